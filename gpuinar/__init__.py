@@ -1,0 +1,1 @@
+"""Change points, orders and parameters of count time series."""
