@@ -1,0 +1,1 @@
+"""Reading tables and calendars; saving and loading results."""

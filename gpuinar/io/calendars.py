@@ -1,0 +1,170 @@
+"""Finds the regular calendar on which sorted, distinct time labels lie."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+_DAY = np.timedelta64(1, "D")
+_WEEKDAYS = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
+_MONTHLY_NAMES = {1: "monthly", 3: "quarterly", 12: "yearly"}
+_FIXED_NAMES = {
+    pd.Timedelta(hours=1): "hourly",
+    pd.Timedelta(days=1): "daily",
+    pd.Timedelta(days=7): "weekly",
+}
+_PERIOD_NAMES = {"Y": "yearly", "Q": "quarterly", "M": "monthly", "W": "weekly", "D": "daily", "h": "hourly"}
+# A weekly report that a holiday moves by two days is still weekly.
+_LATENESS = 0.3
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """``steps[i]`` periods part labels i and i + 1; ``shift(labels, k)`` moves each label k periods on."""
+
+    name: str
+    steps: np.ndarray
+    shift: Callable[[pd.Index, np.ndarray], pd.Index]
+
+
+def find_calendar(index: pd.Index) -> Calendar | None:
+    """The calendar of an increasing index of dates, periods, durations or integers, if it has one."""
+    if isinstance(index, pd.DatetimeIndex) and index.freq is not None and index.freq.n > 0:
+        return _declared(index)
+    if isinstance(index, pd.PeriodIndex):
+        return _periods(index)
+    if len(index) < 2:
+        return None
+    if isinstance(index, pd.DatetimeIndex):
+        return _dates(index)
+    if isinstance(index, pd.TimedeltaIndex):
+        return _fixed(index) or _sparse(index) or _roughly_fixed(index)
+    if pd.api.types.is_integer_dtype(index):
+        gaps = np.diff(index.to_numpy(dtype=np.int64))
+        step = int(np.gcd.reduce(gaps))
+        return Calendar("regular", gaps // step, lambda labels, k: labels.astype(np.int64) + k * step)
+    return None
+
+
+def _declared(index: pd.DatetimeIndex) -> Calendar:
+    def shift(labels: pd.Index, counts: np.ndarray) -> pd.Index:
+        # Such an index has no gaps, so only its last label is ever shifted.
+        return pd.date_range(labels[0], periods=counts.max() + 1, freq=index.freq)[counts]
+
+    return Calendar("regular", np.ones(max(len(index) - 1, 0), dtype=np.int64), shift)
+
+
+def _periods(index: pd.PeriodIndex) -> Calendar:
+    gaps = np.diff(index.asi8)
+    step = int(np.gcd.reduce(gaps)) if len(gaps) else index.freq.n
+    name = _PERIOD_NAMES.get(index.freqstr.split("-")[0], "regular") if step == 1 else "regular"
+    return Calendar(
+        name,
+        gaps // step,
+        lambda labels, k: pd.PeriodIndex.from_ordinals(labels.asi8 + k * step, freq=index.freq),
+    )
+
+
+def _dates(index: pd.DatetimeIndex) -> Calendar | None:
+    wall = index.tz_localize(None)
+    clock = wall - wall.normalize()
+    if clock.max() != clock.min():
+        return _fixed(index) or _months(wall, exact=False) or _roughly_fixed(index) or _sparse(index)
+    # Days and longer periods follow the wall clock, whatever daylight saving does to their length.
+    calendar = (
+        _months(wall, exact=True)
+        or _working_days(wall)
+        or _fixed(wall)
+        or _months(wall, exact=False)
+        or _roughly_fixed(wall)
+        or _sparse(wall)
+    )
+    return calendar if calendar is None or index.tz is None else _in_zone(calendar)
+
+
+def _in_zone(calendar: Calendar) -> Calendar:
+    def shift(labels: pd.Index, counts: np.ndarray) -> pd.Index:
+        moved = calendar.shift(labels.tz_localize(None), counts)
+        return moved.tz_localize(labels.tz, ambiguous=np.ones(len(moved), bool), nonexistent="shift_forward")
+
+    return Calendar(calendar.name, calendar.steps, shift)
+
+
+def _months(wall: pd.DatetimeIndex, *, exact: bool) -> Calendar | None:
+    """Months, quarters or years: on one day of the month, or (not ``exact``) about a month or more apart."""
+    gaps = np.diff(wall.to_numpy().astype("datetime64[M]").astype(np.int64))
+    if gaps.min() < 1:
+        return None
+    day = int(wall.day.max())
+    if wall.is_month_end.all():
+        day = 31
+    if exact and not (wall.day == np.minimum(day, wall.days_in_month)).all():
+        return None
+    if not exact:
+        if _gaps(wall).min() < 21 * _DAY:
+            return None
+        day = int(np.median(wall.day))
+    step = int(np.gcd.reduce(gaps))
+
+    def shift(labels: pd.Index, counts: np.ndarray) -> pd.Index:
+        start = labels.tz_localize(None).to_numpy()
+        month = start.astype("datetime64[M]") + counts * step
+        date = np.minimum(month + (day - 1) * _DAY, (month + 1) - _DAY)
+        return labels + (date - start.astype("datetime64[D]"))
+
+    return Calendar(_MONTHLY_NAMES.get(step, f"{step}-month"), gaps // step, shift)
+
+
+def _working_days(wall: pd.DatetimeIndex) -> Calendar | None:
+    """Days of which some weekdays never occur, too consistently for chance."""
+    seen = np.bincount(wall.day_of_week, minlength=7)
+    mask = seen > 0
+    office = mask[:5].all() and not mask[5:].any()
+    by_chance = (mask.sum() / 7) ** len(wall)
+    if mask.sum() < 2 or by_chance > (0.05 if office else 0.001):
+        return None
+    days = wall.to_numpy().astype("datetime64[D]")
+    steps = np.busday_count(days[:-1], days[1:], weekmask=mask)
+    if np.mean(steps == 1) < 0.5 and not (office and np.median(steps) < 4):
+        return None
+
+    def shift(labels: pd.Index, counts: np.ndarray) -> pd.Index:
+        start = labels.to_numpy().astype("datetime64[D]")
+        return labels + (np.busday_offset(start, counts, weekmask=mask) - start)
+
+    return Calendar("working-day" if office else "/".join(_WEEKDAYS[mask]), steps, shift)
+
+
+def _gaps(index: pd.Index) -> np.ndarray:
+    return (index[1:] - index[:-1]).to_numpy()
+
+
+def _stepping(step: np.timedelta64, steps: np.ndarray) -> Calendar:
+    name = _FIXED_NAMES.get(pd.Timedelta(step), "regular")
+    return Calendar(name, steps.astype(np.int64), lambda labels, k: labels + k * step)
+
+
+def _fixed(index: pd.Index) -> Calendar | None:
+    """Every gap is a multiple of the commonest one."""
+    gaps = _gaps(index)
+    values, counts = np.unique(gaps, return_counts=True)
+    step = values[counts.argmax()]
+    return None if (values % step).any() else _stepping(step, gaps // step)
+
+
+def _roughly_fixed(index: pd.Index) -> Calendar | None:
+    """Most gaps are about one step, and every gap is near a whole number of steps."""
+    gaps = _gaps(index)
+    step = np.sort(gaps)[len(gaps) // 2]
+    steps = np.rint(gaps / step)
+    regular = steps.min() >= 1 and np.abs(gaps / step - steps).max() <= _LATENESS
+    return _stepping(step, steps) if regular else None
+
+
+def _sparse(index: pd.Index) -> Calendar | None:
+    """Most periods are absent, as when only days with an event are listed, but neighbours do occur."""
+    gaps = _gaps(index)
+    step = gaps.min()
+    regular = not (gaps % step).any() and np.mean(gaps == step) >= 0.03
+    return _stepping(step, gaps // step) if regular else None

@@ -1,0 +1,47 @@
+"""Phrases that the reader's notes and errors share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+_LONGEST_QUOTE = 60
+
+
+def option(name: str, *choices: str) -> str:
+    """An option as both the command and Python spell it, since either may show the message."""
+    flag = "--" + name.replace("_", "-")
+    if not choices:
+        return f"{flag} (in Python, {name}=True)"
+    if choices[0].isupper():
+        return f"{flag} {choices[0]} (in Python, {name}=)"
+    return " or ".join(f"{flag} {choice}" for choice in choices) + f" (in Python, {name}={choices[0]!r})"
+
+
+NO_TIME = "--no-time (in Python, time=False)"
+
+
+def quote(value: object) -> str:
+    """A user's text in quotes, cut short and with control characters escaped."""
+    text = str(value)
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
+
+
+def plural(count: int, noun: str) -> str:
+    """``1 row``, ``2 rows``."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listing(items: Sequence[Any], limit: int = 5, total: int | None = None) -> str:
+    """The first few items, and how many more there are."""
+    shown = [str(item) for item in items[:limit]]
+    more = (len(items) if total is None else total) - len(shown)
+    return ", ".join(shown) + (f" and {more:,} more" if more else "")
+
+
+def names(items: Sequence[Any], limit: int = 12) -> str:
+    """A listing of quoted names."""
+    return listing([quote(item) for item in items[:limit]], limit, len(items))
+
+
+def rows(numbers: Any) -> str:
+    """``row 3``, or ``rows 3, 4, 9 and 20 more``."""
+    return f"row{'' if len(numbers) == 1 else 's'} {listing(numbers)}"
