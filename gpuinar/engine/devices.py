@@ -1,0 +1,64 @@
+"""Choosing devices, and running one kernel on all of them."""
+
+import re
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from gpuinar.errors import OptionError
+
+Devices = tuple[Any, ...]
+_AXIS = "batch"
+
+
+def select_devices(name: str | None) -> Devices:
+    """All local devices of a platform ("cpu", "gpu"), one of them ("gpu:1"), or JAX's default ones."""
+    if name is None:
+        return tuple(jax.local_devices())
+    match = re.fullmatch(r"(cpu|gpu|cuda|rocm|tpu)(?::(\d+))?", name)
+    if match is None:
+        raise OptionError(f"device must be 'cpu', 'gpu', or one with a number such as 'gpu:1', not {name!r}.")
+    platform, number = match.groups()
+    try:
+        devices = tuple(jax.local_devices(backend=platform))
+    except RuntimeError:
+        raise OptionError(
+            f"device={name!r} was asked for, but JAX finds no {platform.upper()} here. Use device='cpu', or "
+            'for an NVIDIA card install the cuda extra (pip install ".[cuda]") and check its driver.'
+        ) from None
+    if number is None:
+        return devices
+    if int(number) >= len(devices):
+        raise OptionError(f"There is no device {name!r}. Choose a number from 0 to {len(devices) - 1}.")
+    return (devices[int(number)],)
+
+
+def replicate(array: np.ndarray, devices: Devices) -> jax.Array:
+    """A copy of ``array`` on every device."""
+    if len(devices) == 1:
+        return jax.device_put(array, devices[0])
+    return jax.device_put(array, NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec()))
+
+
+@cache
+def compile_batched(kernel: Callable[..., Any], devices: Devices) -> Any:
+    """Jit ``kernel(*shared, *item)`` as ``f(shared, items)``, with the items dealt evenly to the devices."""
+
+    def on_one_device(shared: tuple[Any, ...], items: tuple[Any, ...]) -> Any:
+        if len(jax.tree.leaves(items)[0]) > 1:
+            return jax.vmap(lambda item: kernel(*shared, *item))(items)
+        # vmap would turn every loop's exit test into a select over its whole state.
+        return jax.tree.map(lambda leaf: leaf[None], kernel(*shared, *jax.tree.map(lambda a: a[0], items)))
+
+    if len(devices) == 1:
+        return jax.jit(on_one_device)
+    mesh, split = Mesh(np.array(devices), (_AXIS,)), PartitionSpec(_AXIS)
+    return jax.jit(
+        jax.shard_map(
+            on_one_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        )
+    )
