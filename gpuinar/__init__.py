@@ -1,1 +1,64 @@
-"""Change points, orders and parameters of count time series."""
+"""Change points, orders and parameters of count time series: MCP-GINAR by MDL, on JAX.
+
+Names are imported on first use, so that ``gpuinar --help`` does not wait for JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gpuinar._version import __version__
+from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
+
+if TYPE_CHECKING:
+    from gpuinar.api import fit, fit_many, path, penqlik, score
+    from gpuinar.examples import example
+    from gpuinar.io.reader import read_counts
+    from gpuinar.io.saving import load
+    from gpuinar.options import GASettings
+    from gpuinar.result import Failure, Result, Segment
+    from gpuinar.study import simulate
+
+_HOMES = {
+    "api": ("fit", "fit_many", "path", "penqlik", "score"),
+    "examples": ("example",),
+    "io.reader": ("read_counts",),
+    "io.saving": ("load",),
+    "options": ("GASettings",),
+    "result": ("Failure", "Result", "Segment"),
+    "study": ("simulate",),
+}
+_SUBMODULES = ("plot", "study")
+
+__all__ = [
+    "DataError",
+    "Failure",
+    "GASettings",
+    "GpuinarError",
+    "GpuinarWarning",
+    "OptionError",
+    "Result",
+    "Segment",
+    "__version__",
+    "example",
+    "fit",
+    "fit_many",
+    "load",
+    "path",
+    "penqlik",
+    "read_counts",
+    "score",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"gpuinar.{name}")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"gpuinar.{module}"), name)
+    raise AttributeError(f"module 'gpuinar' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES]

@@ -1,0 +1,31 @@
+"""Two small real series, for trying the library out."""
+
+from importlib.resources import files
+from typing import TYPE_CHECKING
+
+from gpuinar.options import one_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+NAMES = ("coal", "christenings")
+
+
+def example(name: str = "coal") -> "pd.Series":
+    """A real count series, indexed by year.
+
+    "coal": explosions in British coal mines that killed ten or more, 1851 to March 1962 (Jarrett 1979,
+    Biometrika 66). Counted by year from the dates in the R package boot, by Angelo Canty and Brian Ripley,
+    whose licence is "Unlimited".
+
+    "christenings": christenings in London, 1629 to 1710 (Arbuthnot 1710, Philosophical Transactions; in
+    the public domain). Boys and girls summed, from the transcription in the R package HistData.
+
+    >>> int(example("coal").sum())
+    191
+    """
+    import pandas as pd
+
+    one_of("The example's name", name, NAMES)
+    with files(__name__).joinpath(f"{name}.csv").open() as file:
+        return pd.read_csv(file, index_col=0).iloc[:, 0]

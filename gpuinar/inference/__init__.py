@@ -1,0 +1,1 @@
+"""What a fitted segmentation says, and how sure it is."""
