@@ -19,6 +19,7 @@ from gpuinar.model.sampling import binomial, gamma, poisson
 # Few shapes mean few compilations: any n runs in blocks, any number of replicates in groups of lanes.
 _BLOCK = 512
 _LANES = 32
+_LONG = 20_000
 _BURN_IN_RANGE = (200, 100_000)
 
 
@@ -45,7 +46,8 @@ def simulate_paths(
     burn_in = _burn_in(regimes.alpha[0])
     lags = max(4, 1 << (regimes.alpha.shape[1] - 1).bit_length())
     regimes = regimes._replace(alpha=np.pad(regimes.alpha, [(0, 0), (0, lags - regimes.alpha.shape[1])]))
-    lanes = 1 if len(replicates) == 1 else _LANES
+    # Idle lanes cost time and memory; on short series that is less than a second compilation would.
+    lanes = 1 if len(replicates) == 1 or (len(replicates) < _LANES and n > _LONG) else _LANES
     counts = np.empty((len(replicates), n), np.int64)
     with jax.enable_x64(True), jax.threefry_partitionable(True):
         entropy = jnp.asarray(np.random.SeedSequence(seed).generate_state(2))

@@ -1,0 +1,78 @@
+"""``gpuinar simulate``: write simulated counts as CSV."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gpuinar.errors import OptionError
+
+if TYPE_CHECKING:
+    from gpuinar.study import Scenario, Simulation
+
+
+def register(subparsers: Any) -> None:
+    """Add the subcommand."""
+    parser = subparsers.add_parser(
+        "simulate",
+        help="write simulated counts as CSV",
+        description="Write counts as CSV that 'gpuinar fit' reads. The truth goes to standard error.",
+    )
+    parser.add_argument("scenario", help="biinar1 to biinar3, nbinar1 to nbinar3, anneal, or a .toml file")
+    parser.add_argument("-n", "--n", type=int, default=1000, help="length of a series (default: 1000)")
+    parser.add_argument("--name", help="the scenario to take from a file that has several")
+    parser.add_argument(
+        "--replicates", type=int, help="write this many series, told apart by a 'replicate' column"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="default: 0")
+    parser.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Simulate and write."""
+    from gpuinar.io.atomic import write_atomically
+    from gpuinar.study import simulate
+
+    truth = simulate(_scenario(args), args.n, replicates=args.replicates, seed=args.seed)
+    if args.output in (None, "-"):
+        sys.stdout.write(_as_csv(truth))
+    else:
+        try:
+            write_atomically(args.output, _as_csv(truth))
+        except OSError as error:
+            raise OptionError(
+                f"Cannot write {args.output}: {error.strerror}. Choose another --output."
+            ) from None
+    print(f"True change points: {list(truth.change_points)}; orders: {list(truth.orders)}", file=sys.stderr)
+    return 0
+
+
+def _scenario(args: argparse.Namespace) -> "str | Scenario":
+    from gpuinar.study import read_settings
+
+    path = Path(args.scenario).expanduser()
+    if path.suffix.lower() != ".toml":
+        if args.name is not None:
+            raise OptionError("--name picks a scenario from a .toml file. Leave it out.")
+        return args.scenario
+    scenarios = read_settings(path).get("scenarios", [])
+    if args.output is not None and Path(args.output).expanduser().resolve() == path.resolve():
+        raise OptionError(f"--output would overwrite {path}. Choose another file.")
+    if not scenarios:
+        raise OptionError(f"{path} has no scenario. Define one under [[scenario]].")
+    chosen = [scenario for scenario in scenarios if args.name in (None, scenario.name)]
+    if len(chosen) != 1:
+        names = ", ".join(scenario.name for scenario in scenarios)
+        raise OptionError(f"Choose one of the scenarios of {path} with --name: {names}.")
+    return chosen[0]
+
+
+def _as_csv(truth: "Simulation") -> str:
+    def lines(prefix: str, counts: list[int]) -> str:
+        return "".join(f"{prefix}{time},{count}\n" for time, count in enumerate(counts))
+
+    if truth.counts.ndim == 1:
+        return "time,count\n" + lines("", truth.counts.tolist())
+    series = (lines(f"{number},", row.tolist()) for number, row in enumerate(truth.counts))
+    return "replicate,time,count\n" + "".join(series)

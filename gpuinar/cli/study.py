@@ -1,0 +1,134 @@
+"""``gpuinar study``: run or resume a simulation study, and write its tables."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gpuinar.errors import OptionError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from gpuinar.study import Method, Study
+
+_TABLES = ("summary", "runs", "estimates", "comparisons")
+_OVERVIEW = {
+    "right changes": ("changes", "right"),
+    "right orders": ("all_orders", "right"),
+    "distance d": ("distance", "mean"),
+    "seconds a fit": ("seconds", "mean"),
+}
+
+
+def register(subparsers: Any) -> None:
+    """Add the subcommand."""
+    parser = subparsers.add_parser(
+        "study",
+        help="run or resume a simulation study",
+        description="Simulate scenarios by sizes, fit them by each method, and write the measures as CSV. "
+        "Run the same command again, or give --output alone, to resume.",
+    )
+    parser.add_argument("file", nargs="?", help="TOML settings; the options below override them")
+    parser.add_argument("-o", "--output", required=True, metavar="DIRECTORY", help="where the study is saved")
+    parser.add_argument(
+        "--scenarios", nargs="+", metavar="NAME", help="biinar1 to biinar3, nbinar1 to nbinar3, anneal"
+    )
+    parser.add_argument("--sizes", nargs="+", type=int, metavar="N", help="lengths of the series")
+    parser.add_argument(
+        "--methods",
+        nargs="+",
+        metavar="NAME[:REPLICATES]",
+        help="default, dispersion-1, ga, ga-no-annealing, exact or penqlik-P (default: default)",
+    )
+    parser.add_argument("--replicates", type=int, help="series a cell (default: 100)")
+    parser.add_argument("--seed", type=int, help="default: 0")
+    parser.add_argument("--chunk-size", type=int, help="replicates that are fitted and saved together")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, help="run chunks in this many local processes")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run chunks on this Dask scheduler")
+    parser.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Run the study, write its tables and print the main measures. Exit 1 if any fit failed."""
+    from gpuinar.study import run_study
+    from gpuinar.study.executors import open_executor
+
+    settings = _settings(args)
+    with open_executor(scheduler=args.scheduler, workers=args.workers) as executor:
+        if args.scheduler and not executor.nthreads():
+            print("The scheduler has no workers yet; waiting for them.", file=sys.stderr)
+        study = run_study(
+            **settings,
+            directory=args.output,
+            executor=executor,
+            chunk_size=args.chunk_size,
+            progress=args.progress,
+        )
+    tables = _write_tables(study, Path(args.output).expanduser())
+    print(_overview(tables["summary"]))
+    print(f"\nStandard errors in brackets. In {args.output}: {', '.join(f'{name}.csv' for name in _TABLES)}")
+    return int(tables["runs"]["error"].notna().any())
+
+
+def _settings(args: argparse.Namespace) -> dict[str, Any]:
+    from gpuinar.study import read_settings
+    from gpuinar.study.design import checked_design
+    from gpuinar.study.store import SETTINGS_FILE, Store
+
+    settings = {} if args.file is None else read_settings(args.file)
+    if args.file is None and Path(args.output, SETTINGS_FILE).expanduser().exists():
+        settings = dict(vars(Store(args.output).design))
+    for name in ("sizes", "replicates", "seed"):
+        if getattr(args, name) is not None:
+            settings[name] = getattr(args, name)
+    if args.scenarios:
+        own = {scenario.name: scenario for scenario in settings.get("scenarios", ())}
+        settings["scenarios"] = [own.get(name, name) for name in args.scenarios]
+    if args.methods:
+        own = {method.name: method for method in settings.get("methods", ())}
+        settings["methods"] = [_method(text, own) for text in args.methods]
+    for name in ("scenarios", "sizes"):
+        if name not in settings:
+            raise OptionError(f"The study has no {name}. Give --{name}, or set them in a TOML file.")
+    return vars(checked_design(**settings))
+
+
+def _method(text: str, own: dict[str, "Method"]) -> "Method":
+    """A method of the settings file or a ready-made one, as NAME or NAME:REPLICATES."""
+    from gpuinar.study import Method
+
+    name, _, replicates = text.rpartition(":")
+    if text in own or not (name and replicates.isdecimal()):
+        return own.get(text) or Method(text)
+    return Method(name, replicates=int(replicates), **(own[name].options if name in own else {}))
+
+
+def _write_tables(study: "Study", directory: Path) -> dict[str, "pd.DataFrame"]:
+    from gpuinar.io.atomic import write_atomically
+    from gpuinar.io.safe_csv import to_safe_csv
+
+    tables = {name: getattr(study, name)() for name in _TABLES}
+    for column in ("change_points", "orders"):
+        tables["runs"][column] = [" ".join(map(str, values or ())) for values in tables["runs"][column]]
+    for name, table in tables.items():
+        try:
+            write_atomically(directory / f"{name}.csv", to_safe_csv(table))
+        except OSError as error:
+            raise OptionError(
+                f"Cannot write {error.filename}: {error.strerror}. The fits are saved."
+            ) from None
+    return tables
+
+
+def _overview(summary: "pd.DataFrame") -> str:
+    overview = summary.loc[summary["quantity"] == "failed", ["scenario", "n", "method", "replicates"]].copy()
+    for heading, (quantity, statistic) in _OVERVIEW.items():
+        rows = summary[(summary["quantity"] == quantity) & (summary["statistic"] == statistic)]
+        overview[heading] = [
+            f"{value:.3f} ({se:.3f})".replace("nan", "-")
+            for value, se in zip(rows["value"], rows["se"], strict=True)
+        ]
+    return overview.to_string(index=False)

@@ -1,0 +1,149 @@
+"""The paper's measures, with their Monte Carlo standard errors."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuinar.study.chunks import Run
+from gpuinar.study.design import Cell
+
+_MDL_TIE = 1e-6
+
+
+class Mean(NamedTuple):
+    """A Monte Carlo estimate. It is NaN without replicates, and its standard error is NaN with one."""
+
+    value: float
+    se: float
+    replicates: int
+
+
+class Distances(NamedTuple):
+    """Between the true and the estimated changes, as shares of the length."""
+
+    zeta_missed: float  # from the true change that is farthest from any estimate
+    zeta_spurious: float  # from the estimate that is farthest from any true change
+    distance: float  # the paper's d: the mean from a true change to the nearest estimate
+
+
+class Target(NamedTuple):
+    """A true value. ``segment`` counts from 1; location j is the change that ends segment j."""
+
+    quantity: str
+    segment: int
+    lag: int | None
+    truth: float
+
+
+Row = tuple[str, int | None, int | None, str, Mean]  # quantity, segment, lag, statistic
+
+
+def mean_of(values: ArrayLike) -> Mean:
+    """The mean of independent values."""
+    sample = np.asarray(values, float)
+    count = len(sample)
+    se = sample.std(ddof=1) / math.sqrt(count) if count > 1 else math.nan
+    return Mean(float(sample.mean()) if count else math.nan, float(se), count)
+
+
+def distances(true: Sequence[int], found: Sequence[int], n: int) -> Distances:
+    """The distance to an empty set is 1, the whole length; from an empty set it is 0.
+
+    >>> distances([40, 80], [10, 42, 80], 100)
+    Distances(zeta_missed=0.02, zeta_spurious=0.3, distance=0.01)
+    """
+    gaps = np.abs(np.subtract.outer(np.asarray(true, float), np.asarray(found, float))) / n
+    missed, spurious = gaps.min(axis=1, initial=1), gaps.min(axis=0, initial=1)
+    mean = missed.sum() / max(len(true), 1)
+    return Distances(float(missed.max(initial=0)), float(spurious.max(initial=0)), float(mean))
+
+
+def targets(cell: Cell) -> list[Target]:
+    """Every location, order and parameter of the cell's scenario."""
+    points = cell.scenario.change_points_at(cell.n)
+    found = [Target("location", segment, None, point / cell.n) for segment, point in enumerate(points, 1)]
+    for segment, regime in enumerate(cell.scenario.regimes, 1):
+        found.append(Target("order", segment, None, regime.order))
+        found += [Target("alpha", segment, lag, alpha) for lag, alpha in enumerate(regime.alpha, 1)]
+        found.append(Target("gamma", segment, None, regime.gamma))
+    return found
+
+
+def with_right_changes(cell: Cell, runs: list[Run]) -> list[Run]:
+    """The runs whose segments can be matched to the true ones."""
+    return [run for run in runs if len(run.estimates) == len(cell.scenario.regimes)]
+
+
+def estimate(run: Run, target: Target, n: int) -> tuple[float, float | None]:
+    """The run's estimate and its standard error, if it has one. A lag beyond the fitted order counts as 0."""
+    segment, position = target.segment - 1, target.lag or 0
+    if target.quantity == "location":
+        return run.change_points[segment] / n, None
+    if target.quantity == "order":
+        return run.orders[segment], None
+    if position > run.orders[segment]:
+        return 0.0, None
+    return run.estimates[segment][position], run.standard_errors[segment][position]
+
+
+def summarise(cell: Cell, runs: list[Run]) -> Iterator[Row]:
+    """All the measures of a cell. Failed runs count in the first and the last only."""
+    yield "failed", None, None, "rate", mean_of([run.error is not None for run in runs])
+    fitted = [run for run in runs if run.error is None]
+    yield from _selection(cell, fitted)
+    matched = with_right_changes(cell, fitted)
+    for target in targets(cell):
+        errors = np.array([estimate(run, target, cell.n)[0] - target.truth for run in matched])
+        yield *target[:3], "bias", mean_of(errors)
+        yield *target[:3], "mse", mean_of(errors**2)
+    true = cell.scenario.change_points_at(cell.n)
+    gaps = [distances(true, run.change_points, cell.n) for run in fitted]
+    for name in Distances._fields:
+        yield name, None, None, "mean", mean_of([getattr(gap, name) for gap in gaps])
+    for name in ("mdl", "dispersion", "annealing_wins"):
+        yield name, None, None, "mean", mean_of([getattr(run, name) for run in fitted])
+    yield "seconds", None, None, "mean", _mean_time(runs)
+
+
+def compare_mdl(first: list[Run], second: list[Run]) -> Iterator[tuple[str, Mean]]:
+    """How the first method's MDL stands to the second's, on the series that both fitted."""
+    others = {run.replicate: run.mdl for run in second if run.mdl is not None}
+    gaps = np.array(
+        [run.mdl - others[run.replicate] for run in first if run.mdl is not None and run.replicate in others]
+    )
+    yield "lower", mean_of(gaps < -_MDL_TIE)
+    yield "equal", mean_of(np.abs(gaps) <= _MDL_TIE)
+    yield "higher", mean_of(gaps > _MDL_TIE)
+    yield "difference", mean_of(gaps)
+
+
+def _selection(cell: Cell, runs: list[Run]) -> Iterator[Row]:
+    """How often the number of changes and the orders are right."""
+    orders = cell.scenario.orders
+    excess = np.array([len(run.orders) - len(orders) for run in runs])
+    yield from _rates("changes", None, excess)
+    yield "changes", None, None, "bias", mean_of(excess)
+    yield "changes", None, None, "mse", mean_of(excess**2)
+    yield "all_orders", None, None, "right", mean_of([run.orders == orders for run in runs])
+    for j, order in enumerate(orders):
+        # As in the paper's Table 6: the j-th fitted segment of every run, and too low where there is none.
+        yield from _rates(
+            "order", j + 1, np.array([run.orders[j] - order if j < len(run.orders) else -1 for run in runs])
+        )
+
+
+def _rates(quantity: str, segment: int | None, excess: np.ndarray) -> Iterator[Row]:
+    for statistic, happened in (("under", excess < 0), ("right", excess == 0), ("over", excess > 0)):
+        yield quantity, segment, None, statistic, mean_of(happened)
+
+
+def _mean_time(runs: list[Run]) -> Mean:
+    """The runs of a chunk share one timing, so the standard error comes from the spread between chunks."""
+    seconds = [run.seconds for run in runs]
+    overall = mean_of(seconds)
+    excess = [sum(value - overall.value for value in chunk) for _, chunk in groupby(seconds)]
+    return overall._replace(se=mean_of(excess).se * len(excess) / max(len(runs), 1))

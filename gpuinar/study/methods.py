@@ -1,0 +1,114 @@
+"""The ways in which a study fits its series."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from gpuinar.errors import OptionError
+from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.options import METHODS, GASettings, Options, is_number, one_of, whole_number
+
+KNOWN = "known"
+_PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "dispersion-1": {"dispersion": 1},
+    "ga": {"method": "ga", "dispersion": 1},
+    "ga-no-annealing": {"method": "ga", "dispersion": 1, "ga": GASettings(annealing=False)},
+    "exact": {"method": "exact"},
+}
+_PENQLIK_OPTIONS = ("method", "order", "penalty", "max_changes", "min_span", "device")
+
+
+@dataclass(frozen=True, init=False)
+class Method:
+    """A named set of options for a study.
+
+    Args:
+        name: The label in the study's tables. These names bring options of their own, to which yours are
+            added: "default"; "dispersion-1" (the paper's criterion); "ga" and "ga-no-annealing" (the paper's
+            searches, at dispersion 1); "exact"; and "penqlik-P" for penQLIK of order P.
+        replicates: Fit this many series a cell rather than the study's number, for a slow method.
+        **options: Options of ``gpuinar.fit``, where ``n_changes="known"`` stands for the true number; or
+            ``method="penqlik"`` and options of ``gpuinar.penqlik``.
+
+    >>> Method("ga", replicates=20).options
+    {'dispersion': 1.0, 'method': 'ga'}
+    >>> Method("oracle", n_changes="known").options
+    {'n_changes': 'known'}
+    """
+
+    name: str
+    replicates: int | None
+    _options: tuple[tuple[str, Any], ...]
+
+    def __init__(self, name: str, *, replicates: int | None = None, **options: Any) -> None:
+        if not isinstance(name, str) or not name:
+            raise OptionError(f"A method's name must be some text, not {name!r}.")
+        preset = _preset(name)
+        if preset is None and not options:
+            raise OptionError(
+                f"Unknown method {name!r}. Choose from {', '.join(_PRESETS)} and penqlik-P "
+                "(P is the order), or give it options of its own."
+            )
+        options = (preset or {}) | options
+        one_of("method", options.get("method", "hybrid"), (*METHODS, "penqlik"))
+        checked = _penqlik_options(options) if options.get("method") == "penqlik" else _fit_options(options)
+        if replicates is not None:
+            replicates = whole_number("replicates", replicates, 1, 10**9)
+        vars(self).update(name=name, replicates=replicates, _options=tuple(sorted(checked.items())))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """All its options, including those that come with its name."""
+        return dict(self._options)
+
+    def __repr__(self) -> str:
+        options = "".join(f", {name}={value!r}" for name, value in self._options)
+        return f"Method({self.name!r}, replicates={self.replicates}{options})"
+
+
+def as_method(method: str | Method) -> Method:
+    """The method itself, or the ready-made one of that name."""
+    return method if isinstance(method, Method) else Method(method)
+
+
+def check_keys(what: str, given: Mapping[str, Any], allowed: type | tuple[str, ...]) -> None:
+    """Refuse any key that is not among ``allowed``, or not a field of that dataclass."""
+    names = allowed if isinstance(allowed, tuple) else tuple(field.name for field in fields(allowed))
+    for key in given:
+        if key not in names:
+            raise OptionError(f"{what} has no setting {key!r}. Choose from {', '.join(names)}.")
+
+
+def _preset(name: str) -> dict[str, Any] | None:
+    match = re.fullmatch(r"penqlik-([0-9]{1,3})", name)
+    return {"method": "penqlik", "order": int(match[1])} if match else _PRESETS.get(name)
+
+
+def _fit_options(options: dict[str, Any]) -> dict[str, Any]:
+    """The options as ``fit`` would hold them. Checking now spares a study that fails after an hour."""
+    check_keys("A method", options, Options)
+    if isinstance(options.get("ga"), Mapping):
+        check_keys("ga", options["ga"], GASettings)
+        options = options | {"ga": GASettings(**options["ga"])}
+    if isinstance(options.get("n_changes"), str):
+        one_of("n_changes, unless a number,", options["n_changes"], (KNOWN,))
+        return _fit_options(options | {"n_changes": 0}) | {"n_changes": KNOWN}
+    checked = Options(**options)
+    return {name: getattr(checked, name) for name in options}
+
+
+def _penqlik_options(options: dict[str, Any]) -> dict[str, Any]:
+    check_keys("penQLIK", options, _PENQLIK_OPTIONS)
+    shared: dict[str, Any] = {name: options[name] for name in ("min_span", "device") if name in options}
+    checked = options | _fit_options(shared)
+    if "order" in options:
+        checked["order"] = whole_number("order", options["order"], 0, MAX_ORDER)
+    if options.get("max_changes") is not None:
+        checked["max_changes"] = whole_number("max_changes", options["max_changes"], 0)
+    if is_number(options.get("penalty"), 0, 1e300):
+        checked["penalty"] = float(options["penalty"])
+    elif "penalty" in options:
+        one_of("penalty, unless a number,", options["penalty"], ("slope", "log", "cube-root"))
+    return checked

@@ -1,0 +1,63 @@
+"""``gpuinar simulate``."""
+
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpuinar
+from gpuinar.cli import main
+from gpuinar.study import Regime, Scenario
+
+TOML = """
+scenarios = ["anneal"]
+[[scenario]]
+name = "step"
+regimes = [{ alpha = [0.3], gamma = 1 }, { alpha = [0.3], gamma = 30 }]
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GPUINAR_NO_CACHE", "1")
+    (tmp_path / "own.toml").write_text(TOML)
+    return tmp_path
+
+
+def test_fit_reads_what_simulate_writes(capsys):
+    assert (
+        main(["simulate", "own.toml", "--name", "step", "-n", "100", "--seed", "3", "-o", "counts.csv"]) == 0
+    )
+    assert capsys.readouterr() == ("", "True change points: [50]; orders: [1, 1]\n")
+    assert main(["fit", "counts.csv", "--method", "exact", "--max-order", "1", "--json"]) == 0
+    fitted = json.loads(capsys.readouterr().out)
+    truth = gpuinar.simulate(Scenario([Regime([0.3], 1), Regime([0.3], 30)]), 100, seed=3)
+    assert (fitted["n"], fitted["total"], fitted["change_points"]) == (100, truth.counts.sum(), [50])
+
+
+def test_replicates_make_a_long_table_on_standard_output(capsys):
+    assert main(["simulate", "biinar2", "-n", "60", "--replicates", "3"]) == 0
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    wide = table.pivot(index="replicate", columns="time", values="count")
+    np.testing.assert_array_equal(wide, gpuinar.simulate("biinar2", 60, replicates=3).counts)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("binar", "Choose from biinar1"),
+        ("biinar1 -n 0", "n must be"),
+        ("biinar1 --name step", "Leave it out"),
+        ("biinar1 -o absent/counts.csv", "Cannot write"),
+        ("absent.toml", "Cannot read"),
+        ("own.toml", "--name: anneal, step"),
+        ("own.toml --name step -o own.toml", "would overwrite"),
+    ],
+)
+def test_mistakes(capsys, folder, arguments, message):
+    assert main(["simulate", *arguments.split()]) == 2
+    assert message in capsys.readouterr().err
+    assert (folder / "own.toml").read_text() == TOML

@@ -1,0 +1,219 @@
+"""Running, killing, resuming and distributing studies."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
+
+import pandas as pd
+import pytest
+
+import gpuinar
+from gpuinar.study import Method, Regime, Scenario, executors, load_study, read_settings, run_study
+
+# The exact search at one order compiles least, and each new process here has to compile.
+TOML = """
+scenarios = ["biinar1"]
+sizes = [100]
+replicates = 40
+seed = 5
+method = [{ name = "quick", method = "exact", max_order = 1, dispersion = 1 }]
+"""
+
+
+@pytest.fixture(scope="module")
+def file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("settings") / "study.toml"
+    path.write_text(TOML)
+    return path
+
+
+@pytest.fixture(scope="module")
+def serial(file):
+    return run_study(**read_settings(file), chunk_size=8)
+
+
+@pytest.fixture
+def shared_compilations(file, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(file.parent / "cache"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def assert_same(first, second):
+    """Everything but the timings."""
+    for table in (
+        lambda study: study.runs().drop(columns="seconds"),
+        lambda study: study.estimates(),
+        lambda study: study.summary().query("quantity != 'seconds'"),
+    ):
+        pd.testing.assert_frame_equal(table(first), table(second), check_exact=True)
+
+
+def saved_chunks(directory):
+    return {path: path.read_bytes() for path in directory.glob("chunks/[0-9]*.json")}
+
+
+def wait_for_chunks(directory, count, still_running):
+    while len(saved_chunks(directory)) < count:
+        assert still_running()
+        time.sleep(0.005)
+
+
+def test_every_method_fits_the_series_that_simulate_gives():
+    small = gpuinar.GASettings(islands=4, population=8, max_migrations=1)
+    methods = [
+        "default",
+        Method("known", replicates=2, method="exact", max_order=1, n_changes="known"),
+        Method("penqlik-1", replicates=2, penalty="log"),
+        Method("ga", replicates=1, ga=small),
+    ]
+    runs = run_study("biinar2", 100, methods, replicates=3, seed=2).runs()
+    assert runs["replicate"].tolist() == [0, 1, 2, 0, 1, 0, 1, 0]
+    direct = {
+        "default": gpuinar.fit,
+        "known": lambda counts: gpuinar.fit(counts, method="exact", max_order=1, n_changes=2),
+        "penqlik-1": lambda counts: gpuinar.penqlik(counts, penalty="log"),
+        "ga": lambda counts: gpuinar.fit(counts, method="ga", dispersion=1, ga=small),
+    }
+    counts = gpuinar.simulate("biinar2", 100, replicates=3, seed=2).counts
+    for run in runs.itertuples():
+        result = direct[run.method](counts[run.replicate])
+        assert (run.change_points, run.orders) == (result.change_points, result.orders)
+        assert (run.mdl, run.annealing_wins) == (pytest.approx(result.mdl), result.search.annealing_wins)
+
+
+def test_estimates_are_those_of_the_fit():
+    scenario = Scenario([Regime([0.5], 1), Regime([0.3], 9)])
+    options = {"method": "exact", "max_order": 1, "n_changes": 1}
+    rows = run_study(scenario, 100, Method("own", **options), replicates=2).estimates()
+    last = gpuinar.fit(gpuinar.simulate(scenario, 100, replicates=2).counts[1], **options).segments[1]
+    rows = rows.query("replicate == 1 and segment == 2").set_index("quantity")[["truth", "estimate", "se"]]
+    assert rows.loc["alpha"].tolist() == pytest.approx([0.3, last.alpha[0], last.alpha_se[0]])
+    assert rows.loc["gamma"].tolist() == pytest.approx([9, last.gamma, last.gamma_se])
+
+
+def test_failed_fits_are_counted_and_kept(tmp_path):
+    with pytest.warns(gpuinar.GpuinarWarning, match="leave out: 4"):
+        study = run_study(
+            "biinar1", 30, [Method("many", n_changes=5), "penqlik-1"], replicates=2, directory=tmp_path
+        )
+    assert study.runs()["error"].notna().all() and study.estimates().empty
+    assert study.summary().query("quantity == 'failed'")["value"].tolist() == [1, 1]
+    with pytest.warns(gpuinar.GpuinarWarning):
+        assert_same(load_study(tmp_path), study)
+
+
+@pytest.mark.usefixtures("shared_compilations")
+def test_a_killed_study_resumes_to_the_same_result(file, serial, tmp_path):
+    script = "import sys; from gpuinar.study import *; "
+    script += "run_study(**read_settings(sys.argv[1]), directory=sys.argv[2], chunk_size=2)"
+    with subprocess.Popen([sys.executable, "-c", script, file, tmp_path]) as process:
+        try:
+            wait_for_chunks(tmp_path, 2, lambda: process.poll() is None)
+        finally:
+            process.kill()
+    assert not load_study(tmp_path).complete
+    min(saved_chunks(tmp_path)).unlink()  # A gap, as when chunks finish out of order.
+    (tmp_path / "chunks" / ".0000-000000.json.draft.tmp").write_text('{"study": "')
+    before = saved_chunks(tmp_path)
+    assert_same(run_study(**read_settings(file), directory=tmp_path, chunk_size=5), serial)
+    assert before.items() < saved_chunks(tmp_path).items()
+    assert_same(load_study(tmp_path), serial)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 6}, "seed 5, not 6"),
+        ({"replicates": 3}, "replicates 2, not 3"),
+        ({"sizes": [100, 200]}, "sizes"),
+        ({"methods": Method("quick", max_order=2)}, "methods are defined differently"),
+        ({"scenarios": Scenario([Regime([0.5], 1)], name="biinar1")}, "scenarios are defined differently"),
+    ],
+)
+def test_other_settings_are_refused(file, tmp_path, change, message):
+    settings = read_settings(file) | {"replicates": 2, "directory": tmp_path}
+    run_study(**settings)
+    before = saved_chunks(tmp_path)
+    with pytest.raises(gpuinar.OptionError, match=message):
+        run_study(**settings | change)
+    assert saved_chunks(tmp_path) == before and load_study(tmp_path).complete
+
+
+def test_other_files_are_left_alone(file):
+    for directory, message in ((file.parent, "other files"), (file, "Cannot save")):
+        with pytest.raises(gpuinar.OptionError, match=message):
+            run_study("biinar1", 100, directory=directory)
+    assert file.read_text() == TOML
+
+
+def test_threads_give_the_serial_result(file, serial):
+    with ThreadPoolExecutor(2) as threads:
+        assert_same(run_study(**read_settings(file), executor=threads), serial)
+
+
+@pytest.mark.usefixtures("shared_compilations")
+def test_local_processes_give_the_serial_result(file, serial):
+    with executors.open_executor(workers=2) as pool:
+        assert_same(run_study(**read_settings(file), executor=pool), serial)
+
+
+@pytest.mark.usefixtures("shared_compilations")
+def test_dask_gives_the_serial_result_when_a_worker_is_killed(file, serial, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    import psutil
+
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        local_directory=str(file.parent / "dask"),
+    )
+    with (
+        cluster,
+        executors.open_executor(scheduler=cluster.scheduler_address) as client,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        pids = client.run(os.getpid)
+        running = thread.submit(
+            run_study, **read_settings(file), directory=tmp_path, executor=client, chunk_size=1
+        )
+        wait_for_chunks(tmp_path, 1, lambda: not running.done())
+        busy = max(client.processing().items(), key=lambda item: len(item[1]))
+        psutil.Process(pids[busy[0]]).kill()
+        assert busy[1] and len(saved_chunks(tmp_path)) < 40
+        assert_same(running.result(timeout=300), serial)
+        assert busy[0] not in client.nthreads()
+    assert_same(load_study(tmp_path), serial)
+
+
+def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(executors, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        with (
+            pytest.raises(gpuinar.OptionError, match="Cannot reach"),
+            executors.open_executor(scheduler=address),
+        ):
+            pass
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(gpuinar.OptionError, match=r"\[dask\]"), executors.open_executor(scheduler="unused"):
+        pass
+
+
+def test_a_lost_pool_is_explained():
+    class Lost(Executor):
+        def submit(self, *_):
+            raise BrokenExecutor
+
+    with pytest.raises(gpuinar.GpuinarError, match="resumes when run again"):
+        run_study("biinar1", 100, executor=Lost())
