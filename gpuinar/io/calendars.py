@@ -17,6 +17,8 @@ _FIXED_NAMES = {
 _PERIOD_NAMES = {"Y": "yearly", "Q": "quarterly", "M": "monthly", "W": "weekly", "D": "daily", "h": "hourly"}
 # A weekly report that a holiday moves by two days is still weekly.
 _LATENESS = 0.3
+# A step that hardly any two labels are apart is a common divisor by accident.
+_FEWEST_NEIGHBOURS = 0.03
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ def find_calendar(index: pd.Index) -> Calendar | None:
     if pd.api.types.is_integer_dtype(index):
         gaps = np.diff(index.to_numpy(dtype=np.int64))
         step = int(np.gcd.reduce(gaps))
+        if np.mean(gaps == step) < _FEWEST_NEIGHBOURS:
+            return None
         return Calendar("regular", gaps // step, lambda labels, k: labels.astype(np.int64) + k * step)
     return None
 
@@ -166,5 +170,5 @@ def _sparse(index: pd.Index) -> Calendar | None:
     """Most periods are absent, as when only days with an event are listed, but neighbours do occur."""
     gaps = _gaps(index)
     step = gaps.min()
-    regular = not (gaps % step).any() and np.mean(gaps == step) >= 0.03
+    regular = not (gaps % step).any() and np.mean(gaps == step) >= _FEWEST_NEIGHBOURS
     return _stepping(step, gaps // step) if regular else None

@@ -12,7 +12,6 @@ from gpuinar.errors import DataError
 from gpuinar.io import headings
 from gpuinar.io.wording import quote
 
-DATE_ORDERS = ("dmy", "mdy", "ymd")
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 # English, German, French, Spanish, Italian, Portuguese, Dutch and Scandinavian, without accents.
 _MONTH_NAMES = (
@@ -86,7 +85,7 @@ class _Fields:
 def parse_dates(labels: np.ndarray, order: str | None = None, name: object = "") -> pd.Index:
     """Dates, or weekly, monthly or quarterly periods, for an array of text; NaT where a label is none.
 
-    ``order`` is one of ``DATE_ORDERS``; ``name`` is the heading, which tells week 2020-03 from March.
+    ``order`` is dmy, mdy or ymd; ``name`` is the heading, which tells week 2020-03 from March.
     """
     codes, texts = pd.factorize(np.asarray(labels, dtype=object), use_na_sentinel=False)
     try:
@@ -144,7 +143,8 @@ def _shape(text: str) -> tuple[str, list[int]]:
         text = " ".join(filter(None, compact.groups()))
     if re.search(r"[:%<>]|^[-+]", text):
         return "", []
-    shape, values = "", []
+    shape = ""
+    values: list[int] = []
     for token in re.findall(r"[0-9]+|[^\W\d_]+", text.lower()):
         word = token if token.isascii() or _FILLER.fullmatch(token) else headings.unaccented(token)
         if word.isdecimal() and (len(word) <= 2 or (len(word) == 4 and "1000" <= word <= "2999")):
@@ -158,6 +158,13 @@ def _shape(text: str) -> tuple[str, list[int]]:
     return shape, values
 
 
+def resembles_date(text: str) -> bool:
+    """Whether the text has the look of a date, valid or not."""
+    clock = _CLOCK.search(text) if ":" in text else None
+    shape, values = _shape(text[: clock.start()] if clock else text)
+    return len(values) == 3 or (len(values) == 2 and shape != "nn")
+
+
 def _with_century(years: np.ndarray) -> np.ndarray:
     """Two-digit years as the shortest run of years that holds them all and ends by next year."""
     if not len(years):
@@ -166,6 +173,18 @@ def _with_century(years: np.ndarray) -> np.ndarray:
     last = distinct[np.diff(distinct, append=distinct[0] + 100).argmax()]
     limit = datetime.date.today().year + 1
     return limit - (limit - last) % 100 - (last - years) % 100
+
+
+def part_numbers(cells: np.ndarray) -> np.ndarray:
+    """Numbers from ``3``, ``March``, ``Q3``, ``W03`` or ``M03``."""
+    codes, distinct = pd.factorize(cells)
+    words = [headings.unaccented(cell).lower().rstrip(".") for cell in distinct]
+    numbered = [re.fullmatch(r"[a-z ]*(\d{1,4})(?:\.0)?", word) for word in words]
+    numbers = [
+        int(match[1]) if match else MONTHS.get(word, np.nan)
+        for word, match in zip(words, numbered, strict=True)
+    ]
+    return np.array(numbers, dtype=np.float64)[codes]
 
 
 def assemble_days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> pd.DatetimeIndex:
@@ -211,7 +230,7 @@ def _days(fields: _Fields, order: str | None) -> pd.DatetimeIndex:
 
 def _only_reading(fields: _Fields, reading: Callable[[str], pd.DatetimeIndex]) -> pd.DatetimeIndex:
     """The one order of day, month and year that the dates allow."""
-    readings = {order: reading(order) for order in DATE_ORDERS}
+    readings = {order: reading(order) for order in _ORDER_NAMES}
     most = max(dates.notna().sum() for dates in readings.values())
     readings = {order: dates for order, dates in readings.items() if dates.notna().sum() == most}
     numeric = fields.texts[np.isin(fields.shapes, ("nnn", "nnY"))]
@@ -264,8 +283,9 @@ def _months(fields: _Fields, name: object) -> pd.PeriodIndex:
         layouts |= {"Yn": "ym", "nY": "my"}
     for shape, layout in (("Nn", "my"), ("nN", "ym")):
         # Jan-05 is a month if the name changes faster than the number, and else a day with no year.
-        changes = np.count_nonzero(np.diff(fields.numbers[fields.shapes == shape, :2], axis=0), axis=0)
-        if changes[layout.index("m")] > changes[layout.index("y")]:
+        numbers = fields.numbers[fields.shapes == shape, :2]
+        changes = np.count_nonzero(np.diff(numbers, axis=0), axis=0)
+        if changes[layout.index("m")] > changes[layout.index("y")] or (numbers > 31).any():
             layouts[shape] = layout
     parts = fields.pick(layouts)
     return assemble_periods(parts["y"], parts["m"], "M")

@@ -30,7 +30,7 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listing(items: Sequence[Any], limit: int = 5, total: int | None = None) -> str:
+def listing(items: Any, limit: int = 5, total: int | None = None) -> str:
     """The first few items, and how many more there are."""
     shown = [str(item) for item in items[:limit]]
     more = (len(items) if total is None else total) - len(shown)
@@ -40,8 +40,3 @@ def listing(items: Sequence[Any], limit: int = 5, total: int | None = None) -> s
 def names(items: Sequence[Any], limit: int = 12) -> str:
     """A listing of quoted names."""
     return listing([quote(item) for item in items[:limit]], limit, len(items))
-
-
-def rows(numbers: Any) -> str:
-    """``row 3``, or ``rows 3, 4, 9 and 20 more``."""
-    return f"row{'' if len(numbers) == 1 else 's'} {listing(numbers)}"
