@@ -1,0 +1,92 @@
+"""The ``gpuinar`` command. Results go to standard output and all else to standard error."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from gpuinar._version import __version__
+from gpuinar.errors import GpuinarError, GpuinarWarning
+
+_MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status: 0, or 2 after a mistake that the message names."""
+    try:
+        status = _run(argv)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("\ngpuinar: interrupted.", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        _discard_output()
+        return _CLOSED_PIPE
+    except GpuinarError as error:
+        return _fail(str(error))
+    except MemoryError:
+        return _fail("There is not enough memory. Try a shorter series, or fewer at a time.")
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    return status
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    from gpuinar.cli.cache import configure_cache
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(
+            errors="backslashreplace"
+        )  # A name must not sink a result on an ASCII terminal.
+    parser = _parser()
+    try:
+        args = parser.parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    if args.command is None:
+        parser.print_help(sys.stderr)
+        return _MISTAKE
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", GpuinarWarning)
+        warnings.showwarning = _show_warning
+        configure_cache(enabled=not args.no_cache)
+        return args.run(args)
+
+
+def _parser() -> argparse.ArgumentParser:
+    from gpuinar.cli import fit, show, simulate, study
+
+    parser = argparse.ArgumentParser(
+        prog="gpuinar",
+        description="Find change points in count time series.",
+        epilog="Try: gpuinar fit --example coal. Each command has its own --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"gpuinar {__version__}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+    for module in (fit, show, simulate, study):
+        module.register(subparsers)
+    for command in (parser, *subparsers.choices.values()):
+        command.add_argument(
+            "--no-cache",
+            action="store_true",
+            default=False if command is parser else argparse.SUPPRESS,
+            help="neither read nor write the cache of compiled code",
+        )
+    return parser
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"gpuinar: warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str) -> int:
+    print(f"gpuinar: error: {message}", file=sys.stderr)
+    return _MISTAKE
+
+
+def _discard_output() -> None:
+    """Python flushes standard output as it exits, and would report the closed pipe again."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
