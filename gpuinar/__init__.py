@@ -27,7 +27,7 @@ _HOMES = {
     "result": ("Failure", "Result", "Segment"),
     "study": ("simulate",),
 }
-_SUBMODULES = ("plot", "study")
+_SUBMODULES = ("operators", "plot", "study")
 
 __all__ = [
     "DataError",

@@ -13,7 +13,7 @@ from gpuinar.engine.runner import Engine
 from gpuinar.errors import GpuinarError, GpuinarWarning, OptionError
 from gpuinar.inputs import Labelled, each_series, prepare
 from gpuinar.model.criterion import MAX_ORDER, min_spans
-from gpuinar.options import METHODS, GASettings, Options, one_of, whole_number
+from gpuinar.options import METHODS, GASettings, Options, checked_segmentation, one_of, whole_number
 from gpuinar.progress import Progress, progress_bar
 from gpuinar.result import Failure, Result
 from gpuinar.search import penalised
@@ -120,7 +120,7 @@ def _chunks(
     for name, counts in named:
         try:
             data = prepare(counts, options.missing, name)
-            criterion_for(data.series, options)
+            criterion_for(data.series.n, options)
         except GpuinarError as error:
             chunk.append(Failure(name, str(error)))
             continue
@@ -171,16 +171,6 @@ def fit_many(
     return results
 
 
-def _whole_numbers(name: str, values: Any, lowest: int, highest: int) -> np.ndarray:
-    if hasattr(values, "__array__"):
-        values = np.asarray(values).tolist()
-    if not isinstance(values, Iterable):
-        raise OptionError(f"{name} must be a list of whole numbers, not {values!r}.")
-    return np.array(
-        [whole_number(f"{name}[{i}]", v, lowest, highest) for i, v in enumerate(values)], np.int64
-    )
-
-
 def score(
     counts: Any,
     change_points: Iterable[int],
@@ -198,21 +188,10 @@ def score(
     """
     options = Options(method="given", dispersion=dispersion, min_order=0, missing=missing, device=device)
     data = prepare(counts, missing)
-    criterion_for(data.series, options)
-    positions = _whole_numbers("change_points", change_points, 1, len(data.series.counts) - 1)
-    checked = _whole_numbers("orders", orders, 0, MAX_ORDER)
-    if len(checked) != len(positions) + 1:
-        raise OptionError(
-            f"orders needs one entry for each segment: {len(positions) + 1}, not {len(checked)}."
-        )
-    if np.any(np.diff(positions) <= 0):
-        raise OptionError(f"change_points must increase, but they are {positions.tolist()}.")
-    bounds = np.concatenate([[0], np.searchsorted(data.series.positions, positions), [data.series.n]])
-    for j in np.flatnonzero(np.diff(bounds) < min_spans()[checked]):
-        raise OptionError(
-            f"Segment {j} has {np.diff(bounds)[j]} observations, and order {checked[j]} needs "
-            f"{min_spans()[checked[j]]}. Move its change_points apart or lower its order."
-        )
+    criterion_for(data.series.n, options)
+    observed, length = data.series.positions, len(data.series.counts)
+    positions, checked = checked_segmentation(change_points, orders, observed, length, min_spans())
+    bounds = np.concatenate([[0], np.searchsorted(observed, positions), [data.series.n]])
     engine = _engine([data], options)
     outcome = Outcome(Segmentation(bounds, checked, np.nan), "the segmentation was given")
     (solution,) = engine.run([rescore(data.series, outcome, options.dispersion)])
@@ -237,8 +216,8 @@ def path(
     if checked.n_changes is not None:
         raise OptionError("A path covers every number of changes. Use max_changes in place of n_changes.")
     data = prepare(counts, checked.missing)
-    most = min(most, data.series.n // criterion_for(data.series, checked).shortest - 1)
-    criterion_for(data.series, replace(checked, n_changes=most))
+    most = min(most, data.series.n // criterion_for(data.series.n, checked).shortest - 1)
+    criterion_for(data.series.n, replace(checked, n_changes=most))
     engine = _engine([data], checked)
     with progress_bar(progress) as bar:
         (solutions,) = engine.run([Fit(data.series, checked, bar).path(most)])
@@ -286,7 +265,7 @@ def penqlik(
         device=device,
     )
     data = prepare(counts, missing)
-    criterion = criterion_for(data.series, options)
+    criterion = criterion_for(data.series.n, options)
     per_segment, max_changes = penalised.settings(criterion, penalty, max_changes)
     engine = _engine([data], options)
     with progress_bar(progress) as bar:

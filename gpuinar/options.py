@@ -2,9 +2,11 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from gpuinar.errors import OptionError
 from gpuinar.model.criterion import MAX_ORDER, MIN_SPANS
@@ -40,6 +42,37 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> None:
     """Raise an ``OptionError`` unless ``value`` is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise OptionError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def _whole_numbers(name: str, values: Any, lowest: int, highest: int) -> np.ndarray:
+    if hasattr(values, "__array__"):
+        values = np.asarray(values).tolist()
+    if not isinstance(values, Iterable):
+        raise OptionError(f"{name} must be a list of whole numbers, not {values!r}.")
+    return np.array(
+        [whole_number(f"{name}[{i}]", v, lowest, highest) for i, v in enumerate(values)], np.int64
+    )
+
+
+def checked_segmentation(
+    change_points: Any, orders: Any, observed: np.ndarray, length: int, spans: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both as arrays, if they are admissible for a series of this length, observed at these positions."""
+    positions = _whole_numbers("change_points", change_points, 1, length - 1)
+    orders = _whole_numbers("orders", orders, 0, MAX_ORDER)
+    if len(orders) != len(positions) + 1:
+        raise OptionError(
+            f"orders needs one entry for each segment: {len(positions) + 1}, not {len(orders)}."
+        )
+    if np.any(np.diff(positions) <= 0):
+        raise OptionError(f"change_points must increase, but they are {positions.tolist()}.")
+    sizes = np.diff(np.searchsorted(observed, [0, *positions, length]))
+    for j in np.flatnonzero(sizes < spans[orders]):
+        raise OptionError(
+            f"Segment {j} has {sizes[j]} observations, and order {orders[j]} needs {spans[orders[j]]}. "
+            "Move its change_points apart or lower its order."
+        )
+    return positions, orders
 
 
 @dataclass(frozen=True, kw_only=True)

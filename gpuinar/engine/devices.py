@@ -44,6 +44,14 @@ def replicate(array: np.ndarray, devices: Devices) -> jax.Array:
     return jax.device_put(array, NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec()))
 
 
+def _compiler_options(platform: str) -> dict[str, Any]:
+    """On a CPU these halve the time to compile, and the kernels run as fast."""
+    if platform != "cpu":
+        return {}
+    older_emitters = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_backend_optimization_level": 1, **older_emitters}
+
+
 @cache
 def compile_batched(kernel: Callable[..., Any], devices: Devices) -> Any:
     """Jit ``kernel(*shared, *item)`` as ``f(shared, items)``, with the items dealt evenly to the devices."""
@@ -54,11 +62,9 @@ def compile_batched(kernel: Callable[..., Any], devices: Devices) -> Any:
         # vmap would turn every loop's exit test into a select over its whole state.
         return jax.tree.map(lambda leaf: leaf[None], kernel(*shared, *jax.tree.map(lambda a: a[0], items)))
 
-    if len(devices) == 1:
-        return jax.jit(on_one_device)
-    mesh, split = Mesh(np.array(devices), (_AXIS,)), PartitionSpec(_AXIS)
-    return jax.jit(
-        jax.shard_map(
-            on_one_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-        )
-    )
+    function = on_one_device
+    if len(devices) > 1:
+        mesh, split = Mesh(np.array(devices), (_AXIS,)), PartitionSpec(_AXIS)
+        specs = (PartitionSpec(), split)
+        function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return jax.jit(function, compiler_options=_compiler_options(devices[0].platform))

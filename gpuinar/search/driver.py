@@ -34,9 +34,9 @@ class Solution(NamedTuple):
     dispersion_settled: bool = True
 
 
-def criterion_for(series: CountSeries, options: Options) -> Criterion:
+def criterion_for(n: int, options: Options) -> Criterion:
     """The first criterion of a fit, or an error if the options cannot work on this series."""
-    n, spans = series.n, min_spans(options.min_span)
+    spans = min_spans(options.min_span)
     shortest = int(spans[options.min_order])
     if n < shortest:
         cause = "Pass a longer series" + " or lower min_span or min_order" * (shortest > min_spans()[0])
@@ -87,8 +87,9 @@ class Fit:
 
     def __init__(self, series: CountSeries, options: Options, progress: Progress) -> None:
         self._series, self._options, self._progress = series, options, progress
-        self.criterion = criterion_for(series, options)
+        self.criterion = criterion_for(series.n, options)
         self._pool = SegmentPool(series.n)
+        self._recombiner = Recombiner(self._pool, progress)
 
     @cached_property
     def _autocovariances(self) -> Autocovariances:
@@ -108,13 +109,13 @@ class Fit:
             progress.begin(label, (settings.max_migrations or 1) * (settings.migration_interval or 1))
             yield from evolution.begin()
             if previous is not None:
-                rescored = pool.segmentation(criterion, (yield from pool.members(previous)))
+                rescored = pool.segmentation(criterion, pool.members(previous))
                 if rescored.objective < evolution.best.objective:
                     evolution.adopt(rescored)
             return (yield from evolution.run(progress))
         progress.begin(label)
-        recombiner = Recombiner(pool, criterion, progress)
-        yield from recombiner.begin(previous)
+        recombiner = self._recombiner
+        yield from recombiner.begin(criterion, previous)
         yield from recombiner.improve()
         others = yield from recombiner.runners_up((settings.islands or 1) * (settings.population or 1) - 1)
         yield from evolution.begin([recombiner.best, *others])

@@ -100,6 +100,6 @@ class SegmentPool:
         objective = self.cost(criterion, ids).sum() + criterion.change_penalty(len(ids) - 1)
         return Segmentation(np.append(self.start[ids], self._n), self.order[ids], float(objective))
 
-    def members(self, segmentation: Segmentation) -> Task[np.ndarray]:
-        """The numbers of a segmentation's segments."""
-        return self.fit(segmentation.bounds[:-1], segmentation.bounds[1:], segmentation.orders)
+    def members(self, segmentation: Segmentation) -> np.ndarray:
+        """The numbers of a segmentation's segments, all of which must be in the pool."""
+        return self.find(segmentation.bounds[:-1], segmentation.bounds[1:], segmentation.orders)

@@ -1,8 +1,6 @@
 """Recombination: scan the fitted segments as free models, refit what nearly wins, and repeat.
 
-A scan holds every model's parameters fixed, so it overprices any stretch that a model was not fitted
-on. Each round therefore refits the stretches whose regret a refit could make up. The margins below are
-in units of the half-deviance's own noise, which is 1 when the dispersion is right.
+The margins are regrets, in the units that ``proposals`` describes.
 """
 
 from itertools import pairwise
@@ -15,131 +13,120 @@ from gpuinar.progress import Progress
 from gpuinar.search.landscape import Landscape, Stretches, survey
 from gpuinar.search.orders import choose_orders
 from gpuinar.search.pool import IMPROVEMENT, Segmentation, SegmentPool
+from gpuinar.search.proposals import affordable, local_moves, near_misses, windows
+from gpuinar.search.splicing import splice
 
-_DETOUR_MARGIN = 12.0  # refit a model on the stretch it is best used on
-_NEIGHBOUR_MARGIN = 8.0  # refit the segments beside that stretch too
-_SHIFT_MARGIN = 3.0  # refit both sides of a change at another position
-_ORDER_MARGIN = 2.0  # try other orders
-_RIVAL_MARGIN = 1.0  # score the whole path, because the scan only has a tangent to log m
+_ORDER_MARGIN = 2.0  # try other orders on a stretch
+_RESCAN_MARGIN = 3.0  # a new model this close calls for another scan
 _MODEL_MARGIN = 10.0  # keep a fitted segment as a model
 _MAX_ROUNDS = 50
-# Rows that one kind of proposal may refit in a round: this many passes over the series, plus a constant.
-_PASSES, _SPARE_ROWS = 8, 30_000
-_SHORT = 40
-_SLOTS = 128
-
-
-def _windows(criterion: Criterion) -> tuple[np.ndarray, np.ndarray]:
-    """Half-overlapping windows of every scale, from the whole series down to the shortest segment."""
-    n, starts, stops = criterion.n, [np.array([0])], [np.array([criterion.n])]
-    length = criterion.shortest * 8 // 5
-    while length < n * 0.9:
-        starts.append(np.linspace(0, n - length, -(-2 * (n - length) // length) + 1).astype(np.int64))
-        stops.append(starts[-1] + length)
-        length *= 2
-    return np.concatenate(starts), np.concatenate(stops)
+# On a longer series, windows join only the first scan of a search; their refits carry on from there.
+_SHORT_SERIES = 4096
 
 
 class Recombiner:
-    """Holds the best segmentation found under one criterion, and improves it from the pool."""
+    """Holds the best segmentation found for one series, and improves it from the pool."""
 
     best: Segmentation
-    landscape: Landscape
+    _criterion: Criterion
+    _landscape: Landscape
 
-    def __init__(self, pool: SegmentPool, criterion: Criterion, progress: Progress) -> None:
-        self._pool, self._criterion, self._progress = pool, criterion, progress
-        self._seeds = self._active = np.empty(0, np.int64)
-        self._examined = 0
-        self.history: list[float] = []
+    def __init__(self, pool: SegmentPool, progress: Progress) -> None:
+        self._pool, self._progress = pool, progress
+        self._windows = self._models = self._scanned = np.empty(0, np.int64)
 
-    def begin(self, previous: Segmentation | None) -> Task[None]:
-        """Seed the pool with windows, and start from ``previous`` or from equal segments."""
-        pool, criterion = self._pool, self._criterion
-        start, stop = _windows(criterion)
+    def begin(self, criterion: Criterion, previous: Segmentation | None) -> Task[None]:
+        """Start a search: fit windows, and take ``previous`` or equal segments as the best so far."""
+        pool, self._criterion, self._scanned = self._pool, criterion, np.empty(0, np.int64)
+        start, stop = windows(criterion)
         # Short windows have few orders to choose from, and the rounds that follow try them.
         long = stop - start >= 3 * criterion.shortest
         short_ids = yield from pool.fit(start[~long], stop[~long], np.array(criterion.min_order))
         long_ids = yield from choose_orders(pool, criterion, start[long], stop[long], quick=True)
-        self._seeds = np.concatenate([long_ids, short_ids])
-        bounds = np.arange((criterion.n_changes or 0) + 2) * criterion.n // ((criterion.n_changes or 0) + 1)
+        self._windows = np.concatenate([long_ids, short_ids])
+        segments = (criterion.n_changes or 0) + 1
+        bounds = np.arange(segments + 1) * criterion.n // segments
         self.best = pool.segmentation(
             criterion, (yield from choose_orders(pool, criterion, bounds[:-1], bounds[1:]))
         )
         if previous is not None:
-            self.offer(pool.segmentation(criterion, (yield from pool.members(previous))))
-
-    def offer(self, candidate: Segmentation) -> bool:
-        """Keep ``candidate`` if it is better, and say whether it was."""
-        better = candidate.objective < self.best.objective - IMPROVEMENT
-        if better:
-            self.best = candidate
-        return better
+            self._offer(pool.segmentation(criterion, pool.members(previous)))
 
     def improve(self) -> Task[None]:
-        """Run rounds until one neither improves the best segmentation nor finds a promising segment."""
+        """Run rounds until one leaves no model that a scan has yet to see."""
         for _ in range(_MAX_ROUNDS):
-            before = self.best
-            promising = yield from self._round()
-            self.history.append(self.best.objective)
+            yield from self._round()
             self._progress.advance()
-            if self.best is before and not promising:
+            if not self._absorb():
                 return
 
     def resume(self, found: Segmentation) -> Task[None]:
         """Take in what another search has found and fitted, and run more rounds if that shows promise."""
-        before = self.best
-        self.offer(found)
-        promising = yield from self.absorb()
-        if promising or self.best is not before:
+        self._offer(found)
+        if self._absorb():
             yield from self.improve()
 
-    def _round(self) -> Task[bool]:
+    def _offer(self, candidate: Segmentation) -> None:
+        if candidate.objective < self.best.objective - IMPROVEMENT:
+            self.best = candidate
+
+    def _round(self) -> Task[None]:
         pool, criterion = self._pool, self._criterion
-        members = yield from pool.members(self.best)
-        ids = np.concatenate([members, self._seeds, self._active])
+        members = pool.members(self.best)
+        ids = np.concatenate([members, self._windows, self._models])
         ids = ids[np.sort(np.unique(ids, return_index=True)[1])]
         per_segment = 1 / max(len(members) - 1, 1) if criterion.n_changes is None else 0.0
-        self.landscape = yield from survey(pool, criterion, ids, per_segment, _SLOTS)
+        slots = 128 if len(self._windows) else 32
+        self._landscape = yield from survey(pool, criterion, ids, per_segment, slots)
+        self._scanned = np.union1d(self._scanned, self._likeness(ids))
+        if criterion.n > _SHORT_SERIES:
+            self._windows = self._windows[:0]
 
-        bounds, orders = self.landscape.best_path()
-        proposals = self._proposals(bounds, orders)
-        fitted = yield from pool.fit(proposals.start, proposals.stop, proposals.order)
-        noise = self._noise(pool.find(bounds[:-1], bounds[1:], orders))
+        bounds, orders = self._landscape.best_path()
+        wanted = Stretches.join(
+            local_moves(criterion, bounds, orders), near_misses(pool, self._landscape, self._noise())
+        )
+        fitted = yield from pool.fit(wanted.start, wanted.stop, wanted.order)
+        self._offer(pool.segmentation(criterion, fitted[: len(orders)]))
         close = self._placed(np.unique(fitted))
-        close = self._affordable(close[close.regret < _ORDER_MARGIN * noise], share=0.25)
+        close = affordable(close[close.regret < _ORDER_MARGIN * self._noise()], criterion.n, share=0.25)
         start, stop = np.concatenate([bounds[:-1], close.start]), np.concatenate([bounds[1:], close.stop])
         settled = yield from choose_orders(pool, criterion, start, stop)
-        self.offer(pool.segmentation(criterion, settled[: len(orders)]))
-        return (yield from self.absorb())
+        self._offer(pool.segmentation(criterion, settled[: len(orders)]))
 
-    def absorb(self) -> Task[bool]:
-        """Rank the pool against the last scan, and say whether a new segment calls for another."""
-        pool = self._pool
+    def _absorb(self) -> bool:
+        """Splice and rank the pool against the last scan, and say whether another scan is called for."""
+        pool, noise = self._pool, self._noise()
         ids = pool.best_orders(self._criterion)
-        placed = self._placed(ids)
-        is_new = ids >= self._examined
-        self._examined = len(pool)
-        noise = self._noise((yield from pool.members(self.best)))
-        kept = np.flatnonzero(placed.regret < _MODEL_MARGIN * noise)
-        self._active = ids[
-            kept[np.argsort(placed.regret[kept] * np.where(is_new[kept], 0.5, 1), kind="stable")]
-        ]
-        rivals = placed[placed.regret < _RIVAL_MARGIN]
-        for candidate in (yield from self.alternatives(rivals, 16)):
-            self.offer(candidate)
-        return bool(np.any(is_new & (placed.regret < _SHIFT_MARGIN * noise)))
+        regret = self._placed(ids).regret / noise
+        kept = np.flatnonzero(regret < _MODEL_MARGIN)
+        kept = kept[np.argsort(regret[kept], kind="stable")]
+        ids, regret = ids[kept], regret[kept]
+        self._offer(splice(pool, self._criterion, np.union1d(ids, pool.members(self.best))))
 
-    def alternatives(self, through: Stretches, most: int) -> Task[list[Segmentation]]:
-        """The distinct best paths through these stretches, refitted, those of least regret first."""
-        most = min(most, max(1, 2000 // len(self.best.orders)))
-        paths, covered = [], set[tuple[int, int, int]]()
-        for index in np.argsort(through.regret, kind="stable"):
-            if (through.start[index], through.stop[index], through.order[index]) not in covered:
-                paths.append(self.landscape.path_through(through, index))
-                bounds, orders = (part.tolist() for part in paths[-1])
-                covered.update(zip(bounds, bounds[1:], orders, strict=False))
-                if len(paths) == most:
-                    break
+        likeness, distinct = np.unique(self._likeness(ids), return_index=True)
+        ids, regret, is_new = ids[distinct], regret[distinct], ~np.isin(likeness, self._scanned)
+        self._models = ids[np.argsort(np.where(is_new, regret / 2, regret), kind="stable")]
+        # The scan's costs lack log m and have a tangent to it instead.
+        changes = len(self.best.orders) - 1
+        as_scanned = self.best.objective - self._criterion.change_penalty(changes)
+        gain = self._landscape.best - as_scanned - self._landscape.per_segment * (changes + 1)
+        return bool(gain > 0.25 * noise * (changes + 1) or np.any(is_new & (regret < _RESCAN_MARGIN)))
+
+    def _likeness(self, ids: np.ndarray) -> np.ndarray:
+        """A key shared by segments of one order whose ends agree to a sixteenth of their length or so."""
+        pool = self._pool
+        start, stop = pool.start[ids], pool.stop[ids]
+        coarseness = np.maximum(np.log2(stop - start).astype(np.int64) - 4, 0)
+        start, stop = (end >> coarseness << coarseness for end in (start, stop))
+        return pool.stretch_key(start, stop) * 32 + pool.order[ids]
+
+    def runners_up(self, most: int) -> Task[list[Segmentation]]:
+        """Good segmentations that differ from the best, each using one model where it serves best."""
+        through = affordable(self._landscape.detours[self._landscape.detours.regret > 1], self._criterion.n)
+        # Each path may bring a whole series' worth of new segments, and is traced in Python.
+        most = min(most, len(through), max(2, 100_000 // self._criterion.n))
+        paths = [self._landscape.path_through(through, index) for index in range(most)]
         if not paths:
             return []
         columns = zip(*((bounds[:-1], bounds[1:], orders) for bounds, orders in paths), strict=True)
@@ -147,59 +134,12 @@ class Recombiner:
         cuts = np.cumsum([0] + [len(orders) for _, orders in paths])
         return [self._pool.segmentation(self._criterion, ids[a:b]) for a, b in pairwise(cuts)]
 
-    def runners_up(self, most: int) -> Task[list[Segmentation]]:
-        """Good segmentations that differ from the best, each using one model where it serves best."""
-        detours = self.landscape.detours
-        return self.alternatives(self._affordable(detours[detours.regret > _RIVAL_MARGIN]), most)
-
     def _placed(self, ids: np.ndarray) -> Stretches:
         pool = self._pool
-        return self.landscape.place(
-            pool.start[ids], pool.stop[ids], pool.order[ids], pool.cost(self._criterion, ids)
-        )
+        cost = pool.cost(self._criterion, ids)
+        return self._landscape.place(pool.start[ids], pool.stop[ids], pool.order[ids], cost)
 
-    def _noise(self, members: np.ndarray) -> float:
-        """How many times more than the criterion assumes the fitted segments' half-deviance is."""
-        return max(
-            1.0, 2 * self._pool.deviance[members].sum() / self._criterion.n / self._criterion.dispersion
-        )
-
-    def _affordable(self, stretches: Stretches, share: float = 1.0) -> Stretches:
-        """The distinct stretches of least regret whose rows fit one round's budget."""
-        stretches = stretches[np.argsort(stretches.regret, kind="stable")]
-        keys = self._pool.stretch_key(stretches.start, stretches.stop) * 32 + stretches.order
-        stretches = stretches[np.sort(np.unique(keys, return_index=True)[1])]
-        budget = share * (_PASSES * self._criterion.n + _SPARE_ROWS)
-        return stretches[np.cumsum(stretches.stop - stretches.start) <= budget]
-
-    def _proposals(self, bounds: np.ndarray, orders: np.ndarray) -> Stretches:
-        """What to refit: the best path, and the unfitted stretches that nearly belong to it."""
-        landscape, criterion = self.landscape, self._criterion
-        noise = self._noise(self._pool.find(self.best.bounds[:-1], self.best.bounds[1:], self.best.orders))
-        detours = landscape.detours[landscape.detours.regret < _DETOUR_MARGIN * noise]
-        beside = landscape.neighbours(detours[detours.regret < _NEIGHBOUR_MARGIN * noise])
-        regret, layer = landscape.position_regrets()
-        near = np.flatnonzero(regret < _SHIFT_MARGIN * noise)
-        shifts = [
-            find(near, layer[near], regret[near]) for find in (landscape.ending_at, landscape.starting_at)
-        ]
-        groups = [detours, beside, Stretches.join(*shifts)]
-        chosen = [self._affordable(g[self._pool.find(g.start, g.stop, g.order) < 0]) for g in groups]
-        return Stretches.join(_local_moves(criterion, bounds, orders), *chosen)
-
-
-def _local_moves(criterion: Criterion, bounds: np.ndarray, orders: np.ndarray) -> Stretches:
-    """A path's segments, the merges of two and of three of them, and small shifts of the short ones."""
-    moves = [(bounds[:-1], bounds[1:], orders)]
-    moves += [
-        (bounds[: -gap - 1], bounds[gap + 1 :], np.maximum(orders[:-gap], orders[gap:])) for gap in (1, 2)
-    ]
-    short = np.flatnonzero(np.diff(bounds) <= _SHORT)
-    left, right = np.indices((5, 5)).reshape(2, -1, 1) - 2
-    moves.append(
-        ((bounds[short] + left).ravel(), (bounds[short + 1] + right).ravel(), np.tile(orders[short], 25))
-    )
-    start, stop, order = map(np.concatenate, zip(*moves, strict=True))
-    order = np.minimum(order, criterion.highest_order(stop - start))
-    stretches = Stretches(start, stop, order, np.zeros_like(start), np.zeros(len(start)))
-    return stretches[(start >= 0) & (stop <= criterion.n) & (order >= criterion.min_order)]
+    def _noise(self) -> float:
+        """How many times larger the best segmentation's half-deviance is than the criterion assumes."""
+        deviance = self._pool.deviance[self._pool.members(self.best)].sum()
+        return max(1.0, 2 * deviance / self._criterion.n / self._criterion.dispersion)

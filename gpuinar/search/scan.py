@@ -76,11 +76,18 @@ def _prefix_losses(table: Array, first_row: Array, rows: Array, models: Models, 
     loss = half_deviance(data[:, :1], means) * (1 / goal.dispersion) + models.per_step[None]
     loss = jnp.where(inside, loss, 0).reshape(-1, _STRIDE, loss.shape[1])
 
-    def accumulate(total: Array, part: Array) -> tuple[Array, Array]:
-        sums = total[None] + jnp.matmul(jnp.tri(_STRIDE), part, precision="highest")
-        return sums[-1], sums
+    # Two levels; XLA's own cumulative sum is several times slower on a CPU.
+    within = sum(
+        loss[:, step, None] * (jnp.arange(_STRIDE) >= step)[None, :, None] for step in range(_STRIDE)
+    )
+    before = jnp.matmul(jnp.tri(len(loss), k=-1), within[:, -1], precision="highest")
+    return (within + before[:, None]).reshape(len(rows), -1)
 
-    return lax.scan(accumulate, jnp.zeros(loss.shape[2]), loss)[1].reshape(len(rows), -1)
+
+def _first(found: Array, axis: int) -> Array:
+    """``argmax`` of a mask, as a plain minimum, which unlike ``argmax`` vectorises."""
+    index = lax.broadcasted_iota(jnp.float32, found.shape, axis)
+    return jnp.min(jnp.where(found, index, found.shape[axis] - 1), axis=axis).astype(jnp.int32)
 
 
 def _sweep(
@@ -140,51 +147,46 @@ def _block(
     best, lowest = _sweep(prefix, models, recent, carried, origin, block)
     total = lowest + (prefix[halo:] + models.entry[None])[:, None]
 
-    # Where the inner minimum last fell is where the segment began.
-    fell = lowest < jnp.concatenate([carried[None], lowest[:-1]])
-    entered = zero + sign * (times[halo:, None, None] - models.span[None, None])
-    earlier = running.begin[ids].T
+    ends, earlier = zero + sign * times[halo:], running.begin[ids].T
 
-    def mark(begin: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        begin = jnp.where(*step, begin)
-        return begin, begin
+    def begin(layer: Array, slot: Array, value: Array) -> Array:
+        """A segment began one span before its model's inner minimum first fell to ``value``."""
+        fell = _first(lowest[:, layer, slot] <= value[None], axis=0)
+        entered = (ends[fell] - sign * models.span[slot]).astype(jnp.int32)
+        return jnp.where(carried[layer, slot] <= value, earlier[layer, slot], entered)
 
-    latest, begins = lax.scan(mark, earlier, (fell, jnp.broadcast_to(entered, fell.shape).astype(jnp.int32)))
+    winner = _first(total <= jnp.min(total, axis=2, keepdims=True), axis=2)
+    time, layer = jnp.indices(winner.shape)
+    found = (best[halo:], ids[winner], begin(layer, winner, lowest[time, layer, winner]))
+    paths = Paths(*(old.at[reverse * 1, ends].set(new) for old, new in zip(paths, found, strict=True)))
     running = _Running(
         running.cost.at[ids].set((lowest[-1] + prefix[-1][None]).T),
-        running.begin.at[ids].set(latest.T),
+        running.begin.at[ids].set(begin(*jnp.indices(carried.shape), lowest[-1]).T),
         running.turn.at[ids].set(turn),
     )
-    ends = zero + sign * times[halo:]
-    winner = jnp.argmin(total, axis=2)
-    found = (best[halo:], ids[winner], jnp.take_along_axis(begins, winner[:, :, None], axis=2)[:, :, 0])
-    paths = Paths(*(old.at[reverse * 1, ends].set(new) for old, new in zip(paths, found, strict=True)))
-    detours = lax.cond(
-        reverse, lambda: detours, lambda: _improve(detours, ids, total, begins, ends, paths.cost, goal)
-    )
-    return best[block:], running, paths, detours
 
-
-def _improve(
-    detours: Detours, ids: Array, total: Array, begins: Array, ends: Array, cost: Array, goal: Goal
-) -> Detours:
-    """Keep, for each model of a block, the best whole path on which it ends inside the block."""
-    layers = total.shape[1]
-    remaining = goal.segments - jnp.arange(layers)[None]
-    rest = jnp.where(remaining >= 0, cost[1, ends[:, None], jnp.maximum(remaining, 0)], jnp.inf)
-    if layers > 1:
-        rest = rest.at[:, 0].set(jnp.inf)
-    through = (total + rest[:, :, None]).reshape(-1, len(ids))
-    place, slot = jnp.argmin(through, axis=0), jnp.arange(len(ids))
-    time, layer = place // layers, place % layers
-    found = (through[place, slot], begins[time, layer, slot], ends[time], layer)
-    better = found[0] < detours.cost[ids]
-    return Detours(
-        *(
-            old.at[ids].set(jnp.where(better, new.astype(old.dtype), old[ids]))
-            for old, new in zip(detours, found, strict=True)
+    def improved() -> Detours:
+        cost, time, layer = _best_exits(total, paths.cost[1, ends], goal)
+        slot = jnp.arange(len(ids))
+        found = (cost, begin(layer, slot, lowest[time, layer, slot]), ends[time], layer)
+        better = cost < detours.cost[ids]
+        pairs = zip(detours, found, strict=True)
+        return Detours(
+            *(old.at[ids].set(jnp.where(better, new.astype(old.dtype), old[ids])) for old, new in pairs)
         )
-    )
+
+    return best[block:], running, paths, lax.cond(reverse, lambda: detours, improved)
+
+
+def _best_exits(total: Array, to_end: Array, goal: Goal) -> tuple[Array, Array, Array]:
+    """For each slot, the best whole path that ends its model in this block: its cost, time and layer."""
+    _, layers, slots = total.shape
+    layer = jnp.arange(layers)
+    possible = (layer <= goal.segments) & ((layer > 0) | (layers == 1))
+    rest = jnp.where(possible[None], to_end[:, jnp.maximum(goal.segments - layer, 0)], jnp.inf)
+    through = (total + rest[:, :, None]).reshape(-1, slots)
+    cost = jnp.min(through, axis=0)
+    return cost, *jnp.divmod(_first(through <= cost[None], axis=0), layers)
 
 
 def scan(table: Array, extent: Array, first_row: Array, models: Models, goal: Goal) -> tuple[Paths, Detours]:
