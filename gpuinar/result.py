@@ -1,39 +1,27 @@
 """The result of a fit."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from gpuinar.frozen import Frozen
 from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-class _Frozen:
-    """Makes a frozen dataclass's arrays read-only too, and keeps them so through pickling."""
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if isinstance(value, np.ndarray):
-                object.__setattr__(self, name, value := value.copy())
-                value.flags.writeable = False
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
+    from gpuinar.inference.diagnostics import Diagnostics
+    from gpuinar.inference.fitted import FittedModel
+    from gpuinar.inference.forecast import Forecast
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Segment(_Frozen):
+class Segment(Frozen):
     """``counts[start:stop]``, with conditional mean ``gamma + sum(alpha[k] * x[t - 1 - k])``.
 
     Attributes:
@@ -58,7 +46,7 @@ class Segment(_Frozen):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SearchReport(_Frozen):
+class SearchReport(Frozen):
     """How the search went. With automatic dispersion, the first four describe the last search.
 
     Attributes:
@@ -88,7 +76,7 @@ class Failure:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(_Frozen):
+class Result(Frozen):
     """A segmentation of a count series, with each segment's fit. Made by ``fit``, ``score`` and ``load``.
 
     Attributes:
@@ -130,7 +118,7 @@ class Result(_Frozen):
 
     @property
     def change_labels(self) -> tuple[Any, ...]:
-        """The index label (the date) of each new segment's first observation; without an index, its position."""
+        """The label (the date) of each new segment's first observation; without an index, its position."""
         return self.change_points if self.index is None else tuple(self.index[list(self.change_points)])
 
     @property
@@ -144,8 +132,16 @@ class Result(_Frozen):
         return len(self.counts) - self.n
 
     @cached_property
-    def _series(self) -> CountSeries:
-        return CountSeries(self.counts)
+    def _model(self) -> "FittedModel":
+        from gpuinar.inference.fitted import FittedModel
+
+        return FittedModel(CountSeries(self.counts), self.segments, self.options, self.dispersion)
+
+    @cached_property
+    def _evidence(self) -> tuple[float, ...]:
+        from gpuinar.inference.evidence import evidence
+
+        return evidence(self._model)
 
     def __repr__(self) -> str:
         return (
@@ -153,9 +149,106 @@ class Result(_Frozen):
             f"mdl={self.mdl:.4f}, dispersion={self.dispersion:.4g})"
         )
 
-    def summary(self) -> str:
-        """The changes, the segments and the search, as text."""
-        return repr(self)
+    def _repr_html_(self) -> str:
+        from gpuinar.report.content import content
+        from gpuinar.report.html import as_html
+
+        return as_html(content(self, max_rows=20))
+
+    def summary(self, *, max_rows: int | None = 40) -> str:
+        """The changes with their evidence, the segments, the search and any warnings, as text.
+
+        A table of more than ``max_rows`` rows shows its first and last; ``None`` shows all.
+
+        >>> import gpuinar
+        >>> print(gpuinar.fit(gpuinar.example("coal")).summary().splitlines()[0])
+        disasters: 1 change in 112 observations, from 1851 to 1962
+        """
+        from gpuinar.report.content import content
+        from gpuinar.report.text import as_text
+
+        return as_text(content(self, max_rows))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a segment: its extent, level, order, estimates and standard errors.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")).to_frame()["last_label"].tolist()
+        [1889, 1962]
+        """
+        from gpuinar.report.frames import segments_frame
+
+        return segments_frame(self)
+
+    def changes_frame(self, level: float | None = 0.95) -> "pd.DataFrame":
+        """One row a change: its position, label, levels, evidence and, unless ``level=None``, interval.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")).changes_frame()["label"].tolist()
+        [1890]
+        """
+        from gpuinar.report.frames import changes_frame
+
+        return changes_frame(self, level)
+
+    def evidence(self) -> tuple[float, ...]:
+        """For each change, the MDL lost by removing it and refitting the merged segment at its best order.
+
+        The other changes and the dispersion stay as they are. Near 0 is a close call. Below 0, as can
+        happen with ``n_changes``, ``score`` or ``penqlik``, the MDL is better without the change.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")).evidence()[0] > 0
+        True
+        """
+        return self._evidence
+
+    def intervals(self, level: float = 0.95) -> tuple[tuple[int, int], ...]:
+        """A confidence interval for the position of each change, as an inclusive ``(low, high)``.
+
+        It spans the locations whose refitted likelihood is within a threshold of the best, and the threshold
+        is simulated from the fitted model. It takes the number of changes as right. One result always gives
+        the same intervals.
+
+        >>> import gpuinar
+        >>> ((low, high),) = gpuinar.fit(gpuinar.example("coal")).intervals(0.95)
+        >>> low <= 39 <= high
+        True
+        """
+        from gpuinar.inference.fitted import checked_level
+        from gpuinar.inference.intervals import intervals
+
+        return intervals(self._model, checked_level(level))
+
+    def diagnostics(self, *, lags: int | None = None, bins: int = 10) -> "Diagnostics":
+        """Fitted means, Pearson residuals, their autocorrelation, dispersions and a PIT histogram.
+
+        Args:
+            lags: How many autocorrelations to test. By default 20 beyond the order; fewer if n is small.
+            bins: The number of bars in the PIT histogram.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")).diagnostics().ljung_box_p > 0.05
+        True
+        """
+        from gpuinar.inference.diagnostics import diagnose
+
+        return diagnose(self._model, lags, bins)
+
+    def forecast(self, horizon: int, level: float = 0.95) -> "Forecast":
+        """Means and integer prediction intervals for the next ``horizon`` steps, if no change comes.
+
+        Given its past, a count is taken to have the last segment's mean and Pearson dispersion, and to be
+        negative binomial, Poisson or binomial as that is above, at or below 1. The intervals allow for the
+        error in the estimates.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")).forecast(2).index.tolist()
+        [1963, 1964]
+        """
+        from gpuinar.inference.forecast import forecast
+
+        return forecast(self._model, self.index, horizon, level)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result, with its data, as versioned JSON that ``gpuinar.load`` reads."""

@@ -1,0 +1,23 @@
+"""The base of every immutable result."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+
+class Frozen:
+    """Makes a frozen dataclass's arrays read-only too, and keeps them so through pickling."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                object.__setattr__(self, name, value := value.copy())
+                value.flags.writeable = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()

@@ -1,0 +1,107 @@
+"""A result as arrays over the observed rows, which is how inference reads it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpuinar.engine.devices import select_devices
+from gpuinar.engine.requests import T, Task
+from gpuinar.engine.runner import Engine
+from gpuinar.errors import OptionError
+from gpuinar.model.criterion import DISPERSION_FLOOR, Criterion, min_spans
+from gpuinar.model.series import CountSeries
+from gpuinar.model.table import WIDTH
+from gpuinar.options import Options, is_number
+
+if TYPE_CHECKING:
+    from gpuinar.result import Segment
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """A series with its fitted segments, and the options and dispersion that they were found under."""
+
+    series: CountSeries
+    segments: Sequence["Segment"]
+    options: Options
+    dispersion: float
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """0, the changes and n, in rows, shape ``(segments + 1,)``."""
+        return np.cumsum([0, *(segment.n for segment in self.segments)])
+
+    @cached_property
+    def orders(self) -> np.ndarray:
+        """Shape ``(segments,)``."""
+        return np.array([segment.order for segment in self.segments])
+
+    @cached_property
+    def theta(self) -> np.ndarray:
+        """Gamma, then alpha padded with zeros, shape ``(segments, 21)``."""
+        theta = np.zeros((len(self.segments), WIDTH))
+        for row, segment in zip(theta, self.segments, strict=True):
+            row[0], row[1 : segment.order + 1] = segment.gamma, segment.alpha
+        return theta
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """The conditional mean of every row, shape ``(n,)``."""
+        return self.series.fitted_means(self.bounds, self.orders, self.theta)
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """The Pearson residual of every row, shape ``(n,)``."""
+        return (self.series.response - self.means) / np.sqrt(self.means)
+
+    @cached_property
+    def degrees_of_freedom(self) -> np.ndarray:
+        """Each segment's observations less its parameters."""
+        return np.diff(self.bounds) - self.orders - 1
+
+    @cached_property
+    def pearson_dispersions(self) -> np.ndarray:
+        """Each segment's Pearson chi-square over its degrees of freedom."""
+        return np.add.reduceat(self.residuals**2, self.bounds[:-1]) / self.degrees_of_freedom
+
+    @cached_property
+    def dispersions(self) -> np.ndarray:
+        """The same, but no lower than the criterion's floor, for wherever a variance is needed."""
+        return np.maximum(self.pearson_dispersions, DISPERSION_FLOOR)
+
+    @cached_property
+    def criterion(self) -> Criterion:
+        """The MDL that the result reports, over the orders that its options admit."""
+        # `score` accepts order 0, but as in `fit` it competes only where it was asked for.
+        lowest = min(1, self.orders.min()) if self.options.method == "given" else self.options.min_order
+        spans = min_spans(self.options.min_span)
+        return Criterion(self.series.n, self.dispersion, int(lowest), self.options.max_order, spans)
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """One value a segment, repeated for each of its rows."""
+        return np.repeat(values, np.diff(self.bounds))
+
+    def by_position(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        """One value a row, spread out with ``fill`` where an observation is missing."""
+        spread = np.full(len(self.series.counts), fill)
+        spread[self.series.positions] = values
+        return spread
+
+    def run(self, task: Task[T]) -> T:
+        """Serve a task's fits on the result's device, or on the CPU if it was saved on another machine."""
+        device = self.options.device
+        try:
+            select_devices(device)
+        except OptionError:
+            device = "cpu"
+        return Engine([self.series], device).run([task])[0]
+
+
+def checked_level(level: float) -> float:
+    """A confidence level. Beyond the upper limit, the simulations would hold too few extreme paths."""
+    if not is_number(level, 1e-9, 0.999):
+        raise OptionError(f"level must be a number above 0 and at most 0.999, such as 0.95, not {level!r}.")
+    return float(level)

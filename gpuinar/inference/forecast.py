@@ -1,0 +1,122 @@
+"""Forecasts from the last segment."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpuinar.errors import DataError
+from gpuinar.frozen import Frozen
+from gpuinar.inference.distribution import draw, family, plausible_dispersions
+from gpuinar.inference.fitted import FittedModel, checked_level
+from gpuinar.inference.standard_errors import sandwich_covariance
+from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
+from gpuinar.options import whole_number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_HORIZON = 10_000
+_PATHS = 20_000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Forecast(Frozen):
+    """What ``Result.forecast`` returns. Each array has one entry for each step ahead.
+
+    Attributes:
+        mean: The expected counts under the last segment's estimates.
+        low, high: The inclusive prediction interval, in whole numbers.
+        level: The least chance with which each interval is meant to hold its count.
+        positions: The positions forecast, which follow the last of the series.
+        index: Their dates, or ``None`` if the series has no regular calendar.
+        distribution: That of a count given its past: "negative binomial", "Poisson" or "binomial".
+        dispersion: Its variance over its mean: the last segment's Pearson dispersion, and at least 0.25.
+    """
+
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    level: float
+    positions: np.ndarray
+    index: "pd.Index | None"
+    distribution: str
+    dispersion: float
+
+    def to_frame(self) -> "pd.DataFrame":
+        """``mean``, ``low`` and ``high``, indexed by date or else by position."""
+        import pandas as pd
+
+        index = pd.Index(self.positions, name="position") if self.index is None else self.index
+        return pd.DataFrame({"mean": self.mean, "low": self.low, "high": self.high}, index)
+
+    def __repr__(self) -> str:
+        return (
+            f"Forecast with {100 * self.level:g}% intervals; {self.distribution} counts of dispersion "
+            f"{self.dispersion:.3g}\n{self.to_frame()!r}"
+        )
+
+
+def forecast(model: FittedModel, index: "pd.Index | None", horizon: int, level: float) -> Forecast:
+    """Exact means, and the quantiles of simulated paths, each with its own plausible parameters."""
+    horizon, level = whole_number("horizon", horizon, 1, MAX_HORIZON), checked_level(level)
+    length, known = len(model.series.counts), model.series.positions[-1] + 1
+    if length - known > MAX_HORIZON:
+        raise DataError(
+            f"The last {length - known:,} values are missing. Drop them and fit again to forecast."
+        )
+    # Missing values at the end are forecast too, so that the intervals widen across them.
+    wanted = (length - known, length - known + horizon)
+    order, dispersion = model.orders[-1], float(model.dispersions[-1])
+    past, theta = model.series.lags[known, :order], model.theta[-1, : order + 1]
+    generator = np.random.default_rng(model.options.seed)
+    dispersions = plausible_dispersions(generator, dispersion, model.degrees_of_freedom[-1], _PATHS)
+    paths = _continue(past, _plausible_theta(generator, model), lambda m: draw(generator, m, dispersions))
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    ends = np.array([np.quantile(step, tails, method="inverted_cdf") for step in islice(paths, *wanted)])
+    return Forecast(
+        mean=np.concatenate(list(islice(_continue(past, theta[:, None], lambda means: means), *wanted))),
+        low=ends[:, 0].astype(np.int64),
+        high=ends[:, 1].astype(np.int64),
+        level=level,
+        positions=length + np.arange(horizon),
+        index=None if index is None else _future(index, horizon),
+        distribution=family(dispersion),
+        dispersion=dispersion,
+    )
+
+
+def _future(index: "pd.Index", horizon: int) -> "pd.Index | None":
+    from gpuinar.io.frames import future_index
+
+    return future_index(index, horizon)
+
+
+def _continue(
+    past: np.ndarray, theta: np.ndarray, outcome: Callable[[np.ndarray], np.ndarray]
+) -> Iterator[np.ndarray]:
+    """The steps of paths whose parameters are the columns of ``theta``. ``past`` is latest first."""
+    lags = np.repeat(past[:, None], theta.shape[1], axis=1)
+    while True:
+        counts = outcome(theta[0] + np.einsum("kp,kp->p", theta[1:], lags))
+        lags = np.concatenate([counts[None], lags])[:-1]
+        yield counts
+
+
+def _plausible_theta(generator: np.random.Generator, model: FittedModel) -> np.ndarray:
+    """Draws from the estimate's normal approximation, within the bounds: shape ``(order + 1, paths)``."""
+    start, stop, order = *model.bounds[-2:], model.orders[-1]
+    design, theta = model.series.design(start, stop, order), model.theta[-1, : order + 1]
+    covariance = sandwich_covariance(model.series.response[start:stop], design, theta)
+    # Gamma may be a trillion times alpha, so it is the correlations that are factorised.
+    errors = np.sqrt(np.maximum(np.diag(covariance), 1e-200))
+    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    root = errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    drawn = theta[:, None] + root @ generator.standard_normal((order + 1, _PATHS))
+    # Whatever the bounds do to alpha, gamma makes up for, so that each draw keeps its level.
+    typical = design.mean(axis=0)
+    levels, alpha = np.maximum(typical @ drawn, GAMMA_FLOOR), np.maximum(drawn[1:], 0)
+    alpha /= np.maximum(np.maximum(alpha.sum(axis=0) / ALPHA_CEILING, typical[1:] @ alpha / levels), 1)
+    return np.vstack([np.maximum(levels - typical[1:] @ alpha, GAMMA_FLOOR), alpha])

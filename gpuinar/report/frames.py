@@ -1,0 +1,49 @@
+"""A result's segments and changes as DataFrames."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from gpuinar.result import Result
+
+
+def _labels(result: "Result", positions: Sequence[int] | np.ndarray) -> pd.Index:
+    index = pd.RangeIndex(len(result.counts)) if result.index is None else result.index
+    return index[np.asarray(positions, np.int64)].to_flat_index()
+
+
+def segments_frame(result: "Result") -> pd.DataFrame:
+    """One row a segment. A lag beyond a segment's order has NaN."""
+
+    def column(name: str) -> np.ndarray:
+        return np.array([getattr(segment, name) for segment in result.segments])
+
+    columns: dict[str, Any] = {name: column(name) for name in ("start", "stop")}
+    columns["first_label"] = _labels(result, columns["start"])
+    columns["last_label"] = _labels(result, columns["stop"] - 1)
+    columns |= {name: column(name) for name in ("n", "level", "order", "gamma", "gamma_se")}
+    for k in range(max(result.orders)):
+        pairs = [(s.alpha[k], s.alpha_se[k]) if k < s.order else (np.nan, np.nan) for s in result.segments]
+        columns[f"alpha{k + 1}"], columns[f"alpha{k + 1}_se"] = np.transpose(pairs)
+    columns["on_bound"] = [" ".join(segment.on_bound) for segment in result.segments]
+    return pd.DataFrame(columns).rename_axis("segment")
+
+
+def changes_frame(result: "Result", level: float | None) -> pd.DataFrame:
+    """One row a change, with its interval unless ``level`` is ``None``."""
+    levels = np.array([segment.level for segment in result.segments])
+    columns: dict[str, Any] = {
+        "position": np.array(result.change_points, np.int64),
+        "label": _labels(result, result.change_points),
+        "level_before": levels[:-1],
+        "level_after": levels[1:],
+        "evidence": np.array(result.evidence(), float),
+    }
+    if level is not None:
+        low, high = np.array(result.intervals(level), np.int64).reshape(-1, 2).T
+        columns |= {"low": low, "high": high}
+        columns |= {"low_label": _labels(result, low), "high_label": _labels(result, high)}
+    return pd.DataFrame(columns).rename_axis("change")

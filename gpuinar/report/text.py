@@ -1,0 +1,42 @@
+"""A summary as plain text."""
+
+import textwrap
+
+from gpuinar.report.content import Content, Table
+
+_WIDTH = 100
+_ESTIMATES = "Estimates (standard errors)"
+
+
+def as_text(content: Content) -> str:
+    """Lines of at most 100 characters, unless labels are very long."""
+    margin = max(map(len, content.facts)) + 2
+    facts = [_wrap(name.ljust(margin) + value, margin) for name, value in content.facts.items()]
+    notes = [_wrap(note, 2) for note in content.notes]
+    blocks = [[content.headline], *map(_table, content.tables), facts, notes]
+    return "\n\n".join("\n".join(block) for block in blocks if block)
+
+
+def _wrap(text: str, indent: int = 0) -> str:
+    return textwrap.fill(text, _WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+
+
+def _table(table: Table) -> list[str]:
+    columns = [[heading.strip(), *cells] for heading, cells in table.columns.items()]
+    widths = [max(map(len, column)) for column in columns]
+    lines = ["  ".join(map(str.rjust, row, widths)) for row in zip(*columns, strict=True)]
+    if table.estimates:
+        lines = list(map(_followed_by, lines, [[_ESTIMATES], *table.estimates]))
+    if table.gap:
+        lines.insert(1 + (len(lines) - 1) // 2, table.gap)
+    return lines + [_wrap(table.footnote)] * bool(table.footnote)
+
+
+def _followed_by(row: str, phrases: list[str]) -> str:
+    """The row and its phrases, which run on in their own column and are never split."""
+    lines = [f"{row}  {phrases[0]}"]
+    for phrase in phrases[1:]:
+        if len(lines[-1]) + 2 + len(phrase) > _WIDTH:
+            lines.append(" " * len(row))
+        lines[-1] += f"  {phrase}"
+    return "\n".join(lines)

@@ -1,0 +1,57 @@
+"""Numbers and labels as a report prints them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gpuinar.result import Result
+
+_LONGEST_LABEL = 60
+
+
+def printable(value: object) -> str:
+    """A user's text, without the control characters that a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+
+
+def shortened(value: object) -> str:
+    """``printable``, and short enough for a table or a title."""
+    text = printable(value)
+    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 3] + "..."
+
+
+def amount(value: float) -> str:
+    """A level or an intercept, which may be anything from 0.001 to a trillion.
+
+    >>> amount(0.012345), amount(3.0), amount(1234567.8), amount(1e-8)
+    ('0.01235', '3', '1,234,568', '0')
+    """
+    return f"{value:,.0f}" if abs(value) >= 999.95 else f"{round(value, 7):.4g}"
+
+
+def labels(result: "Result", positions: Sequence[int]) -> list[str]:
+    """The dates at these positions; without an index, the positions."""
+    if result.index is None:
+        return [str(position) for position in positions]
+    from gpuinar.io.frames import format_labels
+
+    return [shortened(label) for label in format_labels(result.index, positions)]
+
+
+def label_kind(result: "Result") -> str:
+    """What to call the labels."""
+    if result.index is None:
+        return "Position"
+    import pandas as pd
+
+    if isinstance(result.index, pd.DatetimeIndex | pd.PeriodIndex):
+        return "Date"
+    name = shortened("label" if result.index.name in (None, "") else result.index.name)
+    return name[0].upper() + name[1:]
+
+
+def extents(result: "Result", segments: Sequence[int]) -> list[str]:
+    """``first to last`` for each of these segments, both inclusive."""
+    ends = [end for j in segments for end in (result.segments[j].start, result.segments[j].stop - 1)]
+    texts = labels(result, ends)
+    return [f"{first} to {last}" for first, last in zip(texts[::2], texts[1::2], strict=True)]
