@@ -51,7 +51,7 @@ def split_frame(
     if len(columns) > 1:
         raise OptionError("With group=, column= takes one name: the column of counts.")
     values = frame[columns[0] if columns else _count_column(frame, groups)]
-    keys = [frame[name].array for name in groups]
+    keys = [frame[name].to_numpy() for name in groups]
     parts = values.groupby(keys if len(keys) > 1 else keys[0], sort=False, dropna=False, observed=True)
     # The row numbers that a group happens to own are not its time, and must not pass for years.
     numbered = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None

@@ -200,7 +200,8 @@ def _describe(source: str, table: Grid, roles: Roles, timed: bool, series: dict[
         earliest, latest = min(good, key=lambda s: s.index[0]), max(good, key=lambda s: s.index[-1])
         span = f"from {format_labels(earliest.index, [0])[0]} to {format_labels(latest.index, [-1])[0]}"
         span += f" ({names([table.names[column] for column in roles.time])})"
-    number = f"{len(good):,} series, " if len(series) > 1 else ""
+    share = f"{len(good):,} of " if len(good) < len(series) else ""
+    number = f"{share}{len(series):,} series, " if len(series) > 1 else ""
     yield f"Read {what} of {source}: {number}{size}, {span}."
     used = {*roles.counts, *roles.groups, *(roles.time if timed else ())}
     if unused := [name for column, name in enumerate(table.names) if column not in used]:
