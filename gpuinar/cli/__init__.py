@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpuinar._version import __version__
+from gpuinar.cli.interrupts import reliable_interrupts
 from gpuinar.errors import GpuinarError, GpuinarWarning
 
 _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
@@ -17,10 +18,14 @@ _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status: 0, or 2 after a mistake that the message names."""
     try:
-        status = _run(argv)
+        with reliable_interrupts():
+            status = _run(argv)
         sys.stdout.flush()
     except KeyboardInterrupt:
-        print("\ngpuinar: interrupted.", file=sys.stderr)
+        print("\ngpuinar: interrupted.", file=sys.stderr, flush=True)
+        if argv is None and "jax" in sys.modules:
+            # XLA may still be compiling in a thread, and crashes if Python shuts down around it.
+            os._exit(_INTERRUPTED)
         return _INTERRUPTED
     except BrokenPipeError:
         _discard_output()

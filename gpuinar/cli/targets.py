@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from gpuinar.errors import OptionError
 from gpuinar.io.atomic import write_atomically
@@ -76,7 +76,7 @@ def write_plot(result: "Result", path: Path) -> None:
 
     from gpuinar import plot
 
-    figure = plot.series(result).get_figure(root=True)
+    figure: Any = plot.series(result).figure
     picture = io.BytesIO()
     figure.savefig(picture, format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
     pyplot.close(figure)
