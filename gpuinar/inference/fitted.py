@@ -86,7 +86,7 @@ class FittedModel:
 
     def by_position(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """One value a row, spread out with ``fill`` where an observation is missing."""
-        spread = np.full(len(self.series.counts), fill)
+        spread = np.full(len(self.series.counts), fill, float)
         spread[self.series.positions] = values
         return spread
 

@@ -109,12 +109,15 @@ def _plausible_theta(generator: np.random.Generator, model: FittedModel) -> np.n
     """Draws from the estimate's normal approximation, within the bounds: shape ``(order + 1, paths)``."""
     start, stop, order = *model.bounds[-2:], model.orders[-1]
     design, theta = model.series.design(start, stop, order), model.theta[-1, : order + 1]
-    covariance = sandwich_covariance(model.series.response[start:stop], design, theta)
+    # A lag estimated at 0 stays there. Draws could only raise it, which would blur a season.
+    free = np.append(True, theta[1:] > 1e-12)
+    covariance = sandwich_covariance(model.series.response[start:stop], design[:, free], theta[free])
     # Gamma may be a trillion times alpha, so it is the correlations that are factorised.
     errors = np.sqrt(np.maximum(np.diag(covariance), 1e-200))
     values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
     root = errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-    drawn = theta[:, None] + root @ generator.standard_normal((order + 1, _PATHS))
+    drawn = np.zeros((order + 1, _PATHS))
+    drawn[free] = theta[free, None] + root @ generator.standard_normal((len(root), _PATHS))
     # Whatever the bounds do to alpha, gamma makes up for, so that each draw keeps its level.
     typical = design.mean(axis=0)
     levels, alpha = np.maximum(typical @ drawn, GAMMA_FLOOR), np.maximum(drawn[1:], 0)

@@ -12,8 +12,8 @@ from gpuinar.engine.requests import FitRequest, Task
 from gpuinar.inference.calibration import extra_loss, lead_quantile
 from gpuinar.inference.fitted import FittedModel
 
-# Refits for each change: first across its whole range, then among the locations still in contention.
-_COARSE, _FINE = 9, 32
+# Refits for each change, batch by batch.
+_ANCHORS = (9, 24, 16)
 # In contention means within this many thresholds of the best; for a profile without any refit, the second.
 _CONTENTION, _ROUGH_CONTENTION = 2, 10
 # Moving a smaller share of a segment's rows leaves its parameters as they are.
@@ -53,11 +53,17 @@ class Profile:
         shorter = min(self._estimate - self._start, self._stop - self._estimate)
         return bool(farthest > _NEGLIGIBLE_SHARE * shorter)
 
-    def anchors(self, fine: bool) -> np.ndarray:
-        """The rows to refit at, in order. The estimate is always one."""
-        rows = self._within(_CONTENTION * self._scale) if fine else self.rows
-        picks = np.linspace(0, len(rows) - 1, _FINE if fine else _COARSE).round().astype(int)
-        return np.union1d(rows[picks], [self._estimate])
+    def anchors(self, batch: int) -> np.ndarray:
+        """The rows to refit at, in order: over the range, then those in contention, then the deciders."""
+        if batch < 2:
+            rows = self._within(_CONTENTION * self._scale) if batch else self.rows
+            rows = rows[np.linspace(0, len(rows) - 1, _ANCHORS[batch]).round().astype(int)]
+        else:
+            # Only a lower minimum, or a row just shut out, can still move an end of the interval.
+            ranked, inside = self.rows[np.argsort(self.values)], self._within(self._threshold)
+            outside = ranked[(ranked < inside[0]) | (ranked > inside[-1])]
+            rows = np.append(ranked[: _ANCHORS[batch] // 2], outside[: _ANCHORS[batch] // 2])
+        return np.union1d(rows, [self._estimate])
 
     def segments(self, anchors: np.ndarray) -> np.ndarray:
         """Start, stop and order of the two segments at each anchor, shape ``(2 * anchors, 3)``."""
@@ -83,9 +89,9 @@ class Profile:
 
 
 def refine(profiles: list[Profile]) -> Task[None]:
-    """Refit all the profiles, in two batches."""
-    for fine in (False, True):
-        anchors = [profile.anchors(fine) for profile in profiles]
+    """Refit all the profiles, side by side."""
+    for batch in range(len(_ANCHORS)):
+        anchors = [profile.anchors(batch) for profile in profiles]
         fits = yield FitRequest(*np.concatenate(list(map(Profile.segments, profiles, anchors))).T)
         ends = pairwise(np.cumsum([0, *(2 * len(rows) for rows in anchors)]))
         for profile, rows, (first, last) in zip(profiles, anchors, ends, strict=True):

@@ -31,8 +31,11 @@ def find_misfit(model: FittedModel) -> Misfit:
     residuals = standardised_residuals(model)
     if model.series.n < _SHORTEST_SERIES or not residuals.any():
         return Misfit(None, None, at_bound)
-    cycle = _cycle(residuals, model.series.n)
-    return Misfit(cycle, None if cycle else _echo(residuals, ~np.isnan(model.series.counts)), at_bound)
+    cycle, echo = _cycle(residuals, model.series.n), _echo(residuals, ~np.isnan(model.series.counts))
+    # A wave's autocorrelation peaks at its share of the variance. Much more, and it is one harmonic of many.
+    if cycle and not (echo and abs(echo[1]) > 2 * cycle[1]):
+        return Misfit(cycle, None, at_bound)
+    return Misfit(None, echo, at_bound)
 
 
 def _cycle(residuals: np.ndarray, n: int) -> tuple[float, float] | None:
@@ -51,12 +54,14 @@ def _cycle(residuals: np.ndarray, n: int) -> tuple[float, float] | None:
 
 
 def _echo(residuals: np.ndarray, observed: np.ndarray) -> tuple[int, float] | None:
-    """The largest autocorrelation, which shows a season too spiky to look like a wave."""
+    """A strong autocorrelation, which shows a season too spiky to look like a wave."""
     lags = min(len(residuals) // _FEWEST_CYCLES, _LONGEST_LAG)
     correlation, variance = correlogram(residuals, observed, lags)
     # Two outliers make a large correlation at their distance, and as large a variance by this estimate.
     robust = lagged_products(residuals**2, lags)[1:] / np.sum(residuals**2) ** 2
     critical = NormalDist().inv_cdf(_FALSE_ALARMS / (2 * lags))
     plain = correlation**2 > np.maximum(critical**2 * np.maximum(variance, robust), _SMALLEST_SHARE)
-    best = int(np.argmax(np.abs(correlation) * plain))
+    # A season echoes at every multiple of its period, so the first strong lag is the one to name.
+    strength = np.abs(correlation) * plain
+    best = int(np.argmax(strength >= 0.75 * strength.max()))
     return (best + 1, float(correlation[best])) if plain.any() else None

@@ -1,5 +1,8 @@
 """Plots of results and studies. Each takes ``ax=`` and returns the axes. They need the ``plot`` extra."""
 
+from gpuinar.plot.checks import diagnostics
 from gpuinar.plot.fits import forecast, series
+from gpuinar.plot.searches import convergence, path
+from gpuinar.plot.studies import boxplots, qq, sample_paths
 
-__all__ = ["forecast", "series"]
+__all__ = ["boxplots", "convergence", "diagnostics", "forecast", "path", "qq", "sample_paths", "series"]

@@ -1,10 +1,12 @@
 """Axes, colours and text that the plots share."""
 
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpuinar.errors import OptionError
+from gpuinar.options import one_of
 from gpuinar.report.wording import shortened
 from gpuinar.result import Failure, Result
 
@@ -26,26 +28,41 @@ def _pyplot() -> Any:
 
 def one_axes(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
     """The caller's axes, or those of a new figure."""
-    return several_axes(ax, 1, 1, size)[0]
+    return panels(ax, 1, 1, size)[0][0]
 
 
-def several_axes(ax: Any, count: int, columns: int, panel: tuple[float, float]) -> np.ndarray:
-    """The caller's ``count`` axes as a flat array, or those of a new figure with panels of this size."""
-    pyplot = _pyplot()
-    if ax is not None:
-        given = np.ravel(np.array(ax, dtype=object))
-        if len(given) != count or not all(isinstance(item, pyplot.Axes) for item in given):
-            raise OptionError(
-                f"ax must be {count} matplotlib Axes for this plot. Leave it out for a new figure."
-            )
-        return given
-    columns = min(columns, count)
+def panels(ax: Any, count: int, columns: int, size: tuple[float, float]) -> tuple[list["Axes"], Any]:
+    """``count`` axes to draw on, and what the plot should return: ``ax`` itself, if one was given.
+
+    ``ax`` may be that many axes, one to be divided, or ``None`` for a new figure with panels of this size.
+    """
+    pyplot, columns = _pyplot(), min(columns, count)
     rows = -(-count // columns)
-    figure = pyplot.figure(figsize=(panel[0] * columns, panel[1] * rows), layout="constrained")
-    made = np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
-    for axes in made:
-        axes.spines[["top", "right"]].set_visible(False)
-    return made
+    if ax is None:
+        figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        made = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+        for axes in made:
+            axes.spines[["top", "right"]].set_visible(False)
+        return made, made[0] if count == 1 else np.array(made)
+    given = list(np.ravel(np.array(ax, dtype=object)))
+    if len(given) not in (1, count) or not all(isinstance(item, pyplot.Axes) for item in given):
+        wanted = "a matplotlib Axes" + f", or {count} of them" * (count > 1)
+        raise OptionError(f"ax must be {wanted}. Leave it out for a new figure.")
+    return (given if len(given) == count else _divide(given[0], rows, columns, count)), ax
+
+
+def _divide(ax: "Axes", rows: int, columns: int, count: int) -> list["Axes"]:
+    ax.set_axis_off()
+    corners = [((k % columns + 0.15) / columns, 1 - (k // columns + 0.72) / rows) for k in range(count)]
+    return [ax.inset_axes((left, bottom, 0.8 / columns, 0.58 / rows)) for left, bottom in corners]
+
+
+def chosen(name: str, wanted: str | Sequence[str], choices: Sequence[str]) -> list[str]:
+    """One name or several, each among the choices."""
+    names = list(wanted) if isinstance(wanted, list | tuple) and wanted else [wanted]
+    for item in names:
+        one_of(name, item, choices)
+    return list(map(str, names))
 
 
 def literal(value: object) -> str:
@@ -53,12 +70,9 @@ def literal(value: object) -> str:
     return shortened(value).replace("$", r"\$")
 
 
-def title(ax: "Axes", text: str, result: Result | None = None) -> None:
+def title(ax: "Axes", text: str, name: Hashable = None) -> None:
     """A title on the left, after the series' name if it has one."""
-    named = result is not None and result.name is not None
-    ax.set_title(
-        f"{literal(result.name)}: {text}" if result and named else text[0].upper() + text[1:], loc="left"
-    )
+    ax.set_title(text[0].upper() + text[1:] if name is None else f"{literal(name)}: {text}", loc="left")
 
 
 def legend_above(ax: "Axes") -> None:

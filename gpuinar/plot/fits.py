@@ -18,7 +18,7 @@ from gpuinar.plot.canvas import (
     title,
     whole_ticks,
 )
-from gpuinar.plot.timeline import time_axis, trace
+from gpuinar.plot.timeline import mark_changes, time_axis, trace
 from gpuinar.report.wording import labels
 from gpuinar.result import Result
 
@@ -44,7 +44,7 @@ def series(result: Result, *, level: float | None = 0.95, ax: "Axes | None" = No
         spans = [(x[low], x[high] - x[low]) for low, high in intervals]
         style = {"color": CHANGE, "alpha": 0.18, "linewidth": 0, "label": f"{100 * level:g}% interval"}
         _full_height(ax, spans, **style)
-    title(ax, _changes_in_words(result), result)
+    title(ax, _changes_in_words(result), result.name)
     legend_above(ax)
     return ax
 
@@ -70,19 +70,9 @@ def forecast(
     label = f"{100 * level:g}% interval"
     ax.fill_between(edges, low, high, step="post", color=MODEL, alpha=0.2, linewidth=0, label=label)
     ax.plot(x[length:], ahead.mean, ".--" if horizon <= 30 else "--", color=MODEL, label="forecast")
-    title(ax, f"forecast of {plural(horizon, 'step')}", result)
+    title(ax, f"forecast of {plural(horizon, 'step')}", result.name)
     legend_above(ax)
     return ax
-
-
-def mark_changes(ax: "Axes", x: np.ndarray, label: str | None = None) -> None:
-    """A vertical line at each of these coordinates; thinner when there are many."""
-    from matplotlib.collections import LineCollection
-
-    if len(x):
-        lines = LineCollection([[(at, 0), (at, 1)] for at in x], transform=ax.get_xaxis_transform())
-        lines.set(color=CHANGE, linewidth=1.3 if len(x) <= 20 else 0.5, label=label, zorder=3)
-        ax.add_collection(lines, autolim=False)
 
 
 def _full_height(ax: "Axes", spans: list[tuple[float, float]], **style: object) -> None:

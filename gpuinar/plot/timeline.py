@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gpuinar.plot.canvas import literal, whole_ticks
+from gpuinar.plot.canvas import CHANGE, literal, whole_ticks
 from gpuinar.report.wording import label_kind, labels
 from gpuinar.result import Result
 
@@ -53,6 +53,16 @@ def _position_axis(ax: "Axes", result: Result) -> None:
         ax.xaxis.set_major_formatter(
             lambda x, _: literal(labels(result, [int(x)])[0]) if 0 <= x < len(result.counts) else ""
         )
+
+
+def mark_changes(ax: "Axes", x: np.ndarray, label: str | None = None) -> None:
+    """A vertical line at each of these coordinates; thinner when there are many."""
+    from matplotlib.collections import LineCollection
+
+    if len(x):
+        lines = LineCollection([[(at, 0), (at, 1)] for at in x], transform=ax.get_xaxis_transform())
+        lines.set(color=CHANGE, linewidth=1.3 if len(x) <= 20 else 0.5, label=label, zorder=3)
+        ax.add_collection(lines, autolim=False)
 
 
 def envelope(values: np.ndarray) -> np.ndarray:

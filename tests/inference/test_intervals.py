@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+
+import gpuinar
+from gpuinar.inference.calibration import lead_quantile
+from gpuinar.inference.intervals import Profile, refine
+
+
+def half_deviance(counts):
+    return np.sum(counts * np.log(np.maximum(counts, 1) / counts.mean()))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_interval_is_that_of_a_refit_at_every_location(seed):
+    counts = np.random.default_rng(seed).poisson(np.repeat([3, 4.2], 150)).astype(float)
+    places = np.arange(10, 291)
+    exact = np.array([half_deviance(counts[:at]) + half_deviance(counts[at:]) for at in places])
+    result = gpuinar.score(counts, [places[exact.argmin()]], [0, 0])
+    inside = places[exact - exact.min() <= lead_quantile(result._model, 0, 0.95)]
+    assert result.intervals() == ((inside[0], inside[-1]),)
+
+
+def test_with_lags_the_profile_bounds_the_refitted_loss_and_gives_its_interval(inar):
+    counts = inar(1, (80, [0.5], 1), (80, [0.3, 0.3], 1.5))
+    result = gpuinar.score(counts, [80], [1, 2])
+    profile = Profile(result._model, 0, 0.95)
+    result._model.run(refine([profile]))
+    mdl = np.array([gpuinar.score(counts, [at], [1, 2]).mdl for at in profile.rows])
+    exact = mdl - np.log(profile.rows) - 1.5 * np.log(160 - profile.rows)
+    excess = profile.values - (exact - exact[profile.rows == 80])
+    assert excess.min() > -1e-4
+    inside = profile.rows[exact <= exact.min() + lead_quantile(result._model, 0, 0.95)]
+    assert result.intervals() == ((inside[0], inside[-1]),)
+
+
+@pytest.mark.parametrize("dispersion", [1, 4])
+def test_a_faint_change_gets_the_brownian_threshold(dispersion):
+    # The lead is then the larger of two exponential variables of mean phi (Siegmund 1988).
+    rng, means = np.random.default_rng(0), np.repeat([50, 50.5], 4000)
+    counts = rng.poisson(means) if dispersion == 1 else rng.negative_binomial(means / 3, 1 / 4)
+    threshold = lead_quantile(gpuinar.score(counts, [4000], [0, 0])._model, 0, 0.95)
+    assert threshold == pytest.approx(-dispersion * np.log(1 - np.sqrt(0.95)), rel=0.1)
+
+
+def test_intervals_cover_an_overdispersed_change_at_their_level():
+    means = np.repeat([4, 7], 100)
+    series = np.random.default_rng(0).negative_binomial(means / 2, 1 / 3, (150, 200))
+    covered = []
+    for counts in series:
+        at = 10 + np.argmin(
+            [half_deviance(counts[:at]) + half_deviance(counts[at:]) for at in range(10, 191)]
+        )
+        ((low, high),) = gpuinar.score(counts, [at], [0, 0]).intervals(0.8)
+        covered.append(low <= 100 <= high)
+    assert 0.75 <= np.mean(covered) <= 0.93
+
+
+def test_intervals_are_nested_repeatable_and_hold_their_change():
+    coal = gpuinar.example("coal")
+    result = gpuinar.score(coal, [39, 97], [1, 1, 1])
+    narrow, wide = np.array(result.intervals(0.5)), np.array(result.intervals(0.99))
+    assert np.all(np.diff([wide[:, 0], narrow[:, 0], [39, 97], narrow[:, 1], wide[:, 1]], axis=0) >= 0)
+    assert np.diff(wide).sum() > np.diff(narrow).sum()
+    assert result.intervals() == gpuinar.score(coal, [39, 97], [1, 1, 1]).intervals()
+    assert type(result.intervals()[0][0]) is int
+
+
+def test_a_sharp_change_is_certain_except_within_a_gap():
+    counts = np.random.default_rng(0).poisson(np.repeat([2, 300], 60)).astype(float)
+    assert gpuinar.score(counts, [60], [0, 0]).intervals() == ((60, 60),)
+    counts[[3, 4, 56, 57, 58, 59, 60, 61]] = np.nan
+    assert gpuinar.score(counts, [62], [0, 0]).intervals() == ((56, 62),)
+    assert gpuinar.score(counts, [58], [0, 0]).intervals() == ((56, 62),)
+
+
+@pytest.mark.parametrize(
+    "counts", [[0] * 30 + [5] * 30, [10**12] * 30 + [0] * 30, [7] * 30 + [10**9, 10**9 + 10**7] * 15]
+)
+def test_degenerate_segments(counts):
+    assert gpuinar.score(counts, [30], [0, 0]).intervals() == ((30, 30),)
+
+
+def test_a_change_that_is_not_there_could_be_anywhere():
+    assert gpuinar.score([0] * 60, [30], [1, 1]).intervals() == ((10, 50),)
+    assert gpuinar.score([0] * 20, [10], [1, 1]).intervals() == ((10, 10),)
+    assert gpuinar.score([0] * 60, [], [1]).intervals() == ()
+
+
+@pytest.mark.parametrize("level", [0, 1, 95, -0.5, np.nan, "0.95", None, True])
+def test_a_bad_level_is_refused(level):
+    with pytest.raises(gpuinar.OptionError, match="level must be"):
+        gpuinar.score([1, 2] * 10, [], [1]).intervals(level)
