@@ -1,9 +1,11 @@
 """The Poisson half-deviance, the loss behind every fit."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 
+@jax.custom_jvp
 def _log(value: Array) -> Array:
     """``log`` of a positive, normal float, to within a few units in the last place.
 
@@ -20,6 +22,9 @@ def _log(value: Array) -> Array:
     for odd in range(17, 0, -2):
         series = series * square + 2 / odd  # type: ignore[assignment]
     return ratio * series + exponent.astype(jnp.int32) * 0.6931471805599453
+
+
+_log.defjvps(lambda tangent, _, value: tangent / value)
 
 
 def half_deviance(counts: Array, means: Array) -> Array:

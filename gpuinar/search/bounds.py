@@ -25,8 +25,9 @@ def _across_orders(values: np.ndarray) -> np.ndarray:
 
 
 def _distinct(start: np.ndarray, stop: np.ndarray | int, order: np.ndarray) -> Segments:
+    """The distinct segments among these that have more rows than parameters."""
     start, stop, order = np.broadcast_arrays(start, stop, order)
-    keys = np.unique(((start << 32) + (stop << 8) + order)[start < stop])
+    keys = np.unique(((start << 32) + (stop << 8) + order)[stop - start > order + 1])
     return keys >> 32, (keys >> 8) & 0xFFFFFF, keys & 0xFF
 
 

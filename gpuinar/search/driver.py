@@ -39,7 +39,7 @@ def criterion_for(n: int, options: Options) -> Criterion:
     spans = min_spans(options.min_span)
     shortest = int(spans[options.min_order])
     if n < shortest:
-        cause = "Pass a longer series" + " or lower min_span or min_order" * (shortest > min_spans()[0])
+        cause = "Pass a longer series" + " or lower min_span or min_order" * bool(shortest > min_spans()[0])
         raise DataError(
             f"The series is too short: it has {n} observations and a segment needs {shortest}. {cause}."
         )
@@ -117,6 +117,9 @@ class Fit:
         recombiner = self._recombiner
         yield from recombiner.begin(criterion, previous)
         yield from recombiner.improve()
+        # With "auto", a rough first search only supplies the next dispersion.
+        if number > 0 or self._options.dispersion != "auto":
+            yield from recombiner.polish()
         others = yield from recombiner.runners_up((settings.islands or 1) * (settings.population or 1) - 1)
         yield from evolution.begin([recombiner.best, *others])
         return (yield from evolution.run(progress, recombiner))
@@ -144,7 +147,7 @@ class Fit:
         if self._options.method == "exact":
             outcomes = yield from exact.best_by_count(criterion, max_changes + 1, self._progress)
         for changes in range(len(outcomes), max_changes + 1):
-            outcomes.append((yield from self.search(replace(criterion, n_changes=changes), None, changes)))
+            outcomes.append((yield from self.search(replace(criterion, n_changes=changes), None, changes + 1)))
         solutions = []
         for outcome in outcomes:
             solutions.append((yield from rescore(self._series, outcome, criterion.dispersion)))

@@ -45,11 +45,13 @@ class _Search:
         if not len(start):
             return np.empty(0)
         fits = yield FitRequest(start, stop, order)
-        self.converged &= bool(fits.converged.all())
-        self._bounds.record(start, stop, order, fits.deviance)
         cost = self._penalty[stop - start, order] + fits.deviance / self._criterion.dispersion
+        # An unconverged fit bounds nothing, and spoils the proof only if its segment is admissible.
+        self.converged &= bool(np.all(fits.converged | np.isinf(cost)))
+        floor = np.where(fits.converged, fits.deviance, 0)
+        self._bounds.record(start, stop, order, floor)
         self.prefixes.extend(start, stop, order, cost)
-        return fits.deviance
+        return floor
 
     def _screen(self, stops: np.ndarray) -> _Open:
         """Cost only grows along a block, so its first stop rules out most pairs at once."""

@@ -18,6 +18,9 @@ _SHIFT_MARGIN = 3.0  # refit both sides of a change at another position
 _PASSES, _SPARE_ROWS = 6, 30_000
 # Below this length a refit gains more than any margin allows for, so every small shift is tried.
 _SHORT = 40
+# Where the half-deviance is this many times what the criterion assumes, chance fits win and no margin holds.
+_ROUGH = 4.0
+_ROUGH_SHIFT, _ROUGH_LENGTHS, _ROUGH_STRETCHES = 10, 16, 12_000
 
 
 def windows(criterion: Criterion) -> tuple[np.ndarray, np.ndarray]:
@@ -64,3 +67,22 @@ def local_moves(criterion: Criterion, bounds: np.ndarray, orders: np.ndarray) ->
     order = np.minimum(order, criterion.highest_order(stop - start))
     stretches = Stretches(start, stop, order, np.zeros_like(start), np.zeros(len(start)))
     return stretches[(start >= 0) & (stop <= criterion.n) & (order >= criterion.min_order)]
+
+
+def rough_stretches(criterion: Criterion, bounds: np.ndarray, deviance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every short stretch in or beside the roughest segments of a path, and wider shifts of their ends."""
+    lengths = np.diff(bounds)
+    roughness = 2 * deviance / lengths / criterion.dispersion
+    rough = np.argsort(-roughness, kind="stable")[: np.count_nonzero(roughness > _ROUGH)]
+    shifts = np.arange(-_ROUGH_SHIFT, _ROUGH_SHIFT + 1)
+    short = criterion.shortest + np.arange(_ROUGH_LENGTHS)
+    keys, base = set[int](), criterion.n + 1
+    for j in rough:
+        first = np.arange(bounds[j] - 2 * _ROUGH_SHIFT, bounds[j + 1] + _ROUGH_SHIFT)[:, None]
+        around = bounds[max(j - 1, 0) : j + 3, None]
+        pairs = [(first, first + short), (around[:-1] + shifts, around[1:]), (around[:-1], around[1:] + shifts)]
+        for start, stop in pairs:
+            admissible = (start >= 0) & (stop <= criterion.n) & (stop - start >= criterion.shortest)
+            if len(keys) + np.count_nonzero(admissible) <= _ROUGH_STRETCHES:
+                keys.update((start * base + stop)[admissible].tolist())
+    return np.divmod(np.array(sorted(keys), np.int64), base)

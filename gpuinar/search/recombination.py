@@ -13,13 +13,13 @@ from gpuinar.progress import Progress
 from gpuinar.search.landscape import Landscape, Stretches, survey
 from gpuinar.search.orders import choose_orders
 from gpuinar.search.pool import IMPROVEMENT, Segmentation, SegmentPool
-from gpuinar.search.proposals import affordable, local_moves, near_misses, windows
+from gpuinar.search.proposals import affordable, local_moves, near_misses, rough_stretches, windows
 from gpuinar.search.splicing import splice
 
 _ORDER_MARGIN = 2.0  # try other orders on a stretch
 _RESCAN_MARGIN = 3.0  # a new model this close calls for another scan
 _MODEL_MARGIN = 10.0  # keep a fitted segment as a model
-_MAX_ROUNDS = 50
+_MAX_ROUNDS, _MAX_POLISHES = 50, 4
 # On a longer series, windows join only the first scan of a search; their refits carry on from there.
 _SHORT_SERIES = 4096
 
@@ -60,6 +60,20 @@ class Recombiner:
             if not self._absorb():
                 return
 
+    def polish(self) -> Task[None]:
+        """Search densely where the fit is far worse than the dispersion allows, until that stops helping."""
+        pool, criterion = self._pool, self._criterion
+        for _ in range(_MAX_POLISHES):
+            before = self.best
+            start, stop = rough_stretches(criterion, before.bounds, pool.deviance[pool.members(before)])
+            if not len(start):
+                return
+            ids = yield from choose_orders(pool, criterion, start, stop, quick=True)
+            if self._absorb(ids):
+                yield from self.improve()
+            if self.best is before:
+                return
+
     def resume(self, found: Segmentation) -> Task[None]:
         """Take in what another search has found and fitted, and run more rounds if that shows promise."""
         self._offer(found)
@@ -94,7 +108,7 @@ class Recombiner:
         settled = yield from choose_orders(pool, criterion, start, stop)
         self._offer(pool.segmentation(criterion, settled[: len(orders)]))
 
-    def _absorb(self) -> bool:
+    def _absorb(self, *also: np.ndarray) -> bool:
         """Splice and rank the pool against the last scan, and say whether another scan is called for."""
         pool, noise = self._pool, self._noise()
         ids = pool.best_orders(self._criterion)
@@ -102,7 +116,7 @@ class Recombiner:
         kept = np.flatnonzero(regret < _MODEL_MARGIN)
         kept = kept[np.argsort(regret[kept], kind="stable")]
         ids, regret = ids[kept], regret[kept]
-        self._offer(splice(pool, self._criterion, np.union1d(ids, pool.members(self.best))))
+        self._offer(splice(pool, self._criterion, np.unique(np.concatenate([ids, pool.members(self.best), *also]))))
 
         likeness, distinct = np.unique(self._likeness(ids), return_index=True)
         ids, regret, is_new = ids[distinct], regret[distinct], ~np.isin(likeness, self._scanned)
