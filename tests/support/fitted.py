@@ -1,0 +1,16 @@
+"""Direct access to the batched fitter."""
+
+import numpy as np
+
+from gpuinar.engine.requests import FitRequest
+from gpuinar.engine.runner import Engine
+from gpuinar.model.series import CountSeries, validate_counts
+
+
+def fit_segments(counts, segments):
+    """The ``Fits`` of ``(start, stop, order)`` triples."""
+
+    def task():
+        return (yield FitRequest(*np.array(segments).T))
+
+    return Engine([CountSeries(validate_counts(counts))]).run([task()])[0]
