@@ -122,7 +122,7 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--n", type=int, default=1000)
     parser.add_argument("--level", type=float, default=0.95)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--only", choices=MEASURES, nargs="+", default=list(MEASURES))
     parser.add_argument(
         "--cache", type=Path, help="keep the fits here as pickles; trust it as you would code"

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from gpuinar.frozen import Frozen
-from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
 
 if TYPE_CHECKING:
@@ -135,7 +134,7 @@ class Result(Frozen):
     def _model(self) -> "FittedModel":
         from gpuinar.inference.fitted import FittedModel
 
-        return FittedModel(CountSeries(self.counts), self.segments, self.options, self.dispersion)
+        return FittedModel.of(self)
 
     @cached_property
     def _evidence(self) -> tuple[float, ...]:

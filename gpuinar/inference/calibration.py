@@ -2,12 +2,16 @@
 
 Moving a change away from its true place adds one loss difference a row, so on each side the criterion is
 a random walk that drifts upwards. The lowest point of the two walks is the estimate's lead over the truth.
+
+Sharper changes have smaller leads, and a fit exaggerates a change, since it was placed where it looks
+sharpest. So the threshold never goes below that of the faintest change, whose walks are Brownian motions.
 """
 
 import numpy as np
 
-from gpuinar.inference.distribution import draw, plausible_dispersions
+from gpuinar.inference.distribution import draw
 from gpuinar.inference.fitted import FittedModel
+from gpuinar.inference.plausible import plausible_dispersions, plausible_theta
 
 _PATHS = 2000
 _STEPS = (5, 40)
@@ -31,17 +35,21 @@ def lead_quantile(model: FittedModel, change: int, level: float) -> float:
     past = model.series.design(start := model.bounds[change + 1] - steps[0], start + 1, order)[0, :0:-1]
     paths = np.empty((order + sum(steps), _PATHS))
     paths[:order] = past[:, None]
-    lead = np.zeros(_PATHS)
+    # The real walk is scored with estimates, so each path is scored with its own, as far from its truth.
+    estimates = np.zeros((2, order + 1, _PATHS))
+    for drawn, segment in zip(estimates, pair, strict=True):
+        drawn[: model.orders[segment] + 1] = plausible_theta(generator, model, segment, _PATHS)
+    lead, faint_lead = np.zeros((2, _PATHS))
     for side, segment in enumerate(pair):
-        estimate, df = model.dispersions[segment], model.degrees_of_freedom[segment]
-        dispersions = plausible_dispersions(generator, estimate, df, _PATHS)
+        dispersions = plausible_dispersions(generator, model, segment, _PATHS)
         stretch = paths[side * steps[0] :][: order + steps[side]]
-        losses = _simulate(generator, stretch, theta[[side, 1 - side]], dispersions)
+        losses = _simulate(generator, stretch, theta[side], dispersions, estimates[[side, 1 - side]])
         walk = np.cumsum(losses if side else losses[::-1], axis=0)
         # A walk that is still low takes small steps. The further fall of a Brownian motion is exponential.
-        lowest = np.minimum(walk.min(axis=0), walk[-1] - generator.exponential(dispersions))
-        lead = np.maximum(lead, -lowest)
-    return float(np.quantile(lead, level, method="higher"))
+        fall = generator.exponential(dispersions)
+        lead = np.maximum(lead, -np.minimum(walk.min(axis=0), walk[-1] - fall))
+        faint_lead = np.maximum(faint_lead, fall)
+    return float(np.quantile([lead, faint_lead], level, axis=1, method="higher").max())
 
 
 def _steps(model: FittedModel, segment: int, other_theta: np.ndarray) -> int:
@@ -57,13 +65,18 @@ def _steps(model: FittedModel, segment: int, other_theta: np.ndarray) -> int:
 
 
 def _simulate(
-    generator: np.random.Generator, paths: np.ndarray, theta: np.ndarray, dispersions: np.ndarray
+    generator: np.random.Generator,
+    paths: np.ndarray,
+    theta: np.ndarray,
+    dispersions: np.ndarray,
+    estimates: np.ndarray,
 ) -> np.ndarray:
-    """Fill ``paths`` after its first lags, under ``theta[0]``, and give the extra losses of ``theta[1]``."""
-    order = theta.shape[1] - 1
+    """Fill ``paths`` after its first lags, and give each row's extra loss under the second ``estimates``."""
+    order = len(theta) - 1
     losses = np.empty_like(paths[order:])
     for step in range(len(losses)):
-        means, other_means = theta[:, :1] + theta[:, :0:-1] @ paths[step : step + order]
-        paths[step + order] = draw(generator, means, dispersions)
-        losses[step] = extra_loss(paths[step + order], means, other_means)
+        lags = paths[step : step + order]
+        paths[step + order] = draw(generator, theta[0] + theta[:0:-1] @ lags, dispersions)
+        means = estimates[:, 0] + np.einsum("mkp,kp->mp", estimates[:, :0:-1], lags)
+        losses[step] = extra_loss(paths[step + order], *means)
     return losses

@@ -33,11 +33,6 @@ def draw(generator: np.random.Generator, means: np.ndarray, dispersions: np.ndar
     return counts
 
 
-def plausible_dispersions(generator: np.random.Generator, estimate: float, df: int, size: int) -> np.ndarray:
-    """Dispersions that could have given this estimate: the step from a normal to a t distribution."""
-    return estimate * df / generator.chisquare(df, size)
-
-
 def cumulative(counts: np.ndarray, means: np.ndarray, dispersions: np.ndarray) -> np.ndarray:
     """The chance of each count or less. A count may be -1."""
     from scipy.special import betainc, betaincc, pdtr

@@ -1,9 +1,8 @@
 """A result as arrays over the observed rows, which is how inference reads it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from gpuinar.model.table import WIDTH
 from gpuinar.options import Options, is_number
 
 if TYPE_CHECKING:
-    from gpuinar.result import Segment
+    from gpuinar.result import Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,27 +24,25 @@ class FittedModel:
     """A series with its fitted segments, and the options and dispersion that they were found under."""
 
     series: CountSeries
-    segments: Sequence["Segment"]
+    bounds: np.ndarray  # (segments + 1,): 0, the changes and n, in rows
+    orders: np.ndarray  # (segments,)
+    theta: np.ndarray  # (segments, 21): gamma, then alpha padded with zeros
     options: Options
     dispersion: float
 
-    @cached_property
-    def bounds(self) -> np.ndarray:
-        """0, the changes and n, in rows, shape ``(segments + 1,)``."""
-        return np.cumsum([0, *(segment.n for segment in self.segments)])
-
-    @cached_property
-    def orders(self) -> np.ndarray:
-        """Shape ``(segments,)``."""
-        return np.array([segment.order for segment in self.segments])
-
-    @cached_property
-    def theta(self) -> np.ndarray:
-        """Gamma, then alpha padded with zeros, shape ``(segments, 21)``."""
-        theta = np.zeros((len(self.segments), WIDTH))
-        for row, segment in zip(theta, self.segments, strict=True):
+    @classmethod
+    def of(cls, result: "Result") -> Self:
+        """The model that a result describes."""
+        theta = np.zeros((len(result.segments), WIDTH))
+        for row, segment in zip(theta, result.segments, strict=True):
             row[0], row[1 : segment.order + 1] = segment.gamma, segment.alpha
-        return theta
+        bounds, orders = np.cumsum([0, *(segment.n for segment in result.segments)]), np.array(result.orders)
+        return cls(CountSeries(result.counts), bounds, orders, theta, result.options, result.dispersion)
+
+    @property
+    def n_changes(self) -> int:
+        """The number of changes."""
+        return len(self.orders) - 1
 
     @cached_property
     def means(self) -> np.ndarray:

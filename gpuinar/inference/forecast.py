@@ -9,10 +9,9 @@ import numpy as np
 
 from gpuinar.errors import DataError
 from gpuinar.frozen import Frozen
-from gpuinar.inference.distribution import draw, family, plausible_dispersions
+from gpuinar.inference.distribution import draw, family
 from gpuinar.inference.fitted import FittedModel, checked_level
-from gpuinar.inference.standard_errors import sandwich_covariance
-from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
+from gpuinar.inference.plausible import plausible_dispersions, plausible_theta
 from gpuinar.options import whole_number
 
 if TYPE_CHECKING:
@@ -71,9 +70,11 @@ def forecast(model: FittedModel, index: "pd.Index | None", horizon: int, level: 
     wanted = (length - known, length - known + horizon)
     order, dispersion = model.orders[-1], float(model.dispersions[-1])
     past, theta = model.series.lags[known, :order], model.theta[-1, : order + 1]
-    generator = np.random.default_rng(model.options.seed)
-    dispersions = plausible_dispersions(generator, dispersion, model.degrees_of_freedom[-1], _PATHS)
-    paths = _continue(past, _plausible_theta(generator, model), lambda m: draw(generator, m, dispersions))
+    generator, last = np.random.default_rng(model.options.seed), model.n_changes
+    dispersions = plausible_dispersions(generator, model, last, _PATHS)
+    paths = _continue(
+        past, plausible_theta(generator, model, last, _PATHS), lambda m: draw(generator, m, dispersions)
+    )
     tails = [(1 - level) / 2, (1 + level) / 2]
     ends = np.array([np.quantile(step, tails, method="inverted_cdf") for step in islice(paths, *wanted)])
     return Forecast(
@@ -103,23 +104,3 @@ def _continue(
         counts = outcome(theta[0] + np.einsum("kp,kp->p", theta[1:], lags))
         lags = np.concatenate([counts[None], lags])[:-1]
         yield counts
-
-
-def _plausible_theta(generator: np.random.Generator, model: FittedModel) -> np.ndarray:
-    """Draws from the estimate's normal approximation, within the bounds: shape ``(order + 1, paths)``."""
-    start, stop, order = *model.bounds[-2:], model.orders[-1]
-    design, theta = model.series.design(start, stop, order), model.theta[-1, : order + 1]
-    # A lag estimated at 0 stays there. Draws could only raise it, which would blur a season.
-    free = np.append(True, theta[1:] > 1e-12)
-    covariance = sandwich_covariance(model.series.response[start:stop], design[:, free], theta[free])
-    # Gamma may be a trillion times alpha, so it is the correlations that are factorised.
-    errors = np.sqrt(np.maximum(np.diag(covariance), 1e-200))
-    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
-    root = errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-    drawn = np.zeros((order + 1, _PATHS))
-    drawn[free] = theta[free, None] + root @ generator.standard_normal((len(root), _PATHS))
-    # Whatever the bounds do to alpha, gamma makes up for, so that each draw keeps its level.
-    typical = design.mean(axis=0)
-    levels, alpha = np.maximum(typical @ drawn, GAMMA_FLOOR), np.maximum(drawn[1:], 0)
-    alpha /= np.maximum(np.maximum(alpha.sum(axis=0) / ALPHA_CEILING, typical[1:] @ alpha / levels), 1)
-    return np.vstack([np.maximum(levels - typical[1:] @ alpha, GAMMA_FLOOR), alpha])

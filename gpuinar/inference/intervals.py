@@ -1,9 +1,10 @@
 """Confidence intervals for the locations of changes, by a calibrated profile of the half-deviance.
 
-Each change moves between its neighbours, which stay put, and its two segments are refitted at their
-orders. The interval spans every location that trails the best by no more than chance would allow.
+Each change moves between its neighbours, which stay put, and its two segments are refitted.
+The interval spans every location that trails the best by no more than chance would allow.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -19,6 +20,9 @@ _CONTENTION, _ROUGH_CONTENTION = 2, 10
 # Moving a smaller share of a segment's rows leaves its parameters as they are.
 _NEGLIGIBLE_SHARE = 0.02
 _TIE = 1e-6
+_SPARE_LAGS = 2
+# In a segment this long, the MDL drops no coefficient much above 0.04.
+_ORDER_IS_SURE = 5000
 
 
 class Profile:
@@ -28,10 +32,9 @@ class Profile:
     were fitted for. So a few refits give the whole curve closely, however long the segments are.
     """
 
-    def __init__(self, model: FittedModel, change: int, level: float) -> None:
+    def __init__(self, model: FittedModel, change: int, spans: np.ndarray, level: float) -> None:
         self._series, self._orders = model.series, model.orders[change : change + 2]
         self._start, self._estimate, self._stop = model.bounds[change : change + 3]
-        spans = model.criterion.spans[self._orders]
         self.rows = np.arange(self._start + spans[0], self._stop - spans[1] + 1)
         self.values = self._bound(self._estimate, self.rows, model.theta[change : change + 2])
         self._threshold = lead_quantile(model, change, level) + _TIE
@@ -98,9 +101,27 @@ def refine(profiles: list[Profile]) -> Task[None]:
             profile.tighten(rows, fits.deviance[first:last], fits.theta[first:last])
 
 
+def with_spare_lags(model: FittedModel) -> FittedModel:
+    """The model refitted with more lags. One too few would bias the profile; one too many only blurs it."""
+    orders = np.minimum(model.orders + _SPARE_LAGS, model.options.max_order)
+    raised = (orders > model.orders) & (np.diff(model.bounds) < _ORDER_IS_SURE)
+    if not raised.any():
+        return model
+
+    def refit() -> Task[np.ndarray]:
+        return (yield FitRequest(model.bounds[:-1][raised], model.bounds[1:][raised], orders[raised])).theta
+
+    theta = model.theta.copy()
+    theta[raised] = model.run(refit())
+    return replace(model, orders=np.where(raised, orders, model.orders), theta=theta)
+
+
 def intervals(model: FittedModel, level: float) -> tuple[tuple[int, int], ...]:
     """One inclusive ``(low, high)`` for each change, in positions. It always holds the change itself."""
-    profiles = [Profile(model, change, level) for change in range(len(model.segments) - 1)]
+    if not model.n_changes:
+        return ()
+    spans, model = model.criterion.spans[model.orders], with_spare_lags(model)
+    profiles = [Profile(model, j, spans[j : j + 2], level) for j in range(model.n_changes)]
     if unsure := [profile for profile in profiles if profile.needs_refits()]:
         model.run(refine(unsure))
     return tuple(profile.interval() for profile in profiles)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuinar.inference.correlation import correlogram, lagged_products, standardised_residuals
 from gpuinar.inference.fitted import FittedModel
+from gpuinar.inference.standard_errors import on_bounds
 from gpuinar.model.table import size_class
 
 _FALSE_ALARMS = 0.002  # for each of the two tests, over all the periods or lags it tries
@@ -27,7 +28,7 @@ class Misfit(NamedTuple):
 
 def find_misfit(model: FittedModel) -> Misfit:
     """Look for leftover seasonality or autocorrelation, and for segments at the stationarity bound."""
-    at_bound = tuple(j for j, segment in enumerate(model.segments) if "alpha_sum" in segment.on_bound)
+    at_bound = tuple(j for j, theta in enumerate(model.theta) if "alpha_sum" in on_bounds(theta))
     residuals = standardised_residuals(model)
     if model.series.n < _SHORTEST_SERIES or not residuals.any():
         return Misfit(None, None, at_bound)

@@ -1,6 +1,6 @@
 """A fitted series, and its forecast."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -26,16 +26,24 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_NAMED = 3
+# More intervals than this take seconds, and are too thin to see.
+_MOST_INTERVALS = 50
 
 
-def series(result: Result, *, level: float | None = 0.95, ax: "Axes | None" = None) -> "Axes":
-    """The counts, their fitted means, and the changes with their intervals (none if ``level=None``).
+def series(
+    result: Result, *, level: float | Literal["auto"] | None = "auto", ax: "Axes | None" = None
+) -> "Axes":
+    """The counts, their fitted means, and the changes with their intervals at ``level``.
+
+    ``None`` leaves the intervals out. "auto" is 0.95, or ``None`` if there are more than 50 changes.
 
     >>> import gpuinar
     >>> gpuinar.plot.series(gpuinar.fit(gpuinar.example("coal"))).get_title("left")
     'disasters: 1 change, at 1890'
     """
     check_result(result)
+    if level == "auto":
+        level = 0.95 if len(result.change_points) <= _MOST_INTERVALS else None
     intervals = () if level is None else result.intervals(level)
     ax = one_axes(ax, WIDE)
     x = time_axis(ax, result)

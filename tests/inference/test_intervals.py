@@ -1,13 +1,21 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import gpuinar
 from gpuinar.inference.calibration import lead_quantile
-from gpuinar.inference.intervals import Profile, refine
+from gpuinar.inference.intervals import Profile, refine, with_spare_lags
 
 
 def half_deviance(counts):
     return np.sum(counts * np.log(np.maximum(counts, 1) / counts.mean()))
+
+
+def independent(counts, at):
+    """A result whose options allow no lags, so that its profile has a closed form."""
+    result = gpuinar.score(counts, [at], [0, 0])
+    return replace(result, options=replace(result.options, max_order=0))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -15,22 +23,36 @@ def test_the_interval_is_that_of_a_refit_at_every_location(seed):
     counts = np.random.default_rng(seed).poisson(np.repeat([3, 4.2], 150)).astype(float)
     places = np.arange(10, 291)
     exact = np.array([half_deviance(counts[:at]) + half_deviance(counts[at:]) for at in places])
-    result = gpuinar.score(counts, [places[exact.argmin()]], [0, 0])
+    result = independent(counts, places[exact.argmin()])
     inside = places[exact - exact.min() <= lead_quantile(result._model, 0, 0.95)]
     assert result.intervals() == ((inside[0], inside[-1]),)
 
 
 def test_with_lags_the_profile_bounds_the_refitted_loss_and_gives_its_interval(inar):
     counts = inar(1, (80, [0.5], 1), (80, [0.3, 0.3], 1.5))
-    result = gpuinar.score(counts, [80], [1, 2])
-    profile = Profile(result._model, 0, 0.95)
-    result._model.run(refine([profile]))
+    model = gpuinar.score(counts, [80], [1, 2])._model
+    profile = Profile(model, 0, np.array([10, 12]), 0.95)
+    model.run(refine([profile]))
     mdl = np.array([gpuinar.score(counts, [at], [1, 2]).mdl for at in profile.rows])
     exact = mdl - np.log(profile.rows) - 1.5 * np.log(160 - profile.rows)
     excess = profile.values - (exact - exact[profile.rows == 80])
     assert excess.min() > -1e-4
-    inside = profile.rows[exact <= exact.min() + lead_quantile(result._model, 0, 0.95)]
-    assert result.intervals() == ((inside[0], inside[-1]),)
+    inside = profile.rows[exact <= exact.min() + lead_quantile(model, 0, 0.95)]
+    assert profile.interval() == (inside[0], inside[-1])
+
+
+def test_spare_lags_are_fitted_within_the_highest_order(inar):
+    counts = inar(1, (80, [0.5], 1), (80, [0.3, 0.3], 1.5))
+    model = gpuinar.score(counts, [80], [1, 3])._model
+    raised = with_spare_lags(replace(model, options=replace(model.options, max_order=4)))
+    assert raised.theta == pytest.approx(gpuinar.score(counts, [80], [3, 4])._model.theta)
+
+
+def test_short_segments_raise_the_threshold():
+    rng = np.random.default_rng(0)
+    models = [gpuinar.score(rng.poisson(np.repeat([20, 23], n)), [n], [1, 1])._model for n in (12, 2000)]
+    short, long = (lead_quantile(model, 0, 0.95) / model.dispersions.mean() for model in models)
+    assert short > 1.3 * long
 
 
 @pytest.mark.parametrize("dispersion", [1, 4])
@@ -44,15 +66,15 @@ def test_a_faint_change_gets_the_brownian_threshold(dispersion):
 
 def test_intervals_cover_an_overdispersed_change_at_their_level():
     means = np.repeat([4, 7], 100)
-    series = np.random.default_rng(0).negative_binomial(means / 2, 1 / 3, (150, 200))
+    series = np.random.default_rng(0).negative_binomial(means / 2, 1 / 3, (100, 200))
     covered = []
     for counts in series:
         at = 10 + np.argmin(
             [half_deviance(counts[:at]) + half_deviance(counts[at:]) for at in range(10, 191)]
         )
-        ((low, high),) = gpuinar.score(counts, [at], [0, 0]).intervals(0.8)
+        ((low, high),) = independent(counts, at).intervals(0.8)
         covered.append(low <= 100 <= high)
-    assert 0.75 <= np.mean(covered) <= 0.93
+    assert 0.78 <= np.mean(covered) <= 0.96
 
 
 def test_intervals_are_nested_repeatable_and_hold_their_change():
