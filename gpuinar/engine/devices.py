@@ -1,5 +1,6 @@
 """Choosing devices, and running one kernel on all of them."""
 
+import os
 import re
 from collections.abc import Callable
 from functools import cache
@@ -37,6 +38,11 @@ def select_devices(name: str | None) -> Devices:
     return (devices[int(number)],)
 
 
+def cores() -> int:
+    """How many calls the host runs side by side."""
+    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 16)
+
+
 def replicate(array: np.ndarray, devices: Devices) -> jax.Array:
     """A copy of ``array`` on every device."""
     if len(devices) == 1:
@@ -45,11 +51,18 @@ def replicate(array: np.ndarray, devices: Devices) -> jax.Array:
 
 
 def _compiler_options(platform: str) -> dict[str, Any]:
-    """On a CPU these halve the time to compile, and the kernels run as fast."""
     if platform != "cpu":
         return {}
-    older_emitters = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return {"xla_backend_optimization_level": 1, **older_emitters}
+    options = {
+        # Half the time to compile, for kernels that run as fast.
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_prefer_vector_width": 512,
+        # The kernels are loops of small steps, which cost more to share among threads than to run.
+        # The engine runs whole calls side by side instead.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
+    # The older code generator, while JAX has it, halves the time to compile again.
+    return options | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {})
 
 
 @cache

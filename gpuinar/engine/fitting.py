@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuinar.engine.devices import cores
 from gpuinar.engine.requests import Fits
 from gpuinar.model.criterion import GAMMA_FLOOR
 from gpuinar.model.pqml import Queue, fit_queue
@@ -17,6 +18,7 @@ WIDTHS = (2, 5, 11, WIDTH)
 # Lanes and tiles a page by width: sized for a CPU's cache, and multiplied to fill an accelerator.
 _CPU_SHAPES = {2: (64, 128), 5: (32, 64), 11: (16, 32), WIDTH: (16, 32)}
 _CPU_QUEUE = 1024
+_WORK_FOR_A_CORE = 60_000  # rows times width
 _ACCELERATOR_SCALE = 32
 
 
@@ -48,6 +50,9 @@ def pack(segments: np.ndarray, initial: np.ndarray, platform: str, devices: int)
         width, chosen = WIDTHS[index], np.flatnonzero(width_of == index)
         kernel, length = fitter(width, platform)
         calls = -(-len(chosen) // (length * devices))
+        if platform == "cpu" and devices == 1:
+            work = width * int(np.sum(segments[chosen, 1] - segments[chosen, 0]))
+            calls = max(calls, min(cores(), len(chosen), work // _WORK_FOR_A_CORE))
         for call in range(calls):
             members = [chosen[call * devices + device :: calls * devices] for device in range(devices)]
             queues = Queue(

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from gpuinar.engine import fitting
-from gpuinar.engine.devices import Devices, compile_batched, replicate, select_devices
+from gpuinar.engine.devices import Devices, compile_batched, cores, replicate, select_devices
 from gpuinar.engine.requests import Call, FitRequest, Fits, T, Task
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import build_table
@@ -31,8 +31,7 @@ class _Launch(NamedTuple):
 @cache
 def _threads(process: int) -> ThreadPoolExecutor:
     """One pool a process: XLA runs, and compiles, calls from different threads side by side."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return ThreadPoolExecutor(min(cores, 16), thread_name_prefix="gpuinar")
+    return ThreadPoolExecutor(cores(), thread_name_prefix="gpuinar")
 
 
 def _execute(launch: _Launch) -> Any:

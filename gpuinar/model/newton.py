@@ -5,71 +5,89 @@ are a linear complementarity problem in the step and one multiplier. Each pivot 
 variable, so the usual optimum, with most lags at zero, takes few of them.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 _NEGLIGIBLE_GAIN = 1e-10
 
 
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each lane's matrix times its vector."""
+    return jnp.einsum("bij,bj->bi", matrices, vectors, precision="highest")
+
+
 def _tableau(gradient: Array, hessian: Array, lowest: Array, slack: Array) -> Array:
-    """Shape ``(lanes, width + 1, width + 3)``: the matrix, then its offsets at ``d = 0`` and ``d = lowest``."""
+    """Shape ``(lanes, width + 1, width + 3)``: the matrix, then offsets at ``d = 0`` and ``d = lowest``."""
     size = gradient.shape[1] + 1
     row, column = jnp.indices((size, size))[:, None]
     is_lag = lambda index: (index > 0) & (index < size - 1)  # noqa: E731
     border = 1.0 * (is_lag(row) & (column == size - 1)) - 1.0 * (is_lag(column) & (row == size - 1))
     matrix = jnp.pad(hessian, ((0, 0), (0, 1), (0, 1))) + border
     offset = jnp.concatenate([gradient, slack[:, None]], axis=1)
-    shifted = offset + jnp.sum(matrix[:, :, :-1] * lowest[:, None, :], axis=2)
+    shifted = offset + times(matrix[:, :, :-1], lowest)
     return jnp.concatenate([matrix, offset[:, :, None], shifted[:, :, None]], axis=2)
 
 
-def _pivot(tableau: Array, index: Array, wanted: Array) -> Array:
-    """Exchange variable ``index`` for its complement, in the lanes where that is ``wanted``."""
-    lanes = jnp.arange(len(tableau))
-    row = tableau.at[lanes, index].get(mode="promise_in_bounds")
-    column = tableau.at[lanes, :, index].get(mode="promise_in_bounds")
-    inverse = jnp.where(wanted, 1 / row.at[lanes, index].get(mode="promise_in_bounds"), 0)[:, None]
-    index = jnp.where(wanted, index, -1)[:, None]
-    in_row, in_column = (jnp.arange(size)[None] == index for size in tableau.shape[1:])
-    row = jnp.where(in_column, -1, row) * inverse
-    column = jnp.where(in_row, 1, column)
-    kept = jnp.where(in_row[:, :, None] | in_column[:, None, :], 0, tableau)
-    return kept - column[:, :, None] * row[:, None, :]
+class _Pivot(NamedTuple):
+    """The update ``tableau * kept_rows * kept_columns - column * row``, which exchanges one variable."""
+
+    wanted: Array  # (lanes,)
+    kept_rows: Array  # (lanes, rows): 0 for the variable, else 1
+    kept_columns: Array
+    column: Array
+    row: Array
+
+
+def _choose(tableau: Array, eligible: Array, pivots: Array) -> _Pivot:
+    """Each lane's next pivot; one that changes nothing where the lane is solved."""
+    lanes, rows, columns = tableau.shape
+    lane, variable = jnp.arange(lanes), jnp.arange(rows)
+    value, curvature = tableau[:, :, -1], tableau.at[:, variable, variable].get(mode="promise_in_bounds")
+    gain = jnp.where(eligible & (value < 0) & (curvature > 0), value * value / curvature, 0)
+    # The intercept goes first, so that it wins where lags are collinear with it. Taking the largest
+    # gain can cycle; taking the lowest index (Murty's rule) cannot.
+    by_index = (pivots == 0) | (pivots > 2 * rows)
+    rank = jnp.where(gain > _NEGLIGIBLE_GAIN, jnp.where(by_index, 1.0, gain), 0)
+    index, wanted = jnp.argmax(rank, axis=1), jnp.max(rank, axis=1) > 0
+    row = tableau.at[lane, index].get(mode="promise_in_bounds")
+    column = tableau.at[lane, :, index].get(mode="promise_in_bounds")
+    inverse = jnp.where(wanted, 1 / curvature.at[lane, index].get(mode="promise_in_bounds"), 0)[:, None]
+    in_row, in_column = (
+        jnp.arange(size)[None] == jnp.where(wanted, index, -1)[:, None] for size in (rows, columns)
+    )
+    return _Pivot(
+        wanted,
+        1.0 - in_row,
+        1.0 - in_column,
+        jnp.where(in_row, 1, column),
+        jnp.where(in_column, -1, row) * inverse,
+    )
 
 
 def newton_step(
     gradient: Array, hessian: Array, lowest: Array, slack: Array, used: Array
 ) -> tuple[Array, Array]:
     """The step ``(lanes, width)``, zero outside the mask ``used``, and whether each lane was solved."""
-    width = gradient.shape[1]
+    lanes, width = gradient.shape
     eligible = jnp.pad(used, ((0, 0), (0, 1)), constant_values=True)
-    variables = jnp.arange(width + 1)[None]
 
-    def choose(tableau: Array, pivots: Array | int) -> tuple[Array, Array]:
-        value, curvature = tableau[:, :, -1], jnp.diagonal(tableau, axis1=1, axis2=2)
-        gain = jnp.where(eligible & (value < 0) & (curvature > 0), value * value / curvature, 0)
-        # The intercept goes first, so that it wins where lags are collinear with it. Taking the
-        # largest gain can cycle; taking the lowest index (Murty's rule) cannot.
-        by_index = (pivots == 0) | (pivots > 2 * width + 2)
-        rank = jnp.where(gain > _NEGLIGIBLE_GAIN, jnp.where(by_index, 1.0, gain), 0)
-        return jnp.argmax(rank, axis=1), jnp.max(rank, axis=1) > 0
+    # A pivot is chosen in one turn and applied in the next, which leaves the update a plain vector loop.
+    def advance(state: tuple[Array, Array, _Pivot, Array]) -> tuple[Array, Array, _Pivot, Array]:
+        tableau, free, pivot, pivots = state
+        tableau = tableau * pivot.kept_rows[:, :, None] * pivot.kept_columns[:, None]
+        tableau -= pivot.column[:, :, None] * pivot.row[:, None]
+        return tableau, free ^ (pivot.kept_rows == 0), _choose(tableau, eligible, pivots), pivots + 1
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        tableau, free, index, wanted, pivots = state
-        tableau = _pivot(tableau, index, wanted)
-        free ^= (variables == index[:, None]) & wanted[:, None]
-        return tableau, free, *choose(tableau, pivots + 1), pivots + 1
-
-    # The first turn pivots nothing and only chooses, which keeps one copy of `choose` in the kernel.
-    idle = jnp.zeros(len(gradient), bool)
-    first = (_tableau(gradient, hessian, lowest, slack), jnp.zeros_like(eligible), idle.astype(int), idle)
-    tableau, free, _, unsolved, _ = lax.while_loop(
-        lambda state: (state[4] < 0) | (state[3].any() & (state[4] < 8 * width + 8)),
-        advance,
-        (*first, jnp.array(-1)),
+    down, across = jnp.ones((lanes, width + 1)), jnp.ones((lanes, width + 3))
+    nothing = _Pivot(jnp.ones(lanes, bool), down, across, 0 * down, across)
+    state = (_tableau(gradient, hessian, lowest, slack), jnp.zeros_like(eligible), nothing, jnp.array(0))
+    tableau, free, last, _ = lax.while_loop(
+        lambda s: s[2].wanted.any() & (s[3] < 8 * width + 8), advance, state
     )
     # Reading the step from the offsets at d = 0 keeps its error proportional to its own size.
     free = free[:, :-1]
     bound = jnp.where(free, 0, lowest)
-    step = tableau[:, :-1, -2] + jnp.sum(tableau[:, :-1, :width] * bound[:, None, :], axis=2)
-    return jnp.where(free, jnp.maximum(step, lowest), lowest), ~unsolved
+    step = tableau[:, :-1, -2] + times(tableau[:, :-1, :width], bound)
+    return jnp.where(free, jnp.maximum(step, lowest), lowest), ~last.wanted

@@ -6,14 +6,16 @@ the slowest. Rows are read in tiles and only where a segment lies, so the cost i
 The kernel knows a design matrix only as an intercept and further non-negative columns.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
 from gpuinar.model.deviance import half_deviance
-from gpuinar.model.newton import newton_step
+from gpuinar.model.newton import newton_step, times
 from gpuinar.model.table import TILE
 
 _MAX_EVALUATIONS = 100
@@ -46,9 +48,13 @@ class _Accuracy(NamedTuple):
 _ACCURACY = {"float64": _Accuracy(1e-4, 1e-13, 1e-14), "float32": _Accuracy(1e-3, 2e-6, 1e-6)}
 
 
-def _tile_sums(tiles: Array, inside: Array, theta: Array, level: Array, fisher: Array) -> tuple[Array, ...]:
-    """Half-deviance, gradient and Hessian of each tile ``(tiles, 1 + width, TILE)``."""
-    counts, design = tiles[:, 0], tiles[:, 1:]
+def _tile_sums(
+    counts: Array, design: Array, inside: Array, theta: Array, level: Array, fisher: Array
+) -> Array:
+    """Half-deviance, gradient and flattened Hessian of each tile, side by side.
+
+    ``counts`` has shape ``(tiles, TILE)`` and ``design`` ``(tiles, width, TILE)``.
+    """
     means = jnp.where(inside, jnp.einsum("gpt,gp->gt", design, theta, precision="highest"), 1)
     inverse = 1 / means
     # Zero counts have no curvature; a trace of it keeps the Hessian of a sparse segment regular.
@@ -56,16 +62,19 @@ def _tile_sums(tiles: Array, inside: Array, theta: Array, level: Array, fisher: 
     weighted = design * jnp.where(inside, weight, 0)[:, None]
     residual = jnp.where(inside, (means - counts) * inverse, 0)
     loss = jnp.where(inside, half_deviance(counts, means), 0)
-    return (
-        jnp.matmul(loss, jnp.ones(TILE, loss.dtype), precision="highest"),
-        jnp.einsum("gpt,gt->gp", design, residual, precision="highest"),
-        jnp.einsum("gpt,gqt->gpq", weighted, design, precision="highest"),
-    )
+    # Matrix products pay off on a CPU only when they are wide.
+    products = partial(jnp.einsum, "gpt,gt->gp", design, precision="highest")
+    if design.shape[1] <= 2:
+        hessian = [products(weighted[:, column]) for column in range(design.shape[1])]
+    else:
+        hessian = [jnp.einsum("gpt,gqt->gpq", weighted, design, precision="highest").reshape(len(design), -1)]
+    deviance = jnp.matmul(loss, jnp.ones((TILE, 1), loss.dtype), precision="highest")
+    return jnp.concatenate([deviance, products(residual), *hessian], axis=1)
 
 
 def _evaluate(
     table: Array, segments: Array, theta: Array, level: Array, fisher: Array, page: int
-) -> tuple[Array, ...]:
+) -> tuple[Array, Array, Array]:
     """Half-deviance, gradient and Hessian of each lane, summed over its tiles, ``page`` tiles at a time."""
     lanes, width = theta.shape
     start, stop = segments[:, 0], segments[:, 1]
@@ -73,21 +82,26 @@ def _evaluate(
     shift = (stop + TILE - 1) // TILE - ends
     theta, level = theta.astype(table.dtype), level.astype(table.dtype)
 
-    def add_page(index: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_page(index: Array, totals: Array) -> Array:
         item = index * page + jnp.arange(page)
         lane = jnp.minimum(jnp.sum(item[:, None] >= ends[None], axis=1), lanes - 1)
         tile = item + shift[lane]
         row = tile[:, None] * TILE + jnp.arange(TILE)[None]
         inside = (row >= start[lane, None]) & (row < stop[lane, None])
-        tiles = table.at[tile, : 1 + width].get(mode="clip")
-        sums = _tile_sums(tiles, inside, theta[lane], level[lane], fisher[lane])
-        return tuple(
-            total.at[lane].add(part.astype(total.dtype), indices_are_sorted=True, mode="promise_in_bounds")
-            for total, part in zip(totals, sums, strict=True)
+
+        def read(first: int, count: int) -> Array:
+            return jax.vmap(lambda at: lax.dynamic_slice(table, (at, first, 0), (1, count, TILE))[0])(tile)
+
+        sums = _tile_sums(read(0, 1)[:, 0], read(1, width), inside, theta[lane], level[lane], fisher[lane])
+        # Tiles are added in order, so on a CPU a lane's sums do not depend on the other lanes.
+        return totals.at[lane].add(
+            sums.astype(totals.dtype), indices_are_sorted=True, mode="promise_in_bounds"
         )
 
-    zeros = (jnp.zeros(lanes), jnp.zeros((lanes, width)), jnp.zeros((lanes, width, width)))
-    return lax.fori_loop(0, (ends[-1] + page - 1) // page, add_page, zeros)
+    totals = lax.fori_loop(
+        0, (ends[-1] + page - 1) // page, add_page, jnp.zeros((lanes, 1 + width + width**2))
+    )
+    return totals[:, 0], totals[:, 1 : 1 + width], totals[:, 1 + width :].reshape(lanes, width, width)
 
 
 def _direction(
@@ -137,7 +151,7 @@ def _iterate(table: Array, queue: Queue, lanes: _Lanes, page: int) -> tuple[_Lan
         lanes.evaluations + 1,
     )
     # A converged lane takes its last step on trust, which saves a pass over its rows.
-    gain = slope + jnp.sum(hessian * direction[:, :, None] * direction[:, None, :], axis=(1, 2)) / 2
+    gain = slope + jnp.sum(times(hessian, direction) * direction, axis=1) / 2
     theta = _feasible(lanes.theta + jnp.where(converged[:, None], direction, 0))
     summary = jnp.stack([lanes.deviance + jnp.where(converged, gain, 0), converged], axis=1)
     finished = ~busy | converged | (lanes.evaluations >= _MAX_EVALUATIONS)

@@ -147,7 +147,9 @@ class Fit:
         if self._options.method == "exact":
             outcomes = yield from exact.best_by_count(criterion, max_changes + 1, self._progress)
         for changes in range(len(outcomes), max_changes + 1):
-            outcomes.append((yield from self.search(replace(criterion, n_changes=changes), None, changes + 1)))
+            outcomes.append(
+                (yield from self.search(replace(criterion, n_changes=changes), None, changes + 1))
+            )
         solutions = []
         for outcome in outcomes:
             solutions.append((yield from rescore(self._series, outcome, criterion.dispersion)))

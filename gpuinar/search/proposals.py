@@ -69,7 +69,9 @@ def local_moves(criterion: Criterion, bounds: np.ndarray, orders: np.ndarray) ->
     return stretches[(start >= 0) & (stop <= criterion.n) & (order >= criterion.min_order)]
 
 
-def rough_stretches(criterion: Criterion, bounds: np.ndarray, deviance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def rough_stretches(
+    criterion: Criterion, bounds: np.ndarray, deviance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Every short stretch in or beside the roughest segments of a path, and wider shifts of their ends."""
     lengths = np.diff(bounds)
     roughness = 2 * deviance / lengths / criterion.dispersion
@@ -80,7 +82,11 @@ def rough_stretches(criterion: Criterion, bounds: np.ndarray, deviance: np.ndarr
     for j in rough:
         first = np.arange(bounds[j] - 2 * _ROUGH_SHIFT, bounds[j + 1] + _ROUGH_SHIFT)[:, None]
         around = bounds[max(j - 1, 0) : j + 3, None]
-        pairs = [(first, first + short), (around[:-1] + shifts, around[1:]), (around[:-1], around[1:] + shifts)]
+        pairs = [
+            (first, first + short),
+            (around[:-1] + shifts, around[1:]),
+            (around[:-1], around[1:] + shifts),
+        ]
         for start, stop in pairs:
             admissible = (start >= 0) & (stop <= criterion.n) & (stop - start >= criterion.shortest)
             if len(keys) + np.count_nonzero(admissible) <= _ROUGH_STRETCHES:

@@ -116,7 +116,9 @@ class Recombiner:
         kept = np.flatnonzero(regret < _MODEL_MARGIN)
         kept = kept[np.argsort(regret[kept], kind="stable")]
         ids, regret = ids[kept], regret[kept]
-        self._offer(splice(pool, self._criterion, np.unique(np.concatenate([ids, pool.members(self.best), *also]))))
+        self._offer(
+            splice(pool, self._criterion, np.unique(np.concatenate([ids, pool.members(self.best), *also])))
+        )
 
         likeness, distinct = np.unique(self._likeness(ids), return_index=True)
         ids, regret, is_new = ids[distinct], regret[distinct], ~np.isin(likeness, self._scanned)

@@ -13,8 +13,10 @@ With a known number of changes, layer ``j`` of the state holds paths of ``j`` se
 is one layer.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -74,14 +76,15 @@ def _prefix_losses(table: Array, first_row: Array, rows: Array, models: Models, 
     data = table.at[rows // TILE, :, rows % TILE].get(mode="promise_in_bounds")
     means = jnp.matmul(data[:, 1:], models.theta.astype(data.dtype).T, precision="highest")
     loss = half_deviance(data[:, :1], means) * (1 / goal.dispersion) + models.per_step[None]
-    loss = jnp.where(inside, loss, 0).reshape(-1, _STRIDE, loss.shape[1])
-
-    # Two levels; XLA's own cumulative sum is several times slower on a CPU.
-    within = sum(
-        loss[:, step, None] * (jnp.arange(_STRIDE) >= step)[None, :, None] for step in range(_STRIDE)
-    )
+    loss = jnp.where(inside, loss, 0).reshape(-1, 16, loss.shape[1])
+    # Two levels of triangular products: XLA's own cumulative sum is several times slower on a CPU.
+    within = jnp.matmul(jnp.broadcast_to(jnp.tri(16), (len(loss), 16, 16)), loss, precision="highest")
     before = jnp.matmul(jnp.tri(len(loss), k=-1), within[:, -1], precision="highest")
     return (within + before[:, None]).reshape(len(rows), -1)
+
+
+def _window(values: Array, start: Array, length: int) -> Array:
+    return lax.dynamic_slice_in_dim(values, start, length, allow_negative_indices=False)
 
 
 def _first(found: Array, axis: int) -> Array:
@@ -99,27 +102,31 @@ def _sweep(
     halo. Also returns the inner minimum at each time of the block, shape ``(block, layers, slots)``.
     """
     halo, layers = recent.shape
-    layer, slot = jnp.arange(layers)[None], jnp.arange(len(models.span))[None]
-    source = jnp.maximum(layer - 1, 0)[:, :, None]
-    blocked = (layer == 0) & (layers > 1)
+    layer = jnp.arange(layers)[None]
+    strides = lambda values: values.reshape(-1, _STRIDE, 1, values.shape[-1])  # noqa: E731
+    at_entry = jax.vmap(_window, (1, 0, None), 1)(prefix, halo - models.span, block)
 
-    def settle(state: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], Array]:
-        best, lowest = state
-        times = first + jnp.arange(_STRIDE)[:, None]
-        entered = times - models.span[None]
-        offers = best.at[entered[:, None], source].get(mode="promise_in_bounds")
-        offers -= prefix.at[entered, slot].get(mode="promise_in_bounds")[:, None]
+    def settle(state: tuple[Array, Array], stride: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+        (best, lowest), (first, entering, leaving) = state, stride
+        sources = jnp.roll(best, 1, axis=1).at[:, 0].set(jnp.inf) if layers > 1 else best
+        offers = jax.vmap(_window, (None, 0, None), 2)(sources, first - models.span, _STRIDE) - entering
         running = lowest[None]
         for step in range(_STRIDE):
             reached = (jnp.arange(_STRIDE) >= step)[:, None, None]
             running = jnp.minimum(running, jnp.where(reached, offers[step][None], jnp.inf))
-        leaving = lax.dynamic_slice_in_dim(prefix, first, _STRIDE) + models.entry[None]
-        found = jnp.where(blocked, jnp.inf, jnp.min(running + leaving[:, None], axis=2))
-        found = jnp.where((times == origin) & (layer == 0), 0, found)
-        return (lax.dynamic_update_slice_in_dim(best, found, first, 0), running[-1]), running
+        # Folding the slots first leaves little to the reduction, which does not vectorise.
+        found = reduce(jnp.minimum, jnp.split(running + leaving, running.shape[2] // 8, axis=2)).min(axis=2)
+        found = jnp.where((first + jnp.arange(_STRIDE)[:, None] == origin) & (layer == 0), 0, found)
+        best = lax.dynamic_update_slice_in_dim(best, found, first, 0, allow_negative_indices=False)
+        return (best, running[-1]), running
 
     best = jnp.concatenate([recent, jnp.zeros((block, layers))])
-    (best, _), lowest = lax.scan(settle, (best, carried), jnp.arange(halo, halo + block, _STRIDE))
+    inputs = (
+        jnp.arange(halo, halo + block, _STRIDE),
+        strides(at_entry),
+        strides(prefix[halo:] + models.entry[None]),
+    )
+    (best, _), lowest = lax.scan(settle, (best, carried), inputs)
     return best, lowest.reshape(block, layers, -1)
 
 
