@@ -14,6 +14,7 @@ from gpuinar.search.scan import Goal, Models, scan
 
 # A model may stray from its own stretch by half its length, and always by this much.
 _LEAST_REACH = 24
+_MOST_CELLS = 2**24
 
 
 @dataclass(frozen=True)
@@ -142,12 +143,14 @@ def survey(
 ) -> Task[Landscape]:
     """Scan the models ``ids``, given in order of priority, with ``slots`` of them at any one time."""
     n = criterion.n
-    halo = size_class(int(criterion.spans[criterion.max_order]), 64, 4)
+    halo = size_class(int(criterion.spans[criterion.max_order]), 64)
     block = 2 * halo
     extent = -(-n // block)
     blocks = size_class(extent, 8)
     segments = 0 if criterion.n_changes is None else criterion.n_changes + 1
     layers = size_class(segments + 1, 4) if segments else 1
+    # Only a very long minimum span makes blocks this large, and it leaves few models to hold.
+    slots = min(slots, max(_MOST_CELLS // (block * layers), 16))
 
     capacity = blocks * (slots if blocks == 8 else slots * 3 // 4)
     ids = ids[: capacity - 1]

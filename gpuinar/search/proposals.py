@@ -20,7 +20,8 @@ _PASSES, _SPARE_ROWS = 6, 30_000
 _SHORT = 40
 # Where the half-deviance is this many times what the criterion assumes, chance fits win and no margin holds.
 _ROUGH = 4.0
-_ROUGH_SHIFT, _ROUGH_LENGTHS, _ROUGH_STRETCHES = 10, 16, 12_000
+_ROUGH_SHIFT, _ROUGH_LENGTHS = 10, 16
+_ROUGH_SEGMENTS, _ROUGH_STRETCHES, _ROUGH_ROWS = 200, 12_000, 1_000_000
 
 
 def windows(criterion: Criterion) -> tuple[np.ndarray, np.ndarray]:
@@ -75,10 +76,12 @@ def rough_stretches(
     """Every short stretch in or beside the roughest segments of a path, and wider shifts of their ends."""
     lengths = np.diff(bounds)
     roughness = 2 * deviance / lengths / criterion.dispersion
-    rough = np.argsort(-roughness, kind="stable")[: np.count_nonzero(roughness > _ROUGH)]
+    rough = np.argsort(-roughness, kind="stable")[
+        : min(np.count_nonzero(roughness > _ROUGH), _ROUGH_SEGMENTS)
+    ]
     shifts = np.arange(-_ROUGH_SHIFT, _ROUGH_SHIFT + 1)
     short = criterion.shortest + np.arange(_ROUGH_LENGTHS)
-    keys, base = set[int](), criterion.n + 1
+    keys, base, rows = set[int](), criterion.n + 1, 0
     for j in rough:
         first = np.arange(bounds[j] - 2 * _ROUGH_SHIFT, bounds[j + 1] + _ROUGH_SHIFT)[:, None]
         around = bounds[max(j - 1, 0) : j + 3, None]
@@ -89,6 +92,8 @@ def rough_stretches(
         ]
         for start, stop in pairs:
             admissible = (start >= 0) & (stop <= criterion.n) & (stop - start >= criterion.shortest)
-            if len(keys) + np.count_nonzero(admissible) <= _ROUGH_STRETCHES:
+            more = rows + np.sum((stop - start)[admissible])
+            if len(keys) + np.count_nonzero(admissible) <= _ROUGH_STRETCHES and more <= _ROUGH_ROWS:
                 keys.update((start * base + stop)[admissible].tolist())
+                rows = more
     return np.divmod(np.array(sorted(keys), np.int64), base)

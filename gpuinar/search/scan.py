@@ -13,6 +13,7 @@ With a known number of changes, layer ``j`` of the state holds paths of ``j`` se
 is one layer.
 """
 
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
@@ -77,9 +78,9 @@ def _prefix_losses(table: Array, first_row: Array, rows: Array, models: Models, 
     means = jnp.matmul(data[:, 1:], models.theta.astype(data.dtype).T, precision="highest")
     loss = half_deviance(data[:, :1], means) * (1 / goal.dispersion) + models.per_step[None]
     loss = jnp.where(inside, loss, 0).reshape(-1, 16, loss.shape[1])
-    # Two levels of triangular products: XLA's own cumulative sum is several times slower on a CPU.
+    # Most of the sum is a triangular product: XLA's own cumulative sum is several times slower on a CPU.
     within = jnp.matmul(jnp.broadcast_to(jnp.tri(16), (len(loss), 16, 16)), loss, precision="highest")
-    before = jnp.matmul(jnp.tri(len(loss), k=-1), within[:, -1], precision="highest")
+    before = jnp.cumsum(within[:, -1], axis=0) - within[:, -1]
     return (within + before[:, None]).reshape(len(rows), -1)
 
 
@@ -91,6 +92,16 @@ def _first(found: Array, axis: int) -> Array:
     """``argmax`` of a mask, as a plain minimum, which unlike ``argmax`` vectorises."""
     index = lax.broadcasted_iota(jnp.float32, found.shape, axis)
     return jnp.min(jnp.where(found, index, found.shape[axis] - 1), axis=axis).astype(jnp.int32)
+
+
+def _bisect(holds: Callable[[Array], Array], shape: tuple[int, ...], length: int) -> Array:
+    """The first index at which a monotone test holds, elementwise. ``length`` is a power of two."""
+
+    def halve(step: Array, first: Array) -> Array:
+        half = length >> (step + 1)
+        return jnp.where(holds(first + half - 1), first, first + half)
+
+    return lax.fori_loop(0, length.bit_length() - 1, halve, jnp.zeros(shape, int))
 
 
 def _sweep(
@@ -108,8 +119,9 @@ def _sweep(
 
     def settle(state: tuple[Array, Array], stride: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
         (best, lowest), (first, entering, leaving) = state, stride
-        sources = jnp.roll(best, 1, axis=1).at[:, 0].set(jnp.inf) if layers > 1 else best
-        offers = jax.vmap(_window, (None, 0, None), 2)(sources, first - models.span, _STRIDE) - entering
+        offers = jax.vmap(_window, (None, 0, None), 2)(best, first - models.span, _STRIDE) - entering
+        if layers > 1:
+            offers = jnp.roll(offers, 1, axis=1).at[:, 0].set(jnp.inf)
         running = lowest[None]
         for step in range(_STRIDE):
             reached = (jnp.arange(_STRIDE) >= step)[:, None, None]
@@ -158,7 +170,7 @@ def _block(
 
     def begin(layer: Array, slot: Array, value: Array) -> Array:
         """A segment began one span before its model's inner minimum first fell to ``value``."""
-        fell = _first(lowest[:, layer, slot] <= value[None], axis=0)
+        fell = _bisect(lambda time: lowest[time, layer, slot] <= value, value.shape, block)
         entered = (ends[fell] - sign * models.span[slot]).astype(jnp.int32)
         return jnp.where(carried[layer, slot] <= value, earlier[layer, slot], entered)
 
