@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpuinar.errors import DataError
+from gpuinar.errors import DataError, OptionError
 from gpuinar.frozen import Frozen
 from gpuinar.inference.distribution import draw, family
 from gpuinar.inference.fitted import FittedModel, checked_level
@@ -90,9 +90,16 @@ def forecast(model: FittedModel, index: "pd.Index | None", horizon: int, level: 
 
 
 def _future(index: "pd.Index", horizon: int) -> "pd.Index | None":
+    from pandas.errors import OutOfBoundsDatetime
+
     from gpuinar.io.frames import future_index
 
-    return future_index(index, horizon)
+    try:
+        return future_index(index, horizon)
+    except (OutOfBoundsDatetime, OverflowError):
+        raise OptionError(
+            f"horizon={horizon} runs past the last date that this index can hold. Use a shorter one."
+        ) from None
 
 
 def _continue(

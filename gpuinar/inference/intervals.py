@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpuinar.engine.requests import FitRequest, Task
+from gpuinar.engine.requests import FitRequest, Fits, Task
 from gpuinar.inference.calibration import extra_loss, lead_quantile
 from gpuinar.inference.fitted import FittedModel
 
@@ -20,7 +20,7 @@ _CONTENTION, _ROUGH_CONTENTION = 2, 10
 # Moving a smaller share of a segment's rows leaves its parameters as they are.
 _NEGLIGIBLE_SHARE = 0.02
 _TIE = 1e-6
-_SPARE_LAGS = 2
+_FURTHER_LAGS = 2
 # In a segment this long, the MDL drops no coefficient much above 0.04.
 _ORDER_IS_SURE = 5000
 
@@ -101,26 +101,34 @@ def refine(profiles: list[Profile]) -> Task[None]:
             profile.tighten(rows, fits.deviance[first:last], fits.theta[first:last])
 
 
-def with_spare_lags(model: FittedModel) -> FittedModel:
-    """The model refitted with more lags. One too few would bias the profile; one too many only blurs it."""
-    orders = np.minimum(model.orders + _SPARE_LAGS, model.options.max_order)
-    raised = (orders > model.orders) & (np.diff(model.bounds) < _ORDER_IS_SURE)
-    if not raised.any():
+def with_doubtful_lags(model: FittedModel) -> FittedModel:
+    """The model with the further lags that AIC keeps. The MDL drops weak ones, which biases a profile."""
+    doubtful = np.flatnonzero(
+        (np.diff(model.bounds) < _ORDER_IS_SURE) & (model.orders < model.options.max_order)
+    )
+    if not len(doubtful):
         return model
+    trials = np.minimum(
+        model.orders[doubtful, None] + np.arange(_FURTHER_LAGS + 1)[None], model.options.max_order
+    )
+    segment = np.repeat(doubtful, trials.shape[1])
 
-    def refit() -> Task[np.ndarray]:
-        return (yield FitRequest(model.bounds[:-1][raised], model.bounds[1:][raised], orders[raised])).theta
+    def fit_trials() -> Task[Fits]:
+        return (yield FitRequest(model.bounds[segment], model.bounds[segment + 1], trials.ravel()))
 
-    theta = model.theta.copy()
-    theta[raised] = model.run(refit())
-    return replace(model, orders=np.where(raised, orders, model.orders), theta=theta)
+    fits = model.run(fit_trials())
+    aic = (fits.deviance / model.dispersions[segment]).reshape(trials.shape) + trials
+    best = np.arange(len(doubtful)) * trials.shape[1] + aic.argmin(axis=1)
+    orders, theta = model.orders.copy(), model.theta.copy()
+    orders[doubtful], theta[doubtful] = trials.ravel()[best], fits.theta[best]
+    return replace(model, orders=orders, theta=theta)
 
 
 def intervals(model: FittedModel, level: float) -> tuple[tuple[int, int], ...]:
     """One inclusive ``(low, high)`` for each change, in positions. It always holds the change itself."""
     if not model.n_changes:
         return ()
-    spans, model = model.criterion.spans[model.orders], with_spare_lags(model)
+    spans, model = model.criterion.spans[model.orders], with_doubtful_lags(model)
     profiles = [Profile(model, j, spans[j : j + 2], level) for j in range(model.n_changes)]
     if unsure := [profile for profile in profiles if profile.needs_refits()]:
         model.run(refine(unsure))

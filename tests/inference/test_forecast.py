@@ -79,3 +79,9 @@ def test_intervals_stay_centred_on_a_strong_season():
     counts = np.random.default_rng(0).negative_binomial(season / 9, 0.1)
     forecast = gpuinar.score(counts, [], [12]).forecast(24)
     assert np.abs((forecast.mean - forecast.low) / (forecast.high - forecast.low) - 0.5).max() < 0.12
+
+
+def test_a_horizon_beyond_the_calendar_is_refused():
+    series = pd.Series([1, 2] * 10, pd.date_range("2240", periods=20, freq="YS", unit="ns"))
+    with pytest.raises(gpuinar.OptionError, match="past the last date"):
+        gpuinar.score(series, [], [1]).forecast(5)

@@ -5,7 +5,7 @@ import pytest
 
 import gpuinar
 from gpuinar.inference.calibration import lead_quantile
-from gpuinar.inference.intervals import Profile, refine, with_spare_lags
+from gpuinar.inference.intervals import Profile, refine, with_doubtful_lags
 
 
 def half_deviance(counts):
@@ -41,11 +41,18 @@ def test_with_lags_the_profile_bounds_the_refitted_loss_and_gives_its_interval(i
     assert profile.interval() == (inside[0], inside[-1])
 
 
-def test_spare_lags_are_fitted_within_the_highest_order(inar):
-    counts = inar(1, (80, [0.5], 1), (80, [0.3, 0.3], 1.5))
-    model = gpuinar.score(counts, [80], [1, 3])._model
-    raised = with_spare_lags(replace(model, options=replace(model.options, max_order=4)))
-    assert raised.theta == pytest.approx(gpuinar.score(counts, [80], [3, 4])._model.theta)
+def test_a_dropped_lag_is_restored_within_the_highest_order(inar):
+    counts = inar(1, (200, [0.1, 0.6], 1), (200, [0.1, 0.1, 0.1, 0.5], 1.5))
+    model = gpuinar.score(counts, [200], [1, 2])._model
+    trials = [(first, second) for first in (1, 2, 3) for second in (2, 3, 4)]
+    models = [gpuinar.score(counts, [200], orders)._model for orders in trials]
+    weights = model.by_row(1 / model.dispersions)
+    aic = [weights @ (fit.means - counts * np.log(fit.means)) + fit.orders.sum() for fit in models]
+    assert with_doubtful_lags(model).theta == pytest.approx(models[np.argmin(aic)].theta)
+    assert with_doubtful_lags(model).orders[1] == 4
+    assert with_doubtful_lags(
+        replace(model, options=replace(model.options, max_order=2))
+    ).orders.tolist() == [2, 2]
 
 
 def test_short_segments_raise_the_threshold():
