@@ -38,7 +38,9 @@ def _date_axis(ax: "Axes", index: pd.DatetimeIndex) -> np.ndarray:
     from matplotlib import dates
 
     ax.xaxis_date(index.tz)
-    locator = dates.AutoDateLocator(tz=index.tz, minticks=4, maxticks=10)
+    # With fewer than 3 to 7 ticks, matplotlib finds no spacing for some ranges.
+    most = int(np.clip(ax.xaxis.get_tick_space(), 7, 10))
+    locator = dates.AutoDateLocator(tz=index.tz, minticks=3, maxticks=most)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=index.tz))
     return dates.date2num((index if index.tz is None else index.tz_convert(None)).to_numpy())
