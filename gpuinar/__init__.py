@@ -12,6 +12,8 @@ from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
 if TYPE_CHECKING:
     from gpuinar.api import fit, fit_many, path, penqlik, score
     from gpuinar.examples import example
+    from gpuinar.inference.diagnostics import Diagnostics
+    from gpuinar.inference.forecast import Forecast
     from gpuinar.io.reader import read_counts
     from gpuinar.io.saving import load
     from gpuinar.options import GASettings
@@ -21,17 +23,21 @@ if TYPE_CHECKING:
 _HOMES = {
     "api": ("fit", "fit_many", "path", "penqlik", "score"),
     "examples": ("example",),
+    "inference.diagnostics": ("Diagnostics",),
+    "inference.forecast": ("Forecast",),
     "io.reader": ("read_counts",),
     "io.saving": ("load",),
     "options": ("GASettings",),
     "result": ("Failure", "Result", "Segment"),
     "study": ("simulate",),
 }
-_SUBMODULES = ("operators", "plot", "study")
+_SUBMODULES = ("integrations", "operators", "plot", "study")
 
 __all__ = [
     "DataError",
+    "Diagnostics",
     "Failure",
+    "Forecast",
     "GASettings",
     "GpuinarError",
     "GpuinarWarning",

@@ -1,6 +1,7 @@
 """The ``gpuinar`` command. Results go to standard output and all else to standard error."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -17,6 +18,9 @@ _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status: 0, or 2 after a mistake that the message names."""
+    if argv is None:
+        # Importing and tracing make many objects and little garbage; collecting less saves a sixth of a run.
+        gc.set_threshold(200_000)
     try:
         with reliable_interrupts():
             status = _run(argv)
@@ -43,9 +47,8 @@ def _run(argv: Sequence[str] | None) -> int:
     from gpuinar.cli.cache import configure_cache
 
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(
-            errors="backslashreplace"
-        )  # A name must not sink a result on an ASCII terminal.
+        # A name must not sink a result on an ASCII terminal.
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = _parser()
     try:
         args = parser.parse_args(argv)

@@ -55,16 +55,20 @@ def pack(segments: np.ndarray, initial: np.ndarray, platform: str, devices: int)
             calls = max(calls, min(cores(), len(chosen), work // _WORK_FOR_A_CORE))
         for call in range(calls):
             members = [chosen[call * devices + device :: calls * devices] for device in range(devices)]
-            queues = Queue(
-                np.zeros((devices, length, 3), np.int64),
-                np.ones((devices, length, width)),
-                np.array([len(part) for part in members]),
-            )
-            for device, part in enumerate(members):
-                queues.segments[device, : len(part)] = segments[part]
-                queues.theta[device, : len(part)] = 0
-                queues.theta[device, : len(part), : initial.shape[1]] = initial[part, :width]
-            yield Job(kernel, queues, members)
+            yield Job(kernel, _queues(segments, initial, members, length, width), members)
+
+
+def _queues(
+    segments: np.ndarray, initial: np.ndarray, members: list[np.ndarray], length: int, width: int
+) -> Queue:
+    rows: Any = np.zeros((len(members), length, 3), np.int64)
+    theta: Any = np.ones((len(members), length, width))
+    sizes: Any = np.array([len(part) for part in members])
+    for device, part in enumerate(members):
+        rows[device, : len(part)] = segments[part]
+        theta[device, : len(part)] = 0
+        theta[device, : len(part), : initial.shape[1]] = initial[part, :width]
+    return Queue(rows, theta, sizes)
 
 
 def unpack(jobs: list[Job], outputs: list[np.ndarray], count: int) -> Fits:

@@ -148,7 +148,7 @@ class Engine:
         for (members, _), output in zip(parts, outputs, strict=True):
             leaves, structure = jax.tree.flatten(output)
             for slot, index in enumerate(members):
-                answers[index] = structure.unflatten([leaf[slot] for leaf in leaves])
+                answers[index] = jax.tree.unflatten(structure, [leaf[slot] for leaf in leaves])
         return answers
 
     def _stack(self, requests: dict[int, Call], members: list[int], slots: int) -> _Launch:

@@ -22,11 +22,11 @@ _MAX_EVALUATIONS = 100
 
 
 class Queue(NamedTuple):
-    """Segments to fit. Entries from ``count`` on are padding."""
+    """Segments to fit. Entries from ``size`` on are padding."""
 
     segments: Array  # (queue, 3): first row, row past the last, order
     theta: Array  # (queue, width): the starting point (gamma, alpha_1, ...)
-    count: Array
+    size: Array
 
 
 class _Lanes(NamedTuple):
@@ -126,7 +126,7 @@ def _feasible(theta: Array) -> Array:
 def _iterate(table: Array, queue: Queue, lanes: _Lanes, page: int) -> tuple[_Lanes, Array, Array]:
     """One trial point in every lane. Returns the lanes, which have finished, and their rows of output."""
     accuracy = _ACCURACY[table.dtype.name]
-    busy = lanes.entry < queue.count
+    busy = lanes.entry < queue.size
     segments = jnp.where(busy[:, None], queue.segments.at[lanes.entry].get(mode="clip"), 0)
     initial = queue.theta.at[lanes.entry].get(mode="clip")
     first = lanes.evaluations == 0
@@ -176,4 +176,4 @@ def fit_queue(table: Array, queue: Queue, *, lanes: int, page: int) -> Array:
     vector, matrix = jnp.zeros(lanes), jnp.zeros((lanes, width))
     first = _Lanes(jnp.arange(lanes), matrix, vector, matrix, vector, vector, jnp.zeros(lanes, int))
     state = (first, jnp.array(lanes, int), jnp.zeros((length, 2 + width)))
-    return lax.while_loop(lambda state: jnp.any(state[0].entry < queue.count), advance, state)[2]
+    return lax.while_loop(lambda state: jnp.any(state[0].entry < queue.size), advance, state)[2]

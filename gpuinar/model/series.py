@@ -36,7 +36,7 @@ def _as_numbers(values: np.ndarray) -> np.ndarray:
 
 def _as_vector(counts: Any) -> np.ndarray:
     if np.ma.isMaskedArray(counts):
-        counts = counts.astype(object).filled(np.nan)
+        counts = np.ma.filled(counts.astype(object), np.nan)
     try:
         values = np.asarray(counts)
     except ValueError:
@@ -120,7 +120,7 @@ class CountSeries:
         return matrix
 
     def fitted_means(self, bounds: np.ndarray, orders: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """The conditional mean of every row, given segment bounds in rows and parameters ``(segments, 21)``."""
+        """Each row's conditional mean, given segment bounds in rows and parameters ``(segments, 21)``."""
         lengths = np.diff(bounds)
         means = np.repeat(theta[:, 0], lengths)
         for lag in range(orders.max()):

@@ -25,7 +25,7 @@ def anneal_locations(key: Array, chromosome: Chromosome, max_shift: Array, rules
 
 
 def yule_walker(autocovariance: Array, order: Array) -> Array:
-    """Coefficients ``(20,)`` of the autoregression of this ``order``, from autocovariances at lags 0 to 20."""
+    """Coefficients ``(20,)`` of an autoregression of this ``order``, from autocovariances ``(21,)``."""
     lags = jnp.arange(1, MAX_ORDER + 1)
 
     # The Durbin-Levinson recursion. `mirrored` holds the coefficients in reverse, to spare a gather.

@@ -55,7 +55,7 @@ def draw_order(uniform: Array, rules: Rules) -> Array:
 
 class _Walker(NamedTuple):
     genes: Array  # (capacity,): 32 * start + order, to keep the loop's state small
-    count: Array
+    segments: Array
     free: Array  # the first position outside the last start's minimum span
     position: Array  # the first position not yet visited
     next_of_parent: Array  # (2,)
@@ -90,8 +90,8 @@ def walk(
         taken = (is_fresh | (inherited[donor] == position)) & (position >= walker.free) & (end <= rules.n)
         gene = (32 * position + order).astype(jnp.int32)
         return _Walker(
-            jnp.where(taken & (jnp.arange(capacity) == walker.count), gene, walker.genes),
-            walker.count + taken,
+            jnp.where(taken & (jnp.arange(capacity) == walker.segments), gene, walker.genes),
+            walker.segments + taken,
             jnp.where(taken, end, walker.free),
             position + 1,
             walker.next_of_parent + (inherited == position),
@@ -105,6 +105,6 @@ def walk(
     )
     walker = lax.while_loop(lambda walker: walker.position <= last_start, visit, walker)
     child = Chromosome(
-        *jnp.divmod(walker.genes.astype(starts.dtype), 32), jnp.arange(capacity) < walker.count
+        *jnp.divmod(walker.genes.astype(starts.dtype), 32), jnp.arange(capacity) < walker.segments
     )
-    return child, walker.count > capacity
+    return child, walker.segments > capacity

@@ -104,7 +104,7 @@ class _Search:
 
     @staticmethod
     def _next_to_fit(margin: np.ndarray) -> tuple[np.ndarray, ...]:
-        """All open segments if they are few; otherwise every third of each pair, which bound the next two."""
+        """All open segments if they are few; otherwise every third, which bounds the next two."""
         wanted = margin > 0
         if np.count_nonzero(wanted) > 4 * _FEW:
             wanted &= np.cumsum(wanted, axis=1) % 3 == 1

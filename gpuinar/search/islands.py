@@ -13,7 +13,7 @@ from gpuinar.search.operators import Rates, ranking
 
 
 class Population(NamedTuple):
-    """Chromosomes and their MDL, with leading axes ``(islands, population)`` or, for one island, the second."""
+    """Chromosomes and their MDL, with leading axes ``(islands, population)`` or ``(population,)``."""
 
     chromosomes: Chromosome
     mdl: Array
@@ -61,7 +61,7 @@ def _keys(seed: Array, shape: tuple[int, ...]) -> Array:
 def initialise(
     seed: Array, sizes: Array, n_changes: Array | None, rates: Rates, rules: Rules
 ) -> tuple[Chromosome, Array]:
-    """A random first generation, and whether any overflowed. ``sizes`` has shape ``(0, *leading, capacity)``."""
+    """A random generation, and whether any overflowed. ``sizes`` has shape ``(0, *leading, capacity)``."""
     capacity = sizes.shape[-1]
 
     def one(key: Array) -> tuple[Chromosome, Array]:

@@ -10,7 +10,7 @@ from gpuinar.engine.requests import Call, Task
 from gpuinar.model.criterion import Criterion
 from gpuinar.model.table import WIDTH, size_class
 from gpuinar.search.pool import SegmentPool
-from gpuinar.search.scan import Goal, Models, scan
+from gpuinar.search.scan import Detours, Goal, Models, scan
 
 # A model may stray from its own stretch by half its length, and always by this much.
 _LEAST_REACH = 24
@@ -19,7 +19,7 @@ _MOST_CELLS = 2**24
 
 @dataclass(frozen=True)
 class Stretches:
-    """Candidate segments. ``layer`` counts the segments up to ``stop`` if their number is fixed, else is 0."""
+    """Candidate segments. ``layer`` counts the segments up to ``stop`` if their number is fixed, or is 0."""
 
     start: np.ndarray
     stop: np.ndarray
@@ -138,6 +138,16 @@ def _assign_slots(first: np.ndarray, last: np.ndarray, shape: tuple[int, int], e
     return slots
 
 
+def _best_detours(detours: Detours, slots: np.ndarray, orders: np.ndarray, best: float) -> Stretches:
+    """Each model's best stretch, out of those of all the blocks it sat in."""
+    through, start, stop, layer = map(np.ravel, detours)
+    model, least = slots.ravel(), np.full(len(orders), np.inf)
+    np.minimum.at(least, model, through)
+    winners = np.flatnonzero((through == least[model]) & np.isfinite(through))
+    winners = winners[np.unique(model[winners], return_index=True)[1]]
+    return Stretches(start, stop, orders[model], layer, through - best)[winners]
+
+
 def survey(
     pool: SegmentPool, criterion: Criterion, ids: np.ndarray, per_segment: float, slots: int
 ) -> Task[Landscape]:
@@ -176,7 +186,6 @@ def survey(
     paths, detours = yield Call(scan, (models, Goal(*goal)), extent)
 
     cost, model, far_end = (field[:, : n + 1] for field in paths)
-    through, start, stop, layer = (field[: len(ids)] for field in detours)
-    found = Stretches(start, stop, order, layer, through - cost[0, n, segments])
-    orders = padded(order.astype(np.int8), 0)[model]
-    return Landscape(cost, orders, far_end, segments, per_segment, found[np.isfinite(through)])
+    orders = padded(order.astype(np.int8), 0)
+    found = _best_detours(detours, np.asarray(models.slots), orders, cost[0, n, segments])
+    return Landscape(cost, orders[model], far_end, segments, per_segment, found)

@@ -105,7 +105,7 @@ def one_point_crossover(
 
 
 def mutate(key: Array, parent: Chromosome, rates: Rates, rules: Rules) -> tuple[Chromosome, Array]:
-    """Keep each free gene (``rates.keep``), clear it (``rates.clear``), or start a segment of random order."""
+    """Keep each free gene (``rates.keep``), clear it (``rates.clear``), or give it a random order."""
     key, draws = _draw(key, 2)
     return walk(key, parent, parent, _mutation_recipe(draws, parent, rates, rules), rules)
 

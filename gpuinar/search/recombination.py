@@ -20,8 +20,9 @@ _ORDER_MARGIN = 2.0  # try other orders on a stretch
 _RESCAN_MARGIN = 3.0  # a new model this close calls for another scan
 _MODEL_MARGIN = 10.0  # keep a fitted segment as a model
 _MAX_ROUNDS, _MAX_POLISHES = 50, 4
-# On a longer series, windows join only the first scan of a search; their refits carry on from there.
-_SHORT_SERIES = 4096
+# A longer series always has a near miss somewhere, so it is scanned again only after an improvement.
+# Its windows join only the first scan under each dispersion; their refits carry on from there.
+_SHORT_SERIES, _LONG_GAIN, _SAME_DISPERSION = 10_000, 0.01, 0.01
 
 
 class Recombiner:
@@ -33,17 +34,18 @@ class Recombiner:
 
     def __init__(self, pool: SegmentPool, progress: Progress) -> None:
         self._pool, self._progress = pool, progress
-        self._windows = self._models = self._scanned = np.empty(0, np.int64)
+        self._windows = self._models = np.empty(0, np.int64)
+        self._scanned: set[int] = set()
 
     def begin(self, criterion: Criterion, previous: Segmentation | None) -> Task[None]:
         """Start a search: fit windows, and take ``previous`` or equal segments as the best so far."""
-        pool, self._criterion, self._scanned = self._pool, criterion, np.empty(0, np.int64)
-        start, stop = windows(criterion)
-        # Short windows have few orders to choose from, and the rounds that follow try them.
-        long = stop - start >= 3 * criterion.shortest
-        short_ids = yield from pool.fit(start[~long], stop[~long], np.array(criterion.min_order))
-        long_ids = yield from choose_orders(pool, criterion, start[long], stop[long], quick=True)
-        self._windows = np.concatenate([long_ids, short_ids])
+        is_repeat = (
+            previous is not None
+            and abs(criterion.dispersion / self._criterion.dispersion - 1) < _SAME_DISPERSION
+        )
+        pool, self._criterion, self._scanned = self._pool, criterion, set()
+        if criterion.n <= _SHORT_SERIES or not is_repeat:
+            yield from self._fit_windows()
         segments = (criterion.n_changes or 0) + 1
         bounds = np.arange(segments + 1) * criterion.n // segments
         self.best = pool.segmentation(
@@ -52,12 +54,22 @@ class Recombiner:
         if previous is not None:
             self._offer(pool.segmentation(criterion, pool.members(previous)))
 
+    def _fit_windows(self) -> Task[None]:
+        pool, criterion = self._pool, self._criterion
+        start, stop = windows(criterion)
+        # Short windows have few orders to choose from, and the rounds that follow try them.
+        long = stop - start >= 3 * criterion.shortest
+        short_ids = yield from pool.fit(start[~long], stop[~long], np.array(criterion.min_order))
+        long_ids = yield from choose_orders(pool, criterion, start[long], stop[long], quick=True)
+        self._windows = np.concatenate([long_ids, short_ids])
+
     def improve(self) -> Task[None]:
         """Run rounds until one leaves no model that a scan has yet to see."""
         for _ in range(_MAX_ROUNDS):
+            before = self.best
             yield from self._round()
             self._progress.advance()
-            if not self._absorb():
+            if not self._absorb(before):
                 return
 
     def polish(self) -> Task[None]:
@@ -69,15 +81,16 @@ class Recombiner:
             if not len(start):
                 return
             ids = yield from choose_orders(pool, criterion, start, stop, quick=True)
-            if self._absorb(ids):
+            if self._absorb(before, ids):
                 yield from self.improve()
             if self.best is before:
                 return
 
     def resume(self, found: Segmentation) -> Task[None]:
         """Take in what another search has found and fitted, and run more rounds if that shows promise."""
+        before = self.best
         self._offer(found)
-        if self._absorb():
+        if self._absorb(before):
             yield from self.improve()
 
     def _offer(self, candidate: Segmentation) -> None:
@@ -92,7 +105,7 @@ class Recombiner:
         per_segment = 1 / max(len(members) - 1, 1) if criterion.n_changes is None else 0.0
         slots = 128 if len(self._windows) else 32
         self._landscape = yield from survey(pool, criterion, ids, per_segment, slots)
-        self._scanned = np.union1d(self._scanned, self._likeness(ids))
+        self._scanned.update(self._likeness(ids).tolist())
         if criterion.n > _SHORT_SERIES:
             self._windows = self._windows[:0]
 
@@ -108,7 +121,7 @@ class Recombiner:
         settled = yield from choose_orders(pool, criterion, start, stop)
         self._offer(pool.segmentation(criterion, settled[: len(orders)]))
 
-    def _absorb(self, *also: np.ndarray) -> bool:
+    def _absorb(self, before: Segmentation, *also: np.ndarray) -> bool:
         """Splice and rank the pool against the last scan, and say whether another scan is called for."""
         pool, noise = self._pool, self._noise()
         ids = pool.best_orders(self._criterion)
@@ -121,8 +134,11 @@ class Recombiner:
         )
 
         likeness, distinct = np.unique(self._likeness(ids), return_index=True)
-        ids, regret, is_new = ids[distinct], regret[distinct], ~np.isin(likeness, self._scanned)
+        ids, regret = ids[distinct], regret[distinct]
+        is_new = np.array([key not in self._scanned for key in likeness.tolist()], bool)
         self._models = ids[np.argsort(np.where(is_new, regret / 2, regret), kind="stable")]
+        if self._criterion.n > _SHORT_SERIES:
+            return self.best.objective < before.objective - _LONG_GAIN * noise
         # The scan's costs lack log m and have a tangent to it instead.
         changes = len(self.best.orders) - 1
         as_scanned = self.best.objective - self._criterion.change_penalty(changes)

@@ -56,18 +56,18 @@ class Paths(NamedTuple):
 
 
 class Detours(NamedTuple):
-    """For each model, the best whole path that uses it, and the stretch that it then covers."""
+    """For each slot, the best whole path on which its model ends in that block, and the stretch it covers."""
 
-    cost: Array  # (models,)
+    cost: Array  # (blocks, slots)
     start: Array
     stop: Array
     layer: Array  # the number of segments up to `stop`
 
 
 class _Running(NamedTuple):
-    cost: Array  # (models, layers): the best path that is still inside the model
+    model: Array  # (slots,): those of the block just done
+    cost: Array  # (layers, slots): the best path that is still inside the model
     begin: Array
-    turn: Array  # (models,): when it was last in a slot
 
 
 def _prefix_losses(table: Array, first_row: Array, rows: Array, models: Models, goal: Goal) -> Array:
@@ -142,59 +142,76 @@ def _sweep(
     return best, lowest.reshape(block, layers, -1)
 
 
-def _block(
+class _Block(NamedTuple):
+    """One block of one pass. Arrays over its times have shape ``(block, ...)``, in the order of the pass."""
+
+    models: Models
+    ends: Array  # the position at each time
+    direction: Array  # 1 or -1
+    entering: _Running  # as the block finds it, in this block's slots and relative to its prefix sums
+    lowest: Array  # (block, layers, slots): the inner minimum of the recurrence
+
+    def begin(self, time: Array, layer: Array, slot: Array) -> Array:
+        """Where a running segment began: one span before its inner minimum first fell to this value."""
+        value = self.lowest[time, layer, slot]
+        fell = _bisect(lambda at: self.lowest[at, layer, slot] <= value, value.shape, len(self.ends))
+        inside = (self.ends[fell] - self.direction * self.models.span[slot]).astype(jnp.int32)
+        return jnp.where(self.entering.cost[layer, slot] <= value, self.entering.begin[layer, slot], inside)
+
+
+def _hand_over(running: _Running, ids: Array, restart: Array, prefix: Array) -> _Running:
+    """Move each model's running path to its slot in the next block."""
+    was_in = _first(ids[:, None] == running.model[None], axis=1)
+    continues = ((running.model[was_in] == ids) & ~restart)[None]
+    return _Running(
+        ids, jnp.where(continues, running.cost[:, was_in], jnp.inf) - prefix[None], running.begin[:, was_in]
+    )
+
+
+def _record_paths(paths: Paths, block: _Block, best: Array, total: Array) -> Paths:
+    reverse = block.direction < 0
+    winner = _first(total <= jnp.min(total, axis=2, keepdims=True), axis=2)
+    time, layer = jnp.indices(winner.shape)
+    found = (best, block.models.slots[winner], block.begin(time, layer, winner))
+    corner = (reverse.astype(int), jnp.minimum(block.ends[0], block.ends[-1]), 0)
+    in_order = (jnp.where(reverse, new[::-1], new)[None] for new in found)
+    return Paths(
+        *(lax.dynamic_update_slice(old, new, corner) for old, new in zip(paths, in_order, strict=True))
+    )
+
+
+def _turn(
     table: Array, extent: Array, first_row: Array, everything: Models, goal: Goal, turn: Array, state: tuple
 ) -> tuple:
-    """One block of one direction: ``extent`` turns in reverse, then as many forward."""
+    """One block of one pass: ``extent`` turns in reverse, then as many forward."""
     recent, running, paths, detours = state
-    _, block, halo, layers = goal.sizes.shape
-    reverse = turn < extent
+    _, length, halo, layers = goal.sizes.shape
+    reverse, restart = turn < extent, (turn == 0) | (turn == extent)
     index, sign = jnp.where(reverse, extent - 1 - turn, turn - extent), jnp.where(reverse, -1, 1)
     ids = everything.slots[index]
-    models = Models(*(field[ids] for field in everything[:-1]), ids)
+    models = Models._make([*(field[ids] for field in everything[:-1]), ids])
 
     # Local time i is the position `zero + sign * i`; the block starts at local time `halo - 1`.
-    zero = (index + reverse) * block - sign * (halo - 1)
-    times = jnp.arange(halo + block)
+    zero, times = (index + reverse) * length - sign * (halo - 1), jnp.arange(halo + length)
     prefix = _prefix_losses(table, first_row, zero + sign * times - 1 + reverse, models, goal)
     origin = sign * (jnp.where(reverse, goal.n, 0) - zero)
     is_origin = (times[:halo, None] == origin) & (jnp.arange(layers)[None] == 0)
-    restart = (turn == 0) | (turn == extent)
     recent = jnp.where(is_origin, 0, jnp.where(restart, jnp.inf, recent))
-    continues = ((running.turn[ids] == turn - 1) & ~restart)[None]
-    carried = jnp.where(continues, running.cost[ids].T, jnp.inf) - prefix[halo - 1][None]
-    best, lowest = _sweep(prefix, models, recent, carried, origin, block)
+    entering = _hand_over(running, ids, restart, prefix[halo - 1])
+    best, lowest = _sweep(prefix, models, recent, entering.cost, origin, length)
+    block = _Block(models, zero + sign * times[halo:], sign, entering, lowest)
+
     total = lowest + (prefix[halo:] + models.entry[None])[:, None]
-
-    ends, earlier = zero + sign * times[halo:], running.begin[ids].T
-
-    def begin(layer: Array, slot: Array, value: Array) -> Array:
-        """A segment began one span before its model's inner minimum first fell to ``value``."""
-        fell = _bisect(lambda time: lowest[time, layer, slot] <= value, value.shape, block)
-        entered = (ends[fell] - sign * models.span[slot]).astype(jnp.int32)
-        return jnp.where(carried[layer, slot] <= value, earlier[layer, slot], entered)
-
-    winner = _first(total <= jnp.min(total, axis=2, keepdims=True), axis=2)
-    time, layer = jnp.indices(winner.shape)
-    found = (best[halo:], ids[winner], begin(layer, winner, lowest[time, layer, winner]))
-    paths = Paths(*(old.at[reverse * 1, ends].set(new) for old, new in zip(paths, found, strict=True)))
-    running = _Running(
-        running.cost.at[ids].set((lowest[-1] + prefix[-1][None]).T),
-        running.begin.at[ids].set(begin(*jnp.indices(carried.shape), lowest[-1]).T),
-        running.turn.at[ids].set(turn),
+    paths = _record_paths(paths, block, best[halo:], total)
+    layer, slot = jnp.indices(entering.cost.shape)
+    running = _Running(ids, lowest[-1] + prefix[-1][None], block.begin(jnp.array(length - 1), layer, slot))
+    # The reverse pass has no use for detours, and the forward pass overwrites them.
+    cost, time, layer = _best_exits(total, paths.cost[1, block.ends], goal)
+    found = (cost, block.begin(time, layer, slot[0]), block.ends[time], layer)
+    detours = Detours(
+        *(old.at[index].set(new.astype(old.dtype)) for old, new in zip(detours, found, strict=True))
     )
-
-    def improved() -> Detours:
-        cost, time, layer = _best_exits(total, paths.cost[1, ends], goal)
-        slot = jnp.arange(len(ids))
-        found = (cost, begin(layer, slot, lowest[time, layer, slot]), ends[time], layer)
-        better = cost < detours.cost[ids]
-        pairs = zip(detours, found, strict=True)
-        return Detours(
-            *(old.at[ids].set(jnp.where(better, new.astype(old.dtype), old[ids])) for old, new in pairs)
-        )
-
-    return best[block:], running, paths, lax.cond(reverse, lambda: detours, improved)
+    return best[length:], running, paths, detours
 
 
 def _best_exits(total: Array, to_end: Array, goal: Goal) -> tuple[Array, Array, Array]:
@@ -211,15 +228,16 @@ def _best_exits(total: Array, to_end: Array, goal: Goal) -> tuple[Array, Array, 
 def scan(table: Array, extent: Array, first_row: Array, models: Models, goal: Goal) -> tuple[Paths, Detours]:
     """Both passes over the first ``extent`` blocks of the series that starts at ``first_row``."""
     _, block, halo, layers = goal.sizes.shape
-    count, shape = len(models.entry), (2, len(models.slots) * block + 1, layers)
+    blocks, slots = models.slots.shape
+    shape = (2, blocks * block + 1, layers)
     ends = jnp.full(shape, jnp.inf).at[0, 0, 0].set(0).at[1, goal.n, 0].set(0)
     state = (
         jnp.zeros((halo, layers)),
-        _Running(jnp.zeros((count, layers)), jnp.zeros((count, layers), jnp.int32), jnp.full(count, -1, int)),
-        Paths(ends, jnp.zeros(shape, jnp.int32), jnp.zeros(shape, jnp.int32)),
-        Detours(jnp.full(count, jnp.inf), *jnp.zeros((3, count), jnp.int32)),
+        _Running(models.slots[0], jnp.zeros((layers, slots)), jnp.zeros((layers, slots), jnp.int32)),
+        Paths(ends, *jnp.zeros((2, *shape), jnp.int32)),
+        Detours(jnp.full((blocks, slots), jnp.inf), *jnp.zeros((3, blocks, slots), jnp.int32)),
     )
     state = lax.fori_loop(
-        0, 2 * extent, lambda turn, state: _block(table, extent, first_row, models, goal, turn, state), state
+        0, 2 * extent, lambda turn, state: _turn(table, extent, first_row, models, goal, turn, state), state
     )
     return state[2], state[3]

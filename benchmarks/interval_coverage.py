@@ -1,6 +1,6 @@
 """Coverage of the intervals for locations, coefficients and forecasts, and false alarms of the checks.
 
-    python benchmarks/coverage.py --replicates 200
+    python benchmarks/interval_coverage.py --replicates 200
 
 Each of the paper's six scenarios is simulated and fitted with the default options. The last regime runs on
 beyond the fitted part, which gives the forecasts their truth. Prints Markdown tables.
