@@ -30,7 +30,11 @@ def recovered(found: tuple[int, ...], truth: Simulation) -> str:
 
 def one_long_series(name: str, device: str | None) -> None:
     truth = SIMULATED[name]() if name in SIMULATED else None
-    counts = truth.counts if truth else gpuinar.read_counts(SHARED / "series" / f"{name}.csv").to_numpy()
+    counts = (
+        truth.counts
+        if truth
+        else gpuinar.read_counts(SHARED / "series" / f"{name}.csv", quiet=True).to_numpy()
+    )
     # The paper's criterion first: it also compiles the kernels for the timed fit.
     poisson = gpuinar.fit(counts, dispersion=1, device=device, progress=False)
     result, seconds = timed(gpuinar.fit, counts, device=device, progress=False)

@@ -96,8 +96,10 @@ class GASettings:
         max_shift: Farthest that annealing moves a change point.
         order_threshold: Smallest Yule-Walker coefficient that annealing counts as a lag (pi_Ap).
 
-    >>> GASettings(annealing=False).sized_for("ga").islands
-    40
+    >>> import gpuinar
+    >>> settings = GASettings(islands=4, population=8, max_migrations=2)
+    >>> gpuinar.fit(gpuinar.example("coal"), method="ga", ga=settings).search.island_history.shape
+    (11, 4)
     """
 
     islands: int | None = None
@@ -139,10 +141,14 @@ class GASettings:
         if (self.islands or 1) * (self.population or 1) > _MAX_POPULATION:
             raise OptionError(f"islands times population must be at most {_MAX_POPULATION:,}.")
 
-    def sized_for(self, method: str) -> "GASettings":
-        """These settings with every open size set to the default of ``method``."""
-        sizes: dict[str, Any] = dict(zip(_SIZE_NAMES, _SIZES[method], strict=True))
-        return replace(self, **{name: size for name, size in sizes.items() if getattr(self, name) is None})
+
+def sized_for(method: str, settings: GASettings | None) -> Any:
+    """``settings`` with every open size set to the default of ``method``."""
+    settings = settings or GASettings()
+    sizes: dict[str, Any] = dict(zip(_SIZE_NAMES, _SIZES[method], strict=True))
+    return replace(
+        settings, **{name: size for name, size in sizes.items() if getattr(settings, name) is None}
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -180,7 +186,7 @@ class Options:
             raise OptionError(f"ga must be a gpuinar.GASettings, not {self.ga!r}.")
         if self.method not in _SIZES:
             raise OptionError(f"Method {self.method!r} runs no genetic algorithm. Leave out ga=.")
-        self.ga.sized_for(self.method)
+        sized_for(self.method, self.ga)  # the defaults must agree with the sizes given
 
     def _check_numbers(self) -> None:
         checked: dict[str, Any] = {

@@ -10,7 +10,7 @@ from gpuinar.engine.requests import FitRequest, Fits, Task
 from gpuinar.errors import DataError, OptionError
 from gpuinar.model.criterion import DISPERSION_FLOOR, Criterion, min_spans
 from gpuinar.model.series import CountSeries
-from gpuinar.options import GASettings, Options
+from gpuinar.options import Options, sized_for
 from gpuinar.progress import Progress
 from gpuinar.search import exact
 from gpuinar.search.annealing import Autocovariances
@@ -100,13 +100,13 @@ class Fit:
         method, pool, progress = self._options.method, self._pool, self._progress
         if method == "exact":
             return (yield from exact.optimum(criterion, progress))
-        settings = (self._options.ga or GASettings()).sized_for(method)
+        settings = sized_for(method, self._options.ga)
         autocovariances = self._autocovariances if settings.annealing else None
         # Every search of a fit draws the same numbers, so that only the dispersion separates them.
         evolution = Evolution(pool, criterion, settings, autocovariances, [self._options.seed])
         label = f"Search {number + 1}, dispersion {criterion.dispersion:.3g}"
         if method == "ga":
-            progress.begin(label, (settings.max_migrations or 1) * (settings.migration_interval or 1))
+            progress.begin(label, settings.max_migrations * settings.migration_interval)
             yield from evolution.begin()
             if previous is not None:
                 rescored = pool.segmentation(criterion, pool.members(previous))
@@ -120,7 +120,7 @@ class Fit:
         # With "auto", a rough first search only supplies the next dispersion.
         if number > 0 or self._options.dispersion != "auto":
             yield from recombiner.polish()
-        others = yield from recombiner.runners_up((settings.islands or 1) * (settings.population or 1) - 1)
+        others = yield from recombiner.runners_up(settings.islands * settings.population - 1)
         yield from evolution.begin([recombiner.best, *others])
         return (yield from evolution.run(progress, recombiner))
 

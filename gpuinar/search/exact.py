@@ -112,7 +112,7 @@ class _Search:
 
 
 def best_by_count(criterion: Criterion, most_segments: int | None, progress: Progress) -> Task[list[Outcome]]:
-    """The optimum for each number of segments up to ``most_segments``; without it, contenders for the best."""
+    """The optimum for each number of segments up to ``most_segments``; without it, the contenders."""
     search = _Search(criterion, most_segments)
     progress.begin(f"Exact search, dispersion {criterion.dispersion:.3g}", criterion.n // STEP)
     for _ in range(criterion.n // STEP):

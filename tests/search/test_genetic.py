@@ -4,6 +4,7 @@ from reference import inar
 
 import gpuinar
 from gpuinar import GASettings
+from gpuinar.options import sized_for
 from gpuinar.search import genetic
 
 COUNTS = inar(np.random.default_rng(0), (120, [0.5], 0.5), (130, [0.2, 0.5], 2))
@@ -58,7 +59,7 @@ def test_a_known_number_of_changes_is_kept(n_changes):
 
 
 def test_defaults_are_the_papers():
-    settings = GASettings().sized_for("ga")
+    settings = sized_for("ga", None)
     assert (settings.islands, settings.population, settings.migration_interval, settings.migrants) == (
         40,
         40,
