@@ -47,3 +47,21 @@ def choose_orders(
         ids[wanted] = yield from pool.fit(start[stretch], stop[stretch], order)
         cost[wanted] = pool.cost(criterion, ids[wanted])
     return ids[np.arange(len(start)), cost.argmin(axis=1)]
+
+
+def least_costs(
+    pool: SegmentPool, criterion: Criterion, start: np.ndarray, stop: np.ndarray
+) -> Task[np.ndarray]:
+    """Each stretch's cost at its best order, in fewer fits but more round trips than ``choose_orders``.
+
+    Across a real change every lag helps, and ``choose_orders`` would fit them all. Taking the open orders
+    from the top down lets each fit rule out those below it.
+    """
+    yield from choose_orders(pool, criterion, start, stop, quick=True)
+    while True:
+        _, cost, bound = _costs(pool, criterion, start, stop)
+        least = cost.min(axis=1)
+        highest_open = np.where(bound < least[:, None], _ORDERS, -1).max(axis=1)
+        if not (unsettled := highest_open >= 0).any():
+            return least
+        yield from pool.fit(start[unsettled], stop[unsettled], highest_open[unsettled])
