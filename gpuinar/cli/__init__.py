@@ -45,6 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(argv: Sequence[str] | None) -> int:
     from gpuinar.cli.cache import configure_cache
+    from gpuinar.engine import programs
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name must not sink a result on an ASCII terminal.
@@ -60,8 +61,8 @@ def _run(argv: Sequence[str] | None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("always", GpuinarWarning)
         warnings.showwarning = _show_warning
-        configure_cache(enabled=not args.no_cache)
-        return args.run(args)
+        with programs.kept_in(configure_cache(enabled=not args.no_cache)):
+            return args.run(args)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -9,15 +9,19 @@ from pathlib import Path
 from gpuinar.errors import GpuinarWarning
 
 
-def configure_cache(*, enabled: bool = True) -> None:
-    """Turn the cache on in a private directory, or off. What the user set for JAX is left as it is."""
+def configure_cache(*, enabled: bool = True) -> Path | None:
+    """Turn the cache on in a private directory, or off. What the user set for JAX is left as it is.
+
+    Returns the directory, if it is ours and in use.
+    """
+    directory = None
     if not enabled or os.environ.get("GPUINAR_NO_CACHE", "").lower() not in ("", "0", "false", "no"):
         _set("jax_enable_compilation_cache", False)
-        return
+        return None
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         directory = _private_directory()
         if directory is None:
-            return
+            return None
         _set("jax_compilation_cache_dir", str(directory))
     # By default JAX keeps only slow compilations, and a fit is made of many quick ones.
     for name, value in (
@@ -26,6 +30,7 @@ def configure_cache(*, enabled: bool = True) -> None:
     ):
         if name.upper() not in os.environ:
             _set(name, value)
+    return directory
 
 
 def _set(name: str, value: object) -> None:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from gpuinar.engine.programs import remembered
 from gpuinar.errors import OptionError
 
 Devices = tuple[Any, ...]
@@ -75,9 +76,10 @@ def compile_batched(kernel: Callable[..., Any], devices: Devices) -> Any:
         # vmap would turn every loop's exit test into a select over its whole state.
         return jax.tree.map(lambda leaf: leaf[None], kernel(*shared, *jax.tree.map(lambda a: a[0], items)))
 
-    function = on_one_device
-    if len(devices) > 1:
+    if len(devices) == 1:
+        function = remembered(on_one_device, kernel, devices[0].platform)
+    else:
         mesh, split = Mesh(np.array(devices), (_AXIS,)), PartitionSpec(_AXIS)
         specs = (PartitionSpec(), split)
-        function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+        function = jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return jax.jit(function, compiler_options=_compiler_options(devices[0].platform))

@@ -12,7 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.engine.programs import kernel_output
 
+
+@kernel_output
 class Chromosome(NamedTuple):
     """A segmentation. Each field has shape ``(capacity,)``; a population adds leading axes.
 

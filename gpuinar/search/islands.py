@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gpuinar.engine.programs import kernel_output
 from gpuinar.search import operators
 from gpuinar.search.annealing import anneal_locations, anneal_orders
 from gpuinar.search.chromosome import Chromosome, Rules
 from gpuinar.search.operators import Rates, ranking
 
 
+@kernel_output
 class Population(NamedTuple):
     """Chromosomes and their MDL, with leading axes ``(islands, population)`` or ``(population,)``."""
 

@@ -21,6 +21,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.engine.programs import kernel_output
 from gpuinar.model.deviance import half_deviance
 from gpuinar.model.table import TILE
 
@@ -47,6 +48,7 @@ class Goal(NamedTuple):
     sizes: Array  # empty; its shape (0, block, longest span, layers) gives the static sizes
 
 
+@kernel_output
 class Paths(NamedTuple):
     """The best path from each position to the start of the series (index 0) and to its end (index 1)."""
 
@@ -55,6 +57,7 @@ class Paths(NamedTuple):
     far_end: Array  # that segment's other end
 
 
+@kernel_output
 class Detours(NamedTuple):
     """For each slot, the best whole path on which its model ends in that block, and the stretch it covers."""
 

@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+import gpuinar
+
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes")
 
 COMMAND = "from gpuinar.cli import main; main({})"
@@ -53,3 +55,19 @@ def test_the_users_jax_setting_wins(tmp_path):
 def test_it_can_be_turned_off(tmp_path, flags, variable):
     run(command(*flags), COMPILE, JAX_COMPILATION_CACHE_DIR=tmp_path, GPUINAR_NO_CACHE=variable)
     assert not list(tmp_path.iterdir())
+
+
+def test_stored_kernels_give_the_librarys_answer(tmp_path):
+    def fit():
+        saved = tmp_path / "result.json"
+        arguments = ["fit", "--example", "coal", "--save", str(saved)]
+        run(COMMAND.format(arguments), GPUINAR_CACHE_DIR=tmp_path / "cache")
+        result = gpuinar.load(saved)
+        saved.unlink()
+        written = {path.name: path.stat().st_mtime_ns for path in (tmp_path / "cache").glob("*-program")}
+        return (result.change_points, result.mdl), written
+
+    expected = gpuinar.fit(gpuinar.example("coal"))
+    (first, programs), (second, programs_after) = fit(), fit()
+    assert first == second == (expected.change_points, pytest.approx(expected.mdl, abs=1e-9))
+    assert programs and programs_after == programs
