@@ -57,14 +57,15 @@ def diagnose(model: FittedModel, lags: int | None, bins: int) -> Diagnostics:
     lags, bins = _checked_lags(lags, spent, model.series.n), whole_number("bins", bins, 2, 100)
     correlation, variance = correlogram(standardised_residuals(model), ~np.isnan(model.series.counts), lags)
     paired = variance > 0
-    statistic, df = float(np.sum(correlation[paired] ** 2 / variance[paired])), max(paired.sum() - spent, 1)
+    statistic = float(np.sum(correlation[paired] ** 2 / variance[paired]))
+    df = max(int(paired.sum()) - spent, 1)
     return Diagnostics(
         fitted=model.by_position(model.means),
         residuals=model.by_position(model.residuals),
         dispersions=model.pearson_dispersions,
         autocorrelation=correlation,
         ljung_box=statistic,
-        ljung_box_df=int(df),
+        ljung_box_df=df,
         ljung_box_p=float(chdtrc(df, statistic)),
         pit=_pit_heights(model, bins),
     )

@@ -85,7 +85,7 @@ def test_the_named_option_settles_it(content, message, options, expected):
         ('{"cases": [1, 2]}', "JSON"),
         (b"\xd0\xcf\x11\xe0" + bytes(50), r"\.xls"),
         (bytes(range(256)), "binary"),
-        (gzip.compress(b"1\n2\n" * 99)[:-9], "cut short"),
+        (gzip.compress(b"1\n2\n" * 99, mtime=0)[:-9], "cut short"),
     ],
 )
 def test_refusals_name_the_cause(content, message):
