@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 _DAY = np.timedelta64(1, "D")
+_MONTH = np.timedelta64(1, "M")
 _WEEKDAYS = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
 _MONTHLY_NAMES = {1: "monthly", 3: "quarterly", 12: "yearly"}
 _FIXED_NAMES = {
@@ -113,8 +114,8 @@ def _months(wall: pd.DatetimeIndex, *, exact: bool) -> Calendar | None:
 
     def shift(labels: pd.Index, counts: np.ndarray) -> pd.Index:
         start = labels.tz_localize(None).to_numpy()
-        month = start.astype("datetime64[M]") + counts * step
-        date = np.minimum(month + (day - 1) * _DAY, (month + 1) - _DAY)
+        month = start.astype("datetime64[M]") + counts * step * _MONTH
+        date = np.minimum(month + (day - 1) * _DAY, month + _MONTH - _DAY)
         return labels + (date - start.astype("datetime64[D]"))
 
     return Calendar(_MONTHLY_NAMES.get(step, f"{step}-month"), gaps // step, shift)

@@ -191,7 +191,7 @@ def assemble_days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> pd.Da
     """Dates from their parts; NaT where there is no such date."""
     valid = (year >= 1000) & (year < 3000) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("datetime64[M]")
-    dates = months.astype("datetime64[D]") + np.where(valid, day - 1, 0).astype(np.int64)
+    dates = months.astype("datetime64[D]") + np.where(valid, day - 1, 0).astype("timedelta64[D]")
     dates[~valid | (dates.astype("datetime64[M]") != months)] = np.datetime64("NaT", "D")
     return pd.DatetimeIndex(dates.astype("datetime64[us]"))
 
@@ -210,7 +210,7 @@ def assemble_periods(year: np.ndarray, number: np.ndarray, unit: str) -> pd.Peri
 
 def _first_week(year: np.ndarray) -> np.ndarray:
     """The pandas ordinal of ISO week 1, which holds 4 January."""
-    fourth = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3
+    fourth = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]") + np.timedelta64(3, "D")
     return (fourth - _WEEK_ZERO).astype(np.int64) // 7
 
 
