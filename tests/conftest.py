@@ -26,6 +26,25 @@ def compilation_cache():
         yield
 
 
+@pytest.fixture
+def compilations():
+    """A list that grows whenever JAX lowers a function, even one that the disk cache then supplies."""
+    lowered = []
+
+    def listener(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            lowered.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        jax.jit(lambda x: x + 1)(0)
+        assert lowered, "JAX no longer reports lowerings under this name"
+        lowered.clear()
+        yield lowered
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """Public series and independently computed optima, kept beside the checkout."""

@@ -86,20 +86,13 @@ def test_every_kernel_lowers_for_cuda(launches):
         assert jax.export.export(lbfgs_fit, platforms=["cuda"])(*rows).platforms == ("cuda",)
 
 
-def test_fifty_lengths_share_their_compiled_kernels(launches):
-    rng, traces = np.random.default_rng(1), []
+def test_fifty_lengths_share_their_compiled_kernels(launches, compilations):
+    rng = np.random.default_rng(1)
     gpuinar.fit(COUNTS)
-
-    def listener(event, duration, **details):
-        traces.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    try:
-        for n in np.linspace(500, 1000, 50).astype(int):
-            gpuinar.fit(rng.poisson(3, n), dispersion=1)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
-    assert len(traces) <= 3
+    compilations.clear()
+    for n in np.linspace(500, 1000, 50).astype(int):
+        gpuinar.fit(rng.poisson(3, n), dispersion=1)
+    assert len(compilations) <= 3
     assert len(set(map(signature, launches))) == len({launch.kernel for launch in launches}) <= 7
 
 

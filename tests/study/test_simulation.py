@@ -7,7 +7,6 @@ import pytest
 from scipy import linalg, stats
 
 from gpuinar.errors import OptionError
-from gpuinar.model import simulation
 from gpuinar.study import Regime, Scenario, dirichlet_alpha, simulate
 
 
@@ -63,11 +62,11 @@ def test_a_replicate_depends_only_on_the_seed_and_its_number(name):
     assert (simulate(name, 700, seed=2**70 + 3).counts != many[0]).any()
 
 
-def test_new_lengths_and_regimes_compile_nothing():
+def test_new_lengths_and_regimes_compile_nothing(compilations):
     simulate("biinar1", 50)
-    compiled = simulation._advance._cache_size()
+    compilations.clear()
     truth = simulate(Scenario([Regime([0.3], 1 + 20 * (j % 2)) for j in range(200)]), 20_000)
-    assert simulation._advance._cache_size() == compiled
+    assert compilations == []
     assert truth.change_points == tuple(range(100, 20_000, 100))
     np.testing.assert_allclose(truth.counts.reshape(-1, 2, 100).mean(axis=(0, 2)), [1 / 0.7, 30], rtol=0.15)
 
