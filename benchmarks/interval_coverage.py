@@ -19,7 +19,7 @@ import numpy as np
 
 import gpuinar
 from gpuinar.inference.misfit import find_misfit
-from gpuinar.study.scenarios import SCENARIOS, Scenario
+from gpuinar.simulation.scenarios import SCENARIOS, Scenario
 
 NAMES = ("biinar1", "biinar2", "biinar3", "nbinar1", "nbinar2", "nbinar3")
 HORIZON = 10

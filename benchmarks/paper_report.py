@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from gpuinar.simulation.scenarios import as_scenario
 from gpuinar.study.measures import Mean, mean_of
-from gpuinar.study.scenarios import as_scenario
 
 SCENARIOS = ("biinar1", "biinar2", "biinar3", "nbinar1", "nbinar2", "nbinar3")
 SIZES = (500, 1000, 1500)

@@ -15,8 +15,8 @@ import pandas as pd
 from paper_report import CRITERIA, OURS, SCENARIOS, SEARCHES, SIZES, report
 
 import gpuinar
-from gpuinar.cli.cache import configure_cache
-from gpuinar.io.atomic import write_atomically
+from gpuinar.engine.cache import configure_cache
+from gpuinar.files import write_atomically
 from gpuinar.study import Method, Study, run_study
 from gpuinar.study.executors import open_executor
 

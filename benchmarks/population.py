@@ -10,11 +10,11 @@ import gpuinar
 from gpuinar.engine.runner import Engine
 from gpuinar.model.series import CountSeries, validate_counts
 from gpuinar.options import GASettings, Options
-from gpuinar.search import islands
 from gpuinar.search.driver import criterion_for
-from gpuinar.search.genetic import rates_for, rules_for
+from gpuinar.search.genetic import islands
+from gpuinar.search.genetic.evolution import rates_for, rules_for
+from gpuinar.search.genetic.population import score_population, segments_of
 from gpuinar.search.pool import SegmentPool
-from gpuinar.search.population import score_population, segments_of
 
 PAPER_SECONDS = 2172
 

@@ -14,22 +14,20 @@ if TYPE_CHECKING:
     from gpuinar.examples import example
     from gpuinar.inference.diagnostics import Diagnostics
     from gpuinar.inference.forecast import Forecast
-    from gpuinar.io.reader import read_counts
-    from gpuinar.io.saving import load
     from gpuinar.options import GASettings
-    from gpuinar.result import Failure, Result, Segment
-    from gpuinar.study import simulate
+    from gpuinar.reader.steps import read_counts
+    from gpuinar.result import Failure, Result, Segment, load
+    from gpuinar.simulation.series import simulate
 
 _HOMES = {
     "api": ("fit", "fit_many", "path", "penqlik", "score"),
     "examples": ("example",),
     "inference.diagnostics": ("Diagnostics",),
     "inference.forecast": ("Forecast",),
-    "io.reader": ("read_counts",),
-    "io.saving": ("load",),
+    "reader.steps": ("read_counts",),
     "options": ("GASettings",),
-    "result": ("Failure", "Result", "Segment"),
-    "study": ("simulate",),
+    "result": ("Failure", "Result", "Segment", "load"),
+    "simulation.series": ("simulate",),
 }
 _SUBMODULES = ("integrations", "operators", "plot", "study")
 

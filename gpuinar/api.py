@@ -16,8 +16,8 @@ from gpuinar.model.criterion import MAX_ORDER, min_spans
 from gpuinar.options import METHODS, GASettings, Options, checked_segmentation, one_of, whole_number
 from gpuinar.progress import Progress, progress_bar
 from gpuinar.result import Failure, Result
-from gpuinar.search import penalised
 from gpuinar.search.driver import Fit, criterion_for, rescore
+from gpuinar.search.exact import penalised
 from gpuinar.search.outcome import Outcome
 from gpuinar.search.pool import Segmentation
 

@@ -34,7 +34,7 @@ def prepare(counts: Any, missing: str, name: Hashable = None) -> Labelled:
     if _is_pandas(counts, "Series"):
         import pandas as pd
 
-        from gpuinar.io.frames import regular_series
+        from gpuinar.calendars.frames import regular_series
 
         # Values are checked first, so that an error's position is one that the user can look up.
         counts, notes = regular_series(pd.Series(validate_counts(counts), counts.index, name=counts.name))
@@ -53,7 +53,7 @@ def prepare(counts: Any, missing: str, name: Hashable = None) -> Labelled:
 def each_series(series: Any, **columns: Hashable) -> Iterator[tuple[Hashable, Any]]:
     """The name and the counts of each series in a collection, without copying the collection."""
     if _is_pandas(series, "DataFrame"):
-        from gpuinar.io.frames import split_frame
+        from gpuinar.calendars.frames import split_frame
 
         return iter(split_frame(series, **columns))
     for option, value in columns.items():

@@ -22,12 +22,12 @@ from gpuinar.errors import DataError, OptionError
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.series import MAX_LENGTH, CountSeries, validate_counts
 from gpuinar.options import GASettings, Options, checked_segmentation, whole_number
-from gpuinar.search.annealing import Autocovariances, anneal_locations, anneal_orders
-from gpuinar.search.chromosome import Chromosome, Rules
 from gpuinar.search.driver import criterion_for
-from gpuinar.search.genetic import rates_for, rules_for
-from gpuinar.search.islands import Population, keep_elite, migrate
-from gpuinar.search.operators import (
+from gpuinar.search.genetic.annealing import Autocovariances, anneal_locations, anneal_orders
+from gpuinar.search.genetic.chromosome import Chromosome, Rules
+from gpuinar.search.genetic.evolution import rates_for, rules_for
+from gpuinar.search.genetic.islands import Population, keep_elite, migrate
+from gpuinar.search.genetic.operators import (
     Rates,
     mutate,
     one_point_crossover,
@@ -35,7 +35,7 @@ from gpuinar.search.operators import (
     select_parent,
     uniform_crossover,
 )
-from gpuinar.search.population import segments_of
+from gpuinar.search.genetic.population import segments_of
 
 __all__ = [
     "Chromosome",

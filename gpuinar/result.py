@@ -1,68 +1,20 @@
-"""The result of a fit."""
+"""The result of a fit: a thin front over its record, inference, reports and storage."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
-import numpy as np
-
-from gpuinar.frozen import Frozen
-from gpuinar.options import Options
+from gpuinar.record import Record, SearchReport, Segment
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from gpuinar.inference.diagnostics import Diagnostics
-    from gpuinar.inference.fitted import FittedModel
     from gpuinar.inference.forecast import Forecast
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Segment(Frozen):
-    """``counts[start:stop]``, with conditional mean ``gamma + sum(alpha[k] * x[t - 1 - k])``.
-
-    Attributes:
-        alpha, alpha_se: Coefficients of lags 1 to ``order`` and their sandwich standard errors.
-        gamma, gamma_se: The innovation mean and its standard error.
-        n: The number of observations, which leaves out missing ones.
-        level: Their mean.
-        on_bound: The estimates that lie on a bound, where standard errors are only a rough guide:
-            "gamma", "alpha1", "alpha2", ..., and "alpha_sum" for the stationarity bound.
-    """
-
-    start: int
-    stop: int
-    order: int
-    alpha: np.ndarray
-    gamma: float
-    alpha_se: np.ndarray
-    gamma_se: float
-    n: int
-    level: float
-    on_bound: tuple[str, ...]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SearchReport(Frozen):
-    """How the search went. With automatic dispersion, the first four describe the last search.
-
-    Attributes:
-        stop_reason: Why it stopped.
-        history: The best MDL by generation, the first population included. Empty without a GA.
-        island_history: The same for each island, shape ``(generations + 1, islands)``.
-        annealing_wins: How often annealing improved an island's best child.
-        fits: The number of segments fitted.
-        round_trips: How often the host waited for a device.
-    """
-
-    stop_reason: str
-    history: np.ndarray
-    island_history: np.ndarray
-    annealing_wins: int
-    fits: int
-    round_trips: int
+# Pickles name the last two as members of this module.
+__all__ = ["Failure", "Result", "SearchReport", "Segment", "load"]
 
 
 @dataclass(frozen=True)
@@ -74,73 +26,13 @@ class Failure:
     ok: ClassVar[bool] = False
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Frozen):
+class Result(Record):
     """A segmentation of a count series, with each segment's fit. Made by ``fit``, ``score`` and ``load``.
 
-    Attributes:
-        counts: The series as fitted, in float64, with NaN where an observation is missing.
-        index: Its pandas index, with absent dates filled in, or ``None``.
-        name: Its name, or ``None``.
-        segments: The fitted segments, in order.
-        mdl: The criterion at ``dispersion``. Values at different dispersions cannot be compared.
-        dispersion: The phi that divides the quasi log-likelihood.
-        proven_optimal: Whether an exact search proved that no admissible segmentation scores better.
-        penalty: For ``penqlik``, the penalty for each segment; otherwise ``None``.
-        options: The options that were given.
-        search: How the search went.
-        notes: What was done to the input, and any warning that the fit gave.
+    Its fields are those of ``Record``, which describes them.
     """
 
-    counts: np.ndarray
-    index: "pd.Index | None"
-    name: Hashable
-    segments: tuple[Segment, ...]
-    mdl: float
-    dispersion: float
-    proven_optimal: bool
-    penalty: float | None
-    options: Options
-    search: SearchReport
-    notes: tuple[str, ...]
     ok: ClassVar[bool] = True
-
-    @property
-    def change_points(self) -> tuple[int, ...]:
-        """The position at which each new segment starts: a slice bound, and the paper's tau."""
-        return tuple(segment.start for segment in self.segments[1:])
-
-    @property
-    def orders(self) -> tuple[int, ...]:
-        """Each segment's autoregressive order."""
-        return tuple(segment.order for segment in self.segments)
-
-    @property
-    def change_labels(self) -> tuple[Any, ...]:
-        """The label (the date) of each new segment's first observation; without an index, its position."""
-        return self.change_points if self.index is None else tuple(self.index[list(self.change_points)])
-
-    @property
-    def n(self) -> int:
-        """The number of observations, which leaves out missing ones."""
-        return sum(segment.n for segment in self.segments)
-
-    @property
-    def n_missing(self) -> int:
-        """The number of missing observations."""
-        return len(self.counts) - self.n
-
-    @cached_property
-    def _model(self) -> "FittedModel":
-        from gpuinar.inference.fitted import FittedModel
-
-        return FittedModel.of(self)
-
-    @cached_property
-    def _evidence(self) -> tuple[float, ...]:
-        from gpuinar.inference.evidence import evidence
-
-        return evidence(self._model)
 
     def __repr__(self) -> str:
         return (
@@ -214,10 +106,7 @@ class Result(Frozen):
         >>> low <= 39 <= high
         True
         """
-        from gpuinar.inference.fitted import checked_level
-        from gpuinar.inference.intervals import intervals
-
-        return intervals(self._model, checked_level(level))
+        return self._intervals(level)
 
     def diagnostics(self, *, lags: int | None = None, bins: int = 10) -> "Diagnostics":
         """Fitted means, Pearson residuals, their autocorrelation, dispersions and a PIT histogram.
@@ -251,6 +140,24 @@ class Result(Frozen):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result, with its data, as versioned JSON that ``gpuinar.load`` reads."""
-        from gpuinar.io.saving import save
+        from gpuinar.storage import saving
 
-        save(self, path)
+        saving.save(self, path)
+
+
+def load(path: str | PathLike[str]) -> Result:
+    """Read a result that ``Result.save`` wrote, in this or any earlier release. Nothing is fitted again.
+
+    Raises:
+        DataError: The file is absent, damaged, not a saved result, or from a newer release.
+
+    >>> import gpuinar, os, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = os.path.join(folder, "coal.json")
+    ...     gpuinar.score(gpuinar.example("coal"), [39], [1, 1]).save(path)
+    ...     gpuinar.load(path).change_points
+    (39,)
+    """
+    from gpuinar.storage import saving
+
+    return Result(**saving.load(path).__getstate__())

@@ -44,8 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str] | None) -> int:
-    from gpuinar.cli.cache import configure_cache
     from gpuinar.engine import programs
+    from gpuinar.engine.cache import configure_cache
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name must not sink a result on an ASCII terminal.

@@ -11,10 +11,10 @@ from gpuinar.cli.output import add_output_flags, print_results, printable
 from gpuinar.cli.reading import add_reader_flags, reader_request
 from gpuinar.cli.targets import check_plot, plan_targets, write_plot
 from gpuinar.errors import GpuinarWarning, OptionError
-from gpuinar.io.request import Request
+from gpuinar.reader.request import Request
 
 if TYPE_CHECKING:
-    from gpuinar.io.reader import Reading
+    from gpuinar.reader.steps import Reading
 
 _FIT_OPTIONS = (
     "method",
@@ -129,7 +129,7 @@ def _read(args: argparse.Namespace, request: Request) -> "Reading":
     if args.example is not None and (args.file is not None or request != Request()):
         raise OptionError("--example takes no file, and none of the options for reading one.")
     import gpuinar
-    from gpuinar.io.reader import Reading, read
+    from gpuinar.reader.steps import Reading, read
 
     if args.example is None:
         return read("-" if args.file is None else args.file, request)
@@ -180,7 +180,7 @@ def _with_reader_notes(result: Any, series: Any) -> Any:
 def _write_files(
     results: dict[str, Any], saves: dict[str, Path], plots: dict[str, Path], *, quiet: bool
 ) -> None:
-    from gpuinar.io.saving import save
+    from gpuinar.storage.saving import save
 
     for paths, write in ((saves, save), (plots, write_plot)):
         for name, path in paths.items():

@@ -38,7 +38,7 @@ def printable(name: object) -> str:
 
 
 def _labels(result: "Result", positions: Sequence[int]) -> list[Any]:
-    from gpuinar.io.frames import format_labels
+    from gpuinar.calendars.frames import format_labels
 
     return [None] * len(positions) if result.index is None else format_labels(result.index, positions)
 
@@ -101,7 +101,7 @@ def _strict(value: Any) -> Any:
 def _segments_csv(results: Sequence["Result"]) -> str:
     import pandas as pd
 
-    from gpuinar.io.safe_csv import to_safe_csv
+    from gpuinar.storage.safe_csv import to_safe_csv
 
     rows = []
     for result in results:

@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 from gpuinar.errors import OptionError
-from gpuinar.io.request import CHOICES, Request
+from gpuinar.reader.request import CHOICES, Request
 
 
 def add_reader_flags(parser: argparse.ArgumentParser) -> None:

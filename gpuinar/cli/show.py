@@ -21,7 +21,7 @@ def register(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Load and print."""
-    from gpuinar.io.saving import load
+    from gpuinar.result import load
 
     check_plot(args.plot)
     result = load(args.file)

@@ -31,7 +31,7 @@ def register(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Simulate and write."""
-    from gpuinar.io.atomic import write_atomically
+    from gpuinar.files import write_atomically
     from gpuinar.study import simulate
 
     truth = simulate(_scenario(args), args.n, replicates=args.replicates, seed=args.seed)

@@ -107,8 +107,8 @@ def _method(text: str, own: dict[str, "Method"]) -> "Method":
 
 
 def _write_tables(study: "Study", directory: Path) -> dict[str, "pd.DataFrame"]:
-    from gpuinar.io.atomic import write_atomically
-    from gpuinar.io.safe_csv import to_safe_csv
+    from gpuinar.files import write_atomically
+    from gpuinar.storage.safe_csv import to_safe_csv
 
     tables = {name: getattr(study, name)() for name in _TABLES}
     for column in ("change_points", "orders"):

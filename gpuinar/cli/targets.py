@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpuinar.errors import OptionError
-from gpuinar.io.atomic import write_atomically
+from gpuinar.files import write_atomically
 
 if TYPE_CHECKING:
     from gpuinar.result import Result

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpuinar.engine.devices import cores
 from gpuinar.engine.requests import Fits
+from gpuinar.fitter.pqml import Queue, fit_queue
 from gpuinar.model.criterion import GAMMA_FLOOR
-from gpuinar.model.pqml import Queue, fit_queue
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import WIDTH, size_class
 
@@ -84,7 +84,7 @@ def unpack(jobs: list[Job], outputs: list[np.ndarray], count: int) -> Fits:
 
 def second_opinion(series: CountSeries, start: int, stop: int, order: int) -> np.ndarray:
     """The parameters ``(21,)`` that L-BFGS finds for one segment."""
-    from gpuinar.model.retry import lbfgs_fit
+    from gpuinar.fitter.retry import lbfgs_fit
 
     length = stop - start
     rows = size_class(length, 1024, 8)

@@ -1,8 +1,7 @@
-"""A result as arrays over the observed rows, which is how inference reads it."""
+"""A fitted model as arrays over the observed rows, which is all that inference sees."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -12,11 +11,7 @@ from gpuinar.engine.runner import Engine
 from gpuinar.errors import OptionError
 from gpuinar.model.criterion import DISPERSION_FLOOR, Criterion, min_spans
 from gpuinar.model.series import CountSeries
-from gpuinar.model.table import WIDTH
 from gpuinar.options import Options, is_number
-
-if TYPE_CHECKING:
-    from gpuinar.result import Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,15 +24,6 @@ class FittedModel:
     theta: np.ndarray  # (segments, 21): gamma, then alpha padded with zeros
     options: Options
     dispersion: float
-
-    @classmethod
-    def of(cls, result: "Result") -> Self:
-        """The model that a result describes."""
-        theta = np.zeros((len(result.segments), WIDTH))
-        for row, segment in zip(theta, result.segments, strict=True):
-            row[0], row[1 : segment.order + 1] = segment.gamma, segment.alpha
-        bounds, orders = np.cumsum([0, *(segment.n for segment in result.segments)]), np.array(result.orders)
-        return cls(CountSeries(result.counts), bounds, orders, theta, result.options, result.dispersion)
 
     @property
     def n_changes(self) -> int:

@@ -92,7 +92,7 @@ def forecast(model: FittedModel, index: "pd.Index | None", horizon: int, level: 
 def _future(index: "pd.Index", horizon: int) -> "pd.Index | None":
     from pandas.errors import OutOfBoundsDatetime
 
-    from gpuinar.io.frames import future_index
+    from gpuinar.calendars.frames import future_index
 
     try:
         return future_index(index, horizon)

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from gpuinar.io.wording import plural
 from gpuinar.options import whole_number
 from gpuinar.plot.canvas import (
     CHANGE,
@@ -21,6 +20,7 @@ from gpuinar.plot.canvas import (
 from gpuinar.plot.timeline import mark_changes, time_axis, trace
 from gpuinar.report.wording import labels
 from gpuinar.result import Result
+from gpuinar.wording import plural
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

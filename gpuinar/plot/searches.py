@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpuinar.errors import OptionError
-from gpuinar.io.wording import plural
 from gpuinar.plot.canvas import (
     CHANGE,
     DATA,
@@ -18,6 +17,7 @@ from gpuinar.plot.canvas import (
     whole_ticks,
 )
 from gpuinar.result import Result
+from gpuinar.wording import plural
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

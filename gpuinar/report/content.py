@@ -1,14 +1,12 @@
 """What a summary says, apart from how it is laid out."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from gpuinar.inference.misfit import find_misfit
-from gpuinar.io.wording import listing, plural
 from gpuinar.options import whole_number
+from gpuinar.record import Record, Segment
 from gpuinar.report.wording import amount, extents, label_kind, labels, printable, shortened
-
-if TYPE_CHECKING:
-    from gpuinar.result import Result, Segment
+from gpuinar.wording import listing, plural
 
 
 class Table(NamedTuple):
@@ -29,7 +27,7 @@ class Content(NamedTuple):
     notes: list[str]
 
 
-def content(result: "Result", max_rows: int | None) -> Content:
+def content(result: Record, max_rows: int | None) -> Content:
     """The summary of a result, with at most ``max_rows`` rows in each table."""
     limit = len(result.segments) if max_rows is None else whole_number("max_rows", max_rows, 2)
     tables = [_changes(result, limit)] if result.change_points else []
@@ -37,7 +35,7 @@ def content(result: "Result", max_rows: int | None) -> Content:
     return Content(_headline(result), [*tables, _segments(result, limit)], _facts(result), notes)
 
 
-def _headline(result: "Result") -> str:
+def _headline(result: Record) -> str:
     changes = len(result.change_points)
     text = f"{plural(changes, 'change') if changes else 'No change'} in {plural(result.n, 'observation')}"
     if result.n_missing:
@@ -54,9 +52,9 @@ def _shown(count: int, limit: int, noun: str, frame: str) -> tuple[list[int], st
     return [*range(limit // 2), *range(count - limit + limit // 2, count)], gap
 
 
-def _changes(result: "Result", limit: int) -> Table:
+def _changes(result: Record, limit: int) -> Table:
     shown, gap = _shown(len(result.segments) - 1, limit, "change", "changes_frame()")
-    positions, evidence = [result.segments[j + 1].start for j in shown], result.evidence()
+    positions, evidence = [result.segments[j + 1].start for j in shown], result._evidence
     columns = {"Change at": [str(position) for position in positions]}
     if result.index is not None:
         # The space keeps an index named "evidence" from taking the place of that column.
@@ -70,7 +68,7 @@ def _changes(result: "Result", limit: int) -> Table:
     return Table(columns, [], gap, footnote)
 
 
-def _segments(result: "Result", limit: int) -> Table:
+def _segments(result: Record, limit: int) -> Table:
     shown, gap = _shown(len(result.segments), limit, "segment", "to_frame()")
     segments = [result.segments[j] for j in shown]
     columns = {
@@ -84,7 +82,7 @@ def _segments(result: "Result", limit: int) -> Table:
     return Table(columns, [_estimates(segment) for segment in segments], gap, footnote)
 
 
-def _estimates(segment: "Segment") -> list[str]:
+def _estimates(segment: Segment) -> list[str]:
     values = {"gamma": (amount(segment.gamma), amount(segment.gamma_se))}
     for lag, (alpha, error) in enumerate(zip(segment.alpha, segment.alpha_se, strict=True), 1):
         values[f"alpha{lag}"] = f"{alpha:.4f}", f"{error:.4f}"
@@ -95,7 +93,7 @@ def _estimates(segment: "Segment") -> list[str]:
     return phrases + ["sum of alpha 1*"] * ("alpha_sum" in segment.on_bound)
 
 
-def _facts(result: "Result") -> dict[str, str]:
+def _facts(result: Record) -> dict[str, str]:
     options = result.options
     origin = "estimated" if options.dispersion == "auto" else "fixed"
     facts = {"MDL": f"{result.mdl:.4f}", "Dispersion": f"{amount(result.dispersion)} ({origin})"}
@@ -110,7 +108,7 @@ def _facts(result: "Result") -> dict[str, str]:
     return facts
 
 
-def _warnings(result: "Result") -> list[str]:
+def _warnings(result: Record) -> list[str]:
     misfit, found = find_misfit(result._model), []
     if misfit.cycle:
         found.append(

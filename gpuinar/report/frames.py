@@ -1,21 +1,20 @@
 """A result's segments and changes as DataFrames."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from gpuinar.result import Result
+from gpuinar.record import Record
 
 
-def _labels(result: "Result", positions: Sequence[int] | np.ndarray) -> pd.Index:
+def _labels(result: Record, positions: Sequence[int] | np.ndarray) -> pd.Index:
     index = pd.RangeIndex(len(result.counts)) if result.index is None else result.index
     return index[np.asarray(positions, np.int64)].to_flat_index()
 
 
-def segments_frame(result: "Result") -> pd.DataFrame:
+def segments_frame(result: Record) -> pd.DataFrame:
     """One row a segment. A lag beyond a segment's order has NaN."""
 
     def column(name: str) -> np.ndarray:
@@ -32,7 +31,7 @@ def segments_frame(result: "Result") -> pd.DataFrame:
     return pd.DataFrame(columns).rename_axis("segment")
 
 
-def changes_frame(result: "Result", level: float | None) -> pd.DataFrame:
+def changes_frame(result: Record, level: float | None) -> pd.DataFrame:
     """One row a change, with its interval unless ``level`` is ``None``."""
     levels = np.array([segment.level for segment in result.segments])
     columns: dict[str, Any] = {
@@ -40,10 +39,10 @@ def changes_frame(result: "Result", level: float | None) -> pd.DataFrame:
         "label": _labels(result, result.change_points),
         "level_before": levels[:-1],
         "level_after": levels[1:],
-        "evidence": np.array(result.evidence(), float),
+        "evidence": np.array(result._evidence, float),
     }
     if level is not None:
-        low, high = np.array(result.intervals(level), np.int64).reshape(-1, 2).T
+        low, high = np.array(result._intervals(level), np.int64).reshape(-1, 2).T
         columns |= {"low": low, "high": high}
         columns |= {"low_label": _labels(result, low), "high_label": _labels(result, high)}
     return pd.DataFrame(columns).rename_axis("change")

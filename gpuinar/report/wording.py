@@ -1,10 +1,8 @@
 """Numbers and labels as a report prints them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from gpuinar.result import Result
+from gpuinar.record import Record
 
 _LONGEST_LABEL = 60
 
@@ -29,16 +27,16 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 999.95 else f"{round(value, 7):.4g}"
 
 
-def labels(result: "Result", positions: Sequence[int]) -> list[str]:
+def labels(result: Record, positions: Sequence[int]) -> list[str]:
     """The dates at these positions; without an index, the positions."""
     if result.index is None:
         return [str(position) for position in positions]
-    from gpuinar.io.frames import format_labels
+    from gpuinar.calendars.frames import format_labels
 
     return [shortened(label) for label in format_labels(result.index, positions)]
 
 
-def label_kind(result: "Result") -> str:
+def label_kind(result: Record) -> str:
     """What to call the labels."""
     if result.index is None:
         return "Position"
@@ -50,7 +48,7 @@ def label_kind(result: "Result") -> str:
     return name[0].upper() + name[1:]
 
 
-def extents(result: "Result", segments: Sequence[int]) -> list[str]:
+def extents(result: Record, segments: Sequence[int]) -> list[str]:
     """``first to last`` for each of these segments, both inclusive."""
     ends = [end for j in segments for end in (result.segments[j].start, result.segments[j].stop - 1)]
     texts = labels(result, ends)

@@ -12,12 +12,12 @@ from gpuinar.model.criterion import DISPERSION_FLOOR, Criterion, min_spans
 from gpuinar.model.series import CountSeries
 from gpuinar.options import Options, sized_for
 from gpuinar.progress import Progress
-from gpuinar.search import exact
-from gpuinar.search.annealing import Autocovariances
-from gpuinar.search.genetic import Evolution
+from gpuinar.search.exact import partitioning
+from gpuinar.search.genetic.annealing import Autocovariances
+from gpuinar.search.genetic.evolution import Evolution
 from gpuinar.search.outcome import Outcome
 from gpuinar.search.pool import Segmentation, SegmentPool
-from gpuinar.search.recombination import Recombiner
+from gpuinar.search.recombination.recombiner import Recombiner
 
 MAX_GA_LENGTH = 20_000
 # With a known number of changes, the scan stores this product several times over.
@@ -48,7 +48,7 @@ def criterion_for(n: int, options: Options) -> Criterion:
             f"n_changes={options.n_changes} cannot fit: a segment needs {shortest} observations, so {n} "
             f"observations hold at most {n // shortest - 1} changes. Ask for fewer."
         )
-    limit = {"ga": MAX_GA_LENGTH, "exact": exact.MAX_LENGTH, "penqlik": exact.MAX_LENGTH}.get(
+    limit = {"ga": MAX_GA_LENGTH, "exact": partitioning.MAX_LENGTH, "penqlik": partitioning.MAX_LENGTH}.get(
         options.method, n
     )
     if n > limit:
@@ -99,7 +99,7 @@ class Fit:
         """One search under a fixed dispersion."""
         method, pool, progress = self._options.method, self._pool, self._progress
         if method == "exact":
-            return (yield from exact.optimum(criterion, progress))
+            return (yield from partitioning.optimum(criterion, progress))
         settings = sized_for(method, self._options.ga)
         autocovariances = self._autocovariances if settings.annealing else None
         # Every search of a fit draws the same numbers, so that only the dispersion separates them.
@@ -145,7 +145,7 @@ class Fit:
             criterion = replace(criterion, dispersion=(yield from self.solve()).dispersion)
         outcomes = []
         if self._options.method == "exact":
-            outcomes = yield from exact.best_by_count(criterion, max_changes + 1, self._progress)
+            outcomes = yield from partitioning.best_by_count(criterion, max_changes + 1, self._progress)
         for changes in range(len(outcomes), max_changes + 1):
             outcomes.append(
                 (yield from self.search(replace(criterion, n_changes=changes), None, changes + 1))

@@ -12,9 +12,9 @@ from gpuinar._version import __version__
 from gpuinar.engine.devices import select_devices
 from gpuinar.errors import GpuinarError, GpuinarWarning
 from gpuinar.result import Failure, Result
+from gpuinar.simulation.series import draw
 from gpuinar.study.design import Cell
 from gpuinar.study.methods import KNOWN
-from gpuinar.study.simulation import draw
 
 # A kill loses the running chunks, so slow methods and long series get small ones.
 _CHUNK_SIZES = {"hybrid": 32, "ga": 2, "exact": 4, "penqlik": 4}

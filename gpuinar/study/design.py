@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from gpuinar.errors import OptionError
 from gpuinar.options import whole_number
+from gpuinar.simulation.scenarios import Scenario, as_scenario, as_tuple
+from gpuinar.simulation.series import MOST_COUNTS
 from gpuinar.study.methods import Method, as_method
-from gpuinar.study.scenarios import Scenario, as_scenario, as_tuple
-from gpuinar.study.simulation import MOST_COUNTS
 
 DEFAULT_REPLICATES = 100
 

@@ -10,12 +10,12 @@ from gpuinar.engine.devices import select_devices
 from gpuinar.errors import GpuinarWarning
 from gpuinar.options import whole_number
 from gpuinar.progress import progress_bar
+from gpuinar.simulation.scenarios import Scenario
 from gpuinar.study.chunks import chunks_left
 from gpuinar.study.design import DEFAULT_REPLICATES, Design, checked_design
 from gpuinar.study.executors import as_executor, finished_chunks
 from gpuinar.study.methods import Method
 from gpuinar.study.results import Study
-from gpuinar.study.scenarios import Scenario
 from gpuinar.study.store import Runs, Store
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuinar.errors import DataError, OptionError
-from gpuinar.io.atomic import write_atomically
+from gpuinar.files import write_atomically
 from gpuinar.study.chunks import Chunk, Run
 from gpuinar.study.design import Cell, Design, checked_design
 from gpuinar.study.settings import from_plain, to_plain

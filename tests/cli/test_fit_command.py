@@ -24,7 +24,7 @@ QUICK = ("--max-order", "1")
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The cache is JAX's global state, which other tests share; test_cache.py covers it in other processes.
-    monkeypatch.setattr("gpuinar.cli.cache.configure_cache", lambda enabled: None)
+    monkeypatch.setattr("gpuinar.engine.cache.configure_cache", lambda enabled: None)
     table = pd.DataFrame({"month": MONTHS, "cases": COUNTS})
     table.to_csv("cases.csv", index=False)
     sites = {"=north": COUNTS, "broken": -COUNTS, "../south": COUNTS[::-1]}
@@ -167,7 +167,7 @@ def interrupt_an_import(*_):
 
 @pytest.mark.parametrize("interrupt", [interrupt_plainly, interrupt_a_callback, interrupt_an_import])
 def test_ctrl_c(command, monkeypatch, interrupt):
-    monkeypatch.setattr("gpuinar.io.reader.read", interrupt)
+    monkeypatch.setattr("gpuinar.reader.steps.read", interrupt)
     assert command("fit", "cases.csv") == (130, "", "\ngpuinar: interrupted.\n")
 
 

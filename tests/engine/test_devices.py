@@ -12,7 +12,7 @@ import gpuinar
 from gpuinar.engine import runner
 from gpuinar.engine.devices import compile_batched
 from gpuinar.engine.fitting import WIDTHS, fitter, pack
-from gpuinar.model.retry import lbfgs_fit
+from gpuinar.fitter.retry import lbfgs_fit
 
 COUNTS = inar(np.random.default_rng(0), (120, [0.5], 0.5), (130, [0.2, 0.5], 2))
 

@@ -1,0 +1,164 @@
+"""pandas input: frames split into series, and the functions that put each series on its calendar."""
+
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
+from typing import Any
+
+import pandas as pd
+
+from gpuinar.calendars import headings
+from gpuinar.calendars.dates import assemble_days, assemble_periods, part_numbers
+from gpuinar.calendars.time_index import TIME_TYPES, format_labels, future_index, regular_series, time_index
+from gpuinar.errors import DataError, OptionError
+from gpuinar.wording import names, quote
+
+__all__ = ["format_labels", "future_index", "regular_series", "split_frame"]
+
+_SAMPLE = 200
+_UNITS = {
+    "W": headings.WEEK,
+    "Q": headings.QUARTER,
+    "M": headings.MONTH,
+    "D": headings.DAY,
+    "Y": headings.YEAR,
+}
+_COMBINATIONS = {frozenset(units) for units in ("YQ", "YM", "YW", "YMD")}
+
+
+def split_frame(
+    frame: pd.DataFrame, *, group: Any = None, column: Any = None, time: Any = None
+) -> list[tuple[Hashable, pd.Series]]:
+    """The named series of a wide frame (one a column) or, with ``group``, of a long one.
+
+    Groups keep the order in which they first appear. Their calendars are left to ``regular_series``.
+
+    >>> long = pd.DataFrame({"site": ["a", "b", "a"], "year": [2000, 2000, 2001], "cases": [1, 2, 3]})
+    >>> [(name, series.tolist()) for name, series in split_frame(long, group="site")]
+    [('a', [1, 3]), ('b', [2])]
+    """
+    groups, columns = _as_list(group, frame), _as_list(column, frame)
+    times = [] if time is False else _as_list(time, frame)
+    if levels := [n for n in frame.index.names if n in (*groups, *times) and n not in frame.columns]:
+        frame = frame.reset_index(levels)
+    for label, chosen in (("group", groups), ("column", columns), ("time", times)):
+        _check_columns(frame, label, chosen)
+    if time is False:
+        frame = frame.reset_index(drop=True)
+    else:
+        frame = _indexed_by_time(frame, times, taken=[*groups, *columns])
+    if not groups:
+        return _split_wide(frame, columns)
+    if len(columns) > 1:
+        raise OptionError("With group=, column= takes one name: the column of counts.")
+    values = frame[columns[0] if columns else _count_column(frame, groups)]
+    keys = [frame[name].to_numpy() for name in groups]
+    parts = values.groupby(keys if len(keys) > 1 else keys[0], sort=False, dropna=False, observed=True)
+    # The row numbers that a group happens to own are not its time, and must not pass for years.
+    numbered = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
+    return [(name, (part.reset_index(drop=True) if numbered else part).rename(name)) for name, part in parts]
+
+
+def _as_list(chosen: Any, frame: pd.DataFrame) -> list[Any]:
+    several = isinstance(chosen, list | pd.Index) or (
+        isinstance(chosen, tuple) and chosen not in frame.columns
+    )
+    return list(chosen) if several else [] if chosen is None else [chosen]
+
+
+def _check_columns(frame: pd.DataFrame, label: str, chosen: list[Any]) -> None:
+    for name in chosen:
+        if not isinstance(name, Hashable) or name not in frame.columns:
+            raise OptionError(
+                f"{label}={quote(name)} is not a column. The columns are {names(frame.columns)}."
+            )
+        if list(frame.columns).count(name) > 1:
+            raise DataError(f"Several columns are named {quote(name)}. Rename all but one.")
+
+
+def _indexed_by_time(frame: pd.DataFrame, times: list[Any], taken: list[Any]) -> pd.DataFrame:
+    times = times or _time_columns(frame, taken)
+    if len(times) > 1:
+        return frame.drop(columns=times).set_axis(_from_parts(frame[times]))
+    if times:
+        frame = frame.set_index(times[0])
+        if pd.api.types.is_numeric_dtype(frame.index) and not headings.is_named(times[0], headings.CYCLIC):
+            # The name is what tells regular_series that these numbers are time and not labels.
+            name = times[0] if headings.is_named(times[0], headings.YEAR | headings.DATE) else "time"
+            frame = frame.sort_index(kind="stable").rename_axis(name)
+    if pd.api.types.is_string_dtype(frame.index):
+        # Read together, the dates of one group can settle day against month for all.
+        with suppress(DataError):
+            dates = time_index(frame.index)
+            frame = frame if dates is None else frame.set_axis(dates)
+    return frame
+
+
+def _time_columns(frame: pd.DataFrame, taken: list[Any]) -> list[Any]:
+    if isinstance(frame.index, TIME_TYPES):
+        return []
+    free = [(name, values) for name, values in frame.items() if name not in taken]
+    found = [name for name, values in free if _holds_dates(values)]
+    if not found and frame.index.name is None:
+        found = [name for name, _ in free if headings.is_named(name, headings.TIME)]
+        if len(found) > 1 and _units(found) in _COMBINATIONS:
+            return found
+    if len(found) > 1:
+        raise OptionError(f"Several columns may hold the time: {names(found)}. Choose one with time=.")
+    return found
+
+
+def _units(columns: Iterable[Any]) -> frozenset[str]:
+    return frozenset(_unit(name) for name in columns)
+
+
+def _unit(name: Any) -> str:
+    return next((unit for unit, vocabulary in _UNITS.items() if headings.mentions(name, vocabulary)), "")
+
+
+def _from_parts(parts: pd.DataFrame) -> pd.Index:
+    if _units(parts.columns) not in _COMBINATIONS:
+        raise OptionError(
+            f"The columns {names(parts.columns)} are not named as a year with a quarter, a week, a month, "
+            "or a month and a day. Combine them into one column of dates, and name it with time=."
+        )
+    numbers = {
+        _unit(name): part_numbers(values.map(str).to_numpy(dtype=object)) for name, values in parts.items()
+    }
+    if "D" in numbers:
+        return assemble_days(numbers["Y"], numbers["M"], numbers["D"])
+    (unit,) = set(numbers) - {"Y"}
+    return assemble_periods(numbers["Y"], numbers[unit], unit)
+
+
+def _holds_dates(values: pd.Series) -> bool:
+    if pd.api.types.is_numeric_dtype(values):
+        return False
+    try:
+        return time_index(pd.Index(values.dropna().iloc[:_SAMPLE])) is not None and not _is_digits(values)
+    except DataError:
+        return True
+
+
+def _is_digits(values: pd.Series) -> bool:
+    return bool(values.iloc[:_SAMPLE].astype(str).str.isdecimal().all())
+
+
+def _count_column(frame: pd.DataFrame, groups: list[Any]) -> Hashable:
+    free = frame.drop(columns=groups)
+    numeric = list(free.select_dtypes("number").columns) or list(free.columns)
+    found = [name for name in numeric if headings.is_count(name)] or numeric
+    if len(found) != 1:
+        raise OptionError(
+            f"Choose the column of counts with column=. The columns are {names(frame.columns)}."
+        )
+    return found[0]
+
+
+def _split_wide(frame: pd.DataFrame, columns: list[Any]) -> list[tuple[Hashable, pd.Series]]:
+    text = list(frame.select_dtypes(exclude="number").columns)
+    if text and frame.index.has_duplicates:
+        raise OptionError(
+            f"The times repeat, so this looks like a long table. "
+            f"Name the series with group=, one of {names(text)}."
+        )
+    return list((frame[columns] if columns else frame).items())

@@ -1,0 +1,1 @@
+"""Batched quasi-maximum likelihood: the parameters of given segments."""

@@ -1,0 +1,45 @@
+"""A second solver, for the rare segment that Newton leaves unconverged."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
+from gpuinar.model.loss import half_deviance
+
+_MAX_STEPS = 500
+
+
+@jax.jit
+def lbfgs_fit(counts: Array, design: Array, inside: Array, used: Array) -> Array:
+    """Fit one segment by L-BFGS and return its parameters ``(width,)``.
+
+    ``counts`` and ``inside`` have shape ``(rows,)``, ``design`` ``(rows, width)`` and ``used`` ``(width,)``.
+    The variables are square roots of the parameters and of the slack, so every bound can be reached.
+    """
+    level = jnp.sum(counts * inside) / inside.sum() + GAMMA_FLOOR
+    shares = used.at[0].set(True)
+
+    def parameters(roots: Array) -> Array:
+        weights = jnp.where(shares, roots[1:] ** 2, 0)
+        return (ALPHA_CEILING * weights / weights.sum()).at[0].set(GAMMA_FLOOR + level * roots[0] ** 2)
+
+    def loss(roots: Array) -> Array:
+        means = jnp.where(inside, design @ parameters(roots), 1)
+        return jnp.sum(jnp.where(inside, half_deviance(counts, means), 0))
+
+    solver = optax.lbfgs(memory_size=20)
+    value_and_grad = optax.value_and_grad_from_state(loss)
+
+    def advance(carry: tuple) -> tuple:
+        roots, state, _, steps = carry
+        value, gradient = value_and_grad(roots, state=state)
+        updates, state = solver.update(gradient, state, roots, value=value, grad=gradient, value_fn=loss)
+        moved = optax.apply_updates(roots, updates)
+        improved = optax.tree.get(state, "value") < value
+        return jnp.where(improved, moved, roots), state, improved, steps + 1
+
+    roots = jnp.full(len(used) + 1, 0.7)
+    carry = (roots, solver.init(roots), jnp.array(True), 0)
+    return parameters(lax.while_loop(lambda c: c[2] & (c[3] < _MAX_STEPS), advance, carry)[0])

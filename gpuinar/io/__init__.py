@@ -1,1 +1,0 @@
-"""Reading tables and calendars; saving and loading results."""

@@ -1,0 +1,1 @@
+"""Reads counts from files in four steps: sources, tables, times, values."""

@@ -1,0 +1,188 @@
+"""Splits text into cells, at a separator that it finds."""
+
+import csv
+import io
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from gpuinar.errors import DataError, OptionError
+from gpuinar.reader.request import Log
+from gpuinar.reader.sources.grid import Grid, check_cells
+from gpuinar.wording import option
+
+# In order of preference: commas and spaces also occur inside cells.
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_ONE_COLUMN = "\x1f"
+_SAMPLE = 300
+_DECORATION = re.compile(r"^(?:```.*|sep=.|[-+|: ]*---[-+|: ]*)$", re.MULTILINE)
+_WHOLE_NUMBER = re.compile(r"\d{1,3}(?:[, ]\d{3})*(?:\.0+)?|\d+(?:,0+)?")
+_QUOTED = re.compile(r'"[^"]*"')
+_NUMBER_LIST = re.compile(r"\s*(?:\[|c\()([^\[\]()]*)[\])]\s*")
+
+
+def split_text(text: str, separator: str | None, log: Log) -> Grid:
+    """The cells of CSV, TSV or plain text."""
+    text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
+    if re.match(r"\s*(\{\s*\"|\[\s*[\[{]|<[?!]|<html|<table)", text, re.IGNORECASE):
+        raise DataError("It holds JSON, XML or HTML, not a table. Save the table as CSV or xlsx.")
+    if listed := _NUMBER_LIST.fullmatch(text):
+        text = listed[1].replace("\n", " ")
+    declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text)
+    text = _DECORATION.sub("", text[declared.end() - 1 :] if declared else text)
+    if not text.strip():
+        raise DataError("It is empty.")
+    separator = _checked(separator) or (declared[1] if declared else _find_separator(text))
+    if separator == " ":
+        return _split_at_spaces(text)
+    if separator == _ONE_COLUMN:
+        text = _with_missing_marks(text)
+    grid = _parse(text, separator)
+    if separator == _ONE_COLUMN and (inner := _quoted_whole(grid)):
+        log.notes.append("Each row was quoted as one cell, and was split again.")
+        return _parse("\n".join(grid.cells[:, 0]), inner)
+    return grid
+
+
+def _checked(separator: str | None) -> str | None:
+    if separator is None:
+        return None
+    separator = _SEPARATOR_NAMES.get(separator, separator)
+    if (
+        not isinstance(separator, str)
+        or len(separator) != 1
+        or not separator.isascii()
+        or separator in '"\r\n'
+    ):
+        raise OptionError(f"The separator must be one ASCII character, 'tab' or 'space', not {separator!r}.")
+    return separator
+
+
+def _sample(text: str) -> list[str]:
+    lines = text.split("\n", 10 * _SAMPLE)[: 10 * _SAMPLE]
+    return [line[:100_000].strip(" ") for line in lines if line.strip() and not line.startswith("#")]
+
+
+def _find_separator(text: str) -> str:
+    lines = _sample(text)
+    rows = [line for line in lines if re.search(r"\d", line)] or lines
+    shares = {mark: _agreement(rows, mark) for mark in _SEPARATORS}
+    best = next(mark for mark in _SEPARATORS if shares[mark] >= 0.8 * max(shares.values()))
+    if best == " " and shares[","] > 0.5:
+        best = ","
+    return _ONE_COLUMN if shares[best] < 0.5 or _marks_numbers(lines, best) else best
+
+
+def _agreement(lines: list[str], mark: str) -> float:
+    """The share of lines that this mark splits."""
+    widths = Counter(len(next(csv.reader([line], delimiter=mark, skipinitialspace=True))) for line in lines)
+    return 1 - widths[1] / len(lines) if lines else 0.0
+
+
+def _marks_numbers(lines: list[str], mark: str) -> bool:
+    """Whether this is one column of numbers such as 1,234, which the mark would cut in two."""
+    numbers = [line for line in lines if line[0].isdigit()]
+    if len(numbers) < 2 or not all(_WHOLE_NUMBER.fullmatch(line) for line in numbers):
+        return False
+    above = lines[: lines.index(numbers[0])]
+    return any(mark not in line for line in [*above[-1:], *numbers])
+
+
+def _with_missing_marks(text: str) -> str:
+    """pandas writes a missing value in a table of one column as two quotes. Under a title, they are a gap."""
+    text = re.sub(r'(?m)^""$(?=(?:\n""$){0,5}\n"?[^\W\d].*\n"?\d)(?!\n"?(?i:na|null))', "", text)
+    return re.sub(r'(?m)^""$', "NA", text)
+
+
+def _quoted_whole(grid: Grid) -> str | None:
+    """The separator inside the cells of a CSV that a spreadsheet took for one column and saved again."""
+    lines = [cell for cell in grid.cells[:_SAMPLE, 0] if cell]
+    return next(
+        (
+            mark
+            for mark in ",;\t"
+            if lines and all(mark in line for line in lines) and not lines[0][0].isdigit()
+        ),
+        None,
+    )
+
+
+def _split_at_spaces(text: str) -> Grid:
+    lines = _sample(text)
+    aligned = {len(re.split(r"\s{2,}", line)) for line in lines}
+    if len(aligned) == 1 and aligned != {1}:
+        grid = _parse(re.sub(r"[ \t]{2,}", "\t", re.sub(r"(?m)^ +| +$", "", text)), "\t")
+    else:
+        text = re.sub(r"(?<=\d) (?=\d\d?:\d\d)", "T", text)
+        grid = _parse(re.sub(r"(?m)^ +| +$", "", text.replace("\t", " ")), " ")
+    _check_no_cell_is_skipped(grid)
+    return grid
+
+
+def _check_no_cell_is_skipped(grid: Grid) -> None:
+    """Spaces cannot mark an empty cell, so the cells after one would land in the wrong column."""
+    rows = np.flatnonzero([cell[:1].isdigit() for cell in grid.cells[:, 0]])
+    widths = (grid.cells[rows] != "").sum(axis=1)
+    usual = np.bincount(widths).argmax() if len(rows) else 0
+    if usual > 2 and (short := rows[(widths > 1) & (widths < usual)]).size:
+        raise DataError(
+            f"Spaces separate the columns, and there are too few cells in {grid.where(short)}. "
+            "Write NA for a missing value; put a plain list of counts on one line, or one to a line."
+        )
+
+
+def _parse(text: str, separator: str) -> Grid:
+    lines = text.split("\n")
+    width = 1 + max(line.count(separator) for line in lines)
+    if separator == " ":
+        width = max(len(line.split()) for line in lines)
+    check_cells(len(lines), width)
+    if sum(map(bool, lines)) == 1:
+        # pandas is slow on a single row of very many cells.
+        row = next(number for number, line in enumerate(lines) if line)
+        cells = next(csv.reader([lines[row]], delimiter=separator, skipinitialspace=True))
+        return Grid(
+            np.array([[cell.strip() for cell in cells]], dtype=object), np.array([row + 1]), separator
+        )
+    frame = _read_csv(text, separator, width)
+    trimmed = np.empty(frame.shape, dtype=object)
+    for position, (_, values) in enumerate(frame.items()):
+        trimmed[:, position] = [cell.strip() for cell in values.to_numpy()]
+    commas = _commas(lines, len(trimmed)) if separator == "," else None
+    return Grid(trimmed, np.arange(1, len(trimmed) + 1), separator, commas=commas)
+
+
+def _commas(lines: list[str], rows: int) -> np.ndarray | None:
+    """Padding hides that a row was too long if its last cell is empty, so the lengths are kept."""
+    if len(lines) - (lines[-1] == "") != rows:
+        return None
+    counts = np.array(
+        [0, *((_QUOTED.sub("", line) if '"' in line else line).count(",") for line in lines[:rows])]
+    )
+    return counts if np.ptp(counts[1:]) else None
+
+
+def _read_csv(text: str, separator: str, width: int) -> pd.DataFrame:
+    # A first row as wide as any keeps pandas from taking cells for an index, whatever follows.
+    header = separator.join(map(str, range(width))) + "\n" + separator.join("x" * width) + "\n"
+    try:
+        return pd.read_csv(
+            io.BytesIO((header + text).encode("utf-8", "replace")),
+            sep=separator,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        ).iloc[1:]
+    except pd.errors.ParserError as error:
+        if wider := re.search(r"saw (\d+)", str(error)):  # A quoted cell runs over several lines.
+            check_cells(text.count("\n"), int(wider[1]))
+            return _read_csv(text, separator, max(int(wider[1]), 2 * width))
+        if unclosed := re.search(r"inside string starting at row (\d+)", str(error)):
+            raise DataError(
+                f"A quotation mark in row {int(unclosed[1]) - 1} is never closed. Close or remove it."
+            ) from None
+        raise DataError(f"It is not a table ({error}). Try {option('separator', 'MARK')}.") from None

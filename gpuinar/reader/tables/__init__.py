@@ -1,0 +1,1 @@
+"""Step 2: from a grid to a table, and the roles of its columns."""

@@ -1,0 +1,1 @@
+"""Step 3: from time columns to an index."""

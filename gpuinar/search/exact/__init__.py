@@ -1,0 +1,1 @@
+"""Searches that prove their answer: optimal partitioning under bounds, and penQLIK."""

@@ -1,0 +1,131 @@
+"""Exact search: optimal partitioning that fits a segment only while a lower bound says it could win.
+
+Stops are settled in blocks no longer than the minimum span, so every start that they can use is final.
+No start is ever discarded: textbook pruning, which does that, is wrong under a minimum span.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuinar.engine.requests import FitRequest, Task
+from gpuinar.model.criterion import Criterion
+from gpuinar.progress import Progress
+from gpuinar.search.exact.bounds import STEP, DevianceBounds
+from gpuinar.search.exact.prefixes import Prefixes
+from gpuinar.search.outcome import Outcome
+from gpuinar.search.pool import IMPROVEMENT
+
+MAX_LENGTH = 10_000
+# This few fits cost less than another round of bounding them.
+_FEW = 48
+
+
+class _Open(NamedTuple):
+    """Pairs of a start and an order that could still win at some stop of the block."""
+
+    start: np.ndarray
+    order: np.ndarray
+    floor: np.ndarray  # (pairs, stops): a bound on the half-deviance; infinite once fitted or ruled out
+
+
+class _Search:
+    def __init__(self, criterion: Criterion, most_segments: int | None) -> None:
+        self._criterion = criterion
+        self._bounds = DevianceBounds(criterion.n, criterion.min_order, criterion.max_order)
+        self.prefixes = Prefixes(criterion, most_segments)
+        self.converged = True
+        # By length and order; infinite where the length is too short for the order.
+        lengths, orders = np.arange(criterion.n + 1)[:, None], np.arange(criterion.max_order + 1)
+        self._penalty = np.where(
+            lengths >= criterion.spans[orders], criterion.penalty(np.maximum(lengths, 1), orders), np.inf
+        )
+
+    def _fit(self, start: np.ndarray, stop: np.ndarray, order: np.ndarray) -> Task[np.ndarray]:
+        if not len(start):
+            return np.empty(0)
+        fits = yield FitRequest(start, stop, order)
+        cost = self._penalty[stop - start, order] + fits.deviance / self._criterion.dispersion
+        # An unconverged fit bounds nothing, and spoils the proof only if its segment is admissible.
+        self.converged &= bool(np.all(fits.converged | np.isinf(cost)))
+        floor = np.where(fits.converged, fits.deviance, 0)
+        self._bounds.record(start, stop, order, floor)
+        self.prefixes.extend(start, stop, order, cost)
+        return floor
+
+    def _screen(self, stops: np.ndarray) -> _Open:
+        """Cost only grows along a block, so its first stop rules out most pairs at once."""
+        start, orders = self.prefixes.starts[:, None], self._bounds.orders
+        length = np.maximum(stops[0] - start, self._criterion.spans[orders])
+        least = (
+            self._penalty[length, orders]
+            + self._bounds.at_frontier(start, orders) / self._criterion.dispersion
+        )
+        row, column = np.nonzero(least < self.prefixes.room(stops).max(axis=1, keepdims=True))
+        return _Open(start[row, 0], orders[column], np.zeros((len(row), len(stops))))
+
+    def _narrow(self, pairs: _Open, stops: np.ndarray) -> tuple[_Open, np.ndarray]:
+        """Drop what the bounds now rule out. Also returns by how much each segment could still win."""
+        start, order = pairs.start[:, None], pairs.order[:, None]
+        floor = np.maximum(pairs.floor, self._bounds.in_block(start, stops, order))
+        least = self._penalty[stops - start, order] + floor / self._criterion.dispersion
+        room = self.prefixes.room(stops)[np.searchsorted(self.prefixes.starts, pairs.start)]
+        wanted = least + IMPROVEMENT < room
+        kept = wanted.any(axis=1)
+        margin = np.where(wanted, np.minimum(room, 1e300), 0) - np.where(wanted, least, 0)
+        return _Open(pairs.start[kept], pairs.order[kept], np.where(wanted, floor, np.inf)[kept]), margin[
+            kept
+        ]
+
+    def settle_block(self) -> Task[None]:
+        """Make the prefixes that end in the next block final."""
+        criterion, ends = self._criterion, self._bounds.advance()
+        stops = self._bounds.frontier + np.arange(STEP)
+        stops = stops[
+            (stops == criterion.n)
+            | ((criterion.shortest <= stops) & (stops <= criterion.n - criterion.shortest))
+        ]
+        yield from self._fit(*map(np.concatenate, zip(ends, self.prefixes.favourites(stops), strict=True)))
+        if not len(stops):
+            return
+        pairs, margin = self._narrow(self._screen(stops), stops)
+        for level in range(3):
+            if np.count_nonzero(margin) > _FEW:
+                yield from self._fit(*self._bounds.refinements(level, pairs.start, pairs.order))
+                pairs, margin = self._narrow(pairs, stops)
+        while len(pairs.start):
+            pair, column = self._next_to_fit(margin)
+            deviance = np.zeros_like(pairs.floor)
+            deviance[pair, column] = yield from self._fit(pairs.start[pair], stops[column], pairs.order[pair])
+            floor = np.maximum(pairs.floor, np.maximum.accumulate(deviance, axis=1))
+            floor[pair, column] = np.inf
+            pairs, margin = self._narrow(pairs._replace(floor=floor), stops)
+        self.prefixes.close(stops[stops < criterion.n])
+
+    @staticmethod
+    def _next_to_fit(margin: np.ndarray) -> tuple[np.ndarray, ...]:
+        """All open segments if they are few; otherwise every third, which bounds the next two."""
+        wanted = margin > 0
+        if np.count_nonzero(wanted) > 4 * _FEW:
+            wanted &= np.cumsum(wanted, axis=1) % 3 == 1
+        return np.nonzero(wanted)
+
+
+def best_by_count(criterion: Criterion, most_segments: int | None, progress: Progress) -> Task[list[Outcome]]:
+    """The optimum for each number of segments up to ``most_segments``; without it, the contenders."""
+    search = _Search(criterion, most_segments)
+    progress.begin(f"Exact search, dispersion {criterion.dispersion:.3g}", criterion.n // STEP)
+    for _ in range(criterion.n // STEP):
+        yield from search.settle_block()
+        progress.advance()
+    reason = "every other segmentation was ruled out" if search.converged else "some fits did not converge"
+    return [
+        Outcome(best, reason, proven_optimal=search.converged) for best in search.prefixes.segmentations()
+    ]
+
+
+def optimum(criterion: Criterion, progress: Progress) -> Task[Outcome]:
+    """The segmentation of least objective, with ``criterion.n_changes`` changes if that is given."""
+    if criterion.n_changes is not None:
+        return (yield from best_by_count(criterion, criterion.n_changes + 1, progress))[-1]
+    return min((yield from best_by_count(criterion, None, progress)), key=lambda found: found.best.objective)

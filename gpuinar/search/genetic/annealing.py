@@ -1,0 +1,78 @@
+"""The paper's two annealing moves, which propose neighbours of an island's best chromosome."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.search.genetic.chromosome import Chromosome, Rules, stops
+
+
+def anneal_locations(key: Array, chromosome: Chromosome, max_shift: Array, rules: Rules) -> Chromosome:
+    """Move each change in turn by a uniform step of at most ``max_shift``, unless that breaks a span."""
+    starts, spans = chromosome.starts, rules.spans[chromosome.orders]
+    shifts = (jax.random.uniform(key, starts.shape) * (2 * max_shift + 1)).astype(starts.dtype) - max_shift
+    fits_before_next = chromosome.valid & (starts + shifts + spans <= stops(chromosome, rules))
+
+    def move(earliest: Array, change: tuple[Array, ...]) -> tuple[Array, Array]:
+        start, shift, span, fits = change
+        start = jnp.where(fits & (start + shift >= earliest), start + shift, start)
+        return start + span, start
+
+    # No position is as late as n, so the first segment stays at 0.
+    return chromosome._replace(starts=lax.scan(move, rules.n, (starts, shifts, spans, fits_before_next))[1])
+
+
+def yule_walker(autocovariance: Array, order: Array) -> Array:
+    """Coefficients ``(20,)`` of an autoregression of this ``order``, from autocovariances ``(21,)``."""
+    lags = jnp.arange(1, MAX_ORDER + 1)
+
+    # The Durbin-Levinson recursion. `mirrored` holds the coefficients in reverse, to spare a gather.
+    def extend(lag: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        alpha, mirrored, variance = state
+        usable = (lag <= order) & (variance > 1e-12 * autocovariance[0])
+        unexplained = autocovariance[lag] - jnp.sum(mirrored * autocovariance[1:])
+        partial = jnp.where(usable, unexplained / jnp.where(usable, variance, 1), 0)
+        return (
+            jnp.where(lags == lag, partial, alpha - partial * mirrored),
+            jnp.concatenate([partial[None], (mirrored - partial * alpha)[:-1]]),
+            variance * (1 - partial**2),
+        )
+
+    return lax.fori_loop(1, MAX_ORDER + 1, extend, (*jnp.zeros((2, MAX_ORDER)), autocovariance[0]))[0]
+
+
+def anneal_orders(
+    chromosome: Chromosome, autocovariances: Array, threshold: Array, rules: Rules
+) -> Chromosome:
+    """Set each order to the last lag whose Yule-Walker coefficient exceeds ``threshold``, if its span allows.
+
+    ``autocovariances`` has shape ``(capacity, 21)``. The move is deterministic, so it takes no key.
+    """
+    alpha = jax.vmap(yule_walker, (0, None))(autocovariances, rules.max_order)
+    last = jnp.max(jnp.where(alpha > threshold, jnp.arange(1, MAX_ORDER + 1)[None], 0), axis=1)
+    orders = jnp.maximum(last, rules.min_order)
+    allowed = chromosome.valid & (chromosome.starts + rules.spans[orders] <= stops(chromosome, rules))
+    return chromosome._replace(orders=jnp.where(allowed, orders, chromosome.orders))
+
+
+class Autocovariances:
+    """Sample autocovariances of any stretch of a series, from prefix sums of its lagged products."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        centred = values - values.mean()
+        self._sums = np.concatenate([[0], np.cumsum(centred)])
+        self._products = np.zeros((MAX_ORDER + 1, len(values) + 1))
+        for lag in range(min(MAX_ORDER + 1, len(values))):
+            np.cumsum(centred[lag:] * centred[: len(values) - lag], out=self._products[lag, lag + 1 :])
+
+    def __call__(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        """Shape ``(stretches, 21)``. Only pairs that lie wholly inside a stretch count."""
+        start, stop, sums, lags = start[:, None], stop[:, None], self._sums, np.arange(MAX_ORDER + 1)
+        length = stop - start
+        skipped = np.minimum(lags, length)
+        mean = (sums[stop] - sums[start]) / length
+        edges = sums[stop] - sums[start + skipped] + sums[stop - skipped] - sums[start]
+        products = self._products[lags, stop] - self._products[lags, start + skipped]
+        return (products - mean * edges + (length - skipped) * mean**2) / length

@@ -1,0 +1,1 @@
+"""The default search's core: scan fitted segments as free models, and refit what nearly wins."""

@@ -1,0 +1,1 @@
+"""Simulated series, with the truth behind them."""

@@ -1,0 +1,1 @@
+"""What users keep: saved results and CSV files."""
