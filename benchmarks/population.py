@@ -8,13 +8,15 @@ from threadpoolctl import threadpool_limits
 
 import gpuinar
 from gpuinar.engine.runner import Engine
-from gpuinar.model.series import CountSeries, validate_counts
-from gpuinar.options import GASettings, Options
-from gpuinar.search.driver import criterion_for
+from gpuinar.ga_settings import GASettings
+from gpuinar.model.counts import validate_counts
+from gpuinar.model.series import CountSeries
+from gpuinar.options import Options
 from gpuinar.search.genetic import islands
 from gpuinar.search.genetic.evolution import rates_for, rules_for
 from gpuinar.search.genetic.population import score_population, segments_of
 from gpuinar.search.pool import SegmentPool
+from gpuinar.search.problem import criterion_for
 
 PAPER_SECONDS = 2172
 

@@ -12,9 +12,9 @@ from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
 if TYPE_CHECKING:
     from gpuinar.api import fit, fit_many, path, penqlik, score
     from gpuinar.examples import example
+    from gpuinar.ga_settings import GASettings
     from gpuinar.inference.diagnostics import Diagnostics
     from gpuinar.inference.forecast import Forecast
-    from gpuinar.options import GASettings
     from gpuinar.reader.steps import read_counts
     from gpuinar.result import Failure, Result, Segment, load
     from gpuinar.simulation.series import simulate
@@ -25,7 +25,7 @@ _HOMES = {
     "inference.diagnostics": ("Diagnostics",),
     "inference.forecast": ("Forecast",),
     "reader.steps": ("read_counts",),
-    "options": ("GASettings",),
+    "ga_settings": ("GASettings",),
     "result": ("Failure", "Result", "Segment", "load"),
     "simulation.series": ("simulate",),
 }

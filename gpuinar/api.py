@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from gpuinar.assembly import WARNING, assemble
+from gpuinar.checks import one_of, whole_number
 from gpuinar.engine.devices import select_devices
-from gpuinar.engine.runner import Engine
 from gpuinar.errors import GpuinarError, GpuinarWarning, OptionError
+from gpuinar.ga_settings import GASettings
 from gpuinar.inputs import Labelled, each_series, prepare
 from gpuinar.model.criterion import MAX_ORDER, min_spans
-from gpuinar.options import METHODS, GASettings, Options, checked_segmentation, one_of, whole_number
+from gpuinar.options import METHODS, Options, checked_segmentation
 from gpuinar.progress import Progress, progress_bar
 from gpuinar.result import Failure, Result
-from gpuinar.search.driver import Fit, criterion_for, rescore
+from gpuinar.search import driver
 from gpuinar.search.exact import penalised
-from gpuinar.search.outcome import Outcome
-from gpuinar.search.pool import Segmentation
+from gpuinar.search.outcome import Segmentation
+from gpuinar.search.problem import Problem, criterion_for
 
 # Observations in one chunk of `fit_many`. This bounds its memory, whatever `chunk_size` is.
 _CHUNK_ROWS = 2**17
@@ -35,10 +36,6 @@ def _options(**options: Any) -> Options:
     return checked
 
 
-def _engine(batch: Sequence[Labelled], options: Options) -> Engine:
-    return Engine([data.series for data in batch], options.device, options.precision)
-
-
 def _warn(results: Sequence[Result | Failure]) -> None:
     """Repeat the results' first warning to the caller of the public function, once."""
     notes = [[n for n in r.notes if n.startswith(WARNING)] for r in results if isinstance(r, Result)]
@@ -50,10 +47,9 @@ def _warn(results: Sequence[Result | Failure]) -> None:
 
 
 def _fit_batch(batch: Sequence[Labelled], options: Options, progress: Progress) -> list[Result]:
-    tasks = [Fit(data.series, options, progress).solve() for data in batch]
-    engine = _engine(batch, options)
-    solutions = engine.run(tasks)
-    return [assemble(data, solutions[i], options, engine.effort(i)) for i, data in enumerate(batch)]
+    problems = [Problem(data.series, criterion_for(data.series.n, options)) for data in batch]
+    solutions = driver.settle(problems, options, progress)
+    return [assemble(data, solution, options) for data, solution in zip(batch, solutions, strict=True)]
 
 
 def fit(
@@ -192,10 +188,11 @@ def score(
     observed, length = data.series.positions, len(data.series.counts)
     positions, checked = checked_segmentation(change_points, orders, observed, length, min_spans())
     bounds = np.concatenate([[0], np.searchsorted(observed, positions), [data.series.n]])
-    engine = _engine([data], options)
-    outcome = Outcome(Segmentation(bounds, checked, np.nan), "the segmentation was given")
-    (solution,) = engine.run([rescore(data.series, outcome, options.dispersion)])
-    result = assemble(data, solution, options, engine.effort(0), change_points=positions)
+    given = Segmentation(bounds, checked, np.nan)
+    (solution,) = driver.given([Problem(data.series, criterion_for(data.series.n, options), given)], options)
+    if dispersion == "auto":
+        solution = solution._replace(dispersion=driver.estimate_dispersion(data.series, given, solution.fits))
+    result = assemble(data, solution, options, change_points=positions)
     _warn([result])
     return result
 
@@ -218,11 +215,14 @@ def path(
     data = prepare(counts, checked.missing)
     most = min(most, data.series.n // criterion_for(data.series.n, checked).shortest - 1)
     criterion_for(data.series.n, replace(checked, n_changes=most))
-    engine = _engine([data], checked)
+    problem = Problem(data.series, criterion_for(data.series.n, checked))
     with progress_bar(progress) as bar:
-        (solutions,) = engine.run([Fit(data.series, checked, bar).path(most)])
+        if checked.dispersion == "auto":
+            dispersion = driver.settle([problem], checked, bar)[0].dispersion
+            problem = Problem(data.series, replace(problem.criterion, dispersion=dispersion))
+        solutions = driver.path(problem, most, checked, bar)
     results = tuple(
-        assemble(data, solution, replace(checked, n_changes=changes), engine.effort(0))
+        assemble(data, solution, replace(checked, n_changes=changes))
         for changes, solution in enumerate(solutions)
     )
     _warn(results)
@@ -266,11 +266,10 @@ def penqlik(
     )
     data = prepare(counts, missing)
     criterion = criterion_for(data.series.n, options)
-    per_segment, max_changes = penalised.settings(criterion, penalty, max_changes)
-    engine = _engine([data], options)
     with progress_bar(progress) as bar:
-        ((outcome, per_segment),) = engine.run([penalised.search(criterion, per_segment, max_changes, bar)])
-    (solution,) = engine.run([rescore(data.series, outcome._replace(proven_optimal=False), 1.0)])
-    result = assemble(data, solution, options, engine.effort(0), penalty=per_segment)
+        (found,) = penalised.search([Problem(data.series, criterion)], penalty, max_changes, options, bar)
+    if isinstance(found, GpuinarError):
+        raise found
+    result = assemble(data, found[0], options, penalty=found[1])
     _warn([result])
     return result

@@ -8,7 +8,8 @@ from gpuinar.model.criterion import Criterion, min_spans
 from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
 from gpuinar.result import Result, SearchReport, Segment
-from gpuinar.search.driver import Solution, estimate_dispersion
+from gpuinar.search.driver import estimate_dispersion
+from gpuinar.search.outcome import Solution
 
 WARNING = "Warning: "
 
@@ -51,14 +52,13 @@ def assemble(
     data: Labelled,
     solution: Solution,
     options: Options,
-    effort: tuple[int, int],
     *,
     change_points: np.ndarray | None = None,
     penalty: float | None = None,
 ) -> Result:
     """Build a result. A change falls on the new segment's first observation, unless positions are given."""
     series, outcome, dispersion = data.series, solution.outcome, solution.dispersion
-    (rows, orders, _), theta = outcome.best, solution.fits.theta
+    rows, orders, theta = outcome.best.bounds, outcome.best.orders, solution.fits.theta
     if change_points is None:
         change_points = series.positions[rows[1:-1]]
     positions = np.concatenate([[0], change_points, [len(series.counts)]])
@@ -84,8 +84,8 @@ def assemble(
             history=outcome.history - offset,
             island_history=outcome.island_history - offset,
             annealing_wins=outcome.annealing_wins,
-            fits=int(effort[0]),
-            round_trips=int(effort[1]),
+            fits=int(solution.effort[0]),
+            round_trips=int(solution.effort[1]),
         ),
         notes=data.notes + tuple(WARNING + text for text in _warnings(series, solution, options)),
     )

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuinar.errors import DataError, OptionError
-from gpuinar.model.series import CountSeries, validate_counts
+from gpuinar.model.counts import validate_counts
+from gpuinar.model.series import CountSeries
 
 
 class Labelled(NamedTuple):

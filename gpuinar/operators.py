@@ -18,11 +18,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpuinar.checks import whole_number
 from gpuinar.errors import DataError, OptionError
+from gpuinar.ga_settings import GASettings
+from gpuinar.model.counts import MAX_LENGTH, validate_counts
 from gpuinar.model.criterion import MAX_ORDER
-from gpuinar.model.series import MAX_LENGTH, CountSeries, validate_counts
-from gpuinar.options import GASettings, Options, checked_segmentation, whole_number
-from gpuinar.search.driver import criterion_for
+from gpuinar.model.series import CountSeries
+from gpuinar.options import Options, checked_segmentation
 from gpuinar.search.genetic.annealing import Autocovariances, anneal_locations, anneal_orders
 from gpuinar.search.genetic.chromosome import Chromosome, Rules
 from gpuinar.search.genetic.evolution import rates_for, rules_for
@@ -36,6 +38,7 @@ from gpuinar.search.genetic.operators import (
     uniform_crossover,
 )
 from gpuinar.search.genetic.population import segments_of
+from gpuinar.search.problem import criterion_for
 
 __all__ = [
     "Chromosome",

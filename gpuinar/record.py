@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpuinar.frozen import Frozen
+from gpuinar.model.terms import Terms, unit_of
 from gpuinar.options import Options
 
 if TYPE_CHECKING:
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
 class Segment(Frozen):
     """``counts[start:stop]``, with conditional mean ``gamma + sum(alpha[k] * x[t - 1 - k])``.
 
+    With a baseline, that holds for the counts and their means divided by it. With feedback, ``beta`` times
+    the last mean is added.
+
     Attributes:
         alpha, alpha_se: Coefficients of lags 1 to ``order`` and their sandwich standard errors.
         gamma, gamma_se: The innovation mean and its standard error.
@@ -27,6 +31,8 @@ class Segment(Frozen):
         level: Their mean.
         on_bound: The estimates that lie on a bound, where standard errors are only a rough guide:
             "gamma", "alpha1", "alpha2", ..., and "alpha_sum" for the stationarity bound.
+        beta, beta_se: The coefficient of the last mean and its standard error; both 0 without feedback.
+        rate: The mean count for a unit of baseline, spikes left out. Without either, it is ``level``.
     """
 
     start: int
@@ -39,6 +45,14 @@ class Segment(Frozen):
     n: int
     level: float
     on_bound: tuple[str, ...]
+    beta: float = 0.0
+    beta_se: float = 0.0
+    rate: float = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rate is None:
+            object.__setattr__(self, "rate", self.level)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,6 +92,9 @@ class Record(Frozen):
         options: The options that were given.
         search: How the search went.
         notes: What was done to the input, and any warning that the fit gave.
+        spikes: The positions of counts that no segment explains, which the fit leaves out.
+        kappa: The variance of a count is ``dispersion * mean * (1 + kappa * mean)``.
+        level_only: Whether all segments share one order and one alpha, so that only the level changes.
     """
 
     counts: np.ndarray
@@ -91,6 +108,23 @@ class Record(Frozen):
     options: Options
     search: SearchReport
     notes: tuple[str, ...]
+    spikes: tuple[int, ...] = ()
+    kappa: float = 0.0
+    level_only: bool = False
+    _spike_means: tuple[float, ...] = ()
+    _terms: Terms | None = None
+
+    @cached_property
+    def baseline(self) -> np.ndarray:
+        """The factor ``s`` that exposure, seasons, covariates and trend give each position's mean."""
+        values = np.ones(len(self.counts)) if self._terms is None else self._terms.baseline()
+        values.flags.writeable = False
+        return values
+
+    @property
+    def seasons(self) -> tuple[float, ...]:
+        """The periods, in steps, of the seasons in the baseline."""
+        return () if self._terms is None else tuple(season.period for season in self._terms.seasons)
 
     @property
     def change_points(self) -> tuple[int, ...]:
@@ -123,11 +157,29 @@ class Record(Frozen):
         from gpuinar.model.series import CountSeries
         from gpuinar.model.table import WIDTH
 
-        theta = np.zeros((len(self.segments), WIDTH))
+        unit, theta = unit_of(self.baseline), np.zeros((len(self.segments), WIDTH))
         for row, segment in zip(theta, self.segments, strict=True):
-            row[0], row[1 : segment.order + 1] = segment.gamma, segment.alpha
-        bounds, orders = np.cumsum([0, *(segment.n for segment in self.segments)]), np.array(self.orders)
-        return FittedModel(CountSeries(self.counts), bounds, orders, theta, self.options, self.dispersion)
+            row[0], row[1 : segment.order + 1] = segment.gamma * unit, segment.alpha
+        betas = np.array([segment.beta for segment in self.segments])
+        series = CountSeries(
+            self.counts,
+            baseline=None if self._terms is None else self.baseline / unit,
+            kappa=self.kappa,
+            spikes=np.array(self.spikes, np.int64),
+            spike_means=np.array(self._spike_means),
+        )
+        return FittedModel(
+            series,
+            np.searchsorted(series.positions, [0, *self.change_points, len(self.counts)]),
+            np.array(self.orders),
+            theta / (1 - betas[:, None]),
+            self.options,
+            self.dispersion,
+            betas=betas,
+            level_only=self.level_only,
+            terms=self._terms,
+            unit=unit,
+        )
 
     @cached_property
     def _evidence(self) -> tuple[float, ...]:

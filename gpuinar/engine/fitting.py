@@ -90,5 +90,6 @@ def second_opinion(series: CountSeries, start: int, stop: int, order: int) -> np
     rows = size_class(length, 1024, 8)
     design = np.zeros((rows, WIDTH))
     design[:length, : order + 1] = series.design(start, stop, order)
-    counts = np.pad(series.response[start:stop], (0, rows - length))
-    return np.asarray(lbfgs_fit(counts, design, np.arange(rows) < length, np.arange(WIDTH) <= order))
+    counts, offset = (np.pad(v[start:stop], (0, rows - length)) for v in (series.response, series.offset))
+    inside, used = np.arange(rows) < length, np.arange(WIDTH) <= order
+    return np.asarray(lbfgs_fit(counts, offset, design, inside, used, series.kappa))

@@ -16,7 +16,7 @@ from jax import Array, lax
 from gpuinar.fitter.newton import newton_step, times
 from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
 from gpuinar.model.loss import half_deviance
-from gpuinar.model.table import TILE
+from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE, TILE
 
 _MAX_EVALUATIONS = 100
 
@@ -48,20 +48,21 @@ class _Accuracy(NamedTuple):
 _ACCURACY = {"float64": _Accuracy(1e-4, 1e-13, 1e-14), "float32": _Accuracy(1e-3, 2e-6, 1e-6)}
 
 
-def _tile_sums(
-    counts: Array, design: Array, inside: Array, theta: Array, level: Array, fisher: Array
-) -> Array:
+def _tile_sums(data: Array, design: Array, inside: Array, theta: Array, level: Array, fisher: Array) -> Array:
     """Half-deviance, gradient and flattened Hessian of each tile, side by side.
 
-    ``counts`` has shape ``(tiles, TILE)`` and ``design`` ``(tiles, width, TILE)``.
+    ``data`` has the table's columns before the design, and ``design`` ``(tiles, width, TILE)``.
     """
-    means = jnp.where(inside, jnp.einsum("gpt,gp->gt", design, theta, precision="highest"), 1)
-    inverse = 1 / means
+    counts, kappa, offset = data[:, RESPONSE], data[:, KAPPA], data[:, OFFSET]
+    means = jnp.where(inside, offset + jnp.einsum("gpt,gp->gt", design, theta, precision="highest"), 1)
+    inverse = 1 / (means * (1 + kappa * means))
     # Zero counts have no curvature; a trace of it keeps the Hessian of a sparse segment regular.
-    weight = jnp.where(fisher[:, None], 1, counts * inverse) * inverse + (1e-6 / level)[:, None]
+    # For kappa > 0 the true curvature can be negative, and this weight has its expectation.
+    trace = 1e-6 * jnp.where(kappa > 0, inverse, (1 / level)[:, None])
+    weight = jnp.where(fisher[:, None], 1, counts * inverse * (1 + kappa * means)) * inverse + trace
     weighted = design * jnp.where(inside, weight, 0)[:, None]
     residual = jnp.where(inside, (means - counts) * inverse, 0)
-    loss = jnp.where(inside, half_deviance(counts, means), 0)
+    loss = jnp.where(inside, half_deviance(counts, means, kappa), 0)
     # Matrix products pay off on a CPU only when they are wide.
     products = partial(jnp.einsum, "gpt,gt->gp", design, precision="highest")
     if design.shape[1] <= 2:
@@ -92,7 +93,9 @@ def _evaluate(
         def read(first: int, count: int) -> Array:
             return jax.vmap(lambda at: lax.dynamic_slice(table, (at, first, 0), (1, count, TILE))[0])(tile)
 
-        sums = _tile_sums(read(0, 1)[:, 0], read(1, width), inside, theta[lane], level[lane], fisher[lane])
+        sums = _tile_sums(
+            read(0, DESIGN), read(DESIGN, width), inside, theta[lane], level[lane], fisher[lane]
+        )
         # Tiles are added in order, so on a CPU a lane's sums do not depend on the other lanes.
         return totals.at[lane].add(
             sums.astype(totals.dtype), indices_are_sorted=True, mode="promise_in_bounds"
@@ -139,7 +142,9 @@ def _iterate(table: Array, queue: Queue, lanes: _Lanes, page: int) -> tuple[_Lan
     used = (jnp.arange(trial.shape[1])[None] <= segments[:, 2:]) & (busy & accepted)[:, None]
     direction, solved = _direction(trial, gradient, hessian, used, accuracy.ridge)
     slope = jnp.sum(gradient * direction, axis=1)
-    converged = accepted & solved & ~first & (jnp.abs(slope) < accuracy.decrement + 10 * noise)
+    # Scoring converges linearly where Newton's method does quadratically, so it must come closer.
+    decrement = accuracy.decrement * jnp.where(table[segments[:, 0] // TILE, KAPPA, 0] > 0, 0.02, 1)
+    converged = accepted & solved & ~first & (jnp.abs(slope) < decrement + 10 * noise)
 
     lanes = _Lanes(
         lanes.entry,

@@ -12,13 +12,13 @@ _MAX_STEPS = 500
 
 
 @jax.jit
-def lbfgs_fit(counts: Array, design: Array, inside: Array, used: Array) -> Array:
+def lbfgs_fit(counts: Array, offset: Array, design: Array, inside: Array, used: Array, kappa: Array) -> Array:
     """Fit one segment by L-BFGS and return its parameters ``(width,)``.
 
-    ``counts`` and ``inside`` have shape ``(rows,)``, ``design`` ``(rows, width)`` and ``used`` ``(width,)``.
+    ``design`` has shape ``(rows, width)``, ``used`` ``(width,)`` and the other arrays ``(rows,)``.
     The variables are square roots of the parameters and of the slack, so every bound can be reached.
     """
-    level = jnp.sum(counts * inside) / inside.sum() + GAMMA_FLOOR
+    level = jnp.sum(counts * inside) / jnp.sum(design[:, 0] * inside) + GAMMA_FLOOR
     shares = used.at[0].set(True)
 
     def parameters(roots: Array) -> Array:
@@ -26,8 +26,8 @@ def lbfgs_fit(counts: Array, design: Array, inside: Array, used: Array) -> Array
         return (ALPHA_CEILING * weights / weights.sum()).at[0].set(GAMMA_FLOOR + level * roots[0] ** 2)
 
     def loss(roots: Array) -> Array:
-        means = jnp.where(inside, design @ parameters(roots), 1)
-        return jnp.sum(jnp.where(inside, half_deviance(counts, means), 0))
+        means = jnp.where(inside, offset + design @ parameters(roots), 1)
+        return jnp.sum(jnp.where(inside, half_deviance(counts, means, kappa), 0))
 
     solver = optax.lbfgs(memory_size=20)
     value_and_grad = optax.value_and_grad_from_state(loss)

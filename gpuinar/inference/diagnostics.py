@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuinar.checks import whole_number
 from gpuinar.errors import OptionError
 from gpuinar.frozen import Frozen
 from gpuinar.inference.correlation import correlogram, standardised_residuals
 from gpuinar.inference.distribution import cumulative
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.options import whole_number
 
 _SPARE_LAGS = 20
 

@@ -5,13 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from gpuinar.checks import is_number
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.requests import T, Task
 from gpuinar.engine.runner import Engine
 from gpuinar.errors import OptionError
 from gpuinar.model.criterion import DISPERSION_FLOOR, Criterion, min_spans
 from gpuinar.model.series import CountSeries
-from gpuinar.options import Options, is_number
+from gpuinar.model.terms import Terms
+from gpuinar.options import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,12 @@ class FittedModel:
     theta: np.ndarray  # (segments, 21): gamma, then alpha padded with zeros
     options: Options
     dispersion: float
+    betas: (
+        np.ndarray
+    )  # (segments,): segment j's theta multiplies the design of series.with_feedback(betas[j])
+    level_only: bool = False  # every row of theta then holds the same alpha
+    terms: Terms | None = None
+    unit: float = 1.0  # series.baseline is the terms' baseline over this
 
     @property
     def n_changes(self) -> int:
@@ -33,12 +41,12 @@ class FittedModel:
     @cached_property
     def means(self) -> np.ndarray:
         """The conditional mean of every row, shape ``(n,)``."""
-        return self.series.fitted_means(self.bounds, self.orders, self.theta)
+        return self.series.fitted_means(self.bounds, self.orders, self.theta, self.betas)
 
     @cached_property
     def residuals(self) -> np.ndarray:
         """The Pearson residual of every row, shape ``(n,)``."""
-        return (self.series.response - self.means) / np.sqrt(self.means)
+        return (self.series.response - self.means) / np.sqrt(self.series.variance(self.means))
 
     @cached_property
     def degrees_of_freedom(self) -> np.ndarray:

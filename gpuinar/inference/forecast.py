@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpuinar.checks import whole_number
 from gpuinar.errors import DataError, OptionError
 from gpuinar.frozen import Frozen
 from gpuinar.inference.distribution import draw, family
 from gpuinar.inference.fitted import FittedModel, checked_level
 from gpuinar.inference.plausible import plausible_dispersions, plausible_theta
-from gpuinar.options import whole_number
 
 if TYPE_CHECKING:
     import pandas as pd

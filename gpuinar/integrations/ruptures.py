@@ -7,12 +7,13 @@ import numpy as np
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.runner import Engine
 from gpuinar.errors import DataError, GpuinarError, OptionError
+from gpuinar.model.counts import validate_counts
 from gpuinar.model.criterion import MAX_ORDER, min_spans
-from gpuinar.model.series import CountSeries, validate_counts
+from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
-from gpuinar.search.driver import criterion_for
 from gpuinar.search.orders import choose_orders
 from gpuinar.search.pool import SegmentPool
+from gpuinar.search.problem import criterion_for
 
 try:
     from ruptures.base import BaseCost

@@ -6,8 +6,8 @@ import numpy as np
 
 from gpuinar.api import fit
 from gpuinar.errors import DataError
+from gpuinar.ga_settings import GASettings
 from gpuinar.model.criterion import MAX_ORDER
-from gpuinar.options import GASettings
 from gpuinar.result import Result
 
 try:

@@ -1,146 +1,164 @@
-"""A validated count series and its lag matrix."""
+"""A count series as the segments see it: rows, design columns, variance and loss.
 
-import numbers
-from dataclasses import dataclass
-from decimal import Decimal
+    mean[t]     = s[t] * (gamma + sum_k alpha_k * y[t - k]),  where y = counts / s
+    variance[t] = dispersion * mean[t] * (1 + kappa * mean[t])
+
+With a baseline ``s`` of 1 and ``kappa`` 0, this is the paper's model.
+"""
+
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from gpuinar.errors import DataError
-from gpuinar.model.criterion import MAX_ORDER, MIN_SPANS
+from gpuinar.model.criterion import MAX_ORDER
 
-MAX_LENGTH = 5_000_000
-# Above this, float64 no longer separates neighbouring segmentations by their MDL.
-MAX_COUNT = 10**12
-_PRESAMPLE = 10
+PRESAMPLE = 10
 
 
-def _as_numbers(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind in "iufb":
-        return values.astype(np.float64)
-    for position, value in enumerate(values):
-        is_number = isinstance(value, numbers.Real | Decimal) and not isinstance(value, np.timedelta64)
-        if not is_number and value is not None and type(value).__name__ != "NAType":
-            shown = value.item() if isinstance(value, np.str_ | np.bytes_) else value
-            raise DataError(
-                f"The value at position {position} is {shown!r}, not a number. "
-                "Pass numbers, with NaN or None for a missing count; read files with gpuinar.read_counts."
-            )
-    return np.array(
-        [min(v, 1e308) if isinstance(v, numbers.Real | Decimal) else np.nan for v in values], float
-    )
-
-
-def _as_vector(counts: Any) -> np.ndarray:
-    if np.ma.isMaskedArray(counts):
-        counts = np.ma.filled(counts.astype(object), np.nan)
-    try:
-        values = np.asarray(counts)
-    except ValueError:
-        raise DataError(
-            "The counts are nested sequences. Pass one series, or use fit_many for several."
-        ) from None
-    if values.ndim == 0:
-        raise DataError(
-            f"The counts must be a list, an array or a pandas Series, not {type(counts).__name__}. "
-            "To read a file, use gpuinar.read_counts."
-        )
-    if values.ndim > 1:
-        raise DataError(
-            f"The counts must be one-dimensional, but have shape {values.shape}. "
-            "Pass one column, or use fit_many for several series."
-        )
-    if values.size > MAX_LENGTH:
-        raise DataError(
-            f"The series has {values.size:,} values; the limit is {MAX_LENGTH:,}. "
-            "Sum it over longer periods, or fit it in parts."
-        )
-    # NumPy turns every item of a mixed list into text, which would hide the first offender.
-    return np.asarray(counts, dtype=object) if values.dtype.kind in "USc" else values
-
-
-def validate_counts(counts: Any) -> np.ndarray:
-    """A read-only float64 copy of ``counts``, with NaN where one is missing, or a ``DataError``."""
-    values = _as_numbers(_as_vector(counts))
-    if values.size == 0:
-        raise DataError(f"The series is empty. Pass at least {MIN_SPANS[0]} counts.")
-    faults = [
-        (np.isinf(values), "is infinite. Use NaN for a count that is missing"),
-        (values < 0, "is negative. Counts start at zero: correct it, or use NaN to mark it missing"),
-        (values > MAX_COUNT, f"is above the limit of {MAX_COUNT:.0e}. Count in larger units"),
-        (values > np.floor(values), "is not a whole number. Pass the counts, not rates or averages"),
-    ]
-    found = [(int(bad.argmax()), rank) for rank, (bad, _) in enumerate(faults) if bad.any()]
-    if found:
-        position, rank = min(found)
-        raise DataError(f"The value at position {position}, {values[position]:.15g}, {faults[rank][1]}.")
-    values.flags.writeable = False
-    return values
+def half_deviances(counts: np.ndarray, means: np.ndarray, kappa: float) -> np.ndarray:
+    """Each count's loss: the Poisson half-deviance, or for ``kappa > 0`` the negative binomial's."""
+    whole = np.maximum(counts, 1)
+    if kappa == 0:
+        ratio = means / whole
+        return np.where(counts > 0, counts * (ratio - 1 - np.log(ratio)), means)
+    excess = (means - counts) / (1 + kappa * means) / whole
+    ratio = means * (1 + kappa * counts) / (1 + kappa * means) / whole
+    log_ratio = np.where(excess > -0.5, np.log1p(np.maximum(excess, -0.5)), np.log(ratio))
+    return np.log1p(kappa * (means - counts) / (1 + kappa * counts)) / kappa - counts * log_ratio
 
 
 @dataclass(frozen=True, eq=False)
 class CountSeries:
-    """The observed rows of a series. Searches see rows only, so gaps add nothing to n or to a span.
+    """The rows of a series: its observations, less any spikes. Gaps and spikes add nothing to n or to a span.
 
-    A lag before the series is the mean of the first ten observations. A missing lag is the last value
-    observed before it.
+    A lag before the series is the mean of the first ten rows. A missing lag is the last value before it, and
+    a spike's is its fitted mean.
+
+    Attributes:
+        counts: Shape ``(length,)``, NaN where missing.
+        baseline: ``s`` by position, positive everywhere and near 1 on average; ``None`` stands for 1.
+        kappa: How the variance grows beyond the mean.
+        spikes, spike_means: The positions that are left out, and the counts that stand for them as lags.
+        shared_alpha: Coefficients that every segment has, beside any of its own. With segments of order 0,
+            only the level changes.
+        beta: The feedback. Lags are then those of ``z[t] = (1 - beta) y[t] + beta z[t - 1]``, so a segment
+            with parameters ``theta`` is INGARCH with gamma and alpha equal to ``(1 - beta) * theta``.
     """
 
-    counts: np.ndarray  # (length,), NaN where missing
+    counts: np.ndarray
+    baseline: np.ndarray | None = None
+    kappa: float = 0.0
+    spikes: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    spike_means: np.ndarray = field(default_factory=lambda: np.empty(0))
+    shared_alpha: np.ndarray | None = None
+    beta: float = 0.0
+
+    def with_feedback(self, beta: float) -> Self:
+        """The same rows, with the lags of a segment that has this ``beta``."""
+        return self if beta == self.beta else replace(self, beta=float(beta))
 
     @cached_property
     def positions(self) -> np.ndarray:
         """The position in ``counts`` of each row, shape ``(n,)``."""
-        return np.flatnonzero(~np.isnan(self.counts))
+        is_row = ~np.isnan(self.counts)
+        is_row[self.spikes] = False
+        return np.flatnonzero(is_row)
 
     @cached_property
     def response(self) -> np.ndarray:
-        """The observed counts, shape ``(n,)``."""
+        """The count of each row, shape ``(n,)``."""
         return self.counts[self.positions]
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """The baseline of each row, shape ``(n,)``."""
+        return np.ones(self.n) if self.baseline is None else self.baseline[self.positions]
 
     @property
     def n(self) -> int:
-        """The number of observations."""
+        """The number of rows."""
         return len(self.positions)
+
+    @cached_property
+    def past(self) -> np.ndarray:
+        """What serves as a lag: 20 values before the series, then one a position."""
+        values = self.counts.copy()
+        values[self.spikes] = self.spike_means
+        if self.baseline is not None:
+            values /= self.baseline
+        known = ~np.isnan(values)
+        first = values[self.positions[:PRESAMPLE]].mean()
+        filled = np.concatenate([[first], values[known]])[np.cumsum(known)]
+        if self.beta:
+            from scipy.signal import lfilter
+
+            filled = lfilter([1 - self.beta], [1, -self.beta], filled, zi=[self.beta * first])[0]
+        return np.concatenate([np.full(MAX_ORDER, first), filled])
 
     @cached_property
     def lags(self) -> np.ndarray:
         """A view whose entry ``[t, k]`` is lag ``k + 1`` at position ``t``, shape ``(length + 1, 20)``."""
-        known = np.concatenate([[self.response[:_PRESAMPLE].mean()], self.response])
-        filled = known[np.cumsum(~np.isnan(self.counts))]
-        return sliding_window_view(np.concatenate([np.full(MAX_ORDER, known[0]), filled]), MAX_ORDER)[:, ::-1]
+        return sliding_window_view(self.past, MAX_ORDER)[:, ::-1]
+
+    @cached_property
+    def offset(self) -> np.ndarray:
+        """What ``shared_alpha`` adds to each row's mean, shape ``(n,)``."""
+        offset = np.zeros(self.n)
+        for lag, alpha in enumerate(() if self.shared_alpha is None else self.shared_alpha):
+            offset += alpha * self.lags[:, lag][self.positions]
+        return offset * self.scale
 
     def design(self, start: int, stop: int, order: int) -> np.ndarray:
-        """The intercept and ``order`` lags of rows ``[start, stop)``, shape ``(stop - start, order + 1)``."""
+        """The intercept and ``order`` lags of rows ``[start, stop)``, times the baseline.
+
+        The shape is ``(stop - start, order + 1)``, and a mean is ``offset + design @ theta``.
+        """
         matrix = np.ones((stop - start, order + 1))
         matrix[:, 1:] = self.lags[self.positions[start:stop], :order]
-        return matrix
+        return matrix if self.baseline is None else matrix * self.scale[start:stop, None]
 
-    def fitted_means(self, bounds: np.ndarray, orders: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    def fitted_means(
+        self, bounds: np.ndarray, orders: np.ndarray, theta: np.ndarray, betas: np.ndarray | None = None
+    ) -> np.ndarray:
         """Each row's conditional mean, given segment bounds in rows and parameters ``(segments, 21)``."""
         lengths = np.diff(bounds)
+        if betas is not None and np.any(betas != self.beta):
+            means = np.empty(self.n)
+            for beta in np.unique(betas):
+                rows = np.repeat(betas == beta, lengths)
+                means[rows] = self.with_feedback(beta).fitted_means(bounds, orders, theta)[rows]
+            return means
         means = np.repeat(theta[:, 0], lengths)
         for lag in range(orders.max()):
             means += np.repeat(theta[:, lag + 1], lengths) * self.lags[:, lag][self.positions]
-        return means
+        return means * self.scale + self.offset
+
+    def variance(self, means: np.ndarray) -> np.ndarray:
+        """The variance at these means, for a dispersion of 1."""
+        return means * (1 + self.kappa * means)
 
     def half_deviance(self, means: np.ndarray) -> float:
-        """``sum mean - x + x log(x / mean)`` over all rows."""
-        ratio = means / np.maximum(self.response, 1)
-        return float(np.where(self.response > 0, self.response * (ratio - 1 - np.log(ratio)), means).sum())
+        """The loss of all rows."""
+        return float(half_deviances(self.response, means, self.kappa).sum())
 
     @cached_property
-    def _totals(self) -> np.ndarray:
-        return np.concatenate([[0], np.cumsum(self.response.astype(np.int64))])
+    def _totals(self) -> tuple[np.ndarray, ...]:
+        columns = (self.response.astype(np.int64), self.offset, self.scale)
+        return tuple(np.concatenate([[0], np.cumsum(column)]) for column in columns)
 
     def mean(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-        """The mean count of each stretch of rows."""
-        return (self._totals[stop] - self._totals[start]) / (stop - start)
+        """The gamma that gives each stretch of rows its total count without lags of its own, or nearly."""
+        counts, offset, scale = (total[stop] - total[start] for total in self._totals)
+        return np.maximum(counts - offset, 0.01 * counts) / np.maximum(scale, 1e-300)
 
     @cached_property
     def saturated_likelihood(self) -> float:
-        """``sum x log x - x``: the quasi log-likelihood is this less the half-deviance."""
-        return float(np.sum(self.response * (np.log(np.maximum(self.response, 1)) - 1)))
+        """The quasi log-likelihood is this less the half-deviance. For ``kappa`` 0, ``sum x log x - x``."""
+        counts = self.counts[~np.isnan(self.counts)]
+        logs = np.log(np.maximum(counts, 1))
+        if self.kappa == 0:
+            return float(np.sum(counts * (logs - 1)))
+        return float(np.sum(counts * logs - (counts + 1 / self.kappa) * np.log1p(self.kappa * counts)))

@@ -1,7 +1,8 @@
 """The design matrices of a batch of series, laid out for the kernels.
 
-A table has shape ``(tiles, 22, TILE)``: consecutive rows in tiles, and for each row the response, the
-intercept and 20 lags. Every series starts on a new tile, so its sums do not depend on its neighbours.
+A table has shape ``(tiles, 24, TILE)``: consecutive rows in tiles, and for each row the response, kappa, the
+offset, the intercept and 20 lags.
+Every series starts on a new tile, so its sums do not depend on its neighbours.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from gpuinar.model.series import CountSeries
 
 TILE = 32
 WIDTH = MAX_ORDER + 1
+RESPONSE, KAPPA, OFFSET, DESIGN = range(4)
 _ROWS_AT_ONCE = 1024 * TILE
 
 
@@ -30,13 +32,17 @@ def build_table(batch: Sequence[CountSeries], dtype: DTypeLike) -> tuple[np.ndar
     tiles = int(offsets[-1]) // TILE
     # Small tables are cheap to pad, so they come in fewer sizes.
     tiles = size_class(tiles, 256, 4) if tiles <= 4096 else size_class(tiles, 4096)
-    table = np.zeros((tiles, 1 + WIDTH, TILE), dtype)
+    table = np.zeros((tiles, DESIGN + WIDTH, TILE), dtype)
     for series, offset in zip(batch, offsets, strict=False):
         for start in range(0, series.n, _ROWS_AT_ONCE):
             stop = min(start + _ROWS_AT_ONCE, series.n)
-            rows = np.zeros((-(-(stop - start) // TILE), TILE, 1 + WIDTH))
-            flat = rows.reshape(-1, 1 + WIDTH)[: stop - start]
-            flat[:, 0], flat[:, 1:] = series.response[start:stop], series.design(start, stop, MAX_ORDER)
+            rows = np.zeros((-(-(stop - start) // TILE), TILE, DESIGN + WIDTH))
+            flat = rows.reshape(-1, DESIGN + WIDTH)[: stop - start]
+            flat[:, RESPONSE], flat[:, KAPPA] = series.response[start:stop], series.kappa
+            flat[:, OFFSET], flat[:, DESIGN:] = (
+                series.offset[start:stop],
+                series.design(start, stop, MAX_ORDER),
+            )
             first = (offset + start) // TILE
             table[first : first + len(rows)] = rows.transpose(0, 2, 1)
     return table, offsets[:-1]

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from gpuinar.options import whole_number
+from gpuinar.checks import whole_number
 from gpuinar.plot.canvas import (
     CHANGE,
     DATA,

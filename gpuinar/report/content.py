@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from gpuinar.checks import whole_number
 from gpuinar.inference.misfit import find_misfit
-from gpuinar.options import whole_number
 from gpuinar.record import Record, Segment
 from gpuinar.report.wording import amount, extents, label_kind, labels, printable, shortened
 from gpuinar.wording import listing, plural

@@ -1,27 +1,11 @@
 """Every segment that a search has fitted, so that none is fitted twice."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gpuinar.engine.requests import FitRequest, Task
 from gpuinar.model.criterion import Criterion
 from gpuinar.model.table import WIDTH
-
-# A smaller fall in the objective is rounding.
-IMPROVEMENT = 1e-6
-
-
-class Segmentation(NamedTuple):
-    """A segmentation in rows, and the objective: its MDL plus ``saturated_likelihood / dispersion``."""
-
-    bounds: np.ndarray  # (segments + 1,): 0, the change points, n
-    orders: np.ndarray  # (segments,)
-    objective: float
-
-    def same_as(self, other: "Segmentation") -> bool:
-        """Whether both have the same change points and orders."""
-        return np.array_equal(self.bounds, other.bounds) and np.array_equal(self.orders, other.orders)
+from gpuinar.search.outcome import Segmentation
 
 
 class SegmentPool:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuinar.checks import is_number, one_of, whole_number
 from gpuinar.errors import OptionError
-from gpuinar.options import is_number, one_of, whole_number
 
 THINNINGS = ("binomial", "negative-binomial")
 INNOVATIONS = ("poisson", "geometric", "negative-binomial")

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuinar.checks import whole_number
 from gpuinar.errors import OptionError
-from gpuinar.options import whole_number
 from gpuinar.simulation.paths import Regimes, simulate_paths
 from gpuinar.simulation.scenarios import Scenario, as_scenario
 

@@ -12,7 +12,8 @@ import numpy as np
 from gpuinar._version import __version__
 from gpuinar.errors import DataError
 from gpuinar.files import read_path, write_atomically
-from gpuinar.options import GASettings, Options
+from gpuinar.ga_settings import GASettings
+from gpuinar.options import Options
 from gpuinar.record import Record, SearchReport, Segment
 from gpuinar.storage.labels import decode_index, decode_label, encode_index, encode_label
 
@@ -129,7 +130,11 @@ def _decode(body: dict[str, Any]) -> Record:
         dispersion=float(body["dispersion"]),
         proven_optimal=bool(body["proven_optimal"]),
         penalty=None if body["penalty"] is None else float(body["penalty"]),
-        options=Options(**options | {"ga": None if options["ga"] is None else GASettings(**options["ga"])}),
+        options=Options(
+            **{"model": "plain"}
+            | options
+            | {"ga": None if options["ga"] is None else GASettings(**options["ga"])}
+        ),
         search=_decode_search(body["search"]),
         notes=tuple(map(str, body["notes"])),
     )

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
 
+from gpuinar.checks import whole_number
 from gpuinar.errors import OptionError
-from gpuinar.options import whole_number
 from gpuinar.simulation.scenarios import Scenario, as_scenario, as_tuple
 from gpuinar.simulation.series import MOST_COUNTS
 from gpuinar.study.methods import Method, as_method

@@ -8,8 +8,8 @@ from concurrent.futures import BrokenExecutor, CancelledError, Executor, Process
 from contextlib import contextmanager
 from typing import Any
 
+from gpuinar.checks import whole_number
 from gpuinar.errors import GpuinarError, OptionError
-from gpuinar.options import whole_number
 from gpuinar.study.chunks import Chunk, Run, run_chunk
 
 _CONNECT_SECONDS = 10

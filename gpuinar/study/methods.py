@@ -5,9 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+from gpuinar.checks import is_number, one_of, whole_number
 from gpuinar.errors import OptionError
+from gpuinar.ga_settings import GASettings
 from gpuinar.model.criterion import MAX_ORDER
-from gpuinar.options import METHODS, GASettings, Options, is_number, one_of, whole_number
+from gpuinar.options import METHODS, Options
 
 KNOWN = "known"
 _PRESETS: dict[str, dict[str, Any]] = {

@@ -6,9 +6,9 @@ from contextlib import closing
 from os import PathLike
 from typing import Any
 
+from gpuinar.checks import whole_number
 from gpuinar.engine.devices import select_devices
 from gpuinar.errors import GpuinarWarning
-from gpuinar.options import whole_number
 from gpuinar.progress import progress_bar
 from gpuinar.simulation.scenarios import Scenario
 from gpuinar.study.chunks import chunks_left

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuinar.errors import OptionError
-from gpuinar.options import GASettings
+from gpuinar.ga_settings import GASettings
 from gpuinar.simulation.scenarios import Regime, Scenario, as_scenario, as_tuple, dirichlet_alpha
 from gpuinar.study.design import Design
 from gpuinar.study.methods import Method, as_method, check_keys

@@ -5,7 +5,7 @@ from fitted import fit_segments
 from reference import SPANS, inar, lag_matrix, negative_likelihood, scipy_fit
 
 from gpuinar.engine.runner import Engine
-from gpuinar.model.loss import half_deviance
+from gpuinar.model.loss import poisson_loss
 
 KINDS = {
     "ordinary": lambda rng: inar(rng, (150, [0.3, 0.1, 0.3], 2), (150, [0.5], 1)),
@@ -94,5 +94,5 @@ def test_half_deviance_matches_extended_precision():
     means = np.concatenate([counts[:1000] + np.sqrt(counts[:1000]), np.exp(rng.uniform(-18, 27, 1000))])
     x, mean = counts.astype(np.longdouble), means.astype(np.longdouble)
     with jax.enable_x64(True):
-        ours = np.asarray(jax.jit(half_deviance)(counts, means))
+        ours = np.asarray(jax.jit(poisson_loss)(counts, means))
     np.testing.assert_allclose(ours, (mean - x + x * np.log(x / mean)).astype(float), rtol=1e-12, atol=1e-4)

@@ -5,7 +5,8 @@ import pytest
 from reference import lag_matrix
 
 import gpuinar
-from gpuinar.model.series import MAX_LENGTH, CountSeries, validate_counts
+from gpuinar.model.counts import MAX_LENGTH, validate_counts
+from gpuinar.model.series import CountSeries
 
 GOOD = [1, 2, 0, 4] * 5
 

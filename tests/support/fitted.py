@@ -4,7 +4,8 @@ import numpy as np
 
 from gpuinar.engine.requests import FitRequest
 from gpuinar.engine.runner import Engine
-from gpuinar.model.series import CountSeries, validate_counts
+from gpuinar.model.counts import validate_counts
+from gpuinar.model.series import CountSeries
 
 
 def fit_segments(counts, segments):

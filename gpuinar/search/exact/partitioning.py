@@ -13,10 +13,8 @@ from gpuinar.model.criterion import Criterion
 from gpuinar.progress import Progress
 from gpuinar.search.exact.bounds import STEP, DevianceBounds
 from gpuinar.search.exact.prefixes import Prefixes
-from gpuinar.search.outcome import Outcome
-from gpuinar.search.pool import IMPROVEMENT
+from gpuinar.search.outcome import IMPROVEMENT, Outcome
 
-MAX_LENGTH = 10_000
 # This few fits cost less than another round of bounding them.
 _FEW = 48
 

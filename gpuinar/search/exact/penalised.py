@@ -1,17 +1,22 @@
 """penQLIK (Diop & Kengne): one order throughout, and ``-2 L`` plus a penalty for each segment."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpuinar.checks import is_number, whole_number
 from gpuinar.engine.requests import Task
+from gpuinar.engine.runner import Engine
 from gpuinar.errors import DataError, OptionError
 from gpuinar.model.criterion import Criterion
-from gpuinar.options import is_number, whole_number
+from gpuinar.options import Options
 from gpuinar.progress import Progress
 from gpuinar.search.exact import partitioning
-from gpuinar.search.outcome import Outcome
+from gpuinar.search.outcome import Outcome, Solution
+from gpuinar.search.problem import Problem
+from gpuinar.search.tasks import refit
 
 # The slope is read from the larger half of the models, which must hold at least three.
 _FEWEST_CHANGES_FOR_SLOPE = 4
@@ -62,7 +67,7 @@ def slope_penalty(contrasts: np.ndarray) -> float:
     return max(0.0, -2 * float(theilslopes(contrasts[len(contrasts) // 2 :])[0]))
 
 
-def search(
+def _search(
     criterion: Criterion, penalty: float | None, max_changes: int | None, progress: Progress
 ) -> Task[tuple[Outcome, float]]:
     """The best segmentation and its penalty, calibrated by the slope heuristic if ``penalty`` is ``None``."""
@@ -83,3 +88,29 @@ def search(
                 "Use penalty='log' or a number."
             )
     return outcomes[int(np.argmin(contrasts + max(penalty, 1e-5) * np.arange(len(contrasts))))], penalty
+
+
+def search(
+    problems: Sequence[Problem],
+    penalty: str | float,
+    max_changes: int | None,
+    options: Options,
+    progress: Progress,
+) -> list[tuple[Solution, float] | DataError]:
+    """Each problem's answer and penalty, or why the slope heuristic failed on it."""
+
+    def task(criterion: Criterion) -> Task[tuple[Solution, float] | DataError]:
+        try:
+            outcome, used = yield from _search(
+                criterion, *settings(criterion, penalty, max_changes), progress
+            )
+        except DataError as error:
+            return error
+        return (yield from refit(outcome._replace(proven_optimal=False), 1.0)), used
+
+    engine = Engine([problem.series for problem in problems], options.device)
+    answers = engine.run([task(problem.criterion) for problem in problems])
+    return [
+        found if isinstance(found, DataError) else (found[0]._replace(effort=engine.effort(i)), found[1])
+        for i, found in enumerate(answers)
+    ]

@@ -8,7 +8,7 @@ states are extended.
 import numpy as np
 
 from gpuinar.model.criterion import Criterion
-from gpuinar.search.pool import Segmentation
+from gpuinar.search.outcome import Segmentation
 
 
 class Prefixes:

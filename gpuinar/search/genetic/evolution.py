@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from gpuinar.engine.requests import Call, Task
+from gpuinar.ga_settings import GASettings
 from gpuinar.model.criterion import Criterion
 from gpuinar.model.table import WIDTH, size_class
-from gpuinar.options import GASettings
 from gpuinar.progress import Progress
 from gpuinar.search.genetic import islands
 from gpuinar.search.genetic.annealing import Autocovariances
@@ -23,8 +23,8 @@ from gpuinar.search.genetic.population import (
     segments_of,
     widen,
 )
-from gpuinar.search.outcome import Outcome
-from gpuinar.search.pool import IMPROVEMENT, Segmentation, SegmentPool
+from gpuinar.search.outcome import IMPROVEMENT, Outcome, Segmentation
+from gpuinar.search.pool import SegmentPool
 from gpuinar.search.recombination.recombiner import Recombiner
 
 _FIRST_CAPACITY = 128

@@ -9,7 +9,8 @@ from gpuinar.engine.requests import Task
 from gpuinar.model.criterion import Criterion
 from gpuinar.search.genetic.chromosome import Chromosome
 from gpuinar.search.genetic.islands import Population
-from gpuinar.search.pool import Segmentation, SegmentPool
+from gpuinar.search.outcome import Segmentation
+from gpuinar.search.pool import SegmentPool
 
 
 def segments_of(chromosomes: Chromosome, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -11,7 +11,8 @@ from gpuinar.engine.requests import Task
 from gpuinar.model.criterion import Criterion
 from gpuinar.progress import Progress
 from gpuinar.search.orders import choose_orders
-from gpuinar.search.pool import IMPROVEMENT, Segmentation, SegmentPool
+from gpuinar.search.outcome import IMPROVEMENT, Segmentation
+from gpuinar.search.pool import SegmentPool
 from gpuinar.search.recombination.landscape import Landscape, Stretches, survey
 from gpuinar.search.recombination.proposals import (
     affordable,
@@ -28,7 +29,7 @@ _MODEL_MARGIN = 10.0  # keep a fitted segment as a model
 _MAX_ROUNDS, _MAX_POLISHES = 50, 4
 # A longer series always has a near miss somewhere, so it is scanned again only after an improvement.
 # Its windows join only the first scan under each dispersion; their refits carry on from there.
-_SHORT_SERIES, _LONG_GAIN, _SAME_DISPERSION = 10_000, 0.01, 0.01
+_SHORT_SERIES, _LONG_GAIN = 10_000, 0.01
 
 
 class Recombiner:
@@ -45,13 +46,8 @@ class Recombiner:
 
     def begin(self, criterion: Criterion, previous: Segmentation | None) -> Task[None]:
         """Start a search: fit windows, and take ``previous`` or equal segments as the best so far."""
-        is_repeat = (
-            previous is not None
-            and abs(criterion.dispersion / self._criterion.dispersion - 1) < _SAME_DISPERSION
-        )
         pool, self._criterion, self._scanned = self._pool, criterion, set()
-        if criterion.n <= _SHORT_SERIES or not is_repeat:
-            yield from self._fit_windows()
+        yield from self._fit_windows()
         segments = (criterion.n_changes or 0) + 1
         bounds = np.arange(segments + 1) * criterion.n // segments
         self.best = pool.segmentation(

@@ -23,7 +23,7 @@ from jax import Array, lax
 
 from gpuinar.engine.programs import kernel_output
 from gpuinar.model.loss import half_deviance
-from gpuinar.model.table import TILE
+from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE, TILE
 
 # No span is shorter than this, so this many times can be settled at once.
 _STRIDE = 8
@@ -78,8 +78,13 @@ def _prefix_losses(table: Array, first_row: Array, rows: Array, models: Models, 
     inside = ((rows >= 0) & (rows < goal.n))[:, None]
     rows = first_row + jnp.clip(rows, 0, goal.n - 1)
     data = table.at[rows // TILE, :, rows % TILE].get(mode="promise_in_bounds")
-    means = jnp.matmul(data[:, 1:], models.theta.astype(data.dtype).T, precision="highest")
-    loss = half_deviance(data[:, :1], means) * (1 / goal.dispersion) + models.per_step[None]
+    means = data[:, OFFSET, None] + jnp.matmul(
+        data[:, DESIGN:], models.theta.astype(data.dtype).T, precision="highest"
+    )
+    loss = (
+        half_deviance(data[:, RESPONSE, None], means, data[:, KAPPA, None]) * (1 / goal.dispersion)
+        + models.per_step[None]
+    )
     loss = jnp.where(inside, loss, 0).reshape(-1, 16, loss.shape[1])
     # Most of the sum is a triangular product: XLA's own cumulative sum is several times slower on a CPU.
     within = jnp.matmul(jnp.broadcast_to(jnp.tri(16), (len(loss), 16, 16)), loss, precision="highest")

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.model.criterion import Criterion
-from gpuinar.search.pool import Segmentation, SegmentPool
+from gpuinar.search.outcome import Segmentation
+from gpuinar.search.pool import SegmentPool
 
 
 class _Prefix(NamedTuple):

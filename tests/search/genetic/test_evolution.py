@@ -4,7 +4,7 @@ from reference import inar
 
 import gpuinar
 from gpuinar import GASettings
-from gpuinar.options import sized_for
+from gpuinar.ga_settings import sized_for
 from gpuinar.search.genetic import evolution as genetic
 
 COUNTS = inar(np.random.default_rng(0), (120, [0.5], 0.5), (130, [0.2, 0.5], 2))

@@ -4,8 +4,9 @@ from reference import SPANS, inar, lag_matrix
 
 import gpuinar
 from gpuinar.engine.runner import Engine
+from gpuinar.model.counts import validate_counts
 from gpuinar.model.criterion import Criterion, min_spans
-from gpuinar.model.series import CountSeries, validate_counts
+from gpuinar.model.series import CountSeries
 from gpuinar.search.pool import SegmentPool
 from gpuinar.search.recombination.landscape import survey
 

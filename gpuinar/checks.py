@@ -1,0 +1,33 @@
+"""Checks of single arguments, whose errors name the option."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+from gpuinar.errors import OptionError
+
+
+def whole_number(name: str, value: Any, lowest: int, highest: float = math.inf) -> int:
+    """``value`` as an int within the bounds, or an ``OptionError`` that names the option."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or not lowest <= int(value) <= highest
+    ):
+        allowed = f"of at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"
+        raise OptionError(f"{name} must be a whole number {allowed}, not {value!r}.")
+    return int(value)
+
+
+def is_number(value: Any, lowest: float, highest: float) -> bool:
+    """Whether ``value`` is a real number within the bounds."""
+    return (
+        isinstance(value, numbers.Real) and not isinstance(value, bool) and lowest <= float(value) <= highest
+    )
+
+
+def one_of(name: str, value: Any, choices: Sequence[str]) -> None:
+    """Raise an ``OptionError`` unless ``value`` is one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

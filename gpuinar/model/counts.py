@@ -1,0 +1,77 @@
+"""What may be passed as counts."""
+
+import numbers
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from gpuinar.errors import DataError
+from gpuinar.model.criterion import MIN_SPANS
+
+MAX_LENGTH = 5_000_000
+# Above this, float64 no longer separates neighbouring segmentations by their MDL.
+MAX_COUNT = 10**12
+
+
+def _as_numbers(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind in "iufb":
+        return values.astype(np.float64)
+    for position, value in enumerate(values):
+        is_number = isinstance(value, numbers.Real | Decimal) and not isinstance(value, np.timedelta64)
+        if not is_number and value is not None and type(value).__name__ != "NAType":
+            shown = value.item() if isinstance(value, np.str_ | np.bytes_) else value
+            raise DataError(
+                f"The value at position {position} is {shown!r}, not a number. "
+                "Pass numbers, with NaN or None for a missing count; read files with gpuinar.read_counts."
+            )
+    return np.array(
+        [min(v, 1e308) if isinstance(v, numbers.Real | Decimal) else np.nan for v in values], float
+    )
+
+
+def _as_vector(counts: Any) -> np.ndarray:
+    if np.ma.isMaskedArray(counts):
+        counts = np.ma.filled(counts.astype(object), np.nan)
+    try:
+        values = np.asarray(counts)
+    except ValueError:
+        raise DataError(
+            "The counts are nested sequences. Pass one series, or use fit_many for several."
+        ) from None
+    if values.ndim == 0:
+        raise DataError(
+            f"The counts must be a list, an array or a pandas Series, not {type(counts).__name__}. "
+            "To read a file, use gpuinar.read_counts."
+        )
+    if values.ndim > 1:
+        raise DataError(
+            f"The counts must be one-dimensional, but have shape {values.shape}. "
+            "Pass one column, or use fit_many for several series."
+        )
+    if values.size > MAX_LENGTH:
+        raise DataError(
+            f"The series has {values.size:,} values; the limit is {MAX_LENGTH:,}. "
+            "Sum it over longer periods, or fit it in parts."
+        )
+    # NumPy turns every item of a mixed list into text, which would hide the first offender.
+    return np.asarray(counts, dtype=object) if values.dtype.kind in "USc" else values
+
+
+def validate_counts(counts: Any) -> np.ndarray:
+    """A read-only float64 copy of ``counts``, with NaN where one is missing, or a ``DataError``."""
+    values = _as_numbers(_as_vector(counts))
+    if values.size == 0:
+        raise DataError(f"The series is empty. Pass at least {MIN_SPANS[0]} counts.")
+    faults = [
+        (np.isinf(values), "is infinite. Use NaN for a count that is missing"),
+        (values < 0, "is negative. Counts start at zero: correct it, or use NaN to mark it missing"),
+        (values > MAX_COUNT, f"is above the limit of {MAX_COUNT:.0e}. Count in larger units"),
+        (values > np.floor(values), "is not a whole number. Pass the counts, not rates or averages"),
+    ]
+    found = [(int(bad.argmax()), rank) for rank, (bad, _) in enumerate(faults) if bad.any()]
+    if found:
+        position, rank = min(found)
+        raise DataError(f"The value at position {position}, {values[position]:.15g}, {faults[rank][1]}.")
+    values.flags.writeable = False
+    return values

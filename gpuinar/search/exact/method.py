@@ -1,0 +1,30 @@
+"""The method "exact"."""
+
+from collections.abc import Sequence
+
+from gpuinar.engine.requests import Task
+from gpuinar.engine.runner import Engine
+from gpuinar.options import Options
+from gpuinar.progress import Progress
+from gpuinar.search.exact import partitioning
+from gpuinar.search.outcome import Solution
+from gpuinar.search.problem import Problem
+from gpuinar.search.tasks import refit, run_each
+
+
+def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
+    """The proven optimum of each problem."""
+    return run_each(problems, lambda problem: partitioning.optimum(problem.criterion, progress), options)
+
+
+def path(problem: Problem, max_changes: int, options: Options, progress: Progress) -> list[Solution]:
+    """The proven optimum for each number of changes, from one pass."""
+
+    def task() -> Task[list[Solution]]:
+        solutions = []
+        for outcome in (yield from partitioning.best_by_count(problem.criterion, max_changes + 1, progress)):
+            solutions.append((yield from refit(outcome, problem.criterion.dispersion)))
+        return solutions
+
+    engine = Engine([problem.series], options.device)
+    return [solution._replace(effort=engine.effort(0)) for solution in engine.run([task()])[0]]

@@ -1,0 +1,27 @@
+"""The three methods behind one call. Each solves a batch of problems, with GINAR segments."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from gpuinar.options import Options
+from gpuinar.progress import Progress
+from gpuinar.search import hybrid
+from gpuinar.search.exact import method as exact
+from gpuinar.search.genetic import method as genetic
+from gpuinar.search.outcome import Solution
+from gpuinar.search.problem import Problem
+
+_METHODS = {"hybrid": hybrid.search, "ga": genetic.search, "exact": exact.search}
+
+
+def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
+    """One search for each problem. An answer does not depend on the other problems."""
+    return _METHODS[options.method](problems, options, progress) if problems else []
+
+
+def path(problem: Problem, max_changes: int, options: Options, progress: Progress) -> list[Solution]:
+    """The best segmentation for each number of changes from 0 to ``max_changes``."""
+    if options.method == "exact":
+        return exact.path(problem, max_changes, options, progress)
+    criteria = (replace(problem.criterion, n_changes=changes) for changes in range(max_changes + 1))
+    return [search([Problem(problem.series, criterion)], options, progress)[0] for criterion in criteria]

@@ -1,0 +1,53 @@
+"""What every search is given: a series, a criterion and perhaps an earlier answer."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from gpuinar.errors import DataError, OptionError
+from gpuinar.model.criterion import Criterion, min_spans
+from gpuinar.model.series import CountSeries
+from gpuinar.options import Options
+from gpuinar.search.outcome import Segmentation
+
+_MAX_LENGTHS = {"ga": 20_000, "exact": 10_000, "penqlik": 10_000}
+# With a known number of changes, the scan stores this product several times over.
+MAX_LENGTH_TIMES_SEGMENTS = 20_000_000
+
+
+class Problem(NamedTuple):
+    """One search, at a fixed dispersion, baseline and variance."""
+
+    series: CountSeries
+    criterion: Criterion
+    previous: Segmentation | None = None  # admissible; the answer is no worse. Its objective is not read.
+    rough: bool = False  # the answer only supplies the next dispersion
+
+
+def criterion_for(n: int, options: Options) -> Criterion:
+    """The first criterion of a fit, or an error if the options cannot work on this series."""
+    spans = min_spans(options.min_span)
+    shortest = int(spans[options.min_order])
+    if n < shortest:
+        cause = "Pass a longer series" + " or lower min_span or min_order" * bool(shortest > min_spans()[0])
+        raise DataError(
+            f"The series is too short: it has {n} observations and a segment needs {shortest}. {cause}."
+        )
+    if options.n_changes is not None and options.n_changes >= n // shortest:
+        raise OptionError(
+            f"n_changes={options.n_changes} cannot fit: a segment needs {shortest} observations, so {n} "
+            f"observations hold at most {n // shortest - 1} changes. Ask for fewer."
+        )
+    limit = _MAX_LENGTHS.get(options.method, n)
+    if n > limit:
+        raise OptionError(
+            f"method={options.method!r} takes at most {limit:,} observations and this series has {n:,}. "
+            "Use gpuinar.fit with method='hybrid'."
+        )
+    if n * ((options.n_changes or 0) + 1) > MAX_LENGTH_TIMES_SEGMENTS:
+        raise OptionError(
+            f"With n_changes={options.n_changes}, observations times segments exceeds the limit of "
+            f"{MAX_LENGTH_TIMES_SEGMENTS:,}. Leave n_changes out, or fit the series in parts."
+        )
+    dispersion = 1.0 if isinstance(options.dispersion, str) else options.dispersion
+    criterion = Criterion(n, dispersion, options.min_order, options.max_order, spans, options.n_changes)
+    return replace(criterion, max_order=int(criterion.highest_order(n)))
