@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from gpuinar.checks import whole_number
-from gpuinar.inference.misfit import find_misfit
 from gpuinar.record import Record, Segment
+from gpuinar.report.warnings import misfit_warnings
 from gpuinar.report.wording import amount, extents, label_kind, labels, printable, shortened
-from gpuinar.wording import listing, plural
+from gpuinar.wording import plural
 
 
 class Table(NamedTuple):
@@ -31,7 +31,8 @@ def content(result: Record, max_rows: int | None) -> Content:
     """The summary of a result, with at most ``max_rows`` rows in each table."""
     limit = len(result.segments) if max_rows is None else whole_number("max_rows", max_rows, 2)
     tables = [_changes(result, limit)] if result.change_points else []
-    notes = [printable(note) for note in result.notes] + [f"Warning: {text}" for text in _warnings(result)]
+    warnings = (f"Warning: {text}" for text in misfit_warnings(result))
+    notes = [printable(note) for note in dict.fromkeys([*result.notes, *warnings])]
     return Content(_headline(result), [*tables, _segments(result, limit)], _facts(result), notes)
 
 
@@ -106,26 +107,3 @@ def _facts(result: Record) -> dict[str, str]:
         scope = "" if options.n_changes is None else f" for n_changes={options.n_changes}"
         facts["Optimal"] = ("proven" if result.proven_optimal else "not proven") + scope
     return facts
-
-
-def _warnings(result: Record) -> list[str]:
-    misfit, found = find_misfit(result._model), []
-    if misfit.cycle:
-        found.append(
-            "Seasonality is left in the residuals: a cycle of about {:,.1f} steps holds {:.0%} of their "
-            "variance. The model has no seasonal term, so changes may stand in for it. "
-            "Try sums over whole cycles.".format(*misfit.cycle)
-        )
-    if misfit.echo:
-        lag, correlation = misfit.echo
-        found.append(
-            f"The residuals have autocorrelation {correlation:.2f} at lag {lag}: seasonality or dependence "
-            "that the model misses, so the evidence and the intervals may mislead. See diagnostics()."
-        )
-    if at_bound := misfit.not_stationary:
-        where = listing(extents(result, at_bound[:3]), total=len(at_bound))
-        found.append(
-            f"{plural(len(at_bound), 'segment')} at the stationarity bound ({where}). The counts trend or "
-            "wander there, which the model cannot describe; distrust those estimates and any forecast."
-        )
-    return found
