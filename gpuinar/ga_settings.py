@@ -1,7 +1,7 @@
 """The settings of the genetic algorithm."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 from gpuinar.checks import is_number, whole_number
 from gpuinar.errors import OptionError
@@ -11,6 +11,10 @@ _MAX_POPULATION = 100_000
 # Islands, population, migration interval, migrants, patience, most migrations.
 _SIZE_NAMES = ("islands", "population", "migration_interval", "migrants", "patience", "max_migrations")
 _SIZES = {"ga": (40, 40, 5, 2, 10, 20), "hybrid": (4, 8, 2, 1, 1, 20)}
+_CHOICES = {"mutation": ("starts", "genes"), "order_rule": ("leading", "last")}
+
+# What version 0.1.0 ran. Settings that it stored lack these names, and mean these values.
+RELEASED_OPERATORS: dict[str, Any] = {"mutation": "genes", "order_rule": "last"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +37,9 @@ class GASettings:
         keep_first_probability: Chance that mutation keeps the first segment's order.
         max_shift: Farthest that annealing moves a change point.
         order_threshold: Smallest Yule-Walker coefficient that annealing counts as a lag (pi_Ap).
+        mutation: The genes that mutation visits: those that start a segment ("starts"), or all ("genes").
+        order_rule: The order that annealing proposes: the length of the leading run of coefficients above
+            the threshold ("leading"), or the last lag above it ("last").
 
     >>> import gpuinar
     >>> settings = GASettings(islands=4, population=8, max_migrations=2)
@@ -55,6 +62,11 @@ class GASettings:
     keep_first_probability: float = 0.5
     max_shift: int = 10
     order_threshold: float = 0.05
+    mutation: Literal["starts", "genes"] = "starts"
+    order_rule: Literal["leading", "last"] = "leading"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(RELEASED_OPERATORS | state)
 
     def __post_init__(self) -> None:
         if not isinstance(self.annealing, bool):
@@ -64,7 +76,11 @@ class GASettings:
         for name, value in vars(self).items():
             if name == "annealing" or (value is None and name in optional):
                 continue
-            if name in lowest:
+            if name in _CHOICES:
+                if not isinstance(value, str) or value not in _CHOICES[name]:
+                    choices = " or ".join(map(repr, _CHOICES[name]))
+                    raise OptionError(f"{name} must be {choices}, not {value!r}.")
+            elif name in lowest:
                 object.__setattr__(self, name, whole_number(name, value, lowest[name], 10**6))
             elif is_number(value, 0, 1):
                 object.__setattr__(self, name, float(value))

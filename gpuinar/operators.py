@@ -25,13 +25,19 @@ from gpuinar.model.counts import MAX_LENGTH, validate_counts
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.series import CountSeries
 from gpuinar.options import Options, checked_segmentation
-from gpuinar.search.genetic.annealing import Autocovariances, anneal_locations, anneal_orders
+from gpuinar.search.genetic.annealing import (
+    Autocovariances,
+    anneal_leading_orders,
+    anneal_locations,
+    anneal_orders,
+)
 from gpuinar.search.genetic.chromosome import Chromosome, Rules
 from gpuinar.search.genetic.evolution import rates_for, rules_for
 from gpuinar.search.genetic.islands import Population, keep_elite, migrate
 from gpuinar.search.genetic.operators import (
     Rates,
     mutate,
+    mutate_starts,
     one_point_crossover,
     random_chromosome,
     select_parent,
@@ -45,6 +51,7 @@ __all__ = [
     "Population",
     "Rates",
     "Rules",
+    "anneal_leading_orders",
     "anneal_locations",
     "anneal_orders",
     "autocovariances",
@@ -53,6 +60,7 @@ __all__ = [
     "keep_elite",
     "migrate",
     "mutate",
+    "mutate_starts",
     "one_point_crossover",
     "random_chromosome",
     "rates",

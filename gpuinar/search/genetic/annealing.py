@@ -43,6 +43,22 @@ def yule_walker(autocovariance: Array, order: Array) -> Array:
     return lax.fori_loop(1, MAX_ORDER + 1, extend, (*jnp.zeros((2, MAX_ORDER)), autocovariance[0]))[0]
 
 
+def reorder(
+    chromosome: Chromosome, autocovariances: Array, threshold: Array, rules: Rules, last: Array | bool
+) -> Chromosome:
+    """``anneal_orders`` if ``last``, else ``anneal_leading_orders``."""
+    above = jax.vmap(yule_walker, (0, None))(autocovariances, rules.max_order) > threshold
+    lags = jnp.arange(1, MAX_ORDER + 1)[None]
+    orders = jnp.where(
+        last,
+        jnp.max(jnp.where(above, lags, 0), axis=1),
+        jnp.min(jnp.where(above, MAX_ORDER, lags - 1), axis=1),
+    )
+    orders = jnp.maximum(orders, rules.min_order)
+    allowed = chromosome.valid & (chromosome.starts + rules.spans[orders] <= stops(chromosome, rules))
+    return chromosome._replace(orders=jnp.where(allowed, orders, chromosome.orders))
+
+
 def anneal_orders(
     chromosome: Chromosome, autocovariances: Array, threshold: Array, rules: Rules
 ) -> Chromosome:
@@ -50,11 +66,14 @@ def anneal_orders(
 
     ``autocovariances`` has shape ``(capacity, 21)``. The move is deterministic, so it takes no key.
     """
-    alpha = jax.vmap(yule_walker, (0, None))(autocovariances, rules.max_order)
-    last = jnp.max(jnp.where(alpha > threshold, jnp.arange(1, MAX_ORDER + 1)[None], 0), axis=1)
-    orders = jnp.maximum(last, rules.min_order)
-    allowed = chromosome.valid & (chromosome.starts + rules.spans[orders] <= stops(chromosome, rules))
-    return chromosome._replace(orders=jnp.where(allowed, orders, chromosome.orders))
+    return reorder(chromosome, autocovariances, threshold, rules, True)
+
+
+def anneal_leading_orders(
+    chromosome: Chromosome, autocovariances: Array, threshold: Array, rules: Rules
+) -> Chromosome:
+    """As ``anneal_orders``, but an order counts the leading run of coefficients above ``threshold``."""
+    return reorder(chromosome, autocovariances, threshold, rules, False)
 
 
 class Autocovariances:

@@ -44,6 +44,7 @@ class Recipe(NamedTuple):
     cut: Array  # otherwise it is the father's before this position,
     father_share: Array  # and from there on the father's with this chance, else the mother's
     has_mother: Array  # without a mother, her genes are -1
+    redraw_share: Array  # the part of the father's share in which his start gets a new random order
 
 
 def stops(chromosome: Chromosome, rules: Rules) -> Array:
@@ -88,7 +89,8 @@ def walk(
         position = jnp.minimum(fresh, inherited.min())
         donor = 1 * ((position >= recipe.cut) & (coin >= recipe.father_share))
         is_fresh = position == fresh
-        order = jnp.where(is_fresh, draw_order(order, rules), orders[donor, walker.next_of_parent[donor]])
+        is_drawn = is_fresh | (coin < recipe.redraw_share)
+        order = jnp.where(is_drawn, draw_order(order, rules), orders[donor, walker.next_of_parent[donor]])
         end = position + rules.spans[order]
         taken = (is_fresh | (inherited[donor] == position)) & (position >= walker.free) & (end <= rules.n)
         gene = (32 * position + order).astype(jnp.int32)

@@ -120,7 +120,8 @@ class Evolution:
 
     def generation(self) -> Task[None]:
         """Breed, score and anneal one generation on every island."""
-        arguments = lambda: (State(*map(self._widened, self._state)), self._migrants)  # noqa: E731
+        every_gene = self._settings.mutation == "genes"
+        arguments = lambda: (State(*map(self._widened, self._state)), self._migrants, every_gene)  # noqa: E731
         parents, chromosomes = yield from self._uncapped(islands.step, arguments)
         children = yield from score_population(self._pool, self._criterion, chromosomes)
         self._record(State(parents, children, (yield from self._anneal(children))))
@@ -134,7 +135,8 @@ class Evolution:
         autocovariances = np.zeros((*best.valid.shape, WIDTH))
         autocovariances[best.valid] = self._autocovariances(*segments_of(best, self._criterion.n)[:2])
         settings = (self._settings.max_shift, self._settings.order_threshold, self._rules)
-        chromosomes = yield Call(islands.anneal, (self._seed(), best, autocovariances, *settings))
+        last = self._settings.order_rule == "last"
+        chromosomes = yield Call(islands.anneal, (self._seed(), best, autocovariances, *settings, last))
         neighbours = yield from score_population(self._pool, self._criterion, chromosomes)
         self._annealing_wins += int(np.sum(neighbours.mdl.min(axis=1) < children.mdl[place] - IMPROVEMENT))
         return neighbours
@@ -152,7 +154,7 @@ class Evolution:
     def run(self, progress: Progress, recombiner: Recombiner | None = None) -> Task[Outcome]:
         """Evolve until the stopping rule holds, recombining before each migration if asked to."""
         settings, stalled = self._settings, 0
-        reason = f"reached the limit of {_migrations(settings.max_migrations)}"
+        reason = f"completed {_migrations(settings.max_migrations)}"
         for _ in range(settings.max_migrations):
             before = self.best.objective
             for _ in range(settings.migration_interval):
@@ -165,7 +167,7 @@ class Evolution:
             self._migrants = settings.migrants if settings.islands > 1 else 0
             stalled = 0 if self.best.objective < before - IMPROVEMENT else stalled + 1
             if stalled == settings.patience:
-                reason = f"no improvement in {_migrations(settings.patience)}"
+                reason = f"settled: the best MDL held for {_migrations(settings.patience)}"
                 break
         by_island = np.array(self._island_history)
         return Outcome(self.best, reason, by_island.min(axis=1), by_island, self._annealing_wins)

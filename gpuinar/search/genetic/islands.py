@@ -8,7 +8,7 @@ from jax import Array
 
 from gpuinar.engine.programs import kernel_output
 from gpuinar.search.genetic import operators
-from gpuinar.search.genetic.annealing import anneal_locations, anneal_orders
+from gpuinar.search.genetic.annealing import anneal_locations, reorder
 from gpuinar.search.genetic.chromosome import Chromosome, Rules
 from gpuinar.search.genetic.operators import Rates, ranking
 
@@ -84,7 +84,13 @@ class State(NamedTuple):
 
 
 def step(
-    seed: Array, state: State, migrants: Array, n_changes: Array | None, rates: Rates, rules: Rules
+    seed: Array,
+    state: State,
+    migrants: Array,
+    every_gene: Array,
+    n_changes: Array | None,
+    rates: Rates,
+    rules: Rules,
 ) -> tuple[Population, Chromosome, Array]:
     """Finish one generation and breed the next: the survivors, their children, and whether any overflowed.
 
@@ -96,7 +102,7 @@ def step(
     def one(key: Array, island: Population) -> tuple[Chromosome, Array]:
         if n_changes is not None:
             key, repair_key = jax.random.split(key)
-        child, birth = operators.breed(key, *island, rates, rules)
+        child, birth = operators.breed(key, *island, rates, rules, every_gene)
         if n_changes is not None:
             father = Chromosome(*(field[birth.father] for field in island.chromosomes))
             child = operators.keep_changes(repair_key, child, father, n_changes, rules)
@@ -107,11 +113,17 @@ def step(
 
 
 def anneal(
-    seed: Array, best: Chromosome, autocovariances: Array, max_shift: Array, threshold: Array, rules: Rules
+    seed: Array,
+    best: Chromosome,
+    autocovariances: Array,
+    max_shift: Array,
+    threshold: Array,
+    rules: Rules,
+    last: Array,
 ) -> Chromosome:
     """Both neighbours of each island's best chromosome, with leading axes ``(islands, 2)``."""
     moved = jax.vmap(anneal_locations, (0, 0, None, None))(
         _keys(seed, (len(best.starts),)), best, max_shift, rules
     )
-    reordered = jax.vmap(anneal_orders, (0, 0, None, None))(best, autocovariances, threshold, rules)
+    reordered = jax.vmap(reorder, (0, 0, None, None, None))(best, autocovariances, threshold, rules, last)
     return jax.tree.map(lambda *fields: jnp.stack(fields, axis=1), moved, reordered)

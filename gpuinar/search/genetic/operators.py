@@ -31,7 +31,13 @@ def _draw(key: Array, count: int) -> tuple[Array, Array]:
 
 
 def _recipe(first_order: Array, **parts: Array | float) -> Recipe:
-    parts = {"fresh_rate": 0.0, "cut": 0, "father_share": 0.0, "has_mother": True} | parts
+    parts = {
+        "fresh_rate": 0.0,
+        "cut": 0,
+        "father_share": 0.0,
+        "has_mother": True,
+        "redraw_share": 0.0,
+    } | parts
     return Recipe(first_order, **{name: jnp.asarray(part) for name, part in parts.items()})
 
 
@@ -51,12 +57,15 @@ def _one_point_recipe(draws: Array, father: Chromosome, rules: Rules) -> Recipe:
     return _recipe(father.orders[0], cut=last_gene + 1)
 
 
-def _mutation_recipe(draws: Array, parent: Chromosome, rates: Rates, rules: Rules) -> Recipe:
+def _mutation_recipe(
+    draws: Array, parent: Chromosome, rates: Rates, rules: Rules, every_gene: Array | bool
+) -> Recipe:
     inherited = rates.keep + rates.clear
     return _recipe(
         jnp.where(draws[0] < rates.keep_first, parent.orders[0], draw_order(draws[1], rules)),
-        fresh_rate=1 - inherited,
-        father_share=rates.keep / jnp.maximum(inherited, 1e-30),
+        fresh_rate=jnp.where(every_gene, 1 - inherited, 0),
+        father_share=jnp.where(every_gene, rates.keep / jnp.maximum(inherited, 1e-30), 1 - rates.clear),
+        redraw_share=jnp.where(every_gene, 0, 1 - inherited),
         has_mother=False,
     )
 
@@ -107,7 +116,16 @@ def one_point_crossover(
 def mutate(key: Array, parent: Chromosome, rates: Rates, rules: Rules) -> tuple[Chromosome, Array]:
     """Keep each free gene (``rates.keep``), clear it (``rates.clear``), or give it a random order."""
     key, draws = _draw(key, 2)
-    return walk(key, parent, parent, _mutation_recipe(draws, parent, rates, rules), rules)
+    return walk(key, parent, parent, _mutation_recipe(draws, parent, rates, rules, True), rules)
+
+
+def mutate_starts(key: Array, parent: Chromosome, rates: Rates, rules: Rules) -> Chromosome:
+    """Keep each change (``rates.keep``), remove it (``rates.clear``), or give its segment a random order.
+
+    No change is added, so the child cannot overflow. One that a longer minimum span covers is removed.
+    """
+    key, draws = _draw(key, 2)
+    return walk(key, parent, parent, _mutation_recipe(draws, parent, rates, rules, False), rules)[0]
 
 
 class Birth(NamedTuple):
@@ -118,7 +136,9 @@ class Birth(NamedTuple):
     father: Array  # his index on the island
 
 
-def breed(key: Array, island: Chromosome, mdl: Array, rates: Rates, rules: Rules) -> tuple[Chromosome, Birth]:
+def breed(
+    key: Array, island: Chromosome, mdl: Array, rates: Rates, rules: Rules, every_gene: Array | bool = False
+) -> tuple[Chromosome, Birth]:
     """One child of an island ``(population, capacity)``: select parents, then cross them or mutate one."""
     key, draws = _draw(key, 6)
     parents = jax.vmap(_roulette, (0, None))(draws[2:4], mdl)
@@ -129,7 +149,7 @@ def breed(key: Array, island: Chromosome, mdl: Array, rates: Rates, rules: Rules
         lambda *choices: jnp.stack(choices)[operator],
         _uniform_recipe(draws, father, mother),
         _one_point_recipe(draws, father, rules),
-        _mutation_recipe(draws, father, rates, rules),
+        _mutation_recipe(draws, father, rates, rules, every_gene),
     )
     child, overflowed = walk(key, father, mother, recipe, rules)
     return child, Birth(overflowed, operator, parents[0])

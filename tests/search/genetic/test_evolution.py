@@ -38,8 +38,8 @@ def test_one_seed_gives_one_answer():
 
 def test_stopping_rules():
     capped, stalled = run(max_migrations=2).search, run(patience=2, max_migrations=200).search
-    assert (capped.stop_reason, len(capped.history)) == ("reached the limit of 2 migrations", 11)
-    assert stalled.stop_reason == "no improvement in 2 migrations"
+    assert (capped.stop_reason, len(capped.history)) == ("completed 2 migrations", 11)
+    assert stalled.stop_reason == "settled: the best MDL held for 2 migrations"
     assert np.ptp(stalled.history[-11:]) < 1e-5 < np.ptp(stalled.history[-16:])
 
 
