@@ -16,6 +16,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from gpuinar.model.criterion import MAX_ORDER
 
 PRESAMPLE = 10
+# Feedback has forgotten a count when its weight is below this.
+_FORGOTTEN = 1e-16
 
 
 def half_deviances(counts: np.ndarray, means: np.ndarray, kappa: float) -> np.ndarray:
@@ -46,6 +48,7 @@ class CountSeries:
             only the level changes.
         beta: The feedback. Lags are then those of ``z[t] = (1 - beta) y[t] + beta z[t - 1]``, so a segment
             with parameters ``theta`` is INGARCH with gamma and alpha equal to ``(1 - beta) * theta``.
+            Across a gap ``z`` keeps its last value.
     """
 
     counts: np.ndarray
@@ -58,7 +61,32 @@ class CountSeries:
 
     def with_feedback(self, beta: float) -> Self:
         """The same rows, with the lags of a segment that has this ``beta``."""
-        return self if beta == self.beta else replace(self, beta=float(beta))
+        if beta == self.beta:
+            return self
+        other = replace(self, beta=float(beta))
+        # What does not depend on the lags is held once, however many betas are tried.
+        shared = ("positions", "response", "scale") + ("offset", "_totals") * (self.shared_alpha is None)
+        vars(other).update({name: getattr(self, name) for name in shared})
+        return other
+
+    def excerpt(self, start: int, stop: int, beta: float) -> tuple[Self, int]:
+        """A series with this ``beta`` that ends with rows ``[start, stop)``, and where they start in it.
+
+        Their lags are those of ``with_feedback(beta)`` to rounding, at a cost that does not grow with n.
+        """
+        memory = int(np.log(_FORGOTTEN) / np.log(beta)) + 1 if beta else 0
+        skipped = max(start - MAX_ORDER - memory, 0)
+        begin = self.positions[skipped] if skipped else 0
+        end = self.positions[min(max(stop, PRESAMPLE), self.n) - 1] + 1
+        inside = (begin <= self.spikes) & (self.spikes < end)
+        return replace(
+            self,
+            counts=self.counts[begin:end],
+            baseline=None if self.baseline is None else self.baseline[begin:end],
+            spikes=self.spikes[inside] - begin,
+            spike_means=self.spike_means[inside],
+            beta=float(beta),
+        ), start - skipped
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -91,12 +119,12 @@ class CountSeries:
             values /= self.baseline
         known = ~np.isnan(values)
         first = values[self.positions[:PRESAMPLE]].mean()
-        filled = np.concatenate([[first], values[known]])[np.cumsum(known)]
+        values = np.concatenate([[first], values[known]])
         if self.beta:
             from scipy.signal import lfilter
 
-            filled = lfilter([1 - self.beta], [1, -self.beta], filled, zi=[self.beta * first])[0]
-        return np.concatenate([np.full(MAX_ORDER, first), filled])
+            values = lfilter([1 - self.beta], [1, -self.beta], values, zi=[self.beta * first])[0]
+        return np.concatenate([np.full(MAX_ORDER, first), values[np.cumsum(known)]])
 
     @cached_property
     def lags(self) -> np.ndarray:
@@ -107,7 +135,9 @@ class CountSeries:
     def offset(self) -> np.ndarray:
         """What ``shared_alpha`` adds to each row's mean, shape ``(n,)``."""
         offset = np.zeros(self.n)
-        for lag, alpha in enumerate(() if self.shared_alpha is None else self.shared_alpha):
+        if self.shared_alpha is None:
+            return offset
+        for lag, alpha in enumerate(self.shared_alpha):
             offset += alpha * self.lags[:, lag][self.positions]
         return offset * self.scale
 
@@ -120,17 +150,25 @@ class CountSeries:
         matrix[:, 1:] = self.lags[self.positions[start:stop], :order]
         return matrix if self.baseline is None else matrix * self.scale[start:stop, None]
 
+    def means(self, start: int, stop: int, theta: np.ndarray, beta: float = 0.0) -> np.ndarray:
+        """The conditional means of rows ``[start, stop)`` under one segment's ``theta`` ``(order + 1,)``."""
+        series, first = (self, start) if beta == self.beta else self.excerpt(start, stop, beta)
+        last = first + stop - start
+        return series.offset[first:last] + series.design(first, last, len(theta) - 1) @ theta
+
     def fitted_means(
         self, bounds: np.ndarray, orders: np.ndarray, theta: np.ndarray, betas: np.ndarray | None = None
     ) -> np.ndarray:
         """Each row's conditional mean, given segment bounds in rows and parameters ``(segments, 21)``."""
         lengths = np.diff(bounds)
         if betas is not None and np.any(betas != self.beta):
-            means = np.empty(self.n)
-            for beta in np.unique(betas):
-                rows = np.repeat(betas == beta, lengths)
-                means[rows] = self.with_feedback(beta).fitted_means(bounds, orders, theta)[rows]
-            return means
+            segments = zip(bounds[:-1], bounds[1:], orders, theta, betas, strict=True)
+            return np.concatenate(
+                [
+                    self.means(start, stop, row[: order + 1], beta)
+                    for start, stop, order, row, beta in segments
+                ]
+            )
         means = np.repeat(theta[:, 0], lengths)
         for lag in range(orders.max()):
             means += np.repeat(theta[:, lag + 1], lengths) * self.lags[:, lag][self.positions]
