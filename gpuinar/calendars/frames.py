@@ -8,7 +8,9 @@ import pandas as pd
 
 from gpuinar.calendars import headings
 from gpuinar.calendars.dates import assemble_days, assemble_periods, part_numbers
-from gpuinar.calendars.time_index import TIME_TYPES, format_labels, future_index, regular_series, time_index
+from gpuinar.calendars.labels import format_labels
+from gpuinar.calendars.terms import join_terms
+from gpuinar.calendars.time_index import TIME_TYPES, future_index, regular_series, time_index
 from gpuinar.errors import DataError, OptionError
 from gpuinar.wording import names, quote
 
@@ -26,36 +28,56 @@ _COMBINATIONS = {frozenset(units) for units in ("YQ", "YM", "YW", "YMD")}
 
 
 def split_frame(
-    frame: pd.DataFrame, *, group: Any = None, column: Any = None, time: Any = None
-) -> list[tuple[Hashable, pd.Series]]:
+    frame: pd.DataFrame,
+    *,
+    group: Any = None,
+    column: Any = None,
+    time: Any = None,
+    exposure: Any = None,
+    covariates: Any = None,
+) -> list[tuple[Hashable, Any]]:
     """The named series of a wide frame (one a column) or, with ``group``, of a long one.
 
     Groups keep the order in which they first appear. Their calendars are left to ``regular_series``.
+    If ``exposure`` or ``covariates`` name columns, each series comes with them, for ``split_terms``.
 
     >>> long = pd.DataFrame({"site": ["a", "b", "a"], "year": [2000, 2000, 2001], "cases": [1, 2, 3]})
     >>> [(name, series.tolist()) for name, series in split_frame(long, group="site")]
     [('a', [1, 3]), ('b', [2])]
     """
-    groups, columns = _as_list(group, frame), _as_list(column, frame)
+    named = {"group": group, "column": column, "exposure": exposure, "covariates": covariates}
+    chosen = {option: _as_list(value, frame) for option, value in named.items()}
+    groups, columns, exposures, others = chosen.values()
     times = [] if time is False else _as_list(time, frame)
     if levels := [n for n in frame.index.names if n in (*groups, *times) and n not in frame.columns]:
         frame = frame.reset_index(levels)
-    for label, chosen in (("group", groups), ("column", columns), ("time", times)):
-        _check_columns(frame, label, chosen)
-    if time is False:
-        frame = frame.reset_index(drop=True)
-    else:
-        frame = _indexed_by_time(frame, times, taken=[*groups, *columns])
+    for option, each in {**chosen, "time": times}.items():
+        _check_columns(frame, option, each)
+    if len(exposures) > 1:
+        raise OptionError("exposure= takes the name of one column.")
+    terms = [*exposures, *others]
+    taken = [*groups, *columns, *terms]
+    if twice := [name for name in terms if [*taken, *times].count(name) > 1]:
+        raise OptionError(f"The column {quote(twice[0])} is named twice; it can have one role only.")
+    frame = frame.reset_index(drop=True) if time is False else _indexed_by_time(frame, times, taken)
+
+    def with_terms(counts: pd.Series, rows: pd.DataFrame) -> Any:
+        return join_terms(counts, rows[exposures[0]] if exposures else None, rows[others] if others else None)
+
     if not groups:
-        return _split_wide(frame, columns)
+        wide = _split_wide(frame.drop(columns=terms), columns)
+        return [(name, with_terms(counts, frame)) for name, counts in wide]
     if len(columns) > 1:
         raise OptionError("With group=, column= takes one name: the column of counts.")
-    values = frame[columns[0] if columns else _count_column(frame, groups)]
+    counted = columns[0] if columns else _count_column(frame, [*groups, *terms])
     keys = [frame[name].to_numpy() for name in groups]
-    parts = values.groupby(keys if len(keys) > 1 else keys[0], sort=False, dropna=False, observed=True)
+    parts = frame[[counted, *terms]].groupby(
+        keys if len(keys) > 1 else keys[0], sort=False, dropna=False, observed=True
+    )
     # The row numbers that a group happens to own are not its time, and must not pass for years.
-    numbered = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
-    return [(name, (part.reset_index(drop=True) if numbered else part).rename(name)) for name, part in parts]
+    if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
+        parts = ((name, rows.reset_index(drop=True)) for name, rows in parts)
+    return [(name, with_terms(rows[counted].rename(name), rows)) for name, rows in parts]
 
 
 def _as_list(chosen: Any, frame: pd.DataFrame) -> list[Any]:
@@ -143,8 +165,8 @@ def _is_digits(values: pd.Series) -> bool:
     return bool(values.iloc[:_SAMPLE].astype(str).str.isdecimal().all())
 
 
-def _count_column(frame: pd.DataFrame, groups: list[Any]) -> Hashable:
-    free = frame.drop(columns=groups)
+def _count_column(frame: pd.DataFrame, taken: list[Any]) -> Hashable:
+    free = frame.drop(columns=taken)
     numeric = list(free.select_dtypes("number").columns) or list(free.columns)
     found = [name for name in numeric if headings.is_count(name)] or numeric
     if len(found) != 1:

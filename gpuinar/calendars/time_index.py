@@ -1,12 +1,11 @@
-"""Series on their calendars, and labels as people write them."""
-
-from collections.abc import Iterable
+"""Series on their calendars."""
 
 import numpy as np
 import pandas as pd
 
 from gpuinar.calendars import headings
 from gpuinar.calendars.dates import AmbiguousDates, parse_dates
+from gpuinar.calendars.labels import format_labels
 from gpuinar.calendars.regular import Calendar, find_calendar
 from gpuinar.errors import DataError
 from gpuinar.wording import listing, plural, quote
@@ -178,30 +177,3 @@ def future_index(index: pd.Index, horizon: int) -> pd.Index | None:
     if horizon < 1:
         return index[:0]
     return calendar.shift(index[np.full(horizon, -1)], np.arange(1, horizon + 1)).rename(index.name)
-
-
-def format_labels(index: pd.Index, positions: Iterable[int]) -> list[str]:
-    """The labels at these positions, no more precise than the whole index needs.
-
-    >>> format_labels(pd.date_range("1970-01-01", periods=24, freq="MS"), [0, 13])
-    ['1970-01', '1971-02']
-    """
-    labels = index[np.fromiter(positions, dtype=np.int64)]
-    if isinstance(index, pd.DatetimeIndex):
-        length = _shown_length(index)
-        offsets = labels.strftime("%z") if index.tz is not None and length > 10 else [""] * len(labels)
-        return [
-            str(wall)[:length] + zone for wall, zone in zip(labels.tz_localize(None), offsets, strict=True)
-        ]
-    if isinstance(index, pd.PeriodIndex) and index.freqstr == "W-SUN":
-        return ["{}-W{:02}".format(*label.start_time.isocalendar()[:2]) for label in labels]
-    return [" ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]
-
-
-def _shown_length(index: pd.DatetimeIndex) -> int:
-    """How much of ``1970-01-01 00:00:00.000000000`` tells these dates apart."""
-    wall = index.tz_localize(None).to_numpy()
-    for unit, length in (("Y", 4), ("M", 7), ("D", 10), ("m", 16), ("s", 19)):
-        if (len(wall) > 1 or length >= 10) and (wall.astype(f"datetime64[{unit}]") == wall).all():
-            return length
-    return 29

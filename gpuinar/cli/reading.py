@@ -19,6 +19,14 @@ def add_reader_flags(parser: argparse.ArgumentParser) -> None:
     add("--no-time", action="store_true", help="ignore dates and take the rows in the order of the file")
     add("--group", action="append", metavar="NAME", help="the column that names each series of a long table")
     add("--select", action="append", metavar="GROUP", help="fit only this group; may be repeated")
+    add("--exposure", metavar="NAME", help="the column of population, hours or whatever else is at risk")
+    add(
+        "--covariates",
+        "--covariate",
+        action="append",
+        metavar="NAME",
+        help="a column of numbers or categories that moves the rate; may be repeated",
+    )
     add("--sheet", metavar="NAME", help="the sheet of an xlsx workbook")
 
     add = parser.add_argument_group(

@@ -23,6 +23,8 @@ class Request:
     time: Any = None
     group: Any = None
     select: Any = None
+    exposure: Any = None
+    covariates: Any = None
     sheet: str | int | None = None
     header_row: int | None = None
     separator: str | None = None
@@ -47,6 +49,14 @@ class Request:
             raise OptionError(
                 "--select (in Python, select=) picks among groups, so it needs --group as well."
             )
+        if not all(
+            isinstance(name, str | int) for name in (*as_list(self.exposure), *as_list(self.covariates))
+        ):
+            raise OptionError(
+                "When reading a file, the exposure and the covariates are names of its columns."
+            )
+        if len(as_list(self.exposure)) > 1:
+            raise OptionError("The exposure is one column, not several.")
         if self.replace is not None and not _maps_to_counts(self.replace):
             raise OptionError("replace must map the text of a cell to a count or None, as in {'<1': 0}.")
 
@@ -58,7 +68,8 @@ class Request:
     @property
     def named_columns(self) -> list[Any]:
         """Every column that an option names."""
-        return [*as_list(self.column), *as_list(self.time), *as_list(self.group)]
+        options = (self.column, self.time, self.group, self.exposure, self.covariates)
+        return [name for chosen in options for name in as_list(chosen)]
 
 
 def _maps_to_counts(replace: object) -> bool:

@@ -5,13 +5,14 @@ import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
-from gpuinar.calendars.time_index import format_labels
+from gpuinar.calendars.labels import format_labels
+from gpuinar.calendars.terms import join_terms
 from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
 from gpuinar.reader.request import Log, Request, as_list
 from gpuinar.reader.sources.content import decode, is_workbook, read_source, source_name
@@ -35,6 +36,8 @@ class Reading:
     series: dict[str, pd.Series | DataError]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    exposure: dict[str, pd.Series] = field(default_factory=dict)
+    covariates: dict[str, pd.DataFrame] = field(default_factory=dict)
 
 
 def read_counts(
@@ -46,6 +49,8 @@ def read_counts(
     sheet: str | int | None = None,
     all_columns: bool = False,
     select: str | Sequence[str] | None = None,
+    exposure: str | int | None = None,
+    covariates: Columns | None = None,
     header_row: int | None = None,
     separator: str | None = None,
     encoding: str | None = None,
@@ -104,7 +109,11 @@ def read_counts(
     ]
     for message in (*reading.warnings, *failures):
         warnings.warn(message, GpuinarWarning, stacklevel=2)
-    series = {name: found for name, found in reading.series.items() if isinstance(found, pd.Series)}
+    series = {
+        name: join_terms(found, reading.exposure.get(name), reading.covariates.get(name))
+        for name, found in reading.series.items()
+        if isinstance(found, pd.Series)
+    }
     return series if request.several else next(iter(series.values()))
 
 
@@ -124,15 +133,18 @@ def _read(source: Source, request: Request) -> Reading:
     times = read_times(table, roles.time, request, log)
     series: dict[str, pd.Series | DataError] = {}
     logs: dict[str, Log] = {}
+    exposures, others = {}, {}
     for name, rows, column in _parts(table, roles, request):
         logs[name] = Log()
         try:
-            found = build_series(
+            found, exposure, covariates = build_series(
                 table.take(rows), None if times is None else times[rows], column, roles, request, logs[name]
             )
             doubts = (f"Warning: {message}" for message in (*log.warnings, *logs[name].warnings))
             found.attrs["notes"] = (*log.notes, *logs[name].notes, *doubts)
             series[name] = found.rename(name)
+            exposures |= {} if exposure is None else {name: exposure}
+            others |= {} if covariates is None else {name: covariates}
         except DataError as error:
             series[name] = error
             del logs[name]
@@ -146,6 +158,8 @@ def _read(source: Source, request: Request) -> Reading:
         series,
         (*opening, *log.notes, *_merged({name: each.notes for name, each in logs.items()})),
         (*log.warnings, *_merged({name: each.warnings for name, each in logs.items()})),
+        exposures,
+        others,
     )
 
 
@@ -203,7 +217,7 @@ def _describe(source: str, table: Grid, roles: Roles, timed: bool, series: dict[
     share = f"{len(good):,} of " if len(good) < len(series) else ""
     number = f"{share}{len(series):,} series, " if len(series) > 1 else ""
     yield f"Read {what} of {source}: {number}{size}, {span}."
-    used = {*roles.counts, *roles.groups, *(roles.time if timed else ())}
+    used = {*roles.counts, *roles.groups, *roles.exposure, *roles.covariates, *(roles.time if timed else ())}
     if unused := [name for column, name in enumerate(table.names) if column not in used]:
         yield f"Did not use {plural(len(unused), 'column')}: {names(unused, 5)}."
 

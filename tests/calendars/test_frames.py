@@ -6,6 +6,7 @@ import pytest
 
 from gpuinar.calendars.dates import assemble_periods
 from gpuinar.calendars.frames import format_labels, future_index, regular_series, split_frame
+from gpuinar.calendars.terms import split_terms
 from gpuinar.errors import DataError, OptionError
 
 FREQUENCIES = ["5min", "h", "D", "B", "W-WED", "2W", "MS", "ME", "QS", "QE", "YS", "YE"]
@@ -182,3 +183,14 @@ def test_year_and_month_columns():
 def test_unclear_frames_name_the_option(frame, options, message):
     with pytest.raises(OptionError, match=message):
         split_frame(frame, **options)
+
+
+def test_each_series_comes_with_its_terms():
+    frame = LONG.assign(people=[10.5, 20, 30, 40, 50], shift=list("xyxyy"))
+    (name, data), _ = split_frame(frame, group="site", exposure="people", covariates=["shift"])
+    counts, exposure, covariates = split_terms(regular_series(data)[0])
+    assert (name, counts.name, counts.fillna(-1).tolist()) == ("b", "b", [2, 4, -1, 0])
+    assert exposure.fillna(-1).tolist() == [30, 50, -1, 10.5]
+    assert covariates["shift"].dropna().tolist() == ["x", "y", "x"]
+    wide = split_frame(pd.DataFrame({"a": [1, 2], "people": [7, 8], "b": [3, 4]}), exposure="people")
+    assert {name: split_terms(data)[1].tolist() for name, data in wide} == {"a": [7, 8], "b": [7, 8]}

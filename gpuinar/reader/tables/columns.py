@@ -25,16 +25,18 @@ class Roles:
     counts: list[int]
     time: list[int]
     groups: list[int]
+    exposure: list[int]
+    covariates: list[int]
     serial: list[int]  # Row numbers, which differ even between duplicate rows.
 
 
 def assign_roles(table: Grid, request: Request) -> Roles:
     """The columns that the options name; for the rest, the only ones that can serve."""
-    counts, time, groups = (
+    counts, time, groups, exposure, covariates = (
         [find_column(table, name) for name in as_list(chosen)]
-        for chosen in (request.column, request.time, request.group)
+        for chosen in (request.column, request.time, request.group, request.exposure, request.covariates)
     )
-    taken = [*counts, *time, *groups]
+    taken = [*counts, *time, *groups, *exposure, *covariates]
     if len(set(taken)) < len(taken):
         twice = next(column for column in taken if taken.count(column) > 1)
         raise OptionError(
@@ -47,7 +49,14 @@ def assign_roles(table: Grid, request: Request) -> Roles:
     if request.time is None:
         time = _time_columns(table, timelike, kinds)
     rest = [column for column in free if column not in timelike and column not in serial]
-    return Roles(counts or _count_columns(table, rest, serial, kinds, request), time, groups, serial)
+    return Roles(
+        counts or _count_columns(table, rest, serial, kinds, request),
+        time,
+        groups,
+        exposure,
+        covariates,
+        serial,
+    )
 
 
 def find_column(table: Grid, wanted: Any) -> int:

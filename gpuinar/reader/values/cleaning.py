@@ -1,20 +1,23 @@
 """From the rows of one series to counts on a calendar: duplicates, running totals and negatives."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from gpuinar.calendars.time_index import format_labels, on_calendar
+from gpuinar.calendars.labels import format_labels
+from gpuinar.calendars.time_index import on_calendar
 from gpuinar.errors import DataError
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.columns import Roles
-from gpuinar.reader.tables.numerals import is_number, read_numbers
+from gpuinar.reader.tables.numerals import is_missing, is_number, read_numbers, rough_numbers
 from gpuinar.wording import NO_TIME, option, plural, quote
 
 
 def build_series(
     table: Grid, times: pd.Index | None, column: int, roles: Roles, request: Request, log: Log
-) -> pd.Series:
+) -> Any:
     """The counts of one column of these rows, in time order, as floats with NaN where missing."""
     values = read_numbers(table, column, request, log)
     if np.isnan(values).all():
@@ -36,7 +39,19 @@ def build_series(
         log.warnings.append(
             f"The counts hardly ever fall, so they may be running totals. If so, use {option('cumulative')}."
         )
-    return pd.Series(_without_negatives(counts, origin, table, column, request, log), index=rows.index)
+    counts = _without_negatives(counts, origin, table, column, request, log)
+    terms = pd.DataFrame(
+        {table.names[c]: _term(table.cells[:, c]) for c in (*roles.exposure, *roles.covariates)}
+    )
+    terms = terms.reindex(origin).set_axis(rows.index)
+    exposure = terms.pop(terms.columns[0]) if roles.exposure else None
+    return pd.Series(counts, index=rows.index), exposure, terms if roles.covariates else None
+
+
+def _term(cells: np.ndarray) -> np.ndarray:
+    missing = np.array([is_missing(cell) for cell in cells])
+    numbers = rough_numbers(cells)
+    return numbers if (np.isnan(numbers) == missing).all() else np.where(missing, None, cells)
 
 
 def _without_final_total(rows: pd.Series, values: np.ndarray, table: Grid, log: Log) -> pd.Series:
