@@ -1,66 +1,169 @@
-"""JAX's cache of compiled code, which spares every run but the first its compilation."""
+"""The private directory in which compiled kernels outlast a process.
 
+Nothing here imports JAX or changes its settings, except the command's ``--no-cache``.
+"""
+
+import hashlib
 import os
 import stat
 import sys
 import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
-from gpuinar.errors import GpuinarWarning
+from gpuinar.errors import GpuinarWarning, OptionError
+from gpuinar.files import write_atomically
+
+_DEFAULT_MEGABYTES = 500
+_DIGEST_BYTES = hashlib.sha256().digest_size
+# Our entries, their drafts, and the entries of release 0.1. Nothing else in the directory is ever removed.
+_HEX = "[0-9a-f]"
+_PATTERNS = (f"{_HEX * 64}.kernel", f".{_HEX * 50}.*.tmp", f"{_HEX * 64}-program")
 
 
-def configure_cache(*, enabled: bool = True) -> Path | None:
-    """Turn the cache on in a private directory, or off. What the user set for JAX is left as it is.
+class Cache(NamedTuple):
+    """Entries by key. No failure of the disk is an error: the caller compiles instead."""
 
-    Returns the directory, if it is ours and in use.
-    """
-    directory = None
-    if not enabled or os.environ.get("GPUINAR_NO_CACHE", "").lower() not in ("", "0", "false", "no"):
-        _set("jax_enable_compilation_cache", False)
-        return None
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        directory = _private_directory()
-        if directory is None:
+    directory: Path
+    limit: int  # bytes
+
+    def read(self, key: str) -> bytes | None:
+        """The entry, or ``None`` if it is absent. A damaged one is removed."""
+        path = self._path(key)
+        try:
+            content = path.read_bytes()
+        except OSError:
             return None
-        _set("jax_compilation_cache_dir", str(directory))
-    # By default JAX keeps only slow compilations, and a fit is made of many quick ones.
-    for name, value in (
-        ("jax_persistent_cache_min_compile_time_secs", 0),
-        ("jax_persistent_cache_min_entry_size_bytes", -1),
-    ):
-        if name.upper() not in os.environ:
-            _set(name, value)
-    return directory
+        digest, packed = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        if digest != _digest(key, packed):
+            self.remove(key)
+            return None
+        with suppress(OSError):
+            path.touch()
+        return zlib.decompress(packed)
+
+    def write(self, key: str, entry: bytes) -> None:
+        """Store an entry whole or not at all."""
+        packed = zlib.compress(entry, 1)
+        with suppress(OSError):
+            if _DIGEST_BYTES + len(packed) <= self.limit:
+                write_atomically(self._path(key), _digest(key, packed) + packed)
+
+    def trim(self) -> None:
+        """Drop the least recently used entries beyond the limit."""
+        total = 0
+        for path, size in self.entries():
+            total += size
+            if total > self.limit:
+                with suppress(OSError):
+                    path.unlink()
+
+    def remove(self, key: str) -> None:
+        with suppress(OSError):
+            self._path(key).unlink()
+
+    def entries(self) -> list[tuple[Path, int]]:
+        """The files and their sizes, the most recently used first."""
+        found = []
+        for pattern in _PATTERNS:
+            for path in self.directory.glob(pattern):
+                with suppress(OSError):  # Another process may be clearing too.
+                    status = path.stat()
+                    found.append((status.st_mtime_ns, path, status.st_size))
+        return [(path, size) for _, path, size in sorted(found, reverse=True)]
+
+    def _path(self, key: str) -> Path:
+        return self.directory / f"{key}.kernel"
 
 
-def _set(name: str, value: object) -> None:
-    # JAX reads the environment when imported, so a mistake in a file is reported without waiting for it.
-    if "jax" in sys.modules:
-        sys.modules["jax"].config.update(name, value)
+def _digest(key: str, packed: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + packed).digest()
+
+
+def current_cache() -> Cache | None:
+    """The cache that the environment asks for, or ``None`` if it is off or cannot be trusted."""
+    if switched_off():
+        return None
+    limit = _limit()
+    if theirs := _jax_directory():
+        # The user has said where compiled code belongs. If ours cannot go there, JAX's own cache still works.
+        directory = None if "://" in theirs else _private(Path(theirs) / "gpuinar")[0]
     else:
-        os.environ[name.upper()] = str(value)
+        wanted = _our_directory()
+        directory, problem = _private(wanted)
+        if directory is None:
+            _warn_once(wanted, problem)
+    return None if directory is None else Cache(directory, limit)
 
 
-def _private_directory() -> Path | None:
+def switched_off() -> bool:
+    """Whether the user has turned off our cache, or JAX's."""
+    if os.environ.get("GPUINAR_NO_CACHE", "").lower() not in ("", "0", "false", "no"):
+        return True
+    return "jax" in sys.modules and not sys.modules["jax"].config.jax_enable_compilation_cache
+
+
+@contextmanager
+def command_cache(*, enabled: bool) -> Iterator[None]:
+    """For the command, whose off switch also reaches its workers and a JAX cache that the user has set up."""
+    if enabled and not switched_off():
+        yield
+        return
+    variables = {"GPUINAR_NO_CACHE": "1", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    before = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            del os.environ[name]
+        os.environ.update(before)
+
+
+def _jax_directory() -> str | None:
+    if "jax" in sys.modules:
+        return str(sys.modules["jax"].config.jax_compilation_cache_dir or "")
+    return os.environ.get("JAX_COMPILATION_CACHE_DIR")
+
+
+def _our_directory() -> Path:
+    if chosen := os.environ.get("GPUINAR_CACHE_DIR"):
+        return Path(os.path.expanduser(chosen))
     from platformdirs import user_cache_path
 
-    chosen = os.environ.get("GPUINAR_CACHE_DIR")
-    directory = Path(os.path.expanduser(chosen)) if chosen else user_cache_path("gpuinar", appauthor=False)
+    return user_cache_path("gpuinar", appauthor=False)
+
+
+def _limit() -> int:
+    text = os.environ.get("GPUINAR_CACHE_MB") or str(_DEFAULT_MEGABYTES)
+    if not text.strip().isdecimal():
+        raise OptionError(f"GPUINAR_CACHE_MB must be a whole number of megabytes, such as 500, not {text!r}.")
+    return int(text) * 10**6
+
+
+@cache
+def _warn_once(directory: Path, problem: str | None) -> None:
+    warnings.warn(
+        f"Not using the compilation cache in {directory}: {problem}. Set GPUINAR_CACHE_DIR to a directory "
+        "of your own with mode 0700, or turn the cache off with GPUINAR_NO_CACHE=1 or --no-cache.",
+        GpuinarWarning,
+        stacklevel=2,
+    )
+
+
+def _private(directory: Path) -> tuple[Path | None, str | None]:
+    """The directory, made if need be, or else why it cannot be used."""
     try:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         directory = directory.resolve()
         problem = _exposure(directory) if os.access(directory, os.W_OK) else "it is read-only"
     except OSError as error:
         problem = str(error.strerror).lower()
-    if problem is None:
-        return directory
-    warnings.warn(
-        f"Not using the compilation cache in {directory}: {problem}. "
-        "Set GPUINAR_CACHE_DIR to a directory of your own with mode 0700, or pass --no-cache.",
-        GpuinarWarning,
-        stacklevel=2,
-    )
-    return None
+    return (None, problem) if problem else (directory, None)
 
 
 def _exposure(directory: Path) -> str | None:
@@ -76,3 +179,8 @@ def _exposure(directory: Path) -> str | None:
         if parent.stat().st_mode & (stat.S_IWOTH | stat.S_ISVTX) == stat.S_IWOTH:
             return f"others can replace it, because they can write to {parent}"
     return None
+
+
+def configure_cache(*, enabled: bool = True) -> bool:
+    """No longer needed: the cache is on by default, and the command uses ``command_cache``."""
+    return enabled

@@ -1,85 +1,200 @@
-"""Traced kernels on disk.
-
-JAX's cache spares a later process the compiling of a kernel but not its tracing, which then takes most of a
-short run. JAX is imported on use, so that the command can choose the directory without waiting for it.
-"""
+"""From a kernel to its executable, which a later process loads without tracing, lowering or compiling."""
 
 import hashlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
+import os
+import pickle
+import platform
+import sys
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
 
 from gpuinar._version import __version__
+from gpuinar.engine.cache import Cache, current_cache
+from gpuinar.engine.devices import Devices, placement
+from gpuinar.engine.settings import compiler_options, outside_jax_cache
 
-_Kind = TypeVar("_Kind", bound=type)
-_DIGEST_BYTES = hashlib.sha256().digest_size
-_directory: Path | None = None
-
-
-@contextmanager
-def kept_in(directory: Path | None) -> Iterator[None]:
-    """Read and write traced kernels in ``directory``, which must be as private as JAX's own cache."""
-    global _directory
-    before, _directory = _directory, directory
-    try:
-        yield
-    finally:
-        _directory = before
+Kernel = Callable[..., Any]
+_PACKAGE = "gpuinar"
 
 
-def kernel_output(kind: _Kind) -> _Kind:
-    """Mark a NamedTuple that a kernel returns, so that the kernel can be stored."""
-    from jax import export
+class Program(NamedTuple):
+    """A kernel for given shapes and devices: all that compiling needs."""
 
-    export.register_namedtuple_serialization(kind, serialized_name=f"{kind.__module__}.{kind.__name__}")
-    return kind
+    kernel: Kernel
+    shapes: tuple[Any, ...]  # the arguments, with a ShapeDtypeStruct for each leaf
+    devices: Devices
+    split: tuple[int, ...]
 
+    @classmethod
+    def of(
+        cls, kernel: Kernel, arguments: tuple[Any, ...], devices: Devices, split: tuple[int, ...]
+    ) -> "Program":
+        return cls(kernel, jax.tree.map(_shape, arguments), devices, split)
 
-def remembered(function: Callable[..., Any], kernel: Callable[..., Any], platform: str) -> Callable[..., Any]:
-    """``function``, for use under ``jax.jit``, traced once for all processes. ``kernel`` identifies it."""
-    import jax
-
-    def call(*arguments: Any) -> Any:
-        if _directory is None:
-            return function(*arguments)
-        leaves, structure = jax.tree.flatten(arguments)
-        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        identity = (_name(kernel), platform, structure, shapes, jax.__version__, jax.config.values, _source())
-        path = _directory / f"{hashlib.sha256(repr(identity).encode()).hexdigest()}-program"
-        program = _read(path)
-        if program is None:
-            flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
-            # Left alone, JAX exports for its default backend, which on a GPU host is not the CPU.
-            platforms = ["cpu"] if platform == "cpu" else None
-            program = jax.export.export(flat, platforms=platforms)(*shapes).serialize()
-            with suppress(OSError):  # JAX's cache shares the directory, and warns if it cannot be written.
-                path.write_bytes(hashlib.sha256(program).digest() + program)
-        return jax.export.deserialize(program).call(*leaves)
-
-    return call
+    def lower(self) -> Any:
+        """Trace and lower the kernel. The caller has entered ``own_settings``."""
+        places = tuple(placement(self.devices, i in self.split) for i in range(len(self.shapes)))
+        outputs: Any = placement(self.devices, True)
+        function = self.kernel
+        if self.split:
+            specs = tuple(place.spec for place in places)
+            function = jax.shard_map(
+                function, mesh=outputs.mesh, in_specs=specs, out_specs=outputs.spec, check_vma=False
+            )
+        return jax.jit(function, in_shardings=places, out_shardings=outputs, keep_unused=True).lower(
+            *self.shapes
+        )
 
 
-def _read(path: Path) -> bytearray | None:
-    """``None`` for a file that is absent, damaged or still being written."""
-    try:
-        content = path.read_bytes()
-    except OSError:
+def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    if hasattr(leaf, "dtype"):
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+    # As under jit, a Python number takes the precision of the array that it meets.
+    return jax.ShapeDtypeStruct((), np.result_type(leaf), weak_type=not isinstance(leaf, bool))
+
+
+def identity(value: Any) -> Hashable:
+    """What tells kernels apart: two ``partial`` objects that bind the same values are one kernel."""
+    if not isinstance(value, partial):
+        return type(value), value
+    keywords = tuple((name, identity(bound)) for name, bound in sorted(value.keywords.items()))
+    return value.func, tuple(map(identity, value.args)), keywords
+
+
+def executable(program: Program) -> Any:
+    """The compiled program, from the cache if it is there.
+
+    Machine code is stored under a digest of the lowered program, so it outlasts edits and upgrades that leave
+    the kernel as it was. A small entry, whose key needs no tracing, points to it.
+    """
+    device, name = program.devices[0], _name(program)
+    if name is None or (store := current_cache()) is None:
+        return program.lower().compile(compiler_options(device))
+    pointer = _key(program, name, _SOURCE)
+    if (entry := store.read(pointer)) and (loaded := _load(store, entry, program.devices)):
+        return loaded
+    lowered = program.lower()
+    key = _key(program, lowered.as_text(), jax.tree.leaves(lowered.out_info), compiler_options(device))
+    entry = pickle.dumps((key, lowered.in_tree, lowered.out_tree))
+    store.write(pointer, entry)
+    return _load(store, entry, program.devices) or _compile_into(store, key, lowered, device)
+
+
+def _compile_into(store: Cache, key: str, lowered: Any, device: Any) -> Any:
+    # An executable that JAX's own cache supplied is serialised without its machine code, and fails when run.
+    options = compiler_options(device)
+    with outside_jax_cache() as hits:
+        compiled = lowered.compile(options)
+    if not hits:
+        with suppress(ValueError, RuntimeError):  # Not every backend can serialise.
+            store.write(key, serialize_executable.serialize(compiled)[0])
+            store.trim()
+    return compiled
+
+
+def _load(store: Cache, entry: bytes, devices: Devices) -> Any:
+    key, inputs, outputs = pickle.loads(entry)
+    if (code := store.read(key)) is None:
         return None
-    digest, program = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-    return bytearray(program) if hashlib.sha256(program).digest() == digest else None
-
-
-def _name(kernel: Callable[..., Any]) -> tuple[Any, ...]:
-    function = getattr(kernel, "func", kernel)
-    return function.__module__, function.__qualname__, getattr(kernel, "keywords", None)
+    if b"lapack_" in code:
+        _link_lapack(devices[0])
+    try:
+        return serialize_executable.deserialize_and_load(code, inputs, outputs, devices[0].client, devices)
+    except Exception:  # Whatever is wrong with it, compiling is the remedy.
+        store.remove(key)
+        return None
 
 
 @cache
-def _source() -> str:
-    """A digest of the package, so that an edited or upgraded one never runs an old program."""
+def _link_lapack(device: Any) -> None:
+    """JAX finds LAPACK's routines when it first lowers a call of one. Until then, calling one would crash."""
+    Program.of(jax.numpy.linalg.cholesky, (np.eye(2),), (device,), ()).lower()
+
+
+def _key(program: Program, *code: Any) -> str:
+    """A digest of ``code`` and of all else that shapes the executable."""
+    leaves, structure = jax.tree.flatten(program.shapes)
+    devices = [
+        (
+            device.id,
+            device.device_kind,
+            getattr(device, "compute_capability", None),
+            device.client.platform_version,
+        )
+        for device in program.devices
+    ]
+    parts = (code, leaves, structure, program.split, devices, os.environ.get("XLA_FLAGS"), _host())
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _name(program: Program) -> Any:
+    try:
+        return _lasting_name(program.kernel)
+    except LookupError:
+        return None
+
+
+def _lasting_name(value: Any) -> Any:
+    """Raises ``LookupError`` for a closure, or for code from elsewhere, whose edits we cannot see."""
+    if value is None or isinstance(value, bool | int | float | str | np.generic | np.dtype):
+        return repr(value)
+    if isinstance(value, partial):
+        return _lasting_name((value.func, value.args, tuple(sorted(value.keywords.items()))))
+    if isinstance(value, tuple):
+        return type(value).__name__, [_lasting_name(part) for part in value]
+    if is_dataclass(value) and not isinstance(value, type):
+        return _lasting_name((type(value), *(getattr(value, field.name) for field in fields(value))))
+    module, name = getattr(value, "__module__", None) or "", getattr(value, "__qualname__", "")
+    known = module.partition(".")[0] in (_PACKAGE, "jax", "numpy", "builtins")
+    if known and getattr(sys.modules.get(module), name, None) is value:
+        return module, name
+    raise LookupError(value)
+
+
+def _digest_source() -> str:
+    """So that an edited or upgraded package never runs an old program."""
     digest = hashlib.sha256(__version__.encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
+        with suppress(OSError):
+            digest.update(path.read_bytes())
     return digest.hexdigest()
+
+
+# Taken on import: later, the files may no longer be the code that this process runs.
+_SOURCE = _digest_source()
+
+
+@cache
+def _host() -> tuple[Any, ...]:
+    """Versions, and the processor's instruction sets: nodes that share a home may differ in those."""
+    try:
+        with open("/proc/cpuinfo") as file:
+            first = file.read(2**14).partition("\n\n")[0].splitlines()
+        processor = [
+            line for line in first if line.startswith(("model name", "flags", "Features", "CPU part"))
+        ]
+    except OSError:
+        processor = []
+    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
+    return versions, platform.system(), platform.machine(), processor or platform.node()
+
+
+def kernel_output(kind: Any) -> Any:
+    """No longer needed: remove the decorator."""
+    return kind
+
+
+def kept_in(enabled: Any) -> Any:
+    """No longer needed: use ``cache.command_cache``."""
+    from gpuinar.engine.cache import command_cache
+
+    return command_cache(enabled=enabled is not False)

@@ -1,0 +1,119 @@
+"""The one door to the devices: every kernel is compiled, cached, run and counted here."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gpuinar.engine.devices import Devices, placement
+from gpuinar.engine.memory import explaining_memory
+from gpuinar.engine.programs import Kernel, Program, executable, identity
+from gpuinar.engine.settings import own_settings
+
+
+class Event(NamedTuple):
+    """One use of a device, as ``watching`` reports it."""
+
+    kind: str  # "put", "launch" or "fetch"
+    values: Any  # the pytree that is moved, or the launch's arguments
+    program: Program | None = None
+
+
+class _Slot:
+    """Where an executable waits, so that threads that need the same one compile it once."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.executable: Any = None
+
+
+_slots: dict[Any, _Slot] = {}
+_watchers: list[Callable[[Event], None]] = []
+
+
+def launch(
+    kernel: Kernel, *arguments: Any, devices: Devices, split: tuple[int, ...] = (), keep: bool = False
+) -> Any:
+    """``kernel(*arguments)``, compiled once for each set of shapes and types, and run on ``devices``.
+
+    ``kernel`` is a pure function at the top of its module, or a ``functools.partial`` of one that binds
+    hashable values. Each argument is a pytree of NumPy arrays, device arrays and numbers.
+
+    ``split`` gives the positions of the arguments whose leading axis, a multiple of the number of devices, is
+    dealt out. The kernel then sees one device's share of those and all of the others, and its outputs are
+    joined along their leading axis. Without ``split``, it runs on the first device.
+
+    The outputs are read-only NumPy arrays; with ``keep``, device arrays, and the call does not wait for them.
+    """
+    devices, split = (devices, split) if split and len(devices) > 1 else (devices[:1], ())
+    with own_settings(), explaining_memory():
+        leaves, structure = jax.tree.flatten(arguments)
+        key = (identity(kernel), devices, split, structure, *map(_type, leaves))
+        slot = _slots.get(key) or _slots.setdefault(key, _Slot())
+        if slot.executable is None:
+            with slot.lock:
+                slot.executable = slot.executable or executable(Program.of(kernel, arguments, devices, split))
+        if _watchers:
+            _report(Event("launch", arguments, Program.of(kernel, arguments, devices, split)))
+        if any(isinstance(leaf, jax.Array) for leaf in leaves):
+            places = (placement(devices, position in split) for position in range(len(arguments)))
+            arguments = tuple(map(_gathered, arguments, places))
+        outputs = slot.executable(*arguments)
+        return outputs if keep else _to_host(outputs)
+
+
+def put(values: Any, devices: Devices, *, split: bool = False) -> Any:
+    """A pytree for several launches to use: a copy on every device, or its leading axis dealt out."""
+    _report(Event("put", values))
+    with own_settings(), explaining_memory():
+        return jax.device_put(values, placement(devices, split))
+
+
+def fetch(values: Any) -> Any:
+    """A pytree of kept outputs as read-only NumPy arrays, in one wait for the device."""
+    with own_settings(), explaining_memory():
+        return _to_host(values)
+
+
+@contextmanager
+def watching(watcher: Callable[[Event], None]) -> Iterator[None]:
+    """Call ``watcher`` before every launch and transfer, in whichever thread makes it."""
+    _watchers.append(watcher)
+    try:
+        yield
+    finally:
+        _watchers.remove(watcher)
+
+
+def _report(event: Event) -> None:
+    for watcher in tuple(_watchers):
+        watcher(event)
+
+
+def _type(leaf: Any) -> Any:
+    return (leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf)
+
+
+def _gathered(argument: Any, place: Any) -> Any:
+    """An executable takes NumPy arrays to its devices, but refuses device arrays that lie elsewhere."""
+
+    def moved(leaf: Any) -> Any:
+        return jax.device_put(leaf, place) if isinstance(leaf, jax.Array) and leaf.sharding != place else leaf
+
+    return jax.tree.map(moved, argument)
+
+
+def _to_host(values: Any) -> Any:
+    _report(Event("fetch", values))
+    leaves, structure = jax.tree.flatten(values)
+    # Random keys have no NumPy form, and are only ever passed to another kernel.
+    plain = [isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype) for leaf in leaves]
+    for leaf, wanted in zip(leaves, plain, strict=True):
+        if wanted and len(leaves) > 1:
+            leaf.copy_to_host_async()
+    return structure.unflatten(
+        np.asarray(a) if wanted else a for a, wanted in zip(leaves, plain, strict=True)
+    )
