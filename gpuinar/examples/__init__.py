@@ -1,4 +1,4 @@
-"""Two small real series, for trying the library out."""
+"""Small real series, for trying the library out."""
 
 from importlib.resources import files
 from typing import TYPE_CHECKING
@@ -8,11 +8,11 @@ from gpuinar.checks import one_of
 if TYPE_CHECKING:
     import pandas as pd
 
-NAMES = ("coal", "christenings")
+NAMES = ("coal", "christenings", "seatbelts")
 
 
 def example(name: str = "coal") -> "pd.Series":
-    """A real count series, indexed by year.
+    """A real count series, indexed by year or by month.
 
     "coal": explosions in British coal mines that killed ten or more, 1851 to March 1962 (Jarrett 1979,
     Biometrika 66). Counted by year from the dates in the R package boot, by Angelo Canty and Brian Ripley,
@@ -21,6 +21,10 @@ def example(name: str = "coal") -> "pd.Series":
     "christenings": christenings in London, 1629 to 1710 (Arbuthnot 1710, Philosophical Transactions; in
     the public domain). Boys and girls summed, from the transcription in the R package HistData.
 
+    "seatbelts": car drivers killed or seriously injured in Great Britain, by month, 1975 to 1984. Wearing a
+    belt became compulsory on 31 January 1983. Official road statistics (Harvey & Durbin 1986), as given by
+    Brockwell & Davis (2016) and distributed in statsmodels under the BSD 3-Clause licence.
+
     >>> int(example("coal").sum())
     191
     """
@@ -28,4 +32,5 @@ def example(name: str = "coal") -> "pd.Series":
 
     one_of("The example's name", name, NAMES)
     with files(__name__).joinpath(f"{name}.csv").open() as file:
-        return pd.read_csv(file, index_col=0).iloc[:, 0]
+        series = pd.read_csv(file, index_col=0).iloc[:, 0]
+    return series.set_axis(pd.PeriodIndex(series.index, freq="M")) if series.index.name == "month" else series
