@@ -1,40 +1,57 @@
 import json
 import os
 import tempfile
+import threading
 from pathlib import Path
 
 import jax
 import pytest
 
+from gpuinar.engine import launch
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def compilation_cache():
-    """Lets the processes that tests start reuse compiled kernels, and keeps them out of the user's cache."""
-    with (
-        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
-        pytest.MonkeyPatch.context() as patch,
-    ):
-        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", folder)
+def pytest_configure(config):
+    """One cache for the workers and every process that a test starts, which is not the user's own."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        # JAX's own cache serves what tests jit themselves, and ours goes inside it.
         for name, value in {
-            "jax_compilation_cache_dir": folder,
+            "jax_compilation_cache_dir": folder.name,
             "jax_persistent_cache_min_compile_time_secs": 0,
         }.items():
             jax.config.update(name, value)
-            patch.setenv(name.upper(), str(value))
-        yield
+            os.environ[name.upper()] = str(value)
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows whenever JAX lowers a function, even one that the disk cache then supplies."""
-    lowered = []
+def launches():
+    """A list that grows by a ``Program`` (kernel, shapes, devices, split) at every launch."""
+    programs = []
+    with launch.watching(lambda event: event.program and programs.append(event.program)):
+        yield programs
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """A list that grows whenever a function is lowered or a kernel loaded, so a warm cache hides nothing."""
+    lowered, loaded, executable = [], threading.local(), launch.executable
 
     def listener(event, duration, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
+        if event.endswith("jaxpr_to_mlir_module_duration") and not getattr(loaded, "counted", False):
             lowered.append(details.get("fun_name"))
 
+    def counted(program):
+        lowered.append(program.kernel)
+        loaded.counted = True
+        try:
+            return executable(program)
+        finally:
+            loaded.counted = False
+
+    monkeypatch.setattr(launch, "executable", counted)
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
         jax.jit(lambda x: x + 1)(0)

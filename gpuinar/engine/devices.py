@@ -1,41 +1,141 @@
-"""Choosing devices, and running one kernel on all of them."""
+"""Starting JAX's backends, choosing devices, and naming them."""
 
+import logging
 import re
+import threading
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from gpuinar.engine.threads import cores as cores
-from gpuinar.errors import OptionError
+from gpuinar.errors import GpuinarWarning, OptionError
 
 Devices = tuple[Any, ...]
 _AXIS = "batch"
+_CUDA_ADVICE = (
+    "Check the driver with nvidia-smi: the cuda extra needs 580 or later and a card newer than the V100, "
+    "and the cuda12 extra 525."
+)
+_starting = threading.Lock()
+
+
+class Fault(NamedTuple):
+    """Why an accelerator did not start."""
+
+    cause: str
+    fatal: bool  # JAX raised it, rather than going on with the CPU
 
 
 def select_devices(name: str | None) -> Devices:
     """All local devices of a platform ("cpu", "gpu"), one of them ("gpu:1"), or JAX's default ones."""
     if name is None:
-        return tuple(jax.local_devices())
+        return _default_devices()
     match = re.fullmatch(r"(cpu|gpu|cuda|rocm|tpu)(?::(\d+))?", name)
     if match is None:
         raise OptionError(f"device must be 'cpu', 'gpu', or one with a number such as 'gpu:1', not {name!r}.")
     platform, number = match.groups()
+    fault = start_up_fault()
     try:
         devices = tuple(jax.local_devices(backend=platform))
     except RuntimeError:
-        raise OptionError(
-            f"device={name!r} was asked for, but JAX finds no {platform.upper()} here. Use device='cpu', or "
-            'for an NVIDIA card install the cuda extra (pip install ".[cuda]") and check its driver.'
-        ) from None
+        raise OptionError(f"device={name!r} was asked for, but {_absence(platform, fault)}") from None
     if number is None:
         return devices
     if int(number) >= len(devices):
         raise OptionError(f"There is no device {name!r}. Choose a number from 0 to {len(devices) - 1}.")
     return (devices[int(number)],)
+
+
+def device_name(devices: Devices) -> str:
+    """Such as "cpu", "gpu:1 (NVIDIA A100)" or "gpu:0,1 (NVIDIA A100)"."""
+    platform, local = devices[0].platform, devices[0].client.local_devices()
+    if platform == "cpu" and len(local) == 1:
+        return platform
+    name = f"{platform}:" + ",".join(str(local.index(device)) for device in devices)
+    kinds = ", ".join(dict.fromkeys(device.device_kind for device in devices))
+    return name if platform == "cpu" else f"{name} ({kinds})"
+
+
+def _default_devices() -> Devices:
+    fault, chosen = start_up_fault(), jax.default_device.value
+    if chosen is not None:
+        return select_devices(chosen) if isinstance(chosen, str) else (chosen,)
+    devices = tuple(jax.local_devices())
+    if fault is not None and devices[0].platform == "cpu":
+        if fault.fatal:
+            raise OptionError(_explained(fault))
+        _warn_once(fault)
+    return devices
+
+
+def _absence(platform: str, fault: Fault | None) -> str:
+    if fault is not None and platform != "cpu":
+        return _explained(fault)
+    if allowed := jax.config.jax_platforms:
+        return f"JAX_PLATFORMS={allowed} leaves JAX no {platform.upper()}. Unset it, or use another device."
+    return (
+        f"JAX finds no {platform.upper()} here. Use device='cpu', or for an NVIDIA card install the cuda "
+        f'extra (pip install ".[cuda]"). {_CUDA_ADVICE}'
+    )
+
+
+def _explained(fault: Fault) -> str:
+    advice = f" {_CUDA_ADVICE}" if "cuda" in fault.cause.lower() else ""
+    return f"JAX could not start its accelerator: {fault.cause}.{advice} To do without it, use device='cpu'."
+
+
+@cache
+def _warn_once(fault: Fault) -> None:
+    warnings.warn(f"Running on the CPU. {_explained(fault)}", GpuinarWarning, stacklevel=2)
+
+
+def start_up_fault() -> Fault | None:
+    """Start JAX's backends, once, and say what went wrong with an accelerator. The CPU works regardless."""
+    with _starting:
+        return _start()
+
+
+@cache
+def _start() -> Fault | None:
+    # JAX tells of a failure only once, and from then on passes the CPU off as its default.
+    logged: list[str] = []
+
+    def keep_plugin_errors(record: logging.LogRecord) -> bool:
+        if record.exc_info and "plugin" in str(record.msg).lower():
+            logged.append(_one_line(f"{record.exc_info[1]} (in {', '.join(map(str, record.args or ()))})"))
+        return not logged  # What follows such an error is a wrong guess, that no plugin is installed.
+
+    logger = logging.getLogger("jax._src.xla_bridge")
+    logger.addFilter(keep_plugin_errors)
+    try:
+        jax.local_devices()
+    except (RuntimeError, AssertionError) as error:
+        allowed = jax.config.jax_platforms
+        # JAX asserts when JAX_PLATFORMS names only a card that is not there.
+        raised = re.sub(r" \((set JAX_PLATFORMS|you may need to uninstall).*", "", _one_line(str(error)))
+        _start_cpu()
+        return Fault(logged[0] if logged else raised or f"no device answers to JAX_PLATFORMS={allowed}", True)
+    finally:
+        logger.removeFilter(keep_plugin_errors)
+    return Fault(logged[0], False) if logged else None
+
+
+def _start_cpu() -> None:
+    allowed = jax.config.jax_platforms
+    jax.config.update("jax_platforms", "cpu")
+    try:
+        jax.local_devices(backend="cpu")
+    finally:
+        jax.config.update("jax_platforms", allowed)
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split()).rstrip(".")
 
 
 @cache

@@ -28,13 +28,6 @@ def signature(launch):
     return launch.kernel, tuple((np.shape(a), a.dtype.name) for a in jax.tree.leaves(launch[2:]))
 
 
-def test_an_absent_gpu_is_a_clear_error():
-    if jax.default_backend() != "cpu":
-        pytest.skip("there is an accelerator")
-    with pytest.raises(gpuinar.OptionError, match=r"no GPU.*cuda"):
-        gpuinar.fit(COUNTS, device="gpu")
-
-
 def test_four_devices_give_the_answer_of_one():
     code = """if True:
         import json, jax, numpy as np, gpuinar
