@@ -14,6 +14,8 @@ A beta of 0 means a GINAR segment.
 more to tell the two apart.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -31,18 +33,33 @@ def feedback_orders(criterion: Criterion) -> np.ndarray:
     return np.arange(max(criterion.min_order, 1), highest + 1)
 
 
-def _has_feedback(betas: ArrayLike | None) -> np.ndarray:
+class Forms(NamedTuple):
+    """What a segment may be: the GINAR orders, then the INGARCH orders at each beta of the grid."""
+
+    orders: np.ndarray  # (forms,)
+    betas: np.ndarray  # (forms,)
+
+
+def forms_for(criterion: Criterion, feedback: bool) -> Forms:
+    """The forms that a criterion admits, with feedback or without."""
+    plain = np.arange(criterion.min_order, criterion.max_order + 1)
+    betas, orders = np.meshgrid(BETA_GRID[1:] if feedback else [], feedback_orders(criterion), indexing="ij")
+    return Forms(np.append(plain, orders), np.append(np.zeros(len(plain)), betas))
+
+
+def has_feedback(betas: ArrayLike | None) -> np.ndarray:
+    """Which segments are INGARCH. ``None`` stands for betas of 0."""
     return np.asarray(0 if betas is None else betas) > 0
 
 
 def shortest_spans(criterion: Criterion, orders: ArrayLike, betas: ArrayLike | None) -> np.ndarray:
     """The fewest rows that each segment may have. The arguments broadcast."""
-    return criterion.spans[np.add(orders, _has_feedback(betas))]
+    return criterion.spans[np.add(orders, has_feedback(betas))]
 
 
 def code_lengths(
     criterion: Criterion, lengths: ArrayLike, orders: ArrayLike, betas: ArrayLike | None
 ) -> np.ndarray:
     """``criterion.penalty`` for segments that may have feedback. The arguments broadcast."""
-    has_feedback = _has_feedback(betas)
-    return criterion.penalty(lengths, np.add(orders, has_feedback)) + np.log(2) * has_feedback
+    ingarch = has_feedback(betas)
+    return criterion.penalty(lengths, np.add(orders, ingarch)) + np.log(2) * ingarch

@@ -8,23 +8,24 @@ states are extended.
 import numpy as np
 
 from gpuinar.model.criterion import Criterion
+from gpuinar.model.feedback import Forms
 from gpuinar.search.outcome import Segmentation
 
 
 class Prefixes:
     """Best prefixes found so far; with ``most_segments``, for every number of segments up to that."""
 
-    def __init__(self, criterion: Criterion, most_segments: int | None) -> None:
+    def __init__(self, criterion: Criterion, forms: Forms, most_segments: int | None) -> None:
         self._criterion, self._every_count = criterion, most_segments is not None
-        n = criterion.n
+        self._forms, n = forms, criterion.n
         shape = (n + 1, min(most_segments or n, n // criterion.shortest) + 1)
         self._cost = np.full(shape, np.inf)
         self._cost[0, 0] = 0
-        self._start, self._order = np.zeros(shape, np.int16), np.zeros(shape, np.int8)
+        self._start, self._form = np.zeros(shape, np.int16), np.zeros(shape, np.int8)
         # The final states that may be extended, in order of position.
         self._position, self._count = np.zeros((2, 1), np.int64)
         self.starts = np.zeros(1, np.int64)
-        self._winners = (self.starts, np.array([criterion.min_order]))
+        self._winners = (self.starts, np.zeros(1, np.int64))
 
     def _to_beat(self, stops: np.ndarray) -> np.ndarray:
         """The cost under which a new prefix would matter, by stop and number of segments."""
@@ -44,7 +45,7 @@ class Prefixes:
         room = self._to_beat(stops).T[self._count + 1] - self._cost[self._position, self._count][:, None]
         return np.maximum.reduceat(room, np.searchsorted(self._position, self.starts))
 
-    def extend(self, start: np.ndarray, stop: np.ndarray, order: np.ndarray, cost: np.ndarray) -> None:
+    def extend(self, start: np.ndarray, stop: np.ndarray, form: np.ndarray, cost: np.ndarray) -> None:
         """Extend every state at each segment's start by that segment."""
         first = np.searchsorted(self._position, start)
         states = np.searchsorted(self._position, start + 1) - first
@@ -56,7 +57,7 @@ class Prefixes:
         better = better[np.argsort(total[better], kind="stable")]
         place, winner = np.unique(place[better], return_index=True)
         segment, self._cost.flat[place] = segment[better[winner]], total[better[winner]]
-        self._start.flat[place], self._order.flat[place] = start[segment], order[segment]
+        self._start.flat[place], self._form.flat[place] = start[segment], form[segment]
 
     def close(self, stops: np.ndarray) -> None:
         """Declare the prefixes that end at ``stops`` final."""
@@ -65,23 +66,31 @@ class Prefixes:
         row, count = np.nonzero(np.isfinite(cost) & (cost * (1 - 1e-14) - 1e-9 <= to_beat))
         if len(row):
             place = stops[row[-1]], count[row == row[-1]]
-            self._winners = self._start[place].astype(np.int64), self._order[place].astype(np.int64)
+            self._winners = self._start[place].astype(np.int64), self._form[place].astype(np.int64)
         self._position, self._count = np.append(self._position, stops[row]), np.append(self._count, count)
         self.starts = np.append(self.starts, np.unique(stops[row]))
 
     def favourites(self, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The segments that won most recently, carried on to each of ``stops``."""
-        start, order = (np.repeat(field, len(stops)) for field in self._winners)
-        return start, np.resize(stops, len(start)), order
+        start, form = (np.repeat(field, len(stops)) for field in self._winners)
+        return start, np.resize(stops, len(start)), form
 
     def segmentations(self) -> list[Segmentation]:
         """The best whole segmentation found for each number of segments that has one."""
         n, found = self._criterion.n, []
         for segments in np.flatnonzero(np.isfinite(self._cost[n])):
-            bounds, orders = [n], []
+            bounds, forms = [n], []
             for count in range(segments, 0, -1):
-                orders.append(int(self._order[bounds[-1], count]))
+                forms.append(int(self._form[bounds[-1], count]))
                 bounds.append(int(self._start[bounds[-1], count]))
             objective = self._cost[n, segments] + self._criterion.change_penalty(segments - 1)
-            found.append(Segmentation(np.array(bounds[::-1]), np.array(orders[::-1]), float(objective)))
+            orders, betas = (field[forms[::-1]] for field in self._forms)
+            found.append(
+                Segmentation(
+                    np.array(bounds[::-1]),
+                    orders,
+                    float(objective),
+                    betas if self._forms.betas.any() else None,
+                )
+            )
         return found

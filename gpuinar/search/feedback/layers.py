@@ -1,0 +1,162 @@
+"""Fits at any beta, for a batch of searches.
+
+At a fixed beta an INGARCH segment is a GINAR segment of a *layer*, ``series.with_feedback(beta)``, so the
+engine fits it as it is. The best beta is then a search in one dimension, which compiles nothing.
+"""
+
+from collections.abc import Generator, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from gpuinar.engine.requests import FitRequest, Fits, Task
+from gpuinar.engine.runner import Engine
+from gpuinar.model.feedback import BETA_CEILING, BETA_GRID
+from gpuinar.model.series import CountSeries
+from gpuinar.model.table import WIDTH
+
+# A batch of up to this many rows keeps the grid's layers on the device. A longer one sends what it needs.
+RESIDENT_ROWS = 2**16
+_EXCERPT_ROWS = 2**19
+# The grid, reflected at its ends, so that every beta on it has a neighbour on both sides.
+_REFLECTED = np.concatenate([-BETA_GRID[1:2], BETA_GRID, 2 * BETA_CEILING - BETA_GRID[-2:-1]])
+_TOLERANCES = {"xatol": 1e-6, "xrtol": 0, "fatol": 2e-5, "frtol": 1e-12}
+
+
+class AtBeta(NamedTuple):
+    """Fit these segments, each at its beta. The answer is ``Fits``."""
+
+    start: np.ndarray
+    stop: np.ndarray
+    order: np.ndarray
+    beta: np.ndarray
+
+
+class NearBeta(NamedTuple):
+    """Find each segment's best beta between the neighbours of its best on the grid. The answer is those."""
+
+    start: np.ndarray
+    stop: np.ndarray
+    order: np.ndarray
+    node: np.ndarray  # the index into the grid
+
+
+T = TypeVar("T")
+LayerTask = Generator[Any, Any, T]
+
+
+class _Piece(NamedTuple):
+    """The segments that one layer or excerpt serves, and what to add to their rows."""
+
+    members: np.ndarray
+    shift: int = 0
+
+
+def _reflect(beta: np.ndarray) -> np.ndarray:
+    return np.where(beta > BETA_CEILING, 2 * BETA_CEILING - beta, np.abs(beta))
+
+
+class Layers:
+    """Runs one task for each series, and serves their requests together, in float64."""
+
+    def __init__(self, batch: Sequence[CountSeries], device: str | None) -> None:
+        self._batch, self._device = batch, device
+        self._effort = np.zeros((len(batch), 2), int)
+        self._resident = None
+        if sum(series.n for series in batch) <= RESIDENT_ROWS:
+            self._resident = Engine([series.with_feedback(b) for series in batch for b in BETA_GRID], device)
+
+    def effort(self, index: int) -> tuple[int, int]:
+        """The segments fitted for one series so far, and its waits for a device."""
+        return int(self._effort[index, 0]), int(self._effort[index, 1])
+
+    def run(self, tasks: Sequence[LayerTask[T]]) -> list[T]:
+        """Run task ``i`` on series ``i`` until all have returned."""
+        results: dict[int, T] = {}
+        waiting: dict[int, AtBeta | NearBeta] = {}
+        answers: dict[int, Any] = dict.fromkeys(range(len(tasks)))
+        while True:
+            for index, answer in answers.items():
+                try:
+                    waiting[index] = tasks[index].send(answer)
+                except StopIteration as finished:
+                    results[index] = finished.value
+            if not waiting:
+                return [results[index] for index in range(len(tasks))]
+            # A search for betas takes many round trips, so it waits until all who want one have asked.
+            owners = [index for index, request in waiting.items() if isinstance(request, AtBeta)]
+            answers = self._serve({index: waiting.pop(index) for index in owners or list(waiting)})
+
+    def _serve(self, requests: dict[int, AtBeta | NearBeta]) -> dict[int, Any]:
+        sizes = [len(request.start) for request in requests.values()]
+        owner, cuts = np.repeat(list(requests), sizes), np.cumsum(sizes)[:-1]
+        fields = [np.concatenate(field) for field in zip(*requests.values(), strict=True)]
+        if isinstance(next(iter(requests.values())), NearBeta):
+            return dict(
+                zip(requests, np.split(self._best_betas(owner, NearBeta(*fields)), cuts), strict=True)
+            )
+        parts = (np.split(field, cuts) for field in self._fit(owner, AtBeta(*fields)))
+        return dict(zip(requests, map(Fits, *parts), strict=True))
+
+    def _best_betas(self, owner: np.ndarray, request: NearBeta) -> np.ndarray:
+        from scipy.optimize.elementwise import find_minimum
+
+        def deviance(beta: np.ndarray, member: np.ndarray) -> np.ndarray:
+            member = member.astype(int)
+            start, stop, order, _ = (field[member] for field in request)
+            return self._fit(owner[member], AtBeta(start, stop, order, _reflect(beta))).deviance
+
+        bracket = tuple(_REFLECTED[request.node + side] for side in range(3))
+        found = find_minimum(deviance, bracket, args=(np.arange(len(owner)),), tolerances=_TOLERANCES)
+        # Where beta makes no difference, rounding can spoil the bracket.
+        return np.where(np.isfinite(found.x), _reflect(found.x), bracket[1])
+
+    def _fit(self, owner: np.ndarray, request: AtBeta) -> Fits:
+        count = len(owner)
+        fits = Fits(np.empty(count), np.empty((count, WIDTH)), np.empty(count, bool))
+        self._effort[:, 0] += np.bincount(owner, minlength=len(self._batch))
+        self._effort[np.unique(owner), 1] += 1
+
+        def task(piece: _Piece) -> Task[None]:
+            if len(piece.members):
+                start, stop, order, _ = (field[piece.members] for field in request)
+                answer = yield FitRequest(start + piece.shift, stop + piece.shift, order)
+                fits.deviance[piece.members], fits.theta[piece.members] = answer.deviance, answer.theta
+                fits.converged[piece.members] = answer.converged
+
+        node = np.searchsorted(BETA_GRID, request.beta)
+        held = (BETA_GRID[node] == request.beta) & (self._resident is not None)
+        if self._resident is not None and held.any():
+            members = np.flatnonzero(held)
+            layer = (owner * len(BETA_GRID) + node)[members]
+            ends = np.cumsum(np.bincount(layer, minlength=len(self._batch) * len(BETA_GRID)))
+            parts = np.split(members[np.argsort(layer, kind="stable")], ends[:-1])
+            self._resident.run([task(_Piece(part)) for part in parts])
+        for excerpts, pieces in self._excerpts(owner, request, np.flatnonzero(~held)):
+            Engine(excerpts, self._device).run([task(piece) for piece in pieces])
+        return fits
+
+    def _excerpts(
+        self, owner: np.ndarray, request: AtBeta, members: np.ndarray
+    ) -> Iterator[tuple[list[CountSeries], list[_Piece]]]:
+        """Batches of bounded size for these segments. Those that overlap in a layer share an excerpt."""
+        if not len(members):
+            return
+        members = members[np.lexsort((request.start[members], request.beta[members], owner[members]))]
+        start, stop, _, beta = (field[members] for field in request)
+        is_new_layer = (np.diff(owner[members], prepend=-1) != 0) | (np.diff(beta, prepend=-1) != 0)
+        apart = np.cumsum(is_new_layer) * (stop.max() + 1)
+        gaps = np.flatnonzero((start + apart)[1:] > np.maximum.accumulate(stop + apart)[:-1]) + 1
+        excerpts: list[CountSeries] = []
+        pieces: list[_Piece] = []
+        rows = 0
+        for run in np.split(np.arange(len(members)), gaps):
+            series = self._batch[owner[members[run[0]]]]
+            excerpt, first = series.excerpt(start[run[0]], stop[run].max(), beta[run[0]])
+            if excerpts and rows + excerpt.n > _EXCERPT_ROWS:
+                yield excerpts, pieces
+                excerpts, pieces, rows = [], [], 0
+            excerpts.append(excerpt)
+            pieces.append(_Piece(members[run], first - start[run[0]]))
+            rows += excerpt.n
+        yield excerpts, pieces
