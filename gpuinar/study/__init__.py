@@ -1,5 +1,9 @@
 """Simulated series and simulation studies."""
 
+import sys
+
+from gpuinar.simulation import scenarios as _scenarios
+from gpuinar.simulation import series as _series
 from gpuinar.simulation.scenarios import Regime, Scenario, dirichlet_alpha
 from gpuinar.simulation.series import Simulation, simulate
 from gpuinar.study.methods import Method
@@ -19,3 +23,6 @@ __all__ = [
     "run_study",
     "simulate",
 ]
+
+# Pickles from version 0.1.0 look for scenarios and simulations under these names.
+sys.modules[f"{__name__}.scenarios"], sys.modules[f"{__name__}.simulation"] = _scenarios, _series

@@ -1,0 +1,193 @@
+"""Records what a release offers and writes. The tests beside this file hold later code to it.
+
+    PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/release/record.py tests/release/0.1.0
+
+Never record over an earlier release's folder with later code: a failing test means the code is wrong.
+"""
+
+import argparse
+import contextlib
+import dataclasses
+import importlib
+import inspect
+import io
+import json
+import pickle
+import shutil
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import gpuinar
+from gpuinar import cli
+
+MODULES = ("", ".study", ".plot", ".operators", ".integrations.ruptures", ".integrations.skchange")
+SMALL_GA = {"islands": 4, "population": 8, "max_migrations": 2}
+STUDY = """\
+scenarios = ["nbinar1"]
+sizes = [112]
+replicates = 4
+seed = 3
+methods = ["default"]
+method = [{ name = "ga", ga = { islands = 4, population = 8, max_migrations = 2 } }]
+"""
+TABLES = ("summary", "runs", "estimates", "comparisons")
+
+
+def arguments(function):
+    """Each argument's name, kind and default. A default that is not a plain value is given by its type."""
+
+    def default(value):
+        if value is inspect.Parameter.empty:
+            return "required"
+        return repr(value) if isinstance(value, str | int | float | None) else type(value).__name__
+
+    parameters = inspect.signature(function).parameters.values()
+    return [f"{p.name} {p.kind.name} {default(p.default)}" for p in parameters if p.name[0] != "_"]
+
+
+def signatures():
+    """The arguments of every public function, class and method."""
+    found = {}
+    for module in map(importlib.import_module, (f"gpuinar{name}" for name in MODULES)):
+        for name in module.__all__:
+            value, label = getattr(module, name), f"{module.__name__}.{name}"
+            is_error = isinstance(value, type) and issubclass(value, Exception)
+            found[label] = arguments(value) if callable(value) and not is_error else []
+            for member, method in inspect.getmembers(value, inspect.isfunction):
+                if isinstance(value, type) and member[0] != "_" and method.__module__.startswith("gpuinar"):
+                    found[f"{label}.{member}"] = arguments(method)
+    return found
+
+
+def flags():
+    """Each command's flags and positional arguments, with how many values they take and their choices."""
+    (commands,) = (a for a in cli._parser()._actions if isinstance(a, argparse._SubParsersAction))
+    return {
+        name: {
+            flag: {
+                "values": action.nargs,
+                "choices": sorted(action.choices or ()),
+                "required": action.required,
+            }
+            for action in parser._actions
+            for flag in action.option_strings or [action.dest]
+        }
+        for name, parser in {"": cli._parser(), **commands.choices}.items()
+    }
+
+
+def command(*words):
+    """What the command prints."""
+    with contextlib.redirect_stdout(io.StringIO()) as output, contextlib.redirect_stderr(io.StringIO()):
+        cli.main(list(map(str, words)))
+    return output.getvalue()
+
+
+def names(folder):
+    """The attributes of each kind of object, the columns of each table and the keys of the JSON output."""
+    result, study = gpuinar.load(folder / "dated.json"), gpuinar.study.load_study(folder / "study")
+    truth = gpuinar.simulate("biinar1", 112)
+    objects = [result, result.segments[0], result.options, result.search, result.diagnostics()]
+    objects += [result.forecast(2), gpuinar.Failure("name", "error"), gpuinar.GASettings()]
+    objects += [truth, truth.scenario, truth.scenario.regimes[0], study, study.methods[0]]
+    found = {type(item).__name__: [name for name in dir(item) if name[0] != "_"] for item in objects}
+    frames = {"segments": result.to_frame(), "changes": result.changes_frame()}
+    frames |= {"forecast": result.forecast(2).to_frame()}
+    frames |= {f"study {name}": getattr(study, name)() for name in TABLES}
+    found |= {f"columns of {name}": list(frame.columns) for name, frame in frames.items()}
+    found["quantities of a study"] = sorted(set(study.summary()["quantity"]))
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "two.csv").write_text("name,count\n" + "short,1\n" * 3 + "long,1\nlong,3\n" * 56)
+        failed, fitted = sorted(
+            json.loads(
+                command("fit", Path(scratch, "two.csv"), "--group", "name", "--dispersion", 1, "--json")
+            ),
+            key=lambda record: record["ok"],
+        )
+    return found | {
+        "keys of a failure": list(failed),
+        "keys of a fit": list(fitted),
+        "keys of a segment": list(fitted["segments"][0]),
+        "keys of show": list(json.loads(command("show", folder / "dated.json", "--json"))),
+        "columns of show": command("show", folder / "dated.json", "--csv").splitlines()[0].split(","),
+        "columns of simulate": command("simulate", "biinar1", "-n", 5).splitlines()[0].split(","),
+    }
+
+
+def figures(result):
+    """What a result holds, in plain values."""
+
+    def plain(value):
+        if dataclasses.is_dataclass(value):
+            return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        if isinstance(value, pd.Index):
+            return [str(label) for label in value]
+        if isinstance(value, np.ndarray | tuple | list):
+            return [plain(item) for item in value]
+        value = value.item() if isinstance(value, np.generic) else value
+        return None if value != value else value
+
+    derived = ("change_points", "orders", "n", "n_missing")
+    return plain(result) | {name: plain(getattr(result, name)) for name in derived}
+
+
+def simulations():
+    """Counts from every sampler, and past the first block of steps."""
+    regime = gpuinar.study.Regime
+    mixed = [regime([0.3, 0.2], 40), regime([0.5], 3, innovation="negative-binomial", size=2)]
+    scenarios = {"biinar3": "biinar3", "nbinar3": "nbinar3", "mixed": gpuinar.study.Scenario(mixed)}
+    return {
+        name: gpuinar.simulate(scenario, 700, replicates=2, seed=11).counts[:, ::35].tolist()
+        for name, scenario in scenarios.items()
+    }
+
+
+def _results():
+    coal = gpuinar.example("coal")
+    days = pd.date_range("2024-01-01", periods=112, name="day")
+    dated = pd.Series(gpuinar.simulate("biinar1", 112, seed=1).counts, days, name="cases")
+    gaps = dated.astype(float).drop(days[20:23])
+    gaps.iloc[[5, 70]] = np.nan
+    return {
+        "dated": gpuinar.fit(dated),
+        "gaps": gpuinar.fit(gaps),
+        "ga": gpuinar.fit(coal.to_numpy(), method="ga", ga=gpuinar.GASettings(**SMALL_GA)),
+        "penqlik": gpuinar.penqlik(coal, penalty=15),
+    }
+
+
+def _record_study(folder):
+    (folder / "study.toml").write_text(STUDY)
+    command("study", folder / "study.toml", "-o", folder / "study", "--chunk-size", 2)
+    study = gpuinar.study.load_study(folder / "study")
+    for table in (folder / "study").glob("*.csv"):
+        shutil.move(table, folder / f"finished-{table.name}")
+    for chunk in ("0000-000002.json", "0001-000000.json"):
+        (folder / "study" / "chunks" / chunk).unlink()
+    return study
+
+
+def main(folder):
+    warnings.simplefilter("ignore", gpuinar.GpuinarWarning)
+    folder.mkdir()
+    results = _results()
+    for name, result in results.items():
+        result.save(folder / f"{name}.json")
+    study = _record_study(folder)
+    # None of these holds a pandas object, whose pickles only the same pandas is sure to read.
+    pickled = {"result": results["ga"], "study": study, "simulation": gpuinar.simulate("nbinar1", 20)}
+    for name, value in pickled.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value, 4))
+    surface = {"signatures": signatures(), "flags": flags(), "names": names(folder)}
+    (folder / "surface.json").write_text(json.dumps(surface, indent=1) + "\n")
+    values = {name: figures(result) for name, result in results.items()} | {"simulations": simulations()}
+    (folder / "figures.json").write_text(json.dumps(values) + "\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
