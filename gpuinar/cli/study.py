@@ -53,8 +53,8 @@ def register(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the study, write its tables and print the main measures. Exit 1 if any fit failed."""
+    from gpuinar.clusters.opening import open_executor
     from gpuinar.study import run_study
-    from gpuinar.study.executors import open_executor
 
     settings = _settings(args)
     with open_executor(scheduler=args.scheduler, workers=args.workers) as executor:

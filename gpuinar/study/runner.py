@@ -7,13 +7,14 @@ from os import PathLike
 from typing import Any
 
 from gpuinar.checks import whole_number
+from gpuinar.clusters.mapping import map_chunks
+from gpuinar.clusters.workers import workers_of
 from gpuinar.engine.devices import select_devices
 from gpuinar.errors import GpuinarWarning
 from gpuinar.progress import progress_bar
 from gpuinar.simulation.scenarios import Scenario
-from gpuinar.study.chunks import chunks_left
+from gpuinar.study.chunks import chunks_left, run_chunk
 from gpuinar.study.design import DEFAULT_REPLICATES, Design, checked_design
-from gpuinar.study.executors import as_executor, finished_chunks
 from gpuinar.study.methods import Method
 from gpuinar.study.results import Study
 from gpuinar.study.store import Runs, Store
@@ -51,7 +52,7 @@ def run_study(
     """
     design = checked_design(scenarios, sizes, methods, replicates, seed)
     size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
-    executor = as_executor(executor)
+    executor = workers_of(executor)
     if executor is None:
         for method in design.methods:
             select_devices(method.options.get("device"))
@@ -62,7 +63,7 @@ def run_study(
         # Chunks silence these too, but those in threads could restore each other's filters out of turn.
         warnings.catch_warnings(action="ignore", category=GpuinarWarning),
         progress_bar(progress, "Fitting", sum(len(chunk.replicates) for chunk in chunks)) as bar,
-        closing(finished_chunks(chunks, executor)) as finished,
+        closing(map_chunks(run_chunk, chunks, executor, in_order=False)) as finished,
     ):
         for chunk, new in finished:
             if store:

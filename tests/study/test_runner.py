@@ -1,17 +1,17 @@
 """Running, killing, resuming and distributing studies."""
 
 import os
-import socket
 import subprocess
 import sys
 import time
-from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
 
 import gpuinar
-from gpuinar.study import Method, Regime, Scenario, executors, load_study, read_settings, run_study
+from gpuinar.clusters.opening import open_executor
+from gpuinar.study import Method, Regime, Scenario, load_study, read_settings, run_study
 
 # The exact search at one order compiles least, and each new process here has to compile.
 TOML = """
@@ -156,7 +156,7 @@ def test_threads_give_the_serial_result(file, serial):
 
 @pytest.mark.usefixtures("shared_compilations")
 def test_local_processes_give_the_serial_result(file, serial):
-    with executors.open_executor(workers=2) as pool:
+    with open_executor(workers=2) as pool:
         assert_same(run_study(**read_settings(file), executor=pool), serial)
 
 
@@ -175,7 +175,7 @@ def test_dask_gives_the_serial_result_when_a_worker_is_killed(file, serial, tmp_
     )
     with (
         cluster,
-        executors.open_executor(scheduler=cluster.scheduler_address) as client,
+        open_executor(scheduler=cluster.scheduler_address) as client,
         ThreadPoolExecutor(1) as thread,
     ):
         pids = client.run(os.getpid)
@@ -189,31 +189,3 @@ def test_dask_gives_the_serial_result_when_a_worker_is_killed(file, serial, tmp_
         assert_same(running.result(timeout=300), serial)
         assert busy[0] not in client.nthreads()
     assert_same(load_study(tmp_path), serial)
-
-
-def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
-    pytest.importorskip("distributed")
-    monkeypatch.setattr(executors, "_CONNECT_SECONDS", 0.2)
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
-        with (
-            pytest.raises(gpuinar.OptionError, match="Cannot reach"),
-            executors.open_executor(scheduler=address),
-        ):
-            pass
-
-
-def test_a_missing_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(gpuinar.OptionError, match=r"\[dask\]"), executors.open_executor(scheduler="unused"):
-        pass
-
-
-def test_a_lost_pool_is_explained():
-    class Lost(Executor):
-        def submit(self, *_):
-            raise BrokenExecutor
-
-    with pytest.raises(gpuinar.GpuinarError, match="resumes when run again"):
-        run_study("biinar1", 100, executor=Lost())
