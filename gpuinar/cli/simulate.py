@@ -44,7 +44,9 @@ def run(args: argparse.Namespace) -> int:
             raise OptionError(
                 f"Cannot write {args.output}: {error.strerror}. Choose another --output."
             ) from None
-    print(f"True change points: {list(truth.change_points)}; orders: {list(truth.orders)}", file=sys.stderr)
+    told = f"True change points: {list(truth.change_points)}; orders: {list(truth.orders)}"
+    told += f"; beta: {list(truth.beta)}" * any(truth.beta) + f"; kappa: {truth.kappa:g}" * (truth.kappa > 0)
+    print(told + f"; spikes: {list(truth.spikes)}" * bool(truth.spikes), file=sys.stderr)
     return 0
 
 
@@ -69,10 +71,14 @@ def _scenario(args: argparse.Namespace) -> "str | Scenario":
 
 
 def _as_csv(truth: "Simulation") -> str:
-    def lines(prefix: str, counts: list[int]) -> str:
-        return "".join(f"{prefix}{time},{count}\n" for time, count in enumerate(counts))
+    import numpy as np
+    import pandas as pd
 
-    if truth.counts.ndim == 1:
-        return "time,count\n" + lines("", truth.counts.tolist())
-    series = (lines(f"{number},", row.tolist()) for number, row in enumerate(truth.counts))
-    return "replicate,time,count\n" + "".join(series)
+    from gpuinar.storage.safe_csv import to_safe_csv
+
+    rows, n = np.atleast_2d(truth.counts).shape
+    columns = {"replicate": np.repeat(np.arange(rows), n)} if truth.counts.ndim == 2 else {}
+    columns |= {"time": np.tile(np.arange(n), rows), "count": truth.counts.ravel()}
+    terms = {} if truth.exposure is None else {"exposure": truth.exposure}
+    terms |= {} if truth.covariates is None else dict(truth.covariates)
+    return to_safe_csv(pd.DataFrame(columns | {name: np.tile(term, rows) for name, term in terms.items()}))

@@ -1,8 +1,7 @@
 """Data-generating processes: regimes, where they change, and the paper's named designs."""
 
 import math
-import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
 from typing import Any
@@ -11,24 +10,15 @@ import numpy as np
 
 from gpuinar.checks import is_number, one_of, whole_number
 from gpuinar.errors import OptionError
+from gpuinar.simulation.arguments import as_parts, as_tuple, number, number_list
+from gpuinar.simulation.terms import FACTORS, Covariate, Exposure, Season, Spike, position_at
 
 THINNINGS = ("binomial", "negative-binomial")
 INNOVATIONS = ("poisson", "geometric", "negative-binomial")
 
 # Together these keep every count far below 2**53, where float64 stops holding whole numbers.
-_LARGEST_MEAN = 1e12
+LARGEST_MEAN = 1e12
 _LARGEST_SCALE = 1e13
-
-
-def as_tuple(name: str, value: Any) -> tuple[Any, ...]:
-    """The items of a list, or a single number or name as the only item."""
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    if isinstance(value, str | numbers.Real):
-        return (value,)
-    if not isinstance(value, Iterable) or isinstance(value, dict | set):
-        raise OptionError(f"{name} must be a list, not {value!r}.")
-    return tuple(value)
 
 
 @dataclass(frozen=True)
@@ -41,6 +31,8 @@ class Regime:
         thinning: "binomial", or "negative-binomial" (each count begets a geometric number).
         innovation: "poisson", "geometric" or "negative-binomial".
         size: For negative-binomial innovations only: their variance is ``gamma + gamma**2 / size``.
+        beta: The feedback: this share of the last conditional mean is added to the next. By default a count
+            is then Poisson given its past, which is INGARCH(p, 1).
 
     >>> regime = Regime([0.3, 0.2], 2.0, innovation="geometric")
     >>> regime.order, regime.mean
@@ -53,6 +45,7 @@ class Regime:
     thinning: str = "binomial"
     innovation: str = "poisson"
     size: float | None = None
+    beta: float = 0.0
 
     def __post_init__(self) -> None:
         alpha = as_tuple("alpha", self.alpha)
@@ -60,12 +53,17 @@ class Regime:
             raise OptionError(f"alpha must hold numbers of at least 0, not {self.alpha!r}.")
         if math.fsum(alpha) > 1 - 1e-12:
             raise OptionError(f"alpha sums to {sum(alpha):g}, which is not stationary. Keep the sum below 1.")
+        object.__setattr__(self, "beta", number("beta", self.beta, 0, 1))
+        if self.beta and not any(alpha):
+            raise OptionError("beta feeds back the effect of past counts, so it needs an alpha above 0.")
+        if (total := math.fsum([*alpha, self.beta])) > 1 - 1e-12:
+            raise OptionError(f"alpha and beta sum to {total:g}, which is not stationary. Keep it below 1.")
         if not is_number(self.gamma, 0, math.inf) or self.gamma == 0:
             raise OptionError(f"gamma must be a positive number, not {self.gamma!r}.")
         object.__setattr__(self, "alpha", tuple(map(float, alpha)))
         object.__setattr__(self, "gamma", float(self.gamma))
-        if self.mean > _LARGEST_MEAN:
-            raise OptionError(f"The mean, gamma / (1 - sum(alpha)), is {self.mean:g}. Keep it within 1e12.")
+        if self.mean > LARGEST_MEAN:
+            raise OptionError(f"The stationary mean is {self.mean:g}. Keep it within 1e12.")
         one_of("thinning", self.thinning, THINNINGS)
         one_of("innovation", self.innovation, INNOVATIONS)
         self._check_size()
@@ -90,7 +88,7 @@ class Regime:
     @property
     def mean(self) -> float:
         """The stationary mean."""
-        return self.gamma / (1 - math.fsum(self.alpha))
+        return self.gamma / (1 - math.fsum(self.alpha) - self.beta)
 
 
 @dataclass(frozen=True)
@@ -102,6 +100,11 @@ class Scenario:
         locations: The changes as shares of the length (the paper's lambda), rounded down to a position.
         change_points: Instead of ``locations``: the number of observations before each change.
         name: The scenario's label in the tables of a study.
+        seasons, exposure, covariates, trend: The factors of the baseline ``s``, as in ``fit``: the regimes
+            then describe the counts divided by it. ``exposure`` is an ``Exposure``, a number, or a value for
+            each position. ``trend`` is the slope of ``log s`` for each step.
+        kappa: Adds noise that grows with the level, for a variance of ``mean * (1 + kappa * mean)``.
+        spikes: Counts that no regime explains.
 
     >>> Scenario([Regime([0.5], 1.0), Regime([0.2], 4.0)], locations=[0.3]).change_points_at(200)
     (60,)
@@ -112,6 +115,12 @@ class Scenario:
     locations: Sequence[float] | None = None
     change_points: Sequence[int] | None = None
     name: str = "custom"
+    seasons: Sequence[Season] = ()
+    exposure: Exposure | Sequence[float] | None = None
+    covariates: Sequence[Covariate] = ()
+    trend: float = 0.0
+    kappa: float = 0.0
+    spikes: Sequence[Spike] = ()
 
     def __post_init__(self) -> None:
         regimes = (self.regimes,) if isinstance(self.regimes, Regime) else as_tuple("regimes", self.regimes)
@@ -133,6 +142,33 @@ class Scenario:
         if self.change_points is not None:
             points = as_tuple("change_points", self.change_points)
             self._set_changes("change_points", tuple(whole_number("A change point", at, 1) for at in points))
+        self._set_terms()
+
+    def __hash__(self) -> int:
+        # A study looks its cells up by this, and given terms may hold a million values.
+        return hash((self.name, len(self.regimes)))
+
+    def _set_terms(self) -> None:
+        exposure: Any = self.exposure
+        if is_number(exposure, -math.inf, math.inf):
+            exposure = Exposure(*[number("exposure", exposure, *FACTORS)] * 2)
+        elif isinstance(exposure, Exposure | Mapping):
+            (exposure,) = as_parts("exposure", exposure, Exposure)
+        elif exposure is not None:
+            exposure = number_list("exposure", exposure, *FACTORS)
+        vars(self).update(
+            seasons=as_parts("seasons", self.seasons, Season),
+            exposure=exposure,
+            covariates=as_parts("covariates", self.covariates, Covariate),
+            trend=number("trend", self.trend, -10, 10),
+            kappa=number("kappa", self.kappa, 0, 1000),
+            spikes=as_parts("spikes", self.spikes, Spike),
+        )
+        # These four are the other columns of the file that the command writes.
+        names = ["replicate", "time", "count", "exposure", *(covariate.name for covariate in self.covariates)]
+        for name in names:
+            if names.count(name) > 1:
+                raise OptionError(f"The name {name!r} is taken. Give the covariate another.")
 
     def _set_changes(self, field: str, values: tuple[float, ...]) -> None:
         if len(values) != len(self.regimes) - 1:
@@ -148,13 +184,17 @@ class Scenario:
         """The order of each regime."""
         return tuple(regime.order for regime in self.regimes)
 
+    @property
+    def has_baseline(self) -> bool:
+        """Whether it has seasons, an exposure, covariates or a trend."""
+        return bool(self.seasons or self.covariates or self.trend or self.exposure is not None)
+
     def change_points_at(self, n: int) -> tuple[int, ...]:
         """The number of observations before each change, in a series of ``n``."""
         if self.change_points is not None:
             points = tuple(self.change_points)
         elif self.locations is not None:
-            # The nudge keeps 0.29 of 100 at 29, where the product alone is 28.999...
-            points = tuple(math.floor(share * n * (1 + 1e-14)) for share in self.locations)
+            points = tuple(position_at(share, n) for share in self.locations)
         else:
             points = tuple(j * n // len(self.regimes) for j in range(1, len(self.regimes)))
         if any(start >= stop for start, stop in pairwise((0, *points, n))):

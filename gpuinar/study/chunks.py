@@ -12,6 +12,7 @@ from gpuinar._version import __version__
 from gpuinar.engine.devices import select_devices
 from gpuinar.errors import GpuinarError, GpuinarWarning
 from gpuinar.result import Failure, Result
+from gpuinar.simulation.baselines import baseline_of
 from gpuinar.simulation.series import draw
 from gpuinar.study.design import Cell
 from gpuinar.study.methods import KNOWN
@@ -69,7 +70,12 @@ def chunks_left(cell: Cell, seed: int, done: Container[int], chunk_size: int | N
 
 def run_chunk(chunk: Chunk) -> list[Run]:
     """Simulate and fit. Each run is charged an equal share of the time that the fits took."""
-    counts = draw(chunk.cell.scenario, chunk.cell.n, chunk.replicates, chunk.seed)
+    counts = draw(
+        chunk.cell.scenario,
+        baseline_of(chunk.cell.scenario, chunk.cell.n, chunk.seed),
+        chunk.replicates,
+        chunk.seed,
+    )
     started = time.perf_counter()
     # Advice on a single fit is noise where the truth is known and the measures show the effect.
     with warnings.catch_warnings(action="ignore", category=GpuinarWarning):

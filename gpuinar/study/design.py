@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from gpuinar.checks import whole_number
 from gpuinar.errors import OptionError
-from gpuinar.simulation.scenarios import Scenario, as_scenario, as_tuple
+from gpuinar.simulation.arguments import as_tuple
+from gpuinar.simulation.scenarios import Scenario, as_scenario
 from gpuinar.simulation.series import MOST_COUNTS
 from gpuinar.study.methods import Method, as_method
 

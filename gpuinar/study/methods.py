@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from gpuinar.checks import is_number, one_of, whole_number
@@ -10,6 +10,7 @@ from gpuinar.errors import OptionError
 from gpuinar.ga_settings import GASettings
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.options import METHODS, Options
+from gpuinar.simulation.arguments import check_keys
 
 KNOWN = "known"
 _PRESETS: dict[str, dict[str, Any]] = {
@@ -73,14 +74,6 @@ class Method:
 def as_method(method: str | Method) -> Method:
     """The method itself, or the ready-made one of that name."""
     return method if isinstance(method, Method) else Method(method)
-
-
-def check_keys(what: str, given: Mapping[str, Any], allowed: type | tuple[str, ...]) -> None:
-    """Refuse any key that is not among ``allowed``, or not a field of that dataclass."""
-    names = allowed if isinstance(allowed, tuple) else tuple(field.name for field in fields(allowed))
-    for key in given:
-        if key not in names:
-            raise OptionError(f"{what} has no setting {key!r}. Choose from {', '.join(names)}.")
 
 
 def _preset(name: str) -> dict[str, Any] | None:

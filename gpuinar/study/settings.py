@@ -9,9 +9,10 @@ from typing import Any
 
 from gpuinar.errors import OptionError
 from gpuinar.ga_settings import GASettings
-from gpuinar.simulation.scenarios import Regime, Scenario, as_scenario, as_tuple, dirichlet_alpha
+from gpuinar.simulation.arguments import as_tuple, check_keys, require
+from gpuinar.simulation.scenarios import Regime, Scenario, as_scenario, dirichlet_alpha
 from gpuinar.study.design import Design
-from gpuinar.study.methods import Method, as_method, check_keys
+from gpuinar.study.methods import Method, as_method
 
 _KEYS = ("scenarios", "sizes", "methods", "replicates", "seed", "scenario", "method")
 
@@ -82,30 +83,24 @@ def _each(kind: str, tables: Any, build: Callable[[dict[str, Any]], Any]) -> lis
     return built
 
 
-def _require(table: dict[str, Any], *keys: str) -> None:
-    for key in keys:
-        if key not in table:
-            raise OptionError(f"{key} is missing. Add it.")
-
-
 def _scenario(table: dict[str, Any]) -> Scenario:
     check_keys("A scenario", table, Scenario)
-    _require(table, "regimes")
+    require(table, "regimes")
     options = dict(table)
     return Scenario(_each("regime", options.pop("regimes"), _regime), **options)
 
 
 def _regime(table: dict[str, Any]) -> Regime:
     check_keys("A regime", table, Regime)
-    _require(table, "alpha", "gamma")
+    require(table, "alpha", "gamma")
     alpha = table["alpha"]
     if isinstance(alpha, dict):
         check_keys("A random alpha", alpha, ("order", "total", "concentration", "seed"))
-        _require(alpha, "order", "total")
+        require(alpha, "order", "total")
         alpha = dirichlet_alpha(**alpha)
     return Regime(**table | {"alpha": alpha})
 
 
 def _method(table: dict[str, Any]) -> Method:
-    _require(table, "name")
+    require(table, "name")
     return Method(**table)
