@@ -1,46 +1,52 @@
-"""A whole `gpuinar fit` process, with and without its cache, beside one that imports JAX and jits a sum."""
+"""Whole processes, with and without the cache, beside one that imports JAX and jits an addition."""
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 from harness import start, table, timed
-from workloads import SHARED
+from workloads import paper_series
 
-BASELINE = [sys.executable, "-c", "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"]
+BASELINE = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
+LIBRARY = "import gpuinar, numpy; print(gpuinar.fit(numpy.loadtxt({file!r}), device={device!r}).summary())"
+
+
+def seconds(arguments: list[str], cache: Path) -> tuple[float, float]:
+    """The wall-clock and CPU time of one Python process."""
+    environment = {name: value for name, value in os.environ.items() if "_CACHE" not in name}
+    options = {"env": environment | {"GPUINAR_CACHE_DIR": str(cache)}, "check": True, "capture_output": True}
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    wall = timed(subprocess.run, [sys.executable, *arguments], **options)[1]
+    return wall, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
 def main() -> None:
-    args = start(__doc__, runs=3)
-    polio = SHARED / "series" / "polio.csv"
-    source = [str(polio)] if polio.exists() else ["--example", "coal"]
-    command = [
-        sys.executable,
-        "-m",
-        "gpuinar",
-        "fit",
-        *source,
-        *(["--device", args.device] if args.device else []),
-    ]
-    environment = {name: value for name, value in os.environ.items() if "_CACHE" not in name}
-    times = []
-    for _ in range(args.runs):
-        with tempfile.TemporaryDirectory() as cache:
-            options = {
-                "env": environment | {"GPUINAR_CACHE_DIR": cache},
-                "check": True,
-                "capture_output": True,
-            }
-            times.append([timed(subprocess.run, step, **options)[1] for step in (BASELINE, command, command)])
-    medians = np.median(times, axis=0)
-    labels = ("Import JAX and jit one addition", "`gpuinar fit`, empty cache", "`gpuinar fit`, again")
-    rows = [
-        (label, f"{time:.1f}", f"{time / medians[0]:.1f}")
-        for label, time in zip(labels, medians, strict=True)
-    ]
-    table((f"Process ({'polio' if polio.exists() else 'coal'})", "Seconds", "Ratio"), rows)
+    args = start(__doc__, runs=5)
+    with tempfile.TemporaryDirectory() as folder:
+        file, cache = str(Path(folder, "counts.csv")), Path(folder, "cache")
+        np.savetxt(file, paper_series(1)[0][0], fmt="%d")
+        library = ["-c", LIBRARY.format(file=file, device=args.device)]
+        command = ["-m", "gpuinar", "fit", file, *(["--device", args.device] if args.device else [])]
+        first = seconds(library, cache)
+        steps = ["-c", BASELINE], library, command
+        unit, *again = np.median([[seconds(step, cache) for step in steps] for _ in range(args.runs)], axis=0)
+    times = {
+        "Import JAX and jit one addition": unit,
+        "`fit` and `summary`, empty cache": first,
+        "`fit` and `summary`, a later process": again[0],
+        "`gpuinar fit`, a later process": again[1],
+    }
+    table(
+        ("Process (n=1000)", "Seconds", "Ratio", "CPU seconds", "Ratio"),
+        (
+            (label, *(f"{x:.1f}" for x in (wall, wall / unit[0], cpu, cpu / unit[1])))
+            for label, (wall, cpu) in times.items()
+        ),
+    )
 
 
 if __name__ == "__main__":

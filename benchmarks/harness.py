@@ -15,7 +15,7 @@ from typing import Any
 import jax
 
 import gpuinar
-from gpuinar.engine.devices import select_devices
+from gpuinar.engine.devices import Devices, select_devices
 
 
 def start(description: str | None, sections: Sequence[str] = (), **counts: int) -> argparse.Namespace:
@@ -31,13 +31,23 @@ def start(description: str | None, sections: Sequence[str] = (), **counts: int) 
         parser.add_argument("--" + name.replace("_", "-"), type=int, default=default, help="how many")
     args = parser.parse_args()
     warnings.simplefilter("ignore", gpuinar.GpuinarWarning)
+    devices = use_device(args.device)
     if not args.child:
-        devices = select_devices(args.device)
         print(
             f"{len(devices)} x {devices[0].device_kind}, {os.cpu_count()} cores, Python "
             f"{platform.python_version()}, JAX {jax.__version__}, gpuinar {gpuinar.__version__}"
         )
     return args
+
+
+def use_device(name: str | None) -> Devices:
+    """Make ``name`` JAX's default, so that it also holds for calls that are not passed a device."""
+    if name and name.startswith("cpu"):
+        jax.config.update("jax_platforms", "cpu")
+    devices = select_devices(name)
+    if name:
+        jax.config.update("jax_default_device", devices[0] if len(devices) == 1 else devices[0].platform)
+    return devices
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:

@@ -1,0 +1,180 @@
+"""What each workload would ask of an A100, as counts: launches in sequence, host reads, bytes and memory.
+
+It needs jax[cuda13] or jax[cuda12], but no card and no driver, and it times nothing. gpuinar is handed an A100
+that can only compile, and so chooses a card's shapes. Each kernel is compiled for that card, and run on the CPU
+with a counter in every loop.
+"""
+
+import os
+
+os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
+
+import argparse
+import gc
+import sys
+import threading
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import jax
+import numpy as np
+from accelerator_trips import Compiled, Traced
+from harness import table
+from jax.experimental.topologies import get_topology_desc
+from workloads import long_series, paper_series
+
+import gpuinar
+from gpuinar.engine import launch
+from gpuinar.engine.devices import select_devices
+from gpuinar.engine.programs import Program
+from gpuinar.engine.settings import compiler_options
+
+# NVIDIA's figures for the A100 SXM4 with 80 GB, under the names of XLA's GpuDeviceInfoProto.
+A100 = {
+    "cuda_compute_capability": "{ major: 8 minor: 0 }",
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "device_memory_size": 85_100_068_864,
+    "memory_bandwidth": 2_039_040_000_000,
+    "l2_cache_size": 40 * 2**20,
+    "shared_memory_per_core": 164 * 1024,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 163 * 1024,
+    "registers_per_core_limit": 2**16,
+    "registers_per_block_limit": 2**16,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+}
+# Name: series, points in each, options.
+WORKLOADS = {
+    "fit": (1, 1000, {}),
+    "ga": (1, 1000, {"method": "ga"}),
+    "256x1000": (256, 1000, {}),
+    "1024x100": (1024, 100, {}),
+    "1024x1000": (1024, 1000, {}),
+    "100000": (1, 100_000, {}),
+    "1000000": (1, 1_000_000, {}),
+}
+
+
+def compile_only_a100() -> Any:
+    figures = " ".join(f"{name}: {value}" for name, value in A100.items())
+    description = (
+        f'platform_name: "CUDA" device_description_str: "NVIDIA A100" gpu_device_info {{ {figures} }} '
+        "dnn_version_info { major: 9 minor: 10 }"
+    )
+    try:
+        return get_topology_desc(platform="cuda", target_config=description, topology="1x1x1").devices[0]
+    except (RuntimeError, NotImplementedError) as error:
+        sys.exit(f'JAX cannot compile for CUDA here ({error}). Install it with pip install ".[cuda]".')
+
+
+def size(values: Any) -> int:
+    return sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves(values))
+
+
+class Ledger:
+    """Stands in for the card, and keeps the account of one workload at a time."""
+
+    def __init__(self) -> None:
+        (self._cpu,) = select_devices("cpu:0")
+        self._card = compile_only_a100()
+        self._lock = threading.RLock()
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        self.moved = self.memory = self.fetches = 0
+        self.kernels: dict[str, Counter] = defaultdict(Counter)
+        gc.collect()
+        with (
+            patch.object(launch, "executable", self._stand_in),
+            patch.object(launch, "placement", lambda *_: jax.sharding.SingleDeviceSharding(self._cpu)),
+            launch.watching(self._watch),
+            jax.default_device(self._card),
+        ):
+            yield
+
+    def total(self, what: str) -> int:
+        return sum(counts[what] for counts in self.kernels.values())
+
+    def _watch(self, event: launch.Event) -> None:
+        fetched = event.kind == "fetch"
+        crossing = [leaf for leaf in jax.tree.leaves(event.values) if isinstance(leaf, jax.Array) == fetched]
+        with self._lock:
+            self.moved += size(crossing)
+            self.fetches += fetched
+
+    def _stand_in(self, program: Program) -> Callable[..., Any]:
+        shapes = jax.tree.leaves(program.shapes)
+        with jax.default_device(self._cpu):
+            traced = Traced(program.kernel, program.shapes)
+            on_cpu, on_card = (
+                Program(function, tuple(shapes), (device,), ()).lower().compile(compiler_options(device))
+                for function, device in ((traced.counted, self._cpu), (traced.named, self._card))
+            )
+        code, needs = Compiled(on_card.as_text()), on_card.memory_analysis()
+        working = needs.temp_size_in_bytes + needs.output_size_in_bytes
+        kernel = program.kernel
+        while isinstance(kernel, partial):
+            kernel = kernel.keywords.get("kernel", kernel.func)
+
+        def run(*arguments: Any) -> Any:
+            leaves = jax.tree.leaves(arguments)
+            with self._lock, jax.default_device(self._cpu):  # A card runs its programs one after another.
+                held = size(jax.live_arrays("cpu")) + size(
+                    [a for a in leaves if not isinstance(a, jax.Array)]
+                )
+                self.memory = max(self.memory, held + working)
+                outputs, trips = on_cpu(*leaves)
+                self.kernels[kernel.__name__] += code.count(np.asarray(trips), 1) + Counter(programs=1)
+            return outputs
+
+        return run
+
+
+def rows(names: list[str], details: list[tuple]) -> Iterator[tuple]:
+    ledger = Ledger()
+    for name in names:
+        count, n, options = WORKLOADS[name]
+        series = [long_series(n).counts] if n > 1000 else [counts for counts, _ in paper_series(count, n)]
+        with ledger.recording():
+            if count == 1:
+                gpuinar.fit(series[0], progress=False, **options)
+            else:
+                results = gpuinar.fit_many(series, progress=False, **options)
+                assert all(isinstance(result, gpuinar.Result) for result in results)
+        label = f"`fit`, n={n:,}" if count == 1 else f"`fit_many`, {count:,} series of {n:,}"
+        label += "".join(f', `{option}="{value}"`' for option, value in options.items())
+        launches, reads = ledger.total("launches"), ledger.total("reads") + ledger.fetches
+        counts = ledger.total("programs"), launches, round(launches / count), reads
+        yield label, *(f"{c:,}" for c in counts), f"{ledger.moved / 1e6:,.2f}", f"{ledger.memory / 1e6:,.0f}"
+        for kernel, own in ledger.kernels.items():
+            details.append((name, kernel, *(f"{own[what]:,}" for what in ("programs", "launches", "reads"))))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS), help="workloads")
+    parser.add_argument("--kernels", action="store_true", help="also give each kernel's share")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", gpuinar.GpuinarWarning)
+    print(f"Compiled for an A100 by JAX {jax.__version__}; gpuinar {gpuinar.__version__}")
+    details: list[tuple] = []
+    header = "Programs run", "Launches in sequence", "A series", "Host reads", "MB moved", "Device memory, MB"
+    table(("Workload", *header), rows(args.only, details))
+    if args.kernels:
+        table(("Workload", "Kernel", "Runs", "Launches", "Reads in loops and branches"), details)
+
+
+if __name__ == "__main__":
+    main()
