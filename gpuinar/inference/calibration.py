@@ -1,82 +1,57 @@
-"""How far a wrong location can beat the true one by chance, found by simulating the fitted model.
+"""How far a wrong location can beat the true one by chance.
 
-Moving a change away from its true place adds one loss difference a row, so on each side the criterion is
-a random walk that drifts upwards. The lowest point of the two walks is the estimate's lead over the truth.
-
-Sharper changes have smaller leads, and a fit exaggerates a change, since it was placed where it looks
-sharpest. So the threshold never goes below that of the faintest change, whose walks are Brownian motions.
+Moving a change away from its true place adds one loss difference a row, so on each side the criterion is a
+random walk that drifts upwards. However small its drift, the depth of its lowest point is nearly exponential,
+with the dispersion of the rows that it crosses as its mean (Siegmund 1988).
 """
 
 import numpy as np
 
-from gpuinar.inference.distribution import draw
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.inference.plausible import plausible_dispersions, plausible_theta
+from gpuinar.model.series import half_deviances
 
-_PATHS = 2000
-_STEPS = (5, 40)
-# After this many of its time scales, a walk is over three standard deviations above its start.
-_TIME_SCALES = 10
-
-
-def extra_loss(counts: np.ndarray, means: np.ndarray, other_means: np.ndarray) -> np.ndarray:
-    """What each row's half-deviance gains under ``other_means`` in place of ``means``."""
-    return other_means - means - counts * np.log(other_means / means)
+# A walk in steps of d standard deviations falls less than a continuous one, by 0.583 d.
+_OVERSHOOT = 0.583
+_MOST_OVERSHOOT = 0.3  # as a share of the threshold
+_NEARBY_ROWS = 20
+# Moved rows may be this many times calmer than the segment that claims them, and at first calmer still.
+_CALMER, _ROWS_TO_TELL = 3, 3
 
 
-def lead_quantile(model: FittedModel, change: int, level: float) -> float:
-    """The lead, in half-deviance, that the best location has over the true one with chance ``1 - level``."""
-    generator = np.random.default_rng([model.options.seed, change])
-    pair = (change, change + 1)
-    order = int(model.orders[change : change + 2].max())
-    theta = model.theta[change : change + 2, : order + 1]
-    steps = [_steps(model, segment, theta[1 - side]) for side, segment in enumerate(pair)]
-    # The paths start from the observed past, and run on across the change as the lags of the model do.
-    past = model.series.design(start := model.bounds[change + 1] - steps[0], start + 1, order)[0, :0:-1]
-    paths = np.empty((order + sum(steps), _PATHS))
-    paths[:order] = past[:, None]
-    # The real walk is scored with estimates, so each path is scored with its own, as far from its truth.
-    estimates = np.zeros((2, order + 1, _PATHS))
-    for drawn, segment in zip(estimates, pair, strict=True):
-        drawn[: model.orders[segment] + 1] = plausible_theta(generator, model, segment, _PATHS)
-    lead, faint_lead = np.zeros((2, _PATHS))
-    for side, segment in enumerate(pair):
-        dispersions = plausible_dispersions(generator, model, segment, _PATHS)
-        stretch = paths[side * steps[0] :][: order + steps[side]]
-        losses = _simulate(generator, stretch, theta[side], dispersions, estimates[[side, 1 - side]])
-        walk = np.cumsum(losses if side else losses[::-1], axis=0)
-        # A walk that is still low takes small steps. The further fall of a Brownian motion is exponential.
-        fall = generator.exponential(dispersions)
-        lead = np.maximum(lead, -np.minimum(walk.min(axis=0), walk[-1] - fall))
-        faint_lead = np.maximum(faint_lead, fall)
-    return float(np.quantile([lead, faint_lead], level, axis=1, method="higher").max())
+def thresholds(model: FittedModel, change: int, rows: np.ndarray, level: float) -> np.ndarray:
+    """The lead, in half-deviance, that the best place would seldom have if the change were at each row.
+
+    A change at an earlier row gives the rows in between to the later segment, and the other way round. So
+    each side has the other's dispersion, unless the rows that would move are plainly too calm to have it.
+    """
+    estimate, found = model.bounds[change + 1], np.empty(len(rows))
+    for claimant, side in ((change + 1, rows < estimate), (change, rows >= estimate)):
+        moved = np.abs(rows[side] - estimate)
+        crossed = (
+            model.residuals[rows[0] : estimate][::-1]
+            if claimant > change
+            else model.residuals[estimate : rows[-1]]
+        )
+        calm = np.append(0, np.cumsum(crossed**2))[moved] / np.maximum(moved, 1)
+        own = model.dispersions[claimant]
+        dispersion = np.minimum(
+            own, _CALMER * np.maximum(calm, 1) + own * np.exp(-np.minimum(moved / _ROWS_TO_TELL, 50))
+        )
+        found[side] = dispersion * _depth(model, change, claimant, level)
+    return found
 
 
-def _steps(model: FittedModel, segment: int, other_theta: np.ndarray) -> int:
-    """How many rows of a segment to simulate: few, if they soon tell it from its neighbour."""
-    start, stop = model.bounds[segment : segment + 2]
-    stop = min(stop, start + 1000)
-    means = model.means[start:stop]
-    other_means = model.series.design(start, stop, len(other_theta) - 1) @ other_theta
-    drift = extra_loss(means, means, other_means).mean()
-    variance = model.dispersions[segment] * np.mean(means * np.log(other_means / means) ** 2)
-    time_scale = variance / drift**2 if drift > 1e-12 else np.inf
-    return int(min(np.clip(_TIME_SCALES * time_scale, *_STEPS), stop - start))
-
-
-def _simulate(
-    generator: np.random.Generator,
-    paths: np.ndarray,
-    theta: np.ndarray,
-    dispersions: np.ndarray,
-    estimates: np.ndarray,
-) -> np.ndarray:
-    """Fill ``paths`` after its first lags, and give each row's extra loss under the second ``estimates``."""
-    order = len(theta) - 1
-    losses = np.empty_like(paths[order:])
-    for step in range(len(losses)):
-        lags = paths[step : step + order]
-        paths[step + order] = draw(generator, theta[0] + theta[:0:-1] @ lags, dispersions)
-        means = estimates[:, 0] + np.einsum("mkp,kp->mp", estimates[:, :0:-1], lags)
-        losses[step] = extra_loss(paths[step + order], *means)
-    return losses
+def _depth(model: FittedModel, change: int, claimant: int, level: float) -> float:
+    """The threshold on one side, in dispersions."""
+    df, tail = model.degrees_of_freedom[claimant], 1 - np.sqrt(level)
+    # The exponential's quantile when its mean is estimated: as a t distribution is to a normal one.
+    depth = df / 2 * np.expm1(-2 / df * np.log(tail))
+    estimate, (start, stop) = model.bounds[change + 1], model.bounds[claimant : claimant + 2]
+    start, stop = max(start, estimate - _NEARBY_ROWS), min(stop, estimate + _NEARBY_ROWS)
+    other = model.means_under(2 * change + 1 - claimant, start, stop)
+    step = np.sqrt(
+        2
+        * half_deviances(model.means[start:stop], other, model.series.kappa).clip(0)
+        / model.dispersions[claimant]
+    )
+    return float(depth - min(_OVERSHOOT * np.median(step), _MOST_OVERSHOOT * depth))

@@ -7,11 +7,14 @@ import numpy as np
 from gpuinar.checks import whole_number
 from gpuinar.errors import OptionError
 from gpuinar.frozen import Frozen
-from gpuinar.inference.correlation import correlogram, standardised_residuals
+from gpuinar.inference.correlation import correlogram, lagged_products, standardised_residuals
+from gpuinar.inference.covariance import ZERO_ALPHA
 from gpuinar.inference.distribution import cumulative
 from gpuinar.inference.fitted import FittedModel
 
 _SPARE_LAGS = 20
+_DOUBT = 0.7
+_EFFECT_ROWS = 20_000  # beyond this many, what the effects take is too small to matter
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -19,8 +22,8 @@ class Diagnostics(Frozen):
     """What ``Result.diagnostics`` returns.
 
     Attributes:
-        fitted: The conditional mean at each position; NaN where the observation is missing.
-        residuals: The Pearson residuals, ``(count - fitted) / sqrt(fitted)``, likewise.
+        fitted: The conditional mean at each position; NaN at gaps and spikes.
+        residuals: Pearson's, ``(count - fitted) / sqrt(fitted * (1 + kappa * fitted))``, likewise.
         dispersions: Each segment's Pearson dispersion: 1 for Poisson variance.
         autocorrelation: At lags 1, 2, ..., of the residuals once each segment's are centred and scaled.
         ljung_box, ljung_box_df, ljung_box_p: The Ljung-Box test over those lags. A small p says that
@@ -52,12 +55,15 @@ def diagnose(model: FittedModel, lags: int | None, bins: int) -> Diagnostics:
     """All the diagnostics of a fit."""
     from scipy.special import chdtrc
 
-    # A segment's fit removes the correlation at its own lags, but only from its share of the rows.
-    spent = round(float(np.average(model.orders, weights=np.diff(model.bounds))))
-    lags, bins = _checked_lags(lags, spent, model.series.n), whole_number("bins", bins, 2, 100)
-    correlation, variance = correlogram(standardised_residuals(model), ~np.isnan(model.series.counts), lags)
-    paired = variance > 0
-    statistic = float(np.sum(correlation[paired] ** 2 / variance[paired]))
+    # A fit removes the correlation at a lag only where it is free to, and only from its share of the rows.
+    free = np.count_nonzero(model.theta[:, 1:] > ZERO_ALPHA, axis=1) + (model.betas > 0)
+    order, spent = (round(float(np.average(v, weights=model.lengths))) for v in (model.orders, free))
+    lags, bins = _checked_lags(lags, max(order, spent), model.series.n), whole_number("bins", bins, 2, 100)
+    correlation, variance = correlogram(model, lagged_products(standardised_residuals(model), lags))
+    bias, doubt = _fitting_bias(model, lags)
+    paired, pairs = variance > 0, variance * (model.series.n + 2)
+    statistic = float(np.sum((correlation - bias * pairs)[paired] ** 2 / (variance + doubt**2)[paired]))
+    statistic *= bool(correlation.any())
     df = max(int(paired.sum()) - spent, 1)
     return Diagnostics(
         fitted=model.by_position(model.means),
@@ -71,6 +77,35 @@ def diagnose(model: FittedModel, lags: int | None, bins: int) -> Diagnostics:
     )
 
 
+def _fitting_bias(model: FittedModel, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """What fitting does to each autocorrelation of a correct model, and how far that figure may be out.
+
+    Each segment lowers them by about one over its length, which adds up when segments are many. The textbook
+    statistic tolerates one segment's worth, so that much is left in.
+    """
+    n, count, lag = model.series.n, model.n_changes + 1, np.arange(1, lags + 1)[None]
+    lengths, orders = model.lengths[:, None], model.orders[:, None]
+    is_free = np.pad(model.theta[:, 1:], [(0, 0), (0, lags)])[:, :lags] > ZERO_ALPHA
+    # A lag that is held at 0 keeps a negative correlation, which is half normal.
+    held = ((lag <= orders) & ~is_free) * lengths * (not model.level_only)
+    bias = -np.sqrt(2 / np.pi) * (np.sqrt(held).sum(axis=0) - np.sqrt(held.sum(axis=0)))
+    bias -= (1 - 1 / count) * np.sum(np.maximum(1 - lag / lengths, 0) * (~is_free & (held == 0)), axis=0)
+    # The estimates' own bias reaches to twice the order, and then fades as the lags do.
+    reach = np.maximum(lag / np.maximum(orders, 1) - 2, 0)
+    doubt = (1 - 1 / count) * _DOUBT * np.sum(model.persistence[:, None] ** reach * (orders > 0), axis=0)
+    return (bias - _effect_autocorrelations(model, lags)) / n, doubt / n
+
+
+def _effect_autocorrelations(model: FittedModel, lags: int) -> np.ndarray:
+    """The summed autocorrelations of the directions that the baseline's effects take from the residuals."""
+    if not model.n_effects:
+        return np.zeros(lags)
+    positions = np.arange(min(len(model.series.counts), _EFFECT_ROWS))
+    columns = model.effect_columns(positions)
+    directions = np.linalg.qr(columns - columns.mean(axis=0, keepdims=True)).Q
+    return np.sum([lagged_products(direction, lags)[1:] for direction in directions.T], axis=0)
+
+
 def _checked_lags(lags: int | None, spent: int, n: int) -> int:
     if lags is None:
         return spent + int(np.clip(n // 5 - spent, 3, _SPARE_LAGS))
@@ -82,7 +117,8 @@ def _checked_lags(lags: int | None, spent: int, n: int) -> int:
 
 def _pit_heights(model: FittedModel, bins: int) -> np.ndarray:
     """Each count spreads its weight evenly over the jump that the distribution function takes at it."""
-    counts, dispersions = model.series.response, model.by_row(model.dispersions)
+    counts = model.series.response
+    dispersions = model.by_row(model.dispersions) * (1 + model.series.kappa * model.means)
     low, high = (cumulative(counts - step, model.means, dispersions) for step in (1, 0))
     width = np.maximum(high - low, 1e-300)
     shares = [np.mean(np.clip(edge - low, 0, width) / width) for edge in np.arange(1, bins) / bins]

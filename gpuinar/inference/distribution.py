@@ -2,13 +2,14 @@
 
 Given its past, a count has the fitted mean and ``dispersion`` times that as its variance. It is negative
 binomial above a dispersion of 1, Poisson at 1, and below 1 binomial with the nearest number of trials.
+Where the variance grows with ``kappa``, the dispersion meant here is ``phi * (1 + kappa * mean)``.
 """
 
 import numpy as np
 
 # Nearer to 1 than this, the other two families are Poisson but for rounding errors.
 _POISSON_BAND = 1e-3
-_LARGEST_MEAN = 1e15
+LARGEST_MEAN = 1e15
 
 
 def family(dispersion: float) -> str:
@@ -25,8 +26,8 @@ def _trials(means: np.ndarray, dispersions: np.ndarray) -> np.ndarray:
 def draw(generator: np.random.Generator, means: np.ndarray, dispersions: np.ndarray) -> np.ndarray:
     """One count for each mean and dispersion, as floats."""
     over, under = dispersions > 1 + _POISSON_BAND, dispersions < 1 - _POISSON_BAND
-    rates, excess = np.minimum(means, _LARGEST_MEAN), dispersions[over] - 1
-    rates[over] = np.minimum(generator.standard_gamma(rates[over] / excess) * excess, _LARGEST_MEAN)
+    rates, excess = np.minimum(means, LARGEST_MEAN), dispersions[over] - 1
+    rates[over] = np.minimum(generator.standard_gamma(rates[over] / excess) * excess, LARGEST_MEAN)
     counts, trials = np.empty(len(means)), _trials(rates[under], dispersions[under])
     counts[~under] = generator.poisson(rates[~under])
     counts[under] = generator.binomial(trials.astype(np.int64), rates[under] / trials)

@@ -1,6 +1,6 @@
 """A fitted model as arrays over the observed rows, which is all that inference sees."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +11,12 @@ from gpuinar.engine.requests import T, Task
 from gpuinar.engine.runner import Engine
 from gpuinar.errors import OptionError
 from gpuinar.model.criterion import DISPERSION_FLOOR, Criterion, min_spans
+from gpuinar.model.feedback import shortest_spans
 from gpuinar.model.series import CountSeries
 from gpuinar.model.terms import Terms
 from gpuinar.options import Options
+
+_PIECE = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +29,7 @@ class FittedModel:
     theta: np.ndarray  # (segments, 21): gamma, then alpha padded with zeros
     options: Options
     dispersion: float
-    betas: (
-        np.ndarray
-    )  # (segments,): segment j's theta multiplies the design of series.with_feedback(betas[j])
+    betas: np.ndarray  # (segments,): a row of theta multiplies the design of series.with_feedback(beta)
     level_only: bool = False  # every row of theta then holds the same alpha
     terms: Terms | None = None
     unit: float = 1.0  # series.baseline is the terms' baseline over this
@@ -49,14 +50,41 @@ class FittedModel:
         return (self.series.response - self.means) / np.sqrt(self.series.variance(self.means))
 
     @cached_property
+    def lengths(self) -> np.ndarray:
+        """Each segment's number of rows."""
+        return self.bounds[1:] - self.bounds[:-1]
+
+    @cached_property
+    def rates(self) -> np.ndarray:
+        """Each segment's mean count for a unit of ``series.baseline``."""
+        return self.totals(self.series.response) / self.totals(self.series.scale)
+
+    @cached_property
+    def persistence(self) -> np.ndarray:
+        """The share of a lasting shift in the past that each segment's mean follows: the sum of its lags."""
+        return np.add.reduce(self.theta[:, 1:], axis=1)
+
+    @cached_property
+    def known_intervals(self) -> dict[tuple[int, float], tuple[int, int]]:
+        """The location intervals found so far, by change and level."""
+        return {}
+
+    @property
+    def n_effects(self) -> int:
+        """The number of estimated coefficients in the baseline."""
+        return 0 if self.terms is None else self.terms.coefficients.size
+
+    @cached_property
     def degrees_of_freedom(self) -> np.ndarray:
-        """Each segment's observations less its parameters."""
-        return np.diff(self.bounds) - self.orders - 1
+        """Each segment's observations less its own parameters, and less its share of the common ones."""
+        share = self.lengths / self.series.n
+        lags = self.orders * share if self.level_only else self.orders + (self.betas > 0)
+        return np.maximum(self.lengths - 1 - lags - self.n_effects * share, 1)
 
     @cached_property
     def pearson_dispersions(self) -> np.ndarray:
         """Each segment's Pearson chi-square over its degrees of freedom."""
-        return np.add.reduceat(self.residuals**2, self.bounds[:-1]) / self.degrees_of_freedom
+        return self.totals(self.residuals**2) / self.degrees_of_freedom
 
     @cached_property
     def dispersions(self) -> np.ndarray:
@@ -67,28 +95,84 @@ class FittedModel:
     def criterion(self) -> Criterion:
         """The MDL that the result reports, over the orders that its options admit."""
         # `score` accepts order 0, but as in `fit` it competes only where it was asked for.
-        lowest = min(1, self.orders.min()) if self.options.method == "given" else self.options.min_order
+        lowest = self.orders.min(initial=1) if self.options.method == "given" else self.options.min_order
         spans = min_spans(self.options.min_span)
         return Criterion(self.series.n, self.dispersion, int(lowest), self.options.max_order, spans)
 
+    @cached_property
+    def spans(self) -> np.ndarray:
+        """The fewest rows that each segment may have, in its own form."""
+        return shortest_spans(self.criterion, self.orders * (not self.level_only), self.betas)
+
+    @cached_property
+    def as_searched(self) -> "FittedModel":
+        """The same means, as a search sees them: a shared alpha is an offset to segments of order 0."""
+        if not self.level_only:
+            return self
+        theta = np.zeros_like(self.theta)
+        theta[:, 0] = self.theta[:, 0]
+        return replace(
+            self,
+            series=replace(self.series, shared_alpha=self.theta[0, 1 : self.orders[0] + 1]),
+            orders=np.zeros_like(self.orders),
+            theta=theta,
+            options=replace(self.options, min_order=0, max_order=0),
+            level_only=False,
+        )
+
+    def effect_columns(self, positions: np.ndarray) -> np.ndarray:
+        """The derivative of the baseline's logarithm by each effect, shape ``(positions, n_effects)``."""
+        if self.terms is None:
+            return np.empty((len(positions), 0))
+        covariates = self.terms.covariates
+        return self.terms.columns(positions, None if covariates is None else covariates[positions])
+
+    def mean_effect_columns(self, segment: int) -> np.ndarray:
+        """The mean of ``effect_columns`` over a segment, weighted by the baseline."""
+        positions, scale = self.series.positions, self.series.scale
+        total = sum(scale[rows] @ self.effect_columns(positions[rows]) for rows in self.pieces(segment))
+        return total / scale[self.bounds[segment] : self.bounds[segment + 1]].sum()
+
+    def means_under(self, segment: int, start: int, stop: int, theta: np.ndarray | None = None) -> np.ndarray:
+        """The means of any rows in a segment's form, with its own ``theta`` unless another is given."""
+        theta = (self.theta[segment] if theta is None else theta)[: self.orders[segment] + 1]
+        parts = [
+            self.series.means(first, min(first + _PIECE, stop), theta, self.betas[segment])
+            for first in range(start, stop, _PIECE)
+        ]
+        return np.concatenate([np.empty(0), *parts])
+
+    def pieces(self, segment: int) -> list[slice]:
+        """A segment's rows, in pieces whose design matrices are small."""
+        start, stop = self.bounds[segment], self.bounds[segment + 1]
+        return [slice(first, min(first + _PIECE, stop)) for first in range(start, stop, _PIECE)]
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """One value a row, summed over each segment."""
+        return np.add.reduceat(values, self.bounds[:-1])
+
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """One value a segment, repeated for each of its rows."""
-        return np.repeat(values, np.diff(self.bounds))
+        return values.repeat(self.lengths)
 
     def by_position(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
-        """One value a row, spread out with ``fill`` where an observation is missing."""
+        """One value a row, spread out with ``fill`` at gaps and spikes."""
         spread = np.full(len(self.series.counts), fill, float)
         spread[self.series.positions] = values
         return spread
 
-    def run(self, task: Task[T]) -> T:
-        """Serve a task's fits on the result's device, or on the CPU if it was saved on another machine."""
-        device = self.options.device
+    @cached_property
+    def device(self) -> str | None:
+        """The result's device, or the CPU if it was saved on another machine."""
         try:
-            select_devices(device)
+            select_devices(self.options.device)
         except OptionError:
-            device = "cpu"
-        return Engine([self.series], device).run([task])[0]
+            return "cpu"
+        return self.options.device
+
+    def run(self, task: Task[T], beta: float = 0.0) -> T:
+        """Serve a task's fits of segments with this feedback."""
+        return Engine([self.series.with_feedback(beta)], self.device).run([task])[0]
 
 
 def checked_level(level: float) -> float:

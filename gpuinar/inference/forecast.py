@@ -1,6 +1,5 @@
 """Forecasts from the last segment."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -10,9 +9,10 @@ import numpy as np
 from gpuinar.checks import whole_number
 from gpuinar.errors import DataError, OptionError
 from gpuinar.frozen import Frozen
-from gpuinar.inference.distribution import draw, family
+from gpuinar.inference.distribution import LARGEST_MEAN, draw, family
 from gpuinar.inference.fitted import FittedModel, checked_level
-from gpuinar.inference.plausible import plausible_dispersions, plausible_theta
+from gpuinar.inference.paths import continued
+from gpuinar.inference.plausible import plausible_dispersions, plausible_effect_errors, plausible_theta
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +32,8 @@ class Forecast(Frozen):
         positions: The positions forecast, which follow the last of the series.
         index: Their dates, or ``None`` if the series has no regular calendar.
         distribution: That of a count given its past: "negative binomial", "Poisson" or "binomial".
-        dispersion: Its variance over its mean: the last segment's Pearson dispersion, and at least 0.25.
+        dispersion, kappa: Its variance is ``dispersion * mean * (1 + kappa * mean)``. The first is the last
+            segment's Pearson dispersion, and at least 0.25.
     """
 
     mean: np.ndarray
@@ -43,6 +44,7 @@ class Forecast(Frozen):
     index: "pd.Index | None"
     distribution: str
     dispersion: float
+    kappa: float = 0.0
 
     def to_frame(self) -> "pd.DataFrame":
         """``mean``, ``low`` and ``high``, indexed by date or else by position."""
@@ -52,41 +54,89 @@ class Forecast(Frozen):
         return pd.DataFrame({"mean": self.mean, "low": self.low, "high": self.high}, index)
 
     def __repr__(self) -> str:
+        growth = f" and kappa {self.kappa:.3g}" if self.kappa else ""
         return (
             f"Forecast with {100 * self.level:g}% intervals; {self.distribution} counts of dispersion "
-            f"{self.dispersion:.3g}\n{self.to_frame()!r}"
+            f"{self.dispersion:.3g}{growth}\n{self.to_frame()!r}"
         )
 
 
-def forecast(model: FittedModel, index: "pd.Index | None", horizon: int, level: float) -> Forecast:
-    """Exact means, and the quantiles of simulated paths, each with its own plausible parameters."""
-    horizon, level = whole_number("horizon", horizon, 1, MAX_HORIZON), checked_level(level)
-    length, known = len(model.series.counts), model.series.positions[-1] + 1
+def checked_horizon(horizon: int) -> int:
+    """A number of steps ahead."""
+    return whole_number("horizon", horizon, 1, MAX_HORIZON)
+
+
+def forecast(
+    model: FittedModel,
+    index: "pd.Index | None",
+    horizon: int,
+    level: float,
+    baseline: np.ndarray | None = None,
+    columns: np.ndarray | None = None,
+) -> Forecast:
+    """Exact means, and the quantiles of simulated paths, each with its own plausible parameters.
+
+    Args:
+        baseline: That of the steps ahead, on the scale of ``model.series.baseline``; ``None`` stands for 1.
+        columns: The ``effect_columns`` of those steps. Without them, the intervals leave out the error in the
+            effects of covariates.
+    """
+    horizon, level, series = checked_horizon(horizon), checked_level(level), model.series
+    length, known = len(series.counts), series.positions[-1] + 1
     if length - known > MAX_HORIZON:
         raise DataError(
             f"The last {length - known:,} values are missing. Drop them and fit again to forecast."
         )
-    # Missing values at the end are forecast too, so that the intervals widen across them.
-    wanted = (length - known, length - known + horizon)
-    order, dispersion = model.orders[-1], float(model.dispersions[-1])
-    past, theta = model.series.lags[known, :order], model.theta[-1, : order + 1]
-    generator, last = np.random.default_rng(model.options.seed), model.n_changes
+    # Gaps and spikes at the end are forecast too, so that the intervals widen across them.
+    skipped = np.ones(length - known) if series.baseline is None else series.baseline[known:]
+    scales = np.append(skipped, np.ones(horizon) if baseline is None else baseline)
+    last, beta, dispersion = model.n_changes, model.betas[-1], float(model.dispersions[-1])
+    past, theta = series.with_feedback(beta).lags[known], model.theta[-1, : model.orders[-1] + 1, None]
+    means = np.concatenate(list(continued(past, theta, beta, scales, lambda means: means)))[len(skipped) :]
+    if not means.max() <= LARGEST_MEAN:
+        raise OptionError(
+            f"The forecast passes {LARGEST_MEAN:.0e} counts a step. Use a shorter horizon, or check the "
+            "future exposure and covariates."
+        )
+
+    generator = np.random.default_rng(model.options.seed)
     dispersions = plausible_dispersions(generator, model, last, _PATHS)
-    paths = _continue(
-        past, plausible_theta(generator, model, last, _PATHS), lambda m: draw(generator, m, dispersions)
+    errors = plausible_effect_errors(generator, model, _PATHS)
+    contrasts = _contrasts(model, known, horizon, columns)
+    paths = continued(
+        past,
+        plausible_theta(generator, model, last, _PATHS),
+        beta,
+        (
+            scale * np.exp(np.clip(row @ errors, -30, 30))
+            for scale, row in zip(scales, contrasts, strict=True)
+        ),
+        lambda means: draw(generator, means, dispersions * (1 + series.kappa * means)),
     )
     tails = [(1 - level) / 2, (1 + level) / 2]
-    ends = np.array([np.quantile(step, tails, method="inverted_cdf") for step in islice(paths, *wanted)])
+    ends = np.array([np.quantile(s, tails, method="inverted_cdf") for s in islice(paths, len(skipped), None)])
     return Forecast(
-        mean=np.concatenate(list(islice(_continue(past, theta[:, None], lambda means: means), *wanted))),
+        mean=means,
         low=ends[:, 0].astype(np.int64),
         high=ends[:, 1].astype(np.int64),
         level=level,
         positions=length + np.arange(horizon),
         index=None if index is None else _future(index, horizon),
-        distribution=family(dispersion),
+        distribution=family(dispersion * (1 + series.kappa * means[0])),
         dispersion=dispersion,
+        kappa=series.kappa,
     )
+
+
+def _contrasts(model: FittedModel, known: int, horizon: int, columns: np.ndarray | None) -> np.ndarray:
+    """How the effects' columns at each simulated step differ from those that set the last segment's level."""
+    length, typical = len(model.series.counts), model.mean_effect_columns(model.n_changes)[None]
+    if model.terms is None:
+        columns = np.empty((horizon, 0))
+    elif columns is None:
+        given = 0 if model.terms.covariates is None else model.terms.covariates.shape[1]
+        columns = model.terms.columns(length + np.arange(horizon), typical[:, :given].repeat(horizon, axis=0))
+    return np.vstack([model.effect_columns(np.arange(known, length)), columns]) - typical
 
 
 def _future(index: "pd.Index", horizon: int) -> "pd.Index | None":
@@ -100,14 +150,3 @@ def _future(index: "pd.Index", horizon: int) -> "pd.Index | None":
         raise OptionError(
             f"horizon={horizon} runs past the last date that this index can hold. Use a shorter one."
         ) from None
-
-
-def _continue(
-    past: np.ndarray, theta: np.ndarray, outcome: Callable[[np.ndarray], np.ndarray]
-) -> Iterator[np.ndarray]:
-    """The steps of paths whose parameters are the columns of ``theta``. ``past`` is latest first."""
-    lags = np.repeat(past[:, None], theta.shape[1], axis=1)
-    while True:
-        counts = outcome(theta[0] + np.einsum("kp,kp->p", theta[1:], lags))
-        lags = np.concatenate([counts[None], lags])[:-1]
-        yield counts

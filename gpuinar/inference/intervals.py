@@ -4,14 +4,18 @@ Each change moves between its neighbours, which stay put, and its two segments a
 The interval spans every location that trails the best by no more than chance would allow.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from gpuinar.engine.requests import FitRequest, Fits, Task
-from gpuinar.inference.calibration import extra_loss, lead_quantile
+from gpuinar.inference.calibration import thresholds
+from gpuinar.inference.correlation import leftover_dependence
 from gpuinar.inference.fitted import FittedModel
+from gpuinar.inference.refits import Refitter
+from gpuinar.inference.spans import CLEAR_GAIN, beyond_span, is_cramped
+from gpuinar.model.series import half_deviances
 
 # Refits for each change, batch by batch.
 _ANCHORS = (9, 24, 16)
@@ -32,48 +36,52 @@ class Profile:
     were fitted for. So a few refits give the whole curve closely, however long the segments are.
     """
 
-    def __init__(self, model: FittedModel, change: int, spans: np.ndarray, level: float) -> None:
-        self._series, self._orders = model.series, model.orders[change : change + 2]
+    def __init__(
+        self, model: FittedModel, change: int, spans: np.ndarray, level: float, dependence: float
+    ) -> None:
+        self._model, self._change, self._spans = model, change, spans
         self._start, self._estimate, self._stop = model.bounds[change : change + 3]
-        self.rows = np.arange(self._start + spans[0], self._stop - spans[1] + 1)
+        self.rows = np.arange(self._start + spans[change], self._stop - spans[change + 1] + 1)
         self.values = self._bound(self._estimate, self.rows, model.theta[change : change + 2])
-        self._threshold = lead_quantile(model, change, level) + _TIE
-        self._scale = max(self._threshold, model.dispersions[change : change + 2].max())
+        self.thresholds = dependence * thresholds(model, change, self.rows, level) + _TIE
+        self._scales = np.maximum(self.thresholds, model.dispersions[change : change + 2].min())
 
     def _bound(self, anchor: int, rows: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The loss with the change at each of ``rows``, less that at ``anchor``, under two fixed models."""
-        order = self._orders.max()
-        before, after = theta[:, : order + 1] @ self._series.design(rows[0], rows[-1], order).T
-        walk = np.append(0, np.cumsum(extra_loss(self._series.response[rows[:-1]], after, before)))
-        return walk - walk[anchor - rows[0]]
+        model, first, last = self._model, rows[0], rows[-1]
+        before, after = (
+            half_deviances(model.series.response[first:last], means, model.series.kappa)
+            for means in (model.means_under(self._change + k, first, last, theta[k]) for k in (0, 1))
+        )
+        walk = np.append(0, np.cumsum(before - after))
+        return walk - walk[anchor - first]
 
-    def _within(self, margin: float) -> np.ndarray:
-        return self.rows[(self.values <= self.values.min() + margin) | (self.rows == self._estimate)]
+    def _within(self, margins: np.ndarray) -> np.ndarray:
+        return self.rows[(self.values <= self.values.min() + margins) | (self.rows == self._estimate)]
 
     def needs_refits(self) -> bool:
         """Whether any location in contention is far enough away to move the parameters."""
-        farthest = np.abs(self._within(_ROUGH_CONTENTION * self._scale) - self._estimate).max() + 1
+        farthest = np.abs(self._within(_ROUGH_CONTENTION * self._scales) - self._estimate).max() + 1
         shorter = min(self._estimate - self._start, self._stop - self._estimate)
         return bool(farthest > _NEGLIGIBLE_SHARE * shorter)
 
     def anchors(self, batch: int) -> np.ndarray:
         """The rows to refit at, in order: over the range, then those in contention, then the deciders."""
         if batch < 2:
-            rows = self._within(_CONTENTION * self._scale) if batch else self.rows
+            rows = self._within(_CONTENTION * self._scales) if batch else self.rows
             rows = rows[np.linspace(0, len(rows) - 1, _ANCHORS[batch]).round().astype(int)]
         else:
             # Only a lower minimum, or a row just shut out, can still move an end of the interval.
-            ranked, inside = self.rows[np.argsort(self.values)], self._within(self._threshold)
+            inside, half = self._within(self.thresholds), _ANCHORS[batch] // 2
+            ranked = self.rows[np.argsort(self.values - self.thresholds)]
             outside = ranked[(ranked < inside[0]) | (ranked > inside[-1])]
-            rows = np.append(ranked[: _ANCHORS[batch] // 2], outside[: _ANCHORS[batch] // 2])
+            rows = np.append(self.rows[np.argsort(self.values)[:half]], outside[:half])
         return np.union1d(rows, [self._estimate])
 
     def segments(self, anchors: np.ndarray) -> np.ndarray:
-        """Start, stop and order of the two segments at each anchor, shape ``(2 * anchors, 3)``."""
-        first, second = self._orders
-        return np.array([[self._start, row, first, row, self._stop, second] for row in anchors]).reshape(
-            -1, 3
-        )
+        """Start, stop and number of the two segments at each anchor, shape ``(2 * anchors, 3)``."""
+        pairs = [[self._start, row, self._change, row, self._stop, self._change + 1] for row in anchors]
+        return np.array(pairs).reshape(-1, 3)
 
     def tighten(self, anchors: np.ndarray, deviance: np.ndarray, theta: np.ndarray) -> None:
         """Lower the curve by the fits of ``segments(anchors)``, each as far as the next anchor."""
@@ -87,36 +95,54 @@ class Profile:
 
     def interval(self) -> tuple[int, int]:
         """The first and last plausible position. A change could lie anywhere in a run of missing values."""
-        rows, positions = self._within(self._threshold), self._series.positions
-        return int(positions[rows[0] - 1]) + 1, int(positions[rows[-1]])
+        rows, values, margins = self.rows, self.values, self.thresholds
+        inside, best = self._within(margins), values.min()
+        for end, segment, neighbour in (
+            (0, self._change, self._change + 1),
+            (-1, self._change + 1, self._change),
+        ):
+            span = self._spans[segment]
+            if inside[end] != self.rows[end] and not is_cramped(self._model.lengths[segment], span):
+                continue
+            # Where the loss goes on falling past the minimum span, the places that it forbids compete too.
+            rises = beyond_span(self._model, segment, neighbour, span)
+            if rises[:-1].min() < rises[-1] - _TIE:
+                left = np.arange(1, span + 1)
+                rows = np.append(rows, self._stop - left if end else self._start + left)
+                values, margins = np.append(values, rises), np.append(margins, [self.thresholds[end]] * span)
+                best = min(best, rises.min() + CLEAR_GAIN * self._model.dispersions[neighbour])
+        rows, positions = (
+            rows[(values <= best + margins) | (rows == self._estimate)],
+            self._model.series.positions,
+        )
+        return int(positions[rows.min() - 1]) + 1, int(positions[rows.max()])
 
 
-def refine(profiles: list[Profile]) -> Task[None]:
-    """Refit all the profiles, side by side."""
+def refine(profiles: list[Profile], model: FittedModel, refitter: Refitter) -> None:
+    """Refit all the profiles, side by side. A segment keeps its order and its beta."""
     for batch in range(len(_ANCHORS)):
         anchors = [profile.anchors(batch) for profile in profiles]
-        fits = yield FitRequest(*np.concatenate(list(map(Profile.segments, profiles, anchors))).T)
+        start, stop, segment = np.concatenate(list(map(Profile.segments, profiles, anchors))).T
+        fits = refitter.fit(start, stop, model.orders[segment], model.betas[segment])
         ends = pairwise(np.cumsum([0, *(2 * len(rows) for rows in anchors)]))
         for profile, rows, (first, last) in zip(profiles, anchors, ends, strict=True):
             profile.tighten(rows, fits.deviance[first:last], fits.theta[first:last])
 
 
-def with_doubtful_lags(model: FittedModel) -> FittedModel:
+def with_doubtful_lags(model: FittedModel, segments: np.ndarray, refitter: Refitter) -> FittedModel:
     """The model with the further lags that AIC keeps. The MDL drops weak ones, which biases a profile."""
-    doubtful = np.flatnonzero(
-        (np.diff(model.bounds) < _ORDER_IS_SURE) & (model.orders < model.options.max_order)
-    )
+    highest = model.criterion.highest_order(model.lengths)
+    is_doubtful = (model.lengths < _ORDER_IS_SURE) & (model.orders < highest) & (model.betas == 0)
+    doubtful = segments[is_doubtful[segments]]
     if not len(doubtful):
         return model
     trials = np.minimum(
-        model.orders[doubtful, None] + np.arange(_FURTHER_LAGS + 1)[None], model.options.max_order
+        model.orders[doubtful, None] + np.arange(_FURTHER_LAGS + 1)[None], highest[doubtful, None]
     )
     segment = np.repeat(doubtful, trials.shape[1])
-
-    def fit_trials() -> Task[Fits]:
-        return (yield FitRequest(model.bounds[segment], model.bounds[segment + 1], trials.ravel()))
-
-    fits = model.run(fit_trials())
+    fits = refitter.fit(
+        model.bounds[segment], model.bounds[segment + 1], trials.ravel(), model.betas[segment]
+    )
     aic = (fits.deviance / model.dispersions[segment]).reshape(trials.shape) + trials
     best = np.arange(len(doubtful)) * trials.shape[1] + aic.argmin(axis=1)
     orders, theta = model.orders.copy(), model.theta.copy()
@@ -124,12 +150,20 @@ def with_doubtful_lags(model: FittedModel) -> FittedModel:
     return replace(model, orders=orders, theta=theta)
 
 
-def intervals(model: FittedModel, level: float) -> tuple[tuple[int, int], ...]:
-    """One inclusive ``(low, high)`` for each change, in positions. It always holds the change itself."""
-    if not model.n_changes:
-        return ()
-    spans, model = model.criterion.spans[model.orders], with_doubtful_lags(model)
-    profiles = [Profile(model, j, spans[j : j + 2], level) for j in range(model.n_changes)]
-    if unsure := [profile for profile in profiles if profile.needs_refits()]:
-        model.run(refine(unsure))
-    return tuple(profile.interval() for profile in profiles)
+def intervals(
+    model: FittedModel, level: float, changes: Iterable[int] | None = None
+) -> tuple[tuple[int, int], ...]:
+    """One inclusive ``(low, high)``, in positions, for each change or for those with these numbers.
+
+    An interval always holds its change, and does not depend on which others are asked for.
+    """
+    changes, known = list(range(model.n_changes) if changes is None else changes), model.known_intervals
+    if wanted := [change for change in changes if (change, level) not in known]:
+        dependence, searched = leftover_dependence(model), model.as_searched
+        refitter = Refitter(searched)
+        searched = with_doubtful_lags(searched, np.union1d(wanted, np.add(wanted, 1)), refitter)
+        profiles = [Profile(searched, change, model.spans, level, dependence) for change in wanted]
+        if unsure := [profile for profile in profiles if profile.needs_refits()]:
+            refine(unsure, searched, refitter)
+        known.update({(change, level): p.interval() for change, p in zip(wanted, profiles, strict=True)})
+    return tuple(known[change, level] for change in changes)

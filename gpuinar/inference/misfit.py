@@ -6,44 +6,66 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.inference.correlation import correlogram, lagged_products, standardised_residuals
+from gpuinar.inference.correlation import LONGEST_LAG, correlogram, lagged_products, standardised_residuals
+from gpuinar.inference.estimates import is_at_ceiling
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.inference.standard_errors import on_bounds
+from gpuinar.inference.spans import pinned_changes
 from gpuinar.model.table import size_class
 
 _FALSE_ALARMS = 0.002  # for each of the two tests, over all the periods or lags it tries
 _SMALLEST_SHARE = 0.02  # of the residual variance
 _FEWEST_CYCLES = 3
-_LONGEST_LAG = 400  # a year of days
 _SHORTEST_SERIES = 24
+# Lags sum to nearly 1 above the first figure, and above the second if a shift outlasts a tenth of the rows.
+_WANDERING, _PERHAPS_WANDERING, _FEWEST_RETURNS = 0.97, 0.9, 10
 
 
 class Misfit(NamedTuple):
-    """What the residuals and the estimates give away. ``None`` or empty where nothing is wrong."""
+    """What the residuals and the estimates give away. Each field is falsy where nothing is wrong."""
 
     cycle: tuple[float, float] | None  # its period, and its share of the residual variance
     echo: tuple[int, float] | None  # a lag, and the residuals' autocorrelation at it
     not_stationary: tuple[int, ...]  # segments whose coefficients sum to the bound
+    wandering: tuple[int, ...]  # other segments whose coefficients sum to nearly 1
+    pinned: tuple[int, ...]  # changes that the minimum span keeps from where the data put them
+    no_room: int  # the observations that a change needs, if the series has fewer
 
 
 def find_misfit(model: FittedModel) -> Misfit:
-    """Look for leftover seasonality or autocorrelation, and for segments at the stationarity bound."""
-    at_bound = tuple(j for j, theta in enumerate(model.theta) if "alpha_sum" in on_bounds(theta))
+    """Look for leftover seasonality or autocorrelation, a wandering level, and spans that bind."""
+    at_ceiling, persistence = is_at_ceiling(model), model.persistence
+    rows = model.series.n if model.level_only else model.lengths
+    slow = (persistence >= _PERHAPS_WANDERING) & (rows * (1 - persistence) < _FEWEST_RETURNS)
+    wandering = (slow | (persistence >= _WANDERING)) & ~at_ceiling & (rows >= _SHORTEST_SERIES)
+    needed = 2 * model.criterion.shortest
+    was_sought = model.options.method != "given" and model.options.n_changes is None
+    return Misfit(
+        *_cycle_and_echo(model),
+        not_stationary=tuple(at_ceiling.nonzero()[0].tolist()),
+        wandering=tuple(wandering.nonzero()[0].tolist()),
+        pinned=pinned_changes(model) if model.options.method != "given" else (),
+        no_room=needed if was_sought and model.series.n < needed else 0,
+    )
+
+
+def _cycle_and_echo(model: FittedModel) -> tuple[tuple[float, float] | None, tuple[int, float] | None]:
     residuals = standardised_residuals(model)
-    if model.series.n < _SHORTEST_SERIES or not residuals.any():
-        return Misfit(None, None, at_bound)
-    cycle, echo = _cycle(residuals, model.series.n), _echo(residuals, ~np.isnan(model.series.counts))
+    length, squares = len(residuals), residuals @ residuals
+    if model.series.n < _SHORTEST_SERIES or not squares:
+        return None, None
+    # One transform serves both: fine enough for any period, and long enough that no lag wraps round.
+    size = size_class(max(length + LONGEST_LAG, min(4 * length, 2**20)), 1024)
+    power = np.abs(np.fft.rfft(residuals, size)) ** 2
+    products = np.fft.irfft(power, size)[: min(length // _FEWEST_CYCLES, LONGEST_LAG) + 1]
+    cycle = _cycle(power * (2 / (model.series.n * squares)), length, model.series.n)
+    echo = _echo(model, residuals, products)
     # A wave's autocorrelation peaks at its share of the variance. Much more, and it is one harmonic of many.
-    if cycle and not (echo and abs(echo[1]) > 2 * cycle[1]):
-        return Misfit(cycle, None, at_bound)
-    return Misfit(None, echo, at_bound)
+    return (cycle, None) if cycle and not (echo and abs(echo[1]) > 2 * cycle[1]) else (None, echo)
 
 
-def _cycle(residuals: np.ndarray, n: int) -> tuple[float, float] | None:
-    """Fisher's test of the periodogram's peak, on a grid fine enough for any period."""
-    length = len(residuals)
-    size = size_class(max(length, min(4 * length, 2**20)), 1024)
-    shares = 2 * np.abs(np.fft.rfft(residuals, size)) ** 2 / (n * np.sum(residuals**2))
+def _cycle(shares: np.ndarray, length: int, n: int) -> tuple[float, float] | None:
+    """Fisher's test of the peak of a periodogram, given as shares of the variance."""
+    size = 2 * (len(shares) - 1)
     # Near a period of 2 a wave has one degree of freedom, not two.
     shares[-(size // length) :] /= 2
     slowest = math.ceil(_FEWEST_CYCLES * size / length)
@@ -54,15 +76,17 @@ def _cycle(residuals: np.ndarray, n: int) -> tuple[float, float] | None:
     return (size / peak, share) if chance < _FALSE_ALARMS and share >= _SMALLEST_SHARE else None
 
 
-def _echo(residuals: np.ndarray, observed: np.ndarray) -> tuple[int, float] | None:
+def _echo(model: FittedModel, residuals: np.ndarray, products: np.ndarray) -> tuple[int, float] | None:
     """A strong autocorrelation, which shows a season too spiky to look like a wave."""
-    lags = min(len(residuals) // _FEWEST_CYCLES, _LONGEST_LAG)
-    correlation, variance = correlogram(residuals, observed, lags)
-    # Two outliers make a large correlation at their distance, and as large a variance by this estimate.
-    robust = lagged_products(residuals**2, lags)[1:] / np.sum(residuals**2) ** 2
-    critical = NormalDist().inv_cdf(_FALSE_ALARMS / (2 * lags))
-    plain = correlation**2 > np.maximum(critical**2 * np.maximum(variance, robust), _SMALLEST_SHARE)
+    (correlation, variance), lags = correlogram(model, products), len(products) - 1
+    critical = NormalDist().inv_cdf(_FALSE_ALARMS / (2 * lags)) ** 2
+    plain = correlation**2 > np.maximum(critical * variance, _SMALLEST_SHARE)
+    if plain.any():
+        # Two outliers make a large correlation at their distance, and as large a variance by this estimate.
+        plain &= correlation**2 > critical * lagged_products(residuals**2, lags)[1:] / products[0] ** 2
+    if not plain.any():
+        return None
     # A season echoes at every multiple of its period, so the first strong lag is the one to name.
     strength = np.abs(correlation) * plain
     best = int(np.argmax(strength >= 0.75 * strength.max()))
-    return (best + 1, float(correlation[best])) if plain.any() else None
+    return best + 1, float(correlation[best])

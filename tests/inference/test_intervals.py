@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import gpuinar
-from gpuinar.inference.calibration import lead_quantile
+from gpuinar.inference.calibration import thresholds
+from gpuinar.inference.correlation import leftover_dependence
 from gpuinar.inference.intervals import Profile, refine, with_doubtful_lags
+from gpuinar.inference.refits import Refitter
 
 
 def half_deviance(counts):
@@ -18,26 +20,35 @@ def independent(counts, at):
     return replace(result, options=replace(result.options, max_order=0))
 
 
+def profile_of(model):
+    return Profile(model, 0, model.spans, 0.95, leftover_dependence(model))
+
+
+def threshold_of(model):
+    """The mean of the thresholds next to the change."""
+    return thresholds(model, 0, model.bounds[1] + np.arange(-1, 2), 0.95)[::2].mean()
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_interval_is_that_of_a_refit_at_every_location(seed):
     counts = np.random.default_rng(seed).poisson(np.repeat([3, 4.2], 150)).astype(float)
     places = np.arange(10, 291)
     exact = np.array([half_deviance(counts[:at]) + half_deviance(counts[at:]) for at in places])
     result = independent(counts, places[exact.argmin()])
-    inside = places[exact - exact.min() <= lead_quantile(result._model, 0, 0.95)]
+    inside = places[exact - exact.min() <= profile_of(result._model).thresholds]
     assert result.intervals() == ((inside[0], inside[-1]),)
 
 
 def test_with_lags_the_profile_bounds_the_refitted_loss_and_gives_its_interval(inar):
     counts = inar(1, (80, [0.5], 1), (80, [0.3, 0.3], 1.5))
     model = gpuinar.score(counts, [80], [1, 2])._model
-    profile = Profile(model, 0, np.array([10, 12]), 0.95)
-    model.run(refine([profile]))
+    profile = profile_of(model)
+    refine([profile], model, Refitter(model))
     mdl = np.array([gpuinar.score(counts, [at], [1, 2]).mdl for at in profile.rows])
     exact = mdl - np.log(profile.rows) - 1.5 * np.log(160 - profile.rows)
     excess = profile.values - (exact - exact[profile.rows == 80])
     assert excess.min() > -1e-4
-    inside = profile.rows[exact <= exact.min() + lead_quantile(model, 0, 0.95)]
+    inside = profile.rows[exact <= exact.min() + profile.thresholds]
     assert profile.interval() == (inside[0], inside[-1])
 
 
@@ -48,17 +59,17 @@ def test_a_dropped_lag_is_restored_within_the_highest_order(inar):
     models = [gpuinar.score(counts, [200], orders)._model for orders in trials]
     weights = model.by_row(1 / model.dispersions)
     aic = [weights @ (fit.means - counts * np.log(fit.means)) + fit.orders.sum() for fit in models]
-    assert with_doubtful_lags(model).theta == pytest.approx(models[np.argmin(aic)].theta)
-    assert with_doubtful_lags(model).orders[1] == 4
-    assert with_doubtful_lags(
-        replace(model, options=replace(model.options, max_order=2))
-    ).orders.tolist() == [2, 2]
+    restored = with_doubtful_lags(model, np.arange(2), Refitter(model))
+    assert restored.theta == pytest.approx(models[np.argmin(aic)].theta)
+    assert restored.orders[1] == 4
+    capped = replace(model, options=replace(model.options, max_order=2))
+    assert with_doubtful_lags(capped, np.arange(2), Refitter(capped)).orders.tolist() == [2, 2]
 
 
 def test_short_segments_raise_the_threshold():
     rng = np.random.default_rng(0)
     models = [gpuinar.score(rng.poisson(np.repeat([20, 23], n)), [n], [1, 1])._model for n in (12, 2000)]
-    short, long = (lead_quantile(model, 0, 0.95) / model.dispersions.mean() for model in models)
+    short, long = (threshold_of(model) / model.dispersions.mean() for model in models)
     assert short > 1.3 * long
 
 
@@ -67,7 +78,7 @@ def test_a_faint_change_gets_the_brownian_threshold(dispersion):
     # The lead is then the larger of two exponential variables of mean phi (Siegmund 1988).
     rng, means = np.random.default_rng(0), np.repeat([50, 50.5], 4000)
     counts = rng.poisson(means) if dispersion == 1 else rng.negative_binomial(means / 3, 1 / 4)
-    threshold = lead_quantile(gpuinar.score(counts, [4000], [0, 0])._model, 0, 0.95)
+    threshold = threshold_of(gpuinar.score(counts, [4000], [0, 0])._model)
     assert threshold == pytest.approx(-dispersion * np.log(1 - np.sqrt(0.95)), rel=0.1)
 
 

@@ -1,0 +1,116 @@
+"""The best single change in each of many series, found by a few batches of fits and no further kernel."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuinar.engine.requests import Task
+from gpuinar.engine.runner import Engine
+from gpuinar.model.criterion import Criterion
+from gpuinar.model.series import CountSeries, half_deviances
+from gpuinar.options import Options
+from gpuinar.search.pool import SegmentPool
+
+_FIRST_ANCHORS, _FURTHER_ANCHORS, _ROUNDS = 24, 4, 3
+
+
+class Split(NamedTuple):
+    """Two segments that meet at ``row``. Their cost is ``code_length + deviance / dispersion``."""
+
+    row: int
+    code_length: float
+    deviance: float
+    alpha: np.ndarray  # of the two, averaged over their rows
+
+    def cost(self, dispersion: float) -> float:
+        """Their share of the objective."""
+        return self.code_length + self.deviance / dispersion
+
+
+def forms(options: Options) -> tuple[bool, bool]:
+    """Whether a change may be in everything, and whether it may be in the level alone."""
+    chosen = options.changes == "auto" and options.is_automatic and not options.feedback
+    return options.changes != "level", chosen or options.changes == "level"
+
+
+def best_splits(
+    batch: Sequence[CountSeries],
+    criterion: Criterion,
+    allowed: tuple[bool, bool],
+    device: str | None,
+    rows: Sequence[int | None],
+) -> list[list[Split]]:
+    """For each series, the best split in each allowed form: anywhere, or at its entry of ``rows``.
+
+    A segment has the criterion's lowest order or the highest that it admits. Where only the level changes,
+    the shared alpha is that of the best split with a change in everything.
+    """
+    full = Engine(batch, device).run(
+        [_best_split(s, criterion, row) for s, row in zip(batch, rows, strict=True)]
+    )
+    found = [[split] * allowed[0] for split in full]
+    if allowed[1]:
+        batch = [replace(series, shared_alpha=split.alpha) for series, split in zip(batch, full, strict=True)]
+        flat = replace(criterion, min_order=0, max_order=0)
+        tasks = [_best_split(series, flat, row) for series, row in zip(batch, rows, strict=True)]
+        for splits, first, split in zip(found, full, Engine(batch, device).run(tasks), strict=True):
+            lags = criterion.penalty(criterion.n, len(first.alpha)) - criterion.penalty(criterion.n, 0)
+            splits.append(split._replace(code_length=split.code_length + float(lags)))
+    return found
+
+
+def _best_split(series: CountSeries, criterion: Criterion, row: int | None) -> Task[Split]:
+    """Fit both sides at a few anchors, let running sums propose better places, and fit those in turn."""
+    n, pool = series.n, SegmentPool(series.n)
+    if row is None:
+        # Chance favours short segments, so the anchors crowd towards the ends.
+        odds = np.geomspace(
+            criterion.shortest / (n - criterion.shortest), n / criterion.shortest - 1, _FIRST_ANCHORS
+        )
+        anchors = np.unique(np.rint(n * odds / (1 + odds)).astype(np.int64))
+    else:
+        anchors = np.array([row])
+    sides = yield from _fit_sides(pool, criterion, anchors)
+    for _ in range(_ROUNDS - 1 if row is None else 0):
+        anchors = np.union1d(anchors, _proposals(series, pool, criterion, anchors, sides))
+        sides = yield from _fit_sides(pool, criterion, anchors)
+    best = pool.cost(criterion, sides).sum(axis=0).argmin()
+    pair = sides[:, best]
+    lengths, orders = pool.stop[pair] - pool.start[pair], pool.order[pair]
+    alpha = (lengths / n @ pool.theta(pair))[1 : orders.max() + 1]
+    code_length = float(criterion.penalty(lengths, orders).sum())
+    return Split(int(anchors[best]), code_length, float(pool.deviance[pair].sum()), alpha)
+
+
+def _fit_sides(pool: SegmentPool, criterion: Criterion, anchors: np.ndarray) -> Task[np.ndarray]:
+    """The numbers of the segments before and after each anchor, shape ``(2, anchors)``."""
+    start, stop = np.append(0 * anchors, anchors), np.append(anchors, np.full_like(anchors, criterion.n))
+    orders = np.append(np.full_like(start, criterion.min_order), criterion.highest_order(stop - start))
+    ids = yield from pool.fit(np.tile(start, 2), np.tile(stop, 2), orders)
+    low, high = np.split(ids.reshape(4, -1), 2)
+    return np.where(pool.cost(criterion, high) < pool.cost(criterion, low), high, low)
+
+
+def _proposals(
+    series: CountSeries, pool: SegmentPool, criterion: Criterion, anchors: np.ndarray, sides: np.ndarray
+) -> np.ndarray:
+    """The most promising places, when each is judged under the two fits of its nearest anchor."""
+    n = series.n
+    cells = np.concatenate([[0], (anchors[:-1] + anchors[1:] + 1) // 2, [n]])
+    before, after = (
+        half_deviances(
+            series.response, series.fitted_means(cells, pool.order[ids], pool.theta(ids)), series.kappa
+        )
+        for ids in sides
+    )
+    walk, rows = np.append(0, np.cumsum(before - after)), np.arange(1, n)
+    nearest = np.searchsorted(cells, rows, side="right") - 1
+    deviance = (pool.deviance[sides].sum(axis=0) - walk[anchors])[nearest] + walk[rows]
+    lengths, orders = np.stack([rows, n - rows]), pool.order[sides][:, nearest]
+    cost = criterion.penalty(lengths, orders).sum(axis=0) + deviance / criterion.dispersion
+    cost[np.any(lengths < criterion.spans[orders], axis=0)] = np.inf
+    least = np.minimum.reduceat(cost, np.maximum(cells[:-1] - 1, 0))
+    cells_kept = np.argsort(least)[:_FURTHER_ANCHORS]
+    return np.array([rows[np.where(nearest == cell, cost, np.inf).argmin()] for cell in cells_kept])
