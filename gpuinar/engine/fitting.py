@@ -1,22 +1,20 @@
 """Packing segments into the fitter's fixed-size queues, and unpacking its answers."""
 
-from collections.abc import Callable, Iterator
-from functools import cache, partial
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.engine.devices import cores
-from gpuinar.engine.requests import Fits
+from gpuinar.engine.devices import Devices
+from gpuinar.engine.launch import launch
+from gpuinar.engine.threads import cores
 from gpuinar.fitter.pqml import Queue, fit_queue
-from gpuinar.model.criterion import GAMMA_FLOOR
+from gpuinar.fitter.segments import SHAPES, Fits, lanes_for
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import WIDTH, size_class
 
-# A Hessian costs the square of its width, so low orders get narrower kernels.
-WIDTHS = (2, 5, 11, WIDTH)
-# Lanes and tiles a page by width: sized for a CPU's cache, and multiplied to fill an accelerator.
-_CPU_SHAPES = {2: (64, 128), 5: (32, 64), 11: (16, 32), WIDTH: (16, 32)}
+WIDTHS = tuple(SHAPES)
 _CPU_QUEUE = 1024
 _WORK_FOR_A_CORE = 60_000  # rows times width
 _ACCELERATOR_SCALE = 32
@@ -25,50 +23,53 @@ _ACCELERATOR_SCALE = 32
 class Job(NamedTuple):
     """One kernel call: a queue for each device, and the requested segment behind each entry."""
 
-    kernel: Callable[..., Any]
     queues: Queue
     members: list[np.ndarray]
 
-
-@cache
-def fitter(width: int, platform: str) -> tuple[Callable[..., Any], int]:
-    """The fitting kernel for one width, and the length of its queue."""
-    scale = 1 if platform == "cpu" else _ACCELERATOR_SCALE
-    lanes, page = _CPU_SHAPES[width]
-    return partial(fit_queue, lanes=lanes * scale, page=page * scale), _CPU_QUEUE * scale
+    def run(self, tiles: Any, devices: Devices) -> np.ndarray:
+        """``fit_queue``'s output on each device."""
+        _, length, width = self.queues.theta.shape
+        kernel = partial(fit_share, **lanes_for(width, lane_scale(devices), length))
+        return launch(kernel, tiles, self.queues, devices=devices, split=(1,))
 
 
-def cold_start(mean: np.ndarray) -> np.ndarray:
-    """The order-0 fit, from which every fit starts, so that it depends on its segment alone."""
-    return np.maximum(mean, GAMMA_FLOOR)[:, None]
+def lane_scale(devices: Devices) -> int:
+    """How many times more lanes than a CPU's fill one of these devices."""
+    return 1 if devices[0].platform == "cpu" else _ACCELERATOR_SCALE
 
 
-def pack(segments: np.ndarray, initial: np.ndarray, platform: str, devices: int) -> Iterator[Job]:
-    """Jobs that cover ``segments`` (table rows and order), widest first."""
-    width_of = np.searchsorted(WIDTHS, segments[:, 2] + 1)
-    for index in np.unique(width_of)[::-1]:
-        width, chosen = WIDTHS[index], np.flatnonzero(width_of == index)
-        kernel, length = fitter(width, platform)
-        calls = -(-len(chosen) // (length * devices))
-        if platform == "cpu" and devices == 1:
+def fit_share(tiles: Any, queues: Queue, *, lanes: int, page: int) -> Any:
+    """The kernel: one device's queue."""
+    return fit_queue(tiles, Queue(*(field[0] for field in queues)), lanes=lanes, page=page)[None]
+
+
+def pack(everything: Queue, overdispersed: np.ndarray, devices: Devices) -> Iterator[Job]:
+    """Jobs that cover a queue of any length, widest first. Each has one width and one form of the loss."""
+    segments, count = everything.segments, len(devices)
+    kinds = 2 * np.searchsorted(WIDTHS, segments[:, 2] + 1) + overdispersed
+    for kind in np.unique(kinds)[::-1]:
+        width, chosen = WIDTHS[kind // 2], np.flatnonzero(kinds == kind)
+        length = _CPU_QUEUE
+        if devices[0].platform != "cpu":
+            # A card compiles a few lengths, so that no queue travels nearly empty.
+            length = size_class(min(-(-len(chosen) // count), length * _ACCELERATOR_SCALE), 64, 8)
+        calls = -(-len(chosen) // (length * count))
+        if devices[0].platform == "cpu" and count == 1:
             work = width * int(np.sum(segments[chosen, 1] - segments[chosen, 0]))
             calls = max(calls, min(cores(), len(chosen), work // _WORK_FOR_A_CORE))
         for call in range(calls):
-            members = [chosen[call * devices + device :: calls * devices] for device in range(devices)]
-            yield Job(kernel, _queues(segments, initial, members, length, width), members)
+            members = [chosen[call * count + device :: calls * count] for device in range(count)]
+            yield Job(_queues(everything, members, length, width), members)
 
 
-def _queues(
-    segments: np.ndarray, initial: np.ndarray, members: list[np.ndarray], length: int, width: int
-) -> Queue:
-    rows: Any = np.zeros((len(members), length, 3), np.int64)
-    theta: Any = np.ones((len(members), length, width))
-    sizes: Any = np.array([len(part) for part in members])
+def _queues(everything: Queue, members: list[np.ndarray], length: int, width: int) -> Queue:
+    shape, sizes = (len(members), length), np.array([len(part) for part in members])
+    queues = Queue(np.zeros((*shape, 3), np.int64), np.zeros((*shape, width)), np.ones(shape), sizes)
     for device, part in enumerate(members):
-        rows[device, : len(part)] = segments[part]
-        theta[device, : len(part)] = 0
-        theta[device, : len(part), : initial.shape[1]] = initial[part, :width]
-    return Queue(rows, theta, sizes)
+        queues.segments[device, : len(part)] = everything.segments[part]
+        queues.theta[device, : len(part), : everything.theta.shape[1]] = everything.theta[part, :width]
+        queues.level[device, : len(part)] = everything.level[part]
+    return queues
 
 
 def unpack(jobs: list[Job], outputs: list[np.ndarray], count: int) -> Fits:
@@ -82,7 +83,7 @@ def unpack(jobs: list[Job], outputs: list[np.ndarray], count: int) -> Fits:
     return fits
 
 
-def second_opinion(series: CountSeries, start: int, stop: int, order: int) -> np.ndarray:
+def second_opinion(series: CountSeries, start: int, stop: int, order: int, devices: Devices) -> np.ndarray:
     """The parameters ``(21,)`` that L-BFGS finds for one segment."""
     from gpuinar.fitter.retry import lbfgs_fit
 
@@ -92,4 +93,4 @@ def second_opinion(series: CountSeries, start: int, stop: int, order: int) -> np
     design[:length, : order + 1] = series.design(start, stop, order)
     counts, offset = (np.pad(v[start:stop], (0, rows - length)) for v in (series.response, series.offset))
     inside, used = np.arange(rows) < length, np.arange(WIDTH) <= order
-    return np.asarray(lbfgs_fit(counts, offset, design, inside, used, series.kappa))
+    return launch(lbfgs_fit, counts, offset, design, inside, used, float(series.kappa), devices=devices)

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from gpuinar.fitter.segments import Fits as Fits
+
 
 class FitRequest(NamedTuple):
     """Fit these segments of the asker's series. The answer is ``Fits``."""
@@ -17,14 +19,6 @@ class FitRequest(NamedTuple):
     stop: np.ndarray
     order: np.ndarray
     final: bool = False  # in float64, whatever the precision of the search
-
-
-class Fits(NamedTuple):
-    """Fitted segments."""
-
-    deviance: np.ndarray  # (segments,): the half-deviance
-    theta: np.ndarray  # (segments, 21): gamma, then alpha padded with zeros
-    converged: np.ndarray
 
 
 class Call(NamedTuple):

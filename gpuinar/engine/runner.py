@@ -1,20 +1,22 @@
 """The engine: advances the searches of a batch of series together, and serves their requests in bulk."""
 
-import os
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from gpuinar.engine import fitting
-from gpuinar.engine.devices import Devices, compile_batched, cores, replicate, select_devices
+from gpuinar.engine.devices import Devices, compile_batched, select_devices
+from gpuinar.engine.launch import launch, put
 from gpuinar.engine.requests import Call, FitRequest, Fits, T, Task
+from gpuinar.engine.threads import side_by_side
+from gpuinar.fitter.pqml import Queue
+from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER
 from gpuinar.model.series import CountSeries
-from gpuinar.model.table import build_table
+from gpuinar.model.table import Compact, compact, expand, first_rows, padded_rows
 
 # Calls of one shape are vmapped in groups of this many, unless they are large enough to go alone.
 _GROUP = 8
@@ -28,45 +30,42 @@ class _Launch(NamedTuple):
     items: tuple[Any, ...]
 
 
-@cache
-def _threads(process: int) -> ThreadPoolExecutor:
-    """One pool a process: XLA runs, and compiles, calls from different threads side by side."""
-    return ThreadPoolExecutor(cores(), thread_name_prefix="gpuinar")
+def _execute(call: _Launch) -> Any:
+    return compile_batched(call.kernel, call.devices)(call.shared, call.items)
 
 
-def _execute(launch: _Launch) -> Any:
-    # Both settings are local to the thread. Shapes are spelled out, so promotion can be strict.
-    with jax.enable_x64(True), jax.default_device(launch.devices[0]), jax.numpy_rank_promotion("raise"):
-        output = compile_batched(launch.kernel, launch.devices)(launch.shared, launch.items)
-        return jax.tree.map(np.asarray, output)
-
-
-def _execute_all(launches: list[_Launch]) -> list[Any]:
-    # Sharded launches each occupy every device already.
-    if len(launches) == 1 or any(len(launch.devices) > 1 for launch in launches):
-        return [_execute(launch) for launch in launches]
-    return list(_threads(os.getpid()).map(_execute, launches))
+def tiles_of(series: Compact, *, dtype: str, width: int) -> jax.Array:
+    """The kernel that builds an engine's table."""
+    return expand(series, dtype, width).tiles
 
 
 class Engine:
     """Holds a batch of series on the devices and runs one task for each."""
 
     def __init__(
-        self, batch: Sequence[CountSeries], device: str | None = None, precision: str = "float64"
+        self,
+        batch: Sequence[CountSeries],
+        device: str | None = None,
+        precision: str = "float64",
+        max_order: int = MAX_ORDER,
     ) -> None:
+        """``max_order`` promises that no higher order is asked for, which narrows the table."""
         self._batch, self._precision = batch, precision
+        self._width = min(width for width in fitting.WIDTHS if width > max_order)
         self._devices = select_devices(device)
-        self._tables: dict[tuple[str, Devices], jax.Array] = {}
+        self._offsets = first_rows(batch)
+        self._overdispersed = np.array([series.kappa > 0 for series in batch])
+        self._tables: dict[str, jax.Array] = {}
         self._fits = np.zeros(len(batch), int)
         self._round_trips = np.zeros(len(batch), int)
-        self._table(precision, self._devices)
 
-    def _table(self, precision: str, devices: Devices) -> jax.Array:
-        if (precision, devices) not in self._tables:
-            table, self._offsets = build_table(self._batch, precision)
-            with jax.enable_x64(True):
-                self._tables[precision, devices] = replicate(table, devices)
-        return self._tables[precision, devices]
+    def _table(self, precision: str) -> jax.Array:
+        if precision not in self._tables:
+            series, _ = compact(self._batch, padded_rows(self._offsets[-1], 4096))
+            kernel = partial(tiles_of, dtype=precision, width=self._width)
+            tiles = launch(kernel, series, devices=self._devices, keep=True)
+            self._tables[precision] = put(tiles, self._devices) if len(self._devices) > 1 else tiles
+        return self._tables[precision]
 
     def effort(self, index: int) -> tuple[int, int]:
         """The segments fitted for one series so far, and its waits for a device."""
@@ -103,31 +102,34 @@ class Engine:
         self._fits[list(requests)] += sizes
         owner = np.repeat(list(requests), sizes)
         segments = np.concatenate([np.stack(request[:3], axis=1) for request in requests.values()])
-        means = np.concatenate([self._batch[i].mean(r.start, r.stop) for i, r in requests.items()])
+        level = np.concatenate([self._batch[i].mean(r.start, r.stop) for i, r in requests.items()])
+        level = np.maximum(level, GAMMA_FLOOR)
         precision = self._kind(next(iter(requests.values())))
-        fits = self._fit(owner, segments, fitting.cold_start(means), precision)
+        # Every fit starts from that of order 0, so that it depends on its segment alone.
+        fits = self._fit(owner, Queue(segments, level[:, None], level, len(level)), precision)
         # A float32 search only ranks segments, and its answer is fitted again in float64.
         if precision == "float64" and not fits.converged.all():
-            self._retry(owner, segments, fits)
+            self._retry(owner, segments, level, fits)
         ends = np.cumsum(sizes)
         return {
             index: Fits(*(field[end - size : end] for field in fits))
             for index, size, end in zip(requests, sizes, ends, strict=True)
         }
 
-    def _fit(self, owner: np.ndarray, segments: np.ndarray, initial: np.ndarray, precision: str) -> Fits:
-        rows = segments + self._offsets[owner, None] * np.array([1, 1, 0])
-        jobs = list(fitting.pack(rows, initial, self._devices[0].platform, len(self._devices)))
-        shared = (self._table(precision, self._devices),)
-        outputs = _execute_all([_Launch(job.kernel, self._devices, shared, (job.queues,)) for job in jobs])
-        return fitting.unpack(jobs, outputs, len(segments))
+    def _fit(self, owner: np.ndarray, queue: Queue, precision: str) -> Fits:
+        queue = queue._replace(segments=queue.segments + self._offsets[owner, None] * np.array([1, 1, 0]))
+        jobs = list(fitting.pack(queue, self._overdispersed[owner], self._devices))
+        run = partial(fitting.Job.run, tiles=self._table(precision), devices=self._devices)
+        # A launch on several devices occupies them all.
+        outputs = side_by_side(run, jobs) if len(self._devices) == 1 else list(map(run, jobs))
+        return fitting.unpack(jobs, outputs, queue.size)
 
-    def _retry(self, owner: np.ndarray, segments: np.ndarray, fits: Fits) -> None:
+    def _retry(self, owner: np.ndarray, segments: np.ndarray, level: np.ndarray, fits: Fits) -> None:
         """Solve unconverged lanes by L-BFGS, let Newton finish and judge them, and keep the better fit."""
         failed = np.flatnonzero(~fits.converged)
-        with jax.enable_x64(True), jax.default_device(self._devices[0]):
-            initial = np.stack([fitting.second_opinion(self._batch[owner[i]], *segments[i]) for i in failed])
-        again = self._fit(owner[failed], segments[failed], initial, "float64")
+        theta = [fitting.second_opinion(self._batch[owner[i]], *segments[i], self._devices) for i in failed]  # type: ignore[call-arg]
+        queue = Queue(segments[failed], np.stack(theta), level[failed], len(failed))
+        again = self._fit(owner[failed], queue, "float64")
         better = again.converged | (again.deviance < fits.deviance[failed])
         for field, replacement in zip(fits, again, strict=True):
             field[failed[better]] = replacement[better]
@@ -143,7 +145,7 @@ class Engine:
             slots = full if 2 * len(owners) > full or len(owners) >= len(self._devices) > 1 else 1
             parts.append((owners[:slots], slots))
             owners = owners[slots:]
-        outputs = _execute_all([self._stack(requests, members, slots) for members, slots in parts])
+        outputs = side_by_side(_execute, [self._stack(requests, members, slots) for members, slots in parts])
         answers = {}
         for (members, _), output in zip(parts, outputs, strict=True):
             leaves, structure = jax.tree.flatten(output)
@@ -159,5 +161,5 @@ class Engine:
         items = jax.tree.map(stack, *(call.arguments for call in calls))
         if calls[0].extent is None:
             return _Launch(calls[0].kernel, devices, (), items)
-        shared = (self._table(self._precision, devices), np.int64(max(call.extent or 0 for call in calls)))
+        shared = (self._table(self._precision), np.int64(max(call.extent or 0 for call in calls)))
         return _Launch(calls[0].kernel, devices, shared, (self._offsets[members], *items))

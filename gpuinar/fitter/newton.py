@@ -5,6 +5,7 @@ are a linear complementarity problem in the step and one multiplier. Each pivot 
 variable, so the usual optimum, with most lags at zero, takes few of them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -33,32 +34,28 @@ def _tableau(gradient: Array, hessian: Array, lowest: Array, slack: Array) -> Ar
 class _Pivot(NamedTuple):
     """The update ``tableau * kept_rows * kept_columns - column * row``, which exchanges one variable."""
 
-    wanted: Array  # (lanes,)
+    index: Array  # (lanes,): the variable, or -1 where the lane is solved
     kept_rows: Array  # (lanes, rows): 0 for the variable, else 1
     kept_columns: Array
     column: Array
     row: Array
 
 
-def _choose(tableau: Array, eligible: Array, pivots: Array) -> _Pivot:
-    """Each lane's next pivot; one that changes nothing where the lane is solved."""
+def _choose(tableau: Array, rank: Callable[[Array], Array]) -> _Pivot:
+    """Each lane's next pivot: the variable whose gain ranks highest, or none where no rank is positive."""
     lanes, rows, columns = tableau.shape
     lane, variable = jnp.arange(lanes), jnp.arange(rows)
     value, curvature = tableau[:, :, -1], tableau.at[:, variable, variable].get(mode="promise_in_bounds")
-    gain = jnp.where(eligible & (value < 0) & (curvature > 0), value * value / curvature, 0)
-    # The intercept goes first, so that it wins where lags are collinear with it. Taking the largest
-    # gain can cycle; taking the lowest index (Murty's rule) cannot.
-    by_index = (pivots == 0) | (pivots > 2 * rows)
-    rank = jnp.where(gain > _NEGLIGIBLE_GAIN, jnp.where(by_index, 1.0, gain), 0)
-    index, wanted = jnp.argmax(rank, axis=1), jnp.max(rank, axis=1) > 0
+    gain = jnp.where((value < 0) & (curvature > 0), value * value / curvature, 0)
+    ranks = jnp.where(gain > _NEGLIGIBLE_GAIN, rank(gain), 0)
+    index, wanted = jnp.argmax(ranks, axis=1), jnp.max(ranks, axis=1) > 0
     row = tableau.at[lane, index].get(mode="promise_in_bounds")
     column = tableau.at[lane, :, index].get(mode="promise_in_bounds")
     inverse = jnp.where(wanted, 1 / curvature.at[lane, index].get(mode="promise_in_bounds"), 0)[:, None]
-    in_row, in_column = (
-        jnp.arange(size)[None] == jnp.where(wanted, index, -1)[:, None] for size in (rows, columns)
-    )
+    index = jnp.where(wanted, index, -1)
+    in_row, in_column = (jnp.arange(size)[None] == index[:, None] for size in (rows, columns))
     return _Pivot(
-        wanted,
+        index,
         1.0 - in_row,
         1.0 - in_column,
         jnp.where(in_row, 1, column),
@@ -66,28 +63,69 @@ def _choose(tableau: Array, eligible: Array, pivots: Array) -> _Pivot:
     )
 
 
+class _Pivoting(NamedTuple):
+    """A pivot is chosen in one turn and applied in the next, which leaves the update a plain vector loop."""
+
+    tableau: Array
+    free: Array  # (lanes, rows)
+    pivot: _Pivot
+    turns: Array
+
+    @staticmethod
+    def begin(tableau: Array) -> "_Pivoting":
+        lanes, rows, columns = tableau.shape
+        down, across = jnp.ones((lanes, rows)), jnp.ones((lanes, columns))
+        nothing = _Pivot(jnp.zeros(lanes, int), down, across, 0 * down, across)
+        return _Pivoting(tableau, jnp.zeros((lanes, rows), bool), nothing, jnp.array(0))
+
+    def unfinished(self) -> Array:
+        return jnp.any(self.pivot.index >= 0) & (self.turns < 8 * self.free.shape[1])
+
+    def advance(self, rank: Callable[[Array], Array]) -> "_Pivoting":
+        pivot = self.pivot
+        tableau = self.tableau * pivot.kept_rows[:, :, None] * pivot.kept_columns[:, None]
+        tableau -= pivot.column[:, :, None] * pivot.row[:, None]
+        return _Pivoting(tableau, self.free ^ (pivot.kept_rows == 0), _choose(tableau, rank), self.turns + 1)
+
+
 def newton_step(
     gradient: Array, hessian: Array, lowest: Array, slack: Array, used: Array
 ) -> tuple[Array, Array]:
     """The step ``(lanes, width)``, zero outside the mask ``used``, and whether each lane was solved."""
-    lanes, width = gradient.shape
+    width = gradient.shape[1]
     eligible = jnp.pad(used, ((0, 0), (0, 1)), constant_values=True)
 
-    # A pivot is chosen in one turn and applied in the next, which leaves the update a plain vector loop.
-    def advance(state: tuple[Array, Array, _Pivot, Array]) -> tuple[Array, Array, _Pivot, Array]:
-        tableau, free, pivot, pivots = state
-        tableau = tableau * pivot.kept_rows[:, :, None] * pivot.kept_columns[:, None]
-        tableau -= pivot.column[:, :, None] * pivot.row[:, None]
-        return tableau, free ^ (pivot.kept_rows == 0), _choose(tableau, eligible, pivots), pivots + 1
+    def advance(state: _Pivoting) -> _Pivoting:
+        # The intercept goes first, so that it wins where lags are collinear with it. Taking the largest
+        # gain can cycle; taking the lowest index (Murty's rule) cannot.
+        by_index = (state.turns == 0) | (state.turns > 2 * width + 2)
+        return state.advance(lambda gain: jnp.where(eligible, jnp.where(by_index, 1.0, gain), 0))
 
-    down, across = jnp.ones((lanes, width + 1)), jnp.ones((lanes, width + 3))
-    nothing = _Pivot(jnp.ones(lanes, bool), down, across, 0 * down, across)
-    state = (_tableau(gradient, hessian, lowest, slack), jnp.zeros_like(eligible), nothing, jnp.array(0))
-    tableau, free, last, _ = lax.while_loop(
-        lambda s: s[2].wanted.any() & (s[3] < 8 * width + 8), advance, state
-    )
+    first = _Pivoting.begin(_tableau(gradient, hessian, lowest, slack))
+    tableau, free, last, _ = lax.while_loop(_Pivoting.unfinished, advance, first)
     # Reading the step from the offsets at d = 0 keeps its error proportional to its own size.
     free = free[:, :-1]
     bound = jnp.where(free, 0, lowest)
     step = tableau[:, :-1, -2] + times(tableau[:, :-1, :width], bound)
-    return jnp.where(free, jnp.maximum(step, lowest), lowest), ~last.wanted
+    return jnp.where(free, jnp.maximum(step, lowest), lowest), last.index < 0
+
+
+def nested_minima(gradient: Array, hessian: Array, lowest: Array, slack: Array, used: Array) -> Array:
+    """The least value for each order, plus a constant, with later lags at ``lowest``: ``(lanes, width)``.
+
+    Murty's rule touches a lag only once the problem of the lags before it is solved, so one run solves all.
+    """
+    width = gradient.shape[1]
+    first = _Pivoting.begin(_tableau(gradient, hessian, lowest, slack))
+    # The multiplier comes straight after the intercept.
+    priority = jnp.pad(used * (width - jnp.arange(width))[None], ((0, 0), (0, 1)), constant_values=width)
+    slopes = first.tableau[:, :, -1] * jnp.ones(width + 1).at[-1].set(-1)[None]
+
+    def advance(carry: tuple[_Pivoting, Array]) -> tuple[_Pivoting, Array]:
+        state, minima = carry[0].advance(lambda _: priority), carry[1]
+        value = jnp.sum(jnp.where(state.free, slopes * state.tableau[:, :, -1], 0), axis=1, keepdims=True) / 2
+        index = state.pivot.index[:, None]
+        solved = (index < 0) | ((jnp.arange(width)[None] < index) & (index < width))
+        return state, jnp.where(solved & jnp.isinf(minima), value, minima)
+
+    return lax.while_loop(lambda c: c[0].unfinished(), advance, (first, jnp.full_like(gradient, jnp.inf)))[1]

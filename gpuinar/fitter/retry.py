@@ -1,6 +1,5 @@
 """A second solver, for the rare segment that Newton leaves unconverged."""
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
@@ -11,7 +10,6 @@ from gpuinar.model.loss import half_deviance
 _MAX_STEPS = 500
 
 
-@jax.jit
 def lbfgs_fit(counts: Array, offset: Array, design: Array, inside: Array, used: Array, kappa: Array) -> Array:
     """Fit one segment by L-BFGS and return its parameters ``(width,)``.
 

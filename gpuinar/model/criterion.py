@@ -7,6 +7,7 @@ series, and the half-deviance stays small when counts are in the millions.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +24,12 @@ MIN_SPANS = np.array([10, 10, 12, 14, 16, 18, 20] + [25] * 4 + [50] * 10)
 def min_spans(min_span: int | None = None) -> np.ndarray:
     """The fewest observations a segment of each order may have, shape ``(21,)``."""
     return np.maximum(MIN_SPANS, min_span or 0)
+
+
+def code_length(n: Any, length: Any, order: Any, xp: Any = np) -> Any:
+    """The code length of one segment's location, order and parameters. Kernels pass ``xp=jax.numpy``."""
+    n, length, order = (xp.asarray(value, float) for value in (n, length, order))
+    return xp.log(n) + xp.log(xp.maximum(order, 1)) + (order + 1) / 2 * xp.log(length)
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,7 @@ class Criterion:
 
     def penalty(self, length: ArrayLike, order: ArrayLike) -> np.ndarray:
         """The code length of one segment's location, order and parameters."""
-        return np.log(self.n) + np.log(np.maximum(order, 1)) + np.add(order, 1) / 2 * np.log(length)
+        return code_length(self.n, length, order)
 
     def change_penalty(self, n_changes: ArrayLike) -> np.ndarray:
         """The one term of the MDL that is not a sum over segments."""

@@ -45,5 +45,12 @@ def negative_binomial_loss(counts: Array, means: Array, kappa: Array) -> Array:
 
 
 def half_deviance(counts: Array, means: Array, kappa: Array) -> Array:
-    """Each count's loss. The arguments broadcast."""
-    return jnp.where(kappa > 0, negative_binomial_loss(counts, means, kappa), poisson_loss(counts, means))
+    """Each count's loss. The arguments broadcast. Only the branch that ``kappa`` calls for is evaluated."""
+    return lax.cond(
+        jnp.any(kappa > 0),
+        negative_binomial_loss,
+        lambda *data: poisson_loss(*data[:2]),
+        counts,
+        means,
+        kappa,
+    )

@@ -1,22 +1,22 @@
-"""The design matrices of a batch of series, laid out for the kernels.
+"""Series as kernels read them.
 
-A table has shape ``(tiles, 24, TILE)``: consecutive rows in tiles, and for each row the response, kappa, the
-offset, the intercept and 20 lags.
+The host sends a ``Compact`` series, a few numbers a row, and the device expands it into a ``Table``:
+consecutive rows in tiles, and for each row the response, kappa, the offset, the intercept and the lags.
 Every series starts on a new tile, so its sums do not depend on its neighbours.
 """
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER
 from gpuinar.model.series import CountSeries
 
 TILE = 32
 WIDTH = MAX_ORDER + 1
 RESPONSE, KAPPA, OFFSET, DESIGN = range(4)
-_ROWS_AT_ONCE = 1024 * TILE
 
 
 def size_class(size: int, smallest: int, factor: int = 2) -> int:
@@ -26,23 +26,58 @@ def size_class(size: int, smallest: int, factor: int = 2) -> int:
     return smallest
 
 
-def build_table(batch: Sequence[CountSeries], dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
-    """The table of a batch, and the row at which each series starts."""
-    offsets = np.concatenate([[0], np.cumsum([-(-series.n // TILE) * TILE for series in batch])])
-    tiles = int(offsets[-1]) // TILE
-    # Small tables are cheap to pad, so they come in fewer sizes.
-    tiles = size_class(tiles, 256, 4) if tiles <= 4096 else size_class(tiles, 4096)
-    table = np.zeros((tiles, DESIGN + WIDTH, TILE), dtype)
-    for series, offset in zip(batch, offsets, strict=False):
-        for start in range(0, series.n, _ROWS_AT_ONCE):
-            stop = min(start + _ROWS_AT_ONCE, series.n)
-            rows = np.zeros((-(-(stop - start) // TILE), TILE, DESIGN + WIDTH))
-            flat = rows.reshape(-1, DESIGN + WIDTH)[: stop - start]
-            flat[:, RESPONSE], flat[:, KAPPA] = series.response[start:stop], series.kappa
-            flat[:, OFFSET], flat[:, DESIGN:] = (
-                series.offset[start:stop],
-                series.design(start, stop, MAX_ORDER),
-            )
-            first = (offset + start) // TILE
-            table[first : first + len(rows)] = rows.transpose(0, 2, 1)
-    return table, offsets[:-1]
+def padded_rows(rows: int, smallest: int) -> int:
+    """The size class of a table. Small ones are cheap to pad, so they come in fewer sizes."""
+    return size_class(rows, smallest, 4) if rows <= 2**16 else size_class(rows, 2**17)
+
+
+class Compact(NamedTuple):
+    """Series end to end, padded with rows of zeros."""
+
+    columns: Any  # (4, rows): the response, kappa, the offset and the baseline
+    latest: Any  # (rows,): where in `past` each row's first lag is
+    past: Any  # the values that serve as lags
+
+
+class Table(NamedTuple):
+    """The rows of one series, or of several end to end."""
+
+    tiles: Any  # (rows / TILE, DESIGN + width, TILE)
+    totals: Any  # (3, rows + 1): running sums of the response, the offset and the baseline
+
+    def level(self, start: Any, stop: Any) -> Any:
+        """``CountSeries.mean`` for kernels, and at least gamma's floor."""
+        counts, offset, scale = self.totals[:, stop] - self.totals[:, start]
+        return ((counts - offset).clip(0.01 * counts) / scale.clip(1e-300)).clip(GAMMA_FLOOR)
+
+
+def first_rows(batch: Sequence[CountSeries]) -> np.ndarray:
+    """The row at which each series starts in a table, and then the rows that all take."""
+    return np.cumsum([0, *(-(-series.n // TILE) * TILE for series in batch)])
+
+
+def compact(batch: Sequence[CountSeries], rows: int) -> tuple[Compact, np.ndarray]:
+    """A batch in ``rows`` rows, a multiple of ``TILE``, and the row at which each series starts."""
+    firsts = first_rows(batch)[:-1]
+    past = np.zeros(size_class(sum(len(series.past) for series in batch), 2 * rows, 4))
+    columns, latest, used = np.zeros((4, rows)), np.full(rows, MAX_ORDER - 1, np.int32), 0
+    for series, first in zip(batch, firsts, strict=True):
+        own = columns[:, first : first + series.n]
+        own[RESPONSE], own[KAPPA], own[OFFSET] = series.response, series.kappa, series.offset
+        own[DESIGN] = series.scale
+        latest[first : first + series.n] = series.positions + (used + MAX_ORDER - 1)
+        past[used : used + len(series.past)] = series.past
+        used += len(series.past)
+    return Compact(columns, latest, past), firsts
+
+
+def expand(series: Compact, dtype: DTypeLike, width: int = WIDTH) -> Table:
+    """The table with ``width`` design columns. For kernels."""
+    import jax.numpy as jnp
+
+    columns = jnp.asarray(series.columns)
+    leading = columns.reshape(4, -1, TILE).swapaxes(0, 1)
+    at = jnp.reshape(series.latest, (-1, 1, TILE)) - jnp.arange(width - 1, dtype=jnp.int32)[None, :, None]
+    lags = jnp.asarray(series.past).at[at].get(mode="promise_in_bounds") * leading[:, DESIGN:]
+    totals = jnp.cumsum(jnp.pad(columns[np.array([RESPONSE, OFFSET, DESIGN])], ((0, 0), (1, 0))), axis=1)
+    return Table(jnp.concatenate([leading, lags], axis=1).astype(dtype), totals)

@@ -4,8 +4,13 @@ import pytest
 from fitted import fit_segments
 from reference import SPANS, inar, lag_matrix, negative_likelihood, scipy_fit
 
+from gpuinar.engine.devices import select_devices
+from gpuinar.engine.launch import launch
 from gpuinar.engine.runner import Engine
+from gpuinar.fitter import segments as padded
 from gpuinar.model.loss import poisson_loss
+from gpuinar.model.series import CountSeries
+from gpuinar.model.table import compact, expand
 
 KINDS = {
     "ordinary": lambda rng: inar(rng, (150, [0.3, 0.1, 0.3], 2), (150, [0.5], 1)),
@@ -73,11 +78,11 @@ def test_a_fit_does_not_depend_on_its_batch():
 def test_unconverged_lanes_are_retried_with_lbfgs(monkeypatch):
     newton, calls = Engine._fit, []
 
-    def failing_once(self, owner, segments, initial, precision):
-        fits = newton(self, owner, segments, initial, precision)
+    def failing_once(self, owner, queue, precision):
+        fits = newton(self, owner, queue, precision)
         if not calls:
             fits.converged[:], fits.deviance[:], fits.theta[:] = False, 1e9, 0
-        calls.append(initial)
+        calls.append(queue.theta)
         return fits
 
     monkeypatch.setattr(Engine, "_fit", failing_once)
@@ -96,3 +101,20 @@ def test_half_deviance_matches_extended_precision():
     with jax.enable_x64(True):
         ours = np.asarray(jax.jit(poisson_loss)(counts, means))
     np.testing.assert_allclose(ours, (mean - x + x * np.log(x / mean)).astype(float), rtol=1e-12, atol=1e-4)
+
+
+def fit_padded(series, segments, initial):
+    return padded.fit_segments(expand(series, "float64"), *segments.T, initial)
+
+
+@pytest.mark.parametrize("kind", ["ordinary", "sparse", "decay"])
+def test_a_padded_list_is_fitted_from_any_start(kind):
+    rng = np.random.default_rng(5)
+    counts, segments = KINDS[kind](rng), random_segments(rng, 20)
+    segments[::3, 1] = segments[::3, 0]
+    series, _ = compact([CountSeries(counts.astype(float))], 320)
+    fits = launch(fit_padded, series, segments, rng.dirichlet(np.ones(21), 20), devices=select_devices(None))
+    has_rows = segments[:, 1] > segments[:, 0]
+    np.testing.assert_array_equal(fits.converged, has_rows)
+    assert not fits.deviance[~has_rows].any()
+    assert_matches_scipy(counts, segments[has_rows], padded.Fits(*(field[has_rows] for field in fits)))
