@@ -1,8 +1,8 @@
 """What each workload would ask of an A100, as counts: launches in sequence, host reads, bytes and memory.
 
-It needs jax[cuda13] or jax[cuda12], but no card and no driver, and it times nothing. gpuinar is handed an A100
-that can only compile, and so chooses a card's shapes. Each kernel is compiled for that card, and run on the CPU
-with a counter in every loop.
+It needs the cuda or cuda12 extra, but no card and no driver, and it times nothing. gpuinar is handed an
+A100 that can only compile, and so chooses a card's shapes. Each kernel is compiled for that card, and run on
+the CPU with a counter in every loop.
 """
 
 import os

@@ -76,8 +76,8 @@ def _devices(asked: str | None) -> tuple[dict[str, str], list[str]]:
     from gpuinar.engine.devices import device_name, select_devices, start_up_fault
 
     fault = start_up_fault()
-    found, problems = {}, []
-    for name in dict.fromkeys(("cpu:0", asked or (jax.default_backend() if fault is None else "gpu"))):
+    found, problems = {}, [fault.message] if fault and not asked else []
+    for name in dict.fromkeys(("cpu:0", asked or jax.default_backend())):
         try:
             for device in select_devices(name):
                 number = select_devices(device.platform).index(device)

@@ -1,6 +1,6 @@
 """The private directory in which compiled kernels outlast a process.
 
-Nothing here imports JAX or changes its settings, except the command's ``--no-cache``.
+Nothing here imports JAX, so that the command can report a mistake without waiting for it.
 """
 
 import hashlib
@@ -20,9 +20,9 @@ from gpuinar.files import write_atomically
 
 _DEFAULT_MEGABYTES = 500
 _DIGEST_BYTES = hashlib.sha256().digest_size
-# Our entries, their drafts, and the entries of release 0.1. Nothing else in the directory is ever removed.
+# Our entries and their drafts. Nothing else in the directory is ever removed.
 _HEX = "[0-9a-f]"
-_PATTERNS = (f"{_HEX * 64}.kernel", f".{_HEX * 50}.*.tmp", f"{_HEX * 64}-program")
+_PATTERNS = (f"{_HEX * 64}.kernel", f".{_HEX * 50}.*.tmp")
 
 
 class Cache(NamedTuple):

@@ -30,6 +30,11 @@ class Fault(NamedTuple):
     cause: str
     fatal: bool  # JAX raised it, rather than going on with the CPU
 
+    @property
+    def message(self) -> str:
+        advice = f" {_CUDA_ADVICE}" if "cuda" in self.cause.lower() else ""
+        return f"JAX could not start its accelerator: {self.cause}.{advice} To do without, use device='cpu'."
+
 
 def select_devices(name: str | None) -> Devices:
     """All local devices of a platform ("cpu", "gpu"), one of them ("gpu:1"), or JAX's default ones."""
@@ -68,14 +73,14 @@ def _default_devices() -> Devices:
     devices = tuple(jax.local_devices())
     if fault is not None and devices[0].platform == "cpu":
         if fault.fatal:
-            raise OptionError(_explained(fault))
+            raise OptionError(fault.message)
         _warn_once(fault)
     return devices
 
 
 def _absence(platform: str, fault: Fault | None) -> str:
     if fault is not None and platform != "cpu":
-        return _explained(fault)
+        return fault.message
     if allowed := jax.config.jax_platforms:
         return f"JAX_PLATFORMS={allowed} leaves JAX no {platform.upper()}. Unset it, or use another device."
     return (
@@ -84,14 +89,9 @@ def _absence(platform: str, fault: Fault | None) -> str:
     )
 
 
-def _explained(fault: Fault) -> str:
-    advice = f" {_CUDA_ADVICE}" if "cuda" in fault.cause.lower() else ""
-    return f"JAX could not start its accelerator: {fault.cause}.{advice} To do without it, use device='cpu'."
-
-
 @cache
 def _warn_once(fault: Fault) -> None:
-    warnings.warn(f"Running on the CPU. {_explained(fault)}", GpuinarWarning, stacklevel=2)
+    warnings.warn(f"Running on the CPU. {fault.message}", GpuinarWarning, stacklevel=2)
 
 
 def start_up_fault() -> Fault | None:

@@ -27,7 +27,7 @@ def explaining_memory() -> Iterator[None]:
         raise DeviceMemoryError(
             f"The device ran out of memory ({str(error).splitlines()[0].rstrip('.')}). Use a shorter series, "
             "a lower max_order or precision='float32'. On a card, see whether another process holds its "
-            "memory (nvidia-smi), raise XLA_PYTHON_CLIENT_MEM_FRACTION from 0.75, or use device='cpu'."
+            "memory (nvidia-smi), raise XLA_CLIENT_MEM_FRACTION from 0.75, or use device='cpu'."
         ) from None
 
 

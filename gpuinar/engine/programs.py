@@ -6,7 +6,7 @@ import pickle
 import platform
 import sys
 from collections.abc import Callable, Hashable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import fields, is_dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -18,7 +18,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from gpuinar._version import __version__
-from gpuinar.engine.cache import Cache, current_cache
+from gpuinar.engine.cache import Cache, current_cache, switched_off
 from gpuinar.engine.devices import Devices, placement
 from gpuinar.engine.settings import compiler_options, outside_jax_cache
 
@@ -78,7 +78,9 @@ def executable(program: Program) -> Any:
     """
     device, name = program.devices[0], _name(program)
     if name is None or (store := current_cache()) is None:
-        return program.lower().compile(compiler_options(device))
+        options = compiler_options(device)
+        with outside_jax_cache() if switched_off() else nullcontext():
+            return program.lower().compile(options)
     pointer = _key(program, name, _SOURCE)
     if (entry := store.read(pointer)) and (loaded := _load(store, entry, program.devices)):
         return loaded
@@ -132,7 +134,9 @@ def _key(program: Program, *code: Any) -> str:
         )
         for device in program.devices
     ]
-    parts = (code, leaves, structure, program.split, devices, os.environ.get("XLA_FLAGS"), _host())
+    # These settings hold for the whole process, so ``own_settings`` cannot set them aside.
+    tuning = {name: value for name, value in jax.config.values.items() if "optimiz" in name}
+    parts = (code, tuning, leaves, structure, program.split, devices, os.environ.get("XLA_FLAGS"), _host())
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 

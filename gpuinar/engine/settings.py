@@ -56,6 +56,8 @@ def own_settings() -> Iterator[None]:
     with ExitStack() as stack:
         for switch, value in _SWITCHES:
             stack.enter_context(switch(value))
+        if not jax.sharding.get_abstract_mesh().empty:
+            stack.enter_context(jax.set_mesh(None))
         yield
 
 
@@ -93,7 +95,8 @@ def compiler_options(device: Any) -> dict[str, Any]:
 def _accepted(options: dict[str, Any], device: Any) -> bool:
     argument = jax.ShapeDtypeStruct((), np.float32, sharding=jax.sharding.SingleDeviceSharding(device))
     try:
-        jax.jit(lambda x: x).lower(argument).compile(options)
+        with outside_jax_cache():
+            jax.jit(lambda x: x).lower(argument).compile(options)
     except (RuntimeError, ValueError, TypeError):
         return False
     return True

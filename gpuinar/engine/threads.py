@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
@@ -33,7 +33,14 @@ def side_by_side(work: Callable[[_Item], _Answer], items: Iterable[_Item]) -> li
         with jax.default_device(device):
             return context.copy().run(work, item)
 
-    return list(_pool(os.getpid()).map(as_the_caller, items))
+    futures = [_pool(os.getpid()).submit(as_the_caller, item) for item in items]
+    try:
+        return [future.result() for future in futures]
+    except BaseException as error:
+        running = [future for future in futures if not future.cancel()]
+        if isinstance(error, Exception):  # They hold memory that a second try may need. Ctrl-C does not wait.
+            wait(running)
+        raise
 
 
 @cache

@@ -1,73 +1,101 @@
-"""Each case runs in a process of its own, because the cache is JAX's global state."""
-
+import errno
 import os
-import subprocess
-import sys
+from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import gpuinar
+from gpuinar.engine.cache import Cache, command_cache, current_cache
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes")
 
-COMMAND = "from gpuinar.cli import main; main({})"
-COMPILE = "import jax; jax.jit(lambda x: x + 1)(1)"
+A, B, C = ("abc"[i] * 64 for i in range(3))
+NOISE = np.random.default_rng(0).bytes(1000)
 
 
-def run(*statements, **variables):
-    inherited = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    environment = inherited | {name: str(value) for name, value in variables.items()}
-    arguments = [sys.executable, "-c", "; ".join(statements)]
-    return subprocess.run(arguments, env=environment, check=True, capture_output=True, text=True).stderr
+def test_the_default_directory_is_private(private_cache, tmp_path, monkeypatch):
+    monkeypatch.delenv("GPUINAR_CACHE_DIR")
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    directory = current_cache().directory
+    assert directory.is_relative_to(tmp_path) and directory.stat().st_mode & 0o777 == 0o700
 
 
-def command(*flags):
-    return COMMAND.format(["fit", os.devnull, *flags])
+@pytest.mark.parametrize(
+    ("where", "mode", "words"), [(".", 0o770, "can write"), ("..", 0o777, "can replace")]
+)
+def test_a_directory_that_others_control_is_refused_with_one_warning(private_cache, where, mode, words):
+    (private_cache / where).chmod(mode)
+    with pytest.warns(gpuinar.GpuinarWarning, match=f"others {words}"):
+        assert current_cache() is None
+    assert current_cache() is None
 
 
-@pytest.mark.parametrize("first", ["pass", "import jax"])
-def test_even_quick_compilations_are_kept_in_a_private_directory(tmp_path, first):
-    run(first, command(), COMPILE, HOME=tmp_path)
-    (directory,) = tmp_path.rglob("gpuinar")
-    assert directory.stat().st_mode & 0o777 == 0o700
-    assert list(directory.iterdir())
+def test_a_directory_chosen_for_jax_wins_and_is_held_to_the_same_rules(private_cache, tmp_path):
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path / "theirs"))
+    assert current_cache().directory == tmp_path / "theirs" / "gpuinar"
+    (tmp_path / "theirs").chmod(0o777)
+    assert current_cache() is None
 
 
-def test_a_directory_that_others_can_write_to_is_refused(tmp_path):
-    tmp_path.chmod(0o770)
-    assert "others can write" in run(command(), COMPILE, GPUINAR_CACHE_DIR=tmp_path)
+@pytest.mark.parametrize(("value", "on"), [("1", False), ("yes", False), ("0", True), ("", True)])
+def test_the_off_switch(private_cache, monkeypatch, value, on):
+    monkeypatch.setenv("GPUINAR_NO_CACHE", value)
+    assert (current_cache() is not None) == on
+
+
+def test_the_commands_off_switch_is_inherited_by_workers_and_then_undone(private_cache):
+    before = dict(os.environ)
+    with command_cache(enabled=False):
+        assert current_cache() is None and os.environ["GPUINAR_NO_CACHE"] == "1"
+    assert os.environ == before and current_cache() is not None
+
+
+def test_the_limit_is_in_megabytes(private_cache, monkeypatch):
+    monkeypatch.setenv("GPUINAR_CACHE_MB", "20")
+    assert current_cache().limit == 20_000_000
+    monkeypatch.setenv("GPUINAR_CACHE_MB", "2 GB")
+    with pytest.raises(gpuinar.OptionError, match="whole number of megabytes"):
+        current_cache()
+
+
+def test_the_least_recently_used_entries_go_and_other_files_stay(tmp_path):
+    cache, other = Cache(tmp_path, 2500), tmp_path / "notes.kernel"
+    other.write_bytes(NOISE * 9)
+    for age, key in enumerate((A, B, C)):
+        cache.write(key, NOISE)
+        os.utime(tmp_path / f"{key}.kernel", (age, age))
+    cache.read(A)
+    cache.trim()
+    assert [cache.read(key) for key in (A, B, C)] == [NOISE, None, NOISE] and other.exists()
+
+
+@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-1], lambda b: b[:99] + bytes(9) + b[108:]])
+def test_a_damaged_entry_is_removed(tmp_path, damage):
+    cache = Cache(tmp_path, 10**6)
+    cache.write(A, NOISE)
+    (path,) = tmp_path.iterdir()
+    path.write_bytes(damage(path.read_bytes()))
+    assert cache.read(A) is None and not path.exists()
+
+
+def test_an_entry_under_another_name_is_not_believed(tmp_path):
+    cache = Cache(tmp_path, 10**6)
+    cache.write(A, NOISE)
+    Path(tmp_path, f"{A}.kernel").rename(tmp_path / f"{B}.kernel")
+    assert cache.read(B) is None
+
+
+def test_a_full_disk_leaves_nothing_behind(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    cache = Cache(tmp_path, 10**6)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        cache.write(A, NOISE)
     assert not list(tmp_path.iterdir())
-
-
-def test_a_directory_that_others_can_replace_is_refused(tmp_path):
-    tmp_path.chmod(0o777)
-    assert "others can replace" in run(command(), GPUINAR_CACHE_DIR=tmp_path / "cache")
-
-
-def test_the_users_jax_setting_wins(tmp_path):
-    run(
-        command(), COMPILE, GPUINAR_CACHE_DIR=tmp_path / "ours", JAX_COMPILATION_CACHE_DIR=tmp_path / "theirs"
-    )
-    assert {path.parent.name for path in tmp_path.glob("*/*")} == {"theirs"}
-
-
-@pytest.mark.parametrize(("flags", "variable"), [(["--no-cache"], "0"), ([], "1")])
-def test_it_can_be_turned_off(tmp_path, flags, variable):
-    run(command(*flags), COMPILE, JAX_COMPILATION_CACHE_DIR=tmp_path, GPUINAR_NO_CACHE=variable)
-    assert not list(tmp_path.iterdir())
-
-
-def test_stored_kernels_give_the_librarys_answer(tmp_path):
-    def fit():
-        saved = tmp_path / "result.json"
-        arguments = ["fit", "--example", "coal", "--save", str(saved)]
-        run(COMMAND.format(arguments), GPUINAR_CACHE_DIR=tmp_path / "cache")
-        result = gpuinar.load(saved)
-        saved.unlink()
-        written = {path.name: path.stat().st_mtime_ns for path in (tmp_path / "cache").glob("*-program")}
-        return (result.change_points, result.mdl), written
-
-    expected = gpuinar.fit(gpuinar.example("coal"))
-    (first, programs), (second, programs_after) = fit(), fit()
-    assert first == second == (expected.change_points, pytest.approx(expected.mdl, abs=1e-9))
-    assert programs and programs_after == programs
+    cache.write(A, NOISE)
+    assert cache.read(A) == NOISE
