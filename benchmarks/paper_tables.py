@@ -12,13 +12,13 @@ from pathlib import Path
 
 import jax
 import pandas as pd
+from gpuinar.study.executors import open_executor
 from paper_report import CRITERIA, OURS, SCENARIOS, SEARCHES, SIZES, report
 
 import gpuinar
 from gpuinar.engine.cache import configure_cache
 from gpuinar.files import write_atomically
 from gpuinar.study import Method, Study, run_study
-from gpuinar.study.executors import open_executor
 
 ROOT = Path(__file__).resolve().parents[1]
 BEGIN, END = "<!-- generated: begin -->", "<!-- generated: end -->"

@@ -1,38 +1,39 @@
 """The verbs: ``fit``, ``fit_many``, ``score``, ``path`` and ``penqlik``."""
 
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Sequence, Sized
+from collections.abc import Hashable, Iterable, Sequence, Sized
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
+from gpuinar import batches
 from gpuinar.assembly import WARNING, assemble
 from gpuinar.checks import one_of, whole_number
 from gpuinar.engine.devices import select_devices
-from gpuinar.errors import GpuinarError, GpuinarWarning, OptionError
+from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
+from gpuinar.field import scoring
+from gpuinar.field.driver import kinds
+from gpuinar.field.path import path as field_path
+from gpuinar.field.setting import Answer
 from gpuinar.ga_settings import GASettings
-from gpuinar.inputs import Labelled, each_series, prepare
+from gpuinar.inputs import Given, each_given, positions_of, prepare
 from gpuinar.model.criterion import MAX_ORDER, min_spans
 from gpuinar.options import METHODS, Options, checked_segmentation
 from gpuinar.progress import Progress, progress_bar
 from gpuinar.result import Failure, Result
-from gpuinar.search import driver
 from gpuinar.search.exact import penalised
-from gpuinar.search.outcome import Segmentation
 from gpuinar.search.problem import Problem, criterion_for
 
-# Observations in one chunk of `fit_many`. This bounds its memory, whatever `chunk_size` is.
-_CHUNK_ROWS = 2**17
 
-
-def _options(**options: Any) -> Options:
+def _options(is_local: bool = True, /, **options: Any) -> Options:
     known = [field.name for field in fields(Options)]
     for name in options.keys() - known:
         raise OptionError(f"There is no option {name!r}. The options are {', '.join(known)}.")
     one_of("method", options.get("method", "hybrid"), METHODS)
     checked = Options(**options)
-    select_devices(checked.device)
+    if is_local:  # A cluster's devices need not be here.
+        select_devices(checked.device)
     return checked
 
 
@@ -46,15 +47,18 @@ def _warn(results: Sequence[Result | Failure]) -> None:
         )
 
 
-def _fit_batch(batch: Sequence[Labelled], options: Options, progress: Progress) -> list[Result]:
-    problems = [Problem(data.series, criterion_for(data.series.n, options)) for data in batch]
-    solutions = driver.settle(problems, options, progress)
-    return [assemble(data, solution, options) for data, solution in zip(batch, solutions, strict=True)]
-
-
 def fit(
     counts: Any,
     *,
+    exposure: Any = None,
+    covariates: Any = None,
+    model: str = "auto",
+    season: str | float | Sequence[float] | None = "auto",
+    trend: bool = False,
+    variance: str = "auto",
+    spikes: str | bool = "auto",
+    changes: str = "auto",
+    feedback: bool = False,
     method: str = "hybrid",
     dispersion: str | float = "auto",
     min_order: int = 1,
@@ -72,6 +76,18 @@ def fit(
 
     Args:
         counts: A list, NumPy or JAX array, or pandas Series of non-negative whole numbers. NaN is missing.
+            Or a DataFrame that holds one series, and any columns that the next two name.
+        exposure: What each count is out of, such as a population. A Series is aligned by its index.
+        covariates: A DataFrame or an array, with a row for each count. Categories become indicators.
+        model: "plain" is the paper's model: it turns the "auto" of the next options off, as a numeric
+            ``dispersion`` does. What is given outright always applies.
+        season: A period in steps, several, or ``None``. "auto" tries the calendar's day, week and year, and
+            without dates the periods that the data show.
+        trend: Fit one log-linear slope, shared by all segments.
+        variance: "poisson" is in proportion to the mean; "negative-binomial" grows faster.
+        spikes: Whether to leave out short runs that no segment explains.
+        changes: "all" gives each segment its own lags; under "level", all share them.
+        feedback: Let a segment be INGARCH, where the MDL prefers that.
         method: "hybrid" (fast, nearly always optimal), "exact" (proven optimal) or "ga" (the paper's).
         dispersion: The phi that divides the quasi log-likelihood. 1 is the paper's criterion, which assumes
             Poisson variance; "auto" estimates it from the Pearson residuals.
@@ -90,6 +106,13 @@ def fit(
     (40,)
     """
     options = _options(
+        model=model,
+        season=season,
+        trend=trend,
+        variance=variance,
+        spikes=spikes,
+        changes=changes,
+        feedback=feedback,
         method=method,
         dispersion=dispersion,
         min_order=min_order,
@@ -103,29 +126,11 @@ def fit(
         precision=precision,
     )
     with progress_bar(progress) as bar:
-        results = _fit_batch([prepare(counts, missing)], options, bar)
+        results = batches.fit_batch(
+            [prepare(Given(None, counts, exposure, covariates), options)], options, bar
+        )
     _warn(results)
     return results[0]
-
-
-def _chunks(
-    named: Iterable[tuple[Hashable, Any]], options: Options, size: int
-) -> Iterator[list[Labelled | Failure]]:
-    chunk: list[Labelled | Failure] = []
-    rows = 0
-    for name, counts in named:
-        try:
-            data = prepare(counts, options.missing, name)
-            criterion_for(data.series.n, options)
-        except GpuinarError as error:
-            chunk.append(Failure(name, str(error)))
-            continue
-        if len(chunk) >= size or rows + data.series.n > _CHUNK_ROWS:
-            yield chunk
-            chunk, rows = [], 0
-        chunk.append(data)
-        rows += data.series.n
-    yield chunk
 
 
 def fit_many(
@@ -134,7 +139,10 @@ def fit_many(
     group: Hashable = None,
     column: Hashable = None,
     time: Hashable = None,
-    chunk_size: int = 64,
+    exposure: Any = None,
+    covariates: Any = None,
+    chunk_size: int = 256,
+    executor: Any = None,
     progress: bool | None = None,
     **options: Any,
 ) -> list[Result | Failure]:
@@ -146,63 +154,93 @@ def fit_many(
         series: A 2-D array with one series a row; a list, iterator or dict of series of any lengths; a wide
             DataFrame with one series a column; or a long DataFrame with ``group=``.
         group, column, time: The DataFrame columns that hold the series' names, the counts and the times.
+        exposure, covariates: Columns of the DataFrame; or a list, or a dict by name, with an entry for each
+            series; or one that serves all.
         chunk_size: The most series in memory at once. It changes no result.
+        executor: A Dask ``distributed.Client`` or a ``concurrent.futures.Executor`` to fit the chunks.
         progress, options: As for ``fit``.
 
     >>> import gpuinar
     >>> [result.ok for result in gpuinar.fit_many([[2, 3, 1, 2] * 10, [2, -3]])]
     [True, False]
     """
-    checked, size = _options(**options), whole_number("chunk_size", chunk_size, 1)
-    named = each_series(series, group=group, column=column, time=time)
+    checked, size = _options(executor is None, **options), whole_number("chunk_size", chunk_size, 1)
+    named = each_given(series, exposure, covariates, group=group, column=column, time=time)
     total = len(series) if isinstance(series, Sized) and not hasattr(series, "columns") else None
     results: list[Result | Failure] = []
     with progress_bar(progress, "Series", total) as bar:
-        for chunk in _chunks(named, checked, size):
-            batch = [item for item in chunk if isinstance(item, Labelled)]
-            fitted = iter(_fit_batch(batch, checked, Progress()) if batch else ())
-            results += [next(fitted) if isinstance(item, Labelled) else item for item in chunk]
-            bar.advance(len(chunk))
+        for fitted in batches.fit_chunks(named, checked, size, executor, total):
+            results += fitted
+            bar.advance(len(fitted))
     _warn(results)
     return results
 
 
 def score(
     counts: Any,
-    change_points: Iterable[int],
-    orders: Iterable[int],
+    change_points: Iterable[Any],
+    orders: Iterable[int] | None = None,
     *,
+    exposure: Any = None,
+    covariates: Any = None,
+    model: str = "auto",
+    season: str | float | Sequence[float] | None = "auto",
+    trend: bool = False,
+    variance: str = "auto",
+    spikes: str | bool = "auto",
+    changes: str = "auto",
+    feedback: bool = False,
     dispersion: str | float = 1,
     missing: str = "skip",
     device: str | None = None,
 ) -> Result:
-    """Fit a given segmentation and give its MDL. ``dispersion="auto"`` estimates phi from that fit.
+    """Fit a given segmentation and give its MDL: by default the paper's, at a dispersion of 1.
+
+    A change point is a position, or the date or label at which a segment starts. Without ``orders``, each
+    segment takes its best. With ``dispersion="auto"`` the model is chosen as in ``fit``, whose options these are.
 
     >>> import gpuinar
     >>> round(gpuinar.score(gpuinar.example("coal"), [39], [1, 1]).mdl, 1)
     69.5
     """
-    options = Options(method="given", dispersion=dispersion, min_order=0, missing=missing, device=device)
-    data = prepare(counts, missing)
+    terms: dict[str, Any] = {"model": model, "season": season, "trend": trend, "variance": variance}
+    terms |= {"spikes": spikes, "changes": changes, "feedback": feedback}
+    options = Options(
+        method="given", dispersion=dispersion, min_order=0, missing=missing, device=device, **terms
+    )
+    data = prepare(Given(None, counts, exposure, covariates), options)
     criterion_for(data.series.n, options)
     observed, length = data.series.positions, len(data.series.counts)
-    positions, checked = checked_segmentation(change_points, orders, observed, length, min_spans())
-    bounds = np.concatenate([[0], np.searchsorted(observed, positions), [data.series.n]])
-    given = Segmentation(bounds, checked, np.nan)
-    (solution,) = driver.given([Problem(data.series, criterion_for(data.series.n, options), given)], options)
-    if dispersion == "auto":
-        solution = solution._replace(dispersion=driver.estimate_dispersion(data.series, given, solution.fits))
-    result = assemble(data, solution, options, change_points=positions)
+    points, given = positions_of(change_points, data.index, length), orders is not None
+    orders = orders if given else [1] * (len(points) + 1)
+    # Lags that all segments share ask nothing of any one segment's length.
+    positions, checked = checked_segmentation(
+        points, orders, observed, length, min_spans()[:1].repeat(MAX_ORDER + 1)
+    )
+    if np.ptp(checked) and changes == "level":
+        raise OptionError(
+            f"With changes='level' all segments have one order, not {checked.tolist()}. Give equal orders, or none."
+        )
+    if np.ptp(checked) or True not in kinds(options) or data.series.n < min_spans()[checked[0]]:
+        checked_segmentation(points, checked, observed, length, min_spans())
+    answer = scoring.score(data.case, positions, checked if given else None, options)
+    result = assemble(data, answer, options, change_points=positions)
     _warn([result])
     return result
 
 
 def path(
-    counts: Any, *, max_changes: int = 5, progress: bool | None = None, **options: Any
+    counts: Any,
+    *,
+    max_changes: int = 5,
+    exposure: Any = None,
+    covariates: Any = None,
+    progress: bool | None = None,
+    **options: Any,
 ) -> tuple[Result, ...]:
     """The best segmentation for each number of changes from 0 to ``max_changes``, or to the most that fit.
 
-    All share one dispersion, so their MDLs can be compared: with "auto", the one that ``fit`` settles on.
+    All share the dispersion, baseline, variance and spikes that ``fit`` settles on, so their MDLs compare.
     The options are those of ``fit``; with ``method="exact"`` every entry is proven best for its number.
 
     >>> import gpuinar
@@ -212,18 +250,13 @@ def path(
     checked, most = _options(**options), whole_number("max_changes", max_changes, 0)
     if checked.n_changes is not None:
         raise OptionError("A path covers every number of changes. Use max_changes in place of n_changes.")
-    data = prepare(counts, checked.missing)
+    data = prepare(Given(None, counts, exposure, covariates), checked)
     most = min(most, data.series.n // criterion_for(data.series.n, checked).shortest - 1)
     criterion_for(data.series.n, replace(checked, n_changes=most))
-    problem = Problem(data.series, criterion_for(data.series.n, checked))
     with progress_bar(progress) as bar:
-        if checked.dispersion == "auto":
-            dispersion = driver.settle([problem], checked, bar)[0].dispersion
-            problem = Problem(data.series, replace(problem.criterion, dispersion=dispersion))
-        solutions = driver.path(problem, most, checked, bar)
+        answers = field_path(data.case, most, checked, bar)
     results = tuple(
-        assemble(data, solution, replace(checked, n_changes=changes))
-        for changes, solution in enumerate(solutions)
+        assemble(data, answer, replace(checked, n_changes=changes)) for changes, answer in enumerate(answers)
     )
     _warn(results)
     return results
@@ -254,22 +287,55 @@ def penqlik(
     >>> gpuinar.penqlik(gpuinar.example("coal"), penalty=15).change_points
     (39,)
     """
-    order = whole_number("order", order, 0, MAX_ORDER)
-    options = Options(
-        method="penqlik",
-        dispersion=1,
-        min_order=order,
-        max_order=order,
-        min_span=min_span,
-        missing=missing,
-        device=device,
-    )
-    data = prepare(counts, missing)
-    criterion = criterion_for(data.series.n, options)
+    settings = {"order": order, "penalty": penalty, "max_changes": max_changes, "min_span": min_span}
     with progress_bar(progress) as bar:
-        (found,) = penalised.search([Problem(data.series, criterion)], penalty, max_changes, options, bar)
+        (found,) = _penqlik([counts], bar, **settings, missing=missing, device=device)  # type: ignore[arg-type]
     if isinstance(found, GpuinarError):
         raise found
-    result = assemble(data, found[0], options, penalty=found[1])
-    _warn([result])
-    return result
+    _warn([found])
+    return found
+
+
+def penqlik_many(series: Iterable[Any], **options: Any) -> list[Result | Failure]:
+    """``penqlik`` on each series, in one batch. Studies use it."""
+    options.pop("progress", None)
+    results = _penqlik(series, Progress(), **options)
+    return [Failure(i, str(r)) if isinstance(r, GpuinarError) else r for i, r in enumerate(results)]
+
+
+def _penqlik(
+    series: Iterable[Any],
+    progress: Progress,
+    *,
+    order: int = 1,
+    penalty: str | float = "slope",
+    max_changes: int | None = None,
+    **shared: Any,
+) -> list[Result | GpuinarError]:
+    order = whole_number("order", order, 0, MAX_ORDER)
+    options = Options(
+        method="penqlik", model="plain", dispersion=1, min_order=order, max_order=order, **shared
+    )
+    select_devices(options.device)
+    results: list[Any] = []
+    ready, problems = [], []
+    for counts in series:
+        try:
+            data = prepare(Given(None, counts), options)
+            if not data.case.terms.is_flat:
+                raise DataError("penQLIK takes no exposure or covariates. Pass the counts alone, or use fit.")
+            criterion = criterion_for(data.series.n, options)
+            penalised.settings(criterion, penalty, max_changes)
+        except GpuinarError as error:
+            results.append(error)
+        else:
+            ready.append((len(results), data))
+            problems.append(Problem(data.series, criterion))
+            results.append(None)
+    answers = penalised.search(problems, penalty, max_changes, options, progress) if problems else []
+    for (i, data), found in zip(ready, answers, strict=True):
+        if isinstance(found, GpuinarError):
+            results[i] = found
+        else:
+            results[i] = assemble(data, Answer(data.series, found[0]), options, penalty=found[1])
+    return results

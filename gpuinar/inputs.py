@@ -1,59 +1,199 @@
 """From what a user passes to a validated series with its labels."""
 
-import sys
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sized
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuinar.calendars.foreign import to_pandas
 from gpuinar.errors import DataError, OptionError
+from gpuinar.field.columns import covariate_columns, exposure_column, is_pandas
+from gpuinar.field.given import check_zero_exposure, given_terms
+from gpuinar.field.setting import Case
 from gpuinar.model.counts import validate_counts
 from gpuinar.model.series import CountSeries
+from gpuinar.model.terms import Source
+from gpuinar.options import Options
+from gpuinar.result import Failure
+from gpuinar.wording import quote
 
 
 class Labelled(NamedTuple):
-    """A validated series, and what a result keeps about where it came from."""
+    """A validated series with its terms, and what a result keeps about where it came from."""
 
-    series: CountSeries
+    case: Case
     index: Any
     name: Hashable
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def series(self) -> CountSeries:
+        """The counts."""
+        return self.case.series
 
 
-def _is_pandas(value: Any, kind: str) -> bool:
-    # Whoever holds a pandas object has imported pandas; others should not wait for it.
-    return isinstance(value, getattr(sys.modules.get("pandas"), kind, ()))
+class Given(NamedTuple):
+    """One series of a collection, as it was passed."""
+
+    name: Hashable
+    counts: Any
+    exposure: Any = None
+    covariates: Any = None
 
 
-def prepare(counts: Any, missing: str, name: Hashable = None) -> Labelled:
-    """Validate one series, and put a pandas Series on its calendar."""
-    index, notes = None, tuple[str, ...]()
-    if _is_pandas(counts, "DataFrame"):
-        raise DataError(
-            "The counts are a DataFrame. Pass one of its columns, or use fit_many for all of them."
+def _is_name(value: Any) -> bool:
+    is_list = isinstance(value, list | tuple) or is_pandas(value, "Index")
+    return isinstance(value, str) or (is_list and len(value) > 0 and all(isinstance(v, str) for v in value))
+
+
+def _column_names(frame: Any, **terms: Any) -> dict[str, Any]:
+    """Those of the terms that name columns. A category for each row is a list of text too."""
+    return {
+        option: value if isinstance(value, str) else list(value)
+        for option, value in terms.items()
+        if _is_name(value)
+        and (isinstance(value, str) or len(value) != len(frame) or value[0] in frame.columns)
+    }
+
+
+def _from_frame(frame: Any, exposure: Any, covariates: Any) -> tuple[Any, Any, Any]:
+    """The one series that a DataFrame holds, with any terms that are its columns."""
+    from gpuinar.calendars.frames import split_frame
+    from gpuinar.calendars.terms import split_terms
+
+    named, parts = _column_names(frame, exposure=exposure, covariates=covariates), split_terms(frame)
+    if parts[0] is frame:
+        found = split_frame(frame, **named)
+        if len(found) != 1:
+            raise DataError(
+                f"The counts are a DataFrame of {len(found)} series. Pass one of its columns, or keep only the "
+                "time, the counts and the terms' columns; use fit_many for all of them."
+            )
+        parts = split_terms(found[0][1])
+    elif named:
+        for option, value in named.items():
+            for name in [value] if isinstance(value, str) else value:
+                if name not in frame.columns:
+                    raise OptionError(
+                        f"{option}={quote(name)} is not a column that was read with the counts."
+                    )
+        parts = (
+            parts[0],
+            frame[named["exposure"]] if "exposure" in named else parts[1],
+            frame[named["covariates"]] if "covariates" in named else parts[2],
         )
-    if _is_pandas(counts, "Series"):
-        import pandas as pd
+    return (
+        parts[0],
+        parts[1] if exposure is None or "exposure" in named else exposure,
+        parts[2] if covariates is None or "covariates" in named else covariates,
+    )
 
-        from gpuinar.calendars.frames import regular_series
 
-        # Values are checked first, so that an error's position is one that the user can look up.
-        counts, notes = regular_series(pd.Series(validate_counts(counts), counts.index, name=counts.name))
-        is_default = counts.index.dtype.kind == "i" and counts.index.equals(pd.RangeIndex(len(counts)))
-        index, name = None if is_default else counts.index, counts.name if name is None else name
-    values = validate_counts(counts)
+def prepare(given: Given, options: Options) -> Labelled:
+    """Validate one series and its terms, and put a pandas Series on its calendar."""
+    name, (counts, exposure, covariates) = given.name, map(to_pandas, given[1:])
+    if is_pandas(counts, "DataFrame"):
+        counts, exposure, covariates = _from_frame(counts, exposure, covariates)
+    # Values are checked first, so that an error's position is one that the user can look up.
+    values, index, periods = validate_counts(counts), None, None
+    notes, labels, sources = tuple[str, ...](), [], tuple[Source, ...]()
+    if is_pandas(counts, "Series") and not (exposure is None and covariates is None):
+        from gpuinar.calendars.time_index import time_index
+
+        labels = [found for found in (counts.index, time_index(counts.index)) if found is not None]
+    if exposure is not None:
+        exposure = exposure_column(exposure, labels, len(values))
+        check_zero_exposure(values, exposure)
+    if covariates is not None:
+        covariates, sources = covariate_columns(covariates, labels, len(values))
+    if is_pandas(counts, "Series"):
+        index, rows, notes, periods = _calendar(counts.index)
+        name = counts.name if name is None else name
+        values, exposure, covariates = (_at_rows(part, rows) for part in (values, exposure, covariates))
     absent = np.isnan(values)
     if absent.all():
         raise DataError("Every value is missing, from position 0 on. Check that this is the right column.")
-    if missing == "zero" and absent.any():
+    if options.missing == "zero" and absent.any():
         values = np.where(absent, 0, values)
         notes += (f"Missing observations read as zero: {absent.sum():,}.",)
-    return Labelled(CountSeries(values), index, name, notes)
+    values, terms, more, warnings = given_terms(values, exposure, covariates, sources, options)
+    return Labelled(Case(CountSeries(values), terms, periods), index, name, (*notes, *more), tuple(warnings))
 
 
-def each_series(series: Any, **columns: Hashable) -> Iterator[tuple[Hashable, Any]]:
+def _calendar(labels: Any) -> tuple[Any, np.ndarray, tuple[str, ...], dict[str, float] | None]:
+    """The regular index, the given row at each of its places (NaN if none), notes, and its periods."""
+    import pandas as pd
+
+    from gpuinar.calendars.seasons import calendar_periods
+    from gpuinar.calendars.time_index import regular_series
+
+    rows, notes = regular_series(pd.Series(np.arange(len(labels), dtype=float), labels))
+    is_default = rows.index.dtype.kind == "i" and rows.index.equals(pd.RangeIndex(len(rows)))
+    index = None if is_default else rows.index
+    return index, rows.to_numpy(), notes, calendar_periods(index)
+
+
+def _at_rows(values: Any, rows: np.ndarray) -> Any:
+    if values is None:
+        return None
+    absent = np.isnan(rows)
+    values = values[np.where(absent, 0, rows).astype(np.int64)]
+    values[absent] = np.nan
+    return values
+
+
+def _dealt(option: str, terms: Any, count: int | None) -> Any:
+    """A function from a series' number and name to its exposure or its covariates."""
+    terms = to_pandas(terms)
+    if option == "exposure" and is_pandas(terms, "DataFrame"):
+        terms = dict(terms.items())
+    elif hasattr(terms, "__array__") and not is_pandas(terms, "DataFrame") and not is_pandas(terms, "Series"):
+        terms = np.asanyarray(terms)
+    if isinstance(terms, Mapping):
+        return lambda number, name: terms.get(name, _Absent(option, f"for {quote(name)}"))
+    own_axes = 1 if option == "exposure" else 2
+    if isinstance(terms, np.ndarray):
+        is_each = terms.ndim > own_axes
+    else:
+        is_each = isinstance(terms, list | tuple) and any(item is None or np.ndim(item) for item in terms[:1])
+    if not is_each:
+        return lambda number, name: terms
+    if count is not None and len(terms) != count:
+        raise OptionError(
+            f"{option} has {len(terms):,} entries, for {count:,} series. Give one for each series, "
+            f"or one {'array' if option == 'exposure' else 'DataFrame'} for all."
+        )
+    return lambda number, name: terms[number] if number < len(terms) else _Absent(option, f"number {number}")
+
+
+class _Absent(OptionError):
+    """Stands for the terms of a series that has none where the others do, and fails that series alone."""
+
+    def __init__(self, option: str, which: str) -> None:
+        super().__init__(f"{option} has no entry {which}. Give one, or None, for each series.")
+
+
+def each_given(series: Any, exposure: Any, covariates: Any, **columns: Hashable) -> Iterator[Given | Failure]:
+    """Each series of a collection with its terms, without copying the collection."""
+    series, terms = to_pandas(series), {"exposure": exposure, "covariates": covariates}
+    named = _column_names(series, **terms) if is_pandas(series, "DataFrame") else {}
+    pairs = _each_series(series, **columns, **named)
+    count = len(series) if isinstance(series, Sized) and not hasattr(series, "columns") else None
+    dealers = [_dealt(option, None if option in named else value, count) for option, value in terms.items()]
+
+    def one(number: int, name: Hashable, counts: Any) -> Given | Failure:
+        own = [deal(number, name) for deal in dealers]
+        absent = [part for part in own if isinstance(part, _Absent)]
+        return Failure(name, str(absent[0])) if absent else Given(name, counts, *own)
+
+    return (one(number, *pair) for number, pair in enumerate(pairs))
+
+
+def _each_series(series: Any, **columns: Hashable) -> Iterator[tuple[Hashable, Any]]:
     """The name and the counts of each series in a collection, without copying the collection."""
-    if _is_pandas(series, "DataFrame"):
+    if is_pandas(series, "DataFrame"):
         from gpuinar.calendars.frames import split_frame
 
         return iter(split_frame(series, **columns))
@@ -74,3 +214,20 @@ def each_series(series: Any, **columns: Hashable) -> Iterator[tuple[Hashable, An
             "For one series, use fit."
         )
     return ((getattr(counts, "name", None), counts) for counts in series)
+
+
+def positions_of(change_points: Any, index: Any, length: int) -> list[Any]:
+    """Change points with each date or label as its position. A whole number is a position wherever it can be."""
+    if isinstance(change_points, str) or not isinstance(change_points, Iterable):
+        raise OptionError(f"change_points must be a list of positions or dates, not {change_points!r}.")
+    if hasattr(change_points, "__array__") and np.asarray(change_points).dtype.kind in "iufb":
+        change_points = np.asarray(change_points).tolist()
+    points = list(change_points)
+    if index is None:
+        return points
+    from gpuinar.calendars.labels import label_position
+
+    # Numbers that label the series, as years do, count as labels only if none of them could be a position.
+    numbers: list[Any] = [point for point in points if isinstance(point, Real)]
+    are_labels = index.dtype.kind in "iuf" and all(point >= length and point in index for point in numbers)
+    return [p if isinstance(p, Real) and not are_labels else label_position(index, p) for p in points]

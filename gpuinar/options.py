@@ -105,7 +105,9 @@ class Options:
             "max_order": whole_number("max_order", self.max_order, 0, MAX_ORDER),
             "seed": whole_number("seed", self.seed, 0),
         }
-        if self.min_order > self.max_order:
+        if self.max_order == 0 and self.min_order == 1 and self.changes == "level":
+            checked["min_order"] = 0  # This is how one asks for bare levels, and 1 is only the default.
+        elif self.min_order > self.max_order:
             raise OptionError(f"min_order ({self.min_order}) must not exceed max_order ({self.max_order}).")
         if self.n_changes is not None:
             checked["n_changes"] = whole_number("n_changes", self.n_changes, 0)
@@ -135,6 +137,8 @@ class Options:
                 "feedback=True gives each segment its own dynamics, and changes='level' gives all the same. "
                 "Leave one of them out."
             )
+        if self.feedback and self.max_order == 0:
+            raise OptionError("feedback=True needs a lag to feed back. Raise max_order, or leave it out.")
         object.__setattr__(self, "season", _checked_season(self.season))
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpuinar.errors import DataError
 from gpuinar.frozen import Frozen
 from gpuinar.model.terms import Terms, unit_of
 from gpuinar.options import Options
@@ -95,6 +96,7 @@ class Record(Frozen):
         spikes: The positions of counts that no segment explains, which the fit leaves out.
         kappa: The variance of a count is ``dispersion * mean * (1 + kappa * mean)``.
         level_only: Whether all segments share one order and one alpha, so that only the level changes.
+        device: What the fit ran on, or ``None`` for a result saved without that.
     """
 
     counts: np.ndarray
@@ -111,6 +113,7 @@ class Record(Frozen):
     spikes: tuple[int, ...] = ()
     kappa: float = 0.0
     level_only: bool = False
+    device: str | None = None
     _spike_means: tuple[float, ...] = ()
     _terms: Terms | None = None
 
@@ -120,6 +123,13 @@ class Record(Frozen):
         values = np.ones(len(self.counts)) if self._terms is None else self._terms.baseline()
         values.flags.writeable = False
         return values
+
+    @property
+    def model(self) -> str:
+        """The model that was chosen, in plain words."""
+        from gpuinar.field.effects import statement
+
+        return statement(self._terms, self.kappa, self.level_only, self.options.feedback)
 
     @property
     def seasons(self) -> tuple[float, ...]:
@@ -192,3 +202,32 @@ class Record(Frozen):
         from gpuinar.inference.intervals import intervals
 
         return intervals(self._model, checked_level(level))
+
+    def _effects(self, level: float) -> "pd.DataFrame":
+        from gpuinar.field.effects import effects
+        from gpuinar.inference.fitted import checked_level
+
+        return effects(self._terms, self.index, checked_level(level))
+
+    def _future(self, horizon: int, exposure: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The baseline of the steps ahead, on the scale of ``_model``'s, and the terms' columns there."""
+        from gpuinar.field.given import future_terms
+
+        terms, labels = self._terms or Terms(length=len(self.counts)), []
+        if self.index is not None and not (exposure is None and covariates is None):
+            from gpuinar.calendars.time_index import future_index
+
+            labels = [index for index in [future_index(self.index, horizon)] if index is not None]
+        exposure, covariates = future_terms(terms, horizon, exposure, covariates, labels)
+        positions = terms.length + np.arange(horizon)
+        with np.errstate(over="ignore"):
+            baseline = terms.baseline_at(positions, exposure, covariates) / self._model.unit
+        for step in np.flatnonzero(~((baseline > 1e-30) & (baseline < 1e30)))[:1]:
+            raise DataError(
+                f"At step {step + 1} ahead, the baseline is {baseline[step]:.3g} times its usual value. "
+                "Check the units of the future terms, or use a shorter horizon."
+            )
+        return baseline, terms.columns(positions, covariates)
+
+    def _future_baseline(self, horizon: int, exposure: Any, covariates: Any) -> np.ndarray:
+        return self._future(horizon, exposure, covariates)[0]

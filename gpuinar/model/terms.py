@@ -4,11 +4,17 @@ s[t] = exposure[t] * exp(covariates[t] . b + trend * t + season[t])
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuinar.frozen import Frozen
+
+# A season needs more cycles than this to be told from a change of level.
+FEWEST_CYCLES = 1.5
+# A run of spikes costs log n, and this for each count. Noise then makes one in about 70 series.
+SPIKE_COST = 2.5
 
 
 class Season(NamedTuple):
@@ -17,6 +23,7 @@ class Season(NamedTuple):
     period: float  # in steps
     harmonics: tuple[int, ...]
     name: str = ""  # "day", "week" or "year", if the calendar has such a period
+    is_found: bool = False  # the period was read from the data
 
     def waves(self) -> np.ndarray:
         """The frequency and phase, both in turns, of each column: shape ``(columns, 2)``."""
@@ -33,6 +40,13 @@ class Season(NamedTuple):
         """Shape ``(positions, columns)``."""
         frequency, phase = self.waves().T
         return np.cos(2 * np.pi * (positions[:, None] * frequency - phase))
+
+    def curve(self, positions: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """``columns @ coefficients``, without holding all the columns of a long series."""
+        if self.period == round(self.period) and self.period < len(positions):
+            return (self.columns(np.arange(self.period)) @ coefficients)[positions % round(self.period)]
+        parts = (positions[first : first + 2**16] for first in range(0, len(positions), 2**16))
+        return np.concatenate([self.columns(part) @ coefficients for part in parts])
 
 
 class Source(NamedTuple):
@@ -74,24 +88,55 @@ class Terms(Frozen):
         """Whether the baseline is 1 throughout."""
         return self.exposure is None and not (self.sources or self.trend or self.seasons)
 
+    def given_columns(self, positions: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
+        """The columns of the covariates and the trend."""
+        columns = np.empty((len(positions), 0)) if covariates is None else covariates
+        return np.hstack([columns, positions[:, None]]) if self.trend else columns
+
     def columns(self, positions: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
         """What the coefficients multiply at these positions, given the covariates there."""
-        parts: list[Any] = [np.empty((len(positions), 0)) if covariates is None else covariates]
-        parts += [positions[:, None]] * self.trend
-        return np.hstack(parts + [season.columns(positions) for season in self.seasons])
+        waves = [season.columns(positions) for season in self.seasons]
+        return np.hstack([self.given_columns(positions, covariates), *waves])
 
     def baseline_at(
         self, positions: np.ndarray, exposure: np.ndarray | None, covariates: np.ndarray | None
     ) -> np.ndarray:
         """``s`` at these positions, which may lie past the series, given the other terms there."""
-        values = np.exp(self.columns(positions, covariates) @ self.coefficients - self.shift)
+        given = self.given_columns(positions, covariates)
+        exponent = given @ self.coefficients[: (first := given.shape[1])] - self.shift
+        for season in self.seasons:
+            exponent += season.curve(
+                positions, self.coefficients[first : (first := first + len(season.waves()))]
+            )
+        values = np.exp(exponent)
         return values if exposure is None else values * exposure
 
     def baseline(self) -> np.ndarray:
         """``s`` over the series, shape ``(length,)``."""
-        return self.baseline_at(np.arange(self.length), self.exposure, self.covariates)
+        return self._baseline
+
+    @cached_property
+    def _baseline(self) -> np.ndarray:
+        values = self.baseline_at(np.arange(self.length), self.exposure, self.covariates)
+        values.flags.writeable = False
+        return values
+
+    def code_length(self, n: int) -> float:
+        """Half of log n for each coefficient, and log n for each period that was read from the data."""
+        return float(np.log(n)) * (len(self.coefficients) / 2 + sum(s.is_found for s in self.seasons))
 
 
 def unit_of(baseline: np.ndarray) -> float:
     """The geometric mean. Fits divide the baseline by it, so that gamma's floor suits any exposure."""
     return float(np.exp(np.log(baseline).mean()))
+
+
+def spikes_length(spikes: np.ndarray, n: int) -> float:
+    """The code length of spikes at these positions, which are in order."""
+    runs = np.count_nonzero(np.diff(spikes, prepend=-2) > 1) if len(spikes) else 0
+    return float(SPIKE_COST * len(spikes) + runs * np.log(n))
+
+
+def shared_order_length(order: Any, n: Any, xp: Any = np) -> Any:
+    """The code length of an order and its coefficients, when all segments share them."""
+    return xp.log(xp.maximum(order, 1)) + order / 2 * xp.log(n)

@@ -1,0 +1,161 @@
+"""The columns that a fit chooses among, laid out for the kernel, and the terms that its choice makes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from gpuinar.field.kernel.state import Pairs
+from gpuinar.field.periods import found_periods
+from gpuinar.model.table import size_class
+from gpuinar.model.terms import FEWEST_CYCLES, Season, Terms
+from gpuinar.options import Options
+
+# A pattern of up to this many steps, such as the weekdays, has a free effect for each step.
+_LONGEST_BLOCK = 7
+# Seen fewer times than this, a wave and a few steps can stand in for each other.
+_SLOW_CYCLES = 8
+_MOST_CELLS = 2**26
+_LARGEST_EXPONENT = 200.0
+
+
+def _most_harmonics(season: Season, length: int, n: int) -> int:
+    """With few cycles, a sharp shape could copy the changes themselves, so it is held to a smooth one."""
+    cycles = length / season.period
+    most = 2 if cycles < 2.5 else 4 if cycles < 3.5 else 6 if season.is_found and cycles < 8 else 12
+    if season.name == "week" and season.period > 2 * _LONGEST_BLOCK:
+        most = 28 if cycles >= 3.5 else 7  # A weekend differs from other days in shape too.
+    if season.period <= _LONGEST_BLOCK:
+        most = _LONGEST_BLOCK
+    return max(min(most, int(season.period / 2 + 1e-9), n // 8), 1)
+
+
+def _seasons(
+    counts: np.ndarray, terms: Terms, periods: dict[str, float] | None, options: Options
+) -> list[Season]:
+    """Every season to try, with all its harmonics. A wave that two of them share goes to the shorter."""
+    observed = np.flatnonzero(~np.isnan(counts))
+    length, names = observed[-1] - observed[0] + 1, {p: name for name, p in (periods or {}).items()}
+    if terms.seasons or options.season != "auto" or not options.is_automatic:
+        tried = [season._replace(name=names.get(season.period, "")) for season in terms.seasons]
+    elif periods is None:
+        tried = [Season(period, (), is_found=True) for period in found_periods(counts, terms.exposure)]
+    else:
+        tried = [
+            Season(period, (), name) for period, name in names.items() if length > FEWEST_CYCLES * period
+        ]
+    seasons, taken = [], list[float]()
+    room = max(_MOST_CELLS // size_class(terms.length, 64) // 2, 16) // max(len(tried), 1)
+    for season in sorted(tried):
+        every = range(1, min(_most_harmonics(season, length, len(observed)), room) + 1)
+        own = [h for h in every if all(abs(h / season.period - other) * length > 0.5 for other in taken)]
+        taken += [h / season.period for h in range(1, int(min(season.period / 2, 60)) + 1)]
+        # A season that was given outright has passed the check for collinearity.
+        seasons += [season._replace(harmonics=tuple(sorted({*own, *season.harmonics})))] * bool(
+            own or season.harmonics
+        )
+    return seasons
+
+
+@lru_cache(maxsize=64)
+def _short_waves(season: Season, length: int) -> np.ndarray:
+    return season.columns(np.arange(length)).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """The given terms, with every season and harmonic that may join them."""
+
+    terms: Terms
+    is_outright: bool  # the seasons were given
+
+    @classmethod
+    def of(
+        cls, counts: np.ndarray, terms: Terms, periods: dict[str, float] | None, options: Options
+    ) -> "Candidates":
+        """The candidates for a series, whose calendar has these ``periods``, or which has none."""
+        return cls(
+            replace(terms, seasons=tuple(_seasons(counts, terms, periods, options))), bool(terms.seasons)
+        )
+
+    @cached_property
+    def _given(self) -> np.ndarray:
+        """The columns of the covariates and the trend."""
+        return self.terms.given_columns(np.arange(self.terms.length), self.terms.covariates)
+
+    @cached_property
+    def _layout(self) -> list[tuple[Any, ...]]:
+        """The fields of ``Pairs``, pair by pair, with each group's ``is_found`` as its entry."""
+        given = self._given.shape[1]
+        rows = [(min(given - j, 2), True, -1, False, False, False) for j in range(0, given, 2)]
+        for group, season in enumerate(self.terms.seasons):
+            whole = season.period <= _LONGEST_BLOCK and season.period == round(season.period)
+            for harmonic in season.harmonics:
+                forced = self.is_outright and (whole or harmonic == 1)
+                slow = not forced and harmonic * self.terms.length / season.period < _SLOW_CYCLES
+                size = 1 + (2 * harmonic < season.period - 1e-9)
+                rows.append((size, forced, group, whole, season.is_found, slow))
+        return rows
+
+    @property
+    def width(self) -> int:
+        """The number of columns, as a size class."""
+        return size_class(2 * len(self._layout), 32) if self._layout else 0
+
+    def pairs(self, n: int) -> Pairs:
+        """How each pair of columns is chosen, for ``n`` observations."""
+        table = np.zeros((self.width // 2, len(Pairs._fields)))
+        table[: len(self._layout)] = np.reshape(self._layout, (-1, table.shape[1]))
+        size, forced, group, whole, found, slow = table.T
+        fields: Any = (size, forced > 0, group, whole > 0, found * np.log(n), slow > 0)
+        return Pairs(*fields)
+
+    @cached_property
+    def _slots(self) -> np.ndarray:
+        """The kernel's column for each of the terms'."""
+        slots = [2 * pair + j for pair, row in enumerate(self._layout) for j in range(row[0])]
+        return np.array(slots, np.int64)
+
+    def fill(self, columns: np.ndarray) -> None:
+        """Write the columns, with the given ones standardised, into zeros of shape ``(N, width)``."""
+        length, first = self.terms.length, self._given.shape[1]
+        if first:
+            columns[:length, :first] = (self._given - self._given.mean(axis=0)) / self._given.std(axis=0)
+        for season in self.terms.seasons:
+            own = self._slots[first : (first := first + len(season.waves()))]
+            if length <= 4096:
+                columns[:length, own] = _short_waves(season, length)
+                continue
+            for start in range(0, length, 2**16):
+                positions = np.arange(start, min(start + 2**16, length))
+                columns[positions[0] : positions[-1] + 1, own] = season.columns(positions)
+
+    def chosen(self, coefficients: np.ndarray, covariance: np.ndarray, active: np.ndarray) -> Terms:
+        """The terms that the kernel kept, with their coefficients in the user's units."""
+        if not self._layout:
+            return self.terms
+        given = self._given.shape[1]
+        is_kept = iter(active[(given + 1) // 2 :].tolist())
+        seasons = [
+            s._replace(harmonics=tuple(h for h in s.harmonics if next(is_kept))) for s in self.terms.seasons
+        ]
+        slots = self._slots[active[self._slots // 2]]
+        scales = np.append(self._given.std(axis=0), np.ones(len(slots) - given))
+        values = coefficients[slots] / scales
+        centre = float(self._given.mean(axis=0) @ values[:given])
+        return replace(
+            self.terms,
+            seasons=tuple(season for season in seasons if season.harmonics),
+            coefficients=values,
+            covariance=covariance[np.ix_(slots, slots)] / np.outer(scales, scales),
+            shift=centre if abs(centre) > _LARGEST_EXPONENT else 0.0,
+        )
+
+    def mean_season(self, chosen: Terms) -> float:
+        """The mean, over the series, of what the chosen seasons add to the baseline's logarithm."""
+        if not chosen.seasons:
+            return 0.0
+        others = self._given.mean(axis=0) @ chosen.coefficients[: self._given.shape[1]] - chosen.shift
+        others += 0 if chosen.exposure is None else np.log(chosen.exposure).mean()
+        return float(np.log(chosen.baseline()).mean() - others)

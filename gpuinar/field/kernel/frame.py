@@ -1,0 +1,129 @@
+"""A series and its segments as the steps of a round see them: baseline, lags, sums and levels."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gpuinar.field.kernel.state import Data, State, capacity
+from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER
+from gpuinar.model.series import PRESAMPLE
+
+_LEVEL_STEPS, _LEVEL_TOLERANCE = 30, 1e-7
+# Beyond this, a trial baseline would overflow the sums. No fitted one comes near it.
+_WIDEST_LOG = 60.0
+
+
+def running_sum(values: Array) -> Array:
+    """The sums of the first 0, 1, ... rows of ``(rows, columns)``, with ``rows`` a multiple of 16.
+
+    Most of the work is a triangular product: XLA's own cumulative sum is several times slower on a CPU.
+    """
+    blocks = values.reshape(-1, 16, values.shape[1])
+    within = jnp.broadcast_to(jnp.tri(16), (len(blocks), 16, 16)) @ blocks
+    before = jnp.pad(jnp.cumsum(within[:-1, -1], axis=0), ((1, 0), (0, 0)))
+    return jnp.pad((within + before[:, None]).reshape(values.shape), ((1, 0), (0, 0)))
+
+
+class Series(NamedTuple):
+    """What no round changes. Arrays have shape ``(N,)``."""
+
+    data: Data
+    counts: Array
+    observed: Array
+    source: Array  # the last observed position up to each, or -1
+    rows: Array  # the observed positions, in order
+    n: Array
+
+    @classmethod
+    def of(cls, data: Data) -> "Series":
+        """Index a series' gaps."""
+        observed, position = data.counts >= 0, jnp.arange(len(data.counts), dtype=jnp.int32)
+        rank = jnp.cumsum(observed, dtype=jnp.int32) - 1
+        rows = jnp.zeros_like(position).at[jnp.where(observed, rank, len(rank))].set(position, mode="drop")
+        source = jnp.where(rank < 0, -1, rows[rank])
+        return cls(data, jnp.maximum(data.counts, 0), observed, source, rows, rank[-1] + 1.0)
+
+    def baseline(self, coefficients: Array) -> Array:
+        """``s`` at each position."""
+        exponent = self.data.log_exposure + self.data.columns @ coefficients
+        return jnp.exp(jnp.clip(exponent, -_WIDEST_LOG, _WIDEST_LOG))
+
+
+class Segments(NamedTuple):
+    """The segment of each position, and the bounds ``(segments + 1,)``, which are ``N`` in unused slots."""
+
+    of: Array
+    bounds: Array
+
+    @classmethod
+    def at(cls, cuts: Array) -> "Segments":
+        """The segments that these cuts make."""
+        of, slots = jnp.cumsum(cuts, dtype=jnp.int32), capacity(len(cuts)) + 1
+        position = jnp.arange(len(cuts), dtype=jnp.int32)
+        bounds = jnp.full(slots, len(cuts), jnp.int32).at[0].set(0)
+        return cls(of, bounds.at[jnp.where(cuts, of, slots)].set(position, mode="drop"))
+
+    @property
+    def number(self) -> Array:
+        """The number of segments."""
+        return self.of[-1] + 1
+
+    def sums(self, *values: Array) -> Array:
+        """Each segment's sum of each of ``values``, shape ``(len(values), segments)``."""
+        return jnp.diff(running_sum(jnp.stack(values, axis=1))[self.bounds], axis=0).T
+
+
+def past(series: Series, state: State, baseline: Array) -> Array:
+    """What serves as a lag, shape ``(20 + N,)``, by the conventions of ``CountSeries``."""
+    values = jnp.where(state.spikes, state.means, series.counts) / baseline
+    early = series.rows[: 4 * PRESAMPLE]
+    usable = ~state.spikes[early] & (jnp.arange(len(early)) < series.n)
+    usable &= (jnp.tri(len(early)) @ usable) <= PRESAMPLE
+    first = jnp.sum(values[early] * usable) / jnp.maximum(usable.sum(), 1)
+    filled = jnp.where(series.source < 0, first, values[series.source])
+    return jnp.concatenate([jnp.full(MAX_ORDER, first), filled])
+
+
+def carried(series: Series, state: State, baseline: Array, segments: Segments) -> Array:
+    """What the lags add to each mean."""
+    lagged, size = past(series, state, baseline), len(baseline)
+
+    def add(lag: Array, total: Array) -> Array:
+        return total + state.alpha[segments.of, lag] * lax.dynamic_slice(
+            lagged, [MAX_ORDER - 1 - lag], [size]
+        )
+
+    return baseline * lax.fori_loop(0, state.orders.max(), add, jnp.zeros(size))
+
+
+def rough_levels(counts: Array, offset: Array, baseline: Array) -> Array:
+    """The gamma that gives a stretch its total count, from three totals; never far below it if that is 0."""
+    level = jnp.maximum(counts - offset, 0.01 * counts) / jnp.maximum(baseline, 1e-300)
+    return jnp.where(counts > 0.5, jnp.maximum(level, GAMMA_FLOOR), GAMMA_FLOOR)
+
+
+def fit_levels(series: Series, state: State, baseline: Array, segments: Segments) -> State:
+    """Each segment's best gamma, with all else fixed, and the means that they give."""
+    kept, counts = series.observed & ~state.spikes, series.counts
+    offset = carried(series, state, baseline, segments)
+    totals = segments.sums(counts * kept, offset * kept, baseline * kept)
+
+    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        gamma, _, steps = carry
+        # Steps are relative to gamma, which keeps the running sums of all segments on one scale.
+        own = gamma[segments.of] * baseline
+        means = own + offset
+        weight = kept * own / (means * (1 + state.kappa * means))
+        slope, curvature = segments.sums(weight * (counts - means), weight * own * counts / means)
+        step = jnp.where(totals[0] > 0.5, jnp.clip(slope / jnp.maximum(curvature, 1e-300), -0.8, 4), 0)
+        is_spent = (step <= -0.8) & (slope > -1e-4)
+        moved = jnp.where(is_spent, GAMMA_FLOOR, jnp.maximum(gamma * (1 + step), GAMMA_FLOOR))
+        return moved, jnp.max(jnp.abs(slope * (moved / gamma - 1))), steps + 1
+
+    gamma = lax.while_loop(
+        lambda carry: (carry[1] > _LEVEL_TOLERANCE * state.dispersion) & (carry[2] < _LEVEL_STEPS),
+        improve,
+        (rough_levels(*totals), jnp.array(jnp.inf), jnp.array(0)),
+    )[0]
+    return state._replace(gamma=gamma, means=gamma[segments.of] * baseline + offset)

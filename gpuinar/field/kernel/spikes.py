@@ -1,0 +1,80 @@
+"""Spikes: runs, shorter than the minimum span, that lie too far from their means to be noise."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gpuinar.field.kernel.frame import Segments, Series, carried, running_sum
+from gpuinar.field.kernel.state import Rules, State
+from gpuinar.model.criterion import MIN_SPANS
+from gpuinar.model.loss import negative_binomial_loss
+from gpuinar.model.terms import SPIKE_COST
+
+# A squared residual of more variances than this is left out of the variance that it is judged by.
+_SUSPECT = 25.0
+# A lone count in a stretch of zeros makes a mean of about this, so it is no surprise.
+_LEAST_MEAN = 0.5
+_MOST_PASSES = 24
+
+
+def _trimmed(series: Series, state: State, rules: Rules) -> Array:
+    """The dispersion without the residuals that would hide themselves by inflating it."""
+    means = jnp.maximum(state.means, _LEAST_MEAN)
+    kept = series.observed & ~state.spikes
+    squares = kept * (series.counts - means) ** 2 / (means * (1 + state.kappa * means))
+    whole = squares.sum() / kept.sum()
+    share = whole
+    for _ in range(2):
+        usual = kept & (squares <= jnp.minimum(_SUSPECT, 0.3 * series.n) * share)
+        share = jnp.sum(squares * usual) / usual.sum()
+    return state.dispersion * jnp.where((rules.dispersion == 0) & (whole > 0), share / whole, 1)
+
+
+def surprise(counts: Array, means: Array, dispersion: Array, kappa: Array) -> Array:
+    """Half the squared normal score of each count's tail, to a saddlepoint's accuracy.
+
+    The law is the negative binomial of that mean and variance, or Poisson's if its variance is larger.
+    """
+    is_high = counts > means
+    means = jnp.where(is_high, jnp.maximum(means, _LEAST_MEAN), means)
+    edge = jnp.where(is_high, jnp.maximum(counts - 0.5, means), jnp.minimum(counts + 0.5, means))
+    shape = jnp.maximum(dispersion * (1 + kappa * means) - 1, 0) / means
+    # In half counts the edge is whole, as the loss expects.
+    return jnp.where(edge == means, 0, negative_binomial_loss(2 * edge, 2 * means, shape / 2) / 2)
+
+
+def _runs(gain: Array, side: Array) -> tuple[Array, Array]:
+    """The total gain and the length of the run of equal ``side`` that each position is in."""
+    position = jnp.arange(len(side), dtype=jnp.int32)
+    is_first = side != jnp.roll(side, 1)
+    first = lax.cummax(jnp.where(is_first, position, 0))
+    stop = lax.cummin(jnp.where(jnp.roll(is_first, -1), position + 1, len(side)), reverse=True)
+    totals = running_sum(gain[:, None])[:, 0]
+    return totals[stop] - totals[first], stop - first
+
+
+def find_spikes(series: Series, state: State, baseline: Array, segments: Segments, rules: Rules) -> State:
+    """The runs that pay for themselves, and the means with them replaced in later lags.
+
+    A mean depends on the spikes before it, so passes are repeated, each making one more step final.
+    """
+    dispersion, own = _trimmed(series, state, rules), state.gamma[segments.of] * baseline
+    none = jnp.zeros_like(state.spikes)
+
+    def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        spikes, before, long, _, passes = carry
+        means = own + carried(series, state._replace(spikes=spikes, means=before), baseline, segments)
+        gain = surprise(series.counts, means, dispersion, state.kappa) - SPIKE_COST
+        side = jnp.where(series.observed & (gain > 0) & ~long, jnp.sign(series.counts - means), 0)
+        total, length = _runs(jnp.clip(gain, 0, 1e3), side)
+        pays = (side != 0) & (total > jnp.log(series.n))
+        long |= pays & (length >= rules.span)
+        found = pays & ~long
+        moving = (found != spikes) | (found & (jnp.abs(means - before) > 1e-4 * means))
+        return found, means, long, moving.any(), passes + 1
+
+    carry: tuple[Array, ...] = (none, state.means, none, jnp.array(True), jnp.array(0))
+    spikes, means, *_ = lax.while_loop(lambda carry: carry[3] & (carry[4] < _MOST_PASSES), again, carry)
+    # Spikes are not rows, and every segment must keep its minimum span.
+    (rows,) = segments.sums((series.observed & ~spikes) * 1.0)
+    needed = jnp.maximum(jnp.asarray(MIN_SPANS)[state.orders * rules.own_lags], rules.span)
+    return state._replace(spikes=spikes & (rows + 0.5 > needed)[segments.of], means=means)

@@ -1,0 +1,141 @@
+"""Where the level steps, given the baseline, the lags and the variance.
+
+A segment's gamma is held to a grid that follows the data, which makes the best segmentation a shortest path
+in time and level. With ``C_g`` the running loss at level ``g``,
+
+    best[t] = min over g of  C_g[t] + cost of a segment + min over s <= t - span of (best[s] - C_g[s])
+
+No count loses more than it would cost as a spike, so a spike neither makes a segment nor hides one.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gpuinar.field.kernel.frame import Segments, Series, carried, rough_levels, running_sum
+from gpuinar.field.kernel.state import Rules, State
+from gpuinar.model.loss import negative_binomial_loss, poisson_loss
+from gpuinar.model.terms import SPIKE_COST
+
+# A longer series is searched in overlapping pieces of this length, each with a grid of its own.
+PIECE = 2**14
+_HALO = PIECE // 8
+# The grid: up to this many of the segments' own levels, quantiles of local levels, and an even spread.
+OWN_LEVELS, _QUANTILES, _SPREAD = 24, 12, 12
+_STRIDE = 8  # no span is shorter, so this many times are settled at once
+_LARGEST_LOSS, _NEVER = 1e5, 1e30
+
+
+def _tagged(cost: Array, begin: Array) -> Array:
+    """``cost`` with ``begin`` in its last bits, so that a minimum carries its own argument."""
+    bits = lax.bitcast_convert_type(cost, jnp.int64)
+    return lax.bitcast_convert_type((bits & -PIECE) | (begin & (PIECE - 1)), jnp.float64)
+
+
+def _tag(cost: Array) -> Array:
+    return lax.bitcast_convert_type(cost, jnp.int64) & (PIECE - 1)
+
+
+def _grid(totals: Array, length: Array, gamma: Array, first: Array, last: Array) -> Array:
+    """Levels for a piece, from its running counts, offsets and baselines, and its segments' gammas."""
+
+    def local(width: int) -> tuple[Array, Array]:
+        start = jnp.arange(0, len(totals) - 1, width // 2)
+        inside, start = start < length, jnp.maximum(jnp.minimum(start, length - width), 0)
+        return rough_levels(*(totals[jnp.minimum(start + width, length)] - totals[start]).T), inside
+
+    levels, inside = local(32)
+    slot, own = jnp.arange(OWN_LEVELS + _QUANTILES), jnp.minimum(last - first + 1, OWN_LEVELS)
+    rank = (slot - own + 0.5) / (len(slot) - own) * inside.sum()
+    quantiles = jnp.sort(jnp.where(inside, levels, jnp.inf))[jnp.maximum(rank, 0).astype(int)]
+    likely = jnp.where(slot < own, gamma[first + slot * (last - first + 1) // own], quantiles)
+    levels, _ = local(10)
+    low, high, share = levels.min(), levels.max(), jnp.linspace(0, 1, _SPREAD // 2)
+    by_root = (jnp.sqrt(low) * (1 - share) + jnp.sqrt(high) * share) ** 2
+    by_log = high * jnp.maximum(low / high, 1e-3) ** (0.08 + 0.84 * share)
+    return jnp.concatenate([likely, by_root, by_log])
+
+
+def _shortest_path(loss: Array, length: Array, span: Array, penalty: Array) -> Array:
+    """The cuts ``(rows,)`` of the best segmentation of the first ``length`` rows of ``(rows, levels)``."""
+    size, levels = loss.shape
+    span, running = jnp.minimum(span, size), running_sum(loss)
+    entering = running[jnp.maximum(jnp.arange(size + 1) - span, 0)]
+    reached = jnp.tri(_STRIDE, dtype=bool)[:, :, None]
+
+    def settle(stride: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        best, lowest = carry  # best[span + t] is for the first t rows
+        first = stride * _STRIDE + 1
+        times = first + jnp.arange(_STRIDE)[:, None]
+        window = lambda values: lax.dynamic_slice_in_dim(values, first, _STRIDE)  # noqa: E731
+        offers = _tagged(window(best)[:, None] - window(entering) + 1, times - span)
+        inner = lowest[None]
+        for step in range(_STRIDE):
+            inner = jnp.minimum(inner, jnp.where(reached[:, step], offers[step][None], _NEVER))
+        lengths = jnp.maximum(times - _tag(inner), 1).astype(jnp.float32)
+        found = _tagged(inner + window(running) + (penalty - 1) + jnp.log(lengths) / 2, _tag(inner))
+        return lax.dynamic_update_slice_in_dim(best, found.min(axis=1), first + span, 0), inner[-1]
+
+    best = jnp.full(2 * size + _STRIDE, _NEVER).at[span].set(0)
+    best, _ = lax.fori_loop(0, (length + _STRIDE - 1) // _STRIDE, settle, (best, jnp.full(levels, _NEVER)))
+
+    def step_back(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        cuts, end = carry
+        begin = _tag(best[span + end])
+        begin = jnp.where((begin >= span) & (begin <= end - span), begin, 0)
+        return cuts.at[begin].set(begin > 0), begin
+
+    return lax.while_loop(lambda carry: carry[1] > 0, step_back, (jnp.zeros(size, bool), length))[0]
+
+
+def find_steps(
+    series: Series,
+    state: State,
+    baseline: Array,
+    segments: Segments,
+    rules: Rules,
+    caution: Array,
+    wide: bool,
+) -> Array:
+    """The best cuts, with a segment's code length times ``caution``. If ``wide``, pieces run side by side."""
+    size, n = len(baseline), series.n.astype(int)
+    offset, kept = carried(series, state, baseline, segments), series.observed & ~state.spikes
+    gamma = rough_levels(*segments.sums(series.counts * kept, offset * kept, baseline * kept))
+    # The tangent to log m stands for the one term that is not a sum over segments.
+    changes = segments.number - 1.0
+    penalty = caution * jnp.log(series.n) + jnp.where(changes > 0, 1 / (changes + 0.5), 0)
+    piece, core = (size, size) if size <= PIECE else (PIECE, PIECE - 2 * _HALO)
+    length = jnp.minimum(n, piece)
+
+    def one_piece(core_start: Array) -> Array:
+        start = jnp.clip(core_start - _HALO, 0, n - length)
+        at = lax.dynamic_slice_in_dim(series.rows, start, piece)
+        columns = jnp.stack([series.counts[at], offset[at], baseline[at]], axis=1)
+        totals = running_sum(columns * kept[at, None])
+        grid = _grid(totals, length, gamma, segments.of[at[0]], segments.of[at[length - 1]])
+        counts, means = columns[:, :1], columns[:, 1:2] + columns[:, 2:] * grid[None]
+        # A known spike costs its share of a run. The cap still slopes, so that a surge goes with its own side.
+        cap = jnp.where(state.spikes[at, None], SPIKE_COST - 0.5, jnp.log(series.n) + SPIKE_COST)
+        cap = jnp.where(rules.spikes, cap, _LARGEST_LOSS)
+
+        def capped(loss: Array) -> Array:
+            loss *= 1 / state.dispersion
+            return jnp.where(loss < cap, loss, cap * (1.2 - 0.2 * cap / jnp.maximum(loss, cap)))
+
+        loss = lax.cond(
+            state.kappa > 0,
+            lambda: capped(negative_binomial_loss(counts, means, state.kappa)),
+            lambda: capped(poisson_loss(counts, means)),
+        )
+        cuts = _shortest_path(loss, length, rules.span.astype(int), penalty)
+        return cuts.at[core_start - start + jnp.arange(core)].get(mode="fill", fill_value=False)
+
+    starts = jnp.arange(0, size, core)
+    if len(starts) == 1:
+        by_row = one_piece(starts[0])
+    else:
+        needed = lambda start: lax.cond(start < n, one_piece, lambda _: jnp.zeros(core, bool), start)  # noqa: E731
+        by_row = lax.map(needed, starts, batch_size=32 if wide else None).ravel()[:size]
+        # Two pieces may each have a cut beside their seam.
+        row = jnp.arange(size)
+        by_row &= row - jnp.roll(lax.cummax(jnp.where(by_row, row, 0)), 1) >= rules.span
+    return jnp.zeros(size, bool).at[jnp.where(by_row, series.rows, size)].set(True, mode="drop")
