@@ -12,13 +12,14 @@ import numpy as np
 from gpuinar._version import __version__
 from gpuinar.errors import DataError
 from gpuinar.files import read_path, write_atomically
-from gpuinar.ga_settings import GASettings
+from gpuinar.ga_settings import RELEASED_OPERATORS, GASettings
+from gpuinar.model.terms import Season, Source, Terms
 from gpuinar.options import Options
 from gpuinar.record import Record, SearchReport, Segment
 from gpuinar.storage.labels import decode_index, decode_label, encode_index, encode_label
 
 FORMAT = "gpuinar-result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAX_BYTES = 2**30
 
 
@@ -71,7 +72,8 @@ def _decode_checked(document: dict[str, Any]) -> Record:
     try:
         if _checksum(document["result"]) != document["sha256"]:
             raise ValueError("its content does not match its checksum")
-        result = _decode(document["result"])
+        body = document["result"]
+        result = _decode(_from_format_1(body) if document["format_version"] == 1 else body)
         _check_consistent(result)
     except KeyError as error:
         raise _damaged(f"{error} is missing") from None
@@ -106,6 +108,12 @@ def _encode(result: Record) -> dict[str, Any]:
         "options": asdict(result.options),
         "search": asdict(result.search) | {"island_shape": result.search.island_history.shape},
         "notes": result.notes,
+        "spikes": result.spikes,
+        "spike_means": result._spike_means,
+        "kappa": result.kappa,
+        "level_only": result.level_only,
+        "device": result.device,
+        "terms": None if result._terms is None else _encode_terms(result._terms),
     }
     return {
         "name": encode_label(result.name),
@@ -113,6 +121,21 @@ def _encode(result: Record) -> dict[str, Any]:
         "counts": [None if math.isnan(count) else int(count) for count in result.counts.tolist()],
         "index": None if result.index is None else encode_index(result.index),
     }
+
+
+def _encode_terms(terms: Terms) -> dict[str, Any]:
+    parts = {name: [part._asdict() for part in getattr(terms, name)] for name in ("sources", "seasons")}
+    return terms.__getstate__() | parts
+
+
+def _from_format_1(body: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 knew only the plain model, and the literal readings of the paper's operators."""
+    options = body["options"] | {"model": "plain"}
+    if options["ga"] is not None or options["method"] == "ga":
+        options["ga"] = RELEASED_OPERATORS | (options["ga"] or {})
+    segments = [each | {"beta": 0, "beta_se": 0, "rate": each["level"]} for each in body["segments"]]
+    absent = {"spikes": [], "spike_means": [], "kappa": 0, "level_only": False, "device": None, "terms": None}
+    return body | absent | {"options": options, "segments": segments}
 
 
 def _floats(values: list[Any]) -> np.ndarray:
@@ -130,13 +153,36 @@ def _decode(body: dict[str, Any]) -> Record:
         dispersion=float(body["dispersion"]),
         proven_optimal=bool(body["proven_optimal"]),
         penalty=None if body["penalty"] is None else float(body["penalty"]),
-        options=Options(
-            **{"model": "plain"}
-            | options
-            | {"ga": None if options["ga"] is None else GASettings(**options["ga"])}
-        ),
+        options=Options(**options | {"ga": None if options["ga"] is None else GASettings(**options["ga"])}),
         search=_decode_search(body["search"]),
         notes=tuple(map(str, body["notes"])),
+        spikes=tuple(map(int, body["spikes"])),
+        kappa=float(body["kappa"]),
+        level_only=bool(body["level_only"]),
+        device=None if body["device"] is None else str(body["device"]),
+        _spike_means=tuple(map(float, body["spike_means"])),
+        _terms=None if body["terms"] is None else _decode_terms(body["terms"]),
+    )
+
+
+def _decode_terms(stored: dict[str, Any]) -> Terms:
+    coefficients = _floats(stored["coefficients"])
+    return Terms(
+        length=int(stored["length"]),
+        exposure=None if stored["exposure"] is None else _floats(stored["exposure"]),
+        covariates=None if stored["covariates"] is None else _floats(stored["covariates"]),
+        sources=tuple(
+            Source(str(s["name"]), None if s["categories"] is None else tuple(map(str, s["categories"])))
+            for s in stored["sources"]
+        ),
+        trend=bool(stored["trend"]),
+        seasons=tuple(
+            Season(float(s["period"]), tuple(map(int, s["harmonics"])), str(s["name"]), bool(s["is_found"]))
+            for s in stored["seasons"]
+        ),
+        coefficients=coefficients,
+        covariance=_floats(stored["covariance"]).reshape(len(coefficients), len(coefficients)),
+        shift=float(stored["shift"]),
     )
 
 
@@ -152,6 +198,9 @@ def _decode_segment(stored: dict[str, Any]) -> Segment:
         n=int(stored["n"]),
         level=float(stored["level"]),
         on_bound=tuple(map(str, stored["on_bound"])),
+        beta=float(stored["beta"]),
+        beta_se=float(stored["beta_se"]),
+        rate=float(stored["rate"]),
     )
 
 
@@ -177,3 +226,12 @@ def _check_consistent(result: Record) -> None:
         raise ValueError("its segments do not cover the series")
     if any(not each.alpha.shape == each.alpha_se.shape == (each.order,) for each in segments):
         raise ValueError("a segment's coefficients do not match its order")
+    spikes = np.array(result.spikes, np.int64)
+    if (
+        len(spikes) != len(result._spike_means)
+        or (np.diff(spikes, prepend=-1) <= 0).any()
+        or np.isnan(counts[spikes]).any()
+    ):
+        raise ValueError("its spikes are not among its counts")
+    if result.baseline.shape != counts.shape or not (result.baseline > 0).all():
+        raise ValueError("its terms do not make a baseline for its counts")
