@@ -29,6 +29,7 @@ class Case(NamedTuple):
     change_points: tuple[int, ...]
     period: float | None  # for the peers, which must be told
     effects: dict[str, float]  # the covariates' coefficients
+    ratios: tuple[float, ...] = ()  # the level after each change over that before
 
 
 def _autoregression(rng: np.random.Generator, n: int, memory: float) -> np.ndarray:
@@ -40,7 +41,7 @@ def _autoregression(rng: np.random.Generator, n: int, memory: float) -> np.ndarr
 
 
 def _levels(rng: np.random.Generator, n: int, steps: bool) -> tuple[np.ndarray, tuple[int, ...]]:
-    """Three steps by ratios of 1.4 to 3, at random places at least 60 apart, each more likely to turn back."""
+    """Three steps by ratios of 1.4 to 3, at random places at least 60 apart, which tend to turn back."""
     if not steps:
         return np.ones(n), ()
     places = np.sort(rng.integers(0, n - 240, 3)) + 60 * np.arange(1, 4)
@@ -98,10 +99,9 @@ def draw(kind: str, steps: bool, rng: np.random.Generator) -> Case:
     if kind == "spikes":
         for start in rng.integers(0, n - 3, rng.integers(3, 8)):
             counts[start : start + rng.integers(1, 4)] *= rng.integers(4, 30)
-    if frequency is None:
-        return Case(counts, terms, places, period, effects)
-    dated = pd.Series(counts, pd.date_range("2010-01-04", periods=n, freq=frequency))
-    return Case(dated, terms, places, period, effects)
+    index = None if frequency is None else pd.date_range("2010-01-04", periods=n, freq=frequency)
+    ratios = tuple(level[at] / level[at - 1] for at in places)
+    return Case(counts if index is None else pd.Series(counts, index), terms, places, period, effects, ratios)
 
 
 def cases(kind: str, steps: bool, count: int, seed: int) -> list[Case]:
