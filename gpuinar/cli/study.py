@@ -1,10 +1,10 @@
 """``gpuinar study``: run or resume a simulation study, and write its tables."""
 
 import argparse
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from gpuinar.cli.workers import add_worker_flags
 from gpuinar.errors import OptionError
 
 if TYPE_CHECKING:
@@ -27,7 +27,8 @@ def register(subparsers: Any) -> None:
         "study",
         help="run or resume a simulation study",
         description="Simulate scenarios by sizes, fit them by each method, and write the measures as CSV. "
-        "Run the same command again, or give --output alone, to resume.",
+        "Run the same command again, or give --output alone, to resume. More replicates, methods, sizes or "
+        "scenarios extend a saved study.",
     )
     parser.add_argument("file", nargs="?", help="TOML settings; the options below override them")
     parser.add_argument("-o", "--output", required=True, metavar="DIRECTORY", help="where the study is saved")
@@ -39,14 +40,13 @@ def register(subparsers: Any) -> None:
         "--methods",
         nargs="+",
         metavar="NAME[:REPLICATES]",
-        help="default, dispersion-1, ga, ga-no-annealing, exact or penqlik-P (default: default)",
+        help="default, plain, dispersion-1, ga, ga-no-annealing, exact or penqlik-P (default: default)",
     )
     parser.add_argument("--replicates", type=int, help="series a cell (default: 100)")
     parser.add_argument("--seed", type=int, help="default: 0")
     parser.add_argument("--chunk-size", type=int, help="replicates that are fitted and saved together")
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, help="run chunks in this many local processes")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="run chunks on this Dask scheduler")
+    parser.add_argument("--device", help="where to fit: cpu, gpu, or one such as gpu:1 (default: JAX's)")
+    add_worker_flags(parser)
     parser.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
     parser.set_defaults(run=run)
 
@@ -57,13 +57,15 @@ def run(args: argparse.Namespace) -> int:
     from gpuinar.study import run_study
 
     settings = _settings(args)
-    with open_executor(scheduler=args.scheduler, workers=args.workers) as executor:
-        if args.scheduler and not executor.nthreads():
-            print("The scheduler has no workers yet; waiting for them.", file=sys.stderr)
+    # Workers are dealt a card each, unless some method needs to see its own.
+    named = [method.options.get("device") or "" for method in settings["methods"]]
+    device = args.device or next((name for name in named if ":" in name and "cpu" not in name), None)
+    with open_executor(scheduler=args.scheduler, workers=args.workers, device=device) as executor:
         study = run_study(
             **settings,
             directory=args.output,
             executor=executor,
+            device=args.device,
             chunk_size=args.chunk_size,
             progress=args.progress,
         )
@@ -80,7 +82,12 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
 
     settings = {} if args.file is None else read_settings(args.file)
     if args.file is None and Path(args.output, SETTINGS_FILE).expanduser().exists():
-        settings = dict(vars(Store(args.output).design))
+        settings = dict(vars(Store(args.output).manifest.given))
+    elif not (args.file or args.scenarios or args.sizes):
+        raise OptionError(
+            f"{args.output} holds no study, so there is nothing to resume. Give --scenarios and --sizes, or "
+            "a TOML file, to begin one."
+        )
     for name in ("sizes", "replicates", "seed"):
         if getattr(args, name) is not None:
             settings[name] = getattr(args, name)

@@ -8,7 +8,7 @@ Poisson mean by a gamma number of mean 1.
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,8 +61,8 @@ class _Draws(NamedTuple):
 class _State(NamedTuple):
     """What the next step needs, for a unit of baseline."""
 
-    past: Array | np.ndarray  # (lags,) latest first
-    mean: Array | np.ndarray  # the last conditional mean
+    past: Any  # (lags,) latest first
+    mean: Any  # the last conditional mean
 
 
 def simulate_paths(process: Process, replicates: range, seed: int) -> np.ndarray:
@@ -159,7 +159,7 @@ def _step(
     return _State(jnp.concatenate([(count / baseline)[None], past[:-1]]), last_mean), count
 
 
-def _mixed_mean(seeds: Array, past: Array | np.ndarray, baseline: Array, regime: Regimes) -> Array:
+def _mixed_mean(seeds: Array, past: Array, baseline: Array, regime: Regimes) -> Array:
     """The random Poisson mean that stands for the innovation and the negative-binomial thinnings."""
     alpha = jnp.where(regime.is_binomial | regime.is_poisson, 0, regime.alpha)
     innovation = regime.gamma * baseline

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuinar import api
 from gpuinar._version import __version__
-from gpuinar.engine.devices import select_devices
-from gpuinar.errors import GpuinarError, GpuinarWarning
+from gpuinar.errors import GpuinarWarning
 from gpuinar.result import Failure, Result
-from gpuinar.simulation.baselines import baseline_of
+from gpuinar.simulation.baselines import Baseline, baseline_of
 from gpuinar.simulation.series import draw
 from gpuinar.study.design import Cell
-from gpuinar.study.methods import KNOWN
+from gpuinar.study.methods import KNOWN, TERMS
 
-# A kill loses the running chunks, so slow methods and long series get small ones.
-_CHUNK_SIZES = {"hybrid": 32, "ga": 2, "exact": 4, "penqlik": 4}
-_CHUNK_COUNTS = 200_000
+# A chunk is one batch, and a kill loses the running ones: as large as fills a device, unless that is slow.
+_CHUNK_SIZES = {"hybrid": 256, "ga": 4, "exact": 4, "penqlik": 32}
+_CHUNK_COUNTS = 2**18
 
 
 class Chunk(NamedTuple):
@@ -28,13 +28,15 @@ class Chunk(NamedTuple):
     cell: Cell
     replicates: range
     seed: int
+    device: str | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
     """The fit of one replicate in plain values, as it is stored. A failed one has only the first four.
 
-    ``estimates`` and ``standard_errors`` hold a list for each segment: gamma, then the alphas.
+    ``estimates`` and ``standard_errors`` hold a list for each segment: gamma, then the alphas. ``betas``
+    and ``beta_errors`` hold a number for each, or none without feedback.
     """
 
     replicate: int
@@ -47,6 +49,10 @@ class Run:
     mdl: float | None = None
     dispersion: float | None = None
     annealing_wins: int | None = None
+    betas: Sequence[float] = ()
+    beta_errors: Sequence[float | None] = ()
+    kappa: float = 0.0
+    spikes: Sequence[int] = ()
 
     @property
     def orders(self) -> tuple[int, ...]:
@@ -54,32 +60,33 @@ class Run:
         return tuple(len(segment) - 1 for segment in self.estimates)
 
 
-def chunks_left(cell: Cell, seed: int, done: Container[int], chunk_size: int | None) -> Iterator[Chunk]:
-    """Chunks that cover the cell's replicates apart from those ``done``."""
-    usual = _CHUNK_SIZES[cell.method.options.get("method", "hybrid")]
-    size = chunk_size or max(1, min(usual, _CHUNK_COUNTS // cell.n))
+def usual_size(cell: Cell) -> int:
+    """The replicates in a chunk, where the user does not say."""
+    options = cell.method.options
+    size = _CHUNK_SIZES[options.get("method", "hybrid")]
+    return max(1, min(size // (4 if options.get("feedback") else 1), _CHUNK_COUNTS // cell.n))
+
+
+def stretches_left(replicates: int, done: Container[int], size: int) -> Iterator[range]:
+    """Runs of at most ``size`` replicates that cover all but those ``done``."""
     first = 0
-    while first < cell.replicates:
+    while first < replicates:
         stop = first
-        while stop < min(first + size, cell.replicates) and stop not in done:
+        while stop < min(first + size, replicates) and stop not in done:
             stop += 1
         if stop > first:
-            yield Chunk(cell, range(first, stop), seed)
+            yield range(first, stop)
         first = max(stop, first + 1)
 
 
 def run_chunk(chunk: Chunk) -> list[Run]:
     """Simulate and fit. Each run is charged an equal share of the time that the fits took."""
-    counts = draw(
-        chunk.cell.scenario,
-        baseline_of(chunk.cell.scenario, chunk.cell.n, chunk.seed),
-        chunk.replicates,
-        chunk.seed,
-    )
+    baseline = baseline_of(chunk.cell.scenario, chunk.cell.n, chunk.seed)
+    counts = list(draw(chunk.cell.scenario, baseline, chunk.replicates, chunk.seed))
     started = time.perf_counter()
     # Advice on a single fit is noise where the truth is known and the measures show the effect.
     with warnings.catch_warnings(action="ignore", category=GpuinarWarning):
-        results = _fit(counts, chunk.cell)
+        results = _fit(counts, baseline, chunk)
     seconds = (time.perf_counter() - started) / len(results)
     return [
         Run(replicate=replicate, release=__version__, seconds=seconds, **_outcome(result))
@@ -87,37 +94,44 @@ def run_chunk(chunk: Chunk) -> list[Run]:
     ]
 
 
-def _fit(counts: np.ndarray, cell: Cell) -> list[Result | Failure]:
-    from gpuinar import api  # Here, so that simulating does not load the searches.
-
-    options = cell.method.options
+def _fit(counts: list[np.ndarray], baseline: Baseline, chunk: Chunk) -> list[Result | Failure]:
+    scenario, options = chunk.cell.scenario, chunk.cell.method.options
+    if chunk.device is not None:
+        options["device"] = chunk.device
+    if options.get("method") == "penqlik":
+        del options["method"]
+        return api.penqlik_many(counts, progress=False, **options)
     if options.get("n_changes") == KNOWN:
-        options["n_changes"] = len(cell.scenario.regimes) - 1
-    if options.get("method") != "penqlik":
-        return api.fit_many(list(counts), progress=False, **options)
-    del options["method"]
-    select_devices(options.get("device"))  # A missing device must stop the study, not be saved as failures.
-    results: list[Result | Failure] = []
-    for number, series in enumerate(counts):
-        try:
-            results.append(api.penqlik(series, progress=False, **options))
-        except GpuinarError as error:
-            results.append(Failure(number, str(error)))
-    return results
+        options["n_changes"] = len(scenario.regimes) - 1
+    if options.get("season") == KNOWN:
+        options["season"] = [season.period for season in scenario.seasons]
+    for name, values in zip(TERMS, (baseline.exposure, baseline.covariate_frame()), strict=True):
+        if options.pop(name, True) and values is not None:
+            options[name] = [values] * len(counts)
+    return api.fit_many(counts, chunk_size=len(counts), progress=False, **options)
 
 
 def _outcome(result: Result | Failure) -> dict[str, Any]:
     if isinstance(result, Failure):
         return {"error": result.error}
+    segments = result.segments
+    with_feedback = segments if result.options.feedback else ()
     return {
         "change_points": [int(point) for point in result.change_points],
-        "estimates": [[float(segment.gamma), *segment.alpha.tolist()] for segment in result.segments],
-        # JSON has no NaN or infinity.
+        "estimates": [[float(segment.gamma), *segment.alpha.tolist()] for segment in segments],
         "standard_errors": [
-            [float(error) if np.isfinite(error) else None for error in (segment.gamma_se, *segment.alpha_se)]
-            for segment in result.segments
+            list(map(_finite, (segment.gamma_se, *segment.alpha_se))) for segment in segments
         ],
         "mdl": float(result.mdl),
         "dispersion": float(result.dispersion),
         "annealing_wins": int(result.search.annealing_wins),
+        "betas": [float(segment.beta) for segment in with_feedback],
+        "beta_errors": [_finite(segment.beta_se) if segment.beta else None for segment in with_feedback],
+        "kappa": float(result.kappa),
+        "spikes": [int(position) for position in result.spikes],
     }
+
+
+def _finite(error: float) -> float | None:
+    """JSON has no NaN or infinity."""
+    return float(error) if np.isfinite(error) else None

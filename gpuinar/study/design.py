@@ -8,11 +8,15 @@ from typing import Any, NamedTuple
 from gpuinar.checks import whole_number
 from gpuinar.errors import OptionError
 from gpuinar.simulation.arguments import as_tuple
+from gpuinar.simulation.baselines import baseline_of
 from gpuinar.simulation.scenarios import Scenario, as_scenario
 from gpuinar.simulation.series import MOST_COUNTS
 from gpuinar.study.methods import Method, as_method
 
 DEFAULT_REPLICATES = 100
+_MOST_FITS = 10**7  # A study holds every run in memory, at about a kilobyte each.
+
+Label = tuple[str, int, str]
 
 
 class Cell(NamedTuple):
@@ -24,7 +28,7 @@ class Cell(NamedTuple):
     replicates: int
 
     @property
-    def label(self) -> tuple[str, int, str]:
+    def label(self) -> Label:
         """What identifies the cell in tables and files."""
         return self.scenario.name, self.n, self.method.name
 
@@ -45,6 +49,19 @@ class Design:
             Cell(scenario, n, method, method.replicates or self.replicates)
             for scenario, n, method in product(self.scenarios, self.sizes, self.methods)
         ]
+
+    @property
+    def fits(self) -> int:
+        """The number of replicates in all cells."""
+        return sum(cell.replicates for cell in self.cells())
+
+    def check_size(self) -> None:
+        """Refuse to run what could never be finished or tabulated."""
+        if self.fits > _MOST_FITS:
+            raise OptionError(
+                f"That is {self.fits:,} fits, and a study holds at most {_MOST_FITS:,}. Lower replicates: "
+                "10,000 give any rate to within 0.01."
+            )
 
 
 def checked_design(
@@ -69,6 +86,8 @@ def checked_design(
     _check_distinct("methods", [method.name for method in design.methods])
     for scenario, n in product(design.scenarios, design.sizes):
         scenario.change_points_at(n)
+        if scenario.has_baseline or scenario.spikes:
+            baseline_of(scenario, n, design.seed)
     return design
 
 

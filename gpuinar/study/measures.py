@@ -34,7 +34,7 @@ class Target(NamedTuple):
     """A true value. ``segment`` counts from 1; location j is the change that ends segment j."""
 
     quantity: str
-    segment: int
+    segment: int | None
     lag: int | None
     truth: float
 
@@ -63,14 +63,22 @@ def distances(true: Sequence[int], found: Sequence[int], n: int) -> Distances:
 
 
 def targets(cell: Cell) -> list[Target]:
-    """Every location, order and parameter of the cell's scenario."""
+    """Every location, order and parameter of the cell's scenario; beta and kappa where they play a part."""
     points = cell.scenario.change_points_at(cell.n)
     found = [Target("location", segment, None, point / cell.n) for segment, point in enumerate(points, 1)]
     for segment, regime in enumerate(cell.scenario.regimes, 1):
         found.append(Target("order", segment, None, regime.order))
         found += [Target("alpha", segment, lag, alpha) for lag, alpha in enumerate(regime.alpha, 1)]
         found.append(Target("gamma", segment, None, regime.gamma))
+        if _has_feedback(cell):
+            found.append(Target("beta", segment, None, regime.beta))
+    if cell.scenario.kappa:
+        found.append(Target("kappa", None, None, cell.scenario.kappa))
     return found
+
+
+def _has_feedback(cell: Cell) -> bool:
+    return cell.method.options.get("feedback") or any(regime.beta for regime in cell.scenario.regimes)
 
 
 def with_right_changes(cell: Cell, runs: list[Run]) -> list[Run]:
@@ -80,11 +88,15 @@ def with_right_changes(cell: Cell, runs: list[Run]) -> list[Run]:
 
 def estimate(run: Run, target: Target, n: int) -> tuple[float, float | None]:
     """The run's estimate and its standard error, if it has one. A lag beyond the fitted order counts as 0."""
+    if target.segment is None:
+        return run.kappa, None
     segment, position = target.segment - 1, target.lag or 0
     if target.quantity == "location":
         return run.change_points[segment] / n, None
     if target.quantity == "order":
         return run.orders[segment], None
+    if target.quantity == "beta":
+        return (run.betas[segment], run.beta_errors[segment]) if run.betas else (0.0, None)
     if position > run.orders[segment]:
         return 0.0, None
     return run.estimates[segment][position], run.standard_errors[segment][position]
@@ -100,6 +112,12 @@ def summarise(cell: Cell, runs: list[Run]) -> Iterator[Row]:
         errors = np.array([estimate(run, target, cell.n)[0] - target.truth for run in matched])
         yield *target[:3], "bias", mean_of(errors)
         yield *target[:3], "mse", mean_of(errors**2)
+        if target.quantity == "beta":
+            yield *target[:3], "chosen", mean_of([estimate(run, target, cell.n)[0] > 0 for run in matched])
+    if spikes := {position for spike in cell.scenario.spikes for position in spike.at(cell.n)}:
+        shares = [len(spikes.intersection(run.spikes)) / len(spikes) for run in fitted]
+        yield "spikes", None, None, "found", mean_of(shares)
+        yield "spikes", None, None, "spurious", mean_of([len(set(run.spikes) - spikes) for run in fitted])
     true = cell.scenario.change_points_at(cell.n)
     gaps = [distances(true, run.change_points, cell.n) for run in fitted]
     for name in Distances._fields:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from gpuinar.checks import is_number, one_of, whole_number
@@ -15,11 +15,13 @@ from gpuinar.simulation.arguments import check_keys
 KNOWN = "known"
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
+    "plain": {"model": "plain"},
     "dispersion-1": {"dispersion": 1},
     "ga": {"method": "ga", "dispersion": 1},
     "ga-no-annealing": {"method": "ga", "dispersion": 1, "ga": GASettings(annealing=False)},
     "exact": {"method": "exact"},
 }
+TERMS = ("exposure", "covariates")
 _PENQLIK_OPTIONS = ("method", "order", "penalty", "max_changes", "min_span", "device")
 
 
@@ -29,11 +31,13 @@ class Method:
 
     Args:
         name: The label in the study's tables. These names bring options of their own, to which yours are
-            added: "default"; "dispersion-1" (the paper's criterion); "ga" and "ga-no-annealing" (the paper's
-            searches, at dispersion 1); "exact"; and "penqlik-P" for penQLIK of order P.
+            added: "default"; "plain" (``model="plain"``); "dispersion-1" (the paper's criterion); "ga" and
+            "ga-no-annealing" (the paper's searches, at dispersion 1); "exact"; and "penqlik-P" for penQLIK
+            of order P.
         replicates: Fit this many series a cell rather than the study's number, for a slow method.
-        **options: Options of ``gpuinar.fit``, where ``n_changes="known"`` stands for the true number; or
-            ``method="penqlik"`` and options of ``gpuinar.penqlik``.
+        **options: Options of ``gpuinar.fit``, or ``method="penqlik"`` and options of ``gpuinar.penqlik``.
+            ``n_changes="known"`` and ``season="known"`` stand for the truth. ``fit`` gets the scenario's
+            exposure and covariates, unless ``exposure=False`` or ``covariates=False``.
 
     >>> Method("ga", replicates=20).options
     {'dispersion': 1.0, 'method': 'ga'}
@@ -83,15 +87,21 @@ def _preset(name: str) -> dict[str, Any] | None:
 
 def _fit_options(options: dict[str, Any]) -> dict[str, Any]:
     """The options as ``fit`` would hold them. Checking now spares a study that fails after an hour."""
-    check_keys("A method", options, Options)
+    check_keys("A method", options, (*(field.name for field in fields(Options)), *TERMS))
     if isinstance(options.get("ga"), Mapping):
         check_keys("ga", options["ga"], GASettings)
         options = options | {"ga": GASettings(**options["ga"])}
+    own = {name: options[name] for name in TERMS if name in options}
+    for name, value in own.items():
+        if not isinstance(value, bool):
+            raise OptionError(f"A method's {name} is True or False. The values belong to the scenario.")
     if isinstance(options.get("n_changes"), str):
         one_of("n_changes, unless a number,", options["n_changes"], (KNOWN,))
-        return _fit_options(options | {"n_changes": 0}) | {"n_changes": KNOWN}
-    checked = Options(**options)
-    return {name: getattr(checked, name) for name in options}
+        own["n_changes"] = KNOWN
+    if isinstance(options.get("season"), str) and options["season"] == KNOWN:
+        own["season"] = KNOWN
+    checked = Options(**{name: value for name, value in options.items() if name not in own})
+    return {name: own[name] if name in own else getattr(checked, name) for name in options}
 
 
 def _penqlik_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -49,7 +49,7 @@ class Study:
 
     @property
     def methods(self) -> tuple[Method, ...]:
-        """The methods that fitted them."""
+        """The methods that fitted them, with any defaults that have changed since the study was begun."""
         return self._design.methods
 
     @property
@@ -97,7 +97,7 @@ class Study:
     def comparisons(self) -> "pd.DataFrame":
         """How often ``method`` has a lower, equal or higher MDL than ``other``, and the mean difference.
 
-        Only methods with the same fixed dispersion are paired: other MDL values differ in scale.
+        Only methods with one fixed dispersion and no kappa are paired: other MDL values differ in scale.
         """
         rows = (
             (*first.label, second.method.name, statistic, *mean)
@@ -116,6 +116,8 @@ class Study:
 
 
 def _share_a_scale(first: Method, second: Method) -> bool:
+    if "negative-binomial" in (first.options.get("variance"), second.options.get("variance")):
+        return False
     return first.options.get("dispersion", "auto") == second.options.get("dispersion", "auto") != "auto"
 
 

@@ -1,19 +1,22 @@
 """Runs a study, or picks up a saved one."""
 
+import math
+import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from os import PathLike
 from typing import Any
 
 from gpuinar.checks import whole_number
 from gpuinar.clusters.mapping import map_chunks
-from gpuinar.clusters.workers import workers_of
+from gpuinar.clusters.workers import ClusterError, workers_of
 from gpuinar.engine.devices import select_devices
 from gpuinar.errors import GpuinarWarning
+from gpuinar.options import Options
 from gpuinar.progress import progress_bar
 from gpuinar.simulation.scenarios import Scenario
-from gpuinar.study.chunks import chunks_left, run_chunk
+from gpuinar.study.chunks import Chunk, run_chunk, stretches_left, usual_size
 from gpuinar.study.design import DEFAULT_REPLICATES, Design, checked_design
 from gpuinar.study.methods import Method
 from gpuinar.study.results import Study
@@ -29,6 +32,7 @@ def run_study(
     seed: int = 0,
     directory: str | PathLike[str] | None = None,
     executor: Any = None,
+    device: str | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Study:
@@ -40,37 +44,57 @@ def run_study(
         methods: ``Method`` values or ready-made names, which ``Method`` lists.
         replicates: Series a cell, unless its method has a number of its own.
         seed: The seed of the simulation.
-        directory: Where to save each chunk as it finishes. The same call then resumes the study;
-            a call with other values of the arguments above is refused.
+        directory: Where to save each chunk as it finishes. The same call then resumes the study, under
+            the defaults that it was begun with. A call with more replicates, methods, sizes or scenarios
+            extends it, and any other change to the arguments above is refused.
         executor: A Dask ``distributed.Client`` or a ``concurrent.futures.Executor`` to run the chunks.
+        device: Where every method fits, as for ``fit``. Series are simulated on the CPU.
         chunk_size: Replicates a chunk. Like ``executor``, it changes nothing but the timings.
-        progress: Show a progress bar; by default on long runs that a person is watching.
+        progress: Show a progress bar; by default on long runs that a person is watching. ``False`` also
+            silences the line that says how much of a resumed study was done.
 
     >>> study = run_study("biinar1", 500, replicates=4)
     >>> study.summary().query("quantity == 'changes'")["statistic"].tolist()
     ['under', 'right', 'over', 'bias', 'mse']
     """
     design = checked_design(scenarios, sizes, methods, replicates, seed)
+    design.check_size()
     size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
-    executor = workers_of(executor)
-    if executor is None:
+    workers, device = workers_of(executor), Options(device=device).device
+    if workers is None:
         for method in design.methods:
-            select_devices(method.options.get("device"))
-    store = None if directory is None else Store.for_design(directory, design)
-    runs: Runs = store.runs() if store else {cell: {} for cell in design.cells()}
-    chunks = [chunk for cell, done in runs.items() for chunk in chunks_left(cell, design.seed, done, size)]
-    with (
-        # Chunks silence these too, but those in threads could restore each other's filters out of turn.
-        warnings.catch_warnings(action="ignore", category=GpuinarWarning),
-        progress_bar(progress, "Fitting", sum(len(chunk.replicates) for chunk in chunks)) as bar,
-        closing(map_chunks(run_chunk, chunks, executor, in_order=False)) as finished,
-    ):
-        for chunk, new in finished:
-            if store:
-                store.save(chunk, new)
-            runs[chunk.cell].update({run.replicate: run for run in new})
-            bar.advance(len(new))
+            select_devices(device or method.options.get("device"))
+    store, runs = (None, {}) if directory is None else Store.resume(directory, design)
+    design, done = store.manifest.design() if store else design, sum(map(len, runs.values()))
+    if done and progress is not False:
+        print(f"Resuming: {done:,} of {design.fits:,} fits are already done.", file=sys.stderr)
+    # Small studies too are cut so that every worker has a chunk.
+    share = math.ceil((design.fits - done) / (workers.slots() if workers else 1)) or 1
+    chunks = _chunks_left(design, runs, device, size, share)
+    try:
+        with (
+            # Chunks silence these too, but those in threads could restore each other's filters out of turn.
+            warnings.catch_warnings(action="ignore", category=GpuinarWarning),
+            progress_bar(progress, "Fitting", design.fits - done) as bar,
+            closing(map_chunks(run_chunk, chunks, workers, in_order=False)) as finished,
+        ):
+            for chunk, new in finished:
+                if store:
+                    store.save(chunk, new)
+                runs.setdefault(chunk.cell.label, {}).update({run.replicate: run for run in new})
+                bar.advance(len(new))
+    except ClusterError as error:
+        raise ClusterError(f"{error} A study with a directory resumes when run again.") from None
     return _as_study(design, runs)
+
+
+def _chunks_left(
+    design: Design, runs: Runs, device: str | None, chunk_size: int | None, share: int
+) -> Iterator[Chunk]:
+    for cell in design.cells():
+        size = chunk_size or min(usual_size(cell), share)
+        for replicates in stretches_left(cell.replicates, runs.get(cell.label, ()), size):
+            yield Chunk(cell, replicates, design.seed, device)
 
 
 def load_study(directory: str | PathLike[str]) -> Study:
@@ -83,11 +107,11 @@ def load_study(directory: str | PathLike[str]) -> Study:
     Study(scenarios=['biinar1'], sizes=[500], methods=['default'], runs=2 of 2)
     """
     store = Store(directory)
-    return _as_study(store.design, store.runs())
+    return _as_study(store.manifest.design(), store.runs())
 
 
 def _as_study(design: Design, runs: Runs) -> Study:
-    ordered = {cell: [done[replicate] for replicate in sorted(done)] for cell, done in runs.items()}
+    ordered = {cell: [run for _, run in sorted(runs.get(cell.label, {}).items())] for cell in design.cells()}
     failed = [(cell, run) for cell, done in ordered.items() for run in done if run.error is not None]
     if failed:
         cell, run = failed[0]

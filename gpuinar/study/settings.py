@@ -13,6 +13,7 @@ from gpuinar.simulation.arguments import as_tuple, check_keys, require
 from gpuinar.simulation.scenarios import Regime, Scenario, as_scenario, dirichlet_alpha
 from gpuinar.study.design import Design
 from gpuinar.study.methods import Method, as_method
+from gpuinar.study.pinning import own_choices
 
 _KEYS = ("scenarios", "sizes", "methods", "replicates", "seed", "scenario", "method")
 
@@ -59,7 +60,7 @@ def to_plain(design: Design) -> dict[str, Any]:
         "method": [
             {"name": method.name, "replicates": method.replicates}
             | {
-                key: asdict(value) if isinstance(value, GASettings) else value
+                key: own_choices(value) if isinstance(value, GASettings) else value
                 for key, value in method.options.items()
             }
             for method in design.methods

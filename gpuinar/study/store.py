@@ -1,26 +1,28 @@
 """A study on disk: its settings, and a file for each finished chunk, each written whole or not at all."""
 
-import hashlib
 import json
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import replace
 from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from gpuinar.errors import DataError, OptionError
+from gpuinar.errors import DataError, GpuinarWarning, OptionError
 from gpuinar.files import write_atomically
 from gpuinar.study.chunks import Chunk, Run
-from gpuinar.study.design import Cell, Design, checked_design
-from gpuinar.study.settings import from_plain, to_plain
+from gpuinar.study.design import Design, Label
+from gpuinar.study.manifest import FORMAT, VERSION, Manifest, check_seal, digest, sealed
 
-FORMAT = "gpuinar-study"
-VERSION = 1
 SETTINGS_FILE = "study.json"
 
-Runs = dict[Cell, dict[int, Run]]
+Runs = dict[Label, dict[int, Run]]
+
+
+class _DamageError(DataError):
+    """A file is not as it was written."""
 
 
 class Store:
@@ -30,7 +32,10 @@ class Store:
         self.directory = Path(directory).expanduser()
         path = self.directory / SETTINGS_FILE
         if not path.is_file():
-            raise DataError(f"{directory} holds no study: it has no {SETTINGS_FILE}. Check the path.")
+            raise DataError(
+                f"{directory} holds no study, so there is nothing to resume or open: it has no "
+                f"{SETTINGS_FILE}. Check the path."
+            )
         with _reading(path, "Restore it from a copy, or start again in another directory."):
             stored = json.loads(path.read_bytes())
             if stored["format"] != FORMAT or not stored["version"] >= 1:
@@ -39,31 +44,37 @@ class Store:
                 raise DataError(
                     f"{path} has format version {stored['version']}, from a newer gpuinar. Upgrade."
                 )
-            self.design = checked_design(**from_plain(stored["settings"]))
-        # Ties each chunk to these settings, against files copied between studies or settings edited by hand.
-        self._fingerprint = hashlib.sha256(
-            json.dumps(stored["settings"], sort_keys=True).encode()
-        ).hexdigest()
-        self._numbers = {cell: number for number, cell in enumerate(self.design.cells())}
+            self.manifest = Manifest.read(stored)
 
     @classmethod
-    def for_design(cls, directory: str | PathLike[str], design: Design) -> "Store":
-        """The directory's study, which must have this design; or a new one if the directory is empty."""
+    def resume(cls, directory: str | PathLike[str], design: Design) -> tuple["Store", Runs]:
+        """The directory's study, begun or grown to have this design, and its runs, less any damaged ones."""
         folder = Path(directory).expanduser()
         if not (folder / SETTINGS_FILE).exists():
-            _create(folder, design)
+            _create(folder, Manifest(design).grown_to(design))
         store = cls(folder)
-        if store.design != design:
+        if conflicts := store.manifest.conflicts(design):
             raise OptionError(
-                f"{directory} holds a study with other settings: {_differences(store.design, design)}. "
-                "Resume it with its own settings, or choose another directory."
+                f"{directory} holds a study with other settings: {'; '.join(conflicts)}. It can gain "
+                "replicates, methods, sizes and scenarios, but must keep those it has. For another study, "
+                "choose another directory."
             )
-        return store
+        runs, digests = store._read_chunks(set_aside=True)
+        grown = store.manifest.grown_to(design)
+        is_unfinished = sum(map(len, runs.values())) < design.fits
+        if grown.version < VERSION and (is_unfinished or grown != store.manifest):
+            grown = replace(grown, version=VERSION, earlier_chunks=digests)
+        if grown != store.manifest:
+            with _writing(folder):
+                write_atomically(folder / SETTINGS_FILE, grown.text())
+            store.manifest = grown
+        return store, runs
 
     def save(self, chunk: Chunk, runs: list[Run]) -> None:
         """Keep a finished chunk."""
-        number = self._numbers[chunk.cell]
-        stored = {"study": self._fingerprint, "cell": number, "runs": [asdict(run) for run in runs]}
+        keys, label = self.manifest.keys, chunk.cell.label
+        number = list(keys).index(label)
+        stored = sealed({"study": keys[label], "cell": number, "runs": list(map(vars, runs))})
         path = self.directory / "chunks" / f"{number:04d}-{chunk.replicates.start:06d}.json"
         with _writing(self.directory):
             path.parent.mkdir(exist_ok=True)
@@ -71,33 +82,56 @@ class Store:
 
     def runs(self) -> Runs:
         """Everything finished so far, by cell and replicate."""
-        cells = dict(enumerate(self.design.cells()))
-        runs: Runs = {cell: {} for cell in cells.values()}
+        return self._read_chunks(set_aside=False)[0]
+
+    def _read_chunks(self, *, set_aside: bool) -> tuple[Runs, dict[str, str]]:
+        """The runs, and the digest of each sound chunk that has no checksum."""
+        sizes = {cell.label: cell.replicates for cell in self.manifest.given.cells()}
+        cells = dict(enumerate(self.manifest.keys.items()))
+        runs: Runs = {label: {} for label in sizes}
+        digests = {}
         for path in sorted((self.directory / "chunks").glob("[0-9]*.json")):
-            with _reading(path, "Delete it and run the study again, which repeats that chunk."):
-                stored = json.loads(path.read_bytes())
-                if stored["study"] != self._fingerprint:
-                    raise DataError(
-                        f"{path} was made with other settings than {SETTINGS_FILE} holds. Move it away."
-                    )
-                cell = cells[stored["cell"]]
-                runs[cell].update({run["replicate"]: _checked_run(run, cell) for run in stored["runs"]})
-        return runs
+            try:
+                with _reading(path, "Run the study again, which fits that chunk afresh."):
+                    stored = json.loads(path.read_bytes())
+                    is_earlier = "checksum" not in stored and self._is_earlier(path.name, stored)
+                    if not is_earlier:
+                        check_seal(stored)
+                    label, key = cells[stored["cell"]]
+                    if stored["study"] != key:
+                        raise DataError(
+                            f"{path} was made with other settings than {SETTINGS_FILE} holds. Move it away."
+                        )
+                    runs[label] |= {
+                        run["replicate"]: _checked_run(run, sizes[label]) for run in stored["runs"]
+                    }
+                    if is_earlier:
+                        digests[path.name] = digest(stored)
+            except _DamageError:
+                if not set_aside:
+                    raise
+                with _writing(self.directory):
+                    kept = path.replace(path.with_suffix(".damaged"))
+                message = f"{path} is damaged, and will be fitted again. It is kept as {kept.name}."
+                warnings.warn(message, GpuinarWarning, stacklevel=5)
+        return runs, digests
+
+    def _is_earlier(self, name: str, stored: dict[str, Any]) -> bool:
+        return self.manifest.version == 1 or self.manifest.earlier_chunks.get(name) == digest(stored)
 
 
-def _create(folder: Path, design: Design) -> None:
+def _create(folder: Path, manifest: Manifest) -> None:
     with _writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         # A hidden file may be the draft of a write that was killed.
         if any(not path.name.startswith(".") for path in folder.iterdir()):
             raise OptionError(f"{folder} holds other files and no study. Choose a new or empty directory.")
-        stored = {"format": FORMAT, "version": VERSION, "settings": to_plain(design)}
-        write_atomically(folder / SETTINGS_FILE, json.dumps(stored, indent=1))
+        write_atomically(folder / SETTINGS_FILE, manifest.text())
 
 
-def _checked_run(stored: dict[str, Any], cell: Cell) -> Run:
+def _checked_run(stored: dict[str, Any], replicates: int) -> Run:
     run = Run(**stored)
-    if run.replicate not in range(cell.replicates):
+    if run.replicate not in range(replicates):
         raise ValueError("no such replicate")
     if run.error is None:
         lengths = list(map(len, run.estimates))
@@ -109,19 +143,6 @@ def _checked_run(stored: dict[str, Any], cell: Cell) -> Run:
     return run
 
 
-def _differences(stored: Design, asked: Design) -> str:
-    def brief(value: Any) -> Any:
-        return [getattr(item, "name", item) for item in value] if isinstance(value, tuple) else value
-
-    return "; ".join(
-        f"its {name} are defined differently"
-        if brief(old) == brief(new)
-        else f"{name} {brief(old)}, not {brief(new)}"
-        for (name, old), new in zip(vars(stored).items(), vars(asked).values(), strict=True)
-        if old != new
-    )
-
-
 @contextmanager
 def _reading(path: Path, remedy: str) -> Iterator[None]:
     try:
@@ -130,8 +151,8 @@ def _reading(path: Path, remedy: str) -> Iterator[None]:
         raise
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from None
-    except (ValueError, KeyError, TypeError) as error:
-        raise DataError(f"{path} is damaged or not part of a study ({error}). {remedy}") from None
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise _DamageError(f"{path} is damaged or not part of a study ({error}). {remedy}") from None
 
 
 @contextmanager

@@ -9,7 +9,7 @@ import pytest
 
 import gpuinar
 from gpuinar.cli import main
-from gpuinar.study import Regime, Scenario
+from gpuinar.study import Regime, Scenario, read_settings
 
 TOML = """
 scenarios = ["anneal"]
@@ -22,7 +22,6 @@ regimes = [{ alpha = [0.3], gamma = 1 }, { alpha = [0.3], gamma = 30 }]
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("GPUINAR_NO_CACHE", "1")
     (tmp_path / "own.toml").write_text(TOML)
     return tmp_path
 
@@ -32,7 +31,7 @@ def test_fit_reads_what_simulate_writes(capsys):
         main(["simulate", "own.toml", "--name", "step", "-n", "100", "--seed", "3", "-o", "counts.csv"]) == 0
     )
     assert capsys.readouterr() == ("", "True change points: [50]; orders: [1, 1]\n")
-    assert main(["fit", "counts.csv", "--method", "exact", "--max-order", "1", "--json"]) == 0
+    assert main(["fit", "counts.csv", "--dispersion", "1", "--json"]) == 0
     fitted = json.loads(capsys.readouterr().out)
     truth = gpuinar.simulate(Scenario([Regime([0.3], 1), Regime([0.3], 30)]), 100, seed=3)
     assert (fitted["n"], fitted["total"], fitted["change_points"]) == (100, truth.counts.sum(), [50])
@@ -43,6 +42,18 @@ def test_replicates_make_a_long_table_on_standard_output(capsys):
     table = pd.read_csv(io.StringIO(capsys.readouterr().out))
     wide = table.pivot(index="replicate", columns="time", values="count")
     np.testing.assert_array_equal(wide, gpuinar.simulate("biinar2", 60, replicates=3).counts)
+
+
+def test_the_terms_are_columns_of_the_file(capsys, folder):
+    terms = "exposure = { start = 1, end = 4 }\ncovariates = { name = '=heat', ratio = 2 }\n"
+    (folder / "own.toml").write_text(TOML + terms + "spikes = { ratio = 9, position = 3 }")
+    assert main(["simulate", "own.toml", "--name", "step", "-n", "60", "--replicates", "2"]) == 0
+    printed = capsys.readouterr()
+    truth = gpuinar.simulate(read_settings("own.toml")["scenarios"][1], 60, replicates=2)
+    second = pd.read_csv(io.StringIO(printed.out)).query("replicate == 1")
+    expected = np.c_[truth.counts[1], truth.exposure, truth.covariates]
+    np.testing.assert_allclose(second[["count", "exposure", "'=heat"]], expected)
+    assert "spikes: [3]" in printed.err
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ name = "=step"
 regimes = [{ alpha = [0.3], gamma = 1 }, { alpha = [0.3], gamma = 30 }]
 [[method]]
 name = "quick"
+model = "plain"
 method = "exact"
 max_order = 1
 """
@@ -22,7 +23,6 @@ max_order = 1
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("GPUINAR_NO_CACHE", "1")
     (tmp_path / "own.toml").write_text(TOML)
     return tmp_path
 
@@ -53,6 +53,9 @@ def test_options_override_the_file_and_the_directory_alone_resumes(capsys, folde
     pd.testing.assert_frame_equal(
         load_study("out").runs().drop(columns="seconds"), first.drop(columns="seconds")
     )
+    assert "3 of 4 fits are already done" in capsys.readouterr().err
+    assert study("--methods quick:3 --device cpu") == 0
+    assert "4 of 6 fits are already done" in capsys.readouterr().err
     assert study("--seed 5") == 2
     assert "seed 4, not 5" in capsys.readouterr().err
 
@@ -65,7 +68,10 @@ def test_failed_fits_set_the_exit_status(capsys):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("", "Give --scenarios"),
+        ("", "nothing to resume"),
+        ("--sizes 100", "Give --scenarios"),
+        ("own.toml --replicates 1000000000", "at most 10,000,000"),
+        ("own.toml --device cpu:99", "no device"),
         ("--scenarios biinar1", "Give --sizes"),
         ("own.toml --methods fast", "Unknown method"),
         ("own.toml --methods ga:0", "replicates must be"),

@@ -152,12 +152,12 @@ def test_mixed_releases_are_pointed_out(saved):
 @pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
-        ("study.json", '"version": 1', '"version": 2', "newer gpuinar"),
+        ("study.json", '"version": 1', '"version": 3', "newer gpuinar"),
         ("study.json", "gpuinar-study", "other", "not part of a study"),
         ("study.json", '"seed": 0', '"seed": 1', "other settings"),
-        ("chunks/0000-000000.json", "}]}", "", "Delete it"),
-        ("chunks/0000-000000.json", "[42]", "[42, 50]", "Delete it"),
-        ("chunks/0000-000000.json", '"mdl": 10.0', '"mdl": "ten"', "Delete it"),
+        ("chunks/0000-000000.json", "}]}", "", "chunk afresh"),
+        ("chunks/0000-000000.json", "[42]", "[42, 50]", "chunk afresh"),
+        ("chunks/0000-000000.json", '"mdl": 10.0', '"mdl": "ten"', "chunk afresh"),
     ],
 )
 def test_damage_is_named(saved, file, old, new, message):

@@ -7,7 +7,18 @@ import numpy as np
 import pytest
 
 from gpuinar import GASettings, OptionError
-from gpuinar.study import Method, Regime, Scenario, dirichlet_alpha, read_settings, run_study
+from gpuinar.study import (
+    Covariate,
+    Exposure,
+    Method,
+    Regime,
+    Scenario,
+    Season,
+    Spike,
+    dirichlet_alpha,
+    read_settings,
+    run_study,
+)
 from gpuinar.study.design import checked_design
 from gpuinar.study.settings import from_plain, to_plain
 
@@ -20,8 +31,13 @@ replicates = 7
 [[scenario]]
 name = "own"
 change_points = [80]
+seasons = [{ period = 3, factors = [1, 2, 4] }, { period = 52.18, ratio = 2 }]
+exposure = { start = 10, end = 20 }
+covariates = [{ name = "heat", ratio = 1.2 }]
+spikes = [{ ratio = 9, location = 0.5 }]
+kappa = 0.1
 regimes = [
-  { alpha = 0.5, gamma = 1, innovation = "negative-binomial", size = 3 },
+  { alpha = 0.5, gamma = 1, beta = 0.2, innovation = "negative-binomial", size = 3 },
   { alpha = { order = 3, total = 0.8, seed = 4 }, gamma = 2, thinning = "negative-binomial" },
 ]
 
@@ -29,6 +45,8 @@ regimes = [
 name = "ga"
 replicates = 2
 n_changes = "known"
+season = [7, 52.18]
+exposure = false
 ga = { islands = 5 }
 """
 
@@ -40,12 +58,28 @@ def read(tmp_path, text):
 
 def test_a_file_gives_the_arguments_of_run_study(tmp_path):
     regimes = [
-        Regime([0.5], 1, innovation="negative-binomial", size=3),
+        Regime([0.5], 1, beta=0.2, innovation="negative-binomial", size=3),
         Regime(dirichlet_alpha(3, 0.8, seed=4), 2, thinning="negative-binomial"),
     ]
-    own = Method("ga", replicates=2, method="ga", dispersion=1, n_changes="known", ga=GASettings(islands=5))
+    terms = {
+        "seasons": [Season(3, factors=[1, 2, 4]), Season(52.18, ratio=2)],
+        "exposure": Exposure(10, 20),
+        "covariates": Covariate("heat", 1.2),
+        "spikes": Spike(9, location=0.5),
+        "kappa": 0.1,
+    }
+    own = Method(
+        "ga",
+        replicates=2,
+        method="ga",
+        dispersion=1,
+        n_changes="known",
+        season=(7, 52.18),
+        exposure=False,
+        ga=GASettings(islands=5),
+    )
     expected = checked_design(
-        ["biinar1", Scenario(regimes, change_points=[80], name="own")],
+        ["biinar1", Scenario(regimes, change_points=[80], name="own", **terms)],
         np.array([200, 400]),
         ["default", Method("penqlik-2", method="penqlik", order=np.int64(2)), own],
         replicates=7,
@@ -63,6 +97,8 @@ def test_a_file_gives_the_arguments_of_run_study(tmp_path):
         ("alpha = 0.5", "alpha = 1.5", "scenario 'own': regime 1: alpha sums to 1.5"),
         ("gamma = 2,", "", "regime 2: gamma is missing"),
         ("total = 0.8,", "", "total is missing"),
+        ("ratio = 9", "size = 9", "scenario 'own': spikes has no setting 'size'"),
+        ("exposure = false", "exposure = [1]", "True or False"),
         ("islands", "island", "method 'ga': ga has no setting 'island'"),
         ('name = "ga"', "", "name is missing"),
         ('"known"', '"true"', "must be one of 'known'"),
@@ -84,6 +120,9 @@ def test_a_mistake_in_a_file_is_located(tmp_path, old, new, message):
         (lambda: Method("penqlik-1", dispersion=2), "no setting 'dispersion'"),
         (lambda: Method("penqlik-1", penalty="bic"), "must be one of"),
         (lambda: run_study(["biinar1", "BiINAR1"], 100), "twice"),
+        (lambda: run_study("biinar1", 100, replicates=10**9), "1,000,000,000 fits"),
+        (lambda: run_study("biinar1", 100, device="cpu:99"), "no device"),
+        (lambda: run_study(Scenario([Regime([], 1)], exposure=[1, 2]), 100), "too few"),
         (lambda: run_study("biinar1", []), "no sizes"),
         (lambda: run_study("biinar3", 3), "larger n"),
         (lambda: run_study("biinar1", 100, executor="tcp"), "executor must be"),
