@@ -1,5 +1,6 @@
 """The GINAR segment cost, for the searches of ruptures. Needs the ``ruptures`` extra."""
 
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -71,15 +72,22 @@ class GinarCost(BaseCost):
                 f"The value at position {np.isnan(counts).argmax()} is missing, and ruptures cannot keep a "
                 "minimum span across gaps. Use gpuinar.fit, which can."
             )
-        series = CountSeries(counts)
-        self._criterion = criterion_for(series.n, self._options)
-        self._engine = Engine([series], self._options.device)
+        self._criterion = criterion_for(len(counts), self._options)
+        self.__dict__.pop("_engine", None)
         self._saturated = np.append(0, np.cumsum(counts * (np.log(np.maximum(counts, 1)) - 1)))
         self._known: dict[tuple[int, int], tuple[float, int]] = {}
         self._last_start: dict[int, int] = {}
         self._last_end: dict[int, int] = {}
         self.signal = counts[:, None]
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The engine holds this process's devices. Another process builds its own when it needs one.
+        return {name: value for name, value in vars(self).items() if name != "_engine"}
+
+    @cached_property
+    def _engine(self) -> Engine:
+        return Engine([CountSeries(np.array(self.signal)[:, 0])], self._options.device)
 
     def error(self, start: int, end: int) -> float:
         """The cost of ``signal[start:end]``, whose first lags are the counts before ``start``."""

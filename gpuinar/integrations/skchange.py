@@ -1,18 +1,21 @@
 """``gpuinar.fit`` as a change detector for skchange. Needs the ``skchange`` extra."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from gpuinar.api import fit
-from gpuinar.errors import DataError
+from gpuinar.errors import DataError, OptionError
 from gpuinar.ga_settings import GASettings
-from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.model.criterion import MAX_ORDER, MIN_SPANS
 from gpuinar.result import Result
 
 try:
     from skchange.detectors import BaseChangeDetector
     from skchange.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils import check_array
 except ImportError as error:
     raise ImportError(
         'This needs the skchange extra: run pip install ".[skchange]" in a checkout.'
@@ -26,6 +29,7 @@ class GinarDetector(BaseChangeDetector):
 
     ``fit(X)`` keeps the whole fit as ``result_``. Nothing learnt from one series carries over to another:
     given other counts, ``predict`` searches them afresh. Rows are consecutive periods, whatever the index.
+    ``exposure`` and ``covariates`` name other columns of ``X`` (an array's by number), or hold the values.
 
     >>> import gpuinar
     >>> GinarDetector().fit_predict(gpuinar.example("coal").to_frame()).tolist()
@@ -46,6 +50,15 @@ class GinarDetector(BaseChangeDetector):
         ga: GASettings | None = None,
         device: str | None = None,
         precision: str = "float64",
+        model: str = "auto",
+        exposure: Any = None,
+        covariates: Any = None,
+        season: str | float | Sequence[float] | None = "auto",
+        trend: bool = False,
+        variance: str = "auto",
+        spikes: str | bool = "auto",
+        changes: str = "auto",
+        feedback: bool = False,
     ) -> None:
         self.method = method
         self.dispersion = dispersion
@@ -58,21 +71,41 @@ class GinarDetector(BaseChangeDetector):
         self.ga = ga
         self.device = device
         self.precision = precision
+        self.model = model
+        self.exposure = exposure
+        self.covariates = covariates
+        self.season = season
+        self.trend = trend
+        self.variance = variance
+        self.spikes = spikes
+        self.changes = changes
+        self.feedback = feedback
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "model" not in state:  # Pickled by version 0.1.0, which had only the plain model.
+            plain = GinarDetector(model="plain").get_params()
+            state = plain | state
+            if "result_" in state:
+                state["_options_in"] = plain | state["_options_in"]
+                state["_data_in"] = pd.DataFrame({0: state.pop("_counts_in")})
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.multivariate = False
-        tags.input_tags.integer_only = tags.input_tags.positive_only = tags.input_tags.allow_nan = True
+        tags.input_tags.multivariate = bool(_labels(self.exposure) or _labels(self.covariates))
+        tags.input_tags.integer_only = tags.input_tags.positive_only = not tags.input_tags.multivariate
+        tags.input_tags.allow_nan = True
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "result_")
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Search ``X``, of shape ``(n, 1)`` with NaN for a missing count. ``y`` is ignored."""
-        counts, options = self._counts(X, reset=True), self.get_params()
-        self.result_ = fit(counts, **options)
-        self._counts_in, self._options_in = counts, options
+        """Search ``X``: the counts, with NaN for a missing one, and any named columns. ``y`` is ignored."""
+        options = self.get_params()
+        data = self._table(X, options, reset=True)
+        self.result_ = _search(data, options)
+        self._data_in, self._options_in = data, options
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -86,12 +119,45 @@ class GinarDetector(BaseChangeDetector):
 
     def _result_for(self, X: Any) -> Result:
         check_is_fitted(self)
-        counts = self._counts(X, reset=False)
-        is_known = np.array_equal(counts, self._counts_in, equal_nan=True)
-        return self.result_ if is_known else fit(counts, **self._options_in)
+        data = self._table(X, self._options_in, reset=False)
+        return self.result_ if data.equals(self._data_in) else _search(data, self._options_in)
 
-    def _counts(self, X: Any, *, reset: bool) -> np.ndarray:
-        table = validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan")
-        if table.shape[1] != 1:
-            raise DataError(f"X has {table.shape[1]} columns. Pass one, or use gpuinar.fit_many for all.")
-        return table[:, 0].copy()
+    def _table(self, X: Any, options: dict[str, Any], *, reset: bool) -> pd.DataFrame:
+        """A copy of the counts, then of the columns that the options name."""
+        named = [*_labels(options["exposure"]), *_labels(options["covariates"])]
+        values = validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=False)
+        columns = getattr(X, "columns", None) if named else None
+        table = X.reset_index(drop=True) if named and isinstance(X, pd.DataFrame) else pd.DataFrame(values)
+        if columns is not None and not isinstance(X, pd.DataFrame):
+            table = table.set_axis(list(columns), axis=1).infer_objects()
+        for label in named:
+            if label not in table:
+                raise OptionError(f"X has no column {label!r}. Choose from {table.columns.tolist()}.")
+        counts = table.drop(columns=named)
+        if counts.shape[1] != 1:
+            raise DataError(
+                f"X has {counts.shape[1]} columns{' beside its terms' if named else ''}. Pass one of counts, "
+                "name the others as exposure or covariates, or use gpuinar.fit_many for all."
+            )
+        checked = check_array(counts, dtype=np.float64, ensure_all_finite="allow-nan", copy=True)
+        return pd.DataFrame(checked, columns=counts.columns).join(table[list(dict.fromkeys(named))])
+
+
+def _labels(term: Any) -> list[Any]:
+    """The columns that an option names. A list of numbers as long as a series holds values instead."""
+    if isinstance(term, str | int | np.integer):
+        return [term]
+    if not isinstance(term, list | tuple | pd.Index):
+        return []
+    is_short = len(term) < MIN_SPANS[0] and all(isinstance(item, int | np.integer) for item in term)
+    return list(term) if is_short or all(isinstance(item, str) for item in term) else []
+
+
+def _search(data: pd.DataFrame, options: dict[str, Any]) -> Result:
+    terms = {name: options[name] for name in ("exposure", "covariates")}
+    for name, term in terms.items():
+        if labels := _labels(term):
+            terms[name] = data[labels].squeeze("columns") if name == "exposure" else data[labels]
+        elif isinstance(term, pd.Series | pd.DataFrame):
+            terms[name] = term.reset_index(drop=True)
+    return fit(data.iloc[:, 0].to_numpy(), **options | terms)

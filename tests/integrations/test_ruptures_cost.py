@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -42,6 +44,13 @@ def test_a_new_signal_is_not_served_from_memory():
     cost = GinarCost(max_order=1)
     first = cost.fit(COAL).error(0, 50)
     assert cost.fit(COAL[::-1]).error(0, 50) == GinarCost(max_order=1).fit(COAL[::-1]).error(0, 50) != first
+
+
+def test_a_fitted_cost_pickles_and_goes_on():
+    cost = GinarCost(max_order=3).fit(COAL)
+    known = cost.error(0, 50)
+    copy = pickle.loads(pickle.dumps(cost))
+    assert (copy.error(0, 50), copy.error(20, 90)) == (known, cost.error(20, 90))
 
 
 def test_bad_input_is_refused():

@@ -161,6 +161,12 @@ def _results():
     }
 
 
+def _detector():
+    from gpuinar.integrations.skchange import GinarDetector
+
+    return GinarDetector(max_order=1).fit(gpuinar.example("coal").to_numpy()[:, None])
+
+
 def _record_study(folder):
     (folder / "study.toml").write_text(STUDY)
     command("study", folder / "study.toml", "-o", folder / "study", "--chunk-size", 2)
@@ -181,7 +187,7 @@ def main(folder):
     study = _record_study(folder)
     # None of these holds a pandas object, whose pickles only the same pandas is sure to read.
     pickled = {"result": results["ga"], "study": study, "simulation": gpuinar.simulate("nbinar1", 20)}
-    for name, value in pickled.items():
+    for name, value in (pickled | {"detector": _detector()}).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value, 4))
     surface = {"signatures": signatures(), "flags": flags(), "names": names(folder)}
     (folder / "surface.json").write_text(json.dumps(surface, indent=1) + "\n")

@@ -59,5 +59,13 @@ def test_a_pickled_simulation_opens_and_can_be_drawn_again(release):
     assert (truth.scenario, truth.change_points) == (gpuinar.simulate("nbinar1", 20).scenario, (8,))
 
 
+def test_a_pickled_detector_keeps_its_result_and_its_model(release):
+    pytest.importorskip("skchange")
+    detector = pickle.loads((release / "detector.pickle").read_bytes())
+    counts = gpuinar.example("coal").to_numpy()[:, None]
+    assert detector.predict_all(counts)["result"] is detector.result_
+    assert detector.predict_all(counts[::-1])["result"].options.model == detector.model == "plain"
+
+
 def test_a_seed_gives_the_same_counts(record, figures):
     assert record.simulations() == figures["simulations"]
