@@ -33,7 +33,7 @@ class AtBeta(NamedTuple):
 
 
 class NearBeta(NamedTuple):
-    """Find each segment's best beta between the neighbours of its best on the grid. The answer is those."""
+    """Find each segment's best beta between the neighbours of a local minimum on the grid."""
 
     start: np.ndarray
     stop: np.ndarray

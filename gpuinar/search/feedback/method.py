@@ -19,6 +19,7 @@ from gpuinar.options import Options
 from gpuinar.progress import Progress
 from gpuinar.search import methods
 from gpuinar.search.exact import partitioning
+from gpuinar.search.exact.method import qualified
 from gpuinar.search.feedback.layers import RESIDENT_ROWS, AtBeta, Layers, LayerTask
 from gpuinar.search.feedback.paths import Bounds
 from gpuinar.search.feedback.refinement import Refinement
@@ -46,14 +47,16 @@ def search(problems: Sequence[Problem], options: Options, progress: Progress) ->
 def path(problem: Problem, max_changes: int, options: Options, progress: Progress) -> list[Solution]:
     """The best segmentation for each number of changes from 0 to ``max_changes``."""
     criteria = [replace(problem.criterion, n_changes=changes) for changes in range(max_changes + 1)]
+    problems = [Problem(problem.series, criterion) for criterion in criteria]
     if options.method != "exact":
-        return search([Problem(problem.series, criterion) for criterion in criteria], options, progress)
+        return search(problems, options, progress)
+    problems = _after_hybrid(problems, options, progress)
 
     def task() -> LayerTask[list[Solution]]:
         solutions = []
         outcomes = yield from partitioning.best_by_count(problem.criterion, len(criteria), progress, AtBeta)
-        for criterion, outcome in zip(criteria, outcomes, strict=True):
-            solutions.append((yield from _refine(Problem(problem.series, criterion), [outcome])))
+        for entry, outcome in zip(problems, outcomes, strict=True):
+            solutions.append((yield from _refine(entry, [outcome])))
         return solutions
 
     layers = Layers([problem.series], options.device)
@@ -100,6 +103,7 @@ def _run(problems: Sequence[Problem], tasks: list[LayerTask[Solution]], options:
 
 def _search(problems: list[Problem], options: Options, progress: Progress) -> list[Solution]:
     if options.method == "exact":
+        problems = _after_hybrid(problems, options, progress)
         return _run(problems, [_exact(problem, progress) for problem in problems], options)
     layered = [_at_beta(problem, beta) for problem in problems for beta in _SEARCHED_BETAS]
     size = len(layered) if problems[0].series.n <= RESIDENT_ROWS else 1
@@ -134,6 +138,12 @@ def _with_beta(solution: Solution, beta: float) -> Outcome:
     return solution.outcome._replace(best=best._replace(betas=np.full(len(best.orders), beta)))
 
 
+def _after_hybrid(problems: list[Problem], options: Options, progress: Progress) -> list[Problem]:
+    """The proof covers the grid alone. Off it, the exact method must still not lose to the default one."""
+    solutions = search(problems, replace(options, method="hybrid"), progress)
+    return [p._replace(previous=found.outcome.best) for p, found in zip(problems, solutions, strict=True)]
+
+
 def _exact(problem: Problem, progress: Progress) -> LayerTask[Solution]:
     outcome = yield from partitioning.optimum(problem.criterion, progress, AtBeta)
     return (yield from _refine(problem, [outcome]))
@@ -145,7 +155,7 @@ def _refine(problem: Problem, outcomes: list[Outcome]) -> LayerTask[Solution]:
     refinement = Refinement(problem.series, problem.criterion)
     yield from refinement.begin(seeds if problem.previous is None else [*seeds, problem.previous])
     bounds = yield from refinement.improve()
-    return _solution(problem.criterion, refinement.stretches, bounds, outcomes[0])
+    return qualified(_solution(problem.criterion, refinement.stretches, bounds, outcomes[0]), problem.series)
 
 
 def _solution(criterion: Criterion, stretches: Stretches, bounds: Bounds, outcome: Outcome) -> Solution:

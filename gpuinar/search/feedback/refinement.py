@@ -4,8 +4,7 @@ Moves only propose stretches. The cheapest path through all the stretches fitted
 moves combine freely, and the same ones serve when the number of changes is given.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise, product
+from itertools import chain, pairwise, product
 
 import numpy as np
 
@@ -16,9 +15,17 @@ from gpuinar.search.feedback.paths import Bounds, cheapest, objective
 from gpuinar.search.feedback.stretches import Form, Stretch, Stretches
 from gpuinar.search.outcome import IMPROVEMENT, Segmentation
 
+Pair = tuple[Stretch, Stretch]
+
 # How many of the most promising are fitted: places for a change, cuts of a segment, and insertions in it.
-_PLACES, _CUTS, _INSERTIONS = 6, 2, 2
+_PLACES, _CUTS, _INSERTIONS = 4, 2, 2
+# A change also tries the rows beside it, and other local optima that lose by less than the margin.
 _NUDGES = (-2, -1, 1, 2)
+_RIVALS, _RIVAL_MARGIN = 8, 12.0
+# How many places that lose by a little, once fitted, are surveyed.
+_SURVEYED, _NEARLY = 5, 3.0
+# How many cuts of a segment are offered to its own changes: with their number free, and with it given.
+_RELOCATIONS = (1, 4)
 _TESTED_LAGS = 4
 
 
@@ -34,7 +41,7 @@ class Refinement:
         self._series, self._criterion = series, criterion
         self.stretches = Stretches(criterion)
         self._seeds: list[Segmentation] = []
-        self._scanned: set[tuple[Stretch, Stretch]] = set()
+        self._scanned: set[Pair] = set()
         self._divided: set[Stretch] = set()
 
     def begin(self, seeds: list[Segmentation]) -> LayerTask[None]:
@@ -91,22 +98,40 @@ class Refinement:
 
     def _move(self, bounds: Bounds) -> LayerTask[None]:
         segments = list(pairwise(bounds))
-        divisions = [pair for segment in segments for pair in self._divisions(segment)]
+        divisions = [self._divisions(segment) for segment in segments]
+        cut = [pair for pairs in divisions for pair in pairs]
         merges = [*zip(bounds, bounds[2:], strict=False), *zip(bounds, bounds[3:], strict=False)]
-        yield from self._survey(merges + [stretch for pair in divisions for stretch in pair])
+        yield from self._survey(merges + [stretch for pair in cut for stretch in pair])
         # Neighbours move their change; segments with one between them replace its two changes by one.
-        pairs = [*pairwise(segments), *zip(segments, segments[2:], strict=False), *divisions]
-        places = {pair: self._places(*pair) for pair in pairs if pair not in self._scanned}
-        self._scanned.update(places)
+        pairs = [*pairwise(segments), *zip(segments, segments[2:], strict=False), *cut]
+        moved = {pair: self._moved(*pair) for pair in pairs if pair not in self._scanned}
+        self._scanned.update(moved)
         forms = self.stretches.forms
         yield from self.stretches.attempt(
-            [
-                (stretch, forms[side].order, forms[side].beta)
-                for (left, right), found in places.items()
-                for place in found
-                for stretch, side in (((left[0], place), left), ((place, right[1]), right))
-            ]
+            (stretch, forms[side].order, forms[side].beta)
+            for pair, others in moved.items()
+            for other in others
+            for stretch, side in zip(other, pair, strict=True)
         )
+        # What nearly wins in its neighbour's form may win in its own.
+        wanted: list[Stretch] = []
+        for pair in pairwise(segments):
+            limit = self._hope(pair) + _NEARLY
+            wanted += chain(
+                *self._cheapest([p for p in moved.get(pair, ()) if self._hope(p) < limit], _SURVEYED)
+            )
+        # A cut that does not pay for a new change may be a better place for an old one.
+        for j, own in enumerate(divisions):
+            own = own + [other for pair in own for other in self._cheapest(moved.get(pair, []), 1)]
+            for left, right in self._cheapest(own, _RELOCATIONS[self._criterion.n_changes is not None]):
+                wanted += [left, right, (bounds[max(j - 1, 0)], left[1]), (right[0], bounds[j : j + 3][-1])]
+        yield from self._survey(wanted)
+
+    def _hope(self, pair: Pair) -> float:
+        return sum(self.stretches.hopes.get(stretch, np.inf) for stretch in pair)
+
+    def _cheapest(self, pairs: list[Pair], count: int) -> list[Pair]:
+        return sorted(dict.fromkeys(pairs), key=self._hope)[:count]
 
     def _losses(self, stretch: Stretch, form: Form) -> np.ndarray:
         """The cost of the stretch's first 0, 1, 2 ... rows under a form, without its code length."""
@@ -115,8 +140,10 @@ class Refinement:
         losses = half_deviances(series.response[slice(*stretch)], means, series.kappa)
         return np.append(0, np.cumsum(losses)) / self._criterion.dispersion
 
-    def _places(self, left: Stretch, right: Stretch) -> list[int]:
-        """Where one change between two forms is likeliest, with their parameters held."""
+    def _moved(self, left: Stretch, right: Stretch) -> list[Pair]:
+        """Two stretches with one change between them, at the likeliest places for their present forms."""
+        from scipy.signal import find_peaks
+
         forms, shortest = self.stretches.forms, self._criterion.shortest
         if left not in forms or right not in forms:
             return []
@@ -125,14 +152,19 @@ class Refinement:
         costs = (self._losses(whole, forms[left]) - self._losses(whole, forms[right]))[rows]
         costs += self._criterion.penalty(rows, forms[left].order)
         costs += self._criterion.penalty(stop - start - rows, forms[right].order)
-        nudged = [left[1] + step for step in _NUDGES if left[1] == right[0]]
-        return (start + rows[_best(-costs, _PLACES)]).tolist() + nudged
+        places = (start + rows[_best(-costs, _PLACES)]).tolist()
+        if left[1] == right[0]:
+            nearness = np.pad(costs.min() + _RIVAL_MARGIN - costs, 1)
+            peaks = find_peaks(nearness, height=0, distance=len(_NUDGES))[0] - 1
+            places += (start + rows[peaks[_best(-costs[peaks], _RIVALS)]]).tolist()
+            places += [left[1] + step for step in _NUDGES]
+        return [((start, place), (place, stop)) for place in sorted(set(places))]
 
-    def _divisions(self, segment: Stretch) -> Iterator[tuple[Stretch, Stretch]]:
+    def _divisions(self, segment: Stretch) -> list[Pair]:
         """The outer parts of a segment that is cut once, or that has a known stretch put inside it."""
         (start, stop), shortest = segment, self._criterion.shortest
         if segment in self._divided or stop - start < 2 * shortest:
-            return
+            return []
         self._divided.add(segment)
         form = self.stretches.forms[segment]
         scores = self._instability(segment, form)
@@ -140,13 +172,13 @@ class Refinement:
         pooled = np.unique(np.concatenate(inside))
         thirds = np.array_split(np.arange(shortest, stop - start - shortest + 1), 3)
         cuts = [start + int(rows[scores[rows].argmax()]) for rows in thirds if len(rows)]
-        for cut in cuts + pooled[_best(scores[pooled - start], _CUTS)].tolist():
-            yield (start, cut), (cut, stop)
+        cuts += pooled[_best(scores[pooled - start], _CUTS)].tolist()
+        middles = [(cut, cut) for cut in cuts]
         if inner := sorted({stretch for points in inside for stretch in pairwise(points.tolist())}):
             losses = self._losses(segment, form)
             gains = [losses[b - start] - losses[a - start] - self.stretches.hopes[a, b] for a, b in inner]
-            for i in _best(np.array(gains), _INSERTIONS):
-                yield (start, inner[i][0]), (inner[i][1], stop)
+            middles += [inner[i] for i in _best(np.array(gains), _INSERTIONS)]
+        return [((start, a), (b, stop)) for a, b in middles]
 
     def _instability(self, segment: Stretch, form: Form) -> np.ndarray:
         """The score statistic for a change in the level or the first lags, after each number of rows."""

@@ -13,11 +13,12 @@ import numpy as np
 from gpuinar.model.criterion import MAX_ORDER, Criterion
 from gpuinar.model.feedback import BETA_GRID, code_lengths, feedback_orders, shortest_spans
 from gpuinar.search.feedback.layers import AtBeta, LayerTask, NearBeta
+from gpuinar.search.outcome import IMPROVEMENT
 
 Stretch = tuple[int, int]
 
 _SURVEYED_ORDER = 4
-# An order has its beta finished if interpolation puts it within this much of the best cost.
+# A beta is finished if interpolation puts it within this much of the best cost.
 _MARGIN = 0.5
 
 
@@ -34,20 +35,20 @@ class Form(NamedTuple):
 
 @cache
 def _interpolation() -> np.ndarray:
-    """The matrix that takes values on the grid to a spline's at twenty times as many betas."""
+    """Takes values on the grid to a spline's around each beta of it, shape ``(grid, grid, 41)``."""
     from scipy.interpolate import CubicSpline
 
-    nodes = np.arctanh(BETA_GRID)
-    between = np.interp(np.arange(20 * len(nodes) - 19) / 20, np.arange(len(nodes)), nodes)
-    return CubicSpline(nodes, np.eye(len(nodes)))(between).T
+    nodes, index = np.arctanh(BETA_GRID), np.arange(len(BETA_GRID))
+    around = np.interp(index[:, None] + np.linspace(-1, 1, 41)[None], index, nodes)
+    return CubicSpline(nodes, np.eye(len(nodes)), axis=1)(around)
 
 
-class _Profile(NamedTuple):
-    """A stretch at one order with feedback."""
+class _Dip(NamedTuple):
+    """A local minimum over the grid of betas, for one stretch and order."""
 
     order: int
-    node: int  # the best beta of the grid
-    hope: float  # the cost at the best beta of all, by interpolation
+    node: int  # the index into the grid
+    hope: float  # the least cost between its neighbours, by interpolation
 
 
 class Stretches:
@@ -64,7 +65,7 @@ class Stretches:
         self.forms: dict[Stretch, Form] = {}
         self.hopes: dict[Stretch, float] = {}
         self.settled: set[Stretch] = set()
-        self._profiles: dict[Stretch, list[_Profile]] = {}
+        self._dips: dict[Stretch, list[_Dip]] = {}
         self._tried: set[tuple[Stretch, int, float]] = set()
 
     def _fit(self, rows: np.ndarray, orders: np.ndarray, betas: np.ndarray) -> LayerTask[np.ndarray]:
@@ -104,13 +105,18 @@ class Stretches:
     def _profile(self, rows: np.ndarray, orders: np.ndarray) -> LayerTask[np.ndarray]:
         """Fit each stretch across the grid at its order. Returns the least half-deviances, interpolated."""
         on_grid = yield from self._fit(rows, orders[:, None], BETA_GRID[None])
-        least = np.clip((on_grid @ _interpolation()).min(axis=1), 0, on_grid.min(axis=1))
-        hopes = self._with_feedback(rows, orders, least)
-        for (start, stop), *fields in zip(rows.tolist(), orders, on_grid.argmin(axis=1), hopes, strict=True):
-            profile = _Profile(*fields)
-            self._profiles.setdefault((start, stop), []).append(profile)
-            self.hopes[start, stop] = min(self.hopes[start, stop], profile.hope)
-        return least
+        nearby = np.clip(np.einsum("sg,gnb->snb", on_grid, _interpolation()).min(axis=2), 0, on_grid)
+        # The profile can dip twice, and the dip that is deeper on the grid need not be so off it.
+        walls = np.pad(on_grid, ((0, 0), (1, 1)), constant_values=np.inf)
+        is_dip = on_grid < np.minimum(walls[:, :-2], walls[:, 2:]) - IMPROVEMENT
+        is_dip[np.arange(len(rows)), on_grid.argmin(axis=1)] = True
+        row, node = np.nonzero(is_dip)
+        hopes = self._with_feedback(rows[row], orders[row], nearby[row, node])
+        for (start, stop), *fields in zip(rows[row].tolist(), orders[row], node, hopes, strict=True):
+            dip = _Dip(*fields)
+            self._dips.setdefault((start, stop), []).append(dip)
+            self.hopes[start, stop] = min(self.hopes[start, stop], dip.hope)
+        return nearby.min(axis=1)
 
     def _with_feedback(self, rows: np.ndarray, orders: np.ndarray | int, deviance: np.ndarray) -> np.ndarray:
         lengths, criterion = rows[:, 1] - rows[:, 0], self._criterion
@@ -123,10 +129,10 @@ class Stretches:
     def survey(self, stretches: Iterable[Stretch]) -> LayerTask[None]:
         """Fit these stretches at the low orders and over the grid, unless they are too short."""
         criterion = self._criterion
-        new = sorted({s for s in stretches if s[1] - s[0] >= criterion.shortest and s not in self._profiles})
+        new = sorted({s for s in stretches if s[1] - s[0] >= criterion.shortest and s not in self._dips})
         if not new:
             return
-        self._profiles.update({stretch: [] for stretch in new})
+        self._dips.update({stretch: [] for stretch in new})
         rows, orders = np.array(new), feedback_orders(criterion)
         low = np.unique(np.clip([0, _SURVEYED_ORDER], criterion.min_order, criterion.max_order))
         yield from self._fit(rows, low[None], np.zeros((1, 1)))
@@ -161,10 +167,10 @@ class Stretches:
 
     def _finish_betas(self, stretches: list[Stretch]) -> LayerTask[None]:
         wanted = [
-            (*stretch, profile.order, profile.node)
+            (*stretch, dip.order, dip.node)
             for stretch in stretches
-            for profile in self._profiles.get(stretch, ())
-            if profile.hope < self._cost(stretch) + _MARGIN
+            for dip in self._dips.get(stretch, ())
+            if dip.hope < self._cost(stretch) + _MARGIN
         ]
         if wanted:
             table = np.array(wanted)
