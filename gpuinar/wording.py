@@ -6,14 +6,26 @@ from typing import Any
 _LONGEST_QUOTE = 60
 
 
+def flag(name: str) -> str:
+    """An option as the command spells it."""
+    return "--" + name.replace("_", "-")
+
+
 def option(name: str, *choices: str) -> str:
     """An option as both the command and Python spell it, since either may show the message."""
-    flag = "--" + name.replace("_", "-")
     if not choices:
-        return f"{flag} (in Python, {name}=True)"
+        return f"{flag(name)} (in Python, {name}=True)"
     if choices[0].isupper():
-        return f"{flag} {choices[0]} (in Python, {name}=)"
-    return " or ".join(f"{flag} {choice}" for choice in choices) + f" (in Python, {name}={choices[0]!r})"
+        return f"{flag(name)} {choices[0]} (in Python, {name}=)"
+    return (
+        " or ".join(f"{flag(name)} {choice}" for choice in choices) + f" (in Python, {name}={choices[0]!r})"
+    )
+
+
+def column_option(name: str, columns: Sequence[str]) -> str:
+    """An option that names these columns, in both spellings."""
+    flags = " ".join(f"{flag(name)} {quote(column)}" for column in columns)
+    return f"{flags} (in Python, {name}={list(columns) if len(columns) > 1 else columns[0]!r})"
 
 
 NO_TIME = "--no-time (in Python, time=False)"

@@ -1,6 +1,5 @@
 """Turns date text into a time index, and never guesses between day and month."""
 
-import datetime
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,44 +8,30 @@ import numpy as np
 import pandas as pd
 
 from gpuinar.calendars import headings
+from gpuinar.calendars.clocks import add_clocks, split_clock
+from gpuinar.calendars.parts import MONTHS, assemble_days, assemble_periods, week_system, with_century
 from gpuinar.errors import DataError
 from gpuinar.wording import quote
 
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-# English, German, French, Spanish, Italian, Portuguese, Dutch and Scandinavian, without accents.
-_MONTH_NAMES = (
-    "january januar janner janvier enero gennaio janeiro januari",
-    "february februar fevrier febrero febbraio fevereiro februari",
-    "march marz mrz mars marzo marco maart mrt marts",
-    "april avril abril aprile",
-    "may mai mayo maggio maio mei maj",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august aout agosto augustus augusti",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember decembre diciembre dicembre dezembro desember",
-)
-MONTHS = {
-    name[:length]: number
-    for number, spellings in enumerate(_MONTH_NAMES, start=1)
-    for name in spellings.split()
-    for length in (3, 4, None)
-    if name[:length] != "jui"
-}
 _FILLER = re.compile(
     r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|st|nd|rd|th|of|de|m|[年月日년월일]"
     r"|(mon|diens|donners|frei|sams|sonn)tag|mittwoch"
 )
-_MARKS = {**dict.fromkeys(headings.WEEK | {"w", "cw"}, "W"), **dict.fromkeys(("q", "k", "t", "quarter"), "Q")}
-_CLOCK = re.compile(r"(?:^|(?<=\d)T|[\s,]+(?:at )?)(\d{1,2}:\d\d.*)$")
-_CLOCK_PARTS = re.compile(
-    r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?",
-    re.I,
+_MARKS = {
+    **dict.fromkeys(headings.WEEK | {"w", "cw", "se", "ew", "週"}, "W"),
+    **dict.fromkeys(("q", "k", "t", "quarter"), "Q"),
+}
+_RANGE = re.compile(r"(.*\d{4}.*?)(?:(?<=-\d\d)/(?=\d{4}-)| (?:-|\u2013|to) )(.*\d{4}.*)")
+# Any language's name for the weekday: a word in brackets, or a word beside a date that is whole without it.
+_BRACKETED = re.compile(
+    r"[(\uff08][^\W\d_]+\.?[)\uff09]|(?i:^week (ending|beginning|commencing|starting|of) |^w/[ec] )"
 )
+_OUTER_WORD = re.compile(r"^[^\W\d_][^\d\s]*\s+|\s+[^\W\d_]+\.?$")
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d.*)?")
-_WEEK_ZERO = np.datetime64("1969-12-22")
+
+
+Parts = tuple[np.ndarray, np.ndarray, str]  # Years, the numbers within them, and "W", "M" or "Q".
 
 
 class AmbiguousDates(DataError):
@@ -78,7 +63,7 @@ class _Fields:
             short |= chosen & ("Y" not in shape)
             for place, letter in enumerate(layout):
                 fields[letter][chosen] = self.numbers[chosen, place]
-        fields["y"][short] = _with_century(fields["y"][short])
+        fields["y"][short] = with_century(fields["y"][short])
         return fields
 
 
@@ -89,11 +74,37 @@ def parse_dates(labels: np.ndarray, order: str | None = None, name: object = "")
     """
     codes, texts = pd.factorize(np.asarray(labels, dtype=object), use_na_sentinel=False)
     try:
+        if len(texts) and _RANGE.fullmatch(texts[len(texts) // 2]):
+            return _ranges(texts, order)[codes]
         parsed = _iso(texts)
         return (_spelled(texts, order, name) if parsed is None else parsed)[codes]
     except AmbiguousDates as error:
         error.position = int(np.argmax(codes == error.position))
         raise
+
+
+def period_parts(labels: np.ndarray, name: object = "") -> Parts | None:
+    """The years and numbers of labels such as ``2020-W11``, whether or not the calendar has them."""
+    codes, texts = pd.factorize(labels)
+    year, number, unit = max(_periods(_split(texts), name), key=lambda parts: np.isfinite(parts[1]).sum())
+    return (year[codes], number[codes], unit) if np.isfinite(number).any() else None
+
+
+def _ranges(texts: np.ndarray, order: str | None) -> pd.Index:
+    """Labels that give a first and a last day: weeks if they all are, and else their first days."""
+    matches = [_RANGE.fullmatch(text) for text in texts]
+    ends = [match[side] if match else "" for side in (1, 2) for match in matches]
+    try:
+        days = _spelled(np.array(ends, dtype=object), order, "")
+    except AmbiguousDates as error:
+        error.position %= len(texts)
+        raise
+    first, last = days[: len(texts)], days[len(texts) :]
+    if isinstance(days, pd.DatetimeIndex) and len(ending := last.dropna().day_name().unique()) == 1:
+        lengths = (last - first).dropna()
+        if (lengths == pd.Timedelta(days=6)).all():
+            return first.tz_localize(None).to_period(f"W-{ending[0][:3].upper()}")
+    return first
 
 
 def _iso(texts: np.ndarray) -> pd.Index | None:
@@ -114,18 +125,19 @@ def _iso(texts: np.ndarray) -> pd.Index | None:
 
 
 def _spelled(texts: np.ndarray, order: str | None, name: object) -> pd.Index:
-    matches = [_CLOCK.search(text) if ":" in text else None for text in texts]
-    days = [text[: match.start()] if match else text for text, match in zip(texts, matches, strict=True)]
-    codes, distinct = pd.factorize(np.array(days, dtype=object))
+    days, clocks = np.array([split_clock(text) for text in texts], dtype=object).reshape(-1, 2).T
+    codes, distinct = pd.factorize(days)
     fields = _split(distinct)
     try:
-        readings = [_days(fields, order), _weeks(fields, name), _months(fields, name), _quarters(fields)]
+        readings = [_days(fields, order)]
     except AmbiguousDates as error:
         error.position = int(np.argmax(codes == error.position))
         raise
+    for year, number, unit in _periods(fields, name):
+        readings.append(assemble_periods(year, number, unit, week_system(year, number, name)))
     best = max(readings, key=lambda reading: reading.notna().sum())[codes]
-    if isinstance(best, pd.DatetimeIndex) and any(matches):
-        return _add_clocks(best, np.array([match[1] if match else "0:00" for match in matches], dtype=object))
+    if isinstance(best, pd.DatetimeIndex) and any(clocks):
+        return add_clocks(best, np.where(clocks == "", "0:00", clocks))
     return best
 
 
@@ -139,6 +151,17 @@ def _split(texts: np.ndarray) -> _Fields:
 
 
 def _shape(text: str) -> tuple[str, list[int]]:
+    shape, values = _tokens(text)
+    if not 0 < len(values) <= 3:
+        shorter, rest = _tokens(_BRACKETED.sub(" ", text))
+        if len(rest) != 3:
+            shorter, rest = _tokens(_OUTER_WORD.sub("", text, count=1))
+        if len(rest) == 3 and "Y" in shorter:
+            return shorter, rest
+    return shape, values
+
+
+def _tokens(text: str) -> tuple[str, list[int]]:
     if compact := re.fullmatch(r"(1[5-9]\d\d|2[01]\d\d)(\d\d)(\d\d)?", text):
         text = " ".join(filter(None, compact.groups()))
     if re.search(r"[:%<>]|^[-+]", text):
@@ -160,58 +183,9 @@ def _shape(text: str) -> tuple[str, list[int]]:
 
 def resembles_date(text: str) -> bool:
     """Whether the text has the look of a date, valid or not."""
-    clock = _CLOCK.search(text) if ":" in text else None
-    shape, values = _shape(text[: clock.start()] if clock else text)
+    text = ends[1] if (ends := _RANGE.fullmatch(text[:80])) else text
+    shape, values = _shape(split_clock(text)[0])
     return len(values) == 3 or (len(values) == 2 and shape != "nn")
-
-
-def _with_century(years: np.ndarray) -> np.ndarray:
-    """Two-digit years as the shortest run of years that holds them all and ends by next year."""
-    if not len(years):
-        return years
-    distinct = np.unique(years)
-    last = distinct[np.diff(distinct, append=distinct[0] + 100).argmax()]
-    limit = datetime.date.today().year + 1
-    return limit - (limit - last) % 100 - (last - years) % 100
-
-
-def part_numbers(cells: np.ndarray) -> np.ndarray:
-    """Numbers from ``3``, ``March``, ``Q3``, ``W03`` or ``M03``."""
-    codes, distinct = pd.factorize(cells)
-    words = [headings.unaccented(cell).lower().rstrip(".") for cell in distinct]
-    numbered = [re.fullmatch(r"[a-z ]*(\d{1,4})(?:\.0)?", word) for word in words]
-    numbers = [
-        int(match[1]) if match else MONTHS.get(word, np.nan)
-        for word, match in zip(words, numbered, strict=True)
-    ]
-    return np.array(numbers, dtype=np.float64)[codes]
-
-
-def assemble_days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> pd.DatetimeIndex:
-    """Dates from their parts; NaT where there is no such date."""
-    valid = (year >= 1000) & (year < 3000) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
-    months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("datetime64[M]")
-    dates = months.astype("datetime64[D]") + np.where(valid, day - 1, 0).astype("timedelta64[D]")
-    dates[~valid | (dates.astype("datetime64[M]") != months)] = np.datetime64("NaT", "D")
-    return pd.DatetimeIndex(dates.astype("datetime64[us]"))
-
-
-def assemble_periods(year: np.ndarray, number: np.ndarray, unit: str) -> pd.PeriodIndex:
-    """Months (``"M"``), quarters (``"Q"``) or ISO weeks (``"W"``) by year and number, or NaT."""
-    per_year = {"M": 12, "Q": 4, "W": 53}[unit]
-    valid = (year >= 1000) & (year < 3000) & (number >= 1) & (number <= per_year)
-    year, number = (np.where(valid, part, 1).astype(np.int64) for part in (year, number))
-    ordinals = (year - 1970) * per_year + number - 1
-    if unit == "W":
-        ordinals = _first_week(year) + number - 1
-        valid &= ordinals < _first_week(year + 1)
-    return pd.PeriodIndex.from_ordinals(np.where(valid, ordinals, pd.NaT.value), freq=unit)
-
-
-def _first_week(year: np.ndarray) -> np.ndarray:
-    """The pandas ordinal of ISO week 1, which holds 4 January."""
-    fourth = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]") + np.timedelta64(3, "D")
-    return (fourth - _WEEK_ZERO).astype(np.int64) // 7
 
 
 def _days(fields: _Fields, order: str | None) -> pd.DatetimeIndex:
@@ -269,15 +243,20 @@ def _is_season(fields: _Fields) -> bool:
     return len(year) > 1 and bool(np.all((year + 1) % 100 == number))
 
 
-def _weeks(fields: _Fields, name: object) -> pd.PeriodIndex:
+def _periods(fields: _Fields, name: object) -> list[Parts]:
+    quarters = fields.pick({"YQn": "yq", "QnY": "qy", "nQY": "qy", "Qnn": "qy"})
+    return [_weeks(fields, name), _months(fields, name), (quarters["y"], quarters["q"], "Q")]
+
+
+def _weeks(fields: _Fields, name: object) -> Parts:
     layouts = {"YWn": "yw", "WnY": "wy"}
     if _numbered_weeks(fields, name) and not _is_season(fields):
         layouts |= {"Yn": "yw", "nY": "wy"}
     parts = fields.pick(layouts)
-    return assemble_periods(parts["y"], parts["w"], "W")
+    return parts["y"], parts["w"], "W"
 
 
-def _months(fields: _Fields, name: object) -> pd.PeriodIndex:
+def _months(fields: _Fields, name: object) -> Parts:
     layouts = {"YN": "ym", "NY": "my"}
     if not _numbered_weeks(fields, name) and not _is_season(fields):
         layouts |= {"Yn": "ym", "nY": "my"}
@@ -288,35 +267,4 @@ def _months(fields: _Fields, name: object) -> pd.PeriodIndex:
         if changes[layout.index("m")] > changes[layout.index("y")] or (numbers > 31).any():
             layouts[shape] = layout
     parts = fields.pick(layouts)
-    return assemble_periods(parts["y"], parts["m"], "M")
-
-
-def _quarters(fields: _Fields) -> pd.PeriodIndex:
-    parts = fields.pick({"YQn": "yq", "QnY": "qy", "nQY": "qy", "Qnn": "qy"})
-    return assemble_periods(parts["y"], parts["q"], "Q")
-
-
-def clock_seconds(text: str) -> tuple[float, float]:
-    """A time of day and its offset from UTC, in seconds; NaN for what the text does not give."""
-    match = _CLOCK_PARTS.fullmatch(text)
-    if not match or int(match[1]) > 24 or int(match[2]) > 59:
-        return np.nan, np.nan
-    hour = int(match[1]) % 12 + 12 * (match[4].lower() == "p") if match[4] else int(match[1])
-    seconds = 3600 * hour + 60 * int(match[2]) + float((match[3] or "0").replace(",", "."))
-    if match[5]:
-        return seconds, int(match[5] + "1") * (3600 * int(match[6]) + 60 * int(match[7] or 0))
-    return seconds, 0 if text[-1] in "zZcCtT" else np.nan
-
-
-def _add_clocks(days: pd.DatetimeIndex, clocks: np.ndarray) -> pd.DatetimeIndex:
-    codes, distinct = pd.factorize(clocks)
-    seconds, offsets = np.array([clock_seconds(text) for text in distinct]).T[:, codes]
-    wall = days + pd.to_timedelta(np.rint(seconds * 1e6), unit="us")
-    valid = wall.notna()
-    # With one time of day the offsets only track daylight saving, and would make the days uneven.
-    if np.isnan(offsets[valid]).all() or np.ptp(seconds[valid]) == 0:
-        return wall
-    universal = (wall - pd.to_timedelta(offsets, unit="s")).tz_localize("UTC")
-    zones = np.unique(offsets[universal.notna()])
-    zone = datetime.timezone(datetime.timedelta(seconds=zones[0] if len(zones) == 1 else 0))
-    return universal.tz_convert(zone)
+    return parts["y"], parts["m"], "M"

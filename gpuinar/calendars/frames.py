@@ -1,17 +1,20 @@
 """pandas input: frames split into series, and the functions that put each series on its calendar."""
 
+import warnings
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gpuinar.calendars import headings
-from gpuinar.calendars.dates import assemble_days, assemble_periods, part_numbers
 from gpuinar.calendars.labels import format_labels
+from gpuinar.calendars.parts import assemble_days, part_numbers, year_numbers
+from gpuinar.calendars.running import running_periods
 from gpuinar.calendars.terms import join_terms
 from gpuinar.calendars.time_index import TIME_TYPES, future_index, regular_series, time_index
-from gpuinar.errors import DataError, OptionError
+from gpuinar.errors import DataError, GpuinarWarning, OptionError
 from gpuinar.wording import names, quote
 
 __all__ = ["format_labels", "future_index", "regular_series", "split_frame"]
@@ -59,7 +62,7 @@ def split_frame(
     taken = [*groups, *columns, *terms]
     if twice := [name for name in terms if [*taken, *times].count(name) > 1]:
         raise OptionError(f"The column {quote(twice[0])} is named twice; it can have one role only.")
-    frame = frame.reset_index(drop=True) if time is False else _indexed_by_time(frame, times, taken)
+    frame = frame.reset_index(drop=True) if time is False else _indexed_by_time(frame, times, groups, taken)
 
     def with_terms(counts: pd.Series, rows: pd.DataFrame) -> Any:
         return join_terms(counts, rows[exposures[0]] if exposures else None, rows[others] if others else None)
@@ -97,10 +100,15 @@ def _check_columns(frame: pd.DataFrame, label: str, chosen: list[Any]) -> None:
             raise DataError(f"Several columns are named {quote(name)}. Rename all but one.")
 
 
-def _indexed_by_time(frame: pd.DataFrame, times: list[Any], taken: list[Any]) -> pd.DataFrame:
+def _indexed_by_time(
+    frame: pd.DataFrame, times: list[Any], groups: list[Any], taken: list[Any]
+) -> pd.DataFrame:
     times = times or _time_columns(frame, taken)
     if len(times) > 1:
-        return frame.drop(columns=times).set_axis(_from_parts(frame[times]))
+        series = frame.groupby(groups, sort=False, dropna=False, observed=True).ngroup() if groups else 0
+        return frame.drop(columns=times).set_axis(
+            _from_parts(frame[times], np.broadcast_to(series, len(frame)))
+        )
     if times:
         frame = frame.set_index(times[0])
         if pd.api.types.is_numeric_dtype(frame.index) and not headings.is_named(times[0], headings.CYCLIC):
@@ -137,19 +145,21 @@ def _unit(name: Any) -> str:
     return next((unit for unit, vocabulary in _UNITS.items() if headings.mentions(name, vocabulary)), "")
 
 
-def _from_parts(parts: pd.DataFrame) -> pd.Index:
+def _from_parts(parts: pd.DataFrame, series: np.ndarray) -> pd.Index:
     if _units(parts.columns) not in _COMBINATIONS:
         raise OptionError(
             f"The columns {names(parts.columns)} are not named as a year with a quarter, a week, a month, "
             "or a month and a day. Combine them into one column of dates, and name it with time=."
         )
-    numbers = {
-        _unit(name): part_numbers(values.map(str).to_numpy(dtype=object)) for name, values in parts.items()
-    }
+    cells = {_unit(name): values.map(str).to_numpy(dtype=object) for name, values in parts.items()}
+    numbers = {unit: (year_numbers if unit == "Y" else part_numbers)(each) for unit, each in cells.items()}
     if "D" in numbers:
         return assemble_days(numbers["Y"], numbers["M"], numbers["D"])
     (unit,) = set(numbers) - {"Y"}
-    return assemble_periods(numbers["Y"], numbers[unit], unit)
+    found = running_periods((numbers["Y"], numbers[unit], unit), series, " ".join(map(str, parts.columns)))
+    if found.start is not None:
+        warnings.warn(f"{found.explanation} The dates may be a year off.", GpuinarWarning, stacklevel=2)
+    return found.index
 
 
 def _holds_dates(values: pd.Series) -> bool:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from gpuinar.calendars.clocks import has_clock
+
 _DAY = np.timedelta64(1, "D")
 _MONTH = np.timedelta64(1, "M")
 _WEEKDAYS = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
@@ -52,6 +54,13 @@ def find_calendar(index: pd.Index) -> Calendar | None:
     return None
 
 
+def fullness(index: pd.Index) -> float:
+    """The share of their calendar that these labels fill, in any order; 0 if they lie on none."""
+    distinct = index.dropna().unique().sort_values()
+    calendar = find_calendar(distinct)
+    return 0.0 if calendar is None else len(distinct) / (1 + int(calendar.steps.sum()))
+
+
 def _declared(index: pd.DatetimeIndex) -> Calendar:
     def shift(labels: pd.Index, counts: np.ndarray) -> pd.Index:
         # Such an index has no gaps, so only its last label is ever shifted.
@@ -73,8 +82,7 @@ def _periods(index: pd.PeriodIndex) -> Calendar:
 
 def _dates(index: pd.DatetimeIndex) -> Calendar | None:
     wall = index.tz_localize(None)
-    clock = wall - wall.normalize()
-    if clock.max() != clock.min():
+    if has_clock(index):
         return _fixed(index) or _months(wall, exact=False) or _roughly_fixed(index) or _sparse(index)
     # Days and longer periods follow the wall clock, whatever daylight saving does to their length.
     calendar = (

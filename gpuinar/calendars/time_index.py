@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gpuinar.calendars import headings
+from gpuinar.calendars.clocks import repeats_as_clocks_go_back
 from gpuinar.calendars.dates import AmbiguousDates, parse_dates
 from gpuinar.calendars.labels import format_labels
 from gpuinar.calendars.regular import Calendar, find_calendar
@@ -55,11 +56,15 @@ def _check_dates(index: pd.Index) -> None:
     if index.has_duplicates:
         second = int(np.argmax(index.duplicated()))
         first = int(np.argmax(index == index[second]))
-        raise DataError(
-            f"The date {format_labels(index, [first])[0]} is repeated, at positions {first} and {second}. "
-            "If the rows belong to several series, use fit_many with group=; "
+        remedy = (
+            "That is when daylight saving ends: give the index its zone with tz_localize(zone, "
+            "ambiguous='infer')."
+            if repeats_as_clocks_go_back(index)
+            else "If the rows belong to several series, use fit_many with group=; "
             "to add them up, use series.groupby(level=0).sum()."
         )
+        date = format_labels(index, [first])[0]
+        raise DataError(f"The date {date} is repeated, at positions {first} and {second}. {remedy}")
 
 
 def _insert_absent(series: pd.Series, calendar: Calendar) -> tuple[pd.Series, str]:
@@ -156,7 +161,7 @@ def _from_numbers(index: pd.Index) -> pd.Index | None:
 
 def are_years(values: np.ndarray) -> bool:
     """Whether whole numbers lie where years do, and mostly an equal step of 1, 2, 5 or 10 apart."""
-    distinct = np.unique(values)
+    distinct = np.unique(values[np.isfinite(values)])
     if len(distinct) < 2 or distinct[0] < 1500 or distinct[-1] > 2200:
         return False
     gaps = np.diff(distinct)

@@ -27,7 +27,10 @@ def add_reader_flags(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="a column of numbers or categories that moves the rate; may be repeated",
     )
-    add("--sheet", metavar="NAME", help="the sheet of an xlsx workbook")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--table", type=int, metavar="N", help="which of several tables, one below another")
+    add("--events", metavar="PERIOD", help="each row is one event: count them by day, week, 15min, ...")
+    add("--every", metavar="PERIOD", help="sum the counts and the exposure by week, month, ...")
 
     add = parser.add_argument_group(
         "how to read it (a message says when one of these is needed)"
@@ -38,6 +41,9 @@ def add_reader_flags(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=CHOICES["decimal"], metavar="MARK", help="'.' or ','; the other marks thousands")
     add("--date-order", choices=CHOICES["date_order"], help="how to read 01/02/2020")
     add("--date-format", metavar="FORMAT", help="a strptime format, such as %%Y-%%j")
+    add("--weeks", choices=CHOICES["weeks"], help="mmwr for epidemiological weeks, which start on Sunday")
+    add("--timezone", metavar="NAME", help="the zone of the times, such as Europe/Berlin")
+    add("--hidden", choices=CHOICES["hidden"], help="what to do with a workbook's hidden rows and columns")
     add(
         "--replace",
         action="append",

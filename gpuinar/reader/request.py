@@ -4,13 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from gpuinar.checks import whole_number
 from gpuinar.errors import OptionError
+from gpuinar.wording import NO_TIME, flag, option
 
 CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
     "negatives": ("zero", "missing"),
     "duplicates": ("sum", "first", "last"),
+    "weeks": ("iso", "mmwr"),
+    "hidden": ("keep", "drop"),
 }
 
 
@@ -36,6 +40,12 @@ class Request:
     negatives: str | None = None
     duplicates: str | None = None
     cumulative: bool = False
+    events: str | None = None
+    every: str | None = None
+    weeks: str | None = None
+    timezone: str | None = None
+    table: int | None = None
+    hidden: str | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
@@ -57,8 +67,26 @@ class Request:
             )
         if len(as_list(self.exposure)) > 1:
             raise OptionError("The exposure is one column, not several.")
+        if self.table is not None:
+            whole_number("table", self.table, 1)
+        if self.events is not None:
+            self._check_events()
+        if self.every is not None and self.time is False:
+            raise OptionError(f"{option('every', 'PERIOD')} needs the dates, so it cannot go with {NO_TIME}.")
         if self.replace is not None and not _maps_to_counts(self.replace):
             raise OptionError("replace must map the text of a cell to a count or None, as in {'<1': 0}.")
+
+    def _check_events(self) -> None:
+        unfit = [
+            name
+            for name in ("every", "exposure", "covariates", "duplicates", "cumulative", "all_columns")
+            if getattr(self, name) not in (None, False)
+        ]
+        if unfit or self.time is False:
+            raise OptionError(
+                f"{option('events', 'PERIOD')} counts rows by their time, so it cannot go with "
+                f"{flag(unfit[0]) if unfit else NO_TIME}. Leave one of them out."
+            )
 
     @property
     def several(self) -> bool:
@@ -93,3 +121,4 @@ class Log:
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    encoding: str | None = None  # The encoding, if it had to be guessed.

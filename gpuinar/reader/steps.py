@@ -3,27 +3,34 @@
 import os
 import sys
 import warnings
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import IO, Any
 
-import numpy as np
 import pandas as pd
 
-from gpuinar.calendars.labels import format_labels
+from gpuinar.calendars.spans import parse_span
 from gpuinar.calendars.terms import join_terms
 from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
-from gpuinar.reader.request import Log, Request, as_list
-from gpuinar.reader.sources.content import decode, is_workbook, read_source, source_name
-from gpuinar.reader.sources.delimited import split_text
+from gpuinar.reader.account import describe, merged
+from gpuinar.reader.request import Log, Request
+from gpuinar.reader.sources.content import source_name
+from gpuinar.reader.sources.formats import read_grid
 from gpuinar.reader.sources.grid import Grid
-from gpuinar.reader.sources.workbook import read_sheet
-from gpuinar.reader.tables.columns import Roles, assign_roles, suggestion
+from gpuinar.reader.tables.count_roles import count_columns
 from gpuinar.reader.tables.layout import find_table
-from gpuinar.reader.times.time_columns import read_times
-from gpuinar.reader.values.cleaning import build_series
-from gpuinar.wording import names, plural, quote
+from gpuinar.reader.tables.lookup import warn_of_hidden_rows
+from gpuinar.reader.tables.roles import Roles, assign_roles, fill_down
+from gpuinar.reader.times.events import check_events
+from gpuinar.reader.times.timeline import read_times
+from gpuinar.reader.times.zones import find_zone
+from gpuinar.reader.values.groups import each_series
+from gpuinar.reader.values.periods import event_periods
+from gpuinar.reader.values.rows import Rows
+from gpuinar.reader.values.series import build_series, count_events
+from gpuinar.reader.values.terms import read_terms
+from gpuinar.reader.values.totals import find_totals, without_subtotals
+from gpuinar.wording import quote
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 Columns = str | int | Sequence[str | int]
@@ -61,9 +68,15 @@ def read_counts(
     negatives: str | None = None,
     duplicates: str | None = None,
     cumulative: bool = False,
+    events: str | None = None,
+    every: str | None = None,
+    weeks: str | None = None,
+    timezone: str | None = None,
+    table: int | None = None,
+    hidden: str | None = None,
     quiet: bool = False,
 ) -> Any:
-    """Read counts from CSV, TSV, plain text or xlsx, ready for ``fit`` or ``fit_many``.
+    """Read counts from text, a workbook, Parquet or Arrow, ready for ``fit`` or ``fit_many``.
 
     What was read, dropped or reordered is printed to standard error and kept in ``series.attrs["notes"]``.
     Whatever has two readings raises ``DataError``, naming the row and the option that settles it.
@@ -76,6 +89,8 @@ def read_counts(
         sheet: The sheet of a workbook, by name or by number from 1.
         all_columns: Read every column of counts.
         select: The groups to keep.
+        exposure: The column of population, hours or whatever else is at risk.
+        covariates: Columns of numbers or categories that move the rate.
         header_row: The number of the header's row, or 0 if there is none.
         separator: One character, ``"tab"`` or ``"space"``.
         encoding: The text encoding, such as ``"shift_jis"``.
@@ -86,11 +101,18 @@ def read_counts(
         negatives: Read negative counts as ``"zero"`` or as ``"missing"``.
         duplicates: For a date repeated with different values: ``"sum"``, ``"first"`` or ``"last"``.
         cumulative: The file holds running totals, to be differenced.
+        events: Each row is one event: count them by this period, such as ``"D"``, ``"week"`` or ``"15min"``.
+        every: Sum the counts, and the exposure, to this longer period.
+        weeks: ``"iso"``, or ``"mmwr"`` for epidemiological weeks, which start on Sunday.
+        timezone: The zone of the times, such as ``"Europe/Berlin"``.
+        table: Which of several tables, one below another, counting from 1.
+        hidden: ``"keep"`` or ``"drop"`` a workbook's hidden rows and columns.
         quiet: Print no notes. Warnings are still raised.
 
     Returns:
         A pandas Series of floats in time order, NaN where missing. With ``group``, ``all_columns`` or a list
-        of columns, a dict of them by name; one that cannot be read is left out with a warning.
+        of columns, a dict of them by name; one that cannot be read is left out with a warning. With
+        ``exposure`` or ``covariates``, each is a DataFrame, counts first, which ``fit`` takes as it is.
 
     >>> import io
     >>> file = io.StringIO("month;cases\\n2020-04;1.204\\n2020-02;980\\n2020-01;312\\nTotal;2.496\\n")
@@ -127,106 +149,77 @@ def read(source: Source, request: Request) -> Reading:
 
 
 def _read(source: Source, request: Request) -> Reading:
+    _check_before_reading(request)
     log = Log()
-    table = find_table(_read_grid(source, request, log), request, log)
-    roles = assign_roles(table, request)
-    times = read_times(table, roles.time, request, log)
-    series: dict[str, pd.Series | DataError] = {}
-    logs: dict[str, Log] = {}
-    exposures, others = {}, {}
-    for name, rows, column in _parts(table, roles, request):
-        logs[name] = Log()
-        try:
-            found, exposure, covariates = build_series(
-                table.take(rows), None if times is None else times[rows], column, roles, request, logs[name]
-            )
-            doubts = (f"Warning: {message}" for message in (*log.warnings, *logs[name].warnings))
-            found.attrs["notes"] = (*log.notes, *logs[name].notes, *doubts)
-            series[name] = found.rename(name)
-            exposures |= {} if exposure is None else {name: exposure}
-            others |= {} if covariates is None else {name: covariates}
-        except DataError as error:
-            series[name] = error
-            del logs[name]
+    table = find_table(read_grid(source, request, log), request, log)
+    roles = assign_roles(table, request, log)
+    table = without_subtotals(fill_down(table, roles, log), roles, request, log)
+    table, times = read_times(table, roles, request, log)
+    warn_of_hidden_rows(table, log)
+    if times is not None:
+        check_events(table, times, roles, request, log)
+    if not roles.counts and request.events is None:
+        roles = replace(roles, counts=count_columns(table, roles, request, log))
+    if (totals := find_totals(table, times, roles, request, log)).any():
+        table, times = table.take(~totals), None if times is None else times[~totals]
+    found, logs = _read_values(table, times, roles, request, log)
     if not logs:
-        name, failure = next(iter(series.items()))
+        name, failure = next(iter(found.items()))
         raise DataError(
-            f"No series can be read. {quote(name)}: {failure}" if len(series) > 1 else str(failure)
+            f"No series can be read. {quote(name)}: {failure}" if len(found) > 1 else str(failure)
         )
-    opening = _describe(source_name(source), table, roles, times is not None, series)
+    good = {name: rows for name, rows in found.items() if isinstance(rows, Rows)}
+    series = {**found, **{name: _as_series(name, rows, log, logs[name]) for name, rows in good.items()}}
+    opening = describe(source_name(source), table, roles, times is not None, series)
     return Reading(
         series,
-        (*opening, *log.notes, *_merged({name: each.notes for name, each in logs.items()})),
-        (*log.warnings, *_merged({name: each.warnings for name, each in logs.items()})),
-        exposures,
-        others,
+        (*opening, *log.notes, *merged({name: each.notes for name, each in logs.items()})),
+        (*log.warnings, *merged({name: each.warnings for name, each in logs.items()})),
+        {
+            name: rows.exposure.iloc[:, 0].set_axis(rows.index)
+            for name, rows in good.items()
+            if roles.exposure
+        },
+        {name: rows.covariates.set_axis(rows.index) for name, rows in good.items() if roles.covariates},
     )
 
 
-def _read_grid(source: Source, request: Request, log: Log) -> Grid:
-    content = read_source(source)
-    if isinstance(content, bytes) and is_workbook(content):
-        return read_sheet(content, request.sheet, log)
-    if request.sheet is not None:
-        raise OptionError("It is not an xlsx workbook, so it has no sheets to choose from.")
-    return split_text(decode(content, request.encoding, log), request.separator, log)
+def _check_before_reading(request: Request) -> None:
+    """The options that ``Request`` cannot check without loading pandas."""
+    for name in ("events", "every"):
+        if (period := getattr(request, name)) is not None:
+            parse_span(period, name)
+    if request.timezone is not None:
+        find_zone(request.timezone)
 
 
-def _parts(table: Grid, roles: Roles, request: Request) -> Iterator[tuple[str, Any, int]]:
-    """The name, the rows and the column of each series."""
-    headings = [table.names[column] for column in roles.counts]
-    headings = [
-        f"{name} ({column + 1})" if headings.count(name) > 1 else name
-        for name, column in zip(headings, roles.counts, strict=True)
-    ]
-    groups = _groups(table, roles, request) if roles.groups else {"": slice(None)}
-    for group, rows in groups.items():
-        for heading, column in zip(headings, roles.counts, strict=True):
-            yield f"{group}: {heading}" if group and len(headings) > 1 else group or heading, rows, column
+def _read_values(
+    table: Grid, times: pd.Index | None, roles: Roles, request: Request, log: Log
+) -> tuple[dict[str, Rows | DataError], dict[str, Log]]:
+    """Each series or the error that stopped it, and the logs of those that were read."""
+    events = None if request.events is None else event_periods(times, request, log)
+    terms = read_terms(table, roles, request, log)
+    found: dict[str, Rows | DataError] = {}
+    logs = {}
+    for name, rows, column in each_series(table, roles, request):
+        part, own = table.take(rows), Log()
+        try:
+            if events is not None:
+                found[name] = count_events(
+                    part, replace(events, numbers=events.numbers[rows]), column, request, own
+                )
+            else:
+                beside = tuple(frame.iloc[rows].reset_index(drop=True) for frame in terms)
+                when = None if times is None else times[rows]
+                found[name] = build_series(part, when, column, beside, roles, request, own)
+            logs[name] = own
+        except DataError as error:
+            found[name] = error
+    return found, logs
 
 
-def _groups(table: Grid, roles: Roles, request: Request) -> dict[str, Any]:
-    rows = defaultdict(list)
-    for row, cells in enumerate(table.cells[:, roles.groups].tolist()):
-        rows[" / ".join(cells) or "(blank)"].append(row)
-    wanted = [str(name) for name in as_list(request.select)] or list(rows)
-    for name in wanted:
-        if name not in rows:
-            raise OptionError(
-                f"There is no group {quote(name)}.{suggestion(name, rows)} The groups are "
-                f"{names(list(rows))}."
-            )
-    return {name: np.array(rows[name]) for name in wanted}
-
-
-def _describe(source: str, table: Grid, roles: Roles, timed: bool, series: dict[str, Any]) -> Iterator[str]:
-    good = [found for found in series.values() if isinstance(found, pd.Series)]
-    counted = [table.names[column] for column in roles.counts]
-    what = f"{'column' if len(counted) == 1 else 'columns'} {names(counted, 3)}"
-    if roles.groups:
-        what += f" by {names([table.names[column] for column in roles.groups])}"
-    sizes = sorted(int(found.count()) for found in good)
-    size = f"n = {sizes[0]:,}" + (f" to {sizes[-1]:,}" if sizes[-1] > sizes[0] else "")
-    if missing := sum(map(len, good)) - sum(sizes):
-        size += f" ({missing:,} missing{' in all' if len(good) > 1 else ''})"
-    span = "in the order of the file"
-    if timed:
-        earliest, latest = min(good, key=lambda s: s.index[0]), max(good, key=lambda s: s.index[-1])
-        span = f"from {format_labels(earliest.index, [0])[0]} to {format_labels(latest.index, [-1])[0]}"
-        span += f" ({names([table.names[column] for column in roles.time])})"
-    share = f"{len(good):,} of " if len(good) < len(series) else ""
-    number = f"{share}{len(series):,} series, " if len(series) > 1 else ""
-    yield f"Read {what} of {source}: {number}{size}, {span}."
-    used = {*roles.counts, *roles.groups, *roles.exposure, *roles.covariates, *(roles.time if timed else ())}
-    if unused := [name for column, name in enumerate(table.names) if column not in used]:
-        yield f"Did not use {plural(len(unused), 'column')}: {names(unused, 5)}."
-
-
-def _merged(messages: dict[str, list[str]]) -> Iterator[str]:
-    """Each message once, with the series it concerns unless it concerns them all."""
-    concerned = defaultdict(list)
-    for name, lines in messages.items():
-        for line in lines:
-            concerned[line].append(name)
-    for line, series in concerned.items():
-        yield line if len(series) == len(messages) else f"{names(series, 3)}: {line}"
+def _as_series(name: str, rows: Rows, *logs: Log) -> pd.Series:
+    series = pd.Series(rows.counts, rows.index, name=name)
+    doubts = (f"Warning: {message}" for log in logs for message in log.warnings)
+    series.attrs["notes"] = (*(note for log in logs for note in log.notes), *doubts)
+    return series

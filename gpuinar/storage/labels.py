@@ -2,12 +2,18 @@
 
 import datetime
 import math
+import os
 import zoneinfo
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+_WORKING_OFFSETS = (
+    *("BusinessHour", "CustomBusinessHour", "CustomBusinessDay"),
+    *("CustomBusinessMonthBegin", "CustomBusinessMonthEnd"),
+)
 
 
 def encode_label(label: Any) -> Any:
@@ -101,26 +107,33 @@ def _decode_times(stored: dict[str, Any]) -> pd.Index:
         index = index.tz_localize("UTC").tz_convert(
             zoneinfo.ZoneInfo(zone) if named else datetime.timezone(datetime.timedelta(seconds=zone))
         )
-    frequency = stored["frequency"]
     # pandas renames a frequency now and then, and the dates are whole without it.
     with suppress(ValueError):
-        if isinstance(frequency, dict):
-            frequency = pd.offsets.CustomBusinessDay(
-                frequency["n"], False, frequency["weekmask"], frequency["holidays"]
-            )
-        index = type(index)(index, freq=frequency)
+        index = type(index)(index, freq=_decode_frequency(stored["frequency"]))
     return index
 
 
 def _encode_frequency(index: pd.Index) -> Any:
-    if not isinstance(index.freq, pd.offsets.CustomBusinessDay):
+    """Its name, or for working days and hours, which a name does not describe, its arguments."""
+    offset = index.freq
+    if type(offset).__name__ not in _WORKING_OFFSETS:
         return index.freqstr
-    calendar = index.freq.calendar
-    return {
-        "n": index.freq.n,
-        "weekmask": "".join(str(int(day)) for day in calendar.weekmask),
-        "holidays": calendar.holidays.astype(str).tolist(),
-    }
+    stored = {"kind": type(offset).__name__, "n": offset.n}
+    if offset.calendar is not None:
+        stored["weekmask"] = "".join(str(int(day)) for day in offset.calendar.weekmask)
+        stored["holidays"] = offset.calendar.holidays.astype(str).tolist()
+    if isinstance(offset, pd.offsets.BusinessHour):
+        stored |= {edge: [f"{time:%H:%M}" for time in getattr(offset, edge)] for edge in ("start", "end")}
+    return stored
+
+
+def _decode_frequency(stored: Any) -> Any:
+    if not isinstance(stored, dict):
+        return stored
+    kind = stored.get("kind", "CustomBusinessDay")  # Format 1 knew no other.
+    if kind not in _WORKING_OFFSETS:
+        raise ValueError("the frequency is of no known kind")
+    return getattr(pd.offsets, kind)(**{name: value for name, value in stored.items() if name != "kind"})
 
 
 def _encode_zone(index: pd.DatetimeIndex) -> str | float | None:
@@ -130,4 +143,28 @@ def _encode_zone(index: pd.DatetimeIndex) -> str | float | None:
     # zoneinfo, pytz and dateutil each keep the name in their own way.
     path = str(getattr(index.tz, "_filename", "")).rpartition("zoneinfo/")[2]
     name = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None) or path
-    return name if name and not name.startswith("/") else index[0].utcoffset().total_seconds()
+    if name and not name.startswith("/") and name != "localtime":
+        return name
+    fixed = index.tz.utcoffset(None)
+    return (fixed is None and _equivalent_zone(index)) or index[0].utcoffset().total_seconds()
+
+
+def _equivalent_zone(index: pd.DatetimeIndex) -> str | None:
+    """For a zone with no name, such as the machine's own: a named one whose clocks agree with it.
+
+    They must agree on every label and, if any zone does, through the next year, for forecasts.
+    """
+    local = [
+        os.environ.get("TZ", "").lstrip(":"),
+        os.path.realpath("/etc/localtime").rpartition("zoneinfo/")[2],
+    ]
+    known = zoneinfo.available_timezones() - {"localtime"}
+    ahead = index.append(index[-1] + pd.to_timedelta(np.arange(366), unit="D"))
+    for times in (ahead, index):
+        wall, probes = times.tz_localize(None), times[[0, len(times) // 2, -1]].to_pydatetime()
+        for name in [*(name for name in local if name in known), *sorted(known)]:
+            zone = zoneinfo.ZoneInfo(name)
+            close = all(probe.astimezone(zone).utcoffset() == probe.utcoffset() for probe in probes)
+            if close and times.tz_convert(zone).tz_localize(None).equals(wall):
+                return name
+    return None

@@ -4,6 +4,8 @@ import re
 
 import pandas as pd
 
+from gpuinar.calendars.labels import format_labels
+
 # A spreadsheet set to another separator starts a new cell after a semicolon, a tab or a line break.
 _FORMULA_START = re.compile(r"(^|[;\t\n])(?=\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?([eE][+-]?\d+)?")
@@ -18,11 +20,20 @@ def to_safe_csv(frame: pd.DataFrame) -> str:
     """
     safe = frame.copy()
     for position, (_, values) in enumerate(frame.items()):
-        if not pd.api.types.is_numeric_dtype(values):
+        if isinstance(values.dtype, pd.PeriodDtype):
+            safe.isetitem(position, _as_written(values))
+        elif not pd.api.types.is_numeric_dtype(values):
             safe.isetitem(position, pd.Series([_as_text(value) for value in values], frame.index, object))
     return safe.to_csv(
         index=False, header=[_as_text(str(name)) for name in frame.columns], lineterminator="\n"
     )
+
+
+def _as_written(periods: pd.Series) -> pd.Series:
+    known = periods.notna().to_numpy()
+    written = pd.Series("", periods.index, object)
+    written[known] = format_labels(pd.PeriodIndex(periods), known.nonzero()[0])
+    return written
 
 
 def _as_text(value: object) -> object:

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gpuinar.calendars.dates import assemble_periods
 from gpuinar.calendars.frames import format_labels, future_index, regular_series, split_frame
+from gpuinar.calendars.parts import assemble_periods
 from gpuinar.calendars.terms import split_terms
 from gpuinar.errors import DataError, OptionError
 

@@ -9,8 +9,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-
-from gpuinar.reader.steps import read_counts
+from reading import read, text
 
 COUNTS = np.random.default_rng(1).poisson(3, 48).tolist()
 LARGE = (np.random.default_rng(2).poisson(900, 48) * np.tile([1, 2, 1, 3], 12)).tolist()
@@ -22,16 +21,6 @@ WEEKS = pd.period_range("2020-09-07", periods=48, freq="W")
 def rows(pattern="{:%Y-%m-%d},{}", times=DAYS, counts=COUNTS):
     starts = times.start_time if isinstance(times, pd.PeriodIndex) else times
     return [pattern.format(time, count) for time, count in zip(starts, counts, strict=True)]
-
-
-def text(*parts):
-    return "".join(line + "\n" for part in parts for line in ([part] if isinstance(part, str) else part))
-
-
-def read(content, **options):
-    return read_counts(
-        io.BytesIO(content.encode() if isinstance(content, str) else content), quiet=True, **options
-    )
 
 
 def zipped(content):

@@ -7,18 +7,13 @@ import sys
 
 import numpy as np
 import pytest
+from reading import read
 
 from gpuinar import files
 from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
 from gpuinar.reader.steps import read_counts
 
 NAN = np.nan
-
-
-def read(content, **options):
-    return read_counts(
-        io.BytesIO(content.encode() if isinstance(content, str) else content), quiet=True, **options
-    )
 
 
 def daily(*cells):
@@ -197,13 +192,14 @@ def test_absent_files_and_folders(tmp_path):
         read_counts(tmp_path)
 
 
-def test_xlsx_without_the_extra_names_it(monkeypatch):
-    from gpuinar.reader.request import Log
-    from gpuinar.reader.sources.workbook import read_sheet
-
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(OptionError, match=r"\[excel\]"):
-        read_sheet(b"", None, Log())
+@pytest.mark.parametrize(
+    ("start", "library", "extra"),
+    [(b"\xd0\xcf\x11\xe0", "xlrd", "excel"), (b"PAR1\x15", "pyarrow", "parquet")],
+)
+def test_a_format_without_its_extra_names_it(monkeypatch, start, library, extra):
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(OptionError, match=rf"\[{extra}\]"):
+        read(start + bytes(50))
 
 
 @pytest.mark.filterwarnings("ignore::gpuinar.errors.GpuinarWarning")

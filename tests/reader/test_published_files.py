@@ -1,6 +1,9 @@
 """Files as their publishers wrote them give the readings that their README lists."""
 
+import json
+
 import numpy as np
+import pandas as pd
 import pytest
 
 from gpuinar.errors import DataError, GpuinarWarning
@@ -64,3 +67,27 @@ def test_every_plain_series_reads_with_no_option(shared_data):
         np.testing.assert_array_equal(
             read_counts(path), np.loadtxt(path, delimiter=",", skiprows=1, usecols=1)
         )
+
+
+def test_every_fault_gives_its_reading_or_asks(shared_data):
+    expected = json.loads((shared_data / "faults/expected.json").read_text(encoding="utf-8"))
+    asked = set()
+    for name, fault in expected.items():
+        try:
+            series = read_counts(shared_data / "faults" / name, quiet=True, **fault["options"])
+        except (DataError, GpuinarWarning):
+            asked.add(name)
+            continue
+        np.testing.assert_array_equal(series, np.array(fault["counts"], float), name)
+        assert str(series.index[0]).startswith(fault.get("first", "")), name
+    assert asked <= {name for name, fault in expected.items() if fault["may_ask"]}
+
+
+def test_exposure_and_covariates_of_real_series(shared_data):
+    for path in sorted((shared_data / "events").glob("*.csv")):
+        frame = pd.read_csv(path, index_col="date")
+        others = [name for name in frame if name not in ("count", "exposure")]
+        data = read_counts(
+            path, exposure="exposure" if "exposure" in frame else None, covariates=others or None
+        )
+        np.testing.assert_allclose(pd.DataFrame(data), frame, rtol=1e-12)

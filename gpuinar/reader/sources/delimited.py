@@ -8,9 +8,10 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from gpuinar.calendars.time_index import looks_like_dates
 from gpuinar.errors import DataError, OptionError
-from gpuinar.reader.request import Log
-from gpuinar.reader.sources.grid import Grid, check_cells
+from gpuinar.reader.request import Log, Request
+from gpuinar.reader.sources.grid import Grid, check_cells, check_rows
 from gpuinar.wording import option
 
 # In order of preference: commas and spaces also occur inside cells.
@@ -20,12 +21,16 @@ _ONE_COLUMN = "\x1f"
 _SAMPLE = 300
 _DECORATION = re.compile(r"^(?:```.*|sep=.|[-+|: ]*---[-+|: ]*)$", re.MULTILINE)
 _WHOLE_NUMBER = re.compile(r"\d{1,3}(?:[, ]\d{3})*(?:\.0+)?|\d+(?:,0+)?")
+# The apostrophe by which our own CSV keeps a spreadsheet from running a name as a formula.
+_GUARD = re.compile(r"""(?<![^\n,;\t"])'(?=\s*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
+_PROSE = re.compile(r"\w: \w|[^\W\d]{2} [^\W\d]+ [^\W\d]{2}")
 _QUOTED = re.compile(r'"[^"]*"')
 _NUMBER_LIST = re.compile(r"\s*(?:\[|c\()([^\[\]()]*)[\])]\s*")
 
 
-def split_text(text: str, separator: str | None, log: Log) -> Grid:
+def split_text(text: str, request: Request, log: Log) -> Grid:
     """The cells of CSV, TSV or plain text."""
+    _check_size(text, request)
     text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
     if re.match(r"\s*(\{\s*\"|\[\s*[\[{]|<[?!]|<html|<table)", text, re.IGNORECASE):
         raise DataError("It holds JSON, XML or HTML, not a table. Save the table as CSV or xlsx.")
@@ -35,7 +40,11 @@ def split_text(text: str, separator: str | None, log: Log) -> Grid:
     text = _DECORATION.sub("", text[declared.end() - 1 :] if declared else text)
     if not text.strip():
         raise DataError("It is empty.")
-    separator = _checked(separator) or (declared[1] if declared else _find_separator(text))
+    if "'" in text:
+        text = _GUARD.sub("", text)
+    if request.events is not None and request.separator is None and _holds_dates_alone(text):
+        return _parse(text, _ONE_COLUMN)
+    separator = _checked(request.separator) or (declared[1] if declared else _find_separator(text))
     if separator == " ":
         return _split_at_spaces(text)
     if separator == _ONE_COLUMN:
@@ -45,6 +54,14 @@ def split_text(text: str, separator: str | None, log: Log) -> Grid:
         log.notes.append("Each row was quoted as one cell, and was split again.")
         return _parse("\n".join(grid.cells[:, 0]), inner)
     return grid
+
+
+def _check_size(text: str, request: Request) -> None:
+    """Judged from the count of lines and a few of them, before any is split."""
+    rows = text.count("\n") or text.count("\r")
+    lines = text[len(text) // 2 :][:10_000].splitlines()[1:-1]
+    check_rows(rows if rows > 1 else max(map(text.count, _SEPARATORS)), request)
+    check_cells(rows, 1 + max(min((line.count(mark) for line in lines), default=0) for mark in "\t;|,"))
 
 
 def _checked(separator: str | None) -> str | None:
@@ -66,9 +83,19 @@ def _sample(text: str) -> list[str]:
     return [line[:100_000].strip(" ") for line in lines if line.strip() and not line.startswith("#")]
 
 
+def _holds_dates_alone(text: str) -> bool:
+    """Whether each line is one date, whose spaces and commas separate nothing."""
+    lines = [line.strip('"') for line in _sample(text)]
+    split = any(re.search(r"[\t;|]|,\S", line) for line in lines[-2:])
+    return not split and looks_like_dates(np.array(lines, object))
+
+
 def _find_separator(text: str) -> str:
     lines = _sample(text)
     rows = [line for line in lines if re.search(r"\d", line)] or lines
+    # A footer may be longer than its table.
+    if len(terse := [line for line in rows if not _PROSE.search(line[:500])]) >= 10:
+        rows = terse
     shares = {mark: _agreement(rows, mark) for mark in _SEPARATORS}
     best = next(mark for mark in _SEPARATORS if shares[mark] >= 0.8 * max(shares.values()))
     if best == " " and shares[","] > 0.5:

@@ -1,80 +1,192 @@
-"""Builds the time index of a table from its time column, or from the columns that share the job."""
+"""Builds a time index from one column, or from the columns that share the job."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from gpuinar.calendars import headings
-from gpuinar.calendars.dates import (
-    AmbiguousDates,
-    assemble_days,
-    assemble_periods,
-    clock_seconds,
-    parse_dates,
-    part_numbers,
-)
+from gpuinar.calendars.clocks import clock_seconds, is_clock
+from gpuinar.calendars.dates import AmbiguousDates, Parts, parse_dates, period_parts
+from gpuinar.calendars.numeric_dates import SERIAL_ZERO, SERIALS, UNIX, best_reading
+from gpuinar.calendars.parts import assemble_days, days_of_year, part_numbers, with_century, year_numbers
+from gpuinar.calendars.regular import fullness
+from gpuinar.calendars.running import running_periods
 from gpuinar.calendars.time_index import looks_like_dates
 from gpuinar.errors import DataError, OptionError
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
-from gpuinar.reader.tables.columns import is_clock, is_compact_date
-from gpuinar.reader.tables.layout import sample_rows
-from gpuinar.reader.tables.numerals import is_number, rough_numbers
-from gpuinar.wording import NO_TIME, names, option, quote
+from gpuinar.reader.tables.cells import is_number, rough_numbers
+from gpuinar.reader.tables.keys import row_codes
+from gpuinar.reader.tables.kinds import sample
+from gpuinar.reader.tables.roles import Roles
+from gpuinar.reader.tables.time_roles import is_dotted_period
+from gpuinar.wording import NO_TIME, option, quote
 
-_EXCEL_ZERO = pd.Timestamp("1899-12-30")
-_CALENDAR_WORDS = headings.DATE | headings.MONTH | headings.WEEK | headings.DAY
+_UNITS = (("D", headings.DAY), ("W", headings.WEEK), ("Q", headings.QUARTER), ("M", headings.MONTH))
+_TWO_YEARS = re.compile(r"\d{4} ?\D ?\d\d")
 
 
-def read_times(table: Grid, columns: list[int], request: Request, log: Log) -> pd.Index | None:
-    """The time of each row, or None if the rows can only be taken in the order of the file."""
-    if not columns:
+@dataclass
+class TimeColumns:
+    """Reads columns as times, NaT where a row has none. ``backwards`` is set for undated rows that run so."""
+
+    table: Grid
+    roles: Roles
+    request: Request
+    log: Log
+    backwards: bool = False
+
+    def read(self, columns: list[int]) -> pd.Index | None:
+        """The time of each row, or None if the columns cannot put the rows in order."""
+        if len(columns) > 5:
+            raise OptionError("The time can be spread over five columns at most, from year to minute.")
+        try:
+            return self._from_one(columns[0]) if len(columns) == 1 else self._from_parts(columns)
+        except AmbiguousDates as error:
+            raise DataError(
+                f"In {self.table.where([error.position])} of column {quote(self.table.names[columns[0]])}, "
+                f"{error}. Settle it with {option('date_order', *error.orders)}."
+            ) from None
+
+    def _from_one(self, column: int) -> pd.Index | None:
+        cells, name, some = self.table.cells[:, column], self.table.names[column], sample(self.table, column)
+        if self.request.date_format is not None:
+            return _with_format(cells, self.request.date_format)
+        if np.mean([is_number(cell) for cell in some]) > 0.5 and not is_dotted_period(some, name):
+            return self._from_numbers(rough_numbers(cells), name)
+        if np.isfinite(year_numbers(some)).mean() > 0.9 and len(set(year_numbers(some))) > 1:
+            self.log.notes.append(f"Read {quote(cells[0])} as the year {year_numbers(cells[:1])[0]:.0f}.")
+            return _whole(year_numbers(cells))
+        if looks_like_dates(cells, name, self.request.date_order):
+            return self._from_dates(cells, name)
+        if is_clock(some) and not pd.Index(cells).has_duplicates:
+            seconds = np.array([clock_seconds(cell)[0] for cell in cells])
+            if abs(np.sign(np.diff(seconds)).sum()) == len(seconds) - 1:
+                return pd.to_timedelta(seconds, unit="s")
+        self.log.warnings.append(
+            f"Column {quote(name)} holds no dates that can be read ({quote(cells[0])}), "
+            "so the rows were taken "
+            f"in the order of the file. Describe the dates with {option('date_format', 'FORMAT')}; "
+            f"or, if the oldest row comes first, confirm with {NO_TIME}."
+        )
         return None
-    index = (
-        _from_one(table, columns[0], request, log)
-        if len(columns) == 1
-        else _from_parts(table, columns, request, log)
-    )
-    if index is None:
-        return None
-    if index.hasnans:
-        raise _undated(table, columns, index.isna())
-    return index.rename(table.names[columns[0]] if len(columns) == 1 else "time")
+
+    def _from_dates(self, cells: np.ndarray, name: str) -> pd.Index:
+        try:
+            times = parse_dates(cells, self.request.date_order, name)
+        except AmbiguousDates as error:
+            readings = {order: parse_dates(cells, order, name) for order in error.orders}
+            *rivals, (full, order) = sorted((fullness(each), order) for order, each in readings.items())
+            if full < 0.9 or rivals[-1][0] > 0.3 or readings[order].nunique() <= 12:
+                raise
+            self.log.notes.append(
+                f"Read the dates in the order {order}, the only one that puts them on a regular calendar. "
+                f"If that is wrong, use {option('date_order', rivals[-1][1])}."
+            )
+            return readings[order]
+        parts = period_parts(cells, name) if isinstance(times, pd.PeriodIndex) else None
+        return times if parts is None else self._periods(parts, name, joined=True)
+
+    def _from_numbers(self, values: np.ndarray, name: str) -> pd.Index | None:
+        values[np.abs(values) > 2.0**62] = np.nan
+        epoch, request = self.table.epoch or SERIAL_ZERO, self.request
+        dated = (request.events or request.every or request.date_order) is not None or values[0] >= 1e9
+        reading = best_reading(values, name, dated=dated, order=request.date_order, epoch=epoch)
+        if reading is not None:
+            since = f", counted from {epoch[:4]}" if epoch != SERIAL_ZERO and reading.name == SERIALS else ""
+            self.log.notes.append(f"Read the numbers in {quote(name)} as {reading.name}{since}.")
+            if reading.name in ("YYYYMM", "YYYYWW"):
+                return self._periods((values // 100, values % 100, reading.name[-1]), name, joined=True)
+            times = reading.convert(values)
+            return times.tz_localize("UTC") if reading.name == UNIX and request.timezone else times
+        steps = np.diff(values)
+        rises, falls = np.sum(steps > 0), np.sum(steps < 0)
+        # Numbers that start again each year or day, as in weeks 40 to 52 and 1 to 20, cannot be sorted.
+        cyclic = headings.mentions(name, headings.CYCLIC) and values.max() <= (
+            53 if self.roles.groups else 366
+        )
+        if cyclic and rises and falls and max(rises, falls) >= 2 * min(rises, falls):
+            self.backwards = bool(falls > rises)
+            order = "newest first, as they count down" if self.backwards else "in file order"
+            self.log.notes.append(
+                f"The numbers in {quote(name)} start again, so the rows were taken {order}."
+            )
+            return None
+        return _whole(values)
+
+    def _from_parts(self, columns: list[int]) -> pd.Index | None:
+        """A date and a time of day; a month and a day; or a year with its parts."""
+        first, second, *rest = self.table.cells[:, columns].T
+        headers = [self.table.names[column] for column in columns]
+        year, part = year_numbers(first), part_numbers(second)
+        if np.isfinite(year).mean() < 0.9:
+            start = self._from_one(columns[0])
+            if start is None or isinstance(start, pd.DatetimeIndex):
+                return start if start is None else _with_clock(start, second, *rest)
+            if isinstance(start, pd.PeriodIndex) and start.freqstr == "M" and not rest:
+                return assemble_days(start.year.to_numpy(), start.month.to_numpy(), part)
+            if not pd.api.types.is_numeric_dtype(start):
+                raise OptionError(f"{quote(headers[0])} is a time by itself: name that column alone.")
+            year = start.to_numpy(dtype=np.float64)
+            year = with_century(year) if year.max() < 100 else year
+        unit = "M" if rest else _unit(headers[1], part)
+        if unit == "D":
+            return days_of_year(year, part)
+        if unit is None:
+            return pd.Index(year + (part - 1) / np.nanmax(part))
+        periods = self._periods(
+            (year, part, unit), " ".join(headers[:2]), spanning=bool(_TWO_YEARS.search(first[0]))
+        )
+        if not rest:
+            return periods
+        days = assemble_days(periods.year.to_numpy(), periods.month.to_numpy(), part_numbers(rest[0]))
+        return days if len(rest) == 1 else _with_clock(days, *rest[1:])
+
+    def _periods(
+        self, parts: Parts, name: str, *, joined: bool = False, spanning: bool = False
+    ) -> pd.PeriodIndex:
+        """A label that joins year and number is explicit, so it takes more to doubt it."""
+        series = row_codes(self.table, self.roles.groups)
+        found = running_periods(parts, series, name, self.request.weeks, fewest_wraps=1 + joined)
+        if found.start is not None:
+            unsure = "" if spanning else " If it is named otherwise, the dates are a year off."
+            (self.log.notes if spanning else self.log.warnings).append(found.explanation + unsure)
+        elif parts[2] != "Q" and (spanning or headings.mentions(name, headings.FISCAL)):
+            self.log.warnings.append(
+                "The years are fiscal years or seasons, but the rows do not show where one starts, so they "
+                "were read as calendar years. Check the dates and their order."
+            )
+        if found.moved.any():
+            self.log.notes.append(
+                f"The week in {self.table.where(found.moved)} straddles New Year, "
+                "so it was kept in its place."
+            )
+        if parts[2] == "W" and self.request.weeks is None:
+            self._explain_weeks(found.index, parts, series, name)
+        return found.index
+
+    def _explain_weeks(self, weeks: pd.PeriodIndex, parts: Parts, series: np.ndarray, name: str) -> None:
+        if weeks.freqstr == "W-SAT":
+            cause = (
+                "the heading says" if headings.mentions(name, headings.EPIDEMIOLOGICAL) else "week 53 shows"
+            )
+            self.log.notes.append(
+                f"Read epidemiological (MMWR) weeks, Sunday to Saturday, as {cause}. "
+                f"If they are ISO weeks, use {option('weeks', 'iso')}."
+            )
+        elif fullness(weeks) < 1 and not headings.mentions(name, frozenset({"iso"})):
+            other = running_periods(parts, series, name, "mmwr").index
+            if fullness(other) == 1 and not other.hasnans:
+                self.log.warnings.append(
+                    "As ISO weeks, these lack a week 53, which was inserted as missing. As epidemiological "
+                    f"(MMWR) weeks they are complete. Settle it with {option('weeks', 'mmwr', 'iso')}."
+                )
 
 
-def _undated(table: Grid, columns: list[int], rows: np.ndarray) -> DataError:
-    first = int(np.argmax(rows))
-    text = " ".join(table.cells[first, columns]).strip()
-    problem = f"{quote(text)} is not a date like the others" if text else "The time is empty"
-    others = f"; nor can the time be read in {rows.sum() - 1:,} more" if rows.sum() > 1 else ""
-    return DataError(
-        f"{problem} ({table.where([first])}, column {names([table.names[c] for c in columns])}{others}). "
-        f"Mend it, describe the dates with {option('date_format', 'FORMAT')}, "
-        f"or take the rows as they come with {NO_TIME}."
-    )
-
-
-def _from_one(table: Grid, column: int, request: Request, log: Log) -> pd.Index | None:
-    cells, name = table.cells[:, column], table.names[column]
-    sample = cells[sample_rows(len(cells))]
-    if request.date_format is not None:
-        return _with_format(cells, request.date_format)
-    if np.mean([is_number(cell) for cell in sample]) > 0.5 and not is_compact_date(sample, name):
-        return _from_numbers(table, column, request, log)
-    if looks_like_dates(sample, name, request.date_order):
-        return _from_dates(table, column, request)
-    if is_clock(sample) and not pd.Index(cells).has_duplicates:
-        seconds = np.array([clock_seconds(cell)[0] for cell in cells])
-        if (np.diff(seconds) > 0).all():
-            return pd.to_timedelta(seconds, unit="s")
-    log.warnings.append(
-        f"Column {quote(name)} holds no dates that can be read ({quote(cells[0])}), "
-        "so the rows were taken in "
-        f"the order of the file. Describe the dates with {option('date_format', 'FORMAT')}, "
-        f"or confirm with {NO_TIME}."
-    )
-    return None
+def _whole(values: np.ndarray) -> pd.Index:
+    return pd.Index(values.astype(np.int64) if (values == np.floor(values)).all() else values)
 
 
 def _with_format(cells: np.ndarray, date_format: str) -> pd.Index:
@@ -84,73 +196,20 @@ def _with_format(cells: np.ndarray, date_format: str) -> pd.Index:
         raise OptionError(f"The date format {quote(date_format)} cannot be used: {error}") from None
 
 
-def _from_dates(table: Grid, column: int, request: Request) -> pd.Index:
-    try:
-        return parse_dates(table.cells[:, column], request.date_order, table.names[column])
-    except AmbiguousDates as error:
-        raise DataError(
-            f"In {table.where([error.position])} of column {quote(table.names[column])}, {error}. "
-            f"Settle it with {option('date_order', *error.orders)}."
-        ) from None
-
-
-def _from_numbers(table: Grid, column: int, request: Request, log: Log) -> pd.Index | None:
-    name, values = table.names[column], rough_numbers(table.cells[:, column])
-    values[np.abs(values) > 2.0**62] = np.nan
-    if np.isnan(values).any():
-        return pd.Index(values)
-    if headings.mentions(name, _CALENDAR_WORDS) and (dates := _from_serial(values, name, log)) is not None:
-        return dates
-    if headings.is_named(name, headings.CYCLIC) and _wraps(values, grouped=request.group is not None):
-        log.notes.append(f"The numbers in {quote(name)} start again, so the rows were taken in file order.")
-        return None
-    return pd.Index(values.astype(np.int64) if (values == np.floor(values)).all() else values)
-
-
-def _wraps(values: np.ndarray, *, grouped: bool) -> bool:
-    """Whether numbers that start again each year or day do so here, as in weeks 40 to 52 and 1 to 20."""
-    steps = np.diff(values)
-    return bool((steps > 0).any() and (steps < 0).any() and values.max() <= (53 if grouped else 366))
-
-
-def _from_serial(values: np.ndarray, name: str, log: Log) -> pd.Index | None:
-    """Dates that a spreadsheet or a database wrote as plain numbers."""
-    low, high = values.min(), values.max()
-    if low > 10_000 and high < 80_000:
-        log.notes.append(f"Read the numbers in {quote(name)} as spreadsheet dates.")
-        return _EXCEL_ZERO + pd.to_timedelta(np.rint(values * 86_400), unit="s")
-    for unit, scale in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
-        if high > 1e8 * scale and max(high, -low) < 4e9 * scale:
-            log.notes.append(f"Read the numbers in {quote(name)} as Unix times, in UTC.")
-            return pd.to_datetime(values.astype(np.int64), unit=unit)
-    return None
-
-
-def _from_parts(table: Grid, columns: list[int], request: Request, log: Log) -> pd.Index | None:
-    """A date and a time of day; or a year with a quarter, a week, or a month and perhaps a day."""
-    if len(columns) > 4:
-        raise OptionError("The time can be spread over four columns at most: year, month, day and hour.")
-    first = _from_one(table, columns[0], request, log)
-    if first is None or isinstance(first, pd.DatetimeIndex):
-        return first if first is None else _with_clock(first, table.cells[:, columns[1]])
-    if not pd.api.types.is_numeric_dtype(first):
-        raise OptionError(f"{quote(table.names[columns[0]])} is a time by itself: name that column alone.")
-    year, part = first.to_numpy(dtype=np.float64), part_numbers(table.cells[:, columns[1]])
-    if len(columns) == 2:
-        return assemble_periods(year, part, _unit(table.names[columns[1]], part))
-    days = assemble_days(year, part, part_numbers(table.cells[:, columns[2]]))
-    return days if len(columns) == 3 else _with_clock(days, table.cells[:, columns[3]])
-
-
-def _unit(name: str, part: np.ndarray) -> str:
-    for unit, vocabulary in (("W", headings.WEEK), ("Q", headings.QUARTER), ("M", headings.MONTH)):
-        if headings.mentions(name, vocabulary):
-            return unit
+def _unit(name: str, part: np.ndarray) -> str | None:
+    """By the heading, or else by the largest number; None for other parts of a year, such as thirteenths."""
+    word = headings.leading(name, headings.CYCLIC)
     largest = np.nanmax(part, initial=0)
-    return "W" if largest > 12 else "M" if largest > 4 else "Q"
+    by_size = "Q" if largest <= 4 else "M" if largest <= 12 else None if largest in (13, 24, 26) else "W"
+    return next((unit for unit, vocabulary in _UNITS if word in vocabulary), "D" if largest > 99 else by_size)
 
 
-def _with_clock(days: pd.DatetimeIndex, cells: np.ndarray) -> pd.DatetimeIndex:
+def _with_clock(days: pd.DatetimeIndex, cells: np.ndarray, *minutes: np.ndarray) -> pd.DatetimeIndex:
+    """The cells are times of day, hours, or numbers such as 930."""
     codes, distinct = pd.factorize(cells)
-    seconds = np.array([clock_seconds(cell if ":" in cell else cell + ":00")[0] for cell in distinct])
-    return days.normalize() + pd.to_timedelta(seconds[codes], unit="s")
+    if all(cell.isdecimal() for cell in distinct) and max(map(len, distinct)) > 2:
+        distinct = [f"{int(cell) // 100}:{int(cell) % 100:02}" for cell in distinct]
+    seconds = np.array([clock_seconds(cell if ":" in cell else cell + ":00")[0] for cell in distinct])[codes]
+    for numbers, unit in zip(minutes, (60, 1), strict=False):
+        seconds += unit * rough_numbers(numbers)
+    return days.normalize() + pd.to_timedelta(seconds, unit="s")

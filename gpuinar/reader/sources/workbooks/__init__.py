@@ -1,0 +1,1 @@
+"""Spreadsheets: one file for each format, and what they share."""

@@ -1,0 +1,92 @@
+"""What one cell holds: a number, however it is punctuated or flagged, a missing value, or text."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+# A dash is not here: statistical tables use it for zero as often as for "not known".
+_MISSING = re.compile(
+    r"|#?n/?a|n\.a\.|<na>|nan|null|none|missing|\\n|\?|:(?: ?[a-z]{1,2})?|\.{1,3}", re.IGNORECASE
+)
+_FAULT = re.compile(r"[+-]?inf(inity)?|#[A-Z/0]+[!?]|#{3,}|-|=.+", re.IGNORECASE)
+_NUMBER = re.compile(
+    r"[+-]?(?:(?:\d+|\d{1,3}(?:[ '_]\d{3})+|\d{1,3}(?:,\d{2,3})*,\d{3}|\d{1,3}(?:\.\d{3})+)"
+    r"(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?",
+    re.ASCII,
+)
+BOUND = re.compile(r"[<>≤≥]=? ?\d[\d.,]*")
+GROUPED = {
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}(?:\.\d*)?"),
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
+}
+OTHER_MARK = {".": ",", ",": "."}
+# Flags such as p (provisional), e (estimated) and b (break). Not k or m, which may be multipliers.
+FLAGGED = re.compile(
+    r"(.*\d)(?: [bcdefnprsuz]{1,3}| ?[prePRE]| ?[(\[][a-z]{1,2}[)\]]| ?[*\u2020\u2021]{1,3})"
+)
+_LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2014": "-", "\u2019": "'", "\u200b": ""})
+
+
+def plain(cell: str) -> str:
+    """The cell in ASCII digits and marks, without a flag or a wrapping that keeps it text."""
+    if not cell[-1:].isdigit() and (flagged := FLAGGED.fullmatch(cell)):
+        cell = flagged[1]
+    if not cell.isascii():
+        # Only true digits are folded: a superscript is a footnote, not one more digit.
+        cell = "".join(
+            str(unicodedata.decimal(c)) if c.isdecimal() else " " if c.isspace() else c for c in cell
+        )
+        cell = cell.translate(_LOOKALIKES)
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.strip("'")
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell says that there is no value."""
+    return bool(_MISSING.fullmatch(cell))
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number in some convention."""
+    return bool(_NUMBER.fullmatch(plain(cell)))
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell belongs in a column of numbers: a number, ``<1``, ``#DIV/0!`` or a dash."""
+    return is_number(cell) or bool(BOUND.fullmatch(cell) or _FAULT.fullmatch(plain(cell)))
+
+
+def rough_numbers(cells: np.ndarray) -> np.ndarray:
+    """The numbers of a column, NaN for other cells, for judging what it holds. Never an error."""
+    codes, distinct = pd.factorize(cells)
+    texts = [plain(cell) for cell in distinct]
+    decimal = proven_decimal(texts) or ("," if any("." in text for text in texts) else ".")
+    return np.array([number(text, decimal) for text in texts], dtype=np.float64)[codes]
+
+
+def number(text: str, decimal: str) -> float:
+    """The value of a ``plain`` cell under this decimal mark, or NaN."""
+    if text.isascii() and text.isdigit():
+        return float(text)
+    thousands = OTHER_MARK[decimal]
+    if not _NUMBER.fullmatch(text) or text.count(decimal) > 1:
+        return np.nan
+    if thousands in text and not GROUPED[thousands].fullmatch(text):
+        # 3.0 among 1.234 has one meaning only.
+        return number(text, thousands) if decimal not in text and text.count(thousands) == 1 else np.nan
+    return float(re.sub(rf"[ '_{thousands}]", "", text).replace(decimal, "."))
+
+
+def proven_decimal(texts: Iterable[str]) -> str | None:
+    """The decimal mark, if some number can be read in one way only."""
+    for text in texts:
+        marks = [] if text.isdigit() else re.findall("[.,]", text)
+        if not marks or not _NUMBER.fullmatch(text):
+            continue
+        if len(marks) > 1:
+            return OTHER_MARK[marks[0]]
+        if not GROUPED[marks[0]].fullmatch(text):
+            return marks[0]
+    return None

@@ -1,0 +1,86 @@
+"""Decides which columns hold the counts. None is chosen merely because the others could not be read."""
+
+import re
+
+import numpy as np
+
+from gpuinar.calendars import headings
+from gpuinar.errors import DataError
+from gpuinar.reader.request import Log, Request
+from gpuinar.reader.sources.grid import Grid
+from gpuinar.reader.tables.cells import is_missing, is_value, rough_numbers
+from gpuinar.reader.tables.kinds import sample
+from gpuinar.reader.tables.lookup import is_unnamed, visible
+from gpuinar.reader.tables.roles import Roles
+from gpuinar.wording import names, option, quote
+
+_WITHHELD = re.compile(r"\W*(suppress\w*|withheld|redacted|masked|confidential|unreliable|x)\W*|\*+", re.I)
+_LEADING_NUMBER = re.compile(r"\W{0,2}\d[\d,. ]*(\D{0,15}|\(.*\))")
+
+
+def count_columns(table: Grid, roles: Roles, request: Request, log: Log) -> list[int]:
+    """Of the columns that have no other role, the one that holds counts, or all that do."""
+    numeric = [
+        c for c in roles.free if roles.kinds[c] == "number" and not headings.is_identifier(table.names[c])
+    ]
+    rest = [c for c in roles.free if c not in numeric or c in visible(table, numeric)]
+    if hidden := [table.names[c] for c in numeric if c not in rest]:
+        log.notes.append(
+            f"Passed over the hidden {names(hidden)}; name one with {option('column', 'NAME')} to read it."
+        )
+    numeric = [column for column in numeric if column in rest]
+    whole = [column for column in numeric if _is_whole(sample(table, column))]
+    spoilt = [column for column in rest if column not in whole and _is_spoilt(table, column, roles)]
+    if request.all_columns and whole:
+        return sorted(whole + spoilt)
+    plain = [column for column in rest if headings.is_count(table.names[column])]
+    # With nothing better, a lone column is read so that the error can name its first bad cell.
+    lone = rest if len(rest) == 1 else [column for column in roles.serial if not is_unnamed(table, column)]
+    found = plain or sorted(whole + spoilt) or numeric or lone
+    found = [column for column in found if not headings.is_named(table.names[column], headings.TIME)]
+    if len(found) == 1 and not plain and headings.says_measured(table.names[found[0]]):
+        found = sorted({*found, *numeric, *(c for c in rest if roles.kinds[c] == "empty")})
+    if len(found) == 1:
+        return found
+    if not found:
+        raise DataError(
+            f"No column holds counts. The columns are {names(table.names)}. "
+            f"If one does, name it with {option('column', 'NAME')}; if they are run together, "
+            f"use {option('separator', 'MARK')}; if each row is one event, use {option('events', 'PERIOD')}."
+        )
+    doubts = "".join(_doubt(table, column) for column in found[:12] if column not in whole)
+    raise DataError(
+        f"Several columns could hold the counts: {names([table.names[column] for column in found])}.{doubts} "
+        f"Choose with {option('column', 'NAME')}, or fit each with {option('all_columns')}."
+    )
+
+
+def _is_spoilt(table: Grid, column: int, roles: Roles) -> bool:
+    """Whether the column may be counts that are withheld, annotated, empty or fractional."""
+    name, cells = table.names[column], sample(table, column)
+    if headings.is_identifier(name) or roles.kinds[column] == "date":
+        return False
+    if roles.kinds[column] != "text":
+        return headings.says_counted(name)
+    words = {cell for cell in cells if not is_value(cell) and not is_missing(cell)}
+    numbers = {cell for cell in cells if is_value(cell)}
+    annotated = sum(bool(_LEADING_NUMBER.fullmatch(cell)) for cell in words)
+    mostly_hidden = len(words) <= 3 and (len(numbers) > 0 or any(map(_WITHHELD.fullmatch, words)))
+    headed = headings.is_named(name, headings.COUNTED) and len(words) <= 3
+    return mostly_hidden or headed or (annotated > 0.5 * len(words) and len(words | numbers) > 5)
+
+
+def _doubt(table: Grid, column: int) -> str:
+    cells = table.cells[:, column]
+    odd = next(
+        (cell for cell in sample(table, column) if not is_missing(cell) and not cell.isdecimal()), None
+    )
+    held = "nothing" if odd is None else f"{quote(odd)} in {table.where(cells == odd)}"
+    return f" {quote(table.names[column])} holds {held}."
+
+
+def _is_whole(cells: np.ndarray) -> bool:
+    """A few fractions are typing errors in a column of counts; many make it a column of rates."""
+    values = rough_numbers(cells)
+    values = values[np.isfinite(values) & (values != 0)]
+    return not len(values) or bool(np.mean(values > np.floor(values)) < 0.2)

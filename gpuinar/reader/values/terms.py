@@ -1,0 +1,39 @@
+"""Reads the columns of exposure and covariates."""
+
+import numpy as np
+import pandas as pd
+
+from gpuinar.reader.request import Log, Request
+from gpuinar.reader.sources.grid import Grid
+from gpuinar.reader.tables.cells import is_missing, is_value
+from gpuinar.reader.tables.roles import Roles
+from gpuinar.reader.values.numbers import read_numbers
+from gpuinar.wording import names, quote
+
+_MOST_LEVELS = 10
+
+
+def read_terms(table: Grid, roles: Roles, request: Request, log: Log) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The exposure and the covariates of every row. Either frame may have no columns."""
+    exposure = {table.names[c]: read_numbers(table, c, request, log, whole=False) for c in roles.exposure}
+    covariates = {table.names[c]: _covariate(table, c, request, log) for c in roles.covariates}
+    return pd.DataFrame(exposure, range(len(table))), pd.DataFrame(covariates, range(len(table)))
+
+
+def _covariate(table: Grid, column: int, request: Request, log: Log) -> np.ndarray:
+    """Numbers, or else categories. A few words among many numbers are errors, not categories."""
+    codes, cells = pd.factorize(table.cells[:, column])
+    replaced = {str(text).strip(): value for text, value in (request.replace or {}).items()}
+    levels = [cell for cell in cells if not is_missing(cell) and cell not in replaced]
+    numbers = sum(map(is_value, levels))
+    if numbers == len(levels) or (len(levels) > _MOST_LEVELS and numbers > len(levels) / 2):
+        return read_numbers(table, column, request, log, whole=False)
+    # Among categories, "none" is one of them.
+    kept = np.array(
+        [(not is_missing(c) or c.lower() == "none") and replaced.get(c, c) is not None for c in cells]
+    )
+    said = log.warnings if numbers > 1 else log.notes
+    said.append(f"Read {quote(table.names[column])} as categories: {names(cells[kept], 6)}.")
+    return np.array([str(cell) if keep else None for cell, keep in zip(cells, kept, strict=True)], object)[
+        codes
+    ]
