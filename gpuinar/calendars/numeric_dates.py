@@ -11,7 +11,7 @@ import pandas as pd
 
 from gpuinar.calendars import headings
 from gpuinar.calendars.dates import AmbiguousDates
-from gpuinar.calendars.parts import assemble_days, assemble_periods, days_of_year, with_century
+from gpuinar.calendars.parts import assemble_days, assemble_periods, days_of_year, week_system, with_century
 from gpuinar.calendars.regular import fullness
 
 CALENDAR_WORDS = headings.DATE | headings.MONTH | headings.WEEK | headings.DAY
@@ -86,7 +86,7 @@ def _readings(
             )
             fits &= pattern != "YYMM" or np.ptp(sample) > 100  # Or they are the years 2001 to 2012.
             if fits and in_order and not (pattern == "YYYYMM" and headings.mentions(name, headings.WEEK)):
-                yield Reading(pattern, partial(_from_digits, pattern))
+                yield Reading(pattern, partial(_from_digits, pattern, name))
     elif 1500 < middle < 2200 and len(sample) > 2:
         yield Reading("years with quarters as fractions", partial(_from_fractions, "Q", 4))
         yield Reading("years with months as fractions", partial(_from_fractions, "M", 12))
@@ -99,7 +99,7 @@ def _readings(
             break
 
 
-def _from_digits(pattern: str, values: np.ndarray) -> pd.Index:
+def _from_digits(pattern: str, name: object, values: np.ndarray) -> pd.Index:
     field = {
         run[0]: values // 10.0 ** (len(pattern) - run.end()) % 10.0 ** len(run[0])
         for run in re.finditer(r"(.)\1*", pattern)
@@ -112,7 +112,8 @@ def _from_digits(pattern: str, values: np.ndarray) -> pd.Index:
     if "DDD" in field:
         return days_of_year(year, field["DDD"])
     if "DD" not in field:
-        return assemble_periods(year, field[pattern.lstrip("Y")], pattern[-1])
+        number = field[pattern.lstrip("Y")]
+        return assemble_periods(year, number, pattern[-1], week_system(year, number, name))
     hour, minute, second = (field.get(unit, 0 * values) for unit in ("hh", "mm", "ss"))
     clock = np.where((hour <= 24) & (minute < 60) & (second < 61), 3600 * hour + 60 * minute + second, np.nan)
     return assemble_days(year, field["MM"], field["DD"]) + pd.to_timedelta(clock, unit="s")

@@ -7,6 +7,7 @@ from gpuinar.calendars import headings
 from gpuinar.calendars.clocks import repeats_as_clocks_go_back
 from gpuinar.calendars.dates import AmbiguousDates, parse_dates
 from gpuinar.calendars.labels import format_labels
+from gpuinar.calendars.numeric_dates import UNIX, best_reading
 from gpuinar.calendars.regular import Calendar, find_calendar
 from gpuinar.errors import DataError
 from gpuinar.wording import listing, plural, quote
@@ -147,9 +148,10 @@ def _from_numbers(index: pd.Index) -> pd.Index | None:
     if not np.all((np.abs(values) < 2**53) & (values == np.floor(values))):
         return index if named and ordered else None
     whole = index if pd.api.types.is_integer_dtype(index) else index.astype(np.int64)
-    if values.min() >= 150001 and values.max() <= 21991231 and not isinstance(index, pd.RangeIndex):
-        dates = parse_dates(whole.astype(str).to_numpy(dtype=object), name=index.name)
-        if not dates.hasnans:
+    if values.min() >= 100_000 and not isinstance(index, pd.RangeIndex):
+        # Any large number could be a Unix time, so only digits that spell a date are taken for one.
+        reading = best_reading(values, index.name)
+        if reading is not None and reading.name != UNIX and not (dates := reading.convert(values)).hasnans:
             return dates.rename(index.name)
     if headings.is_named(index.name, headings.YEAR) or are_years(values):
         return whole

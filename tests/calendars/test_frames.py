@@ -7,7 +7,7 @@ import pytest
 from gpuinar.calendars.frames import format_labels, future_index, regular_series, split_frame
 from gpuinar.calendars.parts import assemble_periods
 from gpuinar.calendars.terms import split_terms
-from gpuinar.errors import DataError, OptionError
+from gpuinar.errors import DataError, GpuinarWarning, OptionError
 
 FREQUENCIES = ["5min", "h", "D", "B", "W-WED", "2W", "MS", "ME", "QS", "QE", "YS", "YE"]
 CALENDARS = {
@@ -48,6 +48,9 @@ def test_shuffled_series_with_gaps_returns_to_its_calendar(name):
         ["2021-W02", "2020-W52", "2020-W53"],
         ["1994", "1991", "1992"],
         [20210104, 20210101, 20210102],
+        [2021020200, 2021013000, 2021013100],
+        pd.Index([210202, 210130, 210131], name="date"),
+        [201502, 201452, 201453],
     ],
 )
 def test_other_spellings_of_time(index):
@@ -183,6 +186,12 @@ def test_year_and_month_columns():
 def test_unclear_frames_name_the_option(frame, options, message):
     with pytest.raises(OptionError, match=message):
         split_frame(frame, **options)
+
+
+def test_a_fiscal_year_in_a_frame_keeps_its_order():
+    frame = pd.DataFrame({"year": 2020, "month": [10, 11, 12, 1, 2], "cases": range(5)})
+    with pytest.warns(GpuinarWarning, match="runs from month 10"):
+        assert as_lists(split_frame(frame)) == {"cases": [0, 1, 2, 3, 4]}
 
 
 def test_each_series_comes_with_its_terms():

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from gpuinar.calendars import headings
+from gpuinar.calendars.parts import year_numbers
 from gpuinar.errors import DataError, OptionError
 from gpuinar.reader.request import Request
 from gpuinar.reader.sources.grid import Grid
@@ -41,10 +42,8 @@ def _found_header(grid: Grid, kinds: list[str], request: Request) -> tuple[int |
         raise DataError(
             f"It has no rows of data: nothing in it is a number. It starts {quote(grid.text(0))}."
         )
-    if any(
-        str(name) in grid.cells[first] for name in request.named_columns if re.fullmatch(r"\d{4}", str(name))
-    ):
-        return first, first + 1  # Columns headed by years.
+    if _names_years(grid.cells[first : first + 2], kinds):
+        return first, first + 1
     candidates = [row for row in range(first) if _could_be_header(grid.cells[row], kinds)]
     if not candidates:
         return _numeric_header(grid, first, kinds)
@@ -59,6 +58,13 @@ def _found_header(grid: Grid, kinds: list[str], request: Request) -> tuple[int |
     while start < first and _is_units(grid.cells[start], kinds):
         start += 1
     return header, start
+
+
+def _names_years(rows: np.ndarray, kinds: list[str]) -> bool:
+    """Whether the first of two rows, unlike the second, has a run of years over the numbers."""
+    years = [year_numbers(row[np.array(kinds) == "number"]) for row in rows]
+    runs = [len(each) > 1 and (np.abs(np.diff(each)) == 1).all() for each in years]
+    return "date" not in kinds and kinds[0] == "text" and runs == [True, False]
 
 
 def _starts_data(grid: Grid, row: int, kinds: list[str]) -> bool:

@@ -124,7 +124,8 @@ def _stacked(cells: np.ndarray, numbers: np.ndarray) -> Grid | None:
     if not len(rows) or not (len(rows) == 1 or are_years(years)):
         return None
     unit = _part_unit(labels, by_number if headings.mentions(corner, headings.YEAR) else corner)
-    if unit is None:
+    # The last twelve rows of a table of month, year and count would pass, but for their corner.
+    if unit is None or corner.isdecimal() or _are_parts(cells[:1, 0], unit).any():
         return None
     columns = 1 + np.flatnonzero(_are_parts(labels, unit) | [cell.isdecimal() for cell in labels])
     if len(columns) > 53 or len(set(labels[columns - 1])) < len(columns):

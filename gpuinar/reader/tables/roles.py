@@ -58,11 +58,9 @@ def fill_down(table: Grid, roles: Roles, log: Log) -> Grid:
     """The table with each year, date or group that heads a block of rows written in all of them."""
     for column in (*roles.groups, *(roles.time if roles.groups else roles.time[:-1])):
         filled = table.cells[:, column] != ""
-        heads = np.flatnonzero(filled)
-        # Where a label is written on each of its rows, a blank is a blank.
-        labels = table.cells[heads, column]
-        repeated = (np.diff(heads) == 1) & (labels[1:] == labels[:-1])
-        if filled[0] and filled.mean() < 0.6 and not repeated.any():
+        labels = table.cells[filled, column]
+        # Where a label is written again, a blank is a blank.
+        if filled[0] and filled.mean() < 0.6 and (labels[1:] != labels[:-1]).all():
             cells = table.cells.copy()
             cells[:, column] = labels[np.cumsum(filled) - 1]
             table = replace(table, cells=cells)

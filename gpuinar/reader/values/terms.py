@@ -1,5 +1,7 @@
 """Reads the columns of exposure and covariates."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -11,6 +13,7 @@ from gpuinar.reader.values.numbers import read_numbers
 from gpuinar.wording import names, quote
 
 _MOST_LEVELS = 10
+_WITH_UNIT = re.compile(r"\W{0,3}\d[\d.,]*\D{0,6}")
 
 
 def read_terms(table: Grid, roles: Roles, request: Request, log: Log) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -21,12 +24,13 @@ def read_terms(table: Grid, roles: Roles, request: Request, log: Log) -> tuple[p
 
 
 def _covariate(table: Grid, column: int, request: Request, log: Log) -> np.ndarray:
-    """Numbers, or else categories. A few words among many numbers are errors, not categories."""
+    """Numbers, or else categories. Words or units among many numbers are errors, not categories."""
     codes, cells = pd.factorize(table.cells[:, column])
     replaced = {str(text).strip(): value for text, value in (request.replace or {}).items()}
     levels = [cell for cell in cells if not is_missing(cell) and cell not in replaced]
     numbers = sum(map(is_value, levels))
-    if numbers == len(levels) or (len(levels) > _MOST_LEVELS and numbers > len(levels) / 2):
+    measures = sum(is_value(cell) or bool(_WITH_UNIT.fullmatch(cell)) for cell in levels)
+    if numbers == len(levels) or (len(levels) > _MOST_LEVELS and measures > len(levels) / 2):
         return read_numbers(table, column, request, log, whole=False)
     # Among categories, "none" is one of them.
     kept = np.array(

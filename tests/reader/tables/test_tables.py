@@ -109,6 +109,17 @@ def test_years_by_their_parts(corner, labels, first, across):
     assert (series.tolist(), str(series.index[0])) == (values.ravel().tolist(), first)
 
 
+@pytest.mark.parametrize("pattern", ["{:%B,%Y},{}", "{:%m,%Y},{}"])
+def test_a_column_of_months_before_the_years_is_no_such_table(pattern):
+    assert read(text("month,year,n", lines(pattern, MONTHS.start_time, COUNTS))).tolist() == COUNTS
+
+
+def test_one_year_of_such_a_table():
+    rows = lines("{:%b},{},{}", MONTHS[:12].start_time, COUNTS[:12], OTHERS[:12])
+    with pytest.warns(GpuinarWarning, match="order of the file"):
+        assert read(text("Month,2015,2016", rows), column="2016").tolist() == OTHERS[:12]
+
+
 def test_years_over_months_across_the_top():
     years = [str(month.year) if month.month == 1 else "" for month in MONTHS]
     rows = (["", *years], ["site", *MONTHS.strftime("%b")], ["north", *COUNTS], ["south", *OTHERS])

@@ -33,6 +33,11 @@ def test_three_decimals_are_a_fraction_in_a_term():
     assert read("n,x\n1,1.250\n2,2.125\n", covariates="x")["x"].tolist() == [1.25, 2.125]
 
 
+def test_prices_are_not_categories():
+    with pytest.raises(DataError, match=r"'\$0.5' in row 2"):
+        read("n,x\n" + "".join(f"{n % 3},${n}.5\n" for n in range(12)), covariates="x")
+
+
 @pytest.mark.parametrize("role", ["exposure", "covariates"])
 def test_a_word_among_numbers_is_named(role):
     content = "n,x\n" + "".join(f"{n % 3},{n}.5\n" for n in range(12)) + "1,broken\n2,7\n"
