@@ -98,7 +98,7 @@ class Ledger:
         gc.collect()
         with (
             patch.object(launch, "executable", self._stand_in),
-            patch.object(launch, "placement", lambda *_: jax.sharding.SingleDeviceSharding(self._cpu)),
+            patch.object(launch, "placement", lambda *_: jax.sharding.make_single_device_sharding(self._cpu)),
             launch.watching(self._watch),
             jax.default_device(self._card),
         ):

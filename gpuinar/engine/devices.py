@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
 from gpuinar.engine.threads import cores as cores
 from gpuinar.errors import GpuinarWarning, OptionError
@@ -81,7 +81,7 @@ def _default_devices() -> Devices:
 def _absence(platform: str, fault: Fault | None) -> str:
     if fault is not None and platform != "cpu":
         return fault.message
-    if allowed := jax.config.jax_platforms:
+    if allowed := jax.config.values["jax_platforms"]:
         return f"JAX_PLATFORMS={allowed} leaves JAX no {platform.upper()}. Unset it, or use another device."
     return (
         f"JAX finds no {platform.upper()} here. Use device='cpu', or for an NVIDIA card install the cuda "
@@ -115,7 +115,7 @@ def _start() -> Fault | None:
     try:
         jax.local_devices()
     except (RuntimeError, AssertionError) as error:
-        allowed = jax.config.jax_platforms
+        allowed = jax.config.values["jax_platforms"]
         # JAX asserts when JAX_PLATFORMS names only a card that is not there.
         raised = re.sub(r" \((set JAX_PLATFORMS|you may need to uninstall).*", "", _one_line(str(error)))
         _start_cpu()
@@ -126,7 +126,7 @@ def _start() -> Fault | None:
 
 
 def _start_cpu() -> None:
-    allowed = jax.config.jax_platforms
+    allowed = jax.config.values["jax_platforms"]
     jax.config.update("jax_platforms", "cpu")
     try:
         jax.local_devices(backend="cpu")
@@ -142,7 +142,7 @@ def _one_line(text: str) -> str:
 def placement(devices: Devices, split: bool) -> Any:
     """The sharding of an array that is whole on every device, or whose leading axis is dealt out."""
     if len(devices) == 1:
-        return SingleDeviceSharding(devices[0])
+        return make_single_device_sharding(devices[0])
     return NamedSharding(
         Mesh(np.array(devices), (_AXIS,)), PartitionSpec(_AXIS) if split else PartitionSpec()
     )

@@ -114,6 +114,5 @@ def _to_host(values: Any) -> Any:
     for leaf, wanted in zip(leaves, plain, strict=True):
         if wanted and len(leaves) > 1:
             leaf.copy_to_host_async()
-    return structure.unflatten(
-        np.asarray(a) if wanted else a for a, wanted in zip(leaves, plain, strict=True)
-    )
+    arrays = [np.asarray(leaf) if wanted else leaf for leaf, wanted in zip(leaves, plain, strict=True)]
+    return jax.tree.unflatten(structure, arrays)

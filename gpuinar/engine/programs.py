@@ -5,7 +5,7 @@ import os
 import pickle
 import platform
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import fields, is_dataclass
 from functools import cache, partial
@@ -62,7 +62,7 @@ def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((), np.result_type(leaf), weak_type=not isinstance(leaf, bool))
 
 
-def identity(value: Any) -> Hashable:
+def identity(value: Any) -> tuple[Any, ...]:
     """What tells kernels apart: two ``partial`` objects that bind the same values are one kernel."""
     if not isinstance(value, partial):
         return type(value), value

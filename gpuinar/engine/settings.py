@@ -93,7 +93,7 @@ def compiler_options(device: Any) -> dict[str, Any]:
 
 
 def _accepted(options: dict[str, Any], device: Any) -> bool:
-    argument = jax.ShapeDtypeStruct((), np.float32, sharding=jax.sharding.SingleDeviceSharding(device))
+    argument = jax.ShapeDtypeStruct((), np.float32, sharding=jax.sharding.make_single_device_sharding(device))
     try:
         with outside_jax_cache():
             jax.jit(lambda x: x).lower(argument).compile(options)
