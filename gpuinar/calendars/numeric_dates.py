@@ -50,7 +50,7 @@ def best_reading(
     >>> best_reading(np.array([2023013100.0, 2023020100, 2023020200]), "timestamp").name
     'YYYYMMDDhh'
     """
-    sample = np.sort(pd.unique(values[np.isfinite(values)])[:_SAMPLE])
+    sample = np.sort(pd.unique(values[np.abs(values) < 2.0**62])[:_SAMPLE])
     if not len(sample):
         return None
     merits = {}

@@ -79,6 +79,8 @@ def summed(rows: Rows, request: Request, log: Log) -> Rows:
     if isinstance(times, pd.DatetimeIndex):
         span = _nesting(span, starts, calendar.name)
     numbers = span.numbers(starts, starts[1])
+    if np.diff(numbers).max() > 1:
+        raise _straddling(span, "every", weekly=False)
     labels = span.labels(numbers[-2] + 1, starts[1])
     pooled = rows.pooled(numbers[1:-1], labels, log)
     partial = np.isin(np.arange(len(labels)), numbers[[0, -1]])

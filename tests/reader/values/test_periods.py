@@ -144,6 +144,7 @@ def test_a_sum_with_a_gap_is_missing():
     [
         (pd.period_range("2021-01-04", periods=20, freq="W"), {"every": "M"}, "do not fit whole.*4weeks"),
         (pd.date_range("2021-01-04", periods=20, freq="7D"), {"every": "M"}, "do not fit whole"),
+        (pd.Index(range(1900, 2000, 5), name="year"), {"every": "Y"}, "do not fit whole"),
         (DAYS, {"every": "h"}, "do not fit whole"),
         (DAYS, {"every": "m"}, "must be a period"),
         (DAYS, {"events": "h"}, "no time of day"),
