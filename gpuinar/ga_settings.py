@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from gpuinar.checks import is_number, whole_number
+from gpuinar.checks import is_number, one_of, whole_number
 from gpuinar.errors import OptionError
 
 _MAX_POPULATION = 100_000
@@ -11,10 +11,14 @@ _MAX_POPULATION = 100_000
 # Islands, population, migration interval, migrants, patience, most migrations.
 _SIZE_NAMES = ("islands", "population", "migration_interval", "migrants", "patience", "max_migrations")
 _SIZES = {"ga": (40, 40, 5, 2, 10, 20), "hybrid": (4, 8, 2, 1, 1, 20)}
-_CHOICES = {"mutation": ("starts", "genes"), "order_rule": ("leading", "last")}
+_CHOICES = {
+    "selection": ("distinct", "all"),
+    "mutation": ("starts", "genes"),
+    "order_rule": ("leading", "last"),
+}
 
 # What version 0.1.0 ran. Settings that it stored lack these names, and mean these values.
-RELEASED_OPERATORS: dict[str, Any] = {"mutation": "genes", "order_rule": "last"}
+RELEASED_OPERATORS: dict[str, Any] = {"selection": "all", "mutation": "genes", "order_rule": "last"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +41,7 @@ class GASettings:
         keep_first_probability: Chance that mutation keeps the first segment's order.
         max_shift: Farthest that annealing moves a change point.
         order_threshold: Smallest Yule-Walker coefficient that annealing counts as a lag (pi_Ap).
+        selection: What the roulette ranks: each MDL once ("distinct"), or every chromosome ("all").
         mutation: The genes that mutation visits: those that start a segment ("starts"), or all ("genes").
         order_rule: The order that annealing proposes: the length of the leading run of coefficients above
             the threshold ("leading"), or the last lag above it ("last").
@@ -64,6 +69,7 @@ class GASettings:
     order_threshold: float = 0.05
     mutation: Literal["starts", "genes"] = "starts"
     order_rule: Literal["leading", "last"] = "leading"
+    selection: Literal["distinct", "all"] = "distinct"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(RELEASED_OPERATORS | state)
@@ -77,9 +83,7 @@ class GASettings:
             if name == "annealing" or (value is None and name in optional):
                 continue
             if name in _CHOICES:
-                if not isinstance(value, str) or value not in _CHOICES[name]:
-                    choices = " or ".join(map(repr, _CHOICES[name]))
-                    raise OptionError(f"{name} must be {choices}, not {value!r}.")
+                one_of(name, value, _CHOICES[name])
             elif name in lowest:
                 object.__setattr__(self, name, whole_number(name, value, lowest[name], 10**6))
             elif is_number(value, 0, 1):

@@ -1,13 +1,14 @@
-"""The method "hybrid": recombination, then a small genetic algorithm."""
+"""The method "hybrid": recombination, then a small genetic algorithm if its settings are given."""
 
 from collections.abc import Sequence
+
+import numpy as np
 
 from gpuinar.engine.requests import Task
 from gpuinar.ga_settings import sized_for
 from gpuinar.options import Options
 from gpuinar.progress import Progress
-from gpuinar.search.genetic.annealing import Autocovariances
-from gpuinar.search.genetic.evolution import Evolution
+from gpuinar.search.genetic.method import evolve
 from gpuinar.search.outcome import Outcome, Solution
 from gpuinar.search.pool import SegmentPool
 from gpuinar.search.problem import Problem
@@ -17,14 +18,10 @@ from gpuinar.search.tasks import run_each
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
     """The best segmentation found for each problem."""
-    settings = sized_for("hybrid", options.ga)
 
     def task(problem: Problem) -> Task[Outcome]:
         series, criterion, previous, rough = problem
         pool = SegmentPool(series.n)
-        autocovariances = Autocovariances(series.response / series.scale) if settings.annealing else None
-        # Every search of a fit draws the same numbers, so that only the criterion separates them.
-        evolution = Evolution(pool, criterion, settings, autocovariances, [options.seed])
         if previous is not None:
             ids = yield from pool.fit(previous.bounds[:-1], previous.bounds[1:], previous.orders)
             previous = pool.segmentation(criterion, ids)
@@ -35,8 +32,12 @@ def search(problems: Sequence[Problem], options: Options, progress: Progress) ->
         yield from recombiner.improve()
         if not rough:
             yield from recombiner.polish()
-        others = yield from recombiner.runners_up(settings.islands * settings.population - 1)
-        yield from evolution.begin([recombiner.best, *others])
-        return (yield from evolution.run(progress, recombiner))
+        history = np.array([recombiner.best.objective])
+        return Outcome(recombiner.best, "settled: recombination is complete", history, history[:, None])
 
-    return run_each(problems, task, options)
+    solutions = run_each(problems, task, options)
+    if options.ga is None:
+        return solutions
+    problems = [p._replace(previous=s.outcome.best) for p, s in zip(problems, solutions, strict=True)]
+    evolved = evolve(problems, sized_for("hybrid", options.ga), options, progress)
+    return [later.after(earlier) for later, earlier in zip(evolved, solutions, strict=True)]

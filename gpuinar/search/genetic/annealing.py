@@ -1,8 +1,9 @@
-"""The paper's two annealing moves, which propose neighbours of an island's best chromosome."""
+"""Section 4.6: the two annealing moves, which propose neighbours of an island's best chromosome."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from gpuinar.model.criterion import MAX_ORDER
@@ -32,7 +33,7 @@ def yule_walker(autocovariance: Array, order: Array) -> Array:
     def extend(lag: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         alpha, mirrored, variance = state
         usable = (lag <= order) & (variance > 1e-12 * autocovariance[0])
-        unexplained = autocovariance[lag] - jnp.sum(mirrored * autocovariance[1:])
+        unexplained = autocovariance[lag] - jnp.dot(mirrored, autocovariance[1:], precision="highest")
         partial = jnp.where(usable, unexplained / jnp.where(usable, variance, 1), 0)
         return (
             jnp.where(lags == lag, partial, alpha - partial * mirrored),
@@ -76,22 +77,32 @@ def anneal_leading_orders(
     return reorder(chromosome, autocovariances, threshold, rules, False)
 
 
-class Autocovariances:
-    """Sample autocovariances of any stretch of a series, from prefix sums of its lagged products."""
+class Moments(NamedTuple):
+    """Prefix sums of a centred series, and of its lagged products."""
 
-    def __init__(self, values: np.ndarray) -> None:
-        centred = values - values.mean()
-        self._sums = np.concatenate([[0], np.cumsum(centred)])
-        self._products = np.zeros((MAX_ORDER + 1, len(values) + 1))
-        for lag in range(min(MAX_ORDER + 1, len(values))):
-            np.cumsum(centred[lag:] * centred[: len(values) - lag], out=self._products[lag, lag + 1 :])
+    sums: Array  # (rows + 1,)
+    products: Array  # (21, rows + 1)
 
-    def __call__(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-        """Shape ``(stretches, 21)``. Only pairs that lie wholly inside a stretch count."""
-        start, stop, sums, lags = start[:, None], stop[:, None], self._sums, np.arange(MAX_ORDER + 1)
-        length = stop - start
-        skipped = np.minimum(lags, length)
-        mean = (sums[stop] - sums[start]) / length
-        edges = sums[stop] - sums[start + skipped] + sums[stop - skipped] - sums[start]
-        products = self._products[lags, stop] - self._products[lags, start + skipped]
-        return (products - mean * edges + (length - skipped) * mean**2) / length
+
+def moments_of(values: Array, n: Array) -> Moments:
+    """The moments of the first ``n`` of these values."""
+    inside = jnp.arange(len(values)) < n
+    centred = jnp.where(inside, values - jnp.sum(jnp.where(inside, values, 0)) / n, 0)
+    earlier = jnp.arange(len(values))[None] - jnp.arange(MAX_ORDER + 1)[:, None]
+    terms = jnp.concatenate([centred[None], jnp.where(earlier >= 0, centred[None] * centred[earlier], 0)])
+    totals = jnp.pad(jnp.cumsum(terms, axis=1), ((0, 0), (1, 0)))
+    return Moments(totals[0], totals[1:])
+
+
+def autocovariances(moments: Moments, chromosome: Chromosome, rules: Rules) -> Array:
+    """Each segment's, shape ``(capacity, 21)``. Only pairs that lie wholly inside a segment count."""
+    (sums, products), lags = moments, jnp.arange(MAX_ORDER + 1)[None]
+    start, stop = chromosome.starts[:, None], stops(chromosome, rules)[:, None]
+    length = jnp.maximum(stop - start, 1)
+    skipped = jnp.minimum(lags, length)
+    mean = (sums[stop] - sums[start]) / length
+    edges = sums[stop] - sums[start + skipped] + sums[stop - skipped] - sums[start]
+    inner = products[lags, stop] - products[lags, start + skipped]
+    return (
+        jnp.where(chromosome.valid[:, None], inner - mean * edges + (length - skipped) * mean**2, 0) / length
+    )

@@ -1,4 +1,4 @@
-"""Chromosomes as padded, masked arrays, and the walk that writes them.
+"""Section 4.1: chromosomes as padded, masked arrays, and the walk that writes them.
 
 The paper's chromosome has one gene for each time: an order where a segment starts, -1 elsewhere. Here
 only the starts are stored. Its initialisation, crossovers and mutation all visit the genes from left to
@@ -12,10 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.engine.programs import kernel_output
 
-
-@kernel_output
 class Chromosome(NamedTuple):
     """A segmentation. Each field has shape ``(capacity,)``; a population adds leading axes.
 
@@ -36,20 +33,51 @@ class Rules(NamedTuple):
     max_order: Array
 
 
+class Rates(NamedTuple):
+    """The operators' probabilities; ``gpuinar.GASettings`` describes them."""
+
+    change: Array
+    crossover: Array
+    uniform: Array
+    keep: Array
+    clear: Array
+    keep_first: Array
+
+
 class Recipe(NamedTuple):
     """Where the walk takes each gene from."""
 
     first_order: Array
-    fresh_rate: Array  # chance that a free gene gets a new random order
-    cut: Array  # otherwise it is the father's before this position,
-    father_share: Array  # and from there on the father's with this chance, else the mother's
-    has_mother: Array  # without a mother, her genes are -1
-    redraw_share: Array  # the part of the father's share in which his start gets a new random order
+    fresh_rate: Array | float = 0.0  # chance that a free gene gets a new random order
+    cut: Array | int = 0  # otherwise it is the father's before this position,
+    father_share: Array | float = 0.0  # and from there on the father's with this chance, else the mother's
+    has_mother: Array | bool = True  # without a mother, her genes are -1
+    redraw_share: Array | float = 0.0  # the part of the father's share in which his start gets a new order
+
+
+def unbroken(capacity: int, rules: Rules) -> Chromosome:
+    """The chromosome without a change, at the lowest order."""
+    first = jnp.arange(capacity) == 0
+    return Chromosome(jnp.where(first, 0, rules.n), jnp.full(capacity, rules.min_order), first)
+
+
+def padded(chromosomes: Chromosome, shape: tuple[int, ...], rules: Rules) -> Chromosome:
+    """``chromosomes`` grown to ``shape``. Along a leading axis, the new ones have no valid entry."""
+    widths = [(0, new - old) for new, old in zip(shape, chromosomes.starts.shape, strict=True)]
+    fillers = zip(chromosomes, (rules.n, rules.min_order, False), strict=True)
+    return Chromosome(*(jnp.pad(field, widths, constant_values=filler) for field, filler in fillers))
 
 
 def stops(chromosome: Chromosome, rules: Rules) -> Array:
-    """Where each segment ends, shape ``(capacity,)``."""
-    return jnp.append(chromosome.starts[1:], rules.n)
+    """Where each segment ends, in the shape of ``starts``."""
+    following = chromosome.starts[..., 1:]
+    return jnp.concatenate([following, jnp.full((*following.shape[:-1], 1), rules.n)], axis=-1)
+
+
+def split_draws(key: Array, count: int) -> tuple[Array, Array]:
+    """A key for the walk, and ``count`` uniform numbers for its recipe."""
+    key, other = jax.random.split(key)
+    return key, jax.random.uniform(other, (count,))
 
 
 def draw_order(uniform: Array, rules: Rules) -> Array:

@@ -1,13 +1,17 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 from reference import SPANS, inar
 from scipy import stats
 from scipy.linalg import solve_toeplitz
+from scipy.signal import lfilter
 
 from gpuinar import OptionError, operators
 from gpuinar.search.genetic.annealing import yule_walker
-from gpuinar.search.genetic.operators import breed, keep_changes, random_with_changes
+from gpuinar.search.genetic.breeding import breed, keep_changes
+from gpuinar.search.genetic.initial import random_with_changes
 
 N, DRAWS = 300, 4000
 RULES, RATES = operators.rules(N), operators.rates(N)
@@ -59,6 +63,7 @@ def test_every_operator_returns_admissible_chromosomes(n, options):
         return changes, (
             father,
             mutant,
+            operators.mutate_starts(keys[2], mutant, rates, rules),
             operators.uniform_crossover(keys[4], mutant, mother, rules)[0],
             operators.one_point_crossover(keys[5], mutant, mother, rules)[0],
             operators.anneal_locations(keys[6], mutant, 10, rules),
@@ -115,6 +120,23 @@ def test_mutation_keeps_clears_and_redraws_a_free_gene_as_often_as_the_paper_say
     assert_share((has(children, 10) & (children.orders[:, 1] == 5))[free], 0.3 + 0.4 / 20)
 
 
+def test_mutation_of_starts_keeps_clears_and_redraws_each_and_adds_none():
+    children = many(operators.mutate_starts, FATHER, RATES, RULES)
+    assert set(children.starts[children.valid]) == {0, 60, 150}
+    assert_share(children.orders[:, 0] == 1, 0.5 + 0.5 / 20)
+    for start, order in ((60, 3), (150, 7)):
+        assert_share(~has(children, start), 0.3)
+        assert_share(((children.starts == start) & (children.orders == order)).any(axis=1), 0.3 + 0.4 / 20)
+
+
+def test_copies_share_one_rank_and_one_chance():
+    mdl = np.array([3.0, 1.0, 1.0, 7.0, 1.0, 3.0])
+    picked = mdl[many(operators.select_distinct_parent, mdl)]
+    for rank, value in enumerate([1, 3, 7], 1):
+        assert_share(picked == value, 6 / 11 / rank)
+    assert (many(operators.select_distinct_parent, np.ones(6)) < 6).all()
+
+
 def test_uniform_crossover_takes_each_free_gene_from_either_parent():
     children, _ = many(operators.uniform_crossover, FATHER, MOTHER, RULES)
     assert set(children.starts[children.valid]) == {0, 60, 100, 150, 155, 240}
@@ -134,7 +156,13 @@ def test_one_point_crossover_cuts_uniformly_outside_the_fathers_spans():
 def test_parents_and_operators_are_chosen_with_the_papers_probabilities():
     mdl, chance = np.array([5.0, np.nan, 1.0, 3.0]), np.array([1 / 3, 1 / 4, 1, 1 / 2]) / (25 / 12)
     island = jax.tree.map(lambda *fields: np.stack(fields), FATHER, MOTHER, FATHER, MOTHER)
-    children, birth = many(breed, jax.tree.map(jax.numpy.asarray, island), mdl, RATES, RULES)
+    children, birth = many(
+        partial(breed, distinct=False, every_gene=True),
+        jax.tree.map(jax.numpy.asarray, island),
+        mdl,
+        RATES,
+        RULES,
+    )
     assert_admissible(children, RULES)
     for parents in (birth.father, many(operators.select_parent, mdl)):
         for index in range(4):
@@ -171,6 +199,19 @@ def test_order_annealing_follows_yule_walker():
     assert operators.decode(operators.anneal_orders(chromosome, covariances, 0.05, rules))[1] == tuple(
         expected
     )
+
+
+@pytest.mark.parametrize(
+    ("alpha", "leading", "last"),
+    [([0.3, 0.2, 0, 0.2], 2, 4), ([0, 0.4], 0, 2), ([0.1] * 6, 6, 6), ([0.01], 0, 0)],
+)
+def test_the_two_order_rules(alpha, leading, last):
+    response = lfilter([1], np.append(1, -np.array(alpha)), np.eye(1, 2000)[0])
+    covariances = np.correlate(response, response, "full")[1999:2020][None]
+    rules = operators.rules(N, min_order=0)
+    chromosome = operators.encode([], [9], rules, capacity=1)
+    for rule, expected in ((operators.anneal_leading_orders, leading), (operators.anneal_orders, last)):
+        assert operators.decode(jax.jit(rule)(chromosome, covariances, 0.05, rules))[1] == (expected,)
 
 
 def tagged(mdl):
