@@ -3,15 +3,18 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
+from gpuinar.progress import progress_bar
 from gpuinar.record import Record, SearchReport, Segment
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from gpuinar.inference.diagnostics import Diagnostics
+    from gpuinar.inference.evidence import RunnerUp
     from gpuinar.inference.forecast import Forecast
+    from gpuinar.inference.sizes import Size
 
 # Pickles name the last two as members of this module.
 __all__ = ["Failure", "Result", "SearchReport", "Segment", "load"]
@@ -47,9 +50,10 @@ class Result(Record):
         return as_html(content(self, max_rows=20))
 
     def summary(self, *, max_rows: int | None = 40) -> str:
-        """The changes with their evidence, the segments, the search and any warnings, as text.
+        """The answer in plain sentences, then any warnings, then tables of the changes and the segments.
 
-        A table of more than ``max_rows`` rows shows its first and last; ``None`` shows all.
+        A table of more than ``max_rows`` rows shows its first and last, and many coefficients are left to
+        ``to_frame``. ``None`` shows everything.
 
         >>> import gpuinar
         >>> print(gpuinar.fit(gpuinar.example("coal")).summary().splitlines()[0])
@@ -61,26 +65,85 @@ class Result(Record):
         return as_text(content(self, max_rows))
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row a segment: its extent, level, order, estimates and standard errors.
+        """One row a segment: its extent, level, rate, order, estimates and standard errors.
 
         >>> import gpuinar
         >>> gpuinar.fit(gpuinar.example("coal")).to_frame()["last_label"].tolist()
-        [1889, 1962]
+        [1891, 1962]
         """
         from gpuinar.report.frames import segments_frame
 
         return segments_frame(self)
 
     def changes_frame(self, level: float | None = 0.95) -> "pd.DataFrame":
-        """One row a change: its position, label, levels, evidence and, unless ``level=None``, interval.
+        """One row a change: its place, levels, evidence and size, with intervals unless ``level=None``.
 
         >>> import gpuinar
         >>> gpuinar.fit(gpuinar.example("coal")).changes_frame()["label"].tolist()
-        [1890]
+        [1892]
         """
         from gpuinar.report.frames import changes_frame
 
         return changes_frame(self, level)
+
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        """What the command prints as JSON: plain values, with ``None`` for any that is not finite.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")).to_dict()["changes"][0]["label"]
+        '1892'
+        """
+        from gpuinar.report.plain import as_dict
+
+        return as_dict(self, level)
+
+    def effects(self, level: float = 0.95) -> "pd.DataFrame":
+        """The covariates, the trend and the seasons as ratios of rates, with errors and intervals.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")).effects().empty
+        True
+        """
+        return self._effects(level)
+
+    def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
+        """One row for each coefficient of each segment, with an interval that holds in short segments too.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")).coefficients().columns.tolist()
+        ['segment', 'name', 'estimate', 'low', 'high']
+        """
+        from gpuinar.report.frames import coefficients_frame
+
+        return coefficients_frame(self, level)
+
+    def sizes(self, level: float = 0.95) -> "tuple[Size, ...]":
+        """For each change, the rate after it over the rate before it, as ``(ratio, low, high)``.
+
+        The interval takes the places of the changes as known.
+
+        >>> import gpuinar
+        >>> round(gpuinar.fit(gpuinar.example("coal")).sizes()[0].ratio, 1)
+        0.3
+        """
+        from gpuinar.inference.sizes import sizes
+
+        return sizes(self._model, level)
+
+    def p_values(self, replicates: int = 199, *, progress: bool | None = None) -> tuple[float, ...]:
+        """For each change, how often a search finds one as strong in series simulated without it.
+
+        So the choice of its place is allowed for. The smallest possible value is ``1 / (replicates + 1)``.
+        Each change costs ``replicates`` searches. One result always gives the same values.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")).p_values(replicates=19)[0] <= 0.1
+        True
+        """
+        from gpuinar.inference.significance import p_values
+
+        with progress_bar(progress) as bar:
+            return p_values(self._model, replicates, bar)
 
     def evidence(self) -> tuple[float, ...]:
         """For each change, the MDL lost by removing it and refitting the merged segment at its best order.
@@ -94,6 +157,19 @@ class Result(Record):
         """
         return self._evidence
 
+    def runner_up(self) -> "RunnerUp | None":
+        """For a result without changes, the best single one, as ``(position, evidence, ratio)``.
+
+        It is ``None`` if there are changes, no room for one, or nothing but one count repeated.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")[41:]).runner_up().evidence < 0
+        True
+        """
+        from gpuinar.inference.evidence import runner_up
+
+        return runner_up(self._model)
+
     def intervals(self, level: float = 0.95) -> tuple[tuple[int, int], ...]:
         """A confidence interval for the position of each change, as an inclusive ``(low, high)``.
 
@@ -103,7 +179,7 @@ class Result(Record):
 
         >>> import gpuinar
         >>> ((low, high),) = gpuinar.fit(gpuinar.example("coal")).intervals(0.95)
-        >>> low <= 39 <= high
+        >>> low <= 41 <= high
         True
         """
         return self._intervals(level)
@@ -123,20 +199,23 @@ class Result(Record):
 
         return diagnose(self._model, lags, bins)
 
-    def forecast(self, horizon: int, level: float = 0.95) -> "Forecast":
+    def forecast(
+        self, horizon: int, level: float = 0.95, *, exposure: Any = None, covariates: Any = None
+    ) -> "Forecast":
         """Means and integer prediction intervals for the next ``horizon`` steps, if no change comes.
 
-        Given its past, a count is taken to have the last segment's mean and Pearson dispersion, and to be
-        negative binomial, Poisson or binomial as that is above, at or below 1. The intervals allow for the
-        error in the estimates.
+        The last segment goes on, and so do the seasons and the trend. A fit with ``exposure`` or
+        ``covariates`` needs their values for the steps ahead. The intervals allow for the error in the
+        estimates.
 
         >>> import gpuinar
         >>> gpuinar.fit(gpuinar.example("coal")).forecast(2).index.tolist()
         [1963, 1964]
         """
-        from gpuinar.inference.forecast import forecast
+        from gpuinar.inference.forecast import checked_horizon, forecast
 
-        return forecast(self._model, self.index, horizon, level)
+        future = self._future(checked_horizon(horizon), exposure, covariates)
+        return forecast(self._model, self.index, horizon, level, *future)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result, with its data, as versioned JSON that ``gpuinar.load`` reads."""

@@ -1,92 +1,130 @@
 """What a summary says, apart from how it is laid out."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from gpuinar.checks import whole_number
 from gpuinar.record import Record, Segment
-from gpuinar.report.warnings import misfit_warnings
-from gpuinar.report.wording import amount, extents, label_kind, labels, printable, shortened
+from gpuinar.report.changes import Change, describe_changes
+from gpuinar.report.sentences import headline, sentences, told_changes
+from gpuinar.report.warnings import WARNING, notes_with_warnings
+from gpuinar.report.wording import (
+    amount,
+    extents,
+    factor,
+    label_kind,
+    labels,
+    percent,
+    printable,
+    shortened,
+    stretch,
+)
 from gpuinar.wording import plural
+
+_MOST_ESTIMATES = 16
 
 
 class Table(NamedTuple):
     """Cells of text. If some rows are left out, ``gap`` says so, and belongs after the first half."""
 
     columns: dict[str, list[str]]
-    estimates: list[list[str]]  # phrases to follow each row, or empty
-    gap: str
-    footnote: str
+    footnote: str = ""
+    gap: str = ""
+    estimates: Sequence[list[str]] = ()  # phrases to follow each row
+    folded: str = ""  # if the estimates are too many to show at once, where to find them
 
 
 class Content(NamedTuple):
     """A summary, from top to bottom."""
 
     headline: str
+    sentences: list[str]
+    warnings: list[str]
     tables: list[Table]
     facts: dict[str, str]
     notes: list[str]
 
 
-def content(result: Record, max_rows: int | None) -> Content:
-    """The summary of a result, with at most ``max_rows`` rows in each table."""
+def content(
+    result: Record,
+    max_rows: int | None,
+    level: float = 0.95,
+    p_values: Sequence[float] | None = None,
+    respell: Callable[[str], str] = str,
+) -> Content:
+    """The summary, with at most ``max_rows`` in a table. ``respell`` gets all text that may name options."""
     limit = len(result.segments) if max_rows is None else whole_number("max_rows", max_rows, 2)
-    tables = [_changes(result, limit)] if result.change_points else []
-    warnings = (f"Warning: {text}" for text in misfit_warnings(result))
-    notes = [printable(note) for note in dict.fromkeys([*result.notes, *warnings])]
-    return Content(_headline(result), [*tables, _segments(result, limit)], _facts(result), notes)
-
-
-def _headline(result: Record) -> str:
-    changes = len(result.change_points)
-    text = f"{plural(changes, 'change') if changes else 'No change'} in {plural(result.n, 'observation')}"
-    if result.n_missing:
-        text += f" ({result.n_missing:,} more missing)"
-    if result.index is not None:
-        text += ", from {} to {}".format(*labels(result, [0, len(result.counts) - 1]))
-    return text if result.name is None else f"{shortened(result.name)}: {text}"
+    shown, gap = _shown(len(result.change_points), limit, "change", "changes_frame()")
+    changes = describe_changes(result, level, sorted({*shown, *told_changes(result)}))
+    tables = [_changes(result, {j: changes[j] for j in shown}, level, p_values, gap)] if shown else []
+    tables += [_segments(result, limit, fold=max_rows is not None), *_effects(result, level, limit)]
+    notes = [respell(printable(note)) for note in notes_with_warnings(result)]
+    return Content(
+        headline(result),
+        sentences(result, changes, level, p_values),
+        [note for note in notes if note.startswith(WARNING)],
+        [table._replace(gap=respell(table.gap), folded=respell(table.folded)) for table in tables],
+        _facts(result),
+        [note for note in notes if not note.startswith(WARNING)],
+    )
 
 
 def _shown(count: int, limit: int, noun: str, frame: str) -> tuple[list[int], str]:
     if count <= limit:
         return list(range(count)), ""
-    gap = f"... {plural(count - limit, 'more ' + noun)}: see {frame}, or the command's --csv ..."
+    gap = f"... {plural(count - limit, 'more ' + noun)}: see {frame} ..."
     return [*range(limit // 2), *range(count - limit + limit // 2, count)], gap
 
 
-def _changes(result: Record, limit: int) -> Table:
-    shown, gap = _shown(len(result.segments) - 1, limit, "change", "changes_frame()")
-    positions, evidence = [result.segments[j + 1].start for j in shown], result._evidence
-    columns = {"Change at": [str(position) for position in positions]}
+def _changes(
+    result: Record, changes: dict[int, Change], level: float, p_values: Sequence[float] | None, gap: str
+) -> Table:
+    rows = list(changes.values())
+    columns = {"Change at": [str(row.position) for row in rows]}
     if result.index is not None:
         # The space keeps an index named "evidence" from taking the place of that column.
-        columns[f"{label_kind(result)} "] = labels(result, positions)
-    columns["Level before"] = [amount(result.segments[j].level) for j in shown]
-    columns["Level after"] = [amount(result.segments[j + 1].level) for j in shown]
-    columns["Evidence"] = [f"{evidence[j]:,.2f}" for j in shown]
-    footnote = "A change is at the first position of the new segment, counting from 0. "
-    footnote += "Evidence is the MDL lost by removing it: near 0 is a close call"
-    footnote += ", and below 0 the MDL is better without it." if min(evidence) < 0 else "."
-    return Table(columns, [], gap, footnote)
+        columns[f"{label_kind(result)} "] = labels(result, [row.position for row in rows])
+    columns[f"{percent(level)} interval"] = [stretch(result, row.low, row.high) for row in rows]
+    columns["Level before"] = [amount(row.level_before) for row in rows]
+    columns["Level after"] = [amount(row.level_after) for row in rows]
+    columns["Ratio"] = [factor(row.ratio) for row in rows]
+    columns["Evidence"] = [f"{row.evidence:,.2f}" for row in rows]
+    if p_values is not None:
+        columns["p"] = [f"{p_values[j]:.2g}" for j in changes]
+    footnote = (
+        "A change is at the first position of the new segment, counting from 0. A level is a mean count"
+    )
+    if result._terms is not None or result.spikes:
+        footnote += "; the ratio compares rates, which allow for the model's terms and leave out spikes"
+    return Table(columns, f"{footnote}. Evidence is the MDL lost by removing the change.", gap)
 
 
-def _segments(result: Record, limit: int) -> Table:
+def _segments(result: Record, limit: int, *, fold: bool) -> Table:
     shown, gap = _shown(len(result.segments), limit, "segment", "to_frame()")
     segments = [result.segments[j] for j in shown]
     columns = {
         "Segment": extents(result, shown),
         "n": [f"{segment.n:,}" for segment in segments],
         "Level": [amount(segment.level) for segment in segments],
-        "Order": [str(segment.order) for segment in segments],
     }
+    if result._terms is not None or result.spikes:
+        columns["Rate"] = [amount(segment.rate) for segment in segments]
+    columns["Order"] = [str(segment.order) for segment in segments]
+    estimates = [_estimates(segment) for segment in segments]
+    if result.level_only and segments[0].order:
+        estimates[1:] = [[phrases[0], "the same alpha"] for phrases in estimates[1:]]
     flagged = any(segment.on_bound for segment in segments)
     footnote = "* On a bound, where the standard error is only a rough guide." * flagged
-    return Table(columns, [_estimates(segment) for segment in segments], gap, footnote)
+    is_folded = fold and sum(map(len, estimates)) > _MOST_ESTIMATES
+    return Table(columns, footnote, gap, estimates, "For the coefficients, see to_frame()." * is_folded)
 
 
 def _estimates(segment: Segment) -> list[str]:
     values = {"gamma": (amount(segment.gamma), amount(segment.gamma_se))}
     for lag, (alpha, error) in enumerate(zip(segment.alpha, segment.alpha_se, strict=True), 1):
         values[f"alpha{lag}"] = f"{alpha:.4f}", f"{error:.4f}"
+    if segment.beta:
+        values["beta"] = f"{segment.beta:.4f}", f"{segment.beta_se:.4f}"
     phrases = [
         f"{name} {value}{'*' * (name in segment.on_bound)} ({error})"
         for name, (value, error) in values.items()
@@ -94,16 +132,38 @@ def _estimates(segment: Segment) -> list[str]:
     return phrases + ["sum of alpha 1*"] * ("alpha_sum" in segment.on_bound)
 
 
+def _effects(result: Record, level: float, limit: int) -> list[Table]:
+    """The covariates and the trend. A season has too many numbers to be worth a table."""
+    if result._terms is None:
+        return []
+    count = sum(len(source.labels) for source in result._terms.sources) + result._terms.trend
+    if not count:
+        return []
+    shown, gap = _shown(count, max(limit, 40), "term", "effects()")
+    effects = result._effects(level).iloc[shown]
+    columns = {
+        "Term": [shortened(term) for term in effects.index],
+        "Ratio": [f"{ratio:.5g}" for ratio in effects["rate_ratio"]],
+        f"{percent(level)} interval": list(map("{:.5g} to {:.5g}".format, effects["low"], effects["high"])),
+    }
+    return [Table(columns, "The factor by which one unit more of a term multiplies the rate.", gap)]
+
+
 def _facts(result: Record) -> dict[str, str]:
     options = result.options
     origin = "estimated" if options.dispersion == "auto" else "fixed"
     facts = {"MDL": f"{result.mdl:.4f}", "Dispersion": f"{amount(result.dispersion)} ({origin})"}
+    if result.kappa:
+        facts["Kappa"] = f"{result.kappa:.4g}; the variance is dispersion * mean * (1 + kappa * mean)"
     if result.penalty is not None:
         facts["Penalty"] = f"{amount(result.penalty)} a segment; penQLIK does not minimise the MDL"
     if options.method == "given":
         return facts | {"Search": "none; the segmentation was given"}
-    facts["Search"] = printable(f"{options.method}; {result.search.stop_reason}")
-    if result.penalty is None:
-        scope = "" if options.n_changes is None else f" for n_changes={options.n_changes}"
-        facts["Optimal"] = ("proven" if result.proven_optimal else "not proven") + scope
-    return facts
+    search = options.method + (
+        "" if options.n_changes is None else f", for {plural(options.n_changes, 'change')}"
+    )
+    if result.proven_optimal:
+        search += "; proven optimal"
+    elif options.method == "exact":
+        search += f"; {result.search.stop_reason}"
+    return facts | {"Search": printable(search)}

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpuinar.inference.estimates import coefficients
+from gpuinar.inference.sizes import sizes
 from gpuinar.record import Record
 
 
@@ -28,11 +30,17 @@ def segments_frame(result: Record) -> pd.DataFrame:
         pairs = [(s.alpha[k], s.alpha_se[k]) if k < s.order else (np.nan, np.nan) for s in result.segments]
         columns[f"alpha{k + 1}"], columns[f"alpha{k + 1}_se"] = np.transpose(pairs)
     columns["on_bound"] = [" ".join(segment.on_bound) for segment in result.segments]
+    columns |= {name: column(name) for name in ("rate", "beta", "beta_se")}
     return pd.DataFrame(columns).rename_axis("segment")
 
 
+def coefficients_frame(result: Record, level: float) -> pd.DataFrame:
+    """One row a coefficient."""
+    return pd.DataFrame(coefficients(result._model, level))
+
+
 def changes_frame(result: Record, level: float | None) -> pd.DataFrame:
-    """One row a change, with its interval unless ``level`` is ``None``."""
+    """One row a change, with its intervals unless ``level`` is ``None``."""
     levels = np.array([segment.level for segment in result.segments])
     columns: dict[str, Any] = {
         "position": np.array(result.change_points, np.int64),
@@ -45,4 +53,6 @@ def changes_frame(result: Record, level: float | None) -> pd.DataFrame:
         low, high = np.array(result._intervals(level), np.int64).reshape(-1, 2).T
         columns |= {"low": low, "high": high}
         columns |= {"low_label": _labels(result, low), "high_label": _labels(result, high)}
+    ratio, least, most = np.array(sizes(result._model, level or 0.95), float).reshape(-1, 3).T
+    columns |= {"ratio": ratio} | ({} if level is None else {"ratio_low": least, "ratio_high": most})
     return pd.DataFrame(columns).rename_axis("change")

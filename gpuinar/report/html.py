@@ -5,6 +5,7 @@ from html import escape
 from gpuinar.report.content import Content, Table
 
 _LEFT = ' style="text-align: left"'
+_MARKED = ' style="border-left: 3px solid #d55e00; padding-left: 0.6em"'
 _UNBROKEN = ' style="white-space: nowrap"'
 
 
@@ -13,6 +14,8 @@ def as_html(content: Content) -> str:
     facts = " &middot; ".join(f"{_tag('b', name)} {escape(value)}" for name, value in content.facts.items())
     parts = [
         f"<p>{_tag('strong', content.headline)}</p>",
+        *(_tag("p", sentence) for sentence in content.sentences),
+        *(_tag("p", warning, _MARKED) for warning in content.warnings),
         *map(_table, content.tables),
         f"<p>{facts}</p>",
         *(_tag("p", note) for note in content.notes),
@@ -26,6 +29,9 @@ def _tag(name: str, text: str, attributes: str = "") -> str:
 
 
 def _table(table: Table) -> str:
+    if table.folded:
+        bare, whole = _table(Table(table.columns, gap=table.gap)), _table(table._replace(folded=""))
+        return f"{bare}<details><summary>Coefficients</summary>{whole}</details>"
     headings = "".join(_tag("th", heading.strip()) for heading in table.columns)
     cells = zip(*table.columns.values(), strict=True)
     rows = ["".join(_tag("td", cell, _UNBROKEN) for cell in row) for row in cells]

@@ -1,30 +1,98 @@
-"""The wording of the warnings that a fit may mislead."""
+"""The wording of the warnings that a fit may mislead.
+
+Each opens with a fixed sentence, by which the guide lists it and by which it is known among a result's notes.
+"""
 
 from gpuinar.inference.misfit import find_misfit
+from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.record import Record
-from gpuinar.report.wording import extents
-from gpuinar.wording import listing, plural
+from gpuinar.report.wording import extents, places
+from gpuinar.wording import listing
+
+WARNING = "Warning: "
+_MOST_NAMED = 3
 
 
 def misfit_warnings(result: Record) -> list[str]:
-    """A sentence or two for each way in which the model plainly does not fit."""
-    misfit, found = find_misfit(result._model), []
-    if misfit.cycle:
+    """What is wrong, what that means for the answer and what to try, for each plain misfit."""
+    misfit, options, found = find_misfit(result._model), result.options, []
+    if misfit.no_room:
+        remedy = "a lower min_span=" if options.min_span else "more data or finer counts"
         found.append(
-            "Seasonality is left in the residuals: a cycle of about {:,.1f} steps holds {:.0%} of their "
-            "variance. The model has no seasonal term, so changes may stand in for it. "
-            "Try sums over whole cycles.".format(*misfit.cycle)
+            f"The series is too short to show a change. That takes {misfit.no_room:,} observations, and it "
+            f"has {result._model.series.n:,}. Use {remedy}."
         )
+    if misfit.pinned:
+        found.append(_pinned(result, misfit.pinned))
+    if wandering := sorted({*misfit.not_stationary, *misfit.wandering}):
+        where = listing(extents(result, wandering[:_MOST_NAMED]), total=len(wandering))
+        bound = "to the stationarity bound of 1" if misfit.not_stationary else "to nearly 1"
+        found.append(
+            f"The level wanders. From {where}, the lags sum {bound}, so they follow waves, trends and steps "
+            "alike: changes may be hidden, and forecasts are rough. To cut it into levels, use "
+            "changes='level', min_order=0, max_order=0."
+            + " For steady growth, use trend=True."
+            * (not options.trend)
+        )
+    if misfit.cycle:
+        found.append(_cycle(result, *misfit.cycle))
     if misfit.echo:
         lag, correlation = misfit.echo
         found.append(
-            f"The residuals have autocorrelation {correlation:.2f} at lag {lag}: seasonality or dependence "
-            "that the model misses, so the evidence and the intervals may mislead. See diagnostics()."
-        )
-    if at_bound := misfit.not_stationary:
-        where = listing(extents(result, at_bound[:3]), total=len(at_bound))
-        found.append(
-            f"{plural(len(at_bound), 'segment')} at the stationarity bound ({where}). The counts trend or "
-            "wander there, which the model cannot describe; distrust those estimates and any forecast."
+            f"Dependence is left in the residuals. Their autocorrelation is {correlation:.2f} at lag {lag}, "
+            f"so the evidence and the intervals may mislead. {_echo_remedy(result, lag)}"
         )
     return found
+
+
+def lacks_room(result: Record) -> bool:
+    """Whether a search for changes was asked for, in a series too short to hold one."""
+    return not result.change_points and bool(find_misfit(result._model).no_room)
+
+
+def notes_with_warnings(result: Record) -> list[str]:
+    """The notes, and any warning that they lack, as do those of a result saved in format 1."""
+    known = {note.partition(". ")[0] for note in result.notes}
+    warnings = (WARNING + text for text in misfit_warnings(result))
+    return [*result.notes, *(text for text in warnings if text.partition(". ")[0] not in known)]
+
+
+def _pinned(result: Record, changes: tuple[int, ...]) -> str:
+    positions = [result.segments[j + 1].start for j in changes[:_MOST_NAMED]]
+    where = listing(places(result, positions), total=len(changes))
+    if result.options.min_span:
+        remedy = "Try a lower min_span=."
+    else:
+        remedy = "Trust the interval rather than the date."
+    return (
+        f"The minimum span holds a change back. The counts put the change at {where} nearer to another, "
+        f"or to an end of the series, than segments of at least {result._model.criterion.shortest:,} "
+        f"observations allow. Its interval is widened to match, and its size may be understated. {remedy}"
+    )
+
+
+def _cycle(result: Record, period: float, share: float) -> str:
+    # A periodogram tells periods apart no better than this.
+    blur = period**2 / len(result.counts) / 2
+    if any(abs(period - known) <= blur for known in result.seasons):
+        remedy = "The model has that season, but its shape or timing varies. Try sums over whole cycles."
+    else:
+        guess = round(period) if abs(period - round(period)) <= blur / 2 else round(period, 2)
+        remedy = f"Try {_with_season(result, guess)}, or the true period if you know it."
+    return (
+        f"A season is left in the residuals. A cycle of about {period:,.1f} steps holds {share:.0%} of their "
+        f"variance, and changes may stand in for it or hide behind it. {remedy}"
+    )
+
+
+def _echo_remedy(result: Record, lag: int) -> str:
+    if lag > 1 and all(abs(lag - period) >= 1 for period in result.seasons):
+        return f"If the counts repeat every {lag} steps, try {_with_season(result, lag)}."
+    if result.options.max_order < lag <= MAX_ORDER:
+        return "Try a higher max_order=."
+    return "Look for a missing covariate, or try sums over longer periods."
+
+
+def _with_season(result: Record, period: float) -> str:
+    periods = ", ".join(f"{each:g}" for each in sorted({*result.seasons, period}))
+    return f"season=[{periods}]" if result.seasons else f"season={periods}"

@@ -1,5 +1,6 @@
 """Numbers and labels as a report prints them."""
 
+import math
 from collections.abc import Sequence
 
 from gpuinar.record import Record
@@ -53,3 +54,31 @@ def extents(result: Record, segments: Sequence[int]) -> list[str]:
     ends = [end for j in segments for end in (result.segments[j].start, result.segments[j].stop - 1)]
     texts = labels(result, ends)
     return [f"{first} to {last}" for first, last in zip(texts[::2], texts[1::2], strict=True)]
+
+
+def places(result: Record, positions: Sequence[int]) -> list[str]:
+    """``labels`` for use in a sentence, where a bare position could be taken for a count."""
+    return [f"{'position ' * (result.index is None)}{label}" for label in labels(result, positions)]
+
+
+def stretch(result: Record, first: int, last: int) -> str:
+    """``first to last``, or just one label if they are the same."""
+    return " to ".join(labels(result, sorted({first, last})))
+
+
+def factor(ratio: float) -> str:
+    """A ratio, with enough digits to tell it from 1.
+
+    >>> factor(0.8123), factor(1.0042), factor(0.00123), factor(52.7), factor(float("inf"))
+    ('0.81', '1.004', '0.0012', '53', 'infinity')
+    """
+    if math.isinf(ratio):
+        return "infinity"
+    if ratio >= 9.995:
+        return f"{ratio:,.0f}"
+    return f"{ratio:.2g}" if ratio < 0.1 else f"{ratio:.{3 if abs(ratio - 1) < 0.02 else 2}f}"
+
+
+def percent(level: float) -> str:
+    """A confidence level."""
+    return f"{100 * level:g}%"

@@ -1,3 +1,4 @@
+import json
 import pickle
 import subprocess
 import sys
@@ -26,8 +27,9 @@ def rows_of(text):
 def test_the_summary_gives_changes_segments_and_criterion(monthly):
     text, (first, second, _) = monthly.summary(), monthly.segments
     assert text.startswith("cases: 2 changes in 118 observations (2 more missing), from 2000-01 to 2009-12")
-    change = ["40", "2003-05", f"{first.level:.4g}", f"{second.level:.4g}", f"{monthly.evidence()[0]:.2f}"]
-    assert change in rows_of(text)
+    figures = [f"{first.level:.4g}", f"{second.level:.4g}", f"{second.level / first.level:.2f}"]
+    (row,) = [row for row in rows_of(text) if row[:2] == ["40", "2003-05"]]
+    assert row[-4:] == [*figures, f"{monthly.evidence()[0]:.2f}"]
     assert ["2000-01", "to", "2003-04", "38", f"{first.level:.4g}", "1"] in [row[:6] for row in rows_of(text)]
     assert f"gamma {second.gamma:.4g} ({second.gamma_se:.4g})" in text
     assert f"({second.alpha_se[1]:.4f})" in text
@@ -36,39 +38,79 @@ def test_the_summary_gives_changes_segments_and_criterion(monthly):
     assert "Warning" not in text
 
 
-def test_no_change_is_a_normal_answer():
-    result = gpuinar.fit([2, 3, 3, 1, 2, 4, 0] * 3, max_order=1, method="exact")
-    assert result.summary().startswith("No change in 21 observations\n")
-    assert ["Optimal", "proven"] in rows_of(result.summary())
-    assert result.search.stop_reason in " ".join(result.summary().split())
-    assert result.changes_frame().shape == (0, 9)
+def prose(result):
+    return " ".join(result.summary().split())
 
 
-def test_bounds_misfit_and_notes_are_shown():
-    growth = np.random.default_rng(0).poisson(20 * 1.08 ** np.arange(60))
-    text = replace(gpuinar.score(growth, [], [1]), notes=("Sorted the rows by time.",)).summary()
-    assert "sum of alpha 1*" in text
-    assert "* On a bound" in text
-    assert "Warning: 1 segment at the stationarity bound (0 to 59)" in text
-    assert "Sorted the rows by time." in text
-    seasonal = np.random.default_rng(0).poisson(10 + 6 * np.sin(np.arange(240) * np.pi / 6))
-    assert "a cycle of about 12.0 steps" in gpuinar.score(seasonal, [], [1]).summary()
+def test_the_summary_opens_with_when_how_big_and_how_sure(monthly):
+    (low, high), (first, second, third) = monthly.intervals()[1], monthly.segments
+    opening, dates = prose(monthly).partition("Change at")[0], monthly.index.strftime("%Y-%m")
+    assert f"rose {second.level / first.level:.1f}-fold" in opening
+    around = f"{dates[low]} only" if low == high else f"{dates[low]} to {dates[high]}"
+    assert f"At 2006-09 (95% interval: {around})" in opening
+    assert f"fell by {1 - third.level / second.level:.0%}" in opening
+    assert f"The evidence is strong ({monthly.evidence()[0]:.1f})" in opening
+    assert f"Model: {monthly.model}." in opening
+
+
+def test_no_change_is_a_normal_answer_with_a_runner_up():
+    counts = np.random.default_rng(1).poisson(4, 60)
+    result, forced = (
+        gpuinar.fit(counts, max_order=1, method="exact", dispersion=1, n_changes=m) for m in (None, 1)
+    )
+    assert result.summary().startswith("No change in 60 observations\n")
+    assert f"runner-up is a change at position {forced.change_points[0]}," in prose(result)
+    assert result.to_dict()["runner_up"]["evidence"] == pytest.approx(result.mdl - forced.mdl, abs=1e-4)
+    assert "proven optimal" in prose(result)
+    assert "evidence is against" in prose(forced)
+    assert result.changes_frame().shape == (0, 12)
+
+
+def test_spikes_and_effects_are_told():
+    generator = np.random.default_rng(0)
+    heat = generator.normal(size=120)
+    counts = generator.poisson(20 * np.exp(0.3 * heat))
+    counts[50:52] = 900, 1000
+    result = gpuinar.fit(counts, covariates=pd.DataFrame({"heat": heat}), max_order=1)
+    assert "1 spike, left out of the fit: position 50 to 51 (up to 1,000)." in prose(result)
+    (row,) = [row for row in rows_of(result.summary()) if row[:1] == ["heat"]]
+    assert float(row[1]) == pytest.approx(np.exp(0.3), rel=0.05)
+    assert result.to_dict()["spikes"] == [50, 51]
+
+
+def test_a_dict_is_strict_json_even_after_a_run_of_zeros():
+    result = gpuinar.score([0] * 30 + list(np.random.default_rng(0).poisson(5, 30)), [30], [0, 0])
+    (change,) = json.loads(json.dumps(result.to_dict(), allow_nan=False))["changes"]
+    assert (change["position"], change["label"], change["ratio"]) == (30, None, None)
+    assert (change["low"], change["high"]) == result.intervals()[0]
+    assert "the rate rose from zero" in prose(result)
+
+
+def test_a_week_is_spelled_one_way(monthly):
+    result = replace(monthly, index=pd.period_range("2020-01-06", periods=120, freq="W"))
+    for text in (result.summary(), result._repr_html_(), json.dumps(result.to_dict())):
+        assert "2020-W42" in text
+        assert "2020-10-12" not in text
 
 
 def test_hundreds_of_segments_stay_readable():
     counts = np.random.default_rng(0).poisson(np.tile(np.repeat([1, 20], 12), 150))
     result = gpuinar.score(counts, range(12, 3600, 12), [1] * 300)
-    assert len(result.summary().splitlines()) < 110
+    assert len(result.summary().splitlines()) < 120
     assert "259 more changes" in result.summary()
     assert "3588 to 3599" in result.summary()
-    assert "more" not in result.summary(max_rows=None)
+    assert "more changes" not in result.summary(max_rows=None)
     assert len(result.to_frame()) == 300
     with pytest.raises(gpuinar.OptionError, match="max_rows"):
         result.summary(max_rows=0)
 
 
-def test_twenty_coefficients_wrap():
-    text = gpuinar.score(np.random.default_rng(0).poisson(10**9, 100), [], [20]).summary()
+@pytest.mark.filterwarnings("ignore:The level wanders")
+def test_twenty_coefficients_fold_away_or_wrap():
+    result = gpuinar.score(np.random.default_rng(0).poisson(10**9, 100), [], [20])
+    assert "alpha20" not in result.summary()
+    assert "alpha20" in result._repr_html_().partition("<details>")[2]
+    text = result.summary(max_rows=None)
     assert "alpha20" in text
     assert max(map(len, text.splitlines())) <= 100
 
@@ -81,6 +123,10 @@ def test_frames_hold_the_results_values(monthly):
     assert tuple(changes["evidence"]) == monthly.evidence()
     assert tuple(zip(changes["low"], changes["high"], strict=True)) == monthly.intervals(0.9)
     assert changes["low_label"].tolist() == monthly.index[changes["low"]].tolist()
+    assert list(map(tuple, changes[["ratio", "ratio_low", "ratio_high"]].to_numpy())) == list(
+        monthly.sizes(0.9)
+    )
+    assert segments["rate"].tolist() == pytest.approx(segments["level"].tolist())
     assert "low" not in monthly.changes_frame(None)
 
 

@@ -1,0 +1,113 @@
+"""The plain sentences that open a summary: when, how big, how sure, under what model."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuinar.inference.evidence import runner_up
+from gpuinar.record import Record
+from gpuinar.report.changes import Change
+from gpuinar.report.warnings import lacks_room
+from gpuinar.report.wording import amount, factor, labels, percent, places, printable, shortened, stretch
+from gpuinar.wording import listing, plural
+
+_MOST_TOLD = 5
+# Evidence is roughly a log Bayes factor, so these are odds of about 7 and 150 to 1.
+_MODERATE, _STRONG = 2, 5
+
+
+def headline(result: Record) -> str:
+    """The number of changes, and what was searched."""
+    changes = len(result.change_points)
+    found = (
+        plural(changes, "change")
+        if changes
+        else "No room for a change"
+        if lacks_room(result)
+        else "No change"
+    )
+    text = f"{found} in {plural(result.n, 'observation')}"
+    if result.n_missing:
+        text += f" ({result.n_missing:,} more missing)"
+    if result.index is not None:
+        text += ", from {} to {}".format(*labels(result, [0, len(result.counts) - 1]))
+    return text if result.name is None else f"{shortened(result.name)}: {text}"
+
+
+def told_changes(result: Record) -> list[int]:
+    """The numbers of the changes that get a sentence: the few with the most evidence, in time order."""
+    return sorted(np.argsort(np.negative(result._evidence), kind="stable")[:_MOST_TOLD].tolist())
+
+
+def sentences(
+    result: Record, changes: dict[int, Change], level: float, p_values: Sequence[float] | None
+) -> list[str]:
+    """A short paragraph for each change that is told, for the model and for the spikes."""
+    told = told_changes(result)
+    found = [f"The {len(told)} with the most evidence:"] * (len(told) < len(result.change_points))
+    found += [_change(result, changes[j], level, None if p_values is None else p_values[j]) for j in told]
+    if not told:
+        found += _runner_up(result)
+    return [*found, f"Model: {printable(result.model)}.", *_spikes(result)]
+
+
+def _change(result: Record, change: Change, level: float, p_value: float | None) -> str:
+    (when,) = places(result, [change.position])
+    around = stretch(result, change.low, change.high) + " only" * (change.low == change.high)
+    text = f"At {when} ({percent(level)} interval: {around}), "
+    if change.ratio == 0 or math.isinf(change.ratio):
+        text += f"the rate {_movement(change.ratio)}."
+    else:
+        size = f"ratio {factor(change.ratio)}, from {factor(change.ratio_low)} to {factor(change.ratio_high)}"
+        if result.level_only or not change.ratio_low <= 1 <= change.ratio_high:
+            text += f"the rate {_movement(change.ratio)} ({size})."
+        else:
+            text += f"the dependence on earlier counts changed, with no clear step in the rate ({size})."
+    figures = f"{change.evidence:,.1f}" + ("" if p_value is None else f"; p = {p_value:.2g}")
+    if change.evidence < 0:
+        return f"{text} The evidence is against this change ({figures})."
+    strength = (
+        "strong" if change.evidence >= _STRONG else "moderate" if change.evidence >= _MODERATE else "weak"
+    )
+    return f"{text} The evidence is {strength} ({figures})."
+
+
+def _movement(ratio: float) -> str:
+    """What a rate did.
+
+    >>> [_movement(ratio) for ratio in (0.81, 0.001, 1.004, 2.345, 0)]
+    ['fell by 19%', 'fell 1,000-fold', 'rose by 0.4%', 'rose 2.3-fold', 'fell to zero']
+    """
+    if ratio == 0 or math.isinf(ratio):
+        return "rose from zero" if ratio else "fell to zero"
+    verb, times = ("rose", ratio) if ratio >= 1 else ("fell", 1 / ratio)
+    if ratio >= 2 or ratio < 0.01:
+        return f"{verb} {times:,.{int(times < 9.95)}f}-fold"
+    return f"{verb} by {abs(ratio - 1):.{int(abs(ratio - 1) < 0.02)}%}"
+
+
+def _runner_up(result: Record) -> list[str]:
+    closest = runner_up(result._model)
+    if closest is None:
+        return []
+    (when,) = places(result, [closest.position])
+    text = f"The closest runner-up is a change at {when}, where the rate {_movement(closest.ratio)}."
+    if closest.evidence > 0:
+        return [f"{text} Its evidence is {closest.evidence:,.1f}, so the counts favour it."]
+    verdict = "a close call" if closest.evidence > -_MODERATE else "which chance explains well"
+    return [f"{text} Its evidence is {closest.evidence:,.1f}, {verdict}; a change is reported above 0."]
+
+
+def _spikes(result: Record) -> list[str]:
+    if not result.spikes:
+        return []
+    spikes = np.array(result.spikes)
+    runs = np.split(spikes, np.flatnonzero(np.diff(spikes) > 1) + 1)
+    largest = sorted(runs, key=lambda run: -result.counts[run].sum())[:_MOST_TOLD]
+    named = [
+        f"{'position ' * (result.index is None)}{stretch(result, run[0], run[-1])} "
+        f"({'up to' if len(run) > 1 else 'count'} {amount(result.counts[run].max())})"
+        for run in sorted(largest, key=min)
+    ]
+    return [f"{plural(len(runs), 'spike')}, left out of the fit: {listing(named, total=len(runs))}."]
