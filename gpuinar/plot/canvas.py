@@ -13,8 +13,8 @@ from gpuinar.result import Failure, Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Grey, and Okabe and Ito's blue and vermilion, which colour-blind readers can tell apart.
-DATA, MODEL, CHANGE = "0.55", "#0072b2", "#d55e00"
+# Grey, and Okabe and Ito's blue, vermilion and green, which colour-blind readers can tell apart.
+DATA, MODEL, CHANGE, SPIKE = "0.55", "#0072b2", "#d55e00", "#009e73"
 WIDE, NARROW = (9.0, 3.6), (5.5, 3.6)
 
 
@@ -76,12 +76,21 @@ def title(ax: "Axes", text: str, name: Hashable = None) -> None:
 
 
 def legend_above(ax: "Axes") -> None:
-    """A legend in one row, in room made for it above the data."""
-    bottom, top = ax.get_ylim()
-    ax.set_ylim(bottom, top + 0.12 * (top - bottom))
+    """A legend between the title and the data, in as many rows as the axes' width calls for."""
+    entries = len(ax.get_legend_handles_labels()[1])
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    columns = int(np.clip(inches / 0.95, 2, entries)) if entries > 2 else entries
+    spacing = {
+        "borderaxespad": 0,
+        "borderpad": 0.2,
+        "columnspacing": 1.2,
+        "handlelength": 1.4,
+        "handletextpad": 0.5,
+    }
     ax.legend(
-        loc="upper right", ncols=5, fontsize="small", borderaxespad=0.1, edgecolor="none", framealpha=0.9
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, fontsize="small", frameon=False, **spacing
     )
+    ax.set_title(ax.get_title("left"), loc="left", pad=7 + 13 * -(-entries // columns))
 
 
 def whole_ticks(axis: Any) -> None:

@@ -1,24 +1,15 @@
 """A fitted series, and its forecast."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from gpuinar.checks import whole_number
-from gpuinar.plot.canvas import (
-    CHANGE,
-    DATA,
-    MODEL,
-    WIDE,
-    check_result,
-    legend_above,
-    literal,
-    one_axes,
-    title,
-    whole_ticks,
-)
-from gpuinar.plot.timeline import mark_changes, time_axis, trace
-from gpuinar.report.wording import labels
+from gpuinar.plot.canvas import CHANGE, MODEL, WIDE, check_result, legend_above, literal, one_axes, title
+from gpuinar.plot.counts import View, draw_counts, finish_scale
+from gpuinar.plot.timeline import time_axis
+from gpuinar.report.warnings import lacks_room
+from gpuinar.report.wording import labels, percent
 from gpuinar.result import Result
 from gpuinar.wording import plural
 
@@ -31,15 +22,25 @@ _MOST_INTERVALS = 50
 
 
 def series(
-    result: Result, *, level: float | Literal["auto"] | None = "auto", ax: "Axes | None" = None
+    result: Result,
+    *,
+    level: float | Literal["auto"] | None = "auto",
+    log: bool = False,
+    adjusted: bool = False,
+    means: bool = False,
+    ax: "Axes | None" = None,
 ) -> "Axes":
-    """The counts, their fitted means, and the changes with their intervals at ``level``.
+    """The counts, each segment's level, the spikes, and the changes with their intervals.
 
-    ``None`` leaves the intervals out. "auto" is 0.95, or ``None`` if there are more than 50 changes.
+    Args:
+        level: That of the intervals; ``None`` draws none. "auto" is 0.95, for up to 50 changes.
+        log: Use a log scale, on which equal ratios are equal steps. Zeros stay in view.
+        adjusted: Divide out the baseline: the seasons, exposure, covariates and trend.
+        means: Add the mean of each count given those before it.
 
     >>> import gpuinar
-    >>> gpuinar.plot.series(gpuinar.fit(gpuinar.example("coal"))).get_title("left")
-    'disasters: 1 change, at 1890'
+    >>> gpuinar.plot.series(gpuinar.fit(gpuinar.example("seatbelts"))).get_title("left")
+    'drivers: 1 change, at 1983-02'
     """
     check_result(result)
     if level == "auto":
@@ -47,10 +48,12 @@ def series(
     intervals = () if level is None else result.intervals(level)
     ax = one_axes(ax, WIDE)
     x = time_axis(ax, result)
-    _history(ax, result, x, 0)
+    view = View(log, adjusted, means)
+    draw_counts(ax, result, x, 0, view)
+    finish_scale(ax, result, x, 0, view)
     if intervals and level is not None:
         spans = [(x[low], x[high] - x[low]) for low, high in intervals]
-        style = {"color": CHANGE, "alpha": 0.18, "linewidth": 0, "label": f"{100 * level:g}% interval"}
+        style = {"color": CHANGE, "alpha": 0.18, "linewidth": 0, "label": f"{percent(level)} interval"}
         _full_height(ax, spans, **style)
     title(ax, _changes_in_words(result), result.name)
     legend_above(ax)
@@ -58,26 +61,39 @@ def series(
 
 
 def forecast(
-    result: Result, horizon: int, level: float = 0.95, *, history: int | None = None, ax: "Axes | None" = None
+    result: Result,
+    horizon: int,
+    level: float = 0.95,
+    *,
+    history: int | None = None,
+    exposure: Any = None,
+    covariates: Any = None,
+    log: bool = False,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """``result.forecast(horizon, level)`` after the last ``history`` values: 60, or four horizons if more.
+
+    ``exposure`` and ``covariates`` are those of the steps ahead, and ``log`` is as in ``series``.
 
     >>> import gpuinar
     >>> gpuinar.plot.forecast(gpuinar.fit(gpuinar.example("coal")), 10).get_title("left")
     'disasters: forecast of 10 steps'
     """
     check_result(result)
-    ahead, length = result.forecast(horizon, level), len(result.counts)
+    ahead = result.forecast(horizon, level, exposure=exposure, covariates=covariates)
+    length, view = len(result.counts), View(log)
     shown = max(60, 4 * horizon) if history is None else whole_number("history", history, 1)
     ax = one_axes(ax, WIDE)
     x = time_axis(ax, result, ahead.index, horizon)
-    _history(ax, result, x[:length], max(length - shown, 0))
+    first = max(length - shown, 0)
+    draw_counts(ax, result, x[:length], first, view)
     # Each interval is one step wide, so that even a single one shows.
     edges = np.append((x[length - 1 : -1] + x[length:]) / 2, x[-1] + (x[-1] - x[-2]) / 2)
     low, high = np.append(ahead.low, ahead.low[-1]), np.append(ahead.high, ahead.high[-1])
-    label = f"{100 * level:g}% interval"
+    label = f"{percent(level)} interval"
     ax.fill_between(edges, low, high, step="post", color=MODEL, alpha=0.2, linewidth=0, label=label)
     ax.plot(x[length:], ahead.mean, ".--" if horizon <= 30 else "--", color=MODEL, label="forecast")
+    finish_scale(ax, result, x, first, view, ahead.high.max())
     title(ax, f"forecast of {plural(horizon, 'step')}", result.name)
     legend_above(ax)
     return ax
@@ -92,20 +108,9 @@ def _full_height(ax: "Axes", spans: list[tuple[float, float]], **style: object) 
     ax.add_collection(bands, autolim=False)
 
 
-def _history(ax: "Axes", result: Result, x: np.ndarray, first: int) -> None:
-    means = result._model.by_position(result._model.means)
-    width = 1.0 if len(x) - first <= 500 else 0.6
-    trace(ax, x[first:], result.counts[first:], color=DATA, linewidth=width, label="counts")
-    trace(ax, x[first:], means[first:], color=MODEL, linewidth=1.4 * width, label="fitted mean")
-    mark_changes(ax, x[[point for point in result.change_points if point >= first]], "change")
-    ax.margins(x=0.01)
-    ax.set_ylabel("Count")
-    whole_ticks(ax.yaxis)
-
-
 def _changes_in_words(result: Result) -> str:
     changes = len(result.change_points)
     if not changes:
-        return "no change"
+        return "no room for a change" if lacks_room(result) else "no change"
     named = f", at {', '.join(map(literal, labels(result, result.change_points[:_MOST_NAMED])))}"
     return plural(changes, "change") + named * (changes <= _MOST_NAMED and len(named) < 50)

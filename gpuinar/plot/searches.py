@@ -12,6 +12,7 @@ from gpuinar.plot.canvas import (
     MODEL,
     NARROW,
     check_result,
+    legend_above,
     one_axes,
     title,
     whole_ticks,
@@ -46,8 +47,8 @@ def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     ax.yaxis.set_major_formatter("{x:g}")
     ax.set(xlabel="Generation", ylabel=f"MDL above {floor:.2f}")
     whole_ticks(ax.xaxis)
-    ax.legend(loc="upper right", ncols=2, fontsize="small", edgecolor="none")
     title(ax, "convergence of the search", result.name)
+    legend_above(ax)
     return ax
 
 

@@ -29,7 +29,7 @@ def render_and_close():
 
 @pytest.fixture(scope="module")
 def coal():
-    return gpuinar.fit(gpuinar.example("coal"))
+    return gpuinar.fit(gpuinar.example("coal"), model="plain")
 
 
 @pytest.fixture(scope="module")
@@ -41,14 +41,55 @@ def artist(ax, label):
     return next(item for item in ax.get_children() if item.get_label() == label)
 
 
-def test_the_series_shows_counts_means_changes_and_intervals(coal):
+def test_the_series_shows_counts_levels_changes_and_intervals(coal):
     ax = pyplot.subplots()[1]
-    assert plot.series(coal, ax=ax) is ax
+    assert plot.series(coal, means=True, ax=ax) is ax
     np.testing.assert_array_equal(artist(ax, "counts").get_xydata().T, [coal.index, coal.counts])
     np.testing.assert_array_equal(artist(ax, "fitted mean").get_ydata(), coal.diagnostics().fitted)
+    levels = np.repeat([coal.counts[:39].mean(), coal.counts[39:].mean()], [39, 73])
+    np.testing.assert_allclose(artist(ax, "level").get_ydata(), levels)
     assert artist(ax, "change").get_segments()[0][0, 0] == 1890
     band = artist(ax, "95% interval").get_paths()[0].vertices[:, 0]
     assert (band.min() - 1851, band.max() - 1851) == coal.intervals()[0]
+
+
+@pytest.fixture(scope="module")
+def seasonal():
+    counts = np.random.default_rng(1).poisson(100 * np.exp(0.8 * np.sin(np.arange(112) * np.pi / 6)))
+    counts[50] = 5000
+    return gpuinar.fit(counts, season=12, max_order=1)
+
+
+def test_the_adjusted_view_has_no_season_and_the_level_none_either(seasonal):
+    raw, adjusted = plot.series(seasonal), plot.series(seasonal, adjusted=True)
+    before, after = (np.delete(artist(ax, "counts").get_ydata(), 50) for ax in (raw, adjusted))
+    assert after.std() < 0.3 * before.std()
+    for ax in (raw, adjusted):
+        np.testing.assert_allclose(artist(ax, "level").get_ydata(), before.mean(), rtol=0.02)
+
+
+def test_a_huge_spike_is_marked_and_does_not_flatten_the_rest(seasonal):
+    ax = plot.series(seasonal)
+    assert artist(ax, "spike").get_xydata().tolist() == [[50, 5000]]
+    assert ax.get_ylim()[1] < 500
+    assert [text.get_text() for text in ax.texts] == ["5,000"]
+    assert plot.series(seasonal, log=True).get_ylim()[1] > 5000
+
+
+def test_a_log_scale_keeps_zeros_in_view(coal, seasonal):
+    assert plot.series(seasonal, log=True).get_yscale() == "log"
+    ax = plot.series(coal, log=True)
+    assert (ax.get_yscale(), ax.get_ylim()[0] < 0) == ("symlog", True)
+
+
+@pytest.mark.parametrize("width", [4, 9])
+def test_the_legend_is_off_the_data_and_the_title(seasonal, width):
+    figure, ax = pyplot.subplots(figsize=(width, 3), layout="constrained")
+    plot.forecast(seasonal, 20, ax=ax)
+    figure.canvas.draw()
+    legend = ax.get_legend().get_window_extent()
+    assert ax.bbox.y1 - 1 <= legend.y0 < legend.y1 <= ax._left_title.get_window_extent().y0 + 1
+    assert legend.x1 <= figure.bbox.x1
 
 
 @pytest.mark.parametrize(

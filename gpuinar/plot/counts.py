@@ -1,0 +1,120 @@
+"""Draws the counts of a fit with its levels, spikes and changes, on a scale that shows them."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gpuinar.plot.canvas import DATA, MODEL, SPIKE, whole_ticks
+from gpuinar.plot.timeline import mark_changes, trace
+from gpuinar.report.wording import amount
+from gpuinar.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A spike this many times higher than all else would flatten the rest.
+_OFF_THE_SCALE = 2
+_MOST_NUMBERED = 5
+# More turns than this, and a pattern is a block of colour.
+_MOST_TURNS = 120
+
+
+class View(NamedTuple):
+    """What to show."""
+
+    log: bool = False
+    adjusted: bool = False
+    means: bool = False
+
+
+def draw_counts(ax: "Axes", result: Result, x: np.ndarray, first: int, view: View) -> None:
+    """From position ``first`` on. ``finish_scale`` follows, once all else is drawn."""
+    baseline, shown = result.baseline, slice(first, None)
+    scale = baseline.mean() / baseline if view.adjusted else np.ones(len(baseline))
+    lengths = [segment.stop - segment.start for segment in result.segments]
+    expected = np.repeat([segment.rate for segment in result.segments], lengths) * baseline * scale
+    level = expected if view.adjusted else expected / _pattern(result)
+
+    def line(values: np.ndarray, label: str, **style: object) -> None:
+        trace(ax, x[shown], values[shown], label=label, **style)
+
+    width = 1.0 if len(x) - first <= 500 else 0.6
+    line(result.counts * scale, "counts", color=DATA, linewidth=width)
+    if view.means:
+        means = result._model.by_position(result._model.means)
+        line(means * scale, "fitted mean", color=MODEL, linewidth=width)
+    elif not np.allclose(level, expected) and _turns(expected[shown]) <= _MOST_TURNS:
+        line(expected, "expected", color=MODEL, linewidth=0.9, alpha=0.55)
+    weight = 2.2 if _turns(level[shown]) <= _MOST_TURNS else width
+    line(level, "level", color=MODEL, linewidth=weight, drawstyle="steps-post")
+    mark_changes(ax, x[[point for point in result.change_points if point >= first]], "change")
+    if spikes := [at for at in result.spikes if at >= first]:
+        size = 5 if len(spikes) <= 50 else 2.5
+        ax.plot(x[spikes], (result.counts * scale)[spikes], "o", color=SPIKE, markersize=size, label="spike")
+    ax.margins(x=0.01)
+    ax.set_ylabel("Count, adjusted" if view.adjusted and result._terms is not None else "Count")
+
+
+def _pattern(result: Result) -> np.ndarray | float:
+    """The share of the baseline that seasons and covariates make, with a mean of 1."""
+    if (terms := result._terms) is None:
+        return 1.0
+    slope = np.zeros_like(terms.coefficients)
+    if terms.trend:
+        at = sum(len(source.labels) for source in terms.sources)
+        slope[at] = terms.coefficients[at]
+    pattern = result.baseline / replace(terms, coefficients=slope).baseline()
+    return pattern / pattern.mean()
+
+
+def _turns(values: np.ndarray) -> int:
+    steps = np.sign(np.diff(values))[~np.isclose(values[1:], values[:-1], rtol=1e-9, atol=0)]
+    return int(np.count_nonzero(np.diff(steps)))
+
+
+def finish_scale(ax: "Axes", result: Result, x: np.ndarray, first: int, view: View, top: float = 0) -> None:
+    """Set the y axis. ``top`` is the highest value drawn beside the counts."""
+    counts = result.counts * (result.baseline.mean() / result.baseline if view.adjusted else 1)
+    if view.log:
+        _log_scale(ax, has_zeros=ax.dataLim.ymin < 0.5)
+        return
+    whole_ticks(ax.yaxis)
+    spikes = np.array([at for at in result.spikes if at >= first], np.int64)
+    ordinary = np.delete(counts[first:], spikes - first)
+    highest = np.nanmax(ordinary, initial=max(top, 1))
+    if len(spikes) and counts[spikes].max() > _OFF_THE_SCALE * highest:
+        lowest = min(ax.dataLim.ymin, highest - 1)
+        ceiling = highest + 0.3 * (highest - lowest)
+        ax.set_ylim(lowest - 0.05 * (ceiling - lowest), ceiling)
+        beyond = spikes[counts[spikes] > ceiling]
+        _mark_beyond(ax, x[beyond], counts[beyond])
+
+
+def _log_scale(ax: "Axes", *, has_zeros: bool) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    low, high = max(ax.dataLim.ymin, 1), max(ax.dataLim.ymax, 1)
+    if has_zeros:
+        ax.set_yscale("symlog", linthresh=1, linscale=0.3)
+        ax.set_ylim(-0.15, 1.3 * high)
+    else:
+        ax.set_yscale("log")
+    if high < 5 * low:
+        whole_ticks(ax.yaxis)
+    elif high < 1000 * low and not has_zeros:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_formatter(lambda value, _: amount(value))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _mark_beyond(ax: "Axes", x: np.ndarray, counts: np.ndarray) -> None:
+    """An arrowhead at the top for each spike above the scale, and the heights of the highest."""
+    where, size = ax.get_xaxis_transform(), 6 if len(x) <= 50 else 3
+    ax.plot(x, [0.98] * len(x), "^", color=SPIKE, markersize=size, transform=where, label="off the scale")
+    width, taken = np.ptp(ax.get_xlim()), list[float]()
+    for k in np.argsort(-counts):
+        if len(taken) < _MOST_NUMBERED and all(abs(x[k] - other) > 0.08 * width for other in taken):
+            taken.append(x[k])
+            style = {"color": SPIKE, "fontsize": "small", "va": "top", "textcoords": "offset points"}
+            ax.annotate(amount(counts[k]), (x[k], 0.98), (5, -3), where, **style)  # type: ignore[arg-type]
