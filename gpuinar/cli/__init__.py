@@ -6,11 +6,13 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from gpuinar._version import __version__
 from gpuinar.cli.interrupts import reliable_interrupts
+from gpuinar.cli.spelling import with_flags
 from gpuinar.errors import GpuinarError, GpuinarWarning
 
 _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
@@ -44,8 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str] | None) -> int:
-    from gpuinar.engine import programs
-    from gpuinar.engine.cache import configure_cache
+    from gpuinar.engine.cache import command_cache
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name must not sink a result on an ASCII terminal.
@@ -58,24 +59,39 @@ def _run(argv: Sequence[str] | None) -> int:
     if args.command is None:
         parser.print_help(sys.stderr)
         return _MISTAKE
+    if (getattr(args, "device", None) or "").startswith("cpu") and "jax" not in sys.modules:
+        os.environ["JAX_PLATFORMS"] = "cpu"  # JAX would otherwise claim every card's memory, or fail on one.
     with warnings.catch_warnings():
         warnings.simplefilter("always", GpuinarWarning)
-        warnings.showwarning = _show_warning
-        with programs.kept_in(configure_cache(enabled=not args.no_cache)):
-            return args.run(args)
+        warnings.showwarning = partial(_show_warning, args.respell)
+        try:
+            with command_cache(enabled=not args.no_cache):
+                return args.run(args)
+        except GpuinarError as error:
+            raise GpuinarError(args.respell(str(error))) from error
+
+
+def _flags(command: argparse.ArgumentParser) -> dict[str, str]:
+    """The command's flag for each name that the library may use."""
+    flags = {
+        action.dest: max(action.option_strings, key=len)
+        for action in command._actions
+        if action.option_strings
+    }
+    return flags | ({"horizon": "--forecast"} if "forecast" in flags else {})
 
 
 def _parser() -> argparse.ArgumentParser:
-    from gpuinar.cli import fit, show, simulate, study
+    from gpuinar.cli import doctor, fit, show, simulate, study
 
     parser = argparse.ArgumentParser(
         prog="gpuinar",
         description="Find change points in count time series.",
-        epilog="Try: gpuinar fit --example coal. Each command has its own --help.",
+        epilog="Try: gpuinar fit --example seatbelts. Each command has its own --help.",
     )
     parser.add_argument("--version", action="version", version=f"gpuinar {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
-    for module in (fit, show, simulate, study):
+    for module in (fit, show, simulate, study, doctor):
         module.register(subparsers)
     for command in (parser, *subparsers.choices.values()):
         command.add_argument(
@@ -84,11 +100,15 @@ def _parser() -> argparse.ArgumentParser:
             default=False if command is parser else argparse.SUPPRESS,
             help="neither read nor write the cache of compiled code",
         )
+    for name, command in subparsers.choices.items():
+        # The remedy for a saved result's warning is to fit again.
+        flags = _flags(subparsers.choices["fit" if name == "show" else name])
+        command.set_defaults(respell=partial(with_flags, flags))
     return parser
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"gpuinar: warning: {message}", file=sys.stderr)
+def _show_warning(respell: Callable[[str], str], message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"gpuinar: warning: {respell(str(message))}", file=sys.stderr)
 
 
 def _fail(message: str) -> int:

@@ -3,41 +3,35 @@
 import argparse
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from gpuinar.cli.output import add_output_flags, print_results, printable
+from gpuinar.cli.answers import Answer, add_question_flags, check_questions, complete, given
+from gpuinar.cli.options import add_fit_flags, fit_options
+from gpuinar.cli.output import add_output_flags, imply_table, print_answers, print_warnings, settle_table
 from gpuinar.cli.reading import add_reader_flags, reader_request
-from gpuinar.cli.targets import check_plot, plan_targets, write_plot
-from gpuinar.errors import GpuinarWarning, OptionError
+from gpuinar.cli.targets import check_plot, plan_targets, write_plot, write_result
+from gpuinar.cli.workers import add_worker_flags
+from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
 from gpuinar.reader.request import Request
 
 if TYPE_CHECKING:
     from gpuinar.reader.steps import Reading
 
-_FIT_OPTIONS = (
-    "method",
-    "dispersion",
-    "min_order",
-    "max_order",
-    "n_changes",
-    "min_span",
-    "missing",
-    "seed",
-    "device",
-    "precision",
-)
 _DESCRIPTION = """\
-Find the change points of a count series, and each segment's order and parameters.
+Find the change points of a count series, how big each is and how sure.
 A change point is the number of periods before the change; its label is the first
 date of the new segment. What was read, dropped or reordered goes to standard error."""
 _EXAMPLES = """\
 examples:
-  gpuinar fit --example coal
+  gpuinar fit --example seatbelts
   gpuinar fit cases.csv --json
+  gpuinar fit cases.csv --column cases --exposure population --p-values --forecast 12
   gpuinar fit cases.xlsx --sheet Daily --column Stockholm --plot cases.png
-  gpuinar fit regions.csv --column cases --group region --csv > segments.csv
+  gpuinar fit regions.csv --column cases --group region --csv changes > changes.csv
   cut -f 2 log.tsv | gpuinar fit - --method exact"""
 
 
@@ -56,76 +50,53 @@ def register(subparsers: Any) -> None:
         "file", nargs="?", metavar="FILE", help="CSV, TSV, text or xlsx; - for standard input"
     )
     parser.add_argument(
-        "--example", metavar="NAME", help="fit a series that comes with gpuinar, such as coal"
+        "--example", metavar="NAME", help="fit seatbelts, coal or christenings, which come with gpuinar"
     )
-    _add_fit_flags(parser)
-    output = add_output_flags(parser)
-    output.add_argument(
+    add_fit_flags(parser)
+    add_question_flags(parser, path=True)
+    add_output_flags(parser).add_argument(
         "--save",
         metavar="FILE",
-        help="save the result for gpuinar show and gpuinar.load; with several series, "
-        "put {name} in FILE, here and in --plot",
+        help="save the result for gpuinar show; with several series, put {name} in FILE, here and in --plot",
     )
-    output.add_argument("--quiet", action="store_true", help="no notes or progress bar; warnings stay")
+    add_worker_flags(parser)
     add_reader_flags(parser)
     parser.set_defaults(run=run)
 
 
-def _add_fit_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the fit").add_argument
-    add(
-        "--method",
-        choices=("hybrid", "ga", "exact"),
-        help="hybrid (default) is fast, ga is the paper's, exact proves its answer",
-    )
-    add(
-        "--dispersion",
-        type=_dispersion,
-        metavar="D",
-        help="auto (default), or a number; 1 is the paper's Poisson criterion",
-    )
-    add("--min-order", type=int, metavar="P", help="the lowest autoregressive order (default 1)")
-    add("--max-order", type=int, metavar="P", help="the highest order (default 20)")
-    add("--n-changes", type=int, metavar="M", help="find exactly this many changes")
-    add("--min-span", type=int, metavar="N", help="the fewest observations in a segment")
-    add("--missing", choices=("skip", "zero"), help="skip missing counts (default), or read them as zeros")
-    add("--seed", type=int, metavar="N", help="the seed of the search (default 0)")
-    add("--device", metavar="NAME", help="cpu, gpu, gpu:1, ... (default: JAX's choice)")
-    add("--precision", choices=("float64", "float32"), help="of the search (default float64)")
+class _Input(NamedTuple):
+    """One series, with its exposure and covariates, and theirs for the steps to forecast."""
 
-
-def _dispersion(text: str) -> str | float:
-    try:
-        return text if text == "auto" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected auto or a positive number, not {text!r}") from None
+    counts: Any
+    terms: dict[str, Any]
+    future: dict[str, Any]
 
 
 def run(args: argparse.Namespace) -> int:
     """Read, fit, write and print. A series that fails does not stop the others, but the status is then 2."""
-    request = reader_request(args)
-    check_plot(args.plot)
+    settle_table(args, needs_file=args.example is None)
+    request, options = reader_request(args), fit_options(args) | {"progress": False if args.quiet else None}
+    check_plot(args)
+    check_questions(args)
+    imply_table(args)
     reading = _read(args, request)
     saves = plan_targets("--save", args.save, list(reading.series), args.file)
     plots = plan_targets("--plot", args.plot, list(reading.series), args.file)
     if not args.quiet:
-        print(*reading.notes, sep="\n", file=sys.stderr)
+        print(*map(args.respell, reading.notes), sep="\n", file=sys.stderr)
     for message in reading.warnings:
         warnings.warn(message, GpuinarWarning, stacklevel=1)
-    results = _fit(reading, args, several=request.several)
+    answers = _answers(reading, args, options, several=request.several)
     try:
-        _write_files(results, saves, plots, quiet=args.quiet)
+        _write_files(answers, saves, plots, args)
     finally:  # A full disk must not cost the answer.
-        print_results(list(results.values()), args, several=request.several)
-    for name, result in results.items():
-        if not result.ok:
-            print(f"gpuinar: error: {printable(name)}: {result.error}", file=sys.stderr)
-    return 0 if all(result.ok for result in results.values()) else 2
+        status = print_answers(list(answers.values()), args, several=request.several)
+    return status
 
 
 def _read(args: argparse.Namespace, request: Request) -> "Reading":
     if args.example is None and args.file is None and (sys.stdin is None or sys.stdin.isatty()):
-        raise OptionError("Name a file to fit, or try: gpuinar fit --example coal")
+        raise OptionError("Name a file to fit, or try: gpuinar fit --example seatbelts")
     if args.example is not None and (args.file is not None or request != Request()):
         raise OptionError("--example takes no file, and none of the options for reading one.")
     import gpuinar
@@ -139,52 +110,91 @@ def _read(args: argparse.Namespace, request: Request) -> "Reading":
     )
 
 
-def _fit(reading: "Reading", args: argparse.Namespace, *, several: bool) -> dict[str, Any]:
-    import gpuinar
+def _input(reading: "Reading", name: str, horizon: int | None) -> _Input:
+    """Rows after the last count give the terms of a forecast, which then starts there."""
+    counts = reading.series[name]
+    if isinstance(counts, DataError):
+        raise counts
+    sources = {"exposure": reading.exposure, "covariates": reading.covariates}
+    terms = {kind: source[name] for kind, source in sources.items() if name in source}
+    if not (terms and horizon and counts.count()):
+        return _Input(counts, terms, {})
+    end = int(counts.notna().to_numpy().nonzero()[0][-1]) + 1
+    if len(counts) - end < horizon:
+        raise DataError(
+            f"--forecast {horizon} needs the {' and '.join(terms)} of each step ahead. End the file with "
+            f"{horizon} rows that have them and no count; it has {len(counts) - end}."
+        )
+    return _Input(
+        counts.iloc[:end],
+        {kind: values.iloc[:end] for kind, values in terms.items()},
+        {kind: values.iloc[end : end + horizon] for kind, values in terms.items()},
+    )
+
+
+def _answers(
+    reading: "Reading", args: argparse.Namespace, options: dict[str, Any], *, several: bool
+) -> dict[str, Answer]:
     from gpuinar.result import Failure
 
-    options = {name: getattr(args, name) for name in _FIT_OPTIONS if getattr(args, name) is not None}
-    options["progress"] = False if args.quiet else None
-    good = {name: found for name, found in reading.series.items() if not isinstance(found, Exception)}
-    if several:
-        fitted = _fit_several(list(good.values()), options)
-    else:
-        fitted = [gpuinar.fit(*good.values(), **options)]
-    results = dict(zip(good, map(_with_reader_notes, fitted, good.values()), strict=True))
-    return {name: results.get(name) or Failure(name, str(found)) for name, found in reading.series.items()}
+    inputs, answers = {}, {}
+    for name in reading.series:
+        try:
+            inputs[name] = _input(reading, name, args.forecast)
+        except GpuinarError as error:
+            if not several:
+                raise
+            answers[name] = Answer(Failure(name, str(error)))
+    results = _quietly(_fit, list(inputs.values()), args, options, several=several) if inputs else []
+    for (name, data), result in zip(inputs.items(), results, strict=True):
+        answers[name] = answer = Answer(result, data.future)
+        if result.ok:
+            # A saved result should still tell what was done to its data.
+            read = data.counts.attrs.get("notes", ())
+            fitted = [note for note in result.notes if note not in read]
+            answer.result = replace(result, notes=(*read, *fitted))
+            print_warnings(fitted, args, name if several else None)
+            complete(answer, args, partial(_quietly, _path, data, options | given(args, "max_changes")))
+    return {name: answers[name] for name in reading.series}
 
 
-def _fit_several(series: list[Any], options: dict[str, Any]) -> list[Any]:
-    """``fit_many`` warns once and points to ``.notes``, which a user of the command cannot look into."""
-    from gpuinar.api import fit_many
-    from gpuinar.assembly import WARNING
+def _quietly(work: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Results without the library's warning about their notes, which speaks for just one of a batch."""
+    from gpuinar.report.warnings import WARNING
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", GpuinarWarning)
-        results: list[Any] = fit_many(series, **options)
-    for result in results:
-        for note in result.notes if result.ok else ():
-            if note.startswith(WARNING):
-                message = f"{printable(result.name)}: {note.removeprefix(WARNING)}"
-                warnings.warn(message, GpuinarWarning, stacklevel=1)
+    with warnings.catch_warnings(record=True) as caught:
+        results = work(*arguments, **options)
+    noted = {note.removeprefix(WARNING) for result in results if result.ok for note in result.notes}
+    for warning in caught:
+        if not any(note in str(warning.message) for note in noted):
+            warnings.warn(warning.message, stacklevel=1)
     return results
 
 
-def _with_reader_notes(result: Any, series: Any) -> Any:
-    """A saved result should still tell what was done to its data."""
-    if not result.ok:
-        return result
-    return replace(result, notes=tuple(dict.fromkeys((*series.attrs.get("notes", ()), *result.notes))))
+def _fit(
+    inputs: list[_Input], args: argparse.Namespace, options: dict[str, Any], *, several: bool
+) -> list[Any]:
+    from gpuinar.api import fit, fit_many
+    from gpuinar.clusters.opening import open_executor
+
+    if not several and args.workers is None and args.scheduler is None:
+        return [fit(inputs[0].counts, **inputs[0].terms, **options)]
+    terms: dict[str, Any] = {kind: [data.terms[kind] for data in inputs] for kind in inputs[0].terms}
+    with open_executor(scheduler=args.scheduler, workers=args.workers, device=args.device) as executor:
+        return fit_many([data.counts for data in inputs], executor=executor, **terms, **options)
+
+
+def _path(data: _Input, options: dict[str, Any]) -> Any:
+    from gpuinar.api import path
+
+    free = {name: value for name, value in options.items() if name != "n_changes"}
+    return path(data.counts, **data.terms, **free)
 
 
 def _write_files(
-    results: dict[str, Any], saves: dict[str, Path], plots: dict[str, Path], *, quiet: bool
+    answers: dict[str, Answer], saves: dict[str, Path], plots: dict[str, Path], args: argparse.Namespace
 ) -> None:
-    from gpuinar.storage.saving import save
-
-    for paths, write in ((saves, save), (plots, write_plot)):
+    for paths, write in ((saves, write_result), (plots, write_plot)):
         for name, path in paths.items():
-            if results[name].ok:
-                write(results[name], path)
-                if not quiet:
-                    print(f"Wrote {path}.", file=sys.stderr)
+            if answers[name].result.ok and write(answers[name], args, path) and not args.quiet:
+                print(f"Wrote {path}.", file=sys.stderr)

@@ -1,119 +1,93 @@
-"""Prints results as text, JSON or CSV."""
+"""The flags that say what to print and draw, and the printing."""
 
 import argparse
-import json
-import math
+import io
+import os
+import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from gpuinar.result import Failure, Result
+from gpuinar.cli.answers import Answer
+from gpuinar.errors import OptionError
+
+_TABLES = ("segments", "changes", "spikes", "effects", "forecast", "diagnostics", "path")
+# What a bare --csv prints, if a flag asks for more than the fit.
+_IMPLIED = {"p_values": "changes", "forecast": "forecast", "diagnostics": "diagnostics", "path": "path"}
+_PLOTS = ("series", "forecast", "diagnostics", "path", "convergence")
 
 
 def add_output_flags(parser: argparse.ArgumentParser) -> Any:
-    """Add --json, --csv and --plot, and return their group."""
+    """Add the flags, and return their group."""
     group = parser.add_argument_group("output (a readable summary by default)")
     form = group.add_mutually_exclusive_group()
     form.add_argument("--json", action="store_true", help="print a JSON object; for several series, an array")
-    form.add_argument("--csv", action="store_true", help="print the segments as CSV")
-    group.add_argument("--plot", metavar="FILE", help="draw the fit to a .png, .svg or .pdf file")
+    form.add_argument(
+        "--csv", nargs="?", const="", metavar="TABLE", help=f"print CSV of the {', '.join(_TABLES)}"
+    )
+    form.add_argument("--full", action="store_true", help="leave no row or coefficient out of the summary")
+    add = group.add_argument
+    add("--plot", metavar="FILE", help="draw to a .png, .svg or .pdf file")
+    add("--plot-kind", choices=_PLOTS, help="what to draw (default series)")
+    add("--log", action="store_true", help="draw the counts on a log scale")
+    add("--adjusted", action="store_true", help="draw the series without its seasons and other terms")
+    add("--quiet", action="store_true", help="no notes or progress bar; warnings stay")
     return group
 
 
-def print_results(results: Sequence["Result | Failure"], args: argparse.Namespace, *, several: bool) -> None:
-    """Write to standard output in the form that the flags ask for."""
-    fitted: list[Any] = [result for result in results if result.ok]
+def settle_table(args: argparse.Namespace, *, needs_file: bool) -> None:
+    """Tell ``--csv TABLE`` from ``--csv FILE``, where a bare flag comes before the file."""
+    if not args.csv:
+        return
+    if needs_file and args.file is None and (args.csv not in _TABLES or os.path.isfile(args.csv)):
+        args.file, args.csv = args.csv, ""
+    elif args.csv not in _TABLES:
+        raise OptionError(
+            f"--csv takes one of {', '.join(_TABLES)}, not {args.csv!r}. To write a file, add > FILE."
+        )
+
+
+def imply_table(args: argparse.Namespace) -> None:
+    """A bare ``--csv`` prints what the other flags ask for, or else the segments."""
+    if args.csv != "":
+        return
+    asked = [table for flag, table in _IMPLIED.items() if getattr(args, flag) and table != args.plot_kind]
+    if len(asked) > 1:
+        choices = " or ".join(f"--csv {table}" for table in asked)
+        raise OptionError(f"CSV holds one table. Choose {choices}, or use --json for all of them.")
+    args.csv = asked[0] if asked else "segments"
+
+
+def print_answers(answers: Sequence[Answer], args: argparse.Namespace, *, several: bool) -> int:
+    """Print in the form that the flags ask for, then any errors, and give the exit status."""
+    from gpuinar.cli import printing
+    from gpuinar.report.wording import printable
+
+    fitted = [answer for answer in answers if answer.result.ok]
     if args.json:
-        records = [_strict(_record(result)) for result in results]
-        print(json.dumps(records if several else records[0], allow_nan=False))
-    elif args.csv and fitted:
-        print(_segments_csv(fitted), end="")
+        sys.stdout.write(printing.as_json(answers, args, several=several))
+    elif fitted and args.csv:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+        sys.stdout.write(printing.as_csv(fitted, args))
     elif fitted:
-        print("\n\n".join(f"== {printable(r.name)} ==\n" * several + r.summary() for r in fitted))
+        sys.stdout.write(printing.as_summaries(fitted, args, several=several))
+    status = 0
+    for answer in answers:
+        for error in answer.errors if answer.result.ok else [answer.result.error]:
+            name = f"{printable(answer.result.name)}: " * several
+            print(f"gpuinar: error: {name}{args.respell(error)}", file=sys.stderr)
+            status = 2
+    return status
 
 
-def printable(name: object) -> str:
-    """A name from a file, without control characters that a terminal would obey."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(name))
+def print_warnings(notes: Sequence[str], args: argparse.Namespace, name: object = None) -> None:
+    """Those of a result's notes that are warnings, on standard error."""
+    from gpuinar.report.warnings import WARNING
+    from gpuinar.report.wording import printable
 
-
-def _labels(result: "Result", positions: Sequence[int]) -> list[Any]:
-    from gpuinar.calendars.frames import format_labels
-
-    return [None] * len(positions) if result.index is None else format_labels(result.index, positions)
-
-
-def _segments(result: "Result") -> list[dict[str, Any]]:
-    firsts = _labels(result, [segment.start for segment in result.segments])
-    lasts = _labels(result, [segment.stop - 1 for segment in result.segments])
-    return [
-        {
-            "start": segment.start,
-            "stop": segment.stop,
-            "first_label": first,
-            "last_label": last,
-            "n": segment.n,
-            "level": segment.level,
-            "order": segment.order,
-            "gamma": segment.gamma,
-            "gamma_se": segment.gamma_se,
-            "alpha": segment.alpha.tolist(),
-            "alpha_se": segment.alpha_se.tolist(),
-            "on_bound": list(segment.on_bound),
-        }
-        for segment, first, last in zip(result.segments, firsts, lasts, strict=True)
-    ]
-
-
-def _record(result: Any) -> dict[str, Any]:
-    name = None if result.name is None else str(result.name)
-    if not result.ok:
-        return {"name": name, "ok": False, "error": result.error}
-    return {
-        "name": name,
-        "ok": True,
-        "n": result.n,
-        "n_missing": result.n_missing,
-        "total": sum(int(count) for count in result.counts.tolist() if not math.isnan(count)),
-        "change_points": list(result.change_points),
-        "change_labels": None if result.index is None else _labels(result, result.change_points),
-        "orders": list(result.orders),
-        "mdl": result.mdl,
-        "dispersion": result.dispersion,
-        "segments": _segments(result),
-        "method": result.options.method,
-        "seed": result.options.seed,
-        "proven_optimal": result.proven_optimal,
-        "stop_reason": result.search.stop_reason,
-        "notes": list(result.notes),
-    }
-
-
-def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity, which a standard error can be."""
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _segments_csv(results: Sequence["Result"]) -> str:
-    import pandas as pd
-
-    from gpuinar.storage.safe_csv import to_safe_csv
-
-    rows = []
-    for result in results:
-        for number, segment in enumerate(_segments(result)):
-            alphas = zip(segment.pop("alpha"), segment.pop("alpha_se"), strict=True)
-            row = {
-                "name": result.name,
-                "segment": number,
-                **segment,
-                "on_bound": " ".join(segment["on_bound"]),
-            }
-            for lag, (alpha, error) in enumerate(alphas, start=1):
-                row |= {f"alpha{lag}": alpha, f"alpha{lag}_se": error}
-            rows.append(row)
-    return to_safe_csv(pd.DataFrame(rows))
+    for note in notes:
+        if note.startswith(WARNING):
+            message = args.respell(printable(note.removeprefix(WARNING)))
+            print(
+                f"gpuinar: warning: {f'{printable(name)}: ' * (name is not None)}{message}", file=sys.stderr
+            )

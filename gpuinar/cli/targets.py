@@ -1,17 +1,16 @@
 """The files of --save and --plot: checked before a fit, so that no long run ends with nowhere to go."""
 
+import argparse
 import io
 import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from gpuinar.cli.answers import Answer, given
 from gpuinar.errors import OptionError
 from gpuinar.files import write_atomically
-
-if TYPE_CHECKING:
-    from gpuinar.result import Result
 
 _PLACEHOLDER = "{name}"
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
@@ -49,19 +48,27 @@ def _file_stems(names: Sequence[str]) -> list[str]:
 def _check_writable(flag: str, path: Path, source: str | None) -> None:
     if path.is_dir() or str(path) == "-":
         raise OptionError(f"{flag} needs the name of a file, which {path} is not.")
-    if not path.parent.is_dir():
-        raise OptionError(f"{flag}: the folder {path.parent} does not exist. Create it first.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir():
+        raise OptionError(f"{flag}: {folder} is a file, so it cannot hold {path.name}. Choose another place.")
     if path.exists() and source is not None and os.path.exists(source) and path.samefile(source):
         raise OptionError(f"{flag} would overwrite the input, {path}. Choose another name.")
-    if not os.access(path if path.exists() else path.parent, os.W_OK):
+    if not os.access(path if path.exists() else folder, os.W_OK):
         raise OptionError(f"{flag}: there is no permission to write {path}. Choose another place.")
 
 
-def check_plot(pattern: str | None) -> None:
-    """Refuse a picture that could not be drawn."""
-    if pattern is None:
+def check_plot(args: argparse.Namespace) -> None:
+    """Refuse a picture that could not be drawn, and a flag that would have no effect on it."""
+    for flag, kinds in (("log", (None, "series", "forecast")), ("adjusted", (None, "series"))):
+        if getattr(args, flag) and args.plot_kind not in kinds:
+            raise OptionError(f"--{flag} does not apply to --plot-kind {args.plot_kind}. Leave it out.")
+    if args.plot is None:
+        if args.plot_kind or args.log or args.adjusted:
+            raise OptionError(
+                "--plot-kind, --log and --adjusted describe a picture. Name its file with --plot."
+            )
         return
-    if Path(pattern).suffix.lower() not in _PICTURES:
+    if Path(args.plot).suffix.lower() not in _PICTURES:
         raise OptionError(f"--plot needs a file name that ends in one of {', '.join(_PICTURES)}.")
     try:
         import matplotlib
@@ -70,14 +77,41 @@ def check_plot(pattern: str | None) -> None:
     matplotlib.use("Agg")
 
 
-def write_plot(result: "Result", path: Path) -> None:
-    """Draw the series with its changes."""
+def write_result(answer: Answer, args: argparse.Namespace, path: Path) -> bool:
+    """Save the result, and say that it was saved."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    answer.result.save(path)
+    return True
+
+
+def write_plot(answer: Answer, args: argparse.Namespace, path: Path) -> bool:
+    """Draw what the flags ask for, and say whether there was anything to draw."""
     from matplotlib import pyplot
 
+    if args.plot_kind in ("forecast", "diagnostics", "path") and getattr(answer, args.plot_kind) is None:
+        return False  # The answer holds the error.
+    picture = io.BytesIO()
+    try:
+        _draw(answer, args)
+        pyplot.savefig(picture, format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
+    finally:
+        pyplot.close()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, picture.getvalue())
+    return True
+
+
+def _draw(answer: Answer, args: argparse.Namespace) -> object:
     from gpuinar import plot
 
-    figure: Any = plot.series(result).figure
-    picture = io.BytesIO()
-    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
-    pyplot.close(figure)
-    write_atomically(path, picture.getvalue())
+    match args.plot_kind:
+        case "forecast":
+            return plot.forecast(answer.result, args.forecast, args.level, log=args.log, **answer.future)
+        case "diagnostics":
+            return plot.diagnostics(answer.result, **given(args, "lags", "bins"))
+        case "path":
+            return plot.path(answer.path or ())
+        case "convergence":
+            return plot.convergence(answer.result)
+    level: Any = "auto" if args.level == 0.95 else args.level
+    return plot.series(answer.result, level=level, log=args.log, adjusted=args.adjusted)
