@@ -1,4 +1,4 @@
-"""Scoring a random 40 by 40 population at n=1000 beside a loop of SciPy fits, and a whole "ga" run."""
+"""Scoring a random 40 by 40 population at n=1000 with ``operators.score``, beside a loop of SciPy fits."""
 
 import jax
 import numpy as np
@@ -7,18 +7,8 @@ from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
 import gpuinar
-from gpuinar.engine.runner import Engine
-from gpuinar.ga_settings import GASettings
-from gpuinar.model.counts import validate_counts
-from gpuinar.model.series import CountSeries
-from gpuinar.options import Options
-from gpuinar.search.genetic import islands
-from gpuinar.search.genetic.evolution import rates_for, rules_for
-from gpuinar.search.genetic.population import score_population, segments_of
-from gpuinar.search.pool import SegmentPool
-from gpuinar.search.problem import criterion_for
-
-PAPER_SECONDS = 2172
+from gpuinar import operators
+from gpuinar.model.series import CountSeries, half_deviances
 
 
 def scipy_fit(counts: np.ndarray, design: np.ndarray, gradient: bool) -> float:
@@ -45,42 +35,36 @@ def scipy_fit(counts: np.ndarray, design: np.ndarray, gradient: bool) -> float:
 
 @threadpool_limits.wrap(1, "blas")  # threads only slow SciPy down on problems this small
 def main() -> None:
-    args = start(__doc__, sample=300, runs=3)
+    args = start(__doc__, sample=300)
     counts = gpuinar.simulate("anneal", 1000, seed=1).counts
-    series, criterion = CountSeries(validate_counts(counts)), criterion_for(1000, Options())
-    rules = rates_for(GASettings(), 1000), rules_for(criterion)
-    chromosomes, _ = jax.jit(islands.initialise)(np.uint32([0, 1]), np.empty((0, 40, 40, 128)), None, *rules)
-    segments = np.stack(segments_of(chromosomes, 1000), axis=1).astype(np.int64)
+    series, rules, rates = CountSeries(counts.astype(float)), operators.rules(1000), operators.rates(1000)
+    random = jax.vmap(lambda key: operators.random_chromosome(key, rates, rules, 32))
+    chromosomes, overflowed = jax.jit(random)(jax.random.split(jax.random.key(0), 1600))
+    assert not overflowed.any()
+    starts, orders, valid = map(np.asarray, chromosomes)
+    segments = np.stack([starts, np.roll(starts, -1, axis=1), orders], axis=2)[valid]
 
-    def score() -> SegmentPool:
-        pool = SegmentPool(1000)
-        Engine([series], args.device).run([score_population(pool, criterion, chromosomes)])
-        return pool
-
-    pool = score()
-    ours = np.median([timed(score)[1] for _ in range(5)])
-    sample = segments[np.random.default_rng(0).choice(len(segments), args.sample, replace=False)]
-    rows = [(f"gpuinar, {len(pool):,} distinct of {len(segments):,} segments", f"{ours:.2f}", "1")]
+    with jax.enable_x64(True):
+        scores = jax.tree.map(np.asarray, operators.score(counts, chromosomes))
+    ours = np.median([timed(operators.score, counts, chromosomes)[1] for _ in range(5)])
+    chosen = np.random.default_rng(0).choice(len(segments), args.sample, replace=False)
+    sample, theta = segments[chosen], np.column_stack([scores.gamma[valid], scores.alpha[valid]])[chosen]
+    deviances = [
+        half_deviances(series.response[s:t], series.design(s, t, 20) @ row, 0).sum()
+        for (s, t, _), row in zip(sample, theta, strict=True)
+    ]
+    distinct = len(np.unique(segments, axis=0))
+    rows = [(f"gpuinar, {distinct:,} distinct of {len(segments):,} segments", f"{ours:.2f}", "1")]
     for gradient, label in ((False, "as it comes"), (True, "given the gradients")):
         found, seconds = timed(
             list, (scipy_fit(series.response[s:t], series.design(s, t, p), gradient) for s, t, p in sample)
         )
-        assert np.all(pool.deviance[pool.find(*sample.T)] <= np.array(found) + 1e-3)
+        assert np.all(np.array(deviances) <= np.array(found) + 1e-3)
         whole = seconds * len(segments) / len(sample)
         rows.append(
             (f"SciPy SLSQP {label}, from {len(sample)} segments", f"{whole:.0f}", f"{whole / ours:.0f}")
         )
     table(("Scoring 1,600 chromosomes", "Seconds", "Ratio"), rows)
-
-    options = {"method": "ga", "dispersion": 1, "device": args.device, "progress": False}
-    runs = [timed(gpuinar.fit, counts, seed=seed, **options) for seed in range(args.runs + 1)][1:]
-    seconds, generations = np.mean(
-        [(seconds, len(result.search.history) - 1) for result, seconds in runs], axis=0
-    )
-    print(
-        f'\nA whole "ga" run: {seconds:.1f} s, {generations:.0f} generations.'
-        f" The paper: {PAPER_SECONDS} s, on other hardware."
-    )
 
 
 if __name__ == "__main__":
