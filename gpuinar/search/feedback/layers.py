@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuinar.engine.requests import FitRequest, Fits, Task
 from gpuinar.engine.runner import Engine
+from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.feedback import BETA_CEILING, BETA_GRID
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import WIDTH
@@ -133,7 +134,12 @@ class Layers:
             parts = np.split(members[np.argsort(layer, kind="stable")], ends[:-1])
             self._resident.run([task(_Piece(part)) for part in parts])
         for excerpts, pieces in self._excerpts(owner, request, np.flatnonzero(~held)):
-            Engine(excerpts, self._device).run([task(piece) for piece in pieces])
+            # A narrow table saves memory where that matters. Elsewhere the usual one saves compilations.
+            is_long = sum(excerpt.n for excerpt in excerpts) > RESIDENT_ROWS
+            highest = (
+                max(int(request.order[piece.members].max()) for piece in pieces) if is_long else MAX_ORDER
+            )
+            Engine(excerpts, self._device, max_order=highest).run([task(piece) for piece in pieces])
         return fits
 
     def _excerpts(

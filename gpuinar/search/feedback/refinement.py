@@ -46,7 +46,10 @@ class Refinement:
 
     def begin(self, seeds: list[Segmentation]) -> LayerTask[None]:
         """Fit the seeds' segments, and the stretches from each one's changes to the others' next."""
-        self._seeds = seeds
+        # An earlier answer loses rows to new spikes, and may then have a segment that is too short.
+        self._seeds = seeds = [
+            seed for seed in seeds if np.diff(seed.bounds).min() >= self._criterion.shortest
+        ]
         yield from self.stretches.attempt(
             (stretch, order, 0.0 if seed.betas is None else float(seed.betas[j]))
             for seed in seeds

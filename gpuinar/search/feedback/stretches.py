@@ -68,7 +68,9 @@ class Stretches:
         self._dips: dict[Stretch, list[_Dip]] = {}
         self._tried: set[tuple[Stretch, int, float]] = set()
 
-    def _fit(self, rows: np.ndarray, orders: np.ndarray, betas: np.ndarray) -> LayerTask[np.ndarray]:
+    def _fit(
+        self, rows: np.ndarray, orders: np.ndarray, betas: np.ndarray, *, any_span: bool = False
+    ) -> LayerTask[np.ndarray]:
         """The half-deviances ``(stretches, k)`` of ``rows`` ``(stretches, 2)``, each in ``k`` forms."""
         start, stop, orders, betas = np.broadcast_arrays(rows[:, :1], rows[:, 1:], orders, betas)
         if not start.size:
@@ -76,7 +78,8 @@ class Stretches:
         fits = yield AtBeta(start.ravel(), stop.ravel(), orders.ravel(), betas.ravel())
         deviance, lengths = fits.deviance.reshape(start.shape), stop - start
         costs = code_lengths(self._criterion, lengths, orders, betas) + deviance / self._criterion.dispersion
-        costs[lengths < shortest_spans(self._criterion, orders, betas)] = np.inf
+        if not any_span:
+            costs[lengths < shortest_spans(self._criterion, orders, betas)] = np.inf
         for i, (first, last) in zip(
             costs.argmin(axis=1) + costs.shape[1] * np.arange(len(rows)), rows.tolist(), strict=True
         ):
@@ -160,7 +163,7 @@ class Stretches:
     def choose_betas(self, stretches: list[Stretch], orders: np.ndarray) -> LayerTask[None]:
         """Give each stretch its best beta, or none, at an order that is given."""
         rows = np.array(stretches)
-        yield from self._fit(rows, orders[:, None], np.zeros((1, 1)))
+        yield from self._fit(rows, orders[:, None], np.zeros((1, 1)), any_span=True)
         able = (orders > 0) & (orders < MAX_ORDER)
         yield from self._profile(rows[able], orders[able])
         yield from self._finish_betas(stretches)
