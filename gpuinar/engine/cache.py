@@ -179,8 +179,3 @@ def _exposure(directory: Path) -> str | None:
         if parent.stat().st_mode & (stat.S_IWOTH | stat.S_ISVTX) == stat.S_IWOTH:
             return f"others can replace it, because they can write to {parent}"
     return None
-
-
-def configure_cache(*, enabled: bool = True) -> bool:
-    """No longer needed: the cache is on by default, and the command uses ``command_cache``."""
-    return enabled

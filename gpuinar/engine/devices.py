@@ -12,7 +12,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
-from gpuinar.engine.threads import cores as cores
 from gpuinar.errors import GpuinarWarning, OptionError
 
 Devices = tuple[Any, ...]
@@ -149,12 +148,6 @@ def placement(devices: Devices, split: bool) -> Any:
 
 
 # What follows serves the old runner, until it calls ``launch``.
-def replicate(array: np.ndarray, devices: Devices) -> jax.Array:
-    from gpuinar.engine.launch import put
-
-    return put(array, devices)
-
-
 def _batched(shared: tuple[Any, ...], items: tuple[Any, ...], *, kernel: Callable[..., Any]) -> Any:
     if len(jax.tree.leaves(items)[0]) > 1:
         return jax.vmap(lambda item: kernel(*shared, *item))(items)

@@ -195,10 +195,3 @@ def _host() -> tuple[Any, ...]:
 def kernel_output(kind: Any) -> Any:
     """No longer needed: remove the decorator."""
     return kind
-
-
-def kept_in(enabled: Any) -> Any:
-    """No longer needed: use ``cache.command_cache``."""
-    from gpuinar.engine.cache import command_cache
-
-    return command_cache(enabled=enabled is not False)
