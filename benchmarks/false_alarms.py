@@ -8,29 +8,34 @@ from harness import start, table
 import gpuinar
 from gpuinar.study import Regime, Scenario
 
-KINDS = {"binomial": {}, "negative-binomial": {"thinning": "negative-binomial", "innovation": "geometric"}}
+KINDS = {"Binomial": {}, "Negative-binomial": {"thinning": "negative-binomial", "innovation": "geometric"}}
 PARAMETERS = (([0.5], 2.0), ([0.5], 0.5), ([0.4877, 0.02, 0.2923], 1.0))
+LOGNORMAL = ((3, 0.5), (3, 1.0), (50, 0.5), (50, 1.0))
 
 
-def rows(replicates: int, device: str | None) -> Iterator[tuple]:
-    rng = np.random.default_rng(0)
+def processes(replicates: int, rng: np.random.Generator) -> Iterator[tuple[str, np.ndarray]]:
     for name, kind in KINDS.items():
         for alpha, gamma in PARAMETERS:
-            whole = gpuinar.simulate(
-                Scenario([Regime(alpha, gamma, **kind)]), 500, replicates=replicates
-            ).counts
-            gappy = np.where(rng.random(whole.shape) < 0.05, np.nan, whole)
-            fits = (gpuinar.fit_many(series, device=device) for series in (whole, gappy))
-            yield (
-                name,
-                alpha,
-                gamma,
-                *(f"{np.mean([bool(r.change_points) for r in results]):.1%}" for results in fits),
-            )
+            drawn = gpuinar.simulate(Scenario([Regime(alpha, gamma, **kind)]), 500, replicates=replicates)
+            yield f"{name} thinning, alpha {alpha}, gamma {gamma:g}", drawn.counts
+    for median, sigma in LOGNORMAL:
+        rates = median * rng.lognormal(0, sigma, (replicates, 500))
+        yield f"Poisson-lognormal, median {median}, sigma {sigma:g}", rng.poisson(rates)
+
+
+def rows(replicates: int) -> Iterator[tuple[str, ...]]:
+    rng = np.random.default_rng(0)
+    for name, whole in processes(replicates, rng):
+        gappy = np.where(rng.random(whole.shape) < 0.05, np.nan, whole)
+        first, second = (gpuinar.fit_many(series, progress=False) for series in (whole, gappy))
+        found = [
+            [r.change_points for r in first],
+            [r.change_points for r in second],
+            [r.seasons for r in first],
+        ]
+        yield name, *(f"{np.mean(list(map(bool, each))):.1%}" for each in found)
 
 
 if __name__ == "__main__":
     args = start(__doc__, replicates=200)
-    table(
-        ("Thinning", "alpha", "gamma", "False alarms", "With 5% missing"), rows(args.replicates, args.device)
-    )
+    table(("Process", "A change", "A change, with 5% missing", "A season"), rows(args.replicates))

@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 
 from gpuinar import batches
-from gpuinar.assembly import WARNING, assemble
+from gpuinar.assembly import assemble
 from gpuinar.checks import one_of, whole_number
 from gpuinar.engine.devices import select_devices
 from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
 from gpuinar.field import scoring
+from gpuinar.field.answers import Answer
 from gpuinar.field.driver import kinds
 from gpuinar.field.path import path as field_path
-from gpuinar.field.setting import Answer
 from gpuinar.ga_settings import GASettings
 from gpuinar.inputs import Given, each_given, positions_of, prepare
 from gpuinar.model.criterion import MAX_ORDER, min_spans
 from gpuinar.options import METHODS, Options, checked_segmentation
 from gpuinar.progress import Progress, progress_bar
+from gpuinar.report.warnings import WARNING
 from gpuinar.result import Failure, Result
 from gpuinar.search.exact import penalised
 from gpuinar.search.problem import Problem, criterion_for
@@ -141,7 +142,7 @@ def fit_many(
     time: Hashable = None,
     exposure: Any = None,
     covariates: Any = None,
-    chunk_size: int = 256,
+    chunk_size: int = 64,
     executor: Any = None,
     progress: bool | None = None,
     **options: Any,
@@ -197,7 +198,7 @@ def score(
     """Fit a given segmentation and give its MDL: by default the paper's, at a dispersion of 1.
 
     A change point is a position, or the date or label at which a segment starts. Without ``orders``, each
-    segment takes its best. With ``dispersion="auto"`` the model is chosen as in ``fit``, whose options these are.
+    segment takes its best. The options are ``fit``'s; with ``dispersion="auto"`` it chooses as ``fit`` does.
 
     >>> import gpuinar
     >>> round(gpuinar.score(gpuinar.example("coal"), [39], [1, 1]).mdl, 1)
@@ -219,7 +220,8 @@ def score(
     )
     if np.ptp(checked) and changes == "level":
         raise OptionError(
-            f"With changes='level' all segments have one order, not {checked.tolist()}. Give equal orders, or none."
+            f"With changes='level' all segments have one order, not {checked.tolist()}. "
+            "Give equal orders, or none."
         )
     if np.ptp(checked) or True not in kinds(options) or data.series.n < min_spans()[checked[0]]:
         checked_segmentation(points, checked, observed, length, min_spans())

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpuinar.engine.devices import device_name, select_devices
-from gpuinar.field.setting import Answer
+from gpuinar.field.answers import Answer
 from gpuinar.inference.estimates import segment_estimates
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inputs import Labelled
@@ -14,14 +14,12 @@ from gpuinar.model.feedback import code_lengths
 from gpuinar.model.terms import unit_of
 from gpuinar.options import Options
 from gpuinar.record import SearchReport, Segment
-from gpuinar.report.warnings import misfit_warnings
+from gpuinar.report.warnings import WARNING, misfit_warnings
 from gpuinar.result import Result
-
-WARNING = "Warning: "
 
 
 def _model(answer: Answer, options: Options) -> FittedModel:
-    series, best, theta = answer.series, answer.solution.outcome.best, answer.solution.fits.theta
+    series, best, theta = answer.series, answer.best, answer.solution.fits.theta
     orders, alpha = best.orders, series.shared_alpha
     if alpha is not None:
         series, orders, theta = replace(series, shared_alpha=None), orders + len(alpha), theta.copy()
@@ -55,7 +53,7 @@ def _segments(model: FittedModel, positions: np.ndarray) -> tuple[Segment, ...]:
 def _warnings(model: FittedModel, answer: Answer) -> list[str]:
     found, options, n = [], model.options, model.series.n
     if options.dispersion == 1 and options.n_changes is None and options.method not in ("given", "penqlik"):
-        pearson = np.sum(model.residuals**2) / (n - np.sum(answer.solution.outcome.best.orders + 1))
+        pearson = np.sum(model.residuals**2) / (n - np.sum(answer.best.orders + 1))
         # Clearly: large enough to matter, and three standard errors of a Poisson series above 1.
         if pearson > max(1.25, 1 + 3 * np.sqrt(2 / n)):
             found.append(

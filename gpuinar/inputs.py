@@ -64,26 +64,15 @@ def _from_frame(frame: Any, exposure: Any, covariates: Any) -> tuple[Any, Any, A
     from gpuinar.calendars.terms import split_terms
 
     named, parts = _column_names(frame, exposure=exposure, covariates=covariates), split_terms(frame)
-    if parts[0] is frame:
-        found = split_frame(frame, **named)
+    if parts[0] is frame or named:
+        found = split_frame(frame, column=None if parts[0] is frame else parts[0].name, **named)
         if len(found) != 1:
             raise DataError(
-                f"The counts are a DataFrame of {len(found)} series. Pass one of its columns, or keep only the "
-                "time, the counts and the terms' columns; use fit_many for all of them."
+                f"The counts are a DataFrame of {len(found)} series. Pass one of its columns, or keep only "
+                "the time, the counts and the terms' columns; use fit_many for all of them."
             )
-        parts = split_terms(found[0][1])
-    elif named:
-        for option, value in named.items():
-            for name in [value] if isinstance(value, str) else value:
-                if name not in frame.columns:
-                    raise OptionError(
-                        f"{option}={quote(name)} is not a column that was read with the counts."
-                    )
-        parts = (
-            parts[0],
-            frame[named["exposure"]] if "exposure" in named else parts[1],
-            frame[named["covariates"]] if "covariates" in named else parts[2],
-        )
+        chosen = split_terms(found[0][1])
+        parts = tuple(old if new is None else new for old, new in zip(parts, chosen, strict=True))  # type: ignore[assignment]
     return (
         parts[0],
         parts[1] if exposure is None or "exposure" in named else exposure,
@@ -217,7 +206,7 @@ def _each_series(series: Any, **columns: Hashable) -> Iterator[tuple[Hashable, A
 
 
 def positions_of(change_points: Any, index: Any, length: int) -> list[Any]:
-    """Change points with each date or label as its position. A whole number is a position wherever it can be."""
+    """Change points with each date or label as its position. A number is a position if it can be."""
     if isinstance(change_points, str) or not isinstance(change_points, Iterable):
         raise OptionError(f"change_points must be a list of positions or dates, not {change_points!r}.")
     if hasattr(change_points, "__array__") and np.asarray(change_points).dtype.kind in "iufb":

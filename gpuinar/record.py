@@ -129,7 +129,7 @@ class Record(Frozen):
         """The model that was chosen, in plain words."""
         from gpuinar.field.effects import statement
 
-        return statement(self._terms, self.kappa, self.level_only, self.options.feedback)
+        return statement(self._terms, self.kappa, len(self.segments), self.level_only, self.options.feedback)
 
     @property
     def seasons(self) -> tuple[float, ...]:
@@ -228,6 +228,3 @@ class Record(Frozen):
                 "Check the units of the future terms, or use a shorter horizon."
             )
         return baseline, terms.columns(positions, covariates)
-
-    def _future_baseline(self, horizon: int, exposure: Any, covariates: Any) -> np.ndarray:
-        return self._future(horizon, exposure, covariates)[0]

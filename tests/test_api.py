@@ -29,14 +29,14 @@ def test_polio_estimates_and_standard_errors(optima):
 
 
 def test_automatic_dispersion_on_real_series(optima):
-    polio, campy = (gpuinar.fit(optima[name]["counts"]) for name in ("polio", "campy"))
+    polio, campy = (gpuinar.fit(optima[name]["counts"], model="plain") for name in ("polio", "campy"))
     assert (polio.change_points, round(polio.dispersion, 2), campy.change_points) == ((), 1.85, (83,))
 
 
 def test_mdl_dispersion_and_errors_follow_their_formulas_across_gaps():
     counts = COUNTS.astype(float)
     counts[[0, 17, 18, 119, 120, 249]] = np.nan
-    result = gpuinar.fit(counts)
+    result = gpuinar.fit(counts, model="plain")
     n, rows = 244, np.cumsum([0] + [segment.n for segment in result.segments])
     assert (result.n, result.n_missing, len(result.change_points)) == (n, 6, 1)
     assert abs(result.change_points[0] - 121) <= 3 and result.segments[-1].stop == 250

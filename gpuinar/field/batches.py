@@ -42,19 +42,17 @@ def _stacked(trees: Sequence[Any], slots: int) -> Any:
 def _launch(jobs: list[Job], starts: Start, slots: int, devices: tuple[Any, ...]) -> list[State]:
     size, width = len(jobs[0].state.cuts), jobs[0].candidates.width
     counts, log_exposure = np.full((slots, size), -1.0), np.zeros((slots, size))
-    columns, pairs = np.zeros((slots, size, width), np.float32), []
+    columns = np.zeros((slots, width, size), np.float32)
     for slot, (values, candidates, _, _) in enumerate(jobs):
-        observed = values >= 0
-        counts[slot, : len(values)] = np.where(observed, values, -1)
+        counts[slot, : len(values)] = np.where(values >= 0, values, -1)
         if candidates.terms.exposure is not None:
             logs = np.log(candidates.terms.exposure)
             log_exposure[slot, : len(values)] = logs - logs.mean()
-        candidates.fill(columns[slot])
-        pairs.append(candidates.pairs(int(observed.sum())))
+        candidates.fill(columns[slot].T)
     for field in (counts, log_exposure, columns):
         field[len(jobs) :] = field[0]
     data: Any = (counts, log_exposure, columns)
-    parts = ([job.state for job in jobs], pairs, [job.rules for job in jobs])
+    parts = ([job.state for job in jobs], [job.candidates.pairs for job in jobs], [job.rules for job in jobs])
     items = (Data(*data), *(_stacked(part, slots) for part in parts))
     share = slots // len(devices)
     shares = np.clip(len(jobs) - share * np.arange(len(devices)), 0, share)

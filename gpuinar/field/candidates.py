@@ -12,8 +12,6 @@ from gpuinar.model.table import size_class
 from gpuinar.model.terms import FEWEST_CYCLES, Season, Terms
 from gpuinar.options import Options
 
-# A pattern of up to this many steps, such as the weekdays, has a free effect for each step.
-_LONGEST_BLOCK = 7
 # Seen fewer times than this, a wave and a few steps can stand in for each other.
 _SLOW_CYCLES = 8
 _MOST_CELLS = 2**26
@@ -24,11 +22,10 @@ def _most_harmonics(season: Season, length: int, n: int) -> int:
     """With few cycles, a sharp shape could copy the changes themselves, so it is held to a smooth one."""
     cycles = length / season.period
     most = 2 if cycles < 2.5 else 4 if cycles < 3.5 else 6 if season.is_found and cycles < 8 else 12
-    if season.name == "week" and season.period > 2 * _LONGEST_BLOCK:
+    if season.name == "week" and season.period > 14:
         most = 28 if cycles >= 3.5 else 7  # A weekend differs from other days in shape too.
-    if season.period <= _LONGEST_BLOCK:
-        most = _LONGEST_BLOCK
-    return max(min(most, int(season.period / 2 + 1e-9), n // 8), 1)
+    possible = int(season.period / 2 + 1e-9)
+    return possible if season.is_block else max(min(most, possible, n // 8), 1)
 
 
 def _seasons(
@@ -68,6 +65,7 @@ class Candidates:
     """The given terms, with every season and harmonic that may join them."""
 
     terms: Terms
+    n: int  # observations
     is_outright: bool  # the seasons were given
 
     @classmethod
@@ -75,9 +73,8 @@ class Candidates:
         cls, counts: np.ndarray, terms: Terms, periods: dict[str, float] | None, options: Options
     ) -> "Candidates":
         """The candidates for a series, whose calendar has these ``periods``, or which has none."""
-        return cls(
-            replace(terms, seasons=tuple(_seasons(counts, terms, periods, options))), bool(terms.seasons)
-        )
+        seasons = tuple(_seasons(counts, terms, periods, options))
+        return cls(replace(terms, seasons=seasons), int(np.sum(counts >= 0)), bool(terms.seasons))
 
     @cached_property
     def _given(self) -> np.ndarray:
@@ -86,16 +83,16 @@ class Candidates:
 
     @cached_property
     def _layout(self) -> list[tuple[Any, ...]]:
-        """The fields of ``Pairs``, pair by pair, with each group's ``is_found`` as its entry."""
-        given = self._given.shape[1]
-        rows = [(min(given - j, 2), True, -1, False, False, False) for j in range(0, given, 2)]
+        """The fields of ``Pairs``, pair by pair."""
+        given, n = self._given.shape[1], self.n
+        rows = [(min(given - j, 2), 0.0, True, -1, False, 0.0, False) for j in range(0, given, 2)]
         for group, season in enumerate(self.terms.seasons):
-            whole = season.period <= _LONGEST_BLOCK and season.period == round(season.period)
+            entry = 0.0 if self.is_outright else season.entry_length(n)
             for harmonic in season.harmonics:
-                forced = self.is_outright and (whole or harmonic == 1)
+                forced = self.is_outright and (season.is_block or harmonic == 1)
                 slow = not forced and harmonic * self.terms.length / season.period < _SLOW_CYCLES
-                size = 1 + (2 * harmonic < season.period - 1e-9)
-                rows.append((size, forced, group, whole, season.is_found, slow))
+                size, cost = 1 + (2 * harmonic < season.period - 1e-9), season.harmonic_length(harmonic, n)
+                rows.append((size, cost, forced, group, season.is_block, entry, slow))
         return rows
 
     @property
@@ -103,13 +100,13 @@ class Candidates:
         """The number of columns, as a size class."""
         return size_class(2 * len(self._layout), 32) if self._layout else 0
 
-    def pairs(self, n: int) -> Pairs:
-        """How each pair of columns is chosen, for ``n`` observations."""
+    @cached_property
+    def pairs(self) -> Pairs:
+        """How each pair of columns is chosen."""
         table = np.zeros((self.width // 2, len(Pairs._fields)))
         table[: len(self._layout)] = np.reshape(self._layout, (-1, table.shape[1]))
-        size, forced, group, whole, found, slow = table.T
-        fields: Any = (size, forced > 0, group, whole > 0, found * np.log(n), slow > 0)
-        return Pairs(*fields)
+        size, cost, forced, group, whole, entry, slow = table.T
+        return Pairs(size, cost, forced > 0, group, whole > 0, entry, slow > 0)
 
     @cached_property
     def _slots(self) -> np.ndarray:

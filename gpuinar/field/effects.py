@@ -79,11 +79,11 @@ def _joined(parts: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
-def statement(terms: Terms | None, kappa: float, level_only: bool, feedback: bool) -> str:
+def statement(terms: Terms | None, kappa: float, segments: int, level_only: bool, feedback: bool) -> str:
     """What the model is, in plain words."""
     parts = []
     if terms is not None:
-        parts += ["the exposure"] * (terms.exposure is not None)
+        parts += ["an exposure"] * (terms.exposure is not None)
         parts += [
             f"a {_ADJECTIVES[season.name]} season"
             if season.name
@@ -91,7 +91,8 @@ def statement(terms: Terms | None, kappa: float, level_only: bool, feedback: boo
             for season in terms.seasons
         ]
         parts += [plural(len(terms.sources), "covariate")] * bool(terms.sources) + ["a trend"] * terms.trend
-    baseline = f"allows for {_joined(parts)}" if parts else "no season"
+    baseline = _joined(parts) if parts else "no season"
     changes = "each segment has its own level and lags" + ", and may have feedback" * feedback
     noise = "negative-binomial variance" if kappa else "variance in proportion to the mean"
-    return "; ".join([baseline, "only the level changes" if level_only else changes, noise])
+    kind = ["only the level changes" if level_only else changes] * (segments > 1)
+    return "; ".join([baseline, *kind, noise])

@@ -134,8 +134,9 @@ def _step_warnings(terms: Terms, observed: np.ndarray) -> list[str]:
         centred = column[observed] - column[observed].mean()
         shares = np.cumsum(centred)[before - 1] ** 2 * n / (before * (n - before)) / np.sum(centred**2)
         if shares.max() > _STEP_SHARE:
+            at = observed[before[shares.argmax()]]
             found.append(
-                f"Covariate {quote(label)} is nearly a step, at position {observed[before[shares.argmax()]]}. "
+                f"Covariate {quote(label)} is nearly a step, at position {at}. "
                 "It can hide a change there, which would then count as its effect. Fit without it to see."
             )
     return found

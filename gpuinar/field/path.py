@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from gpuinar.field.answers import Answer, mdl_gap, restated
 from gpuinar.field.candidates import Candidates
-from gpuinar.field.driver import REFIT, is_plain, kinds, mdl_gap, restated, settings_after, solve_field
-from gpuinar.field.setting import Answer, Case, Setting
+from gpuinar.field.driver import REFIT, is_plain, kinds, settings_after, solve_field
+from gpuinar.field.setting import Case, Setting
 from gpuinar.model.terms import Terms
 from gpuinar.options import Options
 from gpuinar.progress import Progress
@@ -17,7 +18,9 @@ from gpuinar.search.problem import Problem, criterion_for
 
 def _with_own_lags(setting: Setting, answers: list[Answer], options: Options) -> list[Answer]:
     """Level-only answers with the shared lags fitted to each one's steps, and all else as it is."""
-    flat = Candidates(Terms(length=setting.terms.length, exposure=setting.series.baseline), False)
+    flat = Candidates(
+        Terms(length=setting.terms.length, exposure=setting.series.baseline), setting.series.n, False
+    )
     none: Any = np.zeros(0)
     jobs = []
     for job in map(setting.job_for, answers):
@@ -28,11 +31,11 @@ def _with_own_lags(setting: Setting, answers: list[Answer], options: Options) ->
         for found in settings_after(jobs, REFIT, options)
     ]
     criterion = setting.problem(True).criterion
-    problems = [Problem(s, criterion, a.solution.outcome.best) for s, a in zip(series, answers, strict=True)]
+    problems = [Problem(s, criterion, a.best) for s, a in zip(series, answers, strict=True)]
     if options.method == "exact":
         # A proof holds for the lags that it was found under.
         problems = [
-            p._replace(criterion=replace(criterion, n_changes=len(a.solution.outcome.best.orders) - 1))
+            p._replace(criterion=replace(criterion, n_changes=len(a.best.orders) - 1))
             for p, a in zip(problems, answers, strict=True)
         ]
         solutions = driver.search(problems, options, Progress())
@@ -71,6 +74,6 @@ def path(case: Case, max_changes: int, options: Options, progress: Progress) -> 
     for changes, level in enumerate(paths[1] if len(paths) > 1 else ()):
         if changes and mdl_gap(best[changes], level, setting.dispersion) > 0:
             best[changes] = level
-    if (changes := len(free.solution.outcome.best.orders) - 1) < len(best):
+    if (changes := len(free.best.orders) - 1) < len(best):
         best[changes] = free
     return best

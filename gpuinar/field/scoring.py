@@ -6,17 +6,9 @@ import numpy as np
 
 from gpuinar.engine.requests import Task
 from gpuinar.engine.runner import Engine
-from gpuinar.field.driver import (
-    REFIT,
-    better,
-    carried_over,
-    is_plain,
-    kinds,
-    objective_of,
-    refitted,
-    settings_after,
-)
-from gpuinar.field.setting import Answer, Case, first_job
+from gpuinar.field.answers import Answer, better, restated
+from gpuinar.field.driver import REFIT, carried_over, is_plain, kinds, refitted, settings_after
+from gpuinar.field.setting import Case, first_job
 from gpuinar.model.criterion import MIN_SPANS
 from gpuinar.options import Options
 from gpuinar.search import driver
@@ -46,8 +38,7 @@ def _fitted(problem: Problem, chooses_orders: bool, options: Options) -> Solutio
         (orders,) = Engine([problem.series], options.device).run([task()])
         problem = problem._replace(previous=given._replace(orders=orders))
     (solution,) = driver.given([problem], options)
-    best = solution.outcome.best._replace(objective=objective_of(problem, solution))
-    return solution._replace(outcome=solution.outcome._replace(best=best))
+    return restated(problem, solution, solution)
 
 
 def _plain(case: Case, given: Segmentation, chooses_orders: bool, options: Options) -> Answer:

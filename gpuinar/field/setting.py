@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuinar.engine.requests import Fits
+from gpuinar.field.answers import Answer
 from gpuinar.field.batches import Job, padded_size
 from gpuinar.field.candidates import Candidates
 from gpuinar.field.kernel.state import Rules, State, capacity
 from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER, Criterion
 from gpuinar.model.series import CountSeries, half_deviances
-from gpuinar.model.terms import Terms, shared_order_length, spikes_length, unit_of
+from gpuinar.model.terms import Terms, unit_of
 from gpuinar.options import Options
 from gpuinar.search.outcome import Outcome, Segmentation, Solution
 from gpuinar.search.problem import Problem, criterion_for
@@ -27,23 +28,6 @@ class Case(NamedTuple):
     series: CountSeries
     terms: Terms
     periods: dict[str, float] | None
-
-
-class Answer(NamedTuple):
-    """A solution, and the series that it solves. With ``shared_alpha`` there, only the level changes."""
-
-    series: CountSeries
-    solution: Solution
-    terms: Terms | None = None
-
-    @property
-    def shared_length(self) -> float:
-        """The code length of all that is not a segment's own."""
-        series = self.series
-        length = spikes_length(series.spikes, series.n) + (series.kappa > 0) * np.log(series.n) / 2
-        if series.shared_alpha is not None:
-            length += shared_order_length(len(series.shared_alpha), series.n)
-        return float(length + (0 if self.terms is None else self.terms.code_length(series.n)))
 
 
 def _rules(criterion: Criterion, options: Options) -> Rules:
@@ -85,7 +69,7 @@ def first_job(case: Case, options: Options, change_points: np.ndarray | None = N
         np.zeros((slots, MAX_ORDER)),
         np.full(slots, rules.min_order, np.int32),
         np.zeros(width),
-        candidates.pairs(n).forced,
+        candidates.pairs.forced,
         np.zeros((width, width)),
         1.0,
         0.0,
@@ -169,7 +153,7 @@ class Setting:
 
     def job_for(self, answer: Answer) -> Job:
         """The job that fits the terms, the variance and the spikes again, to an answer's segments."""
-        best, state = answer.solution.outcome.best, self.job.state
+        best, state = answer.best, self.job.state
         state = state._replace(cuts=_cuts(answer.series.positions[best.bounds[1:-1]], len(self.job.counts)))
         own_lags = answer.series.shared_alpha is None
         if own_lags:

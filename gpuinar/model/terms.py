@@ -25,6 +25,20 @@ class Season(NamedTuple):
     name: str = ""  # "day", "week" or "year", if the calendar has such a period
     is_found: bool = False  # the period was read from the data
 
+    @property
+    def is_block(self) -> bool:
+        """Whether each of its steps has a free effect, as the weekdays do."""
+        return self.period <= 7 and self.period == round(self.period)
+
+    def entry_length(self, n: int) -> float:
+        """The code length of having the season at all: its period, if read from the data, or a bit."""
+        return float(np.log(n if self.is_found else 2))
+
+    def harmonic_length(self, harmonic: int, n: int) -> float:
+        """The code length of a harmonic: half of log n for each coefficient, and its number."""
+        columns = 1 + (2 * harmonic < self.period - 1e-9)
+        return float(columns * np.log(n) / 2 + np.log(1 if self.is_block else harmonic))
+
     def waves(self) -> np.ndarray:
         """The frequency and phase, both in turns, of each column: shape ``(columns, 2)``."""
         pairs = [
@@ -122,8 +136,11 @@ class Terms(Frozen):
         return values
 
     def code_length(self, n: int) -> float:
-        """Half of log n for each coefficient, and log n for each period that was read from the data."""
-        return float(np.log(n)) * (len(self.coefficients) / 2 + sum(s.is_found for s in self.seasons))
+        """Half of log n for each covariate's column and the trend, and what the seasons cost."""
+        length = (sum(len(source.labels) for source in self.sources) + self.trend) * np.log(n) / 2
+        for season in self.seasons:
+            length += season.entry_length(n) + sum(season.harmonic_length(h, n) for h in season.harmonics)
+        return float(length)
 
 
 def unit_of(baseline: np.ndarray) -> float:

@@ -104,6 +104,18 @@ def test_format_1_still_opens():
     assert again.mdl == pytest.approx(result.mdl)
 
 
+def test_format_2_opens_with_its_terms_and_saves_again_unchanged(tmp_path):
+    result = load(FORMAT_1.with_name("format-2.json"))
+    assert (result.change_points, result.spikes, result.seasons) == ((45,), (20,), (7.0,))
+    assert result.level_only and result.kappa > 0
+    assert result.effects().loc["shift=night", "rate_ratio"] == pytest.approx(0.5, rel=0.15)
+    fitted = result.diagnostics().fitted
+    assert np.nansum(fitted) == pytest.approx(np.nansum(result.counts) - result.counts[20], rel=0.01)
+    again = round_trip(result, tmp_path)
+    assert_same(again, result)
+    assert again.summary() == result.summary()
+
+
 def test_reformatting_a_file_does_no_harm(tmp_path):
     text = json.dumps(json.loads(FORMAT_1.read_text()), indent=2, sort_keys=True, ensure_ascii=False)
     (tmp_path / "tidy.json").write_text(text, encoding="utf-8-sig", newline="\r\n")

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from gpuinar.field.kernel.state import Data, State, capacity
@@ -12,17 +13,30 @@ from gpuinar.model.series import PRESAMPLE
 _LEVEL_STEPS, _LEVEL_TOLERANCE = 30, 1e-7
 # Beyond this, a trial baseline would overflow the sums. No fitted one comes near it.
 _WIDEST_LOG = 60.0
+_BLOCK = 32
 
 
 def running_sum(values: Array) -> Array:
-    """The sums of the first 0, 1, ... rows of ``(rows, columns)``, with ``rows`` a multiple of 16.
+    """The cumulative sum along the last axis, whose length is a power of two.
 
-    Most of the work is a triangular product: XLA's own cumulative sum is several times slower on a CPU.
+    It is made of triangular products: XLA's own is slower on a CPU, both to run and to compile.
     """
-    blocks = values.reshape(-1, 16, values.shape[1])
-    within = jnp.broadcast_to(jnp.tri(16), (len(blocks), 16, 16)) @ blocks
-    before = jnp.pad(jnp.cumsum(within[:-1, -1], axis=0), ((1, 0), (0, 0)))
-    return jnp.pad((within + before[:, None]).reshape(values.shape), ((1, 0), (0, 0)))
+    size = values.shape[-1]
+    if size <= _BLOCK:
+        return values @ np.tri(size).T
+    within = (values.reshape(-1, _BLOCK) @ np.tri(_BLOCK).T).reshape(*values.shape[:-1], -1, _BLOCK)
+    before = running_sum(jnp.pad(within[..., :-1, -1], [(0, 0)] * (values.ndim - 1) + [(1, 0)]))
+    return (within + before[..., None]).reshape(values.shape)
+
+
+def totals_before(running: Array, stops: Array) -> Array:
+    """The sums ``(columns, stops)`` of the rows before each stop, from running sums ``(columns, rows)``."""
+    return jnp.where(stops[None] > 0, take(running, jnp.maximum(stops - 1, 0)), 0)
+
+
+def take(values: Array, at: Array) -> Array:
+    """``values[..., at]`` for indices that are known to lie within it, which spares XLA their checks."""
+    return values.at[..., at].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Series(NamedTuple):
@@ -33,20 +47,21 @@ class Series(NamedTuple):
     observed: Array
     source: Array  # the last observed position up to each, or -1
     rows: Array  # the observed positions, in order
+    rank: Array  # the number of observations up to each position, less 1
     n: Array
 
     @classmethod
     def of(cls, data: Data) -> "Series":
         """Index a series' gaps."""
         observed, position = data.counts >= 0, jnp.arange(len(data.counts), dtype=jnp.int32)
-        rank = jnp.cumsum(observed, dtype=jnp.int32) - 1
+        rank = running_sum(observed * 1.0).astype(jnp.int32) - 1
         rows = jnp.zeros_like(position).at[jnp.where(observed, rank, len(rank))].set(position, mode="drop")
         source = jnp.where(rank < 0, -1, rows[rank])
-        return cls(data, jnp.maximum(data.counts, 0), observed, source, rows, rank[-1] + 1.0)
+        return cls(data, jnp.maximum(data.counts, 0), observed, source, rows, rank, rank[-1] + 1.0)
 
     def baseline(self, coefficients: Array) -> Array:
         """``s`` at each position."""
-        exponent = self.data.log_exposure + self.data.columns @ coefficients
+        exponent = self.data.log_exposure + coefficients @ self.data.columns
         return jnp.exp(jnp.clip(exponent, -_WIDEST_LOG, _WIDEST_LOG))
 
 
@@ -59,7 +74,7 @@ class Segments(NamedTuple):
     @classmethod
     def at(cls, cuts: Array) -> "Segments":
         """The segments that these cuts make."""
-        of, slots = jnp.cumsum(cuts, dtype=jnp.int32), capacity(len(cuts)) + 1
+        of, slots = running_sum(cuts * 1.0).astype(jnp.int32), capacity(len(cuts)) + 1
         position = jnp.arange(len(cuts), dtype=jnp.int32)
         bounds = jnp.full(slots, len(cuts), jnp.int32).at[0].set(0)
         return cls(of, bounds.at[jnp.where(cuts, of, slots)].set(position, mode="drop"))
@@ -71,7 +86,7 @@ class Segments(NamedTuple):
 
     def sums(self, *values: Array) -> Array:
         """Each segment's sum of each of ``values``, shape ``(len(values), segments)``."""
-        return jnp.diff(running_sum(jnp.stack(values, axis=1))[self.bounds], axis=0).T
+        return jnp.diff(totals_before(running_sum(jnp.stack(values)), self.bounds), axis=1)
 
 
 def past(series: Series, state: State, baseline: Array) -> Array:
@@ -79,9 +94,9 @@ def past(series: Series, state: State, baseline: Array) -> Array:
     values = jnp.where(state.spikes, state.means, series.counts) / baseline
     early = series.rows[: 4 * PRESAMPLE]
     usable = ~state.spikes[early] & (jnp.arange(len(early)) < series.n)
-    usable &= (jnp.tri(len(early)) @ usable) <= PRESAMPLE
+    usable &= (np.tri(len(early)) @ usable) <= PRESAMPLE
     first = jnp.sum(values[early] * usable) / jnp.maximum(usable.sum(), 1)
-    filled = jnp.where(series.source < 0, first, values[series.source])
+    filled = jnp.where(series.source < 0, first, take(values, jnp.maximum(series.source, 0)))
     return jnp.concatenate([jnp.full(MAX_ORDER, first), filled])
 
 
@@ -90,7 +105,7 @@ def carried(series: Series, state: State, baseline: Array, segments: Segments) -
     lagged, size = past(series, state, baseline), len(baseline)
 
     def add(lag: Array, total: Array) -> Array:
-        return total + state.alpha[segments.of, lag] * lax.dynamic_slice(
+        return total + take(state.alpha[:, lag], segments.of) * lax.dynamic_slice(
             lagged, [MAX_ORDER - 1 - lag], [size]
         )
 
@@ -112,7 +127,7 @@ def fit_levels(series: Series, state: State, baseline: Array, segments: Segments
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         gamma, _, steps = carry
         # Steps are relative to gamma, which keeps the running sums of all segments on one scale.
-        own = gamma[segments.of] * baseline
+        own = take(gamma, segments.of) * baseline
         means = own + offset
         weight = kept * own / (means * (1 + state.kappa * means))
         slope, curvature = segments.sums(weight * (counts - means), weight * own * counts / means)
@@ -126,4 +141,4 @@ def fit_levels(series: Series, state: State, baseline: Array, segments: Segments
         improve,
         (rough_levels(*totals), jnp.array(jnp.inf), jnp.array(0)),
     )[0]
-    return state._replace(gamma=gamma, means=gamma[segments.of] * baseline + offset)
+    return state._replace(gamma=gamma, means=take(gamma, segments.of) * baseline + offset)

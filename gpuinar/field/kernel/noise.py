@@ -1,15 +1,16 @@
-"""The variance's two parameters, by Gaussian pseudo-likelihood."""
+"""The variance: its parameters by Gaussian pseudo-likelihood, and its form by the counts' own likelihood."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from gpuinar.field.kernel.state import Rules
 from gpuinar.model.criterion import DISPERSION_FLOOR
+from gpuinar.model.loss import negative_binomial_loss
 
-_STEPS = 6
+_STEPS = 5
 # Where the means hardly vary, a dispersion and a kappa fit equally well. Real counts have the longer upper
 # tail of the negative binomial, so it gets this head start.
-_HEAD_START = 1.0
+_HEAD_START = 0.5
 
 
 def _curves(squares: Array, means: Array, weight: Array, rules: Rules) -> tuple[Array, Array]:
@@ -19,12 +20,12 @@ def _curves(squares: Array, means: Array, weight: Array, rules: Rules) -> tuple[
     """
     fixed = jnp.where(rules.dispersion > 0, rules.dispersion, 1.0)
     ratio = squares / means
+    powers = jnp.stack([jnp.ones_like(means), means, means**2, ratio, ratio * means])
 
     def improve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         a, c = carry
         w = weight[None] / (a[:, None] + c[:, None] * means[None]) ** 2
-        powers = jnp.stack([jnp.ones_like(means), means, means**2, ratio, ratio * means], axis=1)
-        w0, w1, w2, r0, r1 = (w @ powers).T
+        w0, w1, w2, r0, r1 = powers @ w.T
         determinant = w0 * w2 - w1**2
         free = jnp.where(determinant > 1e-9 * w0 * w2, (r0 * w2 - r1 * w1) / determinant, 1)
         free = jnp.maximum(jnp.minimum(free, r0 / w0), 1)
@@ -35,10 +36,22 @@ def _curves(squares: Array, means: Array, weight: Array, rules: Rules) -> tuple[
     return lax.fori_loop(0, _STEPS, improve, (jnp.full(2, fixed), jnp.full(2, start)))
 
 
+def _surprisal(counts: Array, means: Array, a: Array, c: Array) -> Array:
+    """Minus the log probability of each count, up to a constant, by Stirling's formula.
+
+    The law is the negative binomial of variance ``a mean + c mean**2``, or Poisson's if that is larger.
+    """
+    kappa = jnp.maximum(a - 1 + c * means, 0) / means
+    grown = 1 + kappa * counts
+    # Half of log(1 + 1 / 6z) is the error of Stirling's formula at z, to within 0.02 for every z.
+    spread = grown * (6 + kappa) / (6 + kappa / grown)
+    return negative_binomial_loss(counts, means, kappa) + jnp.log(spread.astype(jnp.float32)) / 2
+
+
 def estimate_noise(
     counts: Array, means: Array, kept: Array, spent: Array, rules: Rules
 ) -> tuple[Array, Array]:
-    """The dispersion and kappa, from the ``kept`` rows, on whose means ``spent`` parameters were fitted."""
+    """Pearson's dispersion and kappa, from the ``kept`` rows, whose means took ``spent`` parameters."""
     weight = kept * 1.0
     n = weight.sum()
     squares = weight * (counts - means) ** 2 * n / jnp.maximum(n - spent, 1)
@@ -46,13 +59,11 @@ def estimate_noise(
     pearson = jnp.maximum(jnp.sum(squares / means) / n, DISPERSION_FLOOR)
     # Poisson; a dispersion alone; kappa alone; both. Each parameter costs half of log n.
     a, c = jnp.concatenate([jnp.stack([1.0, pearson]), a]), jnp.concatenate([jnp.zeros(2), c])
-    factor = a[:, None] + c[:, None] * means[None]
-    costs = (jnp.log(factor.astype(jnp.float32)) + (squares / means)[None] / factor) @ weight / 2
+    costs = _surprisal(counts[None], means[None], a[:, None], c[:, None]) @ weight
     costs += jnp.log(n) / 2 * jnp.array([0, 1, 1, 2]) - _HEAD_START * jnp.array([0, 0, 1, 0])
     has_kappa = jnp.arange(4) >= 2
     allowed = jnp.where(has_kappa, rules.variance > 0, rules.variance < 2)
     allowed &= (rules.dispersion == 0) | (jnp.arange(4) % 2 == 0)
     best = jnp.argmin(jnp.where(allowed, costs, jnp.inf))
     kappa = c[best] / a[best]
-    pearson = jnp.maximum(jnp.sum(squares / (means * (1 + kappa * means))) / n, DISPERSION_FLOOR)
-    return jnp.where(rules.dispersion > 0, rules.dispersion, pearson), kappa
+    return jnp.sum(squares / (means * (1 + kappa * means))) / n, kappa

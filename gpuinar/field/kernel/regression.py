@@ -3,24 +3,26 @@
 The same quadratic model says which seasons and how many lags pay for themselves.
 """
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from gpuinar.field.kernel.frame import Segments, Series, past
-from gpuinar.field.kernel.state import Pairs, Rules, State
+from gpuinar.field.kernel.frame import Segments, Series, past, running_sum, take, totals_before
+from gpuinar.field.kernel.state import Pairs, Rules, State, capacity
 from gpuinar.fitter.newton import newton_step
 from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR, MAX_ORDER
 from gpuinar.model.terms import shared_order_length
 
-_CHUNK = 4096
-_BLOCK = 8  # shorter than any segment, so it holds one cut at most
+_CHUNK = 1024
+_LAGS = np.arange(1, MAX_ORDER + 1)
 # The quadratic model holds while the baseline moves by no more than this, in logarithms.
 _LONGEST_STEP = 1.0
 
 
 def _moments(series: Series, state: State, baseline: Array, segments: Segments) -> Array:
     """The information of the terms and the 20 lags, with their score as a last row and column."""
-    size, width = series.data.columns.shape
+    width, size = series.data.columns.shape
     chunk, means = min(size, _CHUNK), state.means
     lagged = past(series, state, baseline)
     source = jnp.concatenate([jnp.full(MAX_ORDER, -1), series.source])
@@ -30,41 +32,47 @@ def _moments(series: Series, state: State, baseline: Array, segments: Segments) 
     root = jnp.sqrt((1 + observed_share * (series.counts / means - 1)) / variance)
     kept = series.observed & ~state.spikes
     residual, root = kept * (series.counts - means) / (variance * root), kept * root
-    level = state.gamma[segments.of] * baseline
+    level = take(state.gamma, segments.of) * baseline
 
-    def one_chunk(total: Array, first: Array) -> tuple[Array, tuple[Array, Array]]:
+    slots = min(capacity(chunk) + 1, len(state.gamma))  # the segments that one chunk can touch
+
+    def one_chunk(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = index * chunk
+
         def cut(values: Array, extra: int = 0) -> Array:
-            return lax.dynamic_slice_in_dim(values, first, chunk + extra)
+            return lax.dynamic_slice_in_dim(values, first, chunk + extra, -1)
 
-        lags, of, scale = cut(lagged, MAX_ORDER), cut(segments.of), cut(baseline)[:, None]
-        terms = cut(means)[:, None] * cut(series.data.columns)
+        lags, of, scale = cut(lagged, MAX_ORDER), cut(segments.of), cut(baseline)[None]
+        terms = cut(means)[None] * cut(series.data.columns)
         if width:
             # A lag is a count over its own baseline, so the terms act through it too.
-            at = cut(source, MAX_ORDER)
-            moving = (lags * ((at >= 0) & ~state.spikes[at]))[:, None] * series.data.columns[at]
+            at = jnp.maximum(cut(source, MAX_ORDER), 0)
+            moves = (cut(source, MAX_ORDER) >= 0) & ~take(state.spikes, at)
+            moving = (lags * moves)[None] * take(series.data.columns, at)
 
             def subtract(lag: Array, terms: Array) -> Array:
-                earlier = lax.dynamic_slice_in_dim(moving, MAX_ORDER - 1 - lag, chunk)
-                return terms - scale * state.alpha[of, lag][:, None] * earlier
+                earlier = lax.dynamic_slice_in_dim(moving, MAX_ORDER - 1 - lag, chunk, 1)
+                return terms - scale * take(state.alpha[:, lag], of)[None] * earlier
 
             terms = lax.fori_loop(0, state.orders.max(), subtract, terms)
-        shifted = lags[MAX_ORDER - 1 + jnp.arange(chunk)[:, None] - jnp.arange(MAX_ORDER)[None]]
-        rows = jnp.hstack([terms, scale * shifted, cut(level)[:, None]]) * cut(root)[:, None]
-        rows = jnp.hstack([rows, cut(residual)[:, None]])
-        blocks, of = rows.reshape(-1, _BLOCK, rows.shape[1]), of.reshape(-1, _BLOCK)
-        weights = jnp.stack([blocks[:, :, -2], blocks[:, :, -2] * (of < of[:, -1:])], axis=1)
-        sums = weights @ blocks
-        return total + rows.T @ rows, (sums[:, 0], sums[:, 1])
+        shifted = jax.vmap(lambda lag: lax.dynamic_slice(lags, [MAX_ORDER - lag], [chunk]))(_LAGS)
+        rows = jnp.vstack([terms, scale * shifted, cut(level)[None]]) * cut(root)[None]
+        rows = jnp.vstack([rows, cut(residual)[None]])
+        lowest = jnp.minimum(of[0], len(state.gamma) - slots)
+        bounds = jnp.clip(lax.dynamic_slice_in_dim(segments.bounds, lowest, slots + 1) - first, 0, chunk)
+        crossed = jnp.diff(totals_before(running_sum(rows * rows[-2:-1]), bounds), axis=1)
+        crossed += lax.dynamic_slice_in_dim(sums[1], lowest, slots, 1)
+        return sums[0] + rows @ rows.T, lax.dynamic_update_slice_in_dim(sums[1], crossed, lowest, 1)
 
-    empty = jnp.zeros((width + MAX_ORDER + 2,) * 2)
-    total, sums = lax.scan(one_chunk, empty, jnp.arange(0, size, chunk))
-    whole, before_cut = (part.reshape(-1, len(total)) for part in sums)
-    prefix = jnp.pad(jnp.cumsum(whole, axis=0), ((1, 0), (0, 0))) + jnp.pad(before_cut, ((0, 1), (0, 0)))
-    crossed = jnp.diff(prefix[segments.bounds // _BLOCK], axis=0)
-    is_free = (state.gamma > 1.5 * GAMMA_FLOOR) & (crossed[:, -2] > 1e-12 * total[-2, -2])
-    profiled = total - (crossed * jnp.where(is_free, 1 / crossed[:, -2], 0)[:, None]).T @ crossed
+    # The products of all columns, and each segment's products of them with its level's.
+    columns = width + MAX_ORDER + 2
+    empty = (jnp.zeros((columns, columns)), jnp.zeros((columns, len(state.gamma))))
+    chunks = 1 if chunk == size else series.rows.max() // chunk + 1
+    total, crossed = lax.fori_loop(0, chunks, one_chunk, empty)
+    is_free = (state.gamma > 1.5 * GAMMA_FLOOR) & (crossed[-2] > 1e-12 * total[-2, -2])
+    profiled = total - (crossed * jnp.where(is_free, 1 / crossed[-2], 0)[None]) @ crossed.T
     ridge = jnp.where(jnp.arange(len(total)) < width, 1e-10, 1e-13) * jnp.diag(total) + 1e-30
-    wanted = jnp.append(jnp.arange(len(total) - 2), len(total) - 1)
+    wanted = np.append(np.arange(len(total) - 2), len(total) - 1)
     return (profiled + jnp.diag(ridge))[wanted][:, wanted]
 
 
@@ -90,14 +98,14 @@ def _solve_terms(tableau: Array, coefficients: Array, used: Array) -> Array:
     return lax.while_loop(lambda carry: carry[1].any(), advance, (tableau, used))[0]
 
 
-def _paying(tableau: Array, state: State, pairs: Pairs, n: Array) -> Array:
+def _paying(tableau: Array, state: State, pairs: Pairs) -> Array:
     """The pairs that earn their code length, by Wald's test if they are in and the score test if not."""
     width = len(state.coefficients)
     u, v = (tableau[:width, -1] + state.coefficients).reshape(-1, 2).T
     a, d = jnp.abs(jnp.diag(tableau)[:width]).reshape(-1, 2).T
     b = jnp.diag(tableau, 1)[:width:2] * jnp.where(state.active, -1, 1)
     second = jnp.where(pairs.size == 2, (v - u * b / a) ** 2 / jnp.maximum(d - b * b / a, 1e-9 * d), 0)
-    net = jnp.where(pairs.size > 0, (u * u / a + second - pairs.size * jnp.log(n)) / 2, 0)
+    net = jnp.where(pairs.size > 0, (u * u / a + second) / 2 - pairs.cost, 0)
     together = pairs.group[:, None] == pairs.group[None]
     earned = together @ jnp.where(pairs.whole, net, jnp.maximum(net, 0))
     return pairs.forced | ((pairs.size > 0) & (earned > pairs.entry) & (pairs.whole | (net > 0)))
@@ -114,7 +122,7 @@ def _lag_step(tableau: Array, alpha: Array, order: Array, rules: Rules, n: Array
     at_zero = jnp.append(hessian @ alpha, 0)
     gains = lax.scan(admit, tableau.at[:, -1].add(at_zero).at[-1].add(at_zero), jnp.arange(MAX_ORDER))[1]
     orders = jnp.arange(MAX_ORDER + 1)
-    costs = shared_order_length(orders, n, jnp) - jnp.tri(MAX_ORDER + 1, MAX_ORDER, -1) @ gains
+    costs = shared_order_length(orders, n, jnp) - np.tri(MAX_ORDER + 1, MAX_ORDER, -1) @ gains
     likeliest = jnp.argmin(
         jnp.where((orders >= rules.min_order) & (orders <= rules.max_order), costs, jnp.inf)
     )
@@ -144,7 +152,7 @@ def regress(
         def choose(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             _, _, active, turn = carry
             tableau = _solve_terms(information, state.coefficients, jnp.repeat(active, 2) & real)
-            paying = _paying(tableau, state, pairs, series.n)
+            paying = _paying(tableau, state, pairs)
             return tableau, active, jnp.where(rules.choose & (turn == 0), paying, active), turn + 1
 
         tableau, active, *_ = lax.while_loop(
@@ -157,7 +165,7 @@ def regress(
     lag_step, order = _lag_step(tableau[width:, width:], state.alpha[0], state.orders[0], rules, series.n)
     lag_step *= moves
     step = jnp.where(used, tableau[:width, -1] - tableau[:width, width:-1] @ lag_step, 0)
-    share = _LONGEST_STEP / jnp.maximum(jnp.abs(series.data.columns @ step).max(), _LONGEST_STEP)
+    share = _LONGEST_STEP / jnp.maximum(jnp.abs(step @ series.data.columns).max(), _LONGEST_STEP)
     coefficients = jnp.where(used, state.coefficients + share * step, 0)
     alpha = jnp.maximum(state.alpha[0] + share * lag_step, 0) * (jnp.arange(MAX_ORDER) < order)
     alpha *= ALPHA_CEILING / jnp.maximum(alpha.sum(), ALPHA_CEILING)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.field.kernel.frame import Segments, Series, fit_levels
+from gpuinar.field.kernel.frame import Segments, Series, fit_levels, totals_before
 from gpuinar.field.kernel.noise import estimate_noise
 from gpuinar.field.kernel.regression import regress
 from gpuinar.field.kernel.spikes import find_spikes
@@ -25,7 +25,10 @@ from gpuinar.model.terms import SPIKE_COST, shared_order_length
 TERMS, LAGS, CUTS = range(3)
 # A stage ends with a step shorter than this, in squared standard errors.
 _NEXT_STAGE = 30.0
-_NOISE_PASSES = 3
+_NOISE_PASSES, _STAGE_ROUNDS = 3, 6
+# Lags that sum to less than this hide no step.
+_FAINT_LAGS = 0.05
+_CALM = 0.05  # a smaller relative change in the variance moves no cut
 # Models are compared under their own dispersions, down to this.
 LEAST_DISPERSION = 1e-3
 
@@ -38,136 +41,153 @@ class Start(NamedTuple):
     keep_cuts: bool = True
     keep_lags: bool = True
     keep_slow: bool = True  # the slow seasons
-    caution: float = 1.0  # multiplies the cost of a segment in the first search
     tolerance: float = 1.0
     most_rounds: int = 10  # 0 skips the start
     competes: bool = True  # otherwise its outcome is taken, whatever its MDL
     is_settled: bool = False  # the state's means and variance are its own already
 
 
-class _Run(NamedTuple):
+class _Fit(NamedTuple):
+    """A state, with what follows from it."""
+
     state: State
+    segments: Segments
+    baseline: Array
+    code_length: Array
+    pearson: Array  # the dispersion, without its usual floor
+
+
+class _Run(NamedTuple):
+    fit: _Fit
     stage: Array
     rounds: Array
+    is_calm: Array  # the last round left the variance and the spikes as they were
     done: Array
     repeats: Array  # it has come to the best state's cuts, and would end as that did
 
 
-def _settle(series: Series, state: State, baseline: Array, pairs: Pairs, rules: Rules) -> State:
+def _settle(series: Series, state: State, baseline: Array, pairs: Pairs, rules: Rules) -> _Fit:
     """The levels, the variance and the spikes, each given the others."""
     segments = Segments.at(state.cuts)
-    lags = jnp.sum(
-        state.orders * (jnp.arange(len(state.orders)) < jnp.where(rules.own_lags, segments.number, 1))
-    )
-    spent = segments.number + lags + jnp.sum(pairs.size * state.active)
+    has_lags = jnp.arange(len(state.orders)) < jnp.where(rules.own_lags, segments.number, 1)
+    spent = segments.number + jnp.sum(state.orders * has_lags) + jnp.sum(pairs.size * state.active)
 
-    def again(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        before, _, passes = carry
+    def again(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
+        before, _, _, passes = carry
         state = fit_levels(series, before, baseline, segments)
-        kept = series.observed & ~state.spikes
-        dispersion, kappa = estimate_noise(series.counts, state.means, kept, spent, rules)
-        dispersion = jnp.where(rules.frozen, state.dispersion, dispersion)
-        state = state._replace(dispersion=dispersion, kappa=jnp.where(rules.frozen, state.kappa, kappa))
-        # The last pass keeps its spikes, if they are admissible, so that all it returns agrees.
+        pearson, kappa = estimate_noise(
+            series.counts, state.means, series.observed & ~state.spikes, spent, rules
+        )
+        dispersion = jnp.where(rules.dispersion > 0, rules.dispersion, jnp.maximum(pearson, DISPERSION_FLOOR))
+        state = state._replace(
+            dispersion=jnp.where(rules.frozen, state.dispersion, dispersion),
+            kappa=jnp.where(rules.frozen, state.kappa, kappa),
+        )
+        # The last pass keeps its spikes, so that all it returns agrees.
         wanted = rules.spikes & ~rules.frozen & (passes < _NOISE_PASSES)
-        state = lax.cond(wanted, lambda: find_spikes(series, state, baseline, segments, rules), lambda: state)
-        return state, jnp.any(state.spikes != before.spikes), passes + 1
+        spikes, means = lax.cond(
+            wanted,
+            lambda: find_spikes(series, state, baseline, segments, rules),
+            lambda: (state.spikes, state.means),
+        )
+        return (
+            state._replace(spikes=spikes, means=means),
+            pearson,
+            jnp.any(spikes != before.spikes),
+            passes + 1,
+        )
 
-    return lax.while_loop(lambda carry: carry[1], again, (state, jnp.array(True), jnp.array(0)))[0]
+    start = (state, jnp.ones(()), jnp.array(True), jnp.array(0))
+    state, pearson, *_ = lax.while_loop(lambda carry: carry[2], again, start)
+    return _Fit(state, segments, baseline, _code_length(series, state, segments, pairs), pearson)
 
 
-def _code_length(series: Series, state: State, pairs: Pairs) -> Array:
-    segments, log_n = Segments.at(state.cuts), jnp.log(series.n)
-    (rows,) = segments.sums(series.observed * 1.0)
+def _code_length(series: Series, state: State, segments: Segments, pairs: Pairs) -> Array:
+    log_n, rows = jnp.log(series.n), jnp.diff(totals_before(series.rank[None] + 1.0, segments.bounds)[0])
     length = segments.number * log_n + jnp.log(jnp.maximum(rows, 1)).sum() / 2
     length += jnp.log(jnp.maximum(segments.number - 1.0, 1)) + shared_order_length(
         state.orders[0], series.n, jnp
     )
     members = (pairs.group[:, None] == pairs.group[None]) @ (state.active * 1.0)
-    length += jnp.sum(state.active * (pairs.size * log_n / 2 + pairs.entry / jnp.maximum(members, 1)))
+    length += jnp.sum(state.active * (pairs.cost + pairs.entry / jnp.maximum(members, 1)))
     return length + jnp.sum(state.spikes * (SPIKE_COST + log_n * ~jnp.roll(state.spikes, 1)))
 
 
-def _is_better(series: Series, new: State, old: State, pairs: Pairs, rules: Rules) -> Array:
+def _is_better(series: Series, new: _Fit, old: _Fit, rules: Rules) -> Array:
     """Whether ``new`` has the lower MDL, on average over the two states' variances."""
-    both = jax.tree.map(lambda *fields: jnp.stack(fields), new, old)
-    loss = negative_binomial_loss(series.counts[None, None], both.means[:, None], both.kappa[None, :, None])
-    deviance = jnp.sum(loss * (series.observed[None] & ~both.spikes)[:, None], axis=2)
-    # Where the counts are so steady that both dispersions lie on their floor, the better fit must still tell.
-    kept = series.observed[None] & ~both.spikes
-    squares = (series.counts[None] - both.means) ** 2 / (both.means * (1 + both.kappa[:, None] * both.means))
-    pearson = jnp.maximum(jnp.sum(squares * kept, axis=1) / kept.sum(axis=1), LEAST_DISPERSION)
-    is_floored = (both.dispersion == DISPERSION_FLOOR) & (rules.dispersion == 0)
-    mdl = deviance @ (0.5 / jnp.where(is_floored, pearson, both.dispersion)) + jax.vmap(
-        _code_length, (None, 0, None)
-    )(series, both, pairs)
-    return mdl[0] < mdl[1]
+    means = jnp.stack([new.state.means, old.state.means])
+    weights = jnp.stack([1.0 * ~new.state.spikes, -1.0 * ~old.state.spikes]) * series.observed[None]
+    kappas = jnp.stack([new.state.kappa, old.state.kappa])
+    loss = negative_binomial_loss(series.counts[None, None], means[None], kappas[:, None, None])
+    # Where counts are so steady that both dispersions lie on their floor, the better fit must still tell.
+    dispersions = jnp.maximum(jnp.stack([new.pearson, old.pearson]), LEAST_DISPERSION)
+    dispersions = jnp.where(rules.dispersion > 0, rules.dispersion, dispersions)
+    return (0.5 / dispersions) @ (loss.reshape(2, -1) @ weights.ravel()) + new.code_length < old.code_length
 
 
-def _run(series: Series, best: State, start: Any, pairs: Pairs, rules: Rules, wide: bool) -> State:
+def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules, wide: bool) -> _Fit:
     def one_round(run: _Run) -> _Run:
-        before, is_first = run.state, (run.rounds == 0) & ~start.is_settled
-        segments = Segments.at(before.cuts)
+        (before, segments, baseline, *_), is_first = run.fit, (run.rounds == 0) & ~start.is_settled
         state, step = lax.cond(
             is_first,
             lambda: (before, jnp.array(jnp.inf)),
-            lambda: regress(
-                series,
-                before,
-                series.baseline(before.coefficients),
-                segments,
-                pairs,
-                rules,
-                run.stage > TERMS,
-            ),
+            lambda: regress(series, before, baseline, segments, pairs, rules, run.stage > TERMS),
         )
-        stage = jnp.minimum(
-            run.stage + ((step < _NEXT_STAGE) | (run.rounds > 6 * (run.stage + 1))), start.last_stage
-        )
-        baseline, caution = series.baseline(state.coefficients), jnp.where(is_first, start.caution, 1)
+        is_ready = (step < _NEXT_STAGE) | (run.rounds > _STAGE_ROUNDS * (run.stage + 1))
+        stage = jnp.minimum(run.stage + is_ready, start.last_stage)
+        # After a step this short, a search would find the cuts that the last one did.
+        is_still = (run.stage == start.last_stage) & (step < start.tolerance) & run.is_calm
+        moved = series.baseline(state.coefficients)
         cuts = lax.cond(
-            stage == CUTS,
-            lambda: find_steps(series, state, baseline, segments, rules, caution, wide),
+            (stage == CUTS) & ~is_still,
+            lambda: find_steps(series, state, moved, segments, rules, wide),
             lambda: state.cuts,
         )
-        repeats = same_as_best(state._replace(cuts=cuts)) & (stage == CUTS)
-        state = lax.cond(
-            repeats, lambda: state, lambda: _settle(series, state._replace(cuts=cuts), baseline, pairs, rules)
+        repeats = start.competes & (stage == CUTS) & jnp.all(cuts == best.state.cuts)
+        repeats &= jnp.all(state.active == best.state.active)
+        fit = lax.cond(
+            repeats, lambda: run.fit, lambda: _settle(series, state._replace(cuts=cuts), moved, pairs, rules)
         )
-        steady = jnp.all((cuts == before.cuts) & (state.spikes == before.spikes)) & (step < start.tolerance)
+        is_steady = (run.stage == CUTS) & (step < _NEXT_STAGE) & jnp.all(cuts == before.cuts)
+        noise = [s.dispersion * (1 + s.kappa * fit.state.means) for s in (before, fit.state)]
+        is_calm = jnp.all((fit.state.spikes == before.spikes) & (jnp.abs(noise[1] / noise[0] - 1) < _CALM))
         return _Run(
-            state, stage, run.rounds + 1, repeats | (steady & (run.stage == start.last_stage)), repeats
+            fit, stage, run.rounds + 1, is_calm, repeats | (is_calm & (is_still | is_steady)), repeats
         )
 
-    def same_as_best(state: State) -> Array:
-        return start.competes & jnp.all(state.cuts == best.cuts) & jnp.all(state.active == best.active)
-
-    active = best.active & (start.keep_slow | ~pairs.slow)
-    state = best._replace(
-        cuts=best.cuts & start.keep_cuts,
-        alpha=best.alpha * start.keep_lags,
-        active=active,
-        coefficients=best.coefficients * jnp.repeat(active, 2),
-    )
+    state = best.state
+    active = state.active & (start.keep_slow | ~pairs.slow)
     # A start that sets out to drop something has nothing to do if that was not there.
-    is_idle = (~start.keep_slow & jnp.all(active == best.active)) | (~start.keep_cuts & ~best.cuts.any())
+    is_idle = (start.most_rounds == 0) | (~start.keep_cuts & ~state.cuts.any())
+    is_idle |= jnp.where(
+        start.keep_slow,
+        ~start.keep_lags & (state.alpha[0].sum() < _FAINT_LAGS),
+        jnp.all(active == state.active),
+    )
+    state = state._replace(
+        cuts=state.cuts & start.keep_cuts,
+        alpha=state.alpha * start.keep_lags,
+        active=active,
+        coefficients=state.coefficients * jnp.repeat(active, 2),
+    )
     stage = start.first_stage if len(active) else jnp.maximum(start.first_stage, LAGS)
-    run = _Run(state, stage, jnp.array(0), is_idle, is_idle | (start.most_rounds == 0))
+    run = _Run(best._replace(state=state), stage, jnp.array(0), start.is_settled, is_idle, is_idle)
     run = lax.while_loop(lambda run: ~run.done & (run.rounds < start.most_rounds), one_round, run)
     wins = lax.cond(
-        start.competes & ~run.repeats,
-        lambda: _is_better(series, run.state, best, pairs, rules),
-        lambda: ~run.repeats,
+        start.competes & ~run.repeats, lambda: _is_better(series, run.fit, best, rules), lambda: ~run.repeats
     )
-    return jax.tree.map(lambda new, old: jnp.where(wins, new, old), run.state, best)
+    return lax.cond(wins, lambda: run.fit, lambda: best)
 
 
 def _fit(item: tuple[Data, State, Pairs, Rules], starts: Start, wide: bool) -> State:
     data, state, pairs, rules = item
     series = Series.of(data)
-    return lax.scan(lambda best, start: (_run(series, best, start, pairs, rules, wide), None), state, starts)[
+    # The first round of the first start reads the state alone, and fills in the rest.
+    blank = Segments(jnp.zeros(len(state.cuts), jnp.int32), jnp.zeros(len(state.gamma) + 1, jnp.int32))
+    first = _Fit(state, blank, state.means, jnp.zeros(()), jnp.zeros(()))
+    return lax.scan(lambda best, start: (_run(series, best, start, pairs, rules, wide), None), first, starts)[
         0
-    ]
+    ].state
 
 
 def fit_batch(items: tuple[Data, State, Pairs, Rules], starts: Start, count: Array, *, wide: bool) -> State:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.field.kernel.frame import Segments, Series, carried, running_sum
+from gpuinar.field.kernel.frame import Segments, Series, carried, take
 from gpuinar.field.kernel.state import Rules, State
 from gpuinar.model.criterion import MIN_SPANS
 from gpuinar.model.loss import negative_binomial_loss
@@ -22,10 +22,12 @@ def _trimmed(series: Series, state: State, rules: Rules) -> Array:
     kept = series.observed & ~state.spikes
     squares = kept * (series.counts - means) ** 2 / (means * (1 + state.kappa * means))
     whole = squares.sum() / kept.sum()
-    share = whole
-    for _ in range(2):
+
+    def trim(_: Array, share: Array) -> Array:
         usual = kept & (squares <= jnp.minimum(_SUSPECT, 0.3 * series.n) * share)
-        share = jnp.sum(squares * usual) / usual.sum()
+        return jnp.sum(squares * usual) / usual.sum()
+
+    share = lax.fori_loop(0, 2, trim, whole)
     return state.dispersion * jnp.where((rules.dispersion == 0) & (whole > 0), share / whole, 1)
 
 
@@ -43,21 +45,34 @@ def surprise(counts: Array, means: Array, dispersion: Array, kappa: Array) -> Ar
 
 
 def _runs(gain: Array, side: Array) -> tuple[Array, Array]:
-    """The total gain and the length of the run of equal ``side`` that each position is in."""
-    position = jnp.arange(len(side), dtype=jnp.int32)
-    is_first = side != jnp.roll(side, 1)
-    first = lax.cummax(jnp.where(is_first, position, 0))
-    stop = lax.cummin(jnp.where(jnp.roll(is_first, -1), position + 1, len(side)), reverse=True)
-    totals = running_sum(gain[:, None])[:, 0]
-    return totals[stop] - totals[first], stop - first
+    """The total gain and the length of the run of equal, non-zero ``side`` that each position is in."""
+    size, own = len(side), jnp.stack([gain, jnp.ones_like(gain)])
+    # Each turn doubles how far a position has summed, backwards and (in the mirrored copy) forwards.
+    sides = jnp.stack([side, side[::-1]])
+
+    def extend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        sums, reach, _ = carry
+
+        def earlier(values: Array) -> Array:
+            return lax.dynamic_slice_in_dim(jnp.concatenate([0 * values, values], -1), size - reach, size, -1)
+
+        continues = (sums[1] == reach) & (sides != 0) & (earlier(sides) == sides)
+        return sums + jnp.where(continues[None], earlier(sums), 0), 2 * reach, continues.any()
+
+    start = (jnp.stack([own, own[:, ::-1]], axis=1), jnp.array(1), jnp.array(True))
+    sums = lax.while_loop(lambda carry: carry[2] & (carry[1] < size), extend, start)[0]
+    total, length = sums[:, 0] + sums[:, 1, ::-1] - own
+    return total, length
 
 
-def find_spikes(series: Series, state: State, baseline: Array, segments: Segments, rules: Rules) -> State:
+def find_spikes(
+    series: Series, state: State, baseline: Array, segments: Segments, rules: Rules
+) -> tuple[Array, Array]:
     """The runs that pay for themselves, and the means with them replaced in later lags.
 
     A mean depends on the spikes before it, so passes are repeated, each making one more step final.
     """
-    dispersion, own = _trimmed(series, state, rules), state.gamma[segments.of] * baseline
+    dispersion, own = _trimmed(series, state, rules), take(state.gamma, segments.of) * baseline
     none = jnp.zeros_like(state.spikes)
 
     def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -65,7 +80,7 @@ def find_spikes(series: Series, state: State, baseline: Array, segments: Segment
         means = own + carried(series, state._replace(spikes=spikes, means=before), baseline, segments)
         gain = surprise(series.counts, means, dispersion, state.kappa) - SPIKE_COST
         side = jnp.where(series.observed & (gain > 0) & ~long, jnp.sign(series.counts - means), 0)
-        total, length = _runs(jnp.clip(gain, 0, 1e3), side)
+        total, length = _runs(gain, side)
         pays = (side != 0) & (total > jnp.log(series.n))
         long |= pays & (length >= rules.span)
         found = pays & ~long
@@ -77,4 +92,4 @@ def find_spikes(series: Series, state: State, baseline: Array, segments: Segment
     # Spikes are not rows, and every segment must keep its minimum span.
     (rows,) = segments.sums((series.observed & ~spikes) * 1.0)
     needed = jnp.maximum(jnp.asarray(MIN_SPANS)[state.orders * rules.own_lags], rules.span)
-    return state._replace(spikes=spikes & (rows + 0.5 > needed)[segments.of], means=means)
+    return spikes & take(rows + 0.5 > needed, segments.of), means

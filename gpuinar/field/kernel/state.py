@@ -22,17 +22,18 @@ class Data(NamedTuple):
 
     counts: Array  # (N,): -1 where missing
     log_exposure: Array  # (N,), centred
-    columns: Array  # (N, Q), centred and scaled; float32, as they are the bulk of a long series
+    columns: Array  # (Q, N), centred and scaled; float32, as they are the bulk of a long series
 
 
 class Pairs(NamedTuple):
     """How each pair of columns is chosen. Every field has shape ``(Q / 2,)``."""
 
     size: Array  # how many of its two columns are real
+    cost: Array  # its code length
     forced: Array
     group: Array  # the season that it belongs to
     whole: Array  # its group enters whole or not at all
-    entry: Array  # the code length of its group's period
+    entry: Array  # the code length of its group as such
     slow: Array  # it could stand in for a change, or a change for it
 
 

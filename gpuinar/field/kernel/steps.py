@@ -8,10 +8,21 @@ in time and level. With ``C_g`` the running loss at level ``g``,
 No count loses more than it would cost as a spike, so a spike neither makes a segment nor hides one.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from gpuinar.field.kernel.frame import Segments, Series, carried, rough_levels, running_sum
+from gpuinar.field.kernel.frame import (
+    Segments,
+    Series,
+    carried,
+    rough_levels,
+    running_sum,
+    take,
+    totals_before,
+)
 from gpuinar.field.kernel.state import Rules, State
 from gpuinar.model.loss import negative_binomial_loss, poisson_loss
 from gpuinar.model.terms import SPIKE_COST
@@ -35,13 +46,29 @@ def _tag(cost: Array) -> Array:
     return lax.bitcast_convert_type(cost, jnp.int64) & (PIECE - 1)
 
 
+def _rough_log(whole: Array) -> Array:
+    """The logarithm to within 0.03, read from a float's bits. The real one would be a third of the search."""
+    bits = lax.bitcast_convert_type(whole.astype(jnp.float64), jnp.int64)
+    return (bits.astype(jnp.float64) * 2.0**-52 - 1022.957) * np.log(2)
+
+
+def _window(values: Array, first: Array | int) -> Array:
+    return lax.dynamic_slice_in_dim(values, first, _STRIDE, allow_negative_indices=False)
+
+
+def _written(values: Array, rows: Array, first: Array) -> Array:
+    """A write that would pass the end lands on the last rows instead, which nothing reads."""
+    return lax.dynamic_update_slice_in_dim(values, rows, first, 0, allow_negative_indices=False)
+
+
 def _grid(totals: Array, length: Array, gamma: Array, first: Array, last: Array) -> Array:
     """Levels for a piece, from its running counts, offsets and baselines, and its segments' gammas."""
 
     def local(width: int) -> tuple[Array, Array]:
-        start = jnp.arange(0, len(totals) - 1, width // 2)
+        start = jnp.arange(0, totals.shape[1], width // 2)
         inside, start = start < length, jnp.maximum(jnp.minimum(start, length - width), 0)
-        return rough_levels(*(totals[jnp.minimum(start + width, length)] - totals[start]).T), inside
+        sums = totals_before(totals, jnp.minimum(start + width, length)) - totals_before(totals, start)
+        return rough_levels(*sums), inside
 
     levels, inside = local(32)
     slot, own = jnp.arange(OWN_LEVELS + _QUANTILES), jnp.minimum(last - first + 1, OWN_LEVELS)
@@ -58,29 +85,33 @@ def _grid(totals: Array, length: Array, gamma: Array, first: Array, last: Array)
 def _shortest_path(loss: Array, length: Array, span: Array, penalty: Array) -> Array:
     """The cuts ``(rows,)`` of the best segmentation of the first ``length`` rows of ``(rows, levels)``."""
     size, levels = loss.shape
-    span, running = jnp.minimum(span, size), running_sum(loss)
-    entering = running[jnp.maximum(jnp.arange(size + 1) - span, 0)]
-    reached = jnp.tri(_STRIDE, dtype=bool)[:, :, None]
+    span, reached = jnp.minimum(span, size), np.tri(_STRIDE, dtype=bool)[:, :, None]
 
-    def settle(stride: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        best, lowest = carry  # best[span + t] is for the first t rows
+    def accumulate(combine: Any, total: Array, values: Array, neutral: float) -> Array:
+        for step in range(_STRIDE):
+            total = combine(total, jnp.where(reached[:, step], values[step : step + 1], neutral))
+        return total
+
+    def settle(stride: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        # Row `span + t` of the offers is best[t] - C[t], plus 1 so that a tag never meets a zero.
+        best, offers, arriving, running, lowest = carry
         first = stride * _STRIDE + 1
         times = first + jnp.arange(_STRIDE)[:, None]
-        window = lambda values: lax.dynamic_slice_in_dim(values, first, _STRIDE)  # noqa: E731
-        offers = _tagged(window(best)[:, None] - window(entering) + 1, times - span)
-        inner = lowest[None]
-        for step in range(_STRIDE):
-            inner = jnp.minimum(inner, jnp.where(reached[:, step], offers[step][None], _NEVER))
-        lengths = jnp.maximum(times - _tag(inner), 1).astype(jnp.float32)
-        found = _tagged(inner + window(running) + (penalty - 1) + jnp.log(lengths) / 2, _tag(inner))
-        return lax.dynamic_update_slice_in_dim(best, found.min(axis=1), first + span, 0), inner[-1]
+        running = accumulate(jnp.add, running[-1:], _window(loss, first - 1), 0)
+        lowest = accumulate(jnp.minimum, lowest[-1:], arriving, _NEVER)
+        own = penalty - 1 + _rough_log(jnp.maximum(times - _tag(lowest), 1)) / 2
+        found = _tagged(lowest + running + own, _tag(lowest)).min(axis=1)
+        offers = _written(offers, _tagged(found[:, None] - running + 1, times), first + span)
+        return _written(best, found, first), offers, _window(offers, first + _STRIDE), running, lowest
 
-    best = jnp.full(2 * size + _STRIDE, _NEVER).at[span].set(0)
-    best, _ = lax.fori_loop(0, (length + _STRIDE - 1) // _STRIDE, settle, (best, jnp.full(levels, _NEVER)))
+    offers = jnp.where(jnp.arange(size + 2 * _STRIDE + 1)[:, None] == span, jnp.ones((1, levels)), _NEVER)
+    blank = jnp.zeros((_STRIDE, levels))
+    start: tuple[Array, ...] = (jnp.zeros(size + 1), offers, _window(offers, 1), blank, blank + _NEVER)
+    best = lax.fori_loop(0, (length + _STRIDE - 1) // _STRIDE, settle, start)[0]
 
     def step_back(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         cuts, end = carry
-        begin = _tag(best[span + end])
+        begin = _tag(best[end])
         begin = jnp.where((begin >= span) & (begin <= end - span), begin, 0)
         return cuts.at[begin].set(begin > 0), begin
 
@@ -93,28 +124,27 @@ def find_steps(
     baseline: Array,
     segments: Segments,
     rules: Rules,
-    caution: Array,
     wide: bool,
 ) -> Array:
-    """The best cuts, with a segment's code length times ``caution``. If ``wide``, pieces run side by side."""
+    """The best cuts. If ``wide``, pieces run side by side."""
     size, n = len(baseline), series.n.astype(int)
     offset, kept = carried(series, state, baseline, segments), series.observed & ~state.spikes
     gamma = rough_levels(*segments.sums(series.counts * kept, offset * kept, baseline * kept))
     # The tangent to log m stands for the one term that is not a sum over segments.
     changes = segments.number - 1.0
-    penalty = caution * jnp.log(series.n) + jnp.where(changes > 0, 1 / (changes + 0.5), 0)
+    penalty = jnp.log(series.n) + jnp.where(changes > 0, 1 / (changes + 0.5), 0)
     piece, core = (size, size) if size <= PIECE else (PIECE, PIECE - 2 * _HALO)
     length = jnp.minimum(n, piece)
 
     def one_piece(core_start: Array) -> Array:
         start = jnp.clip(core_start - _HALO, 0, n - length)
         at = lax.dynamic_slice_in_dim(series.rows, start, piece)
-        columns = jnp.stack([series.counts[at], offset[at], baseline[at]], axis=1)
-        totals = running_sum(columns * kept[at, None])
+        columns = take(jnp.stack([series.counts, offset, baseline]), at)
+        totals = running_sum(columns * take(kept, at)[None])
         grid = _grid(totals, length, gamma, segments.of[at[0]], segments.of[at[length - 1]])
-        counts, means = columns[:, :1], columns[:, 1:2] + columns[:, 2:] * grid[None]
-        # A known spike costs its share of a run. The cap still slopes, so that a surge goes with its own side.
-        cap = jnp.where(state.spikes[at, None], SPIKE_COST - 0.5, jnp.log(series.n) + SPIKE_COST)
+        counts, means = columns[0, :, None], columns[1, :, None] + columns[2, :, None] * grid[None]
+        # A known spike costs its share of a run. The cap still slopes, so a surge goes with its own side.
+        cap = jnp.where(take(state.spikes, at)[:, None], SPIKE_COST - 0.5, jnp.log(series.n) + SPIKE_COST)
         cap = jnp.where(rules.spikes, cap, _LARGEST_LOSS)
 
         def capped(loss: Array) -> Array:

@@ -1,0 +1,60 @@
+from itertools import groupby
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from gpuinar.field.kernel.frame import running_sum
+from gpuinar.field.kernel.spikes import _runs, surprise
+from gpuinar.field.kernel.steps import _shortest_path
+
+
+@pytest.fixture(autouse=True)
+def double_precision():
+    with jax.enable_x64(True):
+        yield
+
+
+def test_running_sum():
+    values = np.random.default_rng(0).normal(size=(3, 4096))
+    np.testing.assert_allclose(jax.jit(running_sum)(values), values.cumsum(axis=1), atol=1e-10)
+
+
+def test_runs_have_their_totals_and_lengths():
+    rng = np.random.default_rng(0)
+    side, gain = np.repeat(rng.integers(-1, 2, 60), rng.integers(1, 12, 60))[:256] * 1.0, rng.random(256)
+    total, length = map(np.asarray, jax.jit(_runs)(gain, side))
+    for sign, run in groupby(range(256), side.__getitem__):
+        if sign and (run := list(run)):
+            np.testing.assert_allclose(total[run], gain[run].sum())
+            assert (length[run] == len(run)).all()
+
+
+@pytest.mark.parametrize(("mean", "kappa"), [(3, 0), (40, 0), (5, 0.5), (300, 0.05)])
+def test_surprise_is_near_the_true_tail(mean, kappa):
+    law = stats.nbinom(1 / kappa, 1 / (1 + kappa * mean)) if kappa else stats.poisson(mean)
+    count = law.isf(1e-5) + 1
+    score = np.sqrt(2 * jax.jit(surprise)(count, float(mean), 1.0, float(kappa)))
+    assert score == pytest.approx(stats.norm.isf(law.sf(count - 1)), abs=0.3)
+
+
+def test_the_shortest_path_is_that_of_optimal_partitioning():
+    path = jax.jit(_shortest_path)
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        n, span = int(rng.integers(60, 129)), int(rng.integers(10, 25))
+        values = np.repeat(rng.normal(0, 1.5, 16), rng.integers(8, 40, 16))[:128] + rng.normal(size=128)
+        loss = (values[:, None] - np.linspace(-4, 4, 48)) ** 2 / 2
+        totals = np.vstack([np.zeros(48), loss.cumsum(axis=0)])
+
+        def cost(start, stop, totals=totals):
+            return (totals[stop] - totals[start]).min() + 5 + np.log(stop - start) / 2
+
+        best = [0.0]
+        for stop in range(1, n + 1):
+            best.append(min((best[s] + cost(s, stop) for s in range(stop - span + 1)), default=np.inf))
+        bounds = [0, *np.flatnonzero(path(loss, n, span, 5.0)), n]
+        assert np.diff(bounds).min() >= span
+        # A segment's start is chosen before its log length is charged, which may lose a fraction of that.
+        assert sum(map(cost, bounds[:-1], bounds[1:])) <= best[n] + 0.3

@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+
+from gpuinar.field.periods import found_periods
+
+TIME = np.arange(700)
+STEPS = np.repeat([20, 45, 15, 1500], 175)
+
+
+def counts(pattern, seed=0):
+    return np.random.default_rng(seed).poisson(STEPS * pattern).astype(float)
+
+
+@pytest.mark.parametrize("period", [2, 3, 12, 24, 52.1775, 17.3])
+def test_a_wave_is_found_beside_steps_spikes_and_gaps(period):
+    values = counts(np.exp(0.3 * np.cos(2 * np.pi * TIME / period)))
+    values[[40, 300]], values[100:115] = 9000, np.nan
+    # A hundredth of a cycle's drift over the whole series, for each step of the period.
+    assert found_periods(values, None)[0] == pytest.approx(period, abs=0.05 * period**2 / 700)
+
+
+def test_a_pattern_whose_harmonic_is_strongest_gets_its_own_period():
+    assert found_periods(counts(np.array([2, 1, 1, 1.8, 1, 1, 1])[TIME % 7]), None)[0] == 7
+
+
+def test_two_seasons():
+    pattern = np.exp(0.3 * np.cos(2 * np.pi * TIME / 7) + 0.4 * np.sin(2 * np.pi * TIME / 30))
+    assert sorted(found_periods(counts(pattern), None)[:2]) == [7, 30]
+
+
+def test_a_season_of_the_exposure_is_not_one_of_the_rate():
+    exposure = np.exp(0.5 * np.cos(2 * np.pi * TIME / 12))
+    assert 12 not in found_periods(counts(exposure), exposure)
+
+
+def test_noise_seldom_offers_a_period():
+    assert sum(bool(found_periods(counts(1, seed), None)) for seed in range(100)) <= 15
+    assert found_periods(np.full(100, 3.0), None) == found_periods(np.zeros(100), None) == []
