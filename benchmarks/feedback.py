@@ -24,7 +24,11 @@ INGARCH = (
         name="INGARCH, GINAR, INGARCH",
     ),
 )
-STEPS = Scenario([Regime([0.2], gamma) for gamma in (8, 12) * 4], name="GINAR, seven steps by half")
+STEPS = Scenario(
+    [Regime([0.2], gamma) for gamma in (8, 11, 15, 11, 8, 11, 8, 6)],
+    locations=[0.08, 0.25, 0.33, 0.5, 0.58, 0.72, 0.9],
+    name="GINAR, seven steps of level",
+)
 
 
 def fits(scenario: Scenario, n: int, replicates: int, **options) -> tuple[list, float]:

@@ -115,8 +115,7 @@ class Stretches:
         is_dip[np.arange(len(rows)), on_grid.argmin(axis=1)] = True
         row, node = np.nonzero(is_dip)
         hopes = self._with_feedback(rows[row], orders[row], nearby[row, node])
-        for (start, stop), *fields in zip(rows[row].tolist(), orders[row], node, hopes, strict=True):
-            dip = _Dip(*fields)
+        for (start, stop), dip in zip(rows[row].tolist(), map(_Dip, orders[row], node, hopes), strict=True):
             self._dips.setdefault((start, stop), []).append(dip)
             self.hopes[start, stop] = min(self.hopes[start, stop], dip.hope)
         return nearby.min(axis=1)

@@ -134,3 +134,13 @@ def test_degenerate_series(counts, name):
     assert all(
         stop - start >= 12 for (start, stop), b in zip(pairwise(best.bounds), best.betas, strict=True) if b
     )
+
+
+def test_an_earlier_answer_is_kept_or_beaten_unless_spikes_left_it_too_short():
+    problem, options = posed(Model(mixed(1)), feedback=True, max_order=4)
+    best = driver.search([problem], options, Progress())[0].outcome.best
+    spoilt = best._replace(bounds=np.array([0, 130, 138, 300]), orders=np.ones(3, int), betas=np.zeros(3))
+    for previous in (best, spoilt):
+        again = driver.search([problem._replace(previous=previous)], options, Progress())[0].outcome.best
+        assert again.same_as(best) and again.objective == pytest.approx(best.objective, abs=1e-4)
+    assert np.isfinite(given(Model(mixed(1)), spoilt.bounds, spoilt.orders).outcome.best.objective)
