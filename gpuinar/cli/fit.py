@@ -47,7 +47,10 @@ def register(subparsers: Any) -> None:
         allow_abbrev=False,
     )
     parser.add_argument(
-        "file", nargs="?", metavar="FILE", help="CSV, TSV, text or xlsx; - for standard input"
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="CSV or other text, a workbook, Parquet or Arrow; - for standard input",
     )
     parser.add_argument(
         "--example", metavar="NAME", help="fit seatbelts, coal or christenings, which come with gpuinar"

@@ -18,6 +18,7 @@ _OFF_THE_SCALE = 2
 _MOST_NUMBERED = 5
 # More turns than this, and a pattern is a block of colour.
 _MOST_TURNS = 120
+_FEW_TURNS = 10
 
 
 class View(NamedTuple):
@@ -46,8 +47,7 @@ def draw_counts(ax: "Axes", result: Result, x: np.ndarray, first: int, view: Vie
         line(means * scale, "fitted mean", color=MODEL, linewidth=width)
     elif not np.allclose(level, expected) and _turns(expected[shown]) <= _MOST_TURNS:
         line(expected, "expected", color=MODEL, linewidth=0.9, alpha=0.55)
-    weight = 2.2 if _turns(level[shown]) <= _MOST_TURNS else width
-    line(level, "level", color=MODEL, linewidth=weight, drawstyle="steps-post")
+    line(level, "level", color=MODEL, linewidth=2.2, drawstyle="steps-post")
     mark_changes(ax, x[[point for point in result.change_points if point >= first]], "change")
     if spikes := [at for at in result.spikes if at >= first]:
         size = 5 if len(spikes) <= 50 else 2.5
@@ -57,15 +57,26 @@ def draw_counts(ax: "Axes", result: Result, x: np.ndarray, first: int, view: Vie
 
 
 def _pattern(result: Result) -> np.ndarray | float:
-    """The share of the baseline that seasons and covariates make, with a mean of 1."""
+    """The baseline over its slow part, which is the trend and the drift of the exposure. Its mean is 1."""
     if (terms := result._terms) is None:
         return 1.0
     slope = np.zeros_like(terms.coefficients)
     if terms.trend:
         at = sum(len(source.labels) for source in terms.sources)
         slope[at] = terms.coefficients[at]
-    pattern = result.baseline / replace(terms, coefficients=slope).baseline()
+    exposure = terms.exposure
+    if exposure is not None and _turns(exposure) > _FEW_TURNS:
+        cycle = max(result.seasons, default=1)
+        exposure = _moving_mean(exposure, round(cycle * np.ceil(len(exposure) / _FEW_TURNS / cycle)))
+    pattern = result.baseline / replace(terms, exposure=exposure, coefficients=slope).baseline()
     return pattern / pattern.mean()
+
+
+def _moving_mean(values: np.ndarray, window: int) -> np.ndarray:
+    """Geometric and centred. At the ends the window stops, so that it always holds whole cycles."""
+    window, sums = min(window, len(values)), np.append(0, np.cumsum(np.log(values)))
+    first = np.clip(np.arange(len(values)) - window // 2, 0, len(values) - window)
+    return np.exp((sums[first + window] - sums[first]) / window)
 
 
 def _turns(values: np.ndarray) -> int:

@@ -53,7 +53,7 @@ def series(
     finish_scale(ax, result, x, 0, view)
     if intervals and level is not None:
         spans = [(x[low], x[high] - x[low]) for low, high in intervals]
-        style = {"color": CHANGE, "alpha": 0.18, "linewidth": 0, "label": f"{percent(level)} interval"}
+        style = {"color": CHANGE, "alpha": 0.15, "linewidth": 0, "label": f"{percent(level)} interval"}
         _full_height(ax, spans, **style)
     title(ax, _changes_in_words(result), result.name)
     legend_above(ax)

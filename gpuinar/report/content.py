@@ -163,7 +163,8 @@ def _facts(result: Record) -> dict[str, str]:
         "" if options.n_changes is None else f", for {plural(options.n_changes, 'change')}"
     )
     if result.proven_optimal:
-        search += "; proven optimal"
+        is_whole = result._terms is None and not (result.kappa or result.spikes or result.level_only)
+        search += "; proven optimal" + ("" if is_whole else ", given what the segments share")
     elif options.method == "exact":
         search += f"; {result.search.stop_reason}"
     return facts | {"Search": printable(search)}

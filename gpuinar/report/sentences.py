@@ -9,10 +9,11 @@ from gpuinar.inference.evidence import runner_up
 from gpuinar.record import Record
 from gpuinar.report.changes import Change
 from gpuinar.report.warnings import lacks_room
-from gpuinar.report.wording import amount, factor, labels, percent, places, printable, shortened, stretch
+from gpuinar.report.wording import factor, labels, percent, places, printable, shortened, stretch
 from gpuinar.wording import listing, plural
 
-_MOST_TOLD = 5
+_MOST_TOLD, _MOST_SPIKES = 5, 3
+_SLIGHT = 1.25  # a ratio
 # Evidence is roughly a log Bayes factor, so these are odds of about 7 and 150 to 1.
 _MODERATE, _STRONG = 2, 5
 
@@ -60,7 +61,8 @@ def _change(result: Record, change: Change, level: float, p_value: float | None)
         text += f"the rate {_movement(change.ratio)}."
     else:
         size = f"ratio {factor(change.ratio)}, from {factor(change.ratio_low)} to {factor(change.ratio_high)}"
-        if result.level_only or not change.ratio_low <= 1 <= change.ratio_high:
+        is_slight = 1 / _SLIGHT < change.ratio < _SLIGHT and change.ratio_low <= 1 <= change.ratio_high
+        if result.level_only or not is_slight:
             text += f"the rate {_movement(change.ratio)} ({size})."
         else:
             text += f"the dependence on earlier counts changed, with no clear step in the rate ({size})."
@@ -100,14 +102,18 @@ def _runner_up(result: Record) -> list[str]:
 
 
 def _spikes(result: Record) -> list[str]:
+    """The runs that stand out most, each with its wildest count. That may be a dip."""
     if not result.spikes:
         return []
-    spikes = np.array(result.spikes)
-    runs = np.split(spikes, np.flatnonzero(np.diff(spikes) > 1) + 1)
-    largest = sorted(runs, key=lambda run: -result.counts[run].sum())[:_MOST_TOLD]
-    named = [
-        f"{'position ' * (result.index is None)}{stretch(result, run[0], run[-1])} "
-        f"({'up to' if len(run) > 1 else 'count'} {amount(result.counts[run].max())})"
-        for run in sorted(largest, key=min)
-    ]
+    spikes, means = np.array(result.spikes), np.array(result._spike_means)
+    counts = result.counts[spikes]
+    surprise = np.abs(counts - means) / np.sqrt(result._model.series.variance(means))
+    runs = np.split(np.arange(len(spikes)), np.flatnonzero(np.diff(spikes) > 1) + 1)
+    named = []
+    for run in sorted(sorted(runs, key=lambda run: -surprise[run].max())[:_MOST_SPIKES], key=min):
+        where = "position " * (result.index is None) + stretch(result, spikes[run[0]], spikes[run[-1]])
+        wildest = run[surprise[run].argmax()]
+        count, mean = counts[wildest], means[wildest]
+        bound = ("up to " if count > mean else "down to ") * (len(run) > 1)
+        named.append(f"{where} ({bound}{count:,.0f}, for an expected {mean:,.{int(mean < 9.95)}f})")
     return [f"{plural(len(runs), 'spike')}, left out of the fit: {listing(named, total=len(runs))}."]

@@ -4,7 +4,6 @@ Each opens with a fixed sentence, by which the guide lists it and by which it is
 """
 
 from gpuinar.inference.misfit import find_misfit
-from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.record import Record
 from gpuinar.report.wording import extents, places
 from gpuinar.wording import listing
@@ -26,9 +25,9 @@ def misfit_warnings(result: Record) -> list[str]:
         found.append(_pinned(result, misfit.pinned))
     if wandering := sorted({*misfit.not_stationary, *misfit.wandering}):
         where = listing(extents(result, wandering[:_MOST_NAMED]), total=len(wandering))
-        bound = "to the stationarity bound of 1" if misfit.not_stationary else "to nearly 1"
+        bound = "nearly 1" if misfit.wandering else "the stationarity bound of 1"
         found.append(
-            f"The level wanders. From {where}, the lags sum {bound}, so they follow waves, trends and steps "
+            f"The level wanders. In {where}, the lags sum to {bound}, so they follow waves, trends and steps "
             "alike: changes may be hidden, and forecasts are rough. To cut it into levels, use "
             "changes='level', min_order=0, max_order=0."
             + " For steady growth, use trend=True."
@@ -40,7 +39,7 @@ def misfit_warnings(result: Record) -> list[str]:
         lag, correlation = misfit.echo
         found.append(
             f"Dependence is left in the residuals. Their autocorrelation is {correlation:.2f} at lag {lag}, "
-            f"so the evidence and the intervals may mislead. {_echo_remedy(result, lag)}"
+            f"so the evidence and the intervals may mislead. {_echo_remedy(result, lag, correlation)}"
         )
     return found
 
@@ -85,10 +84,12 @@ def _cycle(result: Record, period: float, share: float) -> str:
     )
 
 
-def _echo_remedy(result: Record, lag: int) -> str:
-    if lag > 1 and all(abs(lag - period) >= 1 for period in result.seasons):
+def _echo_remedy(result: Record, lag: int, correlation: float) -> str:
+    if any(abs(lag / period - max(round(lag / period), 1)) <= 0.03 for period in result.seasons):
+        return "The season's shape may vary: give holidays or the like as covariates=, or sum whole cycles."
+    if correlation > 0 and lag > 1:
         return f"If the counts repeat every {lag} steps, try {_with_season(result, lag)}."
-    if result.options.max_order < lag <= MAX_ORDER:
+    if correlation > 0 and result.options.max_order < lag:
         return "Try a higher max_order=."
     return "Look for a missing covariate, or try sums over longer periods."
 

@@ -68,6 +68,15 @@ def test_the_adjusted_view_has_no_season_and_the_level_none_either(seasonal):
         np.testing.assert_allclose(artist(ax, "level").get_ydata(), before.mean(), rtol=0.02)
 
 
+def test_the_level_follows_an_exposures_drift_but_not_its_swings():
+    drift = np.linspace(100, 200, 112)
+    exposure = drift * np.tile([0.7, 1.3], 56)
+    result = gpuinar.fit(np.random.default_rng(0).poisson(exposure), exposure=exposure, max_order=1)
+    np.testing.assert_allclose(artist(plot.series(result), "level").get_ydata(), drift, rtol=0.07)
+    ax = plot.forecast(result, 2, exposure=[100, 1000])
+    assert artist(ax, "forecast").get_ydata() == pytest.approx([100, 1000], rel=0.1)
+
+
 def test_a_huge_spike_is_marked_and_does_not_flatten_the_rest(seasonal):
     ax = plot.series(seasonal)
     assert artist(ax, "spike").get_xydata().tolist() == [[50, 5000]]

@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -72,10 +73,18 @@ def test_spikes_and_effects_are_told():
     counts = generator.poisson(20 * np.exp(0.3 * heat))
     counts[50:52] = 900, 1000
     result = gpuinar.fit(counts, covariates=pd.DataFrame({"heat": heat}), max_order=1)
-    assert "1 spike, left out of the fit: position 50 to 51 (up to 1,000)." in prose(result)
+    assert "1 spike, left out of the fit: position 50 to 51 (up to " in prose(result)
     (row,) = [row for row in rows_of(result.summary()) if row[:1] == ["heat"]]
     assert float(row[1]) == pytest.approx(np.exp(0.3), rel=0.05)
     assert result.to_dict()["spikes"] == [50, 51]
+
+
+def test_a_dip_is_told_as_one():
+    counts = np.random.default_rng(0).poisson(500, 120)
+    counts[50:52] = 30, 10
+    assert re.search(
+        r"50 to 51 \(down to 10, for an expected (49|50)\d\)", prose(gpuinar.fit(counts, max_order=1))
+    )
 
 
 def test_a_dict_is_strict_json_even_after_a_run_of_zeros():
