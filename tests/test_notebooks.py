@@ -7,9 +7,18 @@ NOTEBOOKS = sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.i
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
+def check_outputs(cells):
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [output for output in outputs if "Warning" in "".join(output.get("text", ""))]
+
+
 @each_notebook
-def test_a_notebook_is_stored_without_outputs(path):
-    assert not any(cell.get("outputs") for cell in json.loads(path.read_text("utf-8"))["cells"])
+def test_a_notebook_is_stored_with_the_small_outputs_of_one_run(path):
+    cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert path.stat().st_size < 600_000
+    check_outputs(cells)
 
 
 @each_notebook
@@ -21,6 +30,4 @@ def test_a_notebook_runs_and_draws_without_warnings(path, tmp_path, monkeypatch)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
+    check_outputs(notebook.cells)

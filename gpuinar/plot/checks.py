@@ -40,7 +40,8 @@ def _dispersion(ax: "Axes", result: Result, found: Diagnostics) -> None:
     edges = time_axis(ax, result)[[0, *result.change_points, -1]]
     ax.hlines(found.dispersions, edges[:-1], edges[1:], MODEL, linewidth=2, label="segment")
     ax.axhline(result.dispersion, color=CHANGE, linewidth=1, label="in the MDL")
-    ax.axhline(1, label="Poisson", **_REFERENCE)
+    if not result.kappa:
+        ax.axhline(1, label="Poisson", **_REFERENCE)
     ax.set_ylim(0, 1.1 * max(1, result.dispersion, found.dispersions.max()))
     canvas.title(ax, "Dispersion")
     canvas.legend_above(ax)

@@ -25,27 +25,31 @@ if TYPE_CHECKING:
 
 
 def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """Each island's best MDL by generation, as its distance above the best that was found in the end.
+    """The best MDL by round, or each island's by generation, as its distance above the best in the end.
 
     >>> import gpuinar
     >>> gpuinar.plot.convergence(gpuinar.fit(gpuinar.example("coal"))).get_xlabel()
-    'Generation'
+    'Round'
     """
     check_result(result)
     best, islands = result.search.history, result.search.island_history
     if not len(best):
-        raise OptionError("This result comes from no genetic algorithm. Fit with method='ga' or 'hybrid'.")
+        raise OptionError(
+            "This result comes from no genetic algorithm or rounds. Fit with method='ga' or 'hybrid'."
+        )
     ax, floor = one_axes(ax, NARROW), best.min()
     lines = ax.plot(islands - floor, color=DATA, linewidth=0.7, alpha=0.7)
-    lines[0].set_label("each island")
-    ax.plot(best - floor, color=MODEL, linewidth=2, label="best")
+    is_genetic = result.options.method == "ga" or result.options.ga is not None or len(lines) > 1
+    if is_genetic:
+        lines[0].set_label("each island")
+    ax.plot(best - floor, color=MODEL, linewidth=2, marker="o" * (len(best) <= 10), label="best")
     # The first generation is often a hundred times farther off than the gaps that matter at the end.
     worst = max(1, np.nanmax(islands) - floor)
     if worst > 10:
         ax.set_yscale("symlog", linthresh=1, linscale=0.5)
     ax.set_ylim(-0.05, worst * (2 if worst > 10 else 1.15))
     ax.yaxis.set_major_formatter("{x:g}")
-    ax.set(xlabel="Generation", ylabel=f"MDL above {floor:.2f}")
+    ax.set(xlabel="Generation" if is_genetic else "Round", ylabel=f"MDL above {floor:.2f}")
     whole_ticks(ax.xaxis)
     title(ax, "convergence of the search", result.name)
     legend_above(ax)

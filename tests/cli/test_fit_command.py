@@ -7,6 +7,7 @@ import sys
 import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -188,6 +189,13 @@ def test_workers_get_the_series(command, monkeypatch):
     monkeypatch.setattr("gpuinar.clusters.opening.open_executor", lambda workers, **_: Counting(workers))
     assert command(*arguments, "--workers", "2") == alone
     assert submitted
+
+
+def test_the_readme_shows_what_its_command_prints(command):
+    readme = (Path(__file__).resolve().parents[2] / "README.md").read_text("utf-8")
+    shown = readme.partition("```text\n")[2].partition("```")[0]
+    assert "At 1983-0" in shown
+    assert command("fit", "--example", "seatbelts")[1].startswith(shown)
 
 
 def test_example(command):
