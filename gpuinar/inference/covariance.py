@@ -41,23 +41,22 @@ def covariances(model: FittedModel, *, small_sample: bool = False, free_only: bo
     weights = 1 / np.sqrt(series.variance(model.means))
     weighted_scale = weights**2 * series.scale
     typical = model.totals(weighted_scale * model.means) / model.totals(weighted_scale * series.scale)
-    pieces = [(j, rows) for j in range(count) for rows in model.pieces(j)]
 
     information, cross = np.zeros((count, width, width)), np.zeros((count, width, model.n_effects))
-    for j, rows in pieces:
+    for j, rows in model.pieces:
         gradient = _gradient(model, j, rows, width, typical[j]) * weights[rows, None]
         information[j] += gradient.T @ gradient
         if cross.size:
             cross[j] += gradient.T @ (_effect_gradient(model, j, rows) * weights[rows, None])
     # Row i of `basis` is column i of the gradient, less its projection on the intercept's.
-    basis, shifts = np.zeros_like(information), information[:, 0, 1:] / information[:, 0, :1]
+    basis, shifts = np.zeros(information.shape), information[:, 0, 1:] / information[:, 0, :1]
     basis[:, range(width), range(width)], basis[:, 1:, 0] = 1, -shifts
     is_lag = np.arange(1, width)[None] <= model.orders[:, None]
     free = model.theta[:, 1:width] > ZERO_ALPHA if free_only else True
     inverse = _inverse(information, basis, free, model.level_only)
 
-    bread, meat = inverse @ basis, np.zeros_like(information)
-    for j, rows in pieces:
+    bread, meat = inverse @ basis, np.zeros(information.shape)
+    for j, rows in model.pieces:
         gradient = _gradient(model, j, rows, width, typical[j]) * weights[rows, None]
         influence, residuals = gradient @ bread[j].T, model.residuals[rows]
         if small_sample:

@@ -13,7 +13,7 @@ from gpuinar.inference.distribution import cumulative
 from gpuinar.inference.fitted import FittedModel
 
 _SPARE_LAGS = 20
-_DOUBT = 0.7
+_DOUBT = 0.4  # the typical size of the bias that estimating a segment's lags adds, in units of one row
 _EFFECT_ROWS = 20_000  # beyond this many, what the effects take is too small to matter
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -127,11 +128,13 @@ class FittedModel:
         covariates = self.terms.covariates
         return self.terms.columns(positions, None if covariates is None else covariates[positions])
 
-    def mean_effect_columns(self, segment: int) -> np.ndarray:
-        """The mean of ``effect_columns`` over a segment, weighted by the baseline."""
-        positions, scale = self.series.positions, self.series.scale
-        total = sum(scale[rows] @ self.effect_columns(positions[rows]) for rows in self.pieces(segment))
-        return total / scale[self.bounds[segment] : self.bounds[segment + 1]].sum()
+    @cached_property
+    def mean_effect_columns(self) -> np.ndarray:
+        """The mean of ``effect_columns`` over each segment, weighted by the baseline."""
+        series, sums = self.series, np.zeros((len(self.orders), self.n_effects))
+        for segment, rows in self.pieces:
+            sums[segment] += series.scale[rows] @ self.effect_columns(series.positions[rows])
+        return sums / self.totals(series.scale)[:, None]
 
     def means_under(self, segment: int, start: int, stop: int, theta: np.ndarray | None = None) -> np.ndarray:
         """The means of any rows in a segment's form, with its own ``theta`` unless another is given."""
@@ -142,10 +145,14 @@ class FittedModel:
         ]
         return np.concatenate([np.empty(0), *parts])
 
-    def pieces(self, segment: int) -> list[slice]:
-        """A segment's rows, in pieces whose design matrices are small."""
-        start, stop = self.bounds[segment], self.bounds[segment + 1]
-        return [slice(first, min(first + _PIECE, stop)) for first in range(start, stop, _PIECE)]
+    @cached_property
+    def pieces(self) -> list[tuple[int, slice]]:
+        """All rows, as segment numbers and slices whose design matrices are small."""
+        return [
+            (segment, slice(first, first + _PIECE if first + _PIECE < stop else stop))
+            for segment, (start, stop) in enumerate(pairwise(self.bounds.tolist()))
+            for first in range(start, stop, _PIECE)
+        ]
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """One value a row, summed over each segment."""

@@ -130,7 +130,7 @@ def forecast(
 
 def _contrasts(model: FittedModel, known: int, horizon: int, columns: np.ndarray | None) -> np.ndarray:
     """How the effects' columns at each simulated step differ from those that set the last segment's level."""
-    length, typical = len(model.series.counts), model.mean_effect_columns(model.n_changes)[None]
+    length, typical = len(model.series.counts), model.mean_effect_columns[-1:]
     if model.terms is None:
         columns = np.empty((horizon, 0))
     elif columns is None:

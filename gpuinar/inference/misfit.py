@@ -16,8 +16,7 @@ _FALSE_ALARMS = 0.002  # for each of the two tests, over all the periods or lags
 _SMALLEST_SHARE = 0.02  # of the residual variance
 _FEWEST_CYCLES = 3
 _SHORTEST_SERIES = 24
-# Lags sum to nearly 1 above the first figure, and above the second if a shift outlasts a tenth of the rows.
-_WANDERING, _PERHAPS_WANDERING, _FEWEST_RETURNS = 0.97, 0.9, 10
+_NEARLY_ONE = 0.95
 
 
 class Misfit(NamedTuple):
@@ -33,10 +32,9 @@ class Misfit(NamedTuple):
 
 def find_misfit(model: FittedModel) -> Misfit:
     """Look for leftover seasonality or autocorrelation, a wandering level, and spans that bind."""
-    at_ceiling, persistence = is_at_ceiling(model), model.persistence
+    at_ceiling = is_at_ceiling(model)
     rows = model.series.n if model.level_only else model.lengths
-    slow = (persistence >= _PERHAPS_WANDERING) & (rows * (1 - persistence) < _FEWEST_RETURNS)
-    wandering = (slow | (persistence >= _WANDERING)) & ~at_ceiling & (rows >= _SHORTEST_SERIES)
+    wandering = (model.persistence >= _NEARLY_ONE) & ~at_ceiling & (rows >= _SHORTEST_SERIES)
     needed = 2 * model.criterion.shortest
     was_sought = model.options.method != "given" and model.options.n_changes is None
     return Misfit(

@@ -82,5 +82,5 @@ def _from_effects(model: FittedModel) -> np.ndarray | float:
     """What the error of the baseline adds to the variance of each ratio's logarithm."""
     if model.terms is None or not model.n_effects:
         return 0.0
-    contrasts = np.diff([model.mean_effect_columns(j) for j in range(model.n_changes + 1)], axis=0)
+    contrasts = np.diff(model.mean_effect_columns, axis=0)
     return np.maximum(np.sum(contrasts @ model.terms.covariance * contrasts, axis=1), 0)

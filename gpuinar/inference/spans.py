@@ -34,6 +34,8 @@ def beyond_span(model: FittedModel, segment: int, neighbour: int, span: int) -> 
 
 def pinned_changes(model: FittedModel) -> tuple[int, ...]:
     """The changes that would clearly do better at a place that the minimum span forbids."""
+    if not model.n_changes:
+        return ()
     pinned = set()
     for segment in is_cramped(model.lengths, model.spans).nonzero()[0].tolist():
         for neighbour in (segment - 1, segment + 1):
