@@ -79,3 +79,29 @@ def test_diagnostics_are_immutable_and_check_their_options():
     for name, value in [("lags", 3), ("lags", 112), ("lags", 2.5), ("bins", 1)]:
         with pytest.raises(gpuinar.OptionError, match=name):
             result.diagnostics(**{name: value})
+
+
+def test_ljung_box_charges_only_the_lags_that_are_free(inar):
+    result = gpuinar.score(inar(0, (600, [0] * 11 + [0.6], 2)), [], [12])
+    free = np.count_nonzero(result.segments[0].alpha > 1e-9)
+    assert free < 12
+    assert result.diagnostics(lags=30).ljung_box_df == 30 - free
+
+
+@pytest.mark.parametrize("alpha", [0, 0.5])
+def test_ljung_box_is_calibrated_with_many_short_segments_and_keeps_its_power(inar, alpha):
+    def checks(seed, lags):
+        return gpuinar.score(inar(seed, (1500, lags, 2)), range(30, 1500, 30), [1] * 50).diagnostics()
+
+    # The textbook statistic is about 30 too high here.
+    assert abs(np.mean([(c := checks(seed, [alpha])).ljung_box - c.ljung_box_df for seed in range(20)])) < 4
+    assert checks(0, [alpha, 0, 0, 0, 0, 0, 0.2]).ljung_box_p < 0.001
+
+
+def test_residuals_and_the_pit_follow_a_baseline_and_a_growing_variance():
+    exposure = np.exp(2 * np.sin(np.arange(4000) / 40))
+    counts = np.random.default_rng(0).negative_binomial(4, 4 / (4 + 20 * exposure))
+    result = gpuinar.score(counts, [], [0], exposure=exposure, variance="negative-binomial")
+    found, means = result.diagnostics(), result.segments[0].gamma * exposure
+    assert found.residuals == pytest.approx((counts - means) / np.sqrt(means * (1 + result.kappa * means)))
+    assert found.pit == pytest.approx(np.ones(10), abs=0.15)

@@ -2,8 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize_scalar
 
 import gpuinar
+from gpuinar.inference.evidence import runner_up
 
 
 def by_brute_force(result, orders):
@@ -36,7 +38,7 @@ def test_order_zero_competes_where_it_was_used(counts):
 
 
 def test_a_forced_change_has_negative_evidence_within_the_options_of_the_fit(counts):
-    result = gpuinar.fit(counts, n_changes=4, max_order=1, method="exact")
+    result = gpuinar.fit(counts, n_changes=4, max_order=1, method="exact", model="plain")
     assert result.evidence() == pytest.approx(by_brute_force(result, [1]), abs=1e-5)
     assert min(result.evidence()) < 0 < max(result.evidence())
 
@@ -58,3 +60,50 @@ def test_a_result_from_an_absent_device_is_served_on_the_cpu(counts, tmp_path):
 
 def test_no_change_has_no_evidence(counts):
     assert gpuinar.score(counts, [], [1]).evidence() == ()
+
+
+def test_with_a_shared_alpha_a_segment_costs_only_its_level(counts):
+    exposure = np.linspace(1, 2, 270)
+    result = gpuinar.score(counts, [90, 180], [1, 1, 1], changes="level", exposure=exposure)
+    rates = counts / exposure
+    carried = result.segments[0].alpha[0] * exposure * np.append(rates[:10].mean(), rates[:-1])
+
+    def cost(start, stop):
+        def loss(gamma):
+            means = (gamma * exposure + carried)[start:stop]
+            return np.sum(means - counts[start:stop] * np.log(means))
+
+        return minimize_scalar(loss, bounds=(1e-8, 20)).fun + np.log(270) + np.log(stop - start) / 2
+
+    expected = [cost(a, a + 180) - cost(a, a + 90) - cost(a + 90, a + 180) - np.log(2) for a in (0, 90)]
+    assert result.evidence() == pytest.approx(expected, abs=1e-3)
+
+
+def test_with_feedback_the_merged_segment_may_have_it(ingarch):
+    counts = ingarch(0, (500, 1, 0.3, 0.6), (500, 20, 0.3, 0.3))
+    split, whole = (gpuinar.score(counts, points, feedback=True) for points in ([500], []))
+    assert whole.segments[0].beta > 0
+    assert split.evidence() == pytest.approx([whole.mdl - split.mdl], abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_runner_up_is_the_best_single_change(inar, seed):
+    counts = inar(seed, (120, [0.4], 3), (80, [0.4], 3 + 0.3 * (seed % 2)))
+    none, one = gpuinar.path(counts, max_changes=1, method="exact", dispersion=1, max_order=1)
+    found, (position,) = runner_up(none._model), one.change_points
+    assert found.position == position
+    assert found.evidence == pytest.approx(none.mdl - one.mdl, abs=1e-4)
+    assert found.ratio == pytest.approx(counts[position:].mean() / counts[:position].mean())
+
+
+def test_the_default_models_runner_up_may_change_the_level_alone(inar):
+    counts = inar(1, (120, [0.4], 3), (80, [0.4], 3.6))
+    none = gpuinar.fit(counts, n_changes=0, max_order=1)
+    found = runner_up(none._model)
+    level = gpuinar.score(counts, [found.position], [1, 1], changes="level", dispersion=none.dispersion)
+    assert found.evidence == pytest.approx(none.mdl - level.mdl, abs=0.05)
+
+
+def test_there_is_no_runner_up_without_room_or_variation():
+    for counts in ([1, 2] * 9, [4] * 50):
+        assert runner_up(gpuinar.score(counts, [], [1])._model) is None

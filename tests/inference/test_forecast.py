@@ -85,3 +85,31 @@ def test_a_horizon_beyond_the_calendar_is_refused():
     series = pd.Series([1, 2] * 10, pd.date_range("2240", periods=20, freq="YS", unit="ns"))
     with pytest.raises(gpuinar.OptionError, match="past the last date"):
         gpuinar.score(series, [], [1]).forecast(5)
+
+
+def test_means_continue_the_feedback_under_a_future_exposure(ingarch):
+    exposure, future = 100 + 50 * np.sin(np.arange(800)), np.array([30.0, 300, 100])
+    counts = ingarch(0, (800, 0.01, 0.3, 0.6), baseline=exposure)
+    result = gpuinar.score(counts, [], [1], exposure=exposure, feedback=True)
+    (segment,), last = result.segments, result.diagnostics().fitted[-1] / exposure[-1]
+    rates = [segment.gamma + segment.alpha[0] * counts[-1] / exposure[-1] + segment.beta * last]
+    for _ in range(2):
+        rates.append(segment.gamma + (segment.alpha[0] + segment.beta) * rates[-1])
+    assert segment.beta > 0
+    assert result.forecast(3, exposure=future).mean == pytest.approx(future * rates)
+
+
+def test_intervals_follow_a_growing_variance():
+    exposure, future = np.exp(2 * np.sin(np.arange(4000) / 40)), np.array([0.5, 7])
+    counts = np.random.default_rng(0).negative_binomial(4, 4 / (4 + 20 * exposure))
+    result = gpuinar.score(counts, [], [0], exposure=exposure, variance="negative-binomial")
+    forecast = result.forecast(2, 0.9, exposure=future)
+    assert forecast.high == pytest.approx(stats.nbinom.ppf(0.95, 4, 4 / (4 + 20 * future)), rel=0.06)
+
+
+def test_intervals_widen_as_an_estimated_trend_is_carried_further():
+    counts = np.random.default_rng(0).poisson(1e4, 50)
+    forecast = gpuinar.score(counts, [], [0], trend=True).forecast(200)
+    widths, time = forecast.high - forecast.low, np.array([50, 249]) - 24.5
+    expected = np.sqrt(1 + 1 / 50 + time**2 / np.sum((np.arange(50) - 24.5) ** 2))
+    assert widths[-1] / widths[0] == pytest.approx(expected[1] / expected[0], rel=0.15)

@@ -6,7 +6,7 @@ import pytest
 import gpuinar
 from gpuinar.inference.calibration import thresholds
 from gpuinar.inference.correlation import leftover_dependence
-from gpuinar.inference.intervals import Profile, refine, with_doubtful_lags
+from gpuinar.inference.intervals import Profile, intervals, refine, with_doubtful_lags
 from gpuinar.inference.refits import Refitter
 
 
@@ -130,3 +130,53 @@ def test_a_change_that_is_not_there_could_be_anywhere():
 def test_a_bad_level_is_refused(level):
     with pytest.raises(gpuinar.OptionError, match="level must be"):
         gpuinar.score([1, 2] * 10, [], [1]).intervals(level)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bursts_noise_does_not_spread_to_the_calm_rows_beside_it(seed):
+    counts = np.random.default_rng(seed).poisson(3, 400)
+    counts[200:203] = 80, 90, 100
+    rise, fall = gpuinar.fit(counts, model="plain").intervals()
+    assert 180 <= rise[0] <= 200 <= rise[1] <= 203
+    assert 200 <= fall[0] <= 203 <= fall[1] <= 225
+
+
+def test_the_start_of_a_pandemic_is_placed_within_weeks(shared_data):
+    counts = gpuinar.read_counts(shared_data / "series" / "influenza.csv")
+    low, high = gpuinar.score(counts, [445, 463, 473], [1] * 4, dispersion=29.3).intervals()[0]
+    assert 420 <= low <= 445 <= high <= 463
+
+
+@pytest.mark.parametrize("step", [6, 194])
+def test_an_interval_reaches_past_the_minimum_span(step):
+    counts = np.random.default_rng(0).poisson(np.where(np.arange(200) < step, 4, 30))
+    ((low, high),) = gpuinar.score(counts, [np.clip(step, 10, 190)], [0, 0]).intervals()
+    assert low <= step <= high
+    assert high - low < 10
+
+
+def test_dependence_that_the_fit_misses_widens_the_interval(inar):
+    covered = []
+    for seed in range(60):
+        counts = inar(seed, (150, [0.7], 3), (150, [0.7], 3))
+        counts[150:] += 4
+        losses = [half_deviance(counts[:at]) + half_deviance(counts[at:]) for at in range(10, 291)]
+        ((low, high),) = independent(counts, 10 + np.argmin(losses)).intervals()
+        covered.append(low <= 150 <= high)
+    assert np.mean(covered) >= 0.9
+
+
+@pytest.mark.parametrize(
+    "options", [{"changes": "level"}, {"variance": "negative-binomial"}, {"feedback": True}]
+)
+def test_an_exposure_that_steps_elsewhere_does_not_draw_the_interval(ingarch, options):
+    exposure = np.repeat([1.0, 3.0], [260, 340])
+    counts = ingarch(0, (300, 2, 0.3, 0.5), (300, 12, 0.3, 0.3), baseline=exposure)
+    ((low, high),) = gpuinar.score(counts, [300], [1, 1], exposure=exposure, **options).intervals()
+    assert 285 <= low <= 300 <= high <= 315
+
+
+def test_some_intervals_are_those_of_all():
+    counts = np.random.default_rng(0).poisson(np.repeat([3, 5, 3, 6], 50))
+    whole, part = (gpuinar.score(counts, [50, 100, 150], [1] * 4)._model for _ in range(2))
+    assert intervals(part, 0.9, [2, 0]) == intervals(whole, 0.9)[::-2]

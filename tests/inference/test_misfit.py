@@ -39,3 +39,21 @@ def test_series_that_fit_raise_almost_no_alarm(inar):
 @pytest.mark.parametrize("counts", [[0] * 80, [9] * 80, [10**12] * 80, [0] * 30 + [50] + [0] * 49])
 def test_flat_series_raise_none(counts):
     assert not any(misfit_of(counts))
+
+
+def test_lags_that_soak_up_a_step_or_waves_wander():
+    waves = np.random.default_rng(0).poisson(60 + 55 * np.sin(np.arange(600) / 30))
+    for counts in ([5] * 100 + [9] * 100, waves):
+        assert misfit_of(counts).wandering == (0,)
+
+
+@pytest.mark.parametrize(("step", "pinned"), [(194, (0,)), (190, ()), (170, ())])
+def test_a_change_that_the_span_holds_back_is_pinned(step, pinned):
+    counts = np.random.default_rng(0).poisson(np.where(np.arange(200) < step, 4, 30))
+    assert find_misfit(gpuinar.fit(counts, model="plain", max_order=1)._model).pinned == pinned
+
+
+def test_a_series_may_have_no_room_for_a_change():
+    counts = np.random.default_rng(0).poisson(4, 50)
+    found = [find_misfit(gpuinar.fit(counts, model="plain", min_span=span)._model) for span in (25, 26)]
+    assert [misfit.no_room for misfit in found] == [0, 52]
