@@ -10,8 +10,8 @@ from gpuinar.model.table import size_class
 # Smaller residuals are the rounding errors of a perfect fit.
 _NEGLIGIBLE = 1e-3
 LONGEST_LAG = 400  # a year of days
-# Standard errors by which a sum of autocorrelations is discounted, so that chance seldom adds any.
-_DISCOUNT = 1.5
+# A sum of autocorrelations counts beyond this many standard errors, and soon after that in full.
+_BY_CHANCE, _PHASE_IN = 1.75, 3
 
 
 class Correlogram(NamedTuple):
@@ -47,8 +47,11 @@ def correlogram(model: FittedModel, products: np.ndarray) -> Correlogram:
 
 def leftover_dependence(model: FittedModel) -> float:
     """The factor, at least 1, by which autocorrelation that the fit misses raises the variance of sums."""
-    lags = int(np.clip(np.average(model.lengths, weights=model.lengths) // 5, 1, LONGEST_LAG))
+    typical_length = np.average(model.lengths, weights=model.lengths)
+    lags = int(min(typical_length / 5, np.sqrt(model.series.n), LONGEST_LAG))
     correlation, variance = correlogram(model, lagged_products(standardised_residuals(model), lags))
     # Centring a segment lowers its autocorrelations by one over its length.
-    sums = np.cumsum(correlation + len(model.lengths) * variance) - _DISCOUNT * np.sqrt(np.cumsum(variance))
-    return 1 + 2 * max(float(sums.max()), 0)
+    sums = np.cumsum(correlation + len(model.lengths) * variance)
+    surplus = sums - _BY_CHANCE * np.sqrt(np.cumsum(variance))
+    clearest = surplus.argmax()
+    return 1 + 2 * max(float(min(sums[clearest], _PHASE_IN * surplus[clearest])), 0)

@@ -1,5 +1,6 @@
 """P-values of changes, by searching series that are simulated without them."""
 
+import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
@@ -56,9 +57,9 @@ def _p_value(model: FittedModel, change: int, replicates: int, progress: Progres
     (observed,) = _gains(
         null, [null.series], criterion, row - start if model.options.method == "given" else None
     )
-    simulated = _simulated(
-        np.random.default_rng([model.options.seed, change]), model, null, window, replicates
-    )
+    # Series that share a seed must not share their simulations, or their p-values would all err together.
+    generator = np.random.default_rng([model.options.seed, zlib.crc32(null.series.response.tobytes())])
+    simulated = _simulated(generator, model, null, window, replicates)
     as_strong = 0
     while batch := list(islice(simulated, max(_SEARCHED_AT_ONCE // len(window), 1))):
         as_strong += int(np.sum(_gains(null, batch, criterion, None) >= observed - _TIE))

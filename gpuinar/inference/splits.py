@@ -96,7 +96,7 @@ def _fit_sides(pool: SegmentPool, criterion: Criterion, anchors: np.ndarray) -> 
 def _proposals(
     series: CountSeries, pool: SegmentPool, criterion: Criterion, anchors: np.ndarray, sides: np.ndarray
 ) -> np.ndarray:
-    """The most promising places, when each is judged under the two fits of its nearest anchor."""
+    """The most promising new places, when each is judged under the two fits of its nearest anchor."""
     n = series.n
     cells = np.concatenate([[0], (anchors[:-1] + anchors[1:] + 1) // 2, [n]])
     before, after = (
@@ -111,6 +111,7 @@ def _proposals(
     lengths, orders = np.stack([rows, n - rows]), pool.order[sides][:, nearest]
     cost = criterion.penalty(lengths, orders).sum(axis=0) + deviance / criterion.dispersion
     cost[np.any(lengths < criterion.spans[orders], axis=0)] = np.inf
+    cost[anchors - 1] = np.inf
     least = np.minimum.reduceat(cost, np.maximum(cells[:-1] - 1, 0))
-    cells_kept = np.argsort(least)[:_FURTHER_ANCHORS]
-    return np.array([rows[np.where(nearest == cell, cost, np.inf).argmin()] for cell in cells_kept])
+    kept = [cell for cell in np.argsort(least)[:_FURTHER_ANCHORS] if least[cell] < np.inf]
+    return rows[[np.where(nearest == cell, cost, np.inf).argmin() for cell in kept]]

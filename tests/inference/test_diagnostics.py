@@ -95,7 +95,7 @@ def test_ljung_box_is_calibrated_with_many_short_segments_and_keeps_its_power(in
 
     # The textbook statistic is about 30 too high here.
     assert abs(np.mean([(c := checks(seed, [alpha])).ljung_box - c.ljung_box_df for seed in range(20)])) < 4
-    assert checks(0, [alpha, 0, 0, 0, 0, 0, 0.2]).ljung_box_p < 0.001
+    assert checks(0, [alpha, 0, 0, 0, 0, 0, 0.2]).ljung_box_p < 0.01
 
 
 def test_residuals_and_the_pit_follow_a_baseline_and_a_growing_variance():

@@ -80,7 +80,7 @@ def test_with_a_shared_alpha_a_segment_costs_only_its_level(counts):
 
 
 def test_with_feedback_the_merged_segment_may_have_it(ingarch):
-    counts = ingarch(0, (500, 1, 0.3, 0.6), (500, 20, 0.3, 0.3))
+    counts = ingarch(0, (500, 1, 0.25, 0.65), (500, 2, 0.25, 0.65))
     split, whole = (gpuinar.score(counts, points, feedback=True) for points in ([500], []))
     assert whole.segments[0].beta > 0
     assert split.evidence() == pytest.approx([whole.mdl - split.mdl], abs=1e-3)

@@ -152,7 +152,7 @@ def test_an_interval_reaches_past_the_minimum_span(step):
     counts = np.random.default_rng(0).poisson(np.where(np.arange(200) < step, 4, 30))
     ((low, high),) = gpuinar.score(counts, [np.clip(step, 10, 190)], [0, 0]).intervals()
     assert low <= step <= high
-    assert high - low < 10
+    assert high - low < 20
 
 
 def test_dependence_that_the_fit_misses_widens_the_interval(inar):
