@@ -1,4 +1,4 @@
-"""Calibration where it is hardest: Ljung-Box and coefficients in short segments, and forced changes' p-values.
+"""Calibration where it is hardest: short segments, lone lags and forced changes.
 
 Ljung-Box and the coefficients are judged on the true segmentation, given to `score`.
 """

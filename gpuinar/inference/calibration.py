@@ -21,7 +21,9 @@ _SHARE_FOR_A_LAG, _MOST_LAGS = 0.08, 8
 _CALMER, _ROWS_TO_TELL = 3, 3
 
 
-def thresholds(model: FittedModel, change: int, rows: np.ndarray, level: float) -> np.ndarray:
+def thresholds(
+    model: FittedModel, change: int, rows: np.ndarray, level: float, dependence: float
+) -> np.ndarray:
     """The lead, in half-deviance, that the best place would seldom have if the change were at each row.
 
     A change at an earlier row gives the rows in between to the later segment, and the other way round. So
@@ -36,12 +38,12 @@ def thresholds(model: FittedModel, change: int, rows: np.ndarray, level: float) 
         moved, claimed = np.abs(rows[side] - estimate), model.dispersions[claimant]
         shown = np.append(0, np.cumsum(crossed**2))[moved] / np.maximum(moved, 1)
         most = _CALMER * np.maximum(shown, 1) + claimed * np.exp(-np.minimum(moved / _ROWS_TO_TELL, 50))
-        found[side] = np.minimum(claimed, most) * _depth(model, change, claimant, level)
+        found[side] = np.minimum(claimed, most) * _depth(model, change, claimant, level, dependence)
     return found
 
 
-def _depth(model: FittedModel, change: int, claimant: int, level: float) -> float:
-    """The threshold on one side, in dispersions."""
+def _depth(model: FittedModel, change: int, claimant: int, level: float, dependence: float) -> float:
+    """The threshold on one side, in dispersions. Dependence makes a walk both wider and smoother."""
     df, tail, pair = model.degrees_of_freedom[claimant], 1 - np.sqrt(level), slice(change, change + 2)
     # The exponential's quantile when its mean is estimated: as a t distribution is to a normal one.
     depth = df / 2 * np.expm1(-2 / df * np.log(tail))
@@ -51,5 +53,5 @@ def _depth(model: FittedModel, change: int, claimant: int, level: float) -> floa
     drift = np.median(half_deviances(model.means[start:stop], other, model.series.kappa))
     step = np.sqrt(2 * max(drift, 0) / model.dispersions[claimant])
     lags = np.count_nonzero(model.theta[pair, 1:] > ZERO_ALPHA) + np.count_nonzero(model.betas[pair])
-    depth -= min(_OVERSHOOT * step, _MOST_OVERSHOOT * depth)
-    return float(depth * (1 + _SHARE_FOR_A_LAG * min(lags, _MOST_LAGS)))
+    depth -= min(_OVERSHOOT * step, _MOST_OVERSHOOT * depth) / dependence**2
+    return float(dependence * depth * (1 + _SHARE_FOR_A_LAG * min(lags, _MOST_LAGS)))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.inference.fitted import FittedModel
+from gpuinar.inference.shared_lags import least_losses_without
 from gpuinar.inference.sizes import rate_ratios
 from gpuinar.inference.splits import best_splits, forms
 from gpuinar.model.feedback import code_lengths
@@ -26,14 +27,19 @@ class RunnerUp(NamedTuple):
 def evidence(model: FittedModel) -> tuple[float, ...]:
     """The rise in MDL when each change alone is removed, with the merged segment in its best form.
 
-    The other changes stay as they are, and so does all that the segments share.
+    The other changes, the baseline, the variance and the spikes stay as they are. Shared lags are refitted.
     """
     if not model.n_changes:
         return ()
-    model = model.as_searched
-    kept, merged = _costs(model), _least_costs(model, model.bounds[:-2], model.bounds[2:])
-    saved = np.diff(model.criterion.change_penalty([model.n_changes - 1, model.n_changes]))
-    return tuple((merged - kept[:-1] - kept[1:] - saved).tolist())
+    searched = model.as_searched
+    criterion, kept = searched.criterion, _costs(searched)
+    if model.level_only:
+        penalties, merged = criterion.penalty(model.lengths, 0), model.bounds[2:] - model.bounds[:-2]
+        rises = least_losses_without(model) - (kept - penalties).sum()
+        rises += criterion.penalty(merged, 0) - penalties[:-1] - penalties[1:]
+    else:
+        rises = _least_costs(model, model.bounds[:-2], model.bounds[2:]) - kept[:-1] - kept[1:]
+    return tuple((rises - np.diff(criterion.change_penalty([model.n_changes - 1, model.n_changes]))).tolist())
 
 
 def runner_up(model: FittedModel) -> RunnerUp | None:

@@ -103,7 +103,9 @@ class FittedModel:
     @cached_property
     def spans(self) -> np.ndarray:
         """The fewest rows that each segment may have, in its own form."""
-        return shortest_spans(self.criterion, self.orders * (not self.level_only), self.betas)
+        if self.level_only:
+            return np.minimum(self.lengths, self.criterion.shortest)
+        return shortest_spans(self.criterion, self.orders, self.betas)
 
     @cached_property
     def as_searched(self) -> "FittedModel":

@@ -43,7 +43,7 @@ class Profile:
         self._start, self._estimate, self._stop = model.bounds[change : change + 3]
         self.rows = np.arange(self._start + spans[change], self._stop - spans[change + 1] + 1)
         self.values = self._bound(self._estimate, self.rows, model.theta[change : change + 2])
-        self.thresholds = dependence * thresholds(model, change, self.rows, level) + _TIE
+        self.thresholds = thresholds(model, change, self.rows, level, dependence) + _TIE
         self._scales = np.maximum(self.thresholds, model.dispersions[change : change + 2].min())
 
     def _bound(self, anchor: int, rows: np.ndarray, theta: np.ndarray) -> np.ndarray:

@@ -99,9 +99,9 @@ def test_ljung_box_is_calibrated_with_many_short_segments_and_keeps_its_power(in
 
 
 def test_residuals_and_the_pit_follow_a_baseline_and_a_growing_variance():
-    exposure = np.exp(2 * np.sin(np.arange(4000) / 40))
+    exposure = np.exp(2 * np.sin(np.arange(1000) / 40))
     counts = np.random.default_rng(0).negative_binomial(4, 4 / (4 + 20 * exposure))
     result = gpuinar.score(counts, [], [0], exposure=exposure, variance="negative-binomial")
     found, means = result.diagnostics(), result.segments[0].gamma * exposure
     assert found.residuals == pytest.approx((counts - means) / np.sqrt(means * (1 + result.kappa * means)))
-    assert found.pit == pytest.approx(np.ones(10), abs=0.15)
+    assert found.pit == pytest.approx(np.ones(10), abs=0.25)

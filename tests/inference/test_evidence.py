@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize_scalar
 
 import gpuinar
 from gpuinar.inference.evidence import runner_up
@@ -62,26 +61,21 @@ def test_no_change_has_no_evidence(counts):
     assert gpuinar.score(counts, [], [1]).evidence() == ()
 
 
-def test_with_a_shared_alpha_a_segment_costs_only_its_level(counts):
-    exposure = np.linspace(1, 2, 270)
-    result = gpuinar.score(counts, [90, 180], [1, 1, 1], changes="level", exposure=exposure)
-    rates = counts / exposure
-    carried = result.segments[0].alpha[0] * exposure * np.append(rates[:10].mean(), rates[:-1])
-
-    def cost(start, stop):
-        def loss(gamma):
-            means = (gamma * exposure + carried)[start:stop]
-            return np.sum(means - counts[start:stop] * np.log(means))
-
-        return minimize_scalar(loss, bounds=(1e-8, 20)).fun + np.log(270) + np.log(stop - start) / 2
-
-    expected = [cost(a, a + 180) - cost(a, a + 90) - cost(a + 90, a + 180) - np.log(2) for a in (0, 90)]
-    assert result.evidence() == pytest.approx(expected, abs=1e-3)
+@pytest.mark.parametrize(("order", "tolerance"), [(1, {"abs": 0.1}), (20, {"rel": 0.12})])
+def test_shared_lags_are_fitted_again_without_each_change(inar, order, tolerance):
+    exposure, points = np.linspace(1, 1.2, 400), [100, 200, 300]
+    counts = inar(0, *((100, [0.3], gamma) for gamma in (3, 5, 12, 8)))
+    options = {"changes": "level", "exposure": exposure}
+    result = gpuinar.score(counts, points, [1] * 4, **options)
+    result = replace(result, options=replace(result.options, max_order=order))
+    orders = [1] * 3 if order == 1 else None
+    without = [gpuinar.score(counts, np.delete(points, j), orders, **options).mdl for j in range(3)]
+    assert result.evidence() == pytest.approx(np.subtract(without, result.mdl), **tolerance)
 
 
 def test_with_feedback_the_merged_segment_may_have_it(ingarch):
     counts = ingarch(0, (500, 1, 0.25, 0.65), (500, 2, 0.25, 0.65))
-    split, whole = (gpuinar.score(counts, points, feedback=True) for points in ([500], []))
+    split, whole = (gpuinar.score(counts, at, [1] * (len(at) + 1), feedback=True) for at in ([500], []))
     assert whole.segments[0].beta > 0
     assert split.evidence() == pytest.approx([whole.mdl - split.mdl], abs=1e-3)
 

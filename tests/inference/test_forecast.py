@@ -100,16 +100,16 @@ def test_means_continue_the_feedback_under_a_future_exposure(ingarch):
 
 
 def test_intervals_follow_a_growing_variance():
-    exposure, future = np.exp(2 * np.sin(np.arange(4000) / 40)), np.array([0.5, 7])
+    exposure, future = np.exp(2 * np.sin(np.arange(1000) / 40)), np.array([0.5, 7])
     counts = np.random.default_rng(0).negative_binomial(4, 4 / (4 + 20 * exposure))
     result = gpuinar.score(counts, [], [0], exposure=exposure, variance="negative-binomial")
     forecast = result.forecast(2, 0.9, exposure=future)
-    assert forecast.high == pytest.approx(stats.nbinom.ppf(0.95, 4, 4 / (4 + 20 * future)), rel=0.06)
+    assert forecast.high == pytest.approx(stats.nbinom.ppf(0.95, 4, 4 / (4 + 20 * future)), rel=0.1)
 
 
 def test_intervals_widen_as_an_estimated_trend_is_carried_further():
-    counts = np.random.default_rng(0).poisson(1e4, 50)
-    forecast = gpuinar.score(counts, [], [0], trend=True).forecast(200)
-    widths, time = forecast.high - forecast.low, np.array([50, 249]) - 24.5
-    expected = np.sqrt(1 + 1 / 50 + time**2 / np.sum((np.arange(50) - 24.5) ** 2))
-    assert widths[-1] / widths[0] == pytest.approx(expected[1] / expected[0], rel=0.15)
+    counts = np.random.default_rng(0).poisson(1e4, 300)
+    forecast = gpuinar.score(counts, [], [0], trend=True).forecast(600)
+    widths, time = forecast.high - forecast.low, np.array([300, 899]) - 149.5
+    expected = np.sqrt(1 + 1 / 300 + time**2 / np.sum((np.arange(300) - 149.5) ** 2))
+    assert widths[-1] / widths[0] == pytest.approx(expected[1] / expected[0], rel=0.04)

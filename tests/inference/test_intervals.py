@@ -26,7 +26,7 @@ def profile_of(model):
 
 def threshold_of(model):
     """The mean of the thresholds next to the change."""
-    return thresholds(model, 0, model.bounds[1] + np.arange(-1, 2), 0.95)[::2].mean()
+    return thresholds(model, 0, model.bounds[1] + np.arange(-1, 2), 0.95, 1)[::2].mean()
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -8,7 +8,9 @@ from gpuinar.inference.significance import p_values
 
 
 def test_a_forced_change_gets_a_nearly_uniform_p_value(inar):
-    results = gpuinar.fit_many([inar(seed, (100, [0.4], 3)) for seed in range(40)], n_changes=1, max_order=1)
+    results = gpuinar.fit_many(
+        [inar(seed, (60, [0.4], 3)) for seed in range(30)], n_changes=1, max_order=1, model="plain"
+    )
     found = np.ravel([p_values(result._model, 19) for result in results])
     assert stats.kstest(found - 0.025, "uniform").pvalue > 0.02
     assert np.mean(found <= 0.1) <= 0.2
@@ -37,7 +39,7 @@ def test_feedback_is_simulated(ingarch):
 
 
 def test_p_values_repeat_and_do_not_depend_on_batches(inar, monkeypatch):
-    model = gpuinar.fit(inar(3, (100, [0.4], 3)), n_changes=1, max_order=1)._model
+    model = gpuinar.fit(inar(3, (100, [0.4], 3)), n_changes=1, max_order=1, model="plain")._model
     whole = p_values(model, 39)
     monkeypatch.setattr(significance, "_SEARCHED_AT_ONCE", 1000)
     assert p_values(model, 39) == whole

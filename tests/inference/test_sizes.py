@@ -12,12 +12,12 @@ def sizes_of(counts, change_points, order, level=0.95, **options):
 
 
 def test_independent_poisson_counts_get_wilsons_interval():
-    exposure = np.linspace(1, 3, 4000)
-    counts = np.random.default_rng(0).poisson(exposure * np.repeat([0.2, 0.3], 2000))
+    exposure = np.linspace(1, 3, 1000)
+    counts = np.random.default_rng(1).poisson(exposure * np.repeat([0.8, 1.2], 500))
     (before, after), exposures = counts.reshape(2, -1).sum(axis=1), exposure.reshape(2, -1).sum(axis=1)
     shares = np.array(stats.binomtest(after, before + after).proportion_ci(method="wilson"))
     expected = np.append(after / before, shares / (1 - shares)) * exposures[0] / exposures[1]
-    assert sizes_of(counts, [2000], 0, exposure=exposure)[0] == pytest.approx(expected, rel=0.01)
+    assert sizes_of(counts, [500], 0, exposure=exposure)[0] == pytest.approx(expected, rel=0.01)
 
 
 @pytest.mark.parametrize("order", [0, 1])
