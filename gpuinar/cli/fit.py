@@ -126,7 +126,7 @@ def _input(reading: "Reading", name: str, horizon: int | None) -> _Input:
     if len(counts) - end < horizon:
         raise DataError(
             f"--forecast {horizon} needs the {' and '.join(terms)} of each step ahead. End the file with "
-            f"{horizon} rows that have them and no count; it has {len(counts) - end}."
+            f"{horizon} rows that have such values and no count; it has {len(counts) - end}."
         )
     return _Input(
         counts.iloc[:end],

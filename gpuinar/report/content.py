@@ -85,18 +85,22 @@ def _changes(
         # The space keeps an index named "evidence" from taking the place of that column.
         columns[f"{label_kind(result)} "] = labels(result, [row.position for row in rows])
     columns[f"{percent(level)} interval"] = [stretch(result, row.low, row.high) for row in rows]
-    columns["Level before"] = [amount(row.level_before) for row in rows]
-    columns["Level after"] = [amount(row.level_after) for row in rows]
+    kind = "Rate" if _has_rates(result) else "Level"
+    columns[f"{kind} before"] = [amount(result.segments[j].rate) for j in changes]
+    columns[f"{kind} after"] = [amount(result.segments[j + 1].rate) for j in changes]
     columns["Ratio"] = [factor(row.ratio) for row in rows]
     columns["Evidence"] = [f"{row.evidence:,.2f}" for row in rows]
     if p_values is not None:
         columns["p"] = [f"{p_values[j]:.2g}" for j in changes]
-    footnote = (
-        "A change is at the first position of the new segment, counting from 0. A level is a mean count"
-    )
-    if result._terms is not None or result.spikes:
-        footnote += "; the ratio compares rates, which allow for the model's terms and leave out spikes"
-    return Table(columns, f"{footnote}. Evidence is the MDL lost by removing the change.", gap)
+    footnote = "A change is at the first position of the new segment, counting from 0. "
+    if _has_rates(result):
+        footnote += "A rate is a mean count that allows for the model's terms and leaves out spikes. "
+    return Table(columns, footnote + "Evidence is the MDL lost by removing the change.", gap)
+
+
+def _has_rates(result: Record) -> bool:
+    """Whether rates differ from levels."""
+    return result._terms is not None or bool(result.spikes)
 
 
 def _segments(result: Record, limit: int, *, fold: bool) -> Table:
@@ -107,7 +111,7 @@ def _segments(result: Record, limit: int, *, fold: bool) -> Table:
         "n": [f"{segment.n:,}" for segment in segments],
         "Level": [amount(segment.level) for segment in segments],
     }
-    if result._terms is not None or result.spikes:
+    if _has_rates(result):
         columns["Rate"] = [amount(segment.rate) for segment in segments]
     columns["Order"] = [str(segment.order) for segment in segments]
     estimates = [_estimates(segment) for segment in segments]
@@ -163,7 +167,7 @@ def _facts(result: Record) -> dict[str, str]:
         "" if options.n_changes is None else f", for {plural(options.n_changes, 'change')}"
     )
     if result.proven_optimal:
-        is_whole = result._terms is None and not (result.kappa or result.spikes or result.level_only)
+        is_whole = not (_has_rates(result) or result.kappa or result.level_only)
         search += "; proven optimal" + ("" if is_whole else ", given what the segments share")
     elif options.method == "exact":
         search += f"; {result.search.stop_reason}"

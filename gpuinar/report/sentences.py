@@ -33,7 +33,8 @@ def headline(result: Record) -> str:
         text += f" ({result.n_missing:,} more missing)"
     if result.index is not None:
         text += ", from {} to {}".format(*labels(result, [0, len(result.counts) - 1]))
-    return text if result.name is None else f"{shortened(result.name)}: {text}"
+    name = shortened(result.name)
+    return text if result.name is None else f"{'Series ' * name.isdecimal()}{name}: {text}"
 
 
 def told_changes(result: Record) -> list[int]:

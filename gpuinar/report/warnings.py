@@ -3,9 +3,11 @@
 Each opens with a fixed sentence, by which the guide lists it and by which it is known among a result's notes.
 """
 
+import numpy as np
+
 from gpuinar.inference.misfit import find_misfit
 from gpuinar.record import Record
-from gpuinar.report.wording import extents, places
+from gpuinar.report.wording import extents, places, stretch
 from gpuinar.wording import listing
 
 WARNING = "Warning: "
@@ -23,6 +25,7 @@ def misfit_warnings(result: Record) -> list[str]:
         )
     if misfit.pinned:
         found.append(_pinned(result, misfit.pinned))
+    found += _spikes_at_the_ends(result)
     if wandering := sorted({*misfit.not_stationary, *misfit.wandering}):
         where = listing(extents(result, wandering[:_MOST_NAMED]), total=len(wandering))
         bound = "nearly 1" if misfit.wandering else "the stationarity bound of 1"
@@ -70,11 +73,31 @@ def _pinned(result: Record, changes: tuple[int, ...]) -> str:
     )
 
 
+def _spikes_at_the_ends(result: Record) -> list[str]:
+    """Nothing shows that the counts come back from such a spike, so it may be a change that has no room."""
+    if not result.spikes:
+        return []
+    rows, spikes = result._model.series.positions, np.array(result.spikes)
+    runs = [run for run in (spikes[spikes < rows[0]], spikes[spikes > rows[-1]]) if len(run) > 1]
+    if not runs:
+        return []
+    where = " and ".join(stretch(result, run[0], run[-1]) for run in runs)
+    return [
+        f"A spike touches an end of the series. The counts of {where} may instead be a level of their own, "
+        f"too short for the minimum span of {result._model.criterion.shortest:,} observations. They are left "
+        "out of the fit and of any forecast. Fit again with more data, or try spikes=False."
+    ]
+
+
 def _cycle(result: Record, period: float, share: float) -> str:
     # A periodogram tells periods apart no better than this.
     blur = period**2 / len(result.counts) / 2
     if any(abs(period - known) <= blur for known in result.seasons):
         remedy = "The model has that season, but its shape or timing varies. Try sums over whole cycles."
+    elif len(result.segments) > 3 and abs(period * len(result.segments) / len(result.counts) - 1) < 0.25:
+        remedy = (
+            "That is about a segment's length, so the changes may be steps along a slope. Try trend=True."
+        )
     else:
         guess = round(period) if abs(period - round(period)) <= blur / 2 else round(period, 2)
         remedy = f"Try {_with_season(result, guess)}, or the true period if you know it."

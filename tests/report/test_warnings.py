@@ -48,6 +48,13 @@ def test_a_series_without_room_is_not_said_to_have_no_change():
     assert not misfit_warnings(gpuinar.score(result.counts, [], [1]))
 
 
+def test_a_step_just_before_the_end_is_never_passed_over_in_silence():
+    counts = np.random.default_rng(0).poisson([3] * 194 + [25] * 6)
+    with pytest.warns(gpuinar.GpuinarWarning, match="minimum span"):
+        result = gpuinar.fit(counts, max_order=1)
+    assert "194 to 199" in result.notes[0] or result.intervals()[0][1] >= 194
+
+
 def test_the_remedies_work():
     assert gpuinar.fit(warned("A season is left in the residuals").counts, season=12, max_order=1).notes == ()
     waves = np.random.default_rng(0).poisson(np.repeat([200, 260, 330, 260, 200, 150], 40))
