@@ -50,12 +50,12 @@ def gain_mark(mean: Mean) -> str:
 def headline(found: Comparison) -> str:
     paper = sum(PAPER["consistency"][scenario]["1000"]["changes_right"] for scenario in SCENARIOS)
     paper /= len(SCENARIOS)
-    cells = [f"{paper:.3f}"]
+    cells, spread = [f"{paper:.3f}"], (paper * (1 - paper) / len(SCENARIOS)) ** 0.5
     for method in OURS:
         # Scenarios share their random numbers, so the independent unit is a replicate across all six.
         mean = mean_of(sum(found.is_right(scenario, 1000, method) for scenario in SCENARIOS) / len(SCENARIOS))
         # Compared as rates of error, for which less is better.
-        mark = verdict(mean._replace(value=1 - mean.value), 1 - paper, PAPER_REPLICATES, "mean")
+        mark = verdict(mean._replace(value=1 - mean.value), 1 - paper, PAPER_REPLICATES, "mean", spread)
         cells.append(marked(with_error(mean), mark))
     to_paper = {cell: found.consistency(*cell, RIGHT_CHANGES, ["default"])[1] for cell in CELLS}
     to_plain = {cell: gain_mark(gain(found, *cell)) for cell in CELLS}

@@ -29,7 +29,7 @@ def _call(version: str, message: bytes) -> bytes | str:
     import platform
 
     try:
-        from gpuinar import __version__ as found
+        from gpuinar._version import __version__ as found
     except ImportError as error:
         return f"A worker on {platform.node()} has no gpuinar ({error})"
     if found != version:

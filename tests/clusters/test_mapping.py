@@ -105,7 +105,7 @@ def test_work_that_cannot_be_sent(client):
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
-        ("import gpuinar; gpuinar.__version__ = '0.0.1'", r"has gpuinar 0\.0\.1"),
+        ("import gpuinar; gpuinar._version.__version__ = '0.0.1'", r"has gpuinar 0\.0\.1"),
         ("sys.modules['gpuinar'] = None", "has no gpuinar"),
         ("sys.modules['gpuinar.checks'] = None", "another build of gpuinar"),
     ],

@@ -5,7 +5,7 @@ import json
 import pytest
 
 # Arguments whose default has changed on purpose, in a way that keeps every released call working.
-NEW_DEFAULTS = set()
+NEW_DEFAULTS = {"gpuinar.fit_many chunk_size"}  # It changes no result.
 
 
 @pytest.fixture(scope="module")
