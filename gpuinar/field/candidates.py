@@ -1,5 +1,6 @@
 """The columns that a fit chooses among, laid out for the kernel, and the terms that its choice makes."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -75,6 +76,11 @@ class Candidates:
         """The candidates for a series, whose calendar has these ``periods``, or which has none."""
         seasons = tuple(_seasons(counts, terms, periods, options))
         return cls(replace(terms, seasons=seasons), int(np.sum(counts >= 0)), bool(terms.seasons))
+
+    def without(self, seasons: Collection[float]) -> "Candidates":
+        """The same, less the seasons of these periods."""
+        kept = tuple(season for season in self.terms.seasons if season.period not in seasons)
+        return replace(self, terms=replace(self.terms, seasons=kept))
 
     @cached_property
     def _given(self) -> np.ndarray:

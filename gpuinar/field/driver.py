@@ -35,6 +35,8 @@ _NEGLIGIBLE = 0.05
 # Lags of their own leave segments less noise than shared ones do. A search at the larger dispersion would
 # miss changes, and the misfit would then confirm that dispersion. So the first one assumes this share of it.
 _HOPEFUL = 0.88
+# Lags that sum to more than this make waves of their own, and a few of those can pass for a season.
+_WANDERING, _SURE_CYCLES = 0.9, 4
 
 
 def is_plain(case: Case, options: Options) -> bool:
@@ -217,18 +219,28 @@ def _alternate(settings: list[Setting], answers: list[Answer], options: Options,
         answers[i] = answers[i]._replace(solution=answers[i].solution._replace(dispersion_settled=False))
 
 
+def _second_job(case: Case, setting: Setting) -> Job | None:
+    """A fresh start without what the kernel should not have chosen, if it chose any such thing."""
+    job, options = setting.job, setting.options
+    # Spikes are not rows, so leaving them out can leave no room for a given number of changes.
+    is_cramped = setting.series.n < ((options.n_changes or 0) + 1) * job.rules.span
+    waves = []
+    if not job.candidates.is_outright and job.state.alpha[0].sum() > _WANDERING:
+        waves = [s.period for s in setting.terms.seasons if setting.terms.length < _SURE_CYCLES * s.period]
+    if not (is_cramped or waves):
+        return None
+    return first_job(case, replace(options, spikes=False) if is_cramped else options, barred=waves)
+
+
 def solve_field(
     cases: Sequence[Case], options: Options, progress: Progress
 ) -> tuple[list[Setting], list[Answer]]:
     """The answers under the field model, and the settings that they were found under."""
     progress.begin("Seasons, variance and spikes")
     settings = settings_after([first_job(case, options) for case in cases], _STARTS, options)
-    # Spikes are not rows, so leaving them out can leave no room for a given number of changes.
-    for i, (case, setting) in enumerate(zip(cases, settings, strict=True)):
-        if setting.series.n < ((options.n_changes or 0) + 1) * setting.job.rules.span:
-            (settings[i],) = settings_after(
-                [first_job(case, replace(options, spikes=False))], _STARTS, options
-            )
+    jobs = {i: job for i, job in enumerate(map(_second_job, cases, settings)) if job is not None}
+    for i, setting in zip(jobs, settings_after(list(jobs.values()), _STARTS, options), strict=True):
+        settings[i] = setting
     answers = _first_answers(settings, options, progress)
     _alternate(settings, answers, options, progress)
     return settings, answers

@@ -1,5 +1,6 @@
 """A series under one state of the field kernel, as the searches see it, and the way back."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -52,10 +53,12 @@ def _cuts(positions: np.ndarray, length: int) -> Any:
     return cuts
 
 
-def first_job(case: Case, options: Options, change_points: np.ndarray | None = None) -> Job:
+def first_job(
+    case: Case, options: Options, change_points: np.ndarray | None = None, barred: Collection[float] = ()
+) -> Job:
     """The start of a fit: no effects, lags or spikes, and equal pieces unless the changes are given."""
     series, n = case.series, case.series.n
-    candidates = Candidates.of(series.counts, case.terms, case.periods, options)
+    candidates = Candidates.of(series.counts, case.terms, case.periods, options).without(barred)
     rules = _rules(criterion_for(n, options), options)
     if change_points is None:
         pieces = max(round(n / _PIECE), min(_FEWEST_PIECES, n // _SHORTEST_PIECE))

@@ -213,3 +213,18 @@ def test_documented_events(shared_data, name, event, within):
 def test_the_belt_law_is_found_without_dates(shared_data):
     result = gpuinar.fit(pd.read_csv(shared_data / "series" / "tcpd_seatbelts.csv")["count"].to_numpy())
     assert result.seasons == (12.0,) and abs(result.change_points[-1] - 169) <= 1
+
+
+def test_a_surge_that_no_level_fits_does_not_pass_for_noise():
+    rng = np.random.default_rng(0)
+    means = np.full(300, 1000.0)
+    means[150:163] *= 1 + 6 * np.exp(-(((np.arange(13) - 5) / 3) ** 2))
+    result = gpuinar.fit(rng.poisson(means))
+    assert {153, 155, 157} <= set(result.spikes) or np.any(
+        np.abs(np.subtract(result.change_points, 151)) <= 2
+    )
+
+
+def test_a_few_epidemic_waves_are_not_a_yearly_season(shared_data):
+    file = shared_data / "files" / "ssi_test_pos_over_time.csv"
+    assert gpuinar.fit(gpuinar.read_counts(file, column="NewPositive", quiet=True)[:1024]).seasons == (7.0,)

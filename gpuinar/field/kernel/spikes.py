@@ -14,6 +14,7 @@ _SUSPECT = 25.0
 # A lone count in a stretch of zeros makes a mean of about this, so it is no surprise.
 _LEAST_MEAN = 0.5
 _MOST_PASSES = 24
+_SHOULDER = 0.2  # of a run's mean gain
 
 
 def _trimmed(series: Series, state: State, rules: Rules) -> Array:
@@ -76,19 +77,21 @@ def find_spikes(
     none = jnp.zeros_like(state.spikes)
 
     def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        spikes, before, long, _, passes = carry
+        spikes, before, barred, warned, _, passes = carry
         means = own + carried(series, state._replace(spikes=spikes, means=before), baseline, segments)
         gain = surprise(series.counts, means, dispersion, state.kappa) - SPIKE_COST
-        side = jnp.where(series.observed & (gain > 0) & ~long, jnp.sign(series.counts - means), 0)
+        side = jnp.where(series.observed & (gain > 0) & ~barred, jnp.sign(series.counts - means), 0)
         total, length = _runs(gain, side)
         pays = (side != 0) & (total > jnp.log(series.n))
-        long |= pays & (length >= rules.span)
-        found = pays & ~long
-        moving = (found != spikes) | (found & (jnp.abs(means - before) > 1e-4 * means))
-        return found, means, long, moving.any(), passes + 1
+        # A run that is too long first loses its shoulders. If its core is too long too, it is no spike.
+        is_long = pays & (length >= rules.span)
+        barred |= is_long & (warned | (gain * length < _SHOULDER * total))
+        found = pays & ~barred
+        moving = is_long | (found != spikes) | (found & (jnp.abs(means - before) > 1e-4 * means))
+        return found, means, barred, warned | is_long, moving.any(), passes + 1
 
-    carry: tuple[Array, ...] = (none, state.means, none, jnp.array(True), jnp.array(0))
-    spikes, means, *_ = lax.while_loop(lambda carry: carry[3] & (carry[4] < _MOST_PASSES), again, carry)
+    carry: tuple[Array, ...] = (none, state.means, none, none, jnp.array(True), jnp.array(0))
+    spikes, means, *_ = lax.while_loop(lambda carry: carry[4] & (carry[5] < _MOST_PASSES), again, carry)
     # Spikes are not rows, and every segment must keep its minimum span.
     (rows,) = segments.sums((series.observed & ~spikes) * 1.0)
     needed = jnp.maximum(jnp.asarray(MIN_SPANS)[state.orders * rules.own_lags], rules.span)
