@@ -167,7 +167,7 @@ def _indicators(array: np.ndarray, source: Source, what: str) -> np.ndarray:
     for position in np.flatnonzero(codes == -2)[:1]:
         raise DataError(
             f"{_capital(what)} at position {position} is {quote(array[position])}, which the fit never saw. "
-            f"Use one of {listing(map(quote, number))}."
+            f"Use one of {listing([quote(name) for name in number])}."
         )
     return np.where(codes[:, None] < 0, np.nan, codes[:, None] == np.arange(1, len(number))[None])
 

@@ -5,6 +5,8 @@ import numpy as np
 from gpuinar.model.table import size_class
 
 _FEWEST_CYCLES = 2.7
+# In units of log n. Noise reaches about 1, and the MDL asks for 2.
+_STRENGTH = 1.7
 _MOST_PERIODS = 3
 _MOST_HARMONICS = 6
 # A round period needs no digits to state, so it is taken unless it loses this much log-likelihood.
@@ -56,7 +58,7 @@ def found_periods(counts: np.ndarray, exposure: np.ndarray | None) -> list[float
     )
     strength[frequencies * n < _FEWEST_CYCLES] = 0
     periods: list[float] = []
-    while len(periods) < _MOST_PERIODS and strength.max() > np.log(n) + 2:
+    while len(periods) < _MOST_PERIODS and strength.max() > _STRENGTH * np.log(n):
         peak = frequencies[strength.argmax()]
         period = _refined(values, noise, _fundamental(strength, peak, size))
         turns = frequencies * period

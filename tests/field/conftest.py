@@ -19,7 +19,7 @@ def clinic():
     )
     effects = np.exp(0.03 * frame["heat"] + 0.3 * (frame["team"] == "red")) * WEEK[np.arange(n) % 7]
     means = frame["people"] * np.where(np.arange(n) < 300, 1e-4, 6e-5) * effects
-    frame["visits"] = rng.poisson(means * rng.gamma(50, 1 / 50, n))
+    frame["visits"] = rng.poisson(means * rng.gamma(20, 1 / 20, n))
     frame.iloc[120, -1] *= 8
     return frame
 

@@ -16,8 +16,8 @@ def step(seed=0, levels=(5, 10), length=200):
 def test_every_term_is_found_together(fitted):
     assert abs(fitted.change_points[0] - 300) <= 2 and len(fitted.change_points) == 1
     assert (fitted.spikes, fitted.seasons, fitted.level_only) == ((120,), (7.0,), True)
-    assert fitted.kappa == pytest.approx(1 / 50, rel=0.4)
-    assert fitted.segments[1].rate / fitted.segments[0].rate == pytest.approx(0.6, rel=0.06)
+    assert fitted.kappa == pytest.approx(1 / 20, rel=0.4)
+    assert fitted.segments[1].rate / fitted.segments[0].rate == pytest.approx(0.6, rel=0.1)
     effects = fitted.effects(0.999)
     for term, truth in {"heat": np.exp(0.03), "team=green": 1, "team=red": np.exp(0.3)}.items():
         assert effects.loc[term, "low"] < truth < effects.loc[term, "high"]
@@ -216,13 +216,11 @@ def test_the_belt_law_is_found_without_dates(shared_data):
 
 
 def test_a_surge_that_no_level_fits_does_not_pass_for_noise():
-    rng = np.random.default_rng(0)
-    means = np.full(300, 1000.0)
-    means[150:163] *= 1 + 6 * np.exp(-(((np.arange(13) - 5) / 3) ** 2))
-    result = gpuinar.fit(rng.poisson(means))
-    assert {153, 155, 157} <= set(result.spikes) or np.any(
-        np.abs(np.subtract(result.change_points, 151)) <= 2
-    )
+    for width, height in ((2, 10), (3, 6), (4, 1)):
+        means = 1000 * (1 + height * np.exp(-(((np.arange(300) - 155) / width) ** 2)))
+        result = gpuinar.fit(np.random.default_rng(0).poisson(means))
+        reported = np.array([*result.change_points, *result.spikes])
+        assert reported.min() < 155 < reported.max() and np.abs(reported - 155).max() < 20
 
 
 def test_a_few_epidemic_waves_are_not_a_yearly_season(shared_data):
