@@ -109,7 +109,10 @@ class Traced:
         return lax.while_loop(lambda state: jnp.any(going(state[0])), step, (operands[second:], trips))
 
     def _scan(self, params: dict, operands: list, trips: Any, site: tuple) -> tuple[list, Any]:
-        first, carried = params["num_consts"], params["num_carry"]
+        if "ft_in" in params:  # Newer JAX describes the operands by a tree.
+            first, carried, _ = (len(list(part)) for part in params["ft_in"].update(operands).unpack())
+        else:
+            first, carried = params["num_consts"], params["num_carry"]
 
         def step(state: tuple, row: list) -> tuple:
             outputs, trips = self._enter(
