@@ -21,8 +21,8 @@ from gpuinar.model.series import half_deviances
 _ANCHORS = (9, 24, 16)
 # In contention means within this many thresholds of the best; for a profile without any refit, the second.
 _CONTENTION, _ROUGH_CONTENTION = 2, 10
-# Moving a smaller share of a segment's rows leaves its parameters as they are.
-_NEGLIGIBLE_SHARE = 0.02
+# If no place in rough contention moves a larger share of a segment, refits would not move the interval.
+_NEGLIGIBLE_SHARE = 0.1
 _TIE = 1e-6
 _FURTHER_LAGS = 2
 # In a segment this long, the MDL drops no coefficient much above 0.04.
