@@ -29,29 +29,34 @@ def thresholds(
     A change at an earlier row gives the rows in between to the later segment, and the other way round. So
     each side has the other's dispersion, unless the rows that would move are plainly too calm to have it.
     """
-    estimate, found = model.bounds[change + 1], np.empty(len(rows))
-    earlier, later = model.residuals[rows[0] : estimate][::-1], model.residuals[estimate : rows[-1]]
+    estimate, found, depth = model.bounds[change + 1], np.empty(len(rows)), -np.log(1 - np.sqrt(level))
+    earlier, later = np.arange(estimate - 1, rows[0] - 1, -1), np.arange(estimate, rows[-1])
     for claimant, side, crossed in (
         (change + 1, rows < estimate, earlier),
         (change, rows >= estimate, later),
     ):
-        moved, claimed = np.abs(rows[side] - estimate), model.dispersions[claimant]
-        shown = np.append(0, np.cumsum(crossed**2))[moved] / np.maximum(moved, 1)
-        most = _CALMER * np.maximum(shown, 1) + claimed * np.exp(-np.minimum(moved / _ROWS_TO_TELL, 50))
-        found[side] = np.minimum(claimed, most) * _depth(model, change, claimant, level, dependence)
-    return found
-
-
-def _depth(model: FittedModel, change: int, claimant: int, level: float, dependence: float) -> float:
-    """The threshold on one side, in dispersions. Dependence makes a walk both wider and smoother."""
-    df, tail, pair = model.degrees_of_freedom[claimant], 1 - np.sqrt(level), slice(change, change + 2)
-    # The exponential's quantile when its mean is estimated: as a t distribution is to a normal one.
-    depth = df / 2 * np.expm1(-2 / df * np.log(tail))
-    estimate, (start, stop) = model.bounds[change + 1], model.bounds[claimant : claimant + 2]
-    start, stop = max(start, estimate - _NEARBY_ROWS), min(stop, estimate + _NEARBY_ROWS)
-    other = model.means_under(change if claimant > change else change + 1, start, stop)
-    drift = np.median(half_deviances(model.means[start:stop], other, model.series.kappa))
-    step = np.sqrt(2 * max(drift, 0) / model.dispersions[claimant])
+        # The exponential's quantile grows when its mean is estimated, as a t is wider than a normal.
+        df = model.degrees_of_freedom[claimant]
+        claimed = model.dispersions[claimant] * df / 2 * np.expm1(2 * depth / df) / depth
+        # Rows never count as calmer than Poisson, since a run of zeros shows nothing.
+        squares = np.stack(
+            [model.residuals[crossed] ** 2, 1 / (1 + model.series.kappa * model.means[crossed])]
+        )
+        moved = np.abs(rows[side] - estimate)
+        shown = np.append(0, squares.cumsum(axis=1).max(axis=0))[moved] / np.maximum(moved, 1)
+        most = _CALMER * shown + claimed * np.exp(-np.minimum(moved / _ROWS_TO_TELL, 50))
+        # Dependence makes a walk both wider and smoother.
+        overshoot = min(_OVERSHOOT * _step(model, change, claimant), _MOST_OVERSHOOT * depth) / dependence**2
+        found[side] = np.minimum(claimed, most) * (depth - overshoot) * dependence
+    pair = slice(change, change + 2)
     lags = np.count_nonzero(model.theta[pair, 1:] > ZERO_ALPHA) + np.count_nonzero(model.betas[pair])
-    depth -= min(_OVERSHOOT * step, _MOST_OVERSHOOT * depth) / dependence**2
-    return float(dependence * depth * (1 + _SHARE_FOR_A_LAG * min(lags, _MOST_LAGS)))
+    return found * (1 + _SHARE_FOR_A_LAG * min(lags, _MOST_LAGS))
+
+
+def _step(model: FittedModel, change: int, segment: int) -> float:
+    """How many standard deviations the two models' means lie apart, in a segment's rows near the change."""
+    estimate, (start, stop) = model.bounds[change + 1], model.bounds[segment : segment + 2]
+    start, stop = max(start, estimate - _NEARBY_ROWS), min(stop, estimate + _NEARBY_ROWS)
+    other = model.means_under(change if segment > change else change + 1, start, stop)
+    drift = np.median(half_deviances(model.means[start:stop], other, model.series.kappa))
+    return float(np.sqrt(2 * max(drift, 0) / model.dispersions[segment]))

@@ -180,3 +180,11 @@ def test_some_intervals_are_those_of_all():
     counts = np.random.default_rng(0).poisson(np.repeat([3, 5, 3, 6], 50))
     whole, part = (gpuinar.score(counts, [50, 100, 150], [1] * 4)._model for _ in range(2))
     assert intervals(part, 0.9, [2, 0]) == intervals(whole, 0.9)[::-2]
+
+
+def test_a_summary_compiles_nothing_that_the_fit_did_not(inar, launches):
+    for gammas in ((3, 3), (3, 5)):
+        result = gpuinar.fit(inar(0, *((200, [0.3], gamma) for gamma in gammas)))
+        fitted = list(launches)
+        result.summary()
+        assert all(program in fitted for program in launches)
