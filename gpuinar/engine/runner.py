@@ -1,37 +1,22 @@
-"""The engine: advances the searches of a batch of series together, and serves their requests in bulk."""
+"""The engine: advances the host's tasks on a batch of series together, and fits their segments in bulk."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from gpuinar.engine import fitting
-from gpuinar.engine.devices import Devices, compile_batched, select_devices
+from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch, put
-from gpuinar.engine.requests import Call, FitRequest, Fits, T, Task
+from gpuinar.engine.requests import FitRequest, Fits, T, Task
 from gpuinar.engine.threads import side_by_side
 from gpuinar.fitter.pqml import Queue
 from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import Compact, compact, expand, first_rows, padded_rows
-
-# Calls of one shape are vmapped in groups of this many, unless they are large enough to go alone.
-_GROUP = 8
-_LARGE_CALL_BYTES = 2**20
-
-
-class _Launch(NamedTuple):
-    kernel: Callable[..., Any]
-    devices: Devices
-    shared: tuple[Any, ...]
-    items: tuple[Any, ...]
-
-
-def _execute(call: _Launch) -> Any:
-    return compile_batched(call.kernel, call.devices)(call.shared, call.items)
 
 
 def tiles_of(series: Compact, *, dtype: str, width: int) -> jax.Array:
@@ -74,7 +59,7 @@ class Engine:
     def run(self, tasks: Sequence[Task[T]]) -> list[T]:
         """Run task ``i`` on series ``i`` until all have returned."""
         results: dict[int, T] = {}
-        waiting: dict[Any, dict[int, Any]] = defaultdict(dict)
+        waiting: dict[str, dict[int, FitRequest]] = defaultdict(dict)
         answers: dict[int, Any] = dict.fromkeys(range(len(tasks)))
         while True:
             for index, answer in answers.items():
@@ -83,28 +68,20 @@ class Engine:
                 except StopIteration as finished:
                     results[index] = finished.value
                 else:
-                    waiting[self._kind(request)][index] = request
+                    waiting["float64" if request.final else self._precision][index] = request
             if not waiting:
                 return [results[index] for index in range(len(tasks))]
-            # Serving the commonest request first lets the others gather into fuller batches.
-            requests = waiting.pop(max(waiting, key=lambda kind: len(waiting[kind])))
-            self._round_trips[list(requests)] += 1
-            is_fit = isinstance(next(iter(requests.values())), FitRequest)
-            answers = self._serve_fits(requests) if is_fit else self._serve_calls(requests)
+            precision = max(waiting, key=lambda kind: len(waiting[kind]))
+            answers = self._serve(waiting.pop(precision), precision)
 
-    def _kind(self, request: FitRequest | Call) -> Any:
-        if isinstance(request, FitRequest):
-            return "float64" if request.final else self._precision
-        return request.kernel, tuple(np.shape(leaf) for leaf in jax.tree.leaves(request.arguments))
-
-    def _serve_fits(self, requests: dict[int, FitRequest]) -> dict[int, Fits]:
+    def _serve(self, requests: dict[int, FitRequest], precision: str) -> dict[int, Fits]:
         sizes = [len(request.start) for request in requests.values()]
         self._fits[list(requests)] += sizes
+        self._round_trips[list(requests)] += 1
         owner = np.repeat(list(requests), sizes)
         segments = np.concatenate([np.stack(request[:3], axis=1) for request in requests.values()])
         level = np.concatenate([self._batch[i].mean(r.start, r.stop) for i, r in requests.items()])
         level = np.maximum(level, GAMMA_FLOOR)
-        precision = self._kind(next(iter(requests.values())))
         # Every fit starts from that of order 0, so that it depends on its segment alone.
         fits = self._fit(owner, Queue(segments, level[:, None], level, len(level)), precision)
         # A float32 search only ranks segments, and its answer is fitted again in float64.
@@ -133,33 +110,3 @@ class Engine:
         better = again.converged | (again.deviance < fits.deviance[failed])
         for field, replacement in zip(fits, again, strict=True):
             field[failed[better]] = replacement[better]
-
-    def _serve_calls(self, requests: dict[int, Call]) -> dict[int, Any]:
-        owners = list(requests)
-        size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(requests[owners[0]].arguments))
-        group = 1 if size > _LARGE_CALL_BYTES else _GROUP
-        parts: list[tuple[list[int], int]] = []
-        while owners:
-            # Two shapes are compiled: a full group on every device, and a single call.
-            full = group * len(self._devices)
-            slots = full if 2 * len(owners) > full or len(owners) >= len(self._devices) > 1 else 1
-            parts.append((owners[:slots], slots))
-            owners = owners[slots:]
-        outputs = side_by_side(_execute, [self._stack(requests, members, slots) for members, slots in parts])
-        answers = {}
-        for (members, _), output in zip(parts, outputs, strict=True):
-            leaves, structure = jax.tree.flatten(output)
-            for slot, index in enumerate(members):
-                answers[index] = jax.tree.unflatten(structure, [leaf[slot] for leaf in leaves])
-        return answers
-
-    def _stack(self, requests: dict[int, Call], members: list[int], slots: int) -> _Launch:
-        members = members + members[:1] * (slots - len(members))
-        calls = [requests[index] for index in members]
-        devices = self._devices if slots > 1 else self._devices[:1]
-        stack = (lambda *leaves: np.stack(leaves)) if slots > 1 else (lambda leaf: np.asarray(leaf)[None])
-        items = jax.tree.map(stack, *(call.arguments for call in calls))
-        if calls[0].extent is None:
-            return _Launch(calls[0].kernel, devices, (), items)
-        shared = (self._table(self._precision), np.int64(max(call.extent or 0 for call in calls)))
-        return _Launch(calls[0].kernel, devices, shared, (self._offsets[members], *items))

@@ -129,17 +129,20 @@ def fit_queue(tiles: Array, queue: Queue, *, lanes: int, page: int, leniency: An
     return lax.while_loop(lambda state: jnp.any(state[0].entry < queue.size), advance, state)[2]
 
 
-def screen_queue(tiles: Array, queue: Queue, *, lanes: int, page: int) -> Array:
+def screen_queue(tiles: Array, queue: Queue, fisher: Array, *, lanes: int, page: int) -> Array:
     """A score test of every order up to each entry's, from one pass over its rows at ``theta``.
 
     Returns shape ``(queue, width)``: the half-deviance that a quadratic predicts, plus a constant a segment.
+    With ``fisher`` it has the expected Hessian, and errs towards too large a gain where counts are sparse.
     """
     length, width = queue.theta.shape
 
     def screen(turn: Array, output: Array) -> Array:
         entry = turn * lanes + jnp.arange(lanes)
         start, stop, order, theta, level = _read(queue, entry)
-        _, gradient, hessian = evaluate(tiles, Point(start, stop, theta, level, jnp.zeros(lanes, bool)), page)
+        _, gradient, hessian = evaluate(
+            tiles, Point(start, stop, theta, level, jnp.full(lanes, fisher)), page
+        )
         used = (jnp.arange(width)[None] <= order[:, None]) & (stop > start)[:, None]
         problem = _quadratic(theta, gradient, hessian, _ACCURACY[tiles.dtype.name].ridge)
         return output.at[entry].set(nested_minima(*problem, used), mode="drop")  # type: ignore[call-arg]

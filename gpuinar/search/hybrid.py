@@ -1,43 +1,83 @@
-"""The method "hybrid": recombination, then a small genetic algorithm if its settings are given."""
+"""The method "hybrid": recombination on the device and, if its settings are given, a genetic algorithm."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from gpuinar.engine.requests import Task
+from gpuinar.engine.devices import select_devices
+from gpuinar.engine.requests import Fits
+from gpuinar.engine.runner import Engine
 from gpuinar.ga_settings import sized_for
 from gpuinar.options import Options
 from gpuinar.progress import Progress
 from gpuinar.search.genetic.method import evolve
-from gpuinar.search.outcome import Outcome, Solution
-from gpuinar.search.pool import SegmentPool
+from gpuinar.search.outcome import IMPROVEMENT, Outcome, Segmentation, Solution
 from gpuinar.search.problem import Problem
-from gpuinar.search.recombination.recombiner import Recombiner
-from gpuinar.search.tasks import run_each
+from gpuinar.search.recombination.batches import recombine
+from gpuinar.search.recombination.margins import MAX_ROUNDS
+from gpuinar.search.recombination.rounds import Answer
+from gpuinar.search.tasks import refit
 
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
     """The best segmentation found for each problem."""
-
-    def task(problem: Problem) -> Task[Outcome]:
-        series, criterion, previous, rough = problem
-        pool = SegmentPool(series.n)
-        if previous is not None:
-            ids = yield from pool.fit(previous.bounds[:-1], previous.bounds[1:], previous.orders)
-            previous = pool.segmentation(criterion, ids)
-        label = f"Search at dispersion {criterion.dispersion:.3g}"
-        progress.begin(label)
-        recombiner = Recombiner(pool, progress)
-        yield from recombiner.begin(criterion, previous)
-        yield from recombiner.improve()
-        if not rough:
-            yield from recombiner.polish()
-        history = np.array([recombiner.best.objective])
-        return Outcome(recombiner.best, "settled: recombination is complete", history, history[:, None])
-
-    solutions = run_each(problems, task, options)
+    solutions = _recombined(problems, options, progress)
     if options.ga is None:
         return solutions
-    problems = [p._replace(previous=s.outcome.best) for p, s in zip(problems, solutions, strict=True)]
-    evolved = evolve(problems, sized_for("hybrid", options.ga), options, progress)
-    return [later.after(earlier) for later, earlier in zip(evolved, solutions, strict=True)]
+    evolved = evolve(_continued(problems, solutions), sized_for("hybrid", options.ga), options, progress)
+    evolved = [new.after(old) for new, old in zip(evolved, solutions, strict=True)]
+    for index, (problem, old, new) in enumerate(zip(problems, solutions, evolved, strict=True)):
+        if new.outcome.best.objective < old.outcome.best.objective - IMPROVEMENT:
+            (last,) = _recombined(_continued([problem], [new]), options, progress)
+            by_island = new.outcome.island_history.copy()
+            by_island[-1, 0] = min(by_island[-1, 0], last.outcome.best.objective)
+            outcome = new.outcome._replace(
+                best=last.outcome.best, history=by_island.min(axis=1), island_history=by_island
+            )
+            evolved[index] = last._replace(outcome=outcome).after(new)
+    return evolved
+
+
+def _continued(problems: Sequence[Problem], solutions: Sequence[Solution]) -> list[Problem]:
+    return [problem._replace(previous=s.outcome.best) for problem, s in zip(problems, solutions, strict=True)]
+
+
+def _recombined(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
+    progress.begin(f"Search at dispersion {problems[0].criterion.dispersion:.3g}")
+    answers = recombine(problems, select_devices(options.device), options.precision, progress)
+    solutions = list(map(_solution, problems, answers))
+    # The engine fits in float64, and has a second solver for what Newton's method leaves.
+    again = [
+        i for i, s in enumerate(solutions) if options.precision != "float64" or not s.fits.converged.all()
+    ]
+    if again:
+        engine = Engine([problems[i].series for i in again], options.device)
+        refitted = engine.run([refit(solutions[i].outcome, solutions[i].dispersion) for i in again])
+        for place, (i, solution) in enumerate(zip(again, refitted, strict=True)):
+            solutions[i] = solution._replace(effort=engine.effort(place)).after(solutions[i])
+    return solutions
+
+
+def _solution(problem: Problem, answer: Answer) -> Solution:
+    criterion, count, rounds = problem.criterion, np.count_nonzero(answer.segments[:, 1]), int(answer.rounds)
+    start, stop, orders = answer.segments[:count].T.astype(np.int64)
+    fits = Fits(*(field[:count].copy() for field in answer.fits))
+    objective = criterion.cost(stop - start, orders, fits.deviance).sum() + criterion.change_penalty(
+        count - 1
+    )
+    # The search's own fits are a little less exact than the answer's.
+    history = answer.history[:rounds] + (objective - answer.history[rounds - 1])
+    reason = (
+        "settled: no nearby segmentation scores better"
+        if rounds < MAX_ROUNDS
+        else f"completed {rounds} rounds"
+    )
+    outcome = Outcome(
+        Segmentation(np.append(start, criterion.n), orders, float(objective)),
+        reason,
+        history,
+        history[:, None],
+    )
+    return Solution(
+        outcome, fits, criterion.dispersion, effort=(int(answer.segments_fitted), int(answer.waits))
+    )

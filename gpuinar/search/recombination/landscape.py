@@ -1,191 +1,101 @@
-"""One scan, seen from the host: laying out its models, and reading paths and regrets from it."""
+"""One scan: laying out its models, and reading the best path and the regrets from it."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
+from jax import Array, lax
 
-from gpuinar.engine.requests import Call, Task
-from gpuinar.model.criterion import Criterion
-from gpuinar.model.table import WIDTH, size_class
-from gpuinar.search.pool import SegmentPool
-from gpuinar.search.recombination.scan import Detours, Goal, Models, scan
-
-# A model may stray from its own stretch by half its length, and always by this much.
-_LEAST_REACH = 24
-_MOST_CELLS = 2**24
+from gpuinar.search.recombination import margins
+from gpuinar.search.recombination.lists import lengths, take
+from gpuinar.search.recombination.scan import Detours, Models, Paths, scan
+from gpuinar.search.recombination.state import Goal, Landscape, Pool, Shape
 
 
-@dataclass(frozen=True)
-class Stretches:
-    """Candidate segments. ``layer`` counts the segments up to ``stop`` if their number is fixed, or is 0."""
+class Stretches(NamedTuple):
+    """Stretches of rows, each under one of the pool's models."""
 
-    start: np.ndarray
-    stop: np.ndarray
-    order: np.ndarray
-    layer: np.ndarray
-    regret: np.ndarray  # how much worse than the best path the best path through each is
-
-    def __getitem__(self, chosen: Any) -> "Stretches":
-        return Stretches(*(field[chosen] for field in vars(self).values()))
-
-    def __len__(self) -> int:
-        return len(self.start)
-
-    @staticmethod
-    def join(*parts: "Stretches") -> "Stretches":
-        """All the candidates of several sets."""
-        return Stretches(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+    start: Array
+    stop: Array
+    model: Array
+    layer: Array  # the number of segments up to `stop` if their number is known, or 0
+    regret: Array  # how much worse than the best path the best path through each is
 
 
-@dataclass(frozen=True)
-class Landscape:
-    """The best paths to and from every position, among the models of one scan.
+class Survey(NamedTuple):
+    """A scan's findings."""
 
-    ``cost``, ``order`` and ``far_end`` have shape ``(2, n + 1, layers)``, as in ``scan.Paths``.
-    """
+    landscape: Landscape
+    paths: Paths
+    detours: Stretches  # for each model, the stretch on which it serves best
+    segments: Array  # as in ``Goal``
 
-    cost: np.ndarray
-    order: np.ndarray
-    far_end: np.ndarray
-    segments: int  # the fixed number of segments, or 0
-    per_segment: float  # the tangent to log m that was added to every segment
-    detours: Stretches  # for each model, the stretch it is best used on
-
-    @property
-    def n(self) -> int:
-        """The number of rows."""
-        return self.cost.shape[1] - 1
-
-    @property
-    def best(self) -> float:
-        """The cost of the best path."""
-        return float(self.cost[0, -1, self.segments])
-
-    @property
-    def _step(self) -> int:
-        return min(self.segments, 1)
-
-    @cached_property
-    def _rest(self) -> np.ndarray:
-        """The cost from each position to the end, by the number of segments before it."""
-        return self.cost[1, :, self.segments :: -1]
-
-    def place(self, start: np.ndarray, stop: np.ndarray, order: np.ndarray, cost: np.ndarray) -> Stretches:
-        """Segments of known ``cost``, with the regret of the best path through each."""
-        through = self.cost[0, start, : max(self.segments, 1)] + self._rest[stop, self._step :]
-        regret = through.min(axis=1) + cost + self.per_segment - self.best
-        return Stretches(start, stop, order, through.argmin(axis=1) + self._step, regret)
-
-    def position_regrets(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each position, the regret of a change there, and the number of segments before it."""
-        through = self.cost[0, :, : self.segments + 1] + self._rest
-        return through.min(axis=1) - self.best, through.argmin(axis=1)
-
-    def ending_at(self, stop: np.ndarray, layer: np.ndarray, regret: np.ndarray) -> Stretches:
+    def ending_at(self, stop: Array, layer: Array, regret: Array) -> Stretches:
         """The last segment of the best path to each position."""
-        found = Stretches(self.far_end[0, stop, layer], stop, self.order[0, stop, layer], layer, regret)
-        return found[stop > 0]
+        place = (0, stop, layer)
+        return Stretches(self.paths.far_end[place], stop, self.paths.model[place], layer, regret)
 
-    def starting_at(self, start: np.ndarray, layer: np.ndarray, regret: np.ndarray) -> Stretches:
+    def starting_at(self, start: Array, layer: Array, regret: Array) -> Stretches:
         """The first segment of the best path from each position."""
         place = (1, start, self.segments - layer)
-        return Stretches(start, self.far_end[place], self.order[place], layer + self._step, regret)[
-            start < self.n
-        ]
+        return Stretches(start, self.paths.far_end[place], self.paths.model[place], layer, regret)
 
-    def neighbours(self, stretches: Stretches) -> Stretches:
-        """The segments on either side of each stretch, on the best path through it."""
-        return Stretches.join(
-            self.ending_at(stretches.start, stretches.layer - self._step, stretches.regret),
-            self.starting_at(stretches.stop, stretches.layer, stretches.regret),
-        )
+    def best_path(self, n: Array, shape: Shape) -> tuple[Array, Array]:
+        """The best path's rows ``(start, stop, model)``, and whether all of them found room."""
 
-    def _follow(self, direction: int, position: int, layer: int) -> tuple[list[int], list[int]]:
-        positions, orders, last = [position], [], self.n * direction
-        far_end, order = self.far_end[direction], self.order[direction]
-        while position != last:
-            orders.append(order.item(position, layer))
-            position, layer = far_end.item(position, layer), layer - self._step
-            positions.append(position)
-        return positions, orders
+        def retrace(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, stop, rows = state
+            last = self.ending_at(stop, self.segments - shape.step * count, stop)
+            return count + 1, last.start, rows.at[count].set(jnp.stack(last[:3]))
 
-    def best_path(self) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds and orders of the best path."""
-        positions, orders = self._follow(0, self.n, self.segments)
-        return np.array(positions[::-1]), np.array(orders[::-1])
-
-    def path_through(self, stretches: Stretches, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds and orders of the best path through one stretch, whose regret must be finite."""
-        start, stop, order, layer, _ = (field[index].item() for field in vars(stretches).values())
-        before, earlier = self._follow(0, start, layer - self._step)
-        after, later = self._follow(1, stop, self.segments - layer)
-        return np.array(before[::-1] + after), np.array([*earlier[::-1], order, *later])
+        end = (jnp.int32(0), n, jnp.zeros((shape.path, 3), jnp.int32))
+        count, start, rows = lax.while_loop(lambda s: (s[1] > 0) & (s[0] < shape.path), retrace, end)
+        place = jnp.arange(shape.path)
+        return take(rows, jnp.where(place < count, count - 1 - place, shape.path)), start == 0
 
 
-def _assign_slots(first: np.ndarray, last: np.ndarray, shape: tuple[int, int], empty: int) -> np.ndarray:
-    """Give model ``i`` a slot in blocks ``first[i]`` to ``last[i]``; in a full block, early models win."""
-    counts = last - first + 1
-    model = np.repeat(np.arange(len(first)), counts)
-    block = np.arange(len(model)) - np.repeat(np.cumsum(counts) - counts - first, counts)
-    by_block = np.argsort(block.astype(np.uint16), kind="stable")
-    model, block = model[by_block], block[by_block]
-    occupied = np.bincount(block)
-    slot = np.arange(len(block)) - (np.cumsum(occupied) - occupied)[block]
-    slots, fits = np.full(shape, empty, np.int32), slot < shape[1]
-    slots[block[fits], slot[fits]] = model[fits]
-    return slots
+def regrets(landscape: Landscape, segments: Array, cost: Array, shape: Shape) -> Array:
+    """The regret of fitted segments, each of which may also meet another of them at either end."""
+    start, stop, _ = segments.T
+    cost = (cost + landscape.per_segment)[:, None]
+    earlier, later = slice(shape.layers - shape.step), slice(shape.step, None)
+    before = landscape.before.at[stop, later].min(landscape.before[start, earlier] + cost)
+    after = landscape.after.at[start, earlier].min(landscape.after[stop, later] + cost)
+    return jnp.min(before[start, earlier] + cost + after[stop, later], axis=1) - landscape.best
 
 
-def _best_detours(detours: Detours, slots: np.ndarray, orders: np.ndarray, best: float) -> Stretches:
-    """Each model's best stretch, out of those of all the blocks it sat in."""
-    through, start, stop, layer = map(np.ravel, detours)
-    model, least = slots.ravel(), np.full(len(orders), np.inf)
-    np.minimum.at(least, model, through)
-    winners = np.flatnonzero((through == least[model]) & np.isfinite(through))
-    winners = winners[np.unique(model[winners], return_index=True)[1]]
-    return Stretches(start, stop, orders[model], layer, through - best)[winners]
+def assign_slots(pool: Pool, models: Array, goal: Goal, shape: Shape) -> Array:
+    """For each block, the first of ``models`` that reach it: ``(blocks, slots)``, padded as they are."""
+    size, segments = len(pool.segments), take(pool.segments, models)
+    reach = jnp.maximum(margins.REACH * lengths(segments), margins.LEAST_REACH).astype(jnp.int32)
+    first = jnp.maximum(segments[:, 0] - reach, 0) // shape.block
+    last = (jnp.minimum(segments[:, 1] + reach, goal.n) - 1) // shape.block
+    counts = jnp.where(models < size, last - first + 1, 0)
+    ends, pair = jnp.cumsum(counts), jnp.arange(size)
+    # One entry for each model and block, sorted by block and then by priority.
+    owner = jnp.cumsum(jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop"))
+    block = pair + take(last + 1 - ends, owner, shape.rows)
+    keys = lax.sort(block << 32 | owner, is_stable=False)
+    blocks = jnp.arange(shape.rows // shape.block)
+    begins = jnp.searchsorted(keys, blocks << 32, method="compare_all" if size <= 4096 else "scan")
+    found = take(keys, begins[:, None] + jnp.arange(shape.slots)[None], -1)
+    return jnp.where(found >> 32 == blocks[:, None], take(models, found & 0xFFFFFFFF, size), size)
 
 
-def survey(
-    pool: SegmentPool, criterion: Criterion, ids: np.ndarray, per_segment: float, slots: int
-) -> Task[Landscape]:
-    """Scan the models ``ids``, given in order of priority, with ``slots`` of them at any one time."""
-    n = criterion.n
-    halo = size_class(int(criterion.spans[criterion.max_order]), 64)
-    block = 2 * halo
-    extent = -(-n // block)
-    blocks = size_class(extent, 8)
-    segments = 0 if criterion.n_changes is None else criterion.n_changes + 1
-    layers = size_class(segments + 1, 4) if segments else 1
-    # Only a very long minimum span makes blocks this large, and it leaves few models to hold.
-    slots = min(slots, max(_MOST_CELLS // (block * layers), 16))
+def _best_detours(detours: Detours, slots: Array, best: Array, size: int) -> Stretches:
+    """Each model's best stretch, out of those of all the blocks it sat in. The rest have infinite regret."""
+    (cost, start, stop, layer), model = map(jnp.ravel, detours), slots.ravel()
+    least = jnp.full(size, jnp.inf).at[model].min(cost, mode="drop")
+    return Stretches(start, stop, model, layer, jnp.where(cost == take(least, model), cost - best, jnp.inf))
 
-    capacity = blocks * (slots if blocks == 8 else slots * 3 // 4)
-    ids = ids[: capacity - 1]
-    start, stop, order = pool.start[ids], pool.stop[ids], pool.order[ids]
-    length = stop - start
-    reach = np.maximum(length // 2, _LEAST_REACH)
-    first, last = np.maximum(start - reach, 0) // block, (np.minimum(stop + reach, n) - 1) // block
 
-    def padded(values: np.ndarray, filler: Any) -> Any:
-        full = np.full((capacity, *values.shape[1:]), filler, values.dtype)
-        full[: len(ids)] = values
-        return full
-
+def survey(tiles: Array, pool: Pool, slots: Array, per_segment: Array, goal: Goal, shape: Shape) -> Survey:
+    """Scan the series with the pool's segments in ``slots`` as models."""
+    length, order = jnp.maximum(lengths(pool.segments), 1), pool.segments[:, 2]
     # The tangent to log(length) at a model's own length is exact there and too high elsewhere.
-    models = Models(
-        padded(pool.theta(ids), np.eye(WIDTH)[0]),
-        padded(criterion.penalty(length, order) - (order + 1) / 2 + per_segment, np.inf),
-        padded((order + 1) / 2 / length, 0),
-        padded(criterion.spans[order], criterion.shortest),
-        _assign_slots(first, last, (blocks, slots), capacity - 1),  # type: ignore[arg-type]
-    )
-    goal: Any = (n, criterion.dispersion, segments, np.empty((0, block, halo, layers)))
-    paths, detours = yield Call(scan, (models, Goal(*goal)), extent)
-
-    cost, model, far_end = (field[:, : n + 1] for field in paths)
-    orders = padded(order.astype(np.int8), 0)
-    found = _best_detours(detours, np.asarray(models.slots), orders, cost[0, n, segments])
-    return Landscape(cost, orders[model], far_end, segments, per_segment, found)
+    entry = goal.penalty(length, order) - (order + 1.0) / 2 + per_segment
+    models = Models(pool.theta, entry, (order.astype(float) + 1) / 2 / length, goal.spans[order], slots)
+    paths, detours = scan(tiles, models, goal, shape)
+    best, left = paths.cost[0, goal.n, goal.segments], goal.segments - jnp.arange(shape.layers)
+    after = jnp.where((left >= 0)[None], paths.cost[1][:, jnp.maximum(left, 0)], jnp.inf)
+    landscape = Landscape(paths.cost[0], after, best, per_segment)
+    return Survey(landscape, paths, _best_detours(detours, slots, best, len(order)), goal.segments)

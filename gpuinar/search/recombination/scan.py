@@ -14,16 +14,18 @@ is one layer.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.engine.programs import kernel_output
 from gpuinar.model.loss import half_deviance
 from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE, TILE
+from gpuinar.search.recombination.lists import take
+from gpuinar.search.recombination.state import Goal, Shape
 
 # No span is shorter than this, so this many times can be settled at once.
 _STRIDE = 8
@@ -33,22 +35,12 @@ class Models(NamedTuple):
     """The models of a scan, and where they sit."""
 
     theta: Array  # (models, 21)
-    entry: Array  # (models,): infinite for the empty model, which fills spare slots
+    entry: Array  # (models,)
     per_step: Array  # (models,)
     span: Array  # (models,)
-    slots: Array  # (blocks, slots): the model in each slot
+    slots: Array  # (blocks, slots): the model in each slot, or past the last for a spare one
 
 
-class Goal(NamedTuple):
-    """The problem of a scan."""
-
-    n: Array
-    dispersion: Array
-    segments: Array  # the known number of segments, or 0
-    sizes: Array  # empty; its shape (0, block, longest span, layers) gives the static sizes
-
-
-@kernel_output
 class Paths(NamedTuple):
     """The best path from each position to the start of the series (index 0) and to its end (index 1)."""
 
@@ -57,7 +49,6 @@ class Paths(NamedTuple):
     far_end: Array  # that segment's other end
 
 
-@kernel_output
 class Detours(NamedTuple):
     """For each slot, the best whole path on which its model ends in that block, and the stretch it covers."""
 
@@ -73,10 +64,10 @@ class _Running(NamedTuple):
     begin: Array
 
 
-def _prefix_losses(table: Array, first_row: Array, rows: Array, models: Models, goal: Goal) -> Array:
+def _prefix_losses(table: Array, rows: Array, models: Models, goal: Goal) -> Array:
     """Each model's running loss over ``rows``, shape ``(rows, slots)``."""
     inside = ((rows >= 0) & (rows < goal.n))[:, None]
-    rows = first_row + jnp.clip(rows, 0, goal.n - 1)
+    rows = jnp.clip(rows, 0, goal.n - 1)
     data = table.at[rows // TILE, :, rows % TILE].get(mode="promise_in_bounds")
     means = data[:, OFFSET, None] + jnp.matmul(
         data[:, DESIGN:], models.theta.astype(data.dtype).T, precision="highest"
@@ -102,52 +93,69 @@ def _first(found: Array, axis: int) -> Array:
     return jnp.min(jnp.where(found, index, found.shape[axis] - 1), axis=axis).astype(jnp.int32)
 
 
-def _bisect(holds: Callable[[Array], Array], shape: tuple[int, ...], length: int) -> Array:
+def _bisect(holds: Callable[[Array], Array], shape: tuple[int, ...], length: int, unroll: bool) -> Array:
     """The first index at which a monotone test holds, elementwise. ``length`` is a power of two."""
 
     def halve(step: Array, first: Array) -> Array:
         half = length >> (step + 1)
         return jnp.where(holds(first + half - 1), first, first + half)
 
-    return lax.fori_loop(0, length.bit_length() - 1, halve, jnp.zeros(shape, int))
+    return lax.fori_loop(0, length.bit_length() - 1, halve, jnp.zeros(shape, int), unroll=unroll)
 
 
-def _sweep(
-    prefix: Array, models: Models, recent: Array, carried: Array, origin: Array, block: int
-) -> tuple[Array, Array]:
-    """Run the recurrence over one block.
+class _Recurrence(NamedTuple):
+    """The recurrence over one block. Its two solvers give the same numbers."""
 
-    ``prefix`` and the returned ``best`` cover a halo and then the block; ``recent`` is ``best`` on the
-    halo. Also returns the inner minimum at each time of the block, shape ``(block, layers, slots)``.
-    """
-    halo, layers = recent.shape
-    layer = jnp.arange(layers)[None]
-    strides = lambda values: values.reshape(-1, _STRIDE, 1, values.shape[-1])  # noqa: E731
-    at_entry = jax.vmap(_window, (1, 0, None), 1)(prefix, halo - models.span, block)
+    best: Array  # (halo + block, layers): known on the halo; in the block, infinite but at the pass's origin
+    entering: Array  # (block, slots): each model's prefix sum one span before each time
+    leaving: Array  # (block, slots): its prefix sum at that time, and its cost of entry
+    span: Array  # (slots,)
+    carried: Array  # (layers, slots): the inner minimum so far
 
-    def settle(state: tuple[Array, Array], stride: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        (best, lowest), (first, entering, leaving) = state, stride
-        offers = jax.vmap(_window, (None, 0, None), 2)(best, first - models.span, _STRIDE) - entering
-        if layers > 1:
-            offers = jnp.roll(offers, 1, axis=1).at[:, 0].set(jnp.inf)
-        running = lowest[None]
-        for step in range(_STRIDE):
-            reached = (jnp.arange(_STRIDE) >= step)[:, None, None]
-            running = jnp.minimum(running, jnp.where(reached, offers[step][None], jnp.inf))
-        # Folding the slots first leaves little to the reduction, which does not vectorise.
-        found = reduce(jnp.minimum, jnp.split(running + leaving, running.shape[2] // 8, axis=2)).min(axis=2)
-        found = jnp.where((first + jnp.arange(_STRIDE)[:, None] == origin) & (layer == 0), 0, found)
-        best = lax.dynamic_update_slice_in_dim(best, found, first, 0, allow_negative_indices=False)
-        return (best, running[-1]), running
+    def _offers(self, best: Array, first: Array | int, entering: Array) -> Array:
+        """What a segment that may first end at each of these times adds to the inner minimum."""
+        offers = jax.vmap(_window, (None, 0, None), 2)(best, first - self.span, len(entering))
+        offers -= entering[:, None]
+        return jnp.roll(offers, 1, axis=1).at[:, 0].set(jnp.inf) if best.shape[1] > 1 else offers
 
-    best = jnp.concatenate([recent, jnp.zeros((block, layers))])
-    inputs = (
-        jnp.arange(halo, halo + block, _STRIDE),
-        strides(at_entry),
-        strides(prefix[halo:] + models.entry[None]),
-    )
-    (best, _), lowest = lax.scan(settle, (best, carried), inputs)
-    return best, lowest.reshape(block, layers, -1)
+    def in_strides(self) -> tuple[Array, Array]:
+        """``best``, and the inner minimum ``(block, layers, slots)``, in the least work: by strides."""
+        block, slots = self.entering.shape
+        halo = len(self.best) - block
+
+        def settle(
+            state: tuple[Array, Array], stride: tuple[Array, ...]
+        ) -> tuple[tuple[Array, Array], Array]:
+            (best, lowest), (first, entering, leaving, known) = state, stride
+            offers, running = self._offers(best, first, entering), lowest[None]
+            for step in range(_STRIDE):
+                reached = (jnp.arange(_STRIDE) >= step)[:, None, None]
+                running = jnp.minimum(running, jnp.where(reached, offers[step][None], jnp.inf))
+            # Folding the slots first leaves little to the reduction, which does not vectorise.
+            found = reduce(jnp.minimum, jnp.split(running + leaving[:, None], slots // 8, axis=2)).min(axis=2)
+            found = jnp.minimum(found, known)
+            best = lax.dynamic_update_slice_in_dim(best, found, first, 0, allow_negative_indices=False)
+            return (best, running[-1]), running
+
+        strides = (
+            a.reshape(block // _STRIDE, _STRIDE, -1) for a in (self.entering, self.leaving, self.best[halo:])
+        )
+        inputs = (jnp.arange(halo, halo + block, _STRIDE), *strides)
+        (best, _), lowest = lax.scan(settle, (self.best, self.carried), inputs)
+        return best, lowest.reshape(block, -1, slots)
+
+    def all_at_once(self) -> tuple[Array, Array]:
+        """The same in the fewest steps: each takes every time in parallel, and admits one more change."""
+        halo = len(self.best) - len(self.entering)
+
+        def relax(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            best = state[0]
+            lowest = jnp.minimum(lax.cummin(self._offers(best, halo, self.entering)), self.carried[None])
+            found = jnp.min(lowest + self.leaving[:, None], axis=2)
+            return best.at[halo:].min(found), lowest, jnp.any(found < best[halo:])
+
+        first = (self.best, jnp.zeros((len(self.entering), *self.carried.shape)), jnp.array(True))
+        return lax.while_loop(lambda state: state[2], relax, first)[:2]
 
 
 class _Block(NamedTuple):
@@ -158,11 +166,20 @@ class _Block(NamedTuple):
     direction: Array  # 1 or -1
     entering: _Running  # as the block finds it, in this block's slots and relative to its prefix sums
     lowest: Array  # (block, layers, slots): the inner minimum of the recurrence
+    unroll: bool
 
-    def begin(self, time: Array, layer: Array, slot: Array) -> Array:
+    def begins(self, *places: tuple[Array, ...]) -> list[Array]:
+        """``_begin`` for several arrays of times, layers and slots, in one bisection."""
+        flat = (jnp.concatenate([part.ravel() for part in field]) for field in zip(*places, strict=True))
+        parts = jnp.split(self._begin(*flat), list(accumulate(place[0].size for place in places[:-1])))
+        return [part.reshape(place[0].shape) for part, place in zip(parts, places, strict=True)]
+
+    def _begin(self, time: Array, layer: Array, slot: Array) -> Array:
         """Where a running segment began: one span before its inner minimum first fell to this value."""
         value = self.lowest[time, layer, slot]
-        fell = _bisect(lambda at: self.lowest[at, layer, slot] <= value, value.shape, len(self.ends))
+        fell = _bisect(
+            lambda at: self.lowest[at, layer, slot] <= value, value.shape, len(self.ends), self.unroll
+        )
         inside = (self.ends[fell] - self.direction * self.models.span[slot]).astype(jnp.int32)
         return jnp.where(self.entering.cost[layer, slot] <= value, self.entering.begin[layer, slot], inside)
 
@@ -176,11 +193,8 @@ def _hand_over(running: _Running, ids: Array, restart: Array, prefix: Array) -> 
     )
 
 
-def _record_paths(paths: Paths, block: _Block, best: Array, total: Array) -> Paths:
+def _record_paths(paths: Paths, block: _Block, found: tuple[Array, ...]) -> Paths:
     reverse = block.direction < 0
-    winner = _first(total <= jnp.min(total, axis=2, keepdims=True), axis=2)
-    time, layer = jnp.indices(winner.shape)
-    found = (best, block.models.slots[winner], block.begin(time, layer, winner))
     corner = (reverse.astype(int), jnp.minimum(block.ends[0], block.ends[-1]), 0)
     in_order = (jnp.where(reverse, new[::-1], new)[None] for new in found)
     return Paths(
@@ -188,38 +202,48 @@ def _record_paths(paths: Paths, block: _Block, best: Array, total: Array) -> Pat
     )
 
 
-def _turn(
-    table: Array, extent: Array, first_row: Array, everything: Models, goal: Goal, turn: Array, state: tuple
-) -> tuple:
-    """One block of one pass: ``extent`` turns in reverse, then as many forward."""
+def _turn(table: Array, everything: Models, goal: Goal, shape: Shape, turn: Array, state: tuple) -> tuple:
+    """One block of one pass: first all blocks in reverse, then all forward."""
     recent, running, paths, detours = state
-    _, length, halo, layers = goal.sizes.shape
+    length, halo, extent = shape.block, shape.halo, _extent(goal, shape)
     reverse, restart = turn < extent, (turn == 0) | (turn == extent)
     index, sign = jnp.where(reverse, extent - 1 - turn, turn - extent), jnp.where(reverse, -1, 1)
     ids = everything.slots[index]
-    models = Models._make([*(field[ids] for field in everything[:-1]), ids])
+    spare = (1, jnp.inf, 0, halo)
+    models = Models._make([*map(take, everything[:-1], [ids] * 4, spare), ids])
 
     # Local time i is the position `zero + sign * i`; the block starts at local time `halo - 1`.
     zero, times = (index + reverse) * length - sign * (halo - 1), jnp.arange(halo + length)
-    prefix = _prefix_losses(table, first_row, zero + sign * times - 1 + reverse, models, goal)
-    origin = sign * (jnp.where(reverse, goal.n, 0) - zero)
-    is_origin = (times[:halo, None] == origin) & (jnp.arange(layers)[None] == 0)
-    recent = jnp.where(is_origin, 0, jnp.where(restart, jnp.inf, recent))
-    entering = _hand_over(running, ids, restart, prefix[halo - 1])
-    best, lowest = _sweep(prefix, models, recent, entering.cost, origin, length)
-    block = _Block(models, zero + sign * times[halo:], sign, entering, lowest)
+    prefix = _prefix_losses(table, zero + sign * times - 1 + reverse, models, goal)
+    is_origin = (zero + sign * times == jnp.where(reverse, goal.n, 0))[:, None] & (
+        jnp.arange(shape.layers) == 0
+    )[None]
+    known = jnp.pad(jnp.where(restart, jnp.inf, recent), ((0, length), (0, 0)), constant_values=jnp.inf)
+    entering, leaving = (
+        _hand_over(running, ids, restart, prefix[halo - 1]),
+        prefix[halo:] + models.entry[None],
+    )
+    at_entry = jax.vmap(_window, (1, 0, None), 1)(prefix, halo - models.span, length)
+    recurrence = _Recurrence(jnp.where(is_origin, 0, known), at_entry, leaving, models.span, entering.cost)
+    best, lowest = recurrence.in_strides() if shape.lanes == 1 else recurrence.all_at_once()
+    block = _Block(models, zero + sign * times[halo:], sign, entering, lowest, shape.lanes > 1)
 
-    total = lowest + (prefix[halo:] + models.entry[None])[:, None]
-    paths = _record_paths(paths, block, best[halo:], total)
-    layer, slot = jnp.indices(entering.cost.shape)
-    running = _Running(ids, lowest[-1] + prefix[-1][None], block.begin(jnp.array(length - 1), layer, slot))
+    total = lowest + leaving[:, None]
+    winner = _first(total <= best[halo:, :, None], axis=2)
     # The reverse pass has no use for detours, and the forward pass overwrites them.
     cost, time, layer = _best_exits(total, paths.cost[1, block.ends], goal)
-    found = (cost, block.begin(time, layer, slot[0]), block.ends[time], layer)
+    every_layer, slot = jnp.indices(entering.cost.shape)
+    far_end, begun, start = block.begins(
+        (*jnp.indices(winner.shape), winner),
+        (jnp.full_like(slot, length - 1), every_layer, slot),
+        (time, layer, slot[0]),
+    )
+    paths = _record_paths(paths, block, (best[halo:], ids[winner], far_end))
+    found = (cost, start, block.ends[time], layer)
     detours = Detours(
         *(old.at[index].set(new.astype(old.dtype)) for old, new in zip(detours, found, strict=True))
     )
-    return best[length:], running, paths, detours
+    return best[length:], _Running(ids, lowest[-1] + prefix[-1][None], begun), paths, detours
 
 
 def _best_exits(total: Array, to_end: Array, goal: Goal) -> tuple[Array, Array, Array]:
@@ -233,19 +257,18 @@ def _best_exits(total: Array, to_end: Array, goal: Goal) -> tuple[Array, Array, 
     return cost, *jnp.divmod(_first(through <= cost[None], axis=0), layers)
 
 
-def scan(table: Array, extent: Array, first_row: Array, models: Models, goal: Goal) -> tuple[Paths, Detours]:
-    """Both passes over the first ``extent`` blocks of the series that starts at ``first_row``."""
-    _, block, halo, layers = goal.sizes.shape
-    blocks, slots = models.slots.shape
-    shape = (2, blocks * block + 1, layers)
-    ends = jnp.full(shape, jnp.inf).at[0, 0, 0].set(0).at[1, goal.n, 0].set(0)
+def _extent(goal: Goal, shape: Shape) -> Array:
+    return (goal.n.astype(int) + shape.block - 1) // shape.block
+
+
+def scan(table: Array, models: Models, goal: Goal, shape: Shape) -> tuple[Paths, Detours]:
+    """Both passes over the blocks that hold the series."""
+    by_position, by_slot = (2, shape.rows + 1, shape.layers), (shape.layers, shape.slots)
+    ends = jnp.full(by_position, jnp.inf).at[0, 0, 0].set(0).at[1, goal.n, 0].set(0)
     state = (
-        jnp.zeros((halo, layers)),
-        _Running(models.slots[0], jnp.zeros((layers, slots)), jnp.zeros((layers, slots), jnp.int32)),
-        Paths(ends, *jnp.zeros((2, *shape), jnp.int32)),
-        Detours(jnp.full((blocks, slots), jnp.inf), *jnp.zeros((3, blocks, slots), jnp.int32)),
+        jnp.zeros((shape.halo, shape.layers)),
+        _Running(models.slots[0], jnp.zeros(by_slot), jnp.zeros(by_slot, jnp.int32)),
+        Paths(ends, *jnp.zeros((2, *by_position), jnp.int32)),
+        Detours(jnp.full(models.slots.shape, jnp.inf), *jnp.zeros((3, *models.slots.shape), jnp.int32)),
     )
-    state = lax.fori_loop(
-        0, 2 * extent, lambda turn, state: _turn(table, extent, first_row, models, goal, turn, state), state
-    )
-    return state[2], state[3]
+    return lax.fori_loop(0, 2 * _extent(goal, shape), partial(_turn, table, models, goal, shape), state)[2:]

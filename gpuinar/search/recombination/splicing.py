@@ -1,45 +1,48 @@
 """The best segmentation that can be laid end to end from fitted segments, with ``log m`` taken exactly."""
 
-from collections import defaultdict
-from typing import NamedTuple
+import jax.numpy as jnp
+from jax import Array, lax
 
-import numpy as np
+from gpuinar.search.recombination import margins
+from gpuinar.search.recombination.lists import first_equal, take
+from gpuinar.search.recombination.state import Goal, Path, Pool
 
-from gpuinar.model.criterion import Criterion
-from gpuinar.search.outcome import Segmentation
-from gpuinar.search.pool import SegmentPool
-
-
-class _Prefix(NamedTuple):
-    cost: float
-    last: int
-    before: "_Prefix | None"
+# Beyond these sizes the scan's own path serves: a tangent to log m is then as good as exact.
+_MOST_CANDIDATES, _MOST_SEGMENTS = 2048, 128
 
 
-def splice(pool: SegmentPool, criterion: Criterion, ids: np.ndarray) -> Segmentation:
-    """The shortest path over the segments ``ids``, among which at least one admissible path must lie."""
-    ids = ids[np.argsort(pool.start[ids], kind="stable")]
-    fixed = None if criterion.n_changes is None else criterion.n_changes + 1
-    logs = criterion.change_penalty(np.arange(len(ids) + 2)).tolist()
-    # The best prefix at each position for each number of segments.
-    prefixes: dict[int, dict[int, _Prefix]] = defaultdict(dict, {0: {0: _Prefix(0.0, -1, None)}})
-    position, live = -1, []
-    columns = (ids, pool.start[ids], pool.stop[ids], pool.cost(criterion, ids))
-    for segment, start, stop, cost in zip(*(column.tolist() for column in columns), strict=True):
-        if start != position:
-            position, live = start, list(prefixes.pop(start, {}).items())
-            if fixed is None and len(live) > 1:
-                # What follows can change the difference of the logs only towards zero.
-                fewest, leader = min(live, key=lambda item: item[1].cost)
-                live = [(k, p) for k, p in live if p.cost <= leader.cost + max(logs[fewest] - logs[k], 0)]
-        for count, prefix in live:
-            known = prefixes[stop].get(count + 1)
-            if count != fixed and (known is None or prefix.cost + cost < known.cost):
-                prefixes[stop][count + 1] = _Prefix(prefix.cost + cost, segment, prefix)
-    whole = prefixes[criterion.n]
-    end = whole[fixed or min(whole, key=lambda count: whole[count].cost + logs[count - 1])]
-    chosen = []
-    while end.before is not None:
-        chosen.append(end.last)
-        end = end.before
-    return pool.segmentation(criterion, np.array(chosen[::-1]))
+def path_of(members: Array, cost: Array) -> Path:
+    """The path made of these places in the pool."""
+    changes = jnp.sum(members < len(cost)) - 1
+    return Path(members, take(cost, members).sum() + jnp.log(jnp.maximum(changes, 1.0)))
+
+
+def splice(pool: Pool, cost: Array, ranked: Array, best: Path, goal: Goal) -> Path:
+    """The shortest path over the pool's first segments in ``ranked``. If there is none, an infinite one."""
+    ids = ranked[: min(len(ranked) // 2, _MOST_CANDIDATES)]
+    size, depth = len(ids), min(len(best.members), _MOST_SEGMENTS)
+    (start, stop, _), cost = pool.segments[ids].T, cost[ids]
+    source, target = first_equal(jnp.concatenate([start, stop])).reshape(2, size)
+    count = jnp.sum(best.members < len(ranked))
+    most = jnp.minimum(jnp.where(goal.segments > 0, goal.segments, count + margins.MORE_SEGMENTS), depth)
+
+    # Row j holds the cost of the best path of j + 1 segments that ends with each candidate.
+    def extend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        j, row, table = state
+        reached = jnp.full(2 * size, jnp.inf).at[target].min(row)
+        return j + 1, reached[source] + cost, table.at[j].set(row)
+
+    first = (jnp.array(0), jnp.where(start == 0, cost, jnp.inf), jnp.full((depth, size), jnp.inf))
+    table = lax.while_loop(lambda s: (s[0] < most) & (count <= depth), extend, first)[2]
+    changes = jnp.arange(depth)
+    whole = jnp.min(table + jnp.where(stop == goal.n, 0, jnp.inf)[None], axis=1)
+    allowed = (goal.segments == 0) | (changes + 1 == goal.segments)
+    objective = jnp.where(allowed, whole + jnp.log(jnp.maximum(changes, 1.0)), jnp.inf)
+
+    def retrace(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        j, position, members = state
+        last = jnp.argmin(jnp.where(stop == position, table[j], jnp.inf))
+        return j - 1, start[last], members.at[j].set(ids[last])
+
+    end = (jnp.argmin(objective), goal.n, jnp.full_like(best.members, len(ranked)))
+    return Path(lax.while_loop(lambda state: state[0] >= 0, retrace, end)[2], objective.min())

@@ -1,31 +1,48 @@
+from dataclasses import replace
+from functools import partial
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from fitted import fit_segments
 from reference import SPANS, inar, lag_matrix
 
 import gpuinar
-from gpuinar.engine.runner import Engine
-from gpuinar.model.counts import validate_counts
+from gpuinar.engine.devices import select_devices
+from gpuinar.engine.launch import launch
 from gpuinar.model.criterion import Criterion, min_spans
 from gpuinar.model.series import CountSeries
-from gpuinar.search.pool import SegmentPool
+from gpuinar.model.table import compact, expand
+from gpuinar.options import Options
+from gpuinar.progress import Progress
+from gpuinar.search import methods
+from gpuinar.search.problem import Problem, criterion_for
+from gpuinar.search.recombination import batches
 from gpuinar.search.recombination.landscape import survey
+from gpuinar.search.recombination.lists import ascending, first_equal
+from gpuinar.search.recombination.state import Goal, Pool, Shape
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")
 
 
-@pytest.mark.parametrize("n_changes", [None, 2])
-def test_scan_equals_a_plain_shortest_path(n_changes):
+def scanned(series, pool, goal, *, shape):
+    slots = jnp.tile(jnp.arange(shape.slots, dtype=jnp.int32), (shape.rows // shape.block, 1))
+    found = survey(expand(series, "float64").tiles, pool, slots, 0.5, goal, shape)
+    return found.landscape.best, found.detours, found.best_path(goal.n, shape)[0]
+
+
+@pytest.mark.parametrize(("n_changes", "lanes"), [(None, 1), (None, 32), (2, 1), (2, 32)])
+def test_scan_equals_a_plain_shortest_path(n_changes, lanes):
     counts = inar(np.random.default_rng(0), (100, [0.3], 1), (60, [0.2, 0.3], 4), (130, [0.5], 1))
-    n, pool = len(counts), SegmentPool(len(counts))
-    criterion = Criterion(n, 0.7, 1, 20, min_spans(), n_changes)
-    # Every model reaches all three blocks of the scan.
-    start, stop, order = np.array([(0, 200, 1), (60, 240, 2), (90, 230, 12), (140, 290, 1)]).T
+    n, segments = len(counts), np.array([(0, 200, 1), (60, 240, 2), (90, 230, 12), (140, 290, 1)], np.int32)
+    (start, stop, order), theta = segments.T, fit_segments(counts, segments).theta
+    shape = Shape.of(Criterion(n, 0.7, 1, 20, min_spans(), n_changes), "float64", lanes)
+    goal = Goal(np.int32(n), 0.7, 1, 20, min_spans(), np.int32(n_changes + 1 if n_changes else 0), True)
+    series, pool = compact([CountSeries(counts.astype(float))], shape.rows)[0], Pool(segments, 0, theta, 0, 0)
+    best, detours, path = launch(
+        partial(scanned, shape=shape), series, pool, goal, devices=select_devices(None)
+    )
 
-    def task():
-        ids = yield from pool.fit(start, stop, order)
-        return pool.theta(ids), (yield from survey(pool, criterion, ids, 0.5, 128))
-
-    theta, landscape = Engine([CountSeries(validate_counts(counts))]).run([task()])[0]
     response, design = lag_matrix(counts, 20)
     means = theta @ design.T
     loss = (means - response + response * np.log(np.maximum(response, 1) / means)) / 0.7
@@ -58,19 +75,31 @@ def test_scan_equals_a_plain_shortest_path(n_changes):
         else list(zip(forward[:3], backward[2::-1], strict=True))
     )
     through = np.min([(before[:, None] + cost + after).min(axis=(1, 2)) for before, after in pairs], axis=0)
-    assert landscape.best == pytest.approx(through.min())
-    np.testing.assert_allclose(landscape.detours.regret, through - through.min(), atol=1e-8)
-    for model in range(4):
-        bounds, _ = landscape.path_through(landscape.detours, model)
-        detour = landscape.detours[model]
-        extra = cost[model, detour.start, detour.stop] - edge[detour.start, detour.stop]
-        assert edge[bounds[:-1], bounds[1:]].sum() + extra == pytest.approx(through[model])
+    assert best == pytest.approx(through.min())
+    regrets = [detours.regret[detours.model == model].min() for model in range(4)]
+    np.testing.assert_allclose(regrets, through - through.min(), atol=1e-8)
+    first, last, model = path[path[:, 1] > 0].T
+    assert [*first, n] == [0, *last] and cost[model, first, last].sum() == pytest.approx(best)
+
+
+def sorted_and_matched(values, keys):
+    return ascending(values), first_equal(keys)
+
+
+def test_lists_agree_with_numpy():
+    rng = np.random.default_rng(0)
+    values = rng.choice([-np.inf, np.inf, *rng.normal(size=500)], 3000).astype(np.float32)
+    keys = rng.choice([-1, *rng.integers(2**56, size=2000)], 3000)
+    order, first = launch(sorted_and_matched, values, keys, devices=select_devices(None))
+    np.testing.assert_array_equal(order, np.argsort(values, kind="stable"))
+    _, index, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    np.testing.assert_array_equal(first, np.where(keys < 0, 3000, index[inverse]))
 
 
 def test_hybrid_reaches_the_stored_optima(optima):
     results = gpuinar.fit_many([case["counts"] for case in optima.values()], dispersion=1)
     gaps = np.array([result.mdl - case["mdl"] for result, case in zip(results, optima.values(), strict=True)])
-    assert np.mean(np.abs(gaps) < 1e-3) >= 0.99 and gaps.max() < 2
+    assert np.abs(gaps).max() < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -78,21 +107,90 @@ def test_hybrid_reaches_the_stored_optima(optima):
 )
 def test_hybrid_agrees_with_exact_under_options(options):
     counts = inar(np.random.default_rng(1), (90, [], 1), (40, [0.3], 6), (120, [0.1, 0.6], 1))
-    hybrid, exact = (gpuinar.fit(counts, method=method, **options) for method in ("hybrid", "exact"))
+    hybrid, exact = (
+        gpuinar.fit(counts, method=method, model="plain", **options) for method in ("hybrid", "exact")
+    )
     assert (hybrid.change_points, hybrid.orders) == (exact.change_points, exact.orders)
     assert hybrid.mdl == pytest.approx(exact.mdl) and not hybrid.proven_optimal
 
 
 def test_hybrid_path_agrees_with_exact():
     counts = gpuinar.example("coal")
-    hybrid, exact = (gpuinar.path(counts, method=method) for method in ("hybrid", "exact"))
+    hybrid, exact = (
+        gpuinar.path(counts, max_changes=2, method=method, model="plain") for method in ("hybrid", "exact")
+    )
     assert [entry.mdl for entry in hybrid] == pytest.approx([entry.mdl for entry in exact], abs=1e-4)
-    assert {entry.dispersion for entry in hybrid} == {gpuinar.fit(counts).dispersion}
+    assert {entry.dispersion for entry in hybrid} == {gpuinar.fit(counts, model="plain").dispersion}
 
 
-def test_long_series_with_a_short_burst():
-    truth = [3000, 6000, 6030]
-    counts = np.random.default_rng(2).poisson(np.repeat([3, 4, 12, 4], np.diff([0, *truth, 8000])))
+def field_problems():
+    rng = np.random.default_rng(3)
+    baseline = np.exp(0.5 * np.sin(np.arange(200)))
+    counts = rng.negative_binomial(10, 10 / (10 + baseline * np.repeat([4, 12, 6], [70, 50, 80]))).astype(
+        float
+    )
+    counts[[0, 30, 31, 150]] = np.nan
+    series = CountSeries(counts, baseline, spikes=np.array([90]), spike_means=np.array([11.0]))
+    criterion = replace(criterion_for(series.n, Options()), dispersion=1.2)
+    return [
+        Problem(series, criterion),
+        Problem(replace(series, kappa=0.1), criterion),
+        Problem(replace(series, beta=0.5), criterion),
+        Problem(replace(series, shared_alpha=np.array([0.2])), replace(criterion, min_order=0, max_order=0)),
+    ]
+
+
+def test_hybrid_honours_every_term_of_a_series():
+    found, proven = (
+        methods.search(field_problems(), Options(method=m), Progress()) for m in ("hybrid", "exact")
+    )
+    for hybrid, exact in zip(found, proven, strict=True):
+        assert len(exact.outcome.best.orders) > 1 and hybrid.outcome.best.same_as(exact.outcome.best)
+        assert hybrid.outcome.best.objective == pytest.approx(exact.outcome.best.objective, abs=1e-4)
+
+
+def test_an_accelerator_s_program_gives_the_same_answers(monkeypatch):
+    search = partial(batches.recombine, field_problems(), select_devices(None), "float64", Progress())
+    in_turn = search()
+    monkeypatch.setattr(batches, "lane_scale", lambda devices: 2)
+    for one, other in zip(in_turn, search(), strict=True):
+        np.testing.assert_array_equal(one.segments, other.segments)
+        np.testing.assert_allclose(one.fits.deviance, other.fits.deviance)
+
+
+def test_a_result_does_not_depend_on_its_batch():
+    problems = field_problems()
+    together = methods.search(problems * 5, Options(), Progress())
+    for problem, batched in zip(problems, together[-4:], strict=True):
+        (alone,) = methods.search([problem], Options(), Progress())
+        np.testing.assert_array_equal(alone.fits.theta, batched.fits.theta)
+        assert alone.effort == batched.effort
+
+
+def test_history_falls_to_the_answer_with_and_without_the_genetic_algorithm():
+    counts = gpuinar.example("coal")
+    plain, evolved = (gpuinar.fit(counts, dispersion=1, ga=ga) for ga in (None, gpuinar.GASettings()))
+    assert plain.change_points == evolved.change_points and evolved.search.fits > plain.search.fits
+    for result, islands in ((plain, 1), (evolved, 4)):
+        history = result.search.history
+        assert result.search.island_history.shape == (len(history), islands)
+        assert (np.diff(history) <= 1e-9).all() and history[-1] == pytest.approx(result.mdl, abs=1e-4)
+
+
+def test_a_long_series_outgrows_a_sparse_shape_and_keeps_a_short_burst(monkeypatch):
+    truth = [*range(20, 401, 20), 1500, 3000, 3030]
+    counts = np.random.default_rng(2).poisson(
+        np.repeat([3, 25] * 10 + [3, 5, 14, 5], np.diff([0, *truth, 4000]))
+    )
+    full, shapes = Shape.of, []
+
+    def sparse_at_first(*arguments, crowded=False):
+        shapes.append(full(*arguments) if crowded else full(*arguments)._replace(path=8))
+        return shapes[-1]
+
+    monkeypatch.setattr(Shape, "of", sparse_at_first)
+    monkeypatch.setattr(batches, "_WHOLE_ROWS", 1024)
     result = gpuinar.fit(counts, dispersion=1)
+    assert [shape.is_sparse for shape in shapes] == [True, False]
     assert result.change_points == pytest.approx(truth, abs=30)
-    assert result.mdl <= gpuinar.score(counts, truth, [1] * 4).mdl + 1e-6
+    assert result.mdl <= gpuinar.score(counts, truth, [1] * 24).mdl + 1e-6

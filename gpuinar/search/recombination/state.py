@@ -1,0 +1,161 @@
+"""The fixed-size arrays of one search, and their sizes.
+
+A *segment* is a row ``(start, stop, order)``. Lists of them are padded with segments that have no rows.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gpuinar.model.criterion import MIN_SPANS, Criterion, code_length
+from gpuinar.model.table import WIDTH, padded_rows, size_class
+from gpuinar.search.recombination import margins
+
+_BLOCK, _MOST_BLOCKS = 256, 256
+_MOST_CELLS = 2**24
+
+
+class Shape(NamedTuple):
+    """The static sizes. They depend on a series alone, never on its batch, and each shape compiles once."""
+
+    rows: int
+    block: int  # the rows that a scan takes at once
+    halo: int  # at least the longest minimum span
+    slots: int  # the models in a block
+    layers: int  # more than a known number of segments, or 1
+    path: int  # the most segments in a path
+    precision: str
+    lanes: int  # 1 on a CPU; see ``fit_segments``
+
+    @staticmethod
+    def of(criterion: Criterion, precision: str, lanes: int, *, crowded: bool = False) -> "Shape":
+        """A very long series has long blocks and room for few changes, unless it has proved ``crowded``."""
+        rows = padded_rows(criterion.n, 256)
+        halo = size_class(int(criterion.spans[criterion.max_order]), 64)
+        layers = 1 if criterion.n_changes is None else size_class(criterion.n_changes + 2, 4, 4)
+        if layers * rows > _MOST_CELLS // 4:
+            layers = size_class((criterion.n_changes or 0) + 2, 2) if layers > 1 else 1
+        sparse = rows > _BLOCK * _MOST_BLOCKS and not crowded
+        block = min(max(rows // _MOST_BLOCKS if sparse else min(_BLOCK, rows // 2), 2 * halo), rows)
+        # Only a very long minimum span makes blocks this large, and it leaves few models to hold.
+        slots = min(margins.SLOTS, max(_MOST_CELLS // (block * layers), 16))
+        path = rows // 128 if sparse else rows // int(MIN_SPANS[0])
+        return Shape(rows, block, halo, slots, layers, path, precision, lanes)
+
+    @property
+    def queue(self) -> int:
+        """The most segments that a round fits: enough for a path and the windows."""
+        return self.rows // 2 if self.rows <= 1024 else self.rows // 4 + self.path + 128
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether a series could have more changes than this shape has room for."""
+        return self.path < self.rows // int(MIN_SPANS[0])
+
+    @property
+    def step(self) -> int:
+        """How many layers a segment advances."""
+        return int(self.layers > 1)
+
+
+class Goal(NamedTuple):
+    """A ``Criterion`` as kernels read it."""
+
+    n: Any
+    dispersion: Any
+    min_order: Any
+    max_order: Any
+    spans: Any  # (21,)
+    segments: Any  # their known number, or 0
+    thorough: Any  # whether to search rough stretches densely
+
+    def highest_order(self, length: Array) -> Array:
+        """The highest order that each length admits."""
+        admitted = jnp.sum(self.spans[None] <= length[:, None], axis=1, dtype=jnp.int32)
+        return jnp.minimum(admitted - 1, self.max_order)
+
+    def penalty(self, length: Array, order: Array) -> Array:
+        """Each segment's code length."""
+        return code_length(self.n, length, order, jnp)
+
+
+class Pool(NamedTuple):
+    """Fitted segments. It holds two rounds' worth, and new ones replace those of most regret."""
+
+    segments: Array  # (pool, 3)
+    deviance: Array
+    theta: Array  # (pool, 21), in float32: it only serves as a model, or as a start
+    screened: Array  # whether its other orders have been tested
+    scanned: Array  # whether a scan has had it as a model
+
+
+class Path(NamedTuple):
+    """A segmentation made of the pool's segments."""
+
+    members: Array  # (path,): their places in the pool, padded with its size
+    objective: Array
+
+
+class Landscape(NamedTuple):
+    """What the last scan found: the cost to and from each position, by the number of segments before it."""
+
+    before: Array  # (rows + 1, layers)
+    after: Array
+    best: Array
+    per_segment: Array  # the tangent to log m that was added to every segment
+
+
+class Polish(NamedTuple):
+    """How far the dense search of rough stretches has come."""
+
+    position: Array
+    passes: Array
+    objective: Array  # when this pass began
+
+
+class State(NamedTuple):
+    """All that one round hands to the next."""
+
+    queue: Array  # (queue, 3): to be fitted
+    source: Array  # (queue,): the pool's segment whose parameters each starts from
+    target: Array  # (queue,): its place in the pool
+    proposed: Array  # (path, 3): the last scan's path
+    pool: Pool
+    best: Path
+    landscape: Landscape
+    scanned_at: Array  # the best objective at the last scan
+    polish: Polish
+    rounds: Array
+    scans: Array
+    stalled: Array  # rounds since the best path improved, or since a pass over rough stretches
+    fits: Array
+    history: Array  # (MAX_ROUNDS,): the best objective after each round
+    crowded: Array  # the shape has too little room for this series' changes
+    settled: Array  # the queue holds the answer
+
+
+def first_state(queue: Array, path: Array, shape: Shape) -> State:
+    """The state before any round. ``queue`` holds the admissible ``path`` and the windows."""
+    size, zero, never = 2 * shape.queue, jnp.int32(0), jnp.array(jnp.inf, float)
+    flags, flat = jnp.zeros(size, bool), jnp.zeros((shape.rows + 1, shape.layers))
+    return State(
+        queue=queue,
+        source=jnp.full(shape.queue, size, jnp.int32),
+        target=jnp.arange(shape.queue, dtype=jnp.int32),
+        proposed=path,
+        pool=Pool(
+            jnp.zeros((size, 3), jnp.int32), jnp.zeros(size), jnp.zeros((size, WIDTH), "f4"), flags, flags
+        ),
+        best=Path(jnp.full(shape.path, size, jnp.int32), never),
+        landscape=Landscape(flat, flat, jnp.zeros(()), jnp.zeros(())),
+        scanned_at=never,
+        polish=Polish(zero, zero, never),
+        rounds=zero,
+        scans=zero,
+        stalled=zero,
+        fits=zero,
+        history=jnp.zeros(margins.MAX_ROUNDS),
+        crowded=jnp.array(False),
+        settled=jnp.array(False),
+    )
