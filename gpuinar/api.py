@@ -142,7 +142,7 @@ def fit_many(
     time: Hashable = None,
     exposure: Any = None,
     covariates: Any = None,
-    chunk_size: int = 64,
+    chunk_size: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
     **options: Any,
@@ -157,7 +157,7 @@ def fit_many(
         group, column, time: The DataFrame columns that hold the series' names, the counts and the times.
         exposure, covariates: Columns of the DataFrame; or a list, or a dict by name, with an entry for each
             series; or one that serves all.
-        chunk_size: The most series in memory at once. It changes no result.
+        chunk_size: The most series in memory at once. It changes no result. By default 256, or 1,024 on a card.
         executor: A Dask ``distributed.Client`` or a ``concurrent.futures.Executor`` to fit the chunks.
         progress, options: As for ``fit``.
 
@@ -165,7 +165,8 @@ def fit_many(
     >>> [result.ok for result in gpuinar.fit_many([[2, 3, 1, 2] * 10, [2, -3]])]
     [True, False]
     """
-    checked, size = _options(executor is None, **options), whole_number("chunk_size", chunk_size, 1)
+    checked = _options(executor is None, **options)
+    size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     named = each_given(series, exposure, covariates, group=group, column=column, time=time)
     total = len(series) if isinstance(series, Sized) and not hasattr(series, "columns") else None
     results: list[Result | Failure] = []

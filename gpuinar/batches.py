@@ -8,6 +8,7 @@ from typing import Any
 from gpuinar.assembly import assemble
 from gpuinar.clusters.mapping import map_chunks
 from gpuinar.clusters.workers import workers_of
+from gpuinar.engine.devices import select_devices
 from gpuinar.engine.memory import in_halves
 from gpuinar.errors import GpuinarError
 from gpuinar.field.driver import solve
@@ -17,8 +18,8 @@ from gpuinar.progress import Progress
 from gpuinar.result import Failure, Result
 from gpuinar.search.problem import criterion_for
 
-# Observations in one chunk. This bounds the memory, whatever `chunk_size` is.
-_CHUNK_ROWS = 2**17
+# The series in a chunk by default, and its observations, which bound the memory whatever `chunk_size` is.
+_CPU_CHUNK, _CARD_CHUNK = (256, 2**18), (1024, 2**20)
 _UNCOUNTED_CHUNK = 16
 
 
@@ -29,7 +30,7 @@ def fit_batch(batch: Sequence[Labelled], options: Options, progress: Progress) -
 
 
 def _chunks(
-    named: Iterable[Given | Failure], options: Options, size: int
+    named: Iterable[Given | Failure], options: Options, size: int, most_rows: int
 ) -> Iterator[list[Labelled | Failure]]:
     chunk: list[Labelled | Failure] = []
     rows = 0
@@ -43,7 +44,7 @@ def _chunks(
         except GpuinarError as error:
             chunk.append(Failure(given.name, str(error)))
             continue
-        if chunk and (len(chunk) >= size or rows + data.series.n > _CHUNK_ROWS):
+        if chunk and (len(chunk) >= size or rows + data.series.n > most_rows):
             yield chunk
             chunk, rows = [], 0
         chunk.append(data)
@@ -57,15 +58,19 @@ def _fit_chunk(chunk: list[Labelled | Failure], options: Options) -> list[Result
 
 
 def fit_chunks(
-    named: Iterable[Given | Failure], options: Options, size: int, executor: Any, total: int | None
+    named: Iterable[Given | Failure], options: Options, size: int | None, executor: Any, total: int | None
 ) -> Iterator[list[Result | Failure]]:
     """The results of each chunk of at most ``size`` series, in order."""
-    if (workers := workers_of(executor)) is not None:
+    workers = workers_of(executor)
+    is_card = workers is None and select_devices(options.device)[0].platform != "cpu"
+    usual, most_rows = _CARD_CHUNK if is_card else _CPU_CHUNK
+    size = size or usual
+    if workers is not None:
         # Smaller chunks keep every worker busy to the end.
         size = min(
             size, _UNCOUNTED_CHUNK if total is None else max(total // (2 * max(workers.slots(), 1)), 1)
         )
-    chunks = _chunks(named, options, size)
+    chunks = _chunks(named, options, size, most_rows)
     with closing(map_chunks(partial(_fit_chunk, options=options), chunks, workers)) as finished:
         for _, results in finished:
             yield results

@@ -54,6 +54,7 @@ def test_mdl_dispersion_and_errors_follow_their_formulas_across_gaps():
     assert result.dispersion == pytest.approx(chi_square / (n - sum(result.orders) - 2))
 
 
+@pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")
 def test_missing_as_zero():
     gappy, zeroed = COUNTS.astype(float), COUNTS.copy()
     gappy[::9], zeroed[::9] = np.nan, 0
@@ -62,6 +63,7 @@ def test_missing_as_zero():
 
 @pytest.mark.parametrize("method", ["hybrid", "exact", "ga"])
 @pytest.mark.parametrize("counts", [[0] * 60, [7] * 60, [10**9] * 60, [3] * 10])
+@pytest.mark.filterwarnings("ignore:The series is too short to show")
 def test_constant_series_have_no_change_and_finite_numbers(counts, method):
     settings = GASettings(islands=4, population=8, max_migrations=4) if method == "ga" else None
     result = gpuinar.fit(counts, method=method, ga=settings)
