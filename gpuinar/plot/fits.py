@@ -39,8 +39,8 @@ def series(
         means: Add the mean of each count given those before it.
 
     >>> import gpuinar
-    >>> gpuinar.plot.series(gpuinar.fit(gpuinar.example("seatbelts"))).get_title("left")
-    'drivers: 1 change, at 1983-02'
+    >>> gpuinar.plot.series(gpuinar.fit(gpuinar.example("coal"))).get_title("left")
+    'disasters: 1 change, at 1892'
     """
     check_result(result)
     if level == "auto":

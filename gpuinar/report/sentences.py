@@ -33,6 +33,8 @@ def headline(result: Record) -> str:
         text += f" ({result.n_missing:,} more missing)"
     if result.index is not None:
         text += ", from {} to {}".format(*labels(result, [0, len(result.counts) - 1]))
+    if result.spikes:
+        text += f", {'and' if changes else 'but'} {plural(len(_runs(result)), 'spike')}"
     name = shortened(result.name)
     return text if result.name is None else f"{'Series ' * name.isdecimal()}{name}: {text}"
 
@@ -45,13 +47,11 @@ def told_changes(result: Record) -> list[int]:
 def sentences(
     result: Record, changes: dict[int, Change], level: float, p_values: Sequence[float] | None
 ) -> list[str]:
-    """A short paragraph for each change that is told, for the model and for the spikes."""
+    """A short paragraph for each change that is told, the spikes, any runner-up and the model."""
     told = told_changes(result)
     found = [f"The {len(told)} with the most evidence:"] * (len(told) < len(result.change_points))
     found += [_change(result, changes[j], level, None if p_values is None else p_values[j]) for j in told]
-    if not told:
-        found += _runner_up(result)
-    return [*found, f"Model: {printable(result.model)}.", *_spikes(result)]
+    return [*found, *_spikes(result), *_runner_up(result), f"Model: {printable(result.model)}."]
 
 
 def _change(result: Record, change: Change, level: float, p_value: float | None) -> str:
@@ -102,6 +102,11 @@ def _runner_up(result: Record) -> list[str]:
     return [f"{text} Its evidence is {closest.evidence:,.1f}, {verdict}; a change is reported above 0."]
 
 
+def _runs(result: Record) -> list[np.ndarray]:
+    """The indexes into ``spikes`` of each unbroken run."""
+    return np.split(np.arange(len(result.spikes)), np.flatnonzero(np.diff(result.spikes) > 1) + 1)
+
+
 def _spikes(result: Record) -> list[str]:
     """The runs that stand out most, each with its wildest count. That may be a dip."""
     if not result.spikes:
@@ -109,8 +114,7 @@ def _spikes(result: Record) -> list[str]:
     spikes, means = np.array(result.spikes), np.array(result._spike_means)
     counts = result.counts[spikes]
     surprise = np.abs(counts - means) / np.sqrt(result._model.series.variance(means))
-    runs = np.split(np.arange(len(spikes)), np.flatnonzero(np.diff(spikes) > 1) + 1)
-    named = []
+    runs, named = _runs(result), []
     for run in sorted(sorted(runs, key=lambda run: -surprise[run].max())[:_MOST_SPIKES], key=min):
         where = "position " * (result.index is None) + stretch(result, spikes[run[0]], spikes[run[-1]])
         wildest = run[surprise[run].argmax()]

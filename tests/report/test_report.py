@@ -73,6 +73,7 @@ def test_spikes_and_effects_are_told():
     counts = generator.poisson(20 * np.exp(0.3 * heat))
     counts[50:52] = 900, 1000
     result = gpuinar.fit(counts, covariates=pd.DataFrame({"heat": heat}), max_order=1)
+    assert result.summary().startswith("No change in 120 observations, but 1 spike\n")
     assert "1 spike, left out of the fit: position 50 to 51 (up to " in prose(result)
     (row,) = [row for row in rows_of(result.summary()) if row[:1] == ["heat"]]
     assert float(row[1]) == pytest.approx(np.exp(0.3), rel=0.05)

@@ -12,7 +12,7 @@ STEPS = np.arange(240)
 CASES = {
     "The series is too short to show a change": ([1] * 8 + [9] * 7, "takes 20 observations, and it has 15"),
     "The minimum span holds a change back": (np.where(STEPS < 234, 3, 12), "at least 10 observations"),
-    "The level wanders": (20 * 1.02**STEPS, "changes='level', min_order=0, max_order=0"),
+    "The level wanders": (20 * 1.02**STEPS, "changes='level', max_order=0"),
     "A season is left in the residuals": (10 + 3 * np.sin(STEPS * np.pi / 6), "Try season=12,"),
     "Dependence is left in the residuals": (np.where(STEPS % 8, 5, 25), "try season=8."),
 }
@@ -58,5 +58,5 @@ def test_a_step_just_before_the_end_is_never_passed_over_in_silence():
 def test_the_remedies_work():
     assert gpuinar.fit(warned("A season is left in the residuals").counts, season=12, max_order=1).notes == ()
     waves = np.random.default_rng(0).poisson(np.repeat([200, 260, 330, 260, 200, 150], 40))
-    levels = gpuinar.fit(waves, changes="level", min_order=0, max_order=0)
+    levels = gpuinar.fit(waves, changes="level", max_order=0)
     assert levels.change_points == pytest.approx((40, 80, 120, 160, 200), abs=1)
