@@ -1,5 +1,6 @@
 """Opens what the command's ``--workers`` or ``--scheduler`` asks for."""
 
+import logging
 import multiprocessing
 import os
 import sys
@@ -22,10 +23,13 @@ def open_executor(
 ) -> Iterator[Any]:
     """A Dask client, a pool of local processes that share out ``device``, or ``None`` for this process."""
     if scheduler is not None:
-        with _connect(scheduler) as client:
+        client = _connect(scheduler)
+        try:
             if not client.nthreads():
                 print("The scheduler has no workers yet; waiting for them.", file=sys.stderr)
             yield client
+        finally:
+            _close(client)
     elif workers is not None and whole_number("workers", workers, 1, 1024) > 1:
         context = multiprocessing.get_context("spawn")  # JAX runs threads, which a fork would leave behind.
         arguments = (worker_environments(workers, device), context.Value("i", 0))
@@ -50,6 +54,16 @@ def _connect(address: str) -> Any:
         raise OptionError(
             f"Cannot reach a Dask scheduler at {address} ({error}). Check that it runs there."
         ) from None
+
+
+def _close(client: Any) -> None:
+    """A client that has lost its scheduler logs a page of tracebacks here, which would bury our message."""
+    logger = logging.getLogger("distributed.client")
+    was_disabled, logger.disabled = logger.disabled, logger.disabled or client.status != "running"
+    try:
+        client.close()
+    finally:
+        logger.disabled = was_disabled
 
 
 def _start_worker(environments: list[dict[str, str]], started: Any) -> None:
