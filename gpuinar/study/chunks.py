@@ -20,6 +20,7 @@ from gpuinar.study.methods import KNOWN, TERMS
 # A chunk is one batch, and a kill loses the running ones: as large as fills a device, unless that is slow.
 _CHUNK_SIZES = {"hybrid": 256, "ga": 4, "exact": 4, "penqlik": 32}
 _CHUNK_COUNTS = 2**18
+_CARD_FACTOR = 4
 
 
 class Chunk(NamedTuple):
@@ -60,11 +61,12 @@ class Run:
         return tuple(len(segment) - 1 for segment in self.estimates)
 
 
-def usual_size(cell: Cell) -> int:
+def usual_size(cell: Cell, on_card: bool) -> int:
     """The replicates in a chunk, where the user does not say."""
     options = cell.method.options
     size = _CHUNK_SIZES[options.get("method", "hybrid")]
-    return max(1, min(size // (4 if options.get("feedback") else 1), _CHUNK_COUNTS // cell.n))
+    size = max(1, min(size // (4 if options.get("feedback") else 1), _CHUNK_COUNTS // cell.n))
+    return size * (_CARD_FACTOR if on_card else 1)
 
 
 def stretches_left(replicates: int, done: Container[int], size: int) -> Iterator[range]:

@@ -3,7 +3,7 @@
 import math
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from os import PathLike
 from typing import Any
@@ -61,16 +61,22 @@ def run_study(
     design.check_size()
     size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     workers, device = workers_of(executor), Options(device=device).device
-    if workers is None:
-        for method in design.methods:
-            select_devices(device or method.options.get("device"))
+    on_card = {m.name: _is_card(device or m.options.get("device"), workers is None) for m in design.methods}
     store, runs = (None, {}) if directory is None else Store.resume(directory, design)
     design, done = store.manifest.design() if store else design, sum(map(len, runs.values()))
     if done and progress is not False:
         print(f"Resuming: {done:,} of {design.fits:,} fits are already done.", file=sys.stderr)
     # Small studies too are cut so that every worker has a chunk.
     share = math.ceil((design.fits - done) / (workers.slots() if workers else 1)) or 1
-    chunks = _chunks_left(design, runs, device, size, share)
+    chunks = (
+        Chunk(cell, replicates, design.seed, device)
+        for cell in design.cells()
+        for replicates in stretches_left(
+            cell.replicates,
+            runs.get(cell.label, ()),
+            size or min(usual_size(cell, on_card[cell.method.name]), share),
+        )
+    )
     try:
         with (
             # Chunks silence these too, but those in threads could restore each other's filters out of turn.
@@ -88,13 +94,10 @@ def run_study(
     return _as_study(design, runs)
 
 
-def _chunks_left(
-    design: Design, runs: Runs, device: str | None, chunk_size: int | None, share: int
-) -> Iterator[Chunk]:
-    for cell in design.cells():
-        size = chunk_size or min(usual_size(cell), share)
-        for replicates in stretches_left(cell.replicates, runs.get(cell.label, ()), size):
-            yield Chunk(cell, replicates, design.seed, device)
+def _is_card(device: str | None, is_here: bool) -> bool:
+    """A device of this process must exist. Of a worker's, only the name is known."""
+    platform = select_devices(device)[0].platform if is_here else device or "cpu"
+    return not platform.startswith("cpu")
 
 
 def load_study(directory: str | PathLike[str]) -> Study:
