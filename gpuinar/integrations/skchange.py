@@ -32,7 +32,7 @@ class GinarDetector(BaseChangeDetector):
     ``exposure`` and ``covariates`` name other columns of ``X`` (an array's by number), or hold the values.
 
     >>> import gpuinar
-    >>> GinarDetector().fit_predict(gpuinar.example("coal").to_frame()).tolist()
+    >>> GinarDetector(model="plain").fit_predict(gpuinar.example("coal").to_frame()).tolist()
     [39]
     """
 

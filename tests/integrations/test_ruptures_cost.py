@@ -15,6 +15,7 @@ def mdl(cost, ends):
     return cost.sum_of_costs(ends) + len(ends) * np.log(len(cost.signal)) + np.log(max(len(ends) - 1, 1))
 
 
+@pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")  # Poor orders are scored on purpose.
 def test_costs_add_up_to_the_mdl_at_the_best_orders():
     cost = GinarCost(dispersion=1.7, min_order=0).fit(COAL[:, None])
     orders = [cost.order(0, 30), cost.order(30, 80), cost.order(80, 112)]
