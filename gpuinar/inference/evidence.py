@@ -15,6 +15,9 @@ from gpuinar.search.feedback import method as feedback
 from gpuinar.search.orders import least_costs
 from gpuinar.search.pool import SegmentPool
 
+# A runner-up's segments may have this many lags, or as many as the fit. More would compile further kernels.
+_FEW_LAGS = 4
+
 
 class RunnerUp(NamedTuple):
     """The best change in a fit that has none."""
@@ -53,7 +56,12 @@ def runner_up(model: FittedModel) -> RunnerUp | None:
     rows, costs = np.array([split.row for split in splits]), np.array([s.cost(dispersion) for s in splits])
     if allowed[0]:
         # The search tried few forms, so the two segments are chosen afresh at each place that it found.
-        sides = _least_costs(model, np.append(0 * rows, rows), np.append(rows, np.full_like(rows, n)))
+        few = replace(
+            model.options, max_order=min(model.options.max_order, max(criterion.max_order, _FEW_LAGS))
+        )
+        sides = _least_costs(
+            replace(model, options=few), np.append(0 * rows, rows), np.append(rows, np.full_like(rows, n))
+        )
         costs = np.minimum(sides.reshape(2, -1).sum(axis=0), np.append(np.inf, costs[1:]))
     row = rows[costs.argmin()]
     rates = np.add.reduceat(series.response, [0, row]) / np.add.reduceat(series.scale, [0, row])

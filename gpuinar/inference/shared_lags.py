@@ -9,14 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.model.criterion import GAMMA_FLOOR
-from gpuinar.model.series import CountSeries, half_deviances
+from gpuinar.inference.levels import fit_levels
 from gpuinar.model.terms import shared_order_length
 
 # The share of the way from the fitted sum of alpha to 1.
 _SHARES = np.array([0, 0.04, 0.12, 0.24, 0.4, 0.56, 0.7, 0.82, 0.91, 0.97, 0.995])
 _FURTHER_LAGS = (0, 1, 2, 4, 7, 11, 20)
-_SCORING_STEPS = 2
 
 
 def least_losses_without(model: FittedModel) -> np.ndarray:
@@ -52,27 +50,12 @@ def least_losses_without(model: FittedModel) -> np.ndarray:
 def _losses_without(model: FittedModel, alpha: np.ndarray) -> np.ndarray:
     """The series' half-deviance at this alpha, with each change in turn removed."""
     series, bounds = replace(model.series, shared_alpha=alpha), model.bounds
-    kept, merged = _level_losses(series, bounds), np.empty(model.n_changes)
+    kept, merged = fit_levels(series, bounds)[1], np.empty(model.n_changes)
     # Every other change can be removed at once.
     for first in range(min(2, model.n_changes)):
-        losses = _level_losses(series, np.delete(bounds, np.arange(first + 1, len(bounds) - 1, 2)))
+        _, losses = fit_levels(series, np.delete(bounds, np.arange(first + 1, len(bounds) - 1, 2)))
         merged[first::2] = losses[first:][: len(merged[first::2])]
     return kept.sum() - kept[:-1] - kept[1:] + merged
-
-
-def _level_losses(series: CountSeries, bounds: np.ndarray) -> np.ndarray:
-    """Each segment's half-deviance at its best level, which a few scoring steps find from its total."""
-    starts, lengths = bounds[:-1], np.diff(bounds)
-    gamma = np.maximum(series.mean(starts, bounds[1:]), GAMMA_FLOOR)
-    means = series.offset + gamma.repeat(lengths) * series.scale
-    for _ in range(_SCORING_STEPS):
-        weights = series.scale / series.variance(means)
-        score, information = (
-            np.add.reduceat(weights * v, starts) for v in (series.response - means, series.scale)
-        )
-        gamma = np.maximum(gamma + score / information, np.maximum(gamma / 4, GAMMA_FLOOR))
-        means = series.offset + gamma.repeat(lengths) * series.scale
-    return np.add.reduceat(half_deviances(series.response, means, series.kappa), starts)
 
 
 def _lowest(path: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import gpuinar
 from gpuinar.inference.calibration import thresholds
 from gpuinar.inference.correlation import leftover_dependence
 from gpuinar.inference.intervals import Profile, intervals, refine, with_doubtful_lags
-from gpuinar.inference.refits import Refitter
+from gpuinar.inference.refits import Refitter, fitted
 
 
 def half_deviance(counts):
@@ -182,9 +182,12 @@ def test_some_intervals_are_those_of_all():
     assert intervals(part, 0.9, [2, 0]) == intervals(whole, 0.9)[::-2]
 
 
-def test_a_summary_compiles_nothing_that_the_fit_did_not(inar, launches):
-    for gammas in ((3, 3), (3, 5)):
-        result = gpuinar.fit(inar(0, *((200, [0.3], gamma) for gamma in gammas)))
-        fitted = list(launches)
-        result.summary()
-        assert all(program in fitted for program in launches)
+def test_changes_of_level_need_no_device(inar, launches):
+    counts = inar(0, (200, [0.3], 3), (200, [0.3], 4.2))
+    result = gpuinar.score(counts, [200], [1, 1], changes="level")
+    launches.clear()
+    result.summary()
+    assert not launches
+    model, start, stop = result._model.as_searched, np.array([0, 150, 390]), np.array([150, 400, 400])
+    found = Refitter(model).fit(start, stop, 0 * start, np.zeros(3))
+    assert found.deviance == pytest.approx(model.run(fitted(start, stop, 0 * start)).deviance, abs=1e-4)
