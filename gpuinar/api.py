@@ -157,7 +157,8 @@ def fit_many(
         group, column, time: The DataFrame columns that hold the series' names, the counts and the times.
         exposure, covariates: Columns of the DataFrame; or a list, or a dict by name, with an entry for each
             series; or one that serves all.
-        chunk_size: The most series in memory at once. It changes no result. By default 256, or 1,024 on a card.
+        chunk_size: The most series in memory at once. By default 256, or 1,024 on a card.
+            It changes no result.
         executor: A Dask ``distributed.Client`` or a ``concurrent.futures.Executor`` to fit the chunks.
         progress, options: As for ``fit``.
 

@@ -7,7 +7,7 @@ import numpy as np
 from gpuinar.field.kernel.rounds import LEAST_DISPERSION
 from gpuinar.model.feedback import code_lengths, has_feedback
 from gpuinar.model.series import CountSeries
-from gpuinar.model.terms import Terms, shared_order_length, spikes_length
+from gpuinar.model.terms import Terms, can_vary, shared_order_length, spikes_length
 from gpuinar.options import Options
 from gpuinar.search.outcome import Segmentation, Solution
 from gpuinar.search.problem import Problem
@@ -42,8 +42,9 @@ class Answer(NamedTuple):
         means = series.fitted_means(best.bounds, best.orders, self.solution.fits.theta, best.betas)
         spent = np.sum(best.orders + 1 + has_feedback(best.betas))
         spent += 0 if series.shared_alpha is None else len(series.shared_alpha)
+        rows = np.count_nonzero(can_vary(series.response, means, means.mean()))
         chi_square = np.sum((series.response - means) ** 2 / series.variance(means))
-        return max(float(chi_square / max(series.n - spent, 1)), LEAST_DISPERSION)
+        return max(float(chi_square / max(rows - spent, 1)), LEAST_DISPERSION)
 
     @property
     def shared_length(self) -> float:

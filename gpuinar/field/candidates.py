@@ -1,5 +1,6 @@
 """The columns that a fit chooses among, laid out for the kernel, and the terms that its choice makes."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -54,6 +55,14 @@ def _seasons(
             own or season.harmonics
         )
     return seasons
+
+
+def _shortest(season: Season) -> Season:
+    """A period from the data, divided by any factor that all its harmonics share."""
+    factor = math.gcd(*season.harmonics) if season.is_found else 1
+    return season._replace(
+        period=season.period / factor, harmonics=tuple(h // factor for h in season.harmonics)
+    )
 
 
 @lru_cache(maxsize=64)
@@ -149,7 +158,7 @@ class Candidates:
         centre = float(self._given.mean(axis=0) @ values[:given])
         return replace(
             self.terms,
-            seasons=tuple(season for season in seasons if season.harmonics),
+            seasons=tuple(_shortest(season) for season in seasons if season.harmonics),
             coefficients=values,
             covariance=covariance[np.ix_(slots, slots)] / np.outer(scales, scales),
             shift=centre if abs(centre) > _LARGEST_EXPONENT else 0.0,

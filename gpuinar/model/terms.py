@@ -157,3 +157,8 @@ def spikes_length(spikes: np.ndarray, n: int) -> float:
 def shared_order_length(order: Any, n: Any, xp: Any = np) -> Any:
     """The code length of an order and its coefficients, when all segments share them."""
     return xp.log(xp.maximum(order, 1)) + order / 2 * xp.log(n)
+
+
+def can_vary(counts: Any, means: Any, typical: Any, xp: Any = np) -> Any:
+    """All rows but the certain zeros, such as closed days, which would only dilute a dispersion."""
+    return (counts > 0) | (means > xp.minimum(0.02, 2e-3 * typical))

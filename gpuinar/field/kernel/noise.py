@@ -6,6 +6,7 @@ from jax import Array, lax
 from gpuinar.field.kernel.state import Rules
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.loss import negative_binomial_loss
+from gpuinar.model.terms import can_vary
 
 _STEPS = 5
 # Where the means hardly vary, a dispersion and a kappa fit equally well. Real counts have the longer upper
@@ -52,7 +53,7 @@ def estimate_noise(
     counts: Array, means: Array, kept: Array, spent: Array, rules: Rules
 ) -> tuple[Array, Array]:
     """Pearson's dispersion and kappa, from the ``kept`` rows, whose means took ``spent`` parameters."""
-    weight = kept * 1.0
+    weight = 1.0 * (kept & can_vary(counts, means, jnp.sum(means * kept) / kept.sum(), jnp))
     n = weight.sum()
     squares = weight * (counts - means) ** 2 * n / jnp.maximum(n - spent, 1)
     a, c = _curves(squares, means, weight, rules)

@@ -106,6 +106,9 @@ def _paying(tableau: Array, state: State, pairs: Pairs) -> Array:
     b = jnp.diag(tableau, 1)[:width:2] * jnp.where(state.active, -1, 1)
     second = jnp.where(pairs.size == 2, (v - u * b / a) ** 2 / jnp.maximum(d - b * b / a, 1e-9 * d), 0)
     net = jnp.where(pairs.size > 0, (u * u / a + second) / 2 - pairs.cost, 0)
+    # Wald's test fails as a coefficient runs away, which it does where some days are always zero.
+    is_large = (jnp.hypot(*state.coefficients.reshape(-1, 2).T) > _LONGEST_STEP) & ~pairs.slow
+    net = jnp.where(is_large, jnp.maximum(net, 3 * pairs.cost + pairs.entry), net)
     together = pairs.group[:, None] == pairs.group[None]
     earned = together @ jnp.where(pairs.whole, net, jnp.maximum(net, 0))
     return pairs.forced | ((pairs.size > 0) & (earned > pairs.entry) & (pairs.whole | (net > 0)))

@@ -7,13 +7,14 @@ from gpuinar.field.kernel.frame import Segments, Series, carried, take
 from gpuinar.field.kernel.state import Rules, State
 from gpuinar.model.criterion import MIN_SPANS
 from gpuinar.model.loss import negative_binomial_loss
-from gpuinar.model.terms import SPIKE_COST
+from gpuinar.model.terms import SPIKE_COST, can_vary
 
 # A squared residual of more variances than this is left out of the variance that it is judged by.
 _SUSPECT = 25.0
 # A lone count in a stretch of zeros makes a mean of about this, so it is no surprise.
 _LEAST_MEAN = 0.5
 _MOST_PASSES = 24
+_LARGEST_SHARE = 0.125
 _SHOULDER = 0.2  # of a run's mean gain
 
 
@@ -21,6 +22,7 @@ def _trimmed(series: Series, state: State, rules: Rules) -> Array:
     """The dispersion without the residuals that would hide themselves by inflating it."""
     means = jnp.maximum(state.means, _LEAST_MEAN)
     kept = series.observed & ~state.spikes
+    kept &= can_vary(series.counts, state.means, jnp.sum(state.means * kept) / kept.sum(), jnp)
     squares = kept * (series.counts - means) ** 2 / (means * (1 + state.kappa * means))
     whole = squares.sum() / kept.sum()
 
@@ -95,4 +97,6 @@ def find_spikes(
     # Spikes are not rows, and every segment must keep its minimum span.
     (rows,) = segments.sums((series.observed & ~spikes) * 1.0)
     needed = jnp.maximum(jnp.asarray(MIN_SPANS)[state.orders * rules.own_lags], rules.span)
+    # What happens this often is the series' own pattern or noise.
+    spikes &= spikes.sum() <= jnp.maximum(_LARGEST_SHARE * series.n, rules.span)
     return spikes & take(rows + 0.5 > needed, segments.of), means
