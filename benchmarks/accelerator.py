@@ -17,7 +17,6 @@ import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -124,9 +123,7 @@ class Ledger:
             )
         code, needs = Compiled(on_card.as_text()), on_card.memory_analysis()
         working = needs.temp_size_in_bytes + needs.output_size_in_bytes
-        kernel = program.kernel
-        while isinstance(kernel, partial):
-            kernel = kernel.keywords.get("kernel", kernel.func)
+        kernel = getattr(program.kernel, "func", program.kernel)
 
         def run(*arguments: Any) -> Any:
             leaves = jax.tree.leaves(arguments)

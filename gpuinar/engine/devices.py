@@ -4,8 +4,7 @@ import logging
 import re
 import threading
 import warnings
-from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -145,17 +144,3 @@ def placement(devices: Devices, split: bool) -> Any:
     return NamedSharding(
         Mesh(np.array(devices), (_AXIS,)), PartitionSpec(_AXIS) if split else PartitionSpec()
     )
-
-
-# What follows serves the old runner, until it calls ``launch``.
-def _batched(shared: tuple[Any, ...], items: tuple[Any, ...], *, kernel: Callable[..., Any]) -> Any:
-    if len(jax.tree.leaves(items)[0]) > 1:
-        return jax.vmap(lambda item: kernel(*shared, *item))(items)
-    # vmap would turn every loop's exit test into a select over its whole state.
-    return jax.tree.map(lambda leaf: leaf[None], kernel(*shared, *jax.tree.map(lambda a: a[0], items)))
-
-
-def compile_batched(kernel: Callable[..., Any], devices: Devices) -> Any:
-    from gpuinar.engine.launch import launch
-
-    return partial(launch, partial(_batched, kernel=kernel), devices=devices, split=(1,))

@@ -190,8 +190,3 @@ def _host() -> tuple[Any, ...]:
         processor = []
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
     return versions, platform.system(), platform.machine(), processor or platform.node()
-
-
-def kernel_output(kind: Any) -> Any:
-    """No longer needed: remove the decorator."""
-    return kind
