@@ -66,6 +66,7 @@ def wait_for_chunks(directory, count, still_running):
         time.sleep(0.005)
 
 
+@pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")  # A study silences advice on single fits.
 def test_every_method_fits_the_series_that_simulate_gives():
     small = gpuinar.GASettings(islands=4, population=8, max_migrations=1)
     methods = [
