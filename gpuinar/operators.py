@@ -174,7 +174,7 @@ def _as_arrays(chromosomes: Any) -> Chromosome:
             and starts.ndim
             and starts.shape[-1]
         ):
-            return Chromosome(*fields)
+            return Chromosome._make(fields)
     raise OptionError(
         "Pass a Chromosome of integer starts, integer orders and a boolean mask, each (..., capacity). "
         "Make one with operators.encode, and stack several with jax.tree.map."

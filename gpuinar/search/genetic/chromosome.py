@@ -55,12 +55,6 @@ class Recipe(NamedTuple):
     redraw_share: Array | float = 0.0  # the part of the father's share in which his start gets a new order
 
 
-def unbroken(capacity: int, rules: Rules) -> Chromosome:
-    """The chromosome without a change, at the lowest order."""
-    first = jnp.arange(capacity) == 0
-    return Chromosome(jnp.where(first, 0, rules.n), jnp.full(capacity, rules.min_order), first)
-
-
 def padded(chromosomes: Chromosome, shape: tuple[int, ...], rules: Rules) -> Chromosome:
     """``chromosomes`` grown to ``shape``. Along a leading axis, the new ones have no valid entry."""
     widths = [(0, new - old) for new, old in zip(shape, chromosomes.starts.shape, strict=True)]

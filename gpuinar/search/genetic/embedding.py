@@ -34,7 +34,7 @@ def call(kernel: Kernel, chromosomes: Chromosome, *shared: Any) -> Any:
         )
     else:
         extra = ((0, size_class(count, 64, 4) - count), (0, 0))
-        flat = Chromosome(*(np.pad(field, extra) for field in flat))
+        flat = jax.tree.map(lambda field: np.pad(field, extra), flat)
         outputs = launch(kernel, flat, *map(np.asarray, shared), devices=select_devices(None))
     return jax.tree.map(lambda leaf: jnp.asarray(leaf[:count].reshape(leading + leaf.shape[1:])), outputs)
 

@@ -34,12 +34,12 @@ class State(NamedTuple):
 
 
 class Turns(NamedTuple):
-    """The stages of one launch. Entries from ``count`` on are padding."""
+    """The stages of one launch. Entries from ``size`` on are padding."""
 
     stages: Array  # (turns,)
     seeds: Array  # (turns, 2)
     migrants: Array  # how many pass to the next island, if the first turn breeds
-    count: Array
+    size: Array
 
 
 class Report(NamedTuple):
@@ -100,7 +100,7 @@ def evolve(data: Data, plan: Plan, state: State, turns: Turns, *, lanes: int) ->
 
     zero, history = jnp.zeros((), int), jnp.zeros((len(turns.stages), len(state.generation.children.mdl)))
     carry = (zero, state, Report(None, history, zero, zero, jnp.array(False)))  # type: ignore[arg-type]
-    _, state, report = lax.while_loop(lambda c: (c[0] < turns.count) & ~c[2].overflowed, advance, carry)
+    _, state, report = lax.while_loop(lambda c: (c[0] < turns.size) & ~c[2].overflowed, advance, carry)
     return state, report._replace(best=_best(state.generation))
 
 

@@ -11,7 +11,6 @@ from gpuinar.search.genetic.chromosome import (
     Rules,
     draw_order,
     split_draws,
-    unbroken,
     walk,
 )
 
@@ -19,7 +18,8 @@ from gpuinar.search.genetic.chromosome import (
 def random_chromosome(key: Array, rates: Rates, rules: Rules, capacity: int) -> tuple[Chromosome, Array]:
     """Start a segment at each free position with chance ``rates.change``, with a uniform order."""
     key, draws = split_draws(key, 1)
-    blank = unbroken(capacity, rules)
+    first = jnp.arange(capacity) == 0
+    blank = Chromosome(jnp.where(first, 0, rules.n), jnp.full(capacity, rules.min_order), first)
     return walk(key, blank, blank, Recipe(draw_order(draws[0], rules), fresh_rate=rates.change), rules)
 
 

@@ -59,13 +59,13 @@ class _Run:
         self._generation = [Stage.BREED, Stage.ANNEAL] if settings.annealing else [Stage.BREED]
         self._capacity = first_capacity(problem, settings)
         self.fitted = self.waits = 0
-        given = ([0], [criterion.min_order]) if previous is None else (previous.bounds[:-1], previous.orders)
+        bounds, orders = ([0, series.n], [criterion.min_order]) if previous is None else previous[:2]
         self._data, self._state = self._launch(
             partial(
                 evolution.begin, shape=(settings.islands, settings.population), precision=options.precision
             ),
             compact([series], padded_rows(series.n, 2048))[0],
-            chromosome_for(*given, self._capacity, series.n, criterion.min_order),
+            chromosome_for(bounds[:-1], orders, self._capacity, series.n, criterion.min_order),
             self._plan.rules,
         )
         self._start = [Stage.START] if previous is None else [Stage.START, Stage.JOIN]
