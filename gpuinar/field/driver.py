@@ -33,8 +33,9 @@ _MOST_SEARCHES = 10
 # If no variance or mean moves by more than this share, "hybrid" does not search again.
 _NEGLIGIBLE = 0.05
 # Lags of their own leave segments less noise than shared ones do. A search at the larger dispersion would
-# miss changes, and the misfit would then confirm that dispersion. So the first one assumes this share of it.
-_HOPEFUL = 0.88
+# miss changes, and the misfit would then confirm that dispersion. So the first one assumes a share of it,
+# less by the chi-square that two missed changes would leave, and within these bounds.
+_MISSED, _SHARES = 60.0, (0.88, 0.95)
 # Lags that sum to more than this make waves of their own, and a few of those can pass for a season.
 _WANDERING, _SURE_CYCLES = 0.9, 4
 
@@ -81,7 +82,8 @@ def _first_problem(setting: Setting) -> Problem:
     problem = setting.problem(False)
     if setting.options.dispersion != "auto":
         return problem
-    dispersion = max(_HOPEFUL * setting.dispersion, DISPERSION_FLOOR)
+    share = float(np.clip(1 - _MISSED / setting.series.n, *_SHARES))
+    dispersion = max(share * setting.dispersion, DISPERSION_FLOOR)
     return problem._replace(criterion=replace(problem.criterion, dispersion=dispersion))
 
 
@@ -160,8 +162,12 @@ def _needs_search(answer: Answer, new: Setting) -> bool:
     shift = (
         new.dispersion * new.series.variance(means) / (answer.solution.dispersion * old.variance(means)) - 1
     )
-    if len(answer.best.orders) == 1 and answer.best.orders[0] <= options.min_order:
-        shift = np.minimum(shift, 0)  # More noise can only favour a simpler answer, and there is none.
+    if len(answer.best.orders) == 1 and (
+        answer.best.orders[0] <= options.min_order
+        or (_is_fitted_to(new, answer)
+        and not new.job.rules.own_lags)
+    ):
+        shift = np.minimum(shift, 0)  # More noise can only favour a simpler answer, and this one stands.
     return bool(max(np.abs(shift).mean(), np.abs(new.series.scale / old.scale - 1).max()) > _NEGLIGIBLE)
 
 

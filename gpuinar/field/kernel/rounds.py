@@ -16,7 +16,7 @@ from gpuinar.field.kernel.noise import estimate_noise
 from gpuinar.field.kernel.regression import regress
 from gpuinar.field.kernel.spikes import find_spikes
 from gpuinar.field.kernel.state import Data, Pairs, Rules, State
-from gpuinar.field.kernel.steps import find_steps
+from gpuinar.field.kernel.steps import PIECE, find_steps
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.loss import negative_binomial_loss
 from gpuinar.model.terms import SPIKE_COST, shared_order_length
@@ -28,6 +28,7 @@ _NEXT_STAGE = 30.0
 _NOISE_PASSES, _STAGE_ROUNDS = 3, 6
 # Lags that sum to less than this hide no step.
 _FAINT_LAGS = 0.05
+_LONG_SLACK = 0.3  # a long series' searches mend what is left
 _CALM = 0.05  # a smaller relative change in the variance moves no cut
 # Models are compared under their own dispersions, down to this.
 LEAST_DISPERSION = 1e-3
@@ -125,7 +126,16 @@ def _is_better(series: Series, new: _Fit, old: _Fit, rules: Rules) -> Array:
     return (0.5 / dispersions) @ (loss.reshape(2, -1) @ weights.ravel()) + new.code_length < old.code_length
 
 
+def _agree(new: Array, old: Array) -> Array:
+    """Whether two sets of cuts, or of spikes, are the same. In a long series, one is always on the move."""
+    if len(new) <= PIECE:
+        return jnp.all(new == old)
+    return jnp.sum(new != old) <= _LONG_SLACK * new.sum()
+
+
 def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules, wide: bool) -> _Fit:
+    short = _NEXT_STAGE * max(len(best.baseline) // PIECE, 1)
+
     def one_round(run: _Run) -> _Run:
         (before, segments, baseline, *_), is_first = run.fit, (run.rounds == 0) & ~start.is_settled
         state, step = lax.cond(
@@ -133,7 +143,7 @@ def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules, wid
             lambda: (before, jnp.array(jnp.inf)),
             lambda: regress(series, before, baseline, segments, pairs, rules, run.stage > TERMS),
         )
-        is_ready = (step < _NEXT_STAGE) | (run.rounds > _STAGE_ROUNDS * (run.stage + 1))
+        is_ready = (step < short) | (run.rounds > _STAGE_ROUNDS * (run.stage + 1))
         stage = jnp.minimum(run.stage + is_ready, start.last_stage)
         # After a step this short, a search would find the cuts that the last one did.
         is_still = (run.stage == start.last_stage) & (step < start.tolerance) & run.is_calm
@@ -143,14 +153,14 @@ def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules, wid
             lambda: find_steps(series, state, moved, segments, rules, wide),
             lambda: state.cuts,
         )
-        repeats = start.competes & (stage == CUTS) & jnp.all(cuts == best.state.cuts)
+        repeats = start.competes & (stage == CUTS) & _agree(cuts, best.state.cuts)
         repeats &= jnp.all(state.active == best.state.active)
         fit = lax.cond(
             repeats, lambda: run.fit, lambda: _settle(series, state._replace(cuts=cuts), moved, pairs, rules)
         )
-        is_steady = (run.stage == CUTS) & (step < _NEXT_STAGE) & jnp.all(cuts == before.cuts)
+        is_steady = (run.stage == CUTS) & (step < short) & _agree(cuts, before.cuts)
         noise = [s.dispersion * (1 + s.kappa * fit.state.means) for s in (before, fit.state)]
-        is_calm = jnp.all((fit.state.spikes == before.spikes) & (jnp.abs(noise[1] / noise[0] - 1) < _CALM))
+        is_calm = _agree(fit.state.spikes, before.spikes) & jnp.all(jnp.abs(noise[1] / noise[0] - 1) < _CALM)
         return _Run(
             fit, stage, run.rounds + 1, is_calm, repeats | (is_calm & (is_still | is_steady)), repeats
         )
