@@ -164,8 +164,7 @@ def _needs_search(answer: Answer, new: Setting) -> bool:
     )
     if len(answer.best.orders) == 1 and (
         answer.best.orders[0] <= options.min_order
-        or (_is_fitted_to(new, answer)
-        and not new.job.rules.own_lags)
+        or (_is_fitted_to(new, answer) and not new.job.rules.own_lags)
     ):
         shift = np.minimum(shift, 0)  # More noise can only favour a simpler answer, and this one stands.
     return bool(max(np.abs(shift).mean(), np.abs(new.series.scale / old.scale - 1).max()) > _NEGLIGIBLE)

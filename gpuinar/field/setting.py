@@ -58,7 +58,8 @@ def first_job(
 ) -> Job:
     """The start of a fit: no effects, lags or spikes, and equal pieces unless the changes are given."""
     series, n = case.series, case.series.n
-    candidates = Candidates.of(series.counts, case.terms, case.periods, options).without(barred)
+    candidates = Candidates.of(series.counts, case.terms, case.periods, options)
+    candidates = candidates.without(barred) if barred else candidates
     rules = _rules(criterion_for(n, options), options)
     if change_points is None:
         pieces = max(round(n / _PIECE), min(_FEWEST_PIECES, n // _SHORTEST_PIECE))
@@ -121,13 +122,14 @@ class Setting:
         orders = state.orders[: len(bounds) - 1].astype(np.int64) * bool(self.job.rules.own_lags)
         return Segmentation(bounds, orders, np.nan)
 
+    @cached_property
+    def _criteria(self) -> tuple[Criterion, Criterion]:
+        own = replace(criterion_for(self.series.n, self.options), dispersion=self.dispersion)
+        return own, replace(own, min_order=0, max_order=0, spans=np.maximum(own.spans, own.shortest))
+
     def problem(self, level_only: bool, previous: Segmentation | None = None) -> Problem:
         """The search for one kind of change."""
-        criterion = replace(criterion_for(self.series.n, self.options), dispersion=self.dispersion)
-        if not level_only:
-            return Problem(self.series, criterion, previous)
-        spans = np.maximum(criterion.spans, criterion.shortest)
-        return Problem(self.level_series, replace(criterion, min_order=0, max_order=0, spans=spans), previous)
+        return Problem(self.level_series if level_only else self.series, self._criteria[level_only], previous)
 
     def answer(self, level_only: bool, solution: Solution) -> Answer:
         """A solution of ``problem(level_only)``, with what it stands on."""
