@@ -59,7 +59,8 @@ def device_name(devices: Devices) -> str:
     platform, local = devices[0].platform, devices[0].client.local_devices()
     if platform == "cpu" and len(local) == 1:
         return platform
-    name = f"{platform}:" + ",".join(str(local.index(device)) for device in devices)
+    # A device that can only compile is not among the local ones.
+    name = f"{platform}:" + ",".join(str(local.index(d) if d in local else d.id) for d in devices)
     kinds = ", ".join(dict.fromkeys(device.device_kind for device in devices))
     return name if platform == "cpu" else f"{name} ({kinds})"
 
