@@ -57,14 +57,6 @@ def rbeast(case: Case) -> Any:
     return sorted(trend.cp[trend.cpPr > 0.5] - 1)
 
 
-def fastcpd_ar(case: Case) -> Any:
-    """Order 1 on the adjusted logs, with its default penalty. It fits no intercept, so they are centred."""
-    import fastcpd
-
-    values = _adjusted(case)
-    return fastcpd.detect_ar(values - values.mean(), order=1, cp_only=True).cp_set
-
-
 def fastcpd_mean(case: Case) -> Any:
     """The mean of the adjusted logs, with its default penalty."""
     import fastcpd
@@ -114,8 +106,7 @@ def main() -> None:
         'gpuinar, `model="plain"`': (lambda group: ours(group, model="plain"), args.slow_series),
         "STL, PELT": (each(stl_pelt), args.series),
         "Rbeast": (each(rbeast), args.slow_series),
-        "STL, fastcpd mean": (each(fastcpd_mean), args.series),
-        "STL, fastcpd AR": (each(fastcpd_ar), args.slow_series),
+        "STL, fastcpd": (each(fastcpd_mean), args.series),
     }
     print("\nEach cell is the share right with no change / with three steps.")
     table(("Kind", *tools), rows(tools))
