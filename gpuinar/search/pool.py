@@ -1,11 +1,10 @@
-"""Every segment that a search has fitted, so that none is fitted twice."""
+"""Every segment that a task on the host has fitted, so that none is fitted twice."""
 
 import numpy as np
 
 from gpuinar.engine.requests import FitRequest, Task
 from gpuinar.model.criterion import Criterion
 from gpuinar.model.table import WIDTH
-from gpuinar.search.outcome import Segmentation
 
 
 class SegmentPool:
@@ -26,8 +25,7 @@ class SegmentPool:
         """The parameters of these segments, shape ``(len(ids), 21)``."""
         return self._theta[ids]
 
-    def stretch_key(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-        """One integer for each stretch of rows."""
+    def _stretch_key(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
         return start.astype(np.int64) * (self._n + 1) + stop
 
     def _lookup(self, keys: np.ndarray) -> np.ndarray:
@@ -36,11 +34,11 @@ class SegmentPool:
 
     def find(self, start: np.ndarray, stop: np.ndarray, order: np.ndarray) -> np.ndarray:
         """The numbers of these segments, or -1 for those not fitted yet. The arguments broadcast."""
-        return self._lookup(self.stretch_key(start, stop) * WIDTH + order)
+        return self._lookup(self._stretch_key(start, stop) * WIDTH + order)
 
     def fit(self, start: np.ndarray, stop: np.ndarray, order: np.ndarray) -> Task[np.ndarray]:
         """The numbers of these segments, after fitting each distinct one that is new."""
-        keys = self.stretch_key(start, stop) * WIDTH + order
+        keys = self._stretch_key(start, stop) * WIDTH + order
         ids = self._lookup(keys)
         absent = ids < 0
         if absent.any():
@@ -69,21 +67,3 @@ class SegmentPool:
     def cost(self, criterion: Criterion, ids: np.ndarray) -> np.ndarray:
         """Each segment's share of the objective."""
         return criterion.cost(self.stop[ids] - self.start[ids], self.order[ids], self.deviance[ids])
-
-    def best_orders(self, criterion: Criterion) -> np.ndarray:
-        """For each stretch in the pool, the number of its cheapest fitted order."""
-        ids, stretch = self._ids[:-1], self._keys[:-1] // WIDTH
-        cost = self.cost(criterion, ids)
-        is_first = np.diff(stretch, prepend=-1) > 0
-        group = np.cumsum(is_first) - 1
-        winners = np.flatnonzero(cost == np.minimum.reduceat(cost, np.flatnonzero(is_first))[group])
-        return ids[winners[np.diff(group[winners], prepend=-1) > 0]]
-
-    def segmentation(self, criterion: Criterion, ids: np.ndarray) -> Segmentation:
-        """The segmentation made of these consecutive segments."""
-        objective = self.cost(criterion, ids).sum() + criterion.change_penalty(len(ids) - 1)
-        return Segmentation(np.append(self.start[ids], self._n), self.order[ids], float(objective))
-
-    def members(self, segmentation: Segmentation) -> np.ndarray:
-        """The numbers of a segmentation's segments, all of which must be in the pool."""
-        return self.find(segmentation.bounds[:-1], segmentation.bounds[1:], segmentation.orders)

@@ -25,6 +25,7 @@ _WHOLE_ROWS = 2**14
 # A CPU's core takes this many short series a call. It skips the padding, so one series needs no other kernel.
 _CPU_GROUP, _CPU_ROWS = 8, 2**10
 _ACCELERATOR_CELLS = 2**20  # series times rows times layers in one call
+_LANES_IN_A_BATCH = 8
 
 
 class Start(NamedTuple):
@@ -51,6 +52,8 @@ def search_all(starts: Start, *, shape: Shape) -> Answer:
         return lax.while_loop(lambda carry: ~carry[1].finished, advance, (state, blank))[1]
 
     if shape.lanes > 1 and len(starts.path) > 1:
+        # The series fill the device, so each needs fewer lanes of its own.
+        shape = shape._replace(lanes=min(shape.lanes, _LANES_IN_A_BATCH))
         return jax.vmap(search)(starts)
     return lax.map(
         lambda start: lax.cond(start.goal.n > 0, search, lambda _: blank_answer(shape), start), starts

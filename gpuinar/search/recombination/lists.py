@@ -10,7 +10,12 @@ _GOLDEN = 0x9E3779B97F4A7C15
 
 def take(values: Array, index: Array, padding: Any = 0) -> Array:
     """``values[index]``, and ``padding`` where the index is past the end."""
-    return values.at[index].get(mode="fill", fill_value=padding, wrap_negative_indices=False)
+    # Spelled out in ``lax``, this takes a fraction of the time to trace and to compile.
+    rest = range(1, values.ndim)
+    axes = lax.GatherDimensionNumbers(tuple(axis + index.ndim - 1 for axis in rest), (0,), (0,))
+    found = lax.gather(values, lax.expand_dims(index, [-1]), axes, (1, *values.shape[1:]), mode="clip")
+    inside = lax.broadcast_in_dim(index < len(values), found.shape, range(index.ndim))
+    return lax.select(inside, found, lax.full_like(found, padding))
 
 
 def marked(index: Array, size: int) -> Array:

@@ -104,13 +104,12 @@ def _to_screen(state: State, ranking: _Ranking, goal: Goal, shape: Shape) -> Arr
     pool, ids, size = state.pool, ranking.ids, len(ranking.ids)
     length, is_member = lengths(pool.segments)[ids], marked(state.best.members, size)[ids]
     margin = jnp.where(goal.n > margins.LONG_SERIES, 0, margins.SCREEN)
-    close = (ranking.regret < margin) & jnp.where(
+    untested = jnp.where(
         ranking.regret < margins.SCREEN_ALIKE, ~pool.screened[ids], ranking.untried(pool.screened)
     )
-    close &= (
-        jnp.cumsum(jnp.where(close, length, 0).astype(int))
-        <= margins.SCREEN_PASSES * goal.n + margins.SCREEN_ROWS
-    )
+    close = (ranking.regret < margin) & untested
+    budget = margins.SCREEN_PASSES * goal.n + margins.SCREEN_ROWS
+    close &= jnp.cumsum(jnp.where(close, length, 0).astype(int)) <= budget
     windows = length >= margins.ORDERED_WINDOW * goal.spans[goal.min_order]
     chosen = jnp.where(state.rounds == 0, windows, close | (is_member & ~pool.screened[ids]))
     return take(ids, positions(chosen & (goal.max_order > goal.min_order), shape.queue // 4)[0], size)
@@ -131,9 +130,8 @@ def _models(state: State, ranking: _Ranking, goal: Goal) -> tuple[Array, Array]:
     promising &= (state.stalled < margins.PATIENCE) & (state.polish.position == 0)
     due = jnp.where(goal.n > margins.LONG_SERIES, improved, promising | (stale & improved))
     # The first scan has no room for all the shortest windows, and ranks them for the second.
-    left_out = (state.scans == 1) & jnp.any(
-        unseen & (lengths(pool.segments)[ids] < 2 * goal.spans[goal.min_order])
-    )
+    is_short = lengths(pool.segments)[ids] < 2 * goal.spans[goal.min_order]
+    left_out = (state.scans == 1) & jnp.any(unseen & is_short)
     due = (due | left_out | (state.scans == 0)) & (state.rounds > 0)
     return jnp.concatenate([state.best.members, others]), due
 
@@ -153,7 +151,7 @@ def _scan(
     later = take(path[:, 1], jnp.arange(shape.path) + shape.slots // 2)
     crowded = ~has_room | jnp.any((later > 0) & (later - path[:, 1] < shape.block))
     state = state._replace(
-        proposed=path,
+        proposed=jnp.where(has_room & (found.landscape.best < jnp.inf), path, state.proposed),
         pool=pool._replace(scanned=pool.scanned | marked(slots.ravel(), size)),
         landscape=found.landscape,
         scanned_at=state.best.objective,
@@ -173,9 +171,8 @@ def _polish(state: State, goal: Goal, shape: Shape) -> tuple[State, Proposals]:
     since = jnp.where(active, position, shape.rows)
     wanted, position = proposals.rough_stretches(state.pool, state.best.members, since, goal, shape)
     begins &= active
-    return state._replace(
-        polish=Polish(position, passes + begins, jnp.where(begins, state.best.objective, before))
-    ), wanted
+    polish = Polish(position, passes + begins, jnp.where(begins, state.best.objective, before))
+    return state._replace(polish=polish), wanted
 
 
 def _plan(table: Table, state: State, goal: Goal, shape: Shape) -> State:
@@ -200,13 +197,8 @@ def _plan(table: Table, state: State, goal: Goal, shape: Shape) -> State:
 
     state, wanted = lax.cond(scan_due, scan, polish)
     queue, source = proposals.select(Proposals.join(orders, wanted), state.pool, goal, shape)
-    count = jnp.sum(lengths(queue) > 0, dtype=jnp.int32)
-    idle = (
-        ((count == 0) | (state.stalled > margins.PATIENCE + 1))
-        & ~scan_due
-        & (state.scans > 0)
-        & (state.polish.position == 0)
-    )
+    spent = jnp.all(lengths(queue) == 0) | (state.stalled > margins.PATIENCE + 1)
+    idle = spent & ~scan_due & (state.scans > 0) & (state.polish.position == 0)
     settled = idle | state.crowded | (state.rounds + 1 == margins.MAX_ROUNDS)
     answer = jnp.pad(take(state.pool.segments, best.members), ((0, shape.queue - shape.path), (0, 0)))
     return state._replace(

@@ -34,12 +34,13 @@ class Shape(NamedTuple):
         rows = padded_rows(criterion.n, 256)
         halo = size_class(int(criterion.spans[criterion.max_order]), 64)
         layers = 1 if criterion.n_changes is None else size_class(criterion.n_changes + 2, 4, 4)
-        if layers * rows > _MOST_CELLS // 4:
-            layers = size_class((criterion.n_changes or 0) + 2, 2) if layers > 1 else 1
         sparse = rows > _BLOCK * _MOST_BLOCKS and not crowded
         block = min(max(rows // _MOST_BLOCKS if sparse else min(_BLOCK, rows // 2), 2 * halo), rows)
+        if criterion.n_changes is not None and layers * rows > _MOST_CELLS // 4:
+            # Padding would cost gigabytes.
+            rows, layers = -(-criterion.n // block) * block, criterion.n_changes + 2
         # Only a very long minimum span makes blocks this large, and it leaves few models to hold.
-        slots = min(margins.SLOTS, max(_MOST_CELLS // (block * layers), 16))
+        slots = min(margins.SLOTS, max(_MOST_CELLS // (block * layers) // 8 * 8, 16))
         path = rows // 128 if sparse else rows // int(MIN_SPANS[0])
         return Shape(rows, block, halo, slots, layers, path, precision, lanes)
 
