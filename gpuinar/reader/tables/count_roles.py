@@ -63,7 +63,8 @@ def _is_spoilt(table: Grid, column: int, roles: Roles) -> bool:
     if roles.kinds[column] != "text":
         return headings.says_counted(name)
     words = {cell for cell in cells if not is_value(cell) and not is_missing(cell)}
-    numbers = {cell for cell in cells if is_value(cell)}
+    # Among words, a cell that starts like a formula is more likely a name than a count.
+    numbers = {cell for cell in cells if is_value(cell) and not cell.startswith("=")}
     annotated = sum(bool(_LEADING_NUMBER.fullmatch(cell)) for cell in words)
     mostly_hidden = len(words) <= 3 and (len(numbers) > 0 or any(map(_WITHHELD.fullmatch, words)))
     headed = headings.is_named(name, headings.COUNTED) and len(words) <= 3
