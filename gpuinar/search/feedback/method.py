@@ -23,7 +23,7 @@ from gpuinar.search.exact.method import qualified
 from gpuinar.search.feedback.layers import RESIDENT_ROWS, AtBeta, Layers, LayerTask
 from gpuinar.search.feedback.paths import Bounds
 from gpuinar.search.feedback.refinement import Refinement
-from gpuinar.search.feedback.stretches import Stretches
+from gpuinar.search.feedback.stretches import Form, Stretches
 from gpuinar.search.outcome import Outcome, Segmentation, Solution
 from gpuinar.search.problem import Problem
 
@@ -79,9 +79,22 @@ def least_costs(
     series: CountSeries, criterion: Criterion, start: np.ndarray, stop: np.ndarray, device: str | None = None
 ) -> np.ndarray:
     """Each stretch's share of the objective at its best form, GINAR or INGARCH."""
+    return np.array([form.cost for form in _best_forms(series, criterion, start, stop, device)])
+
+
+def best_orders(
+    series: CountSeries, criterion: Criterion, start: np.ndarray, stop: np.ndarray, device: str | None = None
+) -> np.ndarray:
+    """The order of each stretch's best form. With feedback it is often below the best GINAR order."""
+    return np.array([form.order for form in _best_forms(series, criterion, start, stop, device)])
+
+
+def _best_forms(
+    series: CountSeries, criterion: Criterion, start: np.ndarray, stop: np.ndarray, device: str | None
+) -> list[Form]:
     stretches, wanted = Stretches(criterion), list(zip(start.tolist(), stop.tolist(), strict=True))
     Layers([series], device).run([stretches.settle(wanted)])
-    return np.array([stretches.forms[stretch].cost for stretch in wanted])
+    return [stretches.forms[stretch] for stretch in wanted]
 
 
 def _groups(problems: Sequence[Problem]) -> Iterator[list[Problem]]:

@@ -48,14 +48,15 @@ def test_a_stretch_gets_its_best_form():
     model = Model(mixed(1))
     problem, _ = posed(model, max_order=5)
     stretches = [(0, 130), (100, 200), (130, 141), (180, 300)]
-    found = method.least_costs(problem.series, problem.criterion, *np.array(stretches).T)
-    for (start, stop), cost in zip(stretches, found, strict=True):
+    arguments = problem.series, problem.criterion, *np.array(stretches).T
+    found = method.least_costs(*arguments), method.best_orders(*arguments)
+    for (start, stop), cost, order in zip(stretches, *found, strict=True):
         forms = [(p, 0.0) for p in range(1, 6)] + [(p, None) for p in (1, 2, 3)]
         costs = [
             code_length(300, stop - start, p, beta is None) + model.least(start, stop, p, beta, (0.5,))
             for p, beta in (forms if stop - start > 11 else forms[:1])
         ]
-        assert cost == pytest.approx(min(costs), abs=1e-4)
+        assert (cost, order) == (pytest.approx(min(costs), abs=1e-4), forms[np.argmin(costs)][0])
 
 
 def test_a_change_and_both_betas_are_recovered():
@@ -95,7 +96,7 @@ def test_hybrid_reaches_the_exact_optimum_under_the_field_model(seed, options):
 
 
 def test_the_genetic_algorithm_finds_feedback():
-    model, settings = Model(mixed(0)), GASettings(islands=2, population=20)
+    model, settings = Model(mixed(0)[:250]), GASettings(islands=4, population=8, migrants=1)
     found, plain = (solve(model, method="ga", ga=settings, feedback=flag) for flag in (True, False))
     assert found.outcome.best.betas.any() and plain.outcome.best.betas is None
     assert objective_of(model, found) < plain.outcome.best.objective

@@ -31,6 +31,7 @@ def test_the_mdl_follows_from_the_reported_parameters(counts, result):
     assert scored.mdl == pytest.approx(mdl, abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The level wanders")
 def test_evidence_is_measured_against_the_best_form(counts, result):
     merged = gpuinar.fit(counts, feedback=True, dispersion=1, max_order=4, n_changes=0)
     assert merged.segments[0].beta > 0
