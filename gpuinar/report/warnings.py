@@ -32,7 +32,9 @@ def misfit_warnings(result: Record) -> list[str]:
         found.append(
             f"The level wanders. In {where}, the lags sum to {bound}, so they follow waves, trends and steps "
             "alike: changes may be hidden, and forecasts are rough. To cut it into levels, use "
-            "changes='level', max_order=0." + " For steady growth, use trend=True." * (not options.trend)
+            f"changes='level', max_order=0{' in place of feedback=True' * options.feedback}."
+            + " For steady growth, use trend=True."
+            * (not options.trend)
         )
     if misfit.cycle:
         found.append(_cycle(result, *misfit.cycle))

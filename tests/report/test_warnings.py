@@ -42,6 +42,12 @@ def test_a_warning_shows_once_whether_or_not_it_was_saved():
         assert text.index("Model:") < text.index("Warning:") < text.index("Segment ")
 
 
+def test_the_remedy_for_wandering_sets_feedback_aside():
+    result = warned("The level wanders")
+    with_feedback = replace(result, options=replace(result.options, feedback=True))
+    assert "max_order=0 in place of feedback=True." in " ".join(misfit_warnings(with_feedback))
+
+
 def test_a_series_without_room_is_not_said_to_have_no_change():
     result = warned("The series is too short to show a change")
     assert result.summary().startswith("No room for a change in 15 observations")
