@@ -29,7 +29,8 @@ def thresholds(
     A change at an earlier row gives the rows in between to the later segment, and the other way round. So
     each side has the other's dispersion, unless the rows that would move are plainly too calm to have it.
     """
-    estimate, found, depth = model.bounds[change + 1], np.empty(len(rows)), -np.log(1 - np.sqrt(level))
+    estimate, found = model.bounds[change + 1], np.empty(len(rows))
+    depth = -np.log(1 - np.sqrt(level))
     earlier, later = np.arange(estimate - 1, rows[0] - 1, -1), np.arange(estimate, rows[-1])
     for claimant, side, crossed in (
         (change + 1, rows < estimate, earlier),
@@ -50,7 +51,7 @@ def thresholds(
         found[side] = np.minimum(claimed, most) * (depth - overshoot) * dependence
     pair = slice(change, change + 2)
     lags = np.count_nonzero(model.theta[pair, 1:] > ZERO_ALPHA) + np.count_nonzero(model.betas[pair])
-    return found * (1 + _SHARE_FOR_A_LAG * min(lags, _MOST_LAGS))
+    return found * (1 + _SHARE_FOR_A_LAG * min(int(lags), _MOST_LAGS))
 
 
 def _step(model: FittedModel, change: int, segment: int) -> float:

@@ -17,7 +17,7 @@ from gpuinar.inference.plausible import plausible_effect_errors
 from gpuinar.inference.refits import fitted
 from gpuinar.inference.splits import best_splits, forms
 from gpuinar.model.criterion import Criterion
-from gpuinar.model.feedback import BETA_GRID, code_lengths, shortest_spans
+from gpuinar.model.feedback import BETA_GRID, code_lengths, feedback_orders
 from gpuinar.model.series import CountSeries
 from gpuinar.progress import Progress
 
@@ -77,15 +77,10 @@ def _merged(model: FittedModel, series: CountSeries, criterion: Criterion) -> Fi
     orders = np.arange(criterion.min_order, criterion.highest_order(n) + 1)
     batch = [series.with_feedback(beta) for beta in betas]
     fits = Engine(batch, model.device).run([_fit_whole(n, orders) for _ in batch])
-    best, least = (0, 0), np.inf
-    for layer, (beta, layer_fits) in enumerate(zip(betas, fits, strict=True)):
-        for k, order in enumerate(orders):
-            if not beta or (
-                0 < order < len(criterion.spans) - 1 and n >= shortest_spans(criterion, order, beta)
-            ):
-                cost = code_lengths(criterion, n, order, beta) + layer_fits.deviance[k] / criterion.dispersion
-                best, least = ((layer, k), cost) if cost < least else (best, least)
-    layer, k = best
+    costs = np.array([layer.deviance for layer in fits]) / criterion.dispersion
+    costs += code_lengths(criterion, n, orders[None], betas[:, None])
+    costs[1:, ~np.isin(orders, feedback_orders(criterion))] = np.inf
+    layer, k = np.unravel_index(costs.argmin(), costs.shape)
     return _whole(model, batch[layer], orders[k : k + 1], fits[layer].theta[k : k + 1])
 
 
