@@ -28,7 +28,7 @@ class Case(NamedTuple):
     terms: dict[str, Any]
     change_points: tuple[int, ...]
     period: float | None  # for the peers, which must be told
-    effects: dict[str, float]  # the covariates' coefficients
+    effects: dict[str, float]  # the true coefficient of some rows of `effects()`
     ratios: tuple[float, ...] = ()  # the level after each change over that before
 
 
@@ -66,6 +66,8 @@ def draw(kind: str, steps: bool, rng: np.random.Generator) -> Case:
     elif kind == "weekdays":
         period, frequency = 7, "D"
         baseline = (np.array([1.3, 1.2, 1.1, 1.1, 1, 0.5, 0.4]) ** rng.uniform(0.5, 1.5))[time % 7]
+        logs = np.log(baseline[:7])
+        effects = {"week: Monday": logs[0] - logs.mean(), "week: Sunday": logs[6] - logs.mean()}
     elif "season" in kind:
         period, frequency = 52.1775, None if kind == "undated season" else "W"
         angle = 2 * np.pi * (time / period + rng.random())

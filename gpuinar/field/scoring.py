@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuinar.engine.requests import Task
 from gpuinar.engine.runner import Engine
 from gpuinar.field.answers import Answer, better, restated
 from gpuinar.field.driver import REFIT, carried_over, is_plain, kinds, refitted, settings_after
@@ -12,6 +11,7 @@ from gpuinar.field.setting import Case, first_job
 from gpuinar.model.criterion import MIN_SPANS
 from gpuinar.options import Options
 from gpuinar.search import driver
+from gpuinar.search.feedback.method import best_orders
 from gpuinar.search.orders import choose_orders
 from gpuinar.search.outcome import Outcome, Segmentation, Solution
 from gpuinar.search.pool import SegmentPool
@@ -21,22 +21,22 @@ from gpuinar.search.problem import Problem, criterion_for
 _TURNS = 3
 
 
+def _best_orders(problem: Problem, bounds: np.ndarray, options: Options) -> np.ndarray:
+    series, criterion = problem.series, replace(problem.criterion, min_order=1)
+    if options.feedback:
+        return best_orders(series, criterion, bounds[:-1], bounds[1:], options.device)
+    pool = SegmentPool(series.n)
+    (ids,) = Engine([series], options.device).run([choose_orders(pool, criterion, bounds[:-1], bounds[1:])])
+    return pool.order[ids]
+
+
 def _fitted(problem: Problem, chooses_orders: bool, options: Options) -> Solution:
     given = problem.previous
     assert given is not None
     if chooses_orders:
-        pool, criterion, bounds = (
-            SegmentPool(problem.series.n),
-            replace(problem.criterion, min_order=1),
-            given.bounds,
+        problem = problem._replace(
+            previous=given._replace(orders=_best_orders(problem, given.bounds, options))
         )
-
-        def task() -> Task[np.ndarray]:
-            ids = yield from choose_orders(pool, criterion, bounds[:-1], bounds[1:])
-            return pool.order[ids]
-
-        (orders,) = Engine([problem.series], options.device).run([task()])
-        problem = problem._replace(previous=given._replace(orders=orders))
     (solution,) = driver.given([problem], options)
     return restated(problem, solution, solution)
 

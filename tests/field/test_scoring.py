@@ -4,6 +4,7 @@ import pytest
 from reference import inar
 
 import gpuinar
+from gpuinar.study import Regime, Scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")
 
@@ -36,3 +37,9 @@ def test_dates_years_and_positions_name_one_change():
 def test_shared_lags_have_one_order():
     with pytest.raises(gpuinar.OptionError, match="one order"):
         gpuinar.score(gpuinar.example("coal"), [39], [1, 2], changes="level")
+
+
+def test_orders_are_chosen_together_with_feedback():
+    truth = gpuinar.simulate(Scenario([Regime([0.25], 0.2, beta=0.7), Regime([0.5], 10)]), 1000, seed=1)
+    result = gpuinar.score(truth.counts, [500], feedback=True)
+    assert result.orders == (1, 1) and result.segments[0].beta == pytest.approx(0.7, abs=0.15)
