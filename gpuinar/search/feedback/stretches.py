@@ -115,7 +115,8 @@ class Stretches:
         is_dip[np.arange(len(rows)), on_grid.argmin(axis=1)] = True
         row, node = np.nonzero(is_dip)
         hopes = self._with_feedback(rows[row], orders[row], nearby[row, node])
-        for (start, stop), dip in zip(rows[row].tolist(), map(_Dip, orders[row], node, hopes), strict=True):
+        dips = map(_Dip, orders[row].tolist(), node.tolist(), hopes.tolist())
+        for (start, stop), dip in zip(rows[row].tolist(), dips, strict=True):
             self._dips.setdefault((start, stop), []).append(dip)
             self.hopes[start, stop] = min(self.hopes[start, stop], dip.hope)
         return nearby.min(axis=1)
