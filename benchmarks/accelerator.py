@@ -31,7 +31,7 @@ import gpuinar
 from gpuinar.engine import launch
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.programs import Program
-from gpuinar.engine.settings import compiler_options
+from gpuinar.engine.settings import compiler_options, outside_jax_cache
 
 # NVIDIA's figures for the A100 SXM4 with 80 GB, under the names of XLA's GpuDeviceInfoProto.
 A100 = {
@@ -117,10 +117,13 @@ class Ledger:
         shapes = jax.tree.leaves(program.shapes)
         with jax.default_device(self._cpu):
             traced = Traced(program.kernel, program.shapes)
-            on_cpu, on_card = (
-                Program(function, tuple(shapes), (device,), ()).lower().compile(compiler_options(device))
+            counted, named = (
+                Program(function, tuple(shapes), (device,), ()).lower()
                 for function, device in ((traced.counted, self._cpu), (traced.named, self._card))
             )
+        on_cpu = counted.compile(compiler_options(self._cpu))
+        with outside_jax_cache():  # It could not load this again without a card.
+            on_card = named.compile(compiler_options(self._card))
         code, needs = Compiled(on_card.as_text()), on_card.memory_analysis()
         working = needs.temp_size_in_bytes + needs.output_size_in_bytes
         kernel = getattr(program.kernel, "func", program.kernel)
