@@ -61,7 +61,7 @@ class Series(NamedTuple):
 
     def baseline(self, coefficients: Array) -> Array:
         """``s`` at each position."""
-        exponent = self.data.log_exposure + coefficients @ self.data.columns
+        exponent = self.data.log_exposure + (coefficients @ self.data.columns if len(coefficients) else 0)
         return jnp.exp(jnp.clip(exponent, -_WIDEST_LOG, _WIDEST_LOG))
 
 

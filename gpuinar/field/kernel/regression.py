@@ -168,7 +168,8 @@ def regress(
     lag_step, order = _lag_step(tableau[width:, width:], state.alpha[0], state.orders[0], rules, series.n)
     lag_step *= moves
     step = jnp.where(used, tableau[:width, -1] - tableau[:width, width:-1] @ lag_step, 0)
-    share = _LONGEST_STEP / jnp.maximum(jnp.abs(step @ series.data.columns).max(), _LONGEST_STEP)
+    longest = jnp.abs(step @ series.data.columns).max() if width else 0.0
+    share = _LONGEST_STEP / jnp.maximum(longest, _LONGEST_STEP)
     coefficients = jnp.where(used, state.coefficients + share * step, 0)
     alpha = jnp.maximum(state.alpha[0] + share * lag_step, 0) * (jnp.arange(MAX_ORDER) < order)
     alpha *= ALPHA_CEILING / jnp.maximum(alpha.sum(), ALPHA_CEILING)
