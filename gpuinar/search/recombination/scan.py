@@ -193,13 +193,11 @@ def _hand_over(running: _Running, ids: Array, restart: Array, prefix: Array) -> 
     )
 
 
-def _record_paths(paths: Paths, block: _Block, found: tuple[Array, ...]) -> Paths:
+def _recorded(field: Array, block: _Block, found: Array) -> Array:
+    """One field of ``Paths``, with this block's values in it."""
     reverse = block.direction < 0
     corner = (reverse.astype(int), jnp.minimum(block.ends[0], block.ends[-1]), 0)
-    in_order = (jnp.where(reverse, new[::-1], new)[None] for new in found)
-    return Paths(
-        *(lax.dynamic_update_slice(old, new, corner) for old, new in zip(paths, in_order, strict=True))
-    )
+    return lax.dynamic_update_slice(field, jnp.where(reverse, found[::-1], found)[None], corner)
 
 
 def _turn(table: Array, everything: Models, goal: Goal, shape: Shape, turn: Array, state: tuple) -> tuple:
@@ -230,15 +228,17 @@ def _turn(table: Array, everything: Models, goal: Goal, shape: Shape, turn: Arra
 
     total = lowest + leaving[:, None]
     winner = _first(total <= best[halo:, :, None], axis=2)
+    # Reading the costs before writing them would make XLA copy them all for every block.
+    costs = _recorded(paths.cost, block, best[halo:])
     # The reverse pass has no use for detours, and the forward pass overwrites them.
-    cost, time, layer = _best_exits(total, paths.cost[1, block.ends], goal)
+    cost, time, layer = _best_exits(total, costs[1, block.ends], goal)
     every_layer, slot = jnp.indices(entering.cost.shape)
     far_end, begun, start = block.begins(
         (*jnp.indices(winner.shape), winner),
         (jnp.full_like(slot, length - 1), every_layer, slot),
         (time, layer, slot[0]),
     )
-    paths = _record_paths(paths, block, (best[halo:], ids[winner], far_end))
+    paths = Paths(costs, _recorded(paths.model, block, ids[winner]), _recorded(paths.far_end, block, far_end))
     found = (cost, start, block.ends[time], layer)
     detours = Detours(
         *(old.at[index].set(new.astype(old.dtype)) for old, new in zip(detours, found, strict=True))

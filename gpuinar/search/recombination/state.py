@@ -30,12 +30,14 @@ class Shape(NamedTuple):
 
     @staticmethod
     def of(criterion: Criterion, precision: str, lanes: int, *, crowded: bool = False) -> "Shape":
-        """A very long series has long blocks and room for few changes, unless it has proved ``crowded``."""
+        """A very long series has room for fewer changes, unless it has proved ``crowded``."""
         rows = padded_rows(criterion.n, 256)
         halo = size_class(int(criterion.spans[criterion.max_order]), 64)
         layers = 1 if criterion.n_changes is None else size_class(criterion.n_changes + 2, 4, 4)
         sparse = rows > _BLOCK * _MOST_BLOCKS and not crowded
-        block = min(max(rows // _MOST_BLOCKS if sparse else min(_BLOCK, rows // 2), 2 * halo), rows)
+        # Long blocks spare an accelerator launches, and would overflow a CPU's cache.
+        block = rows // _MOST_BLOCKS if sparse and lanes > 1 else min(_BLOCK, rows // 2)
+        block = min(max(block, 2 * halo), rows)
         if criterion.n_changes is not None and layers * rows > _MOST_CELLS // 4:
             # Padding would cost gigabytes.
             rows, layers = -(-criterion.n // block) * block, criterion.n_changes + 2
