@@ -96,7 +96,7 @@ def fit(
         n_changes: The number of changes, if it is known.
         min_span: The fewest observations in a segment, where that is more than its order needs (10 to 50).
         missing: "skip" leaves missing observations out; "zero" reads them as zeros.
-        seed: One seed gives one answer.
+        seed: One seed gives one answer on one kind of device; the manual's page on devices has the limits.
         ga: Settings of the genetic algorithm, for "hybrid" and "ga".
         device: "cpu", "gpu", or one device such as "gpu:1". By default, all of JAX's default devices.
         precision: "float32" searches in single precision; the answer is fitted again in float64.

@@ -29,7 +29,8 @@ class Job(NamedTuple):
     def run(self, tiles: Any, devices: Devices) -> np.ndarray:
         """``fit_queue``'s output on each device."""
         _, length, width = self.queues.theta.shape
-        kernel = partial(fit_share, **lanes_for(width, lane_scale(devices), length))
+        sizes: dict[str, Any] = lanes_for(width, lane_scale(devices), length)
+        kernel = partial(fit_share, **sizes)
         return launch(kernel, tiles, self.queues, devices=devices, split=(1,))
 
 

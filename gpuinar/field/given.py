@@ -110,7 +110,7 @@ def _check_columns(terms: Terms, observed: np.ndarray) -> None:
     spreads = np.sqrt(np.mean(columns**2, axis=0))
     for j in np.flatnonzero(spreads <= 1e-12 * np.maximum(sizes, 1e-100))[:1]:
         raise _constant(names[j][0].upper() + names[j][1:])
-    triangle = np.linalg.qr(columns / (spreads * np.sqrt(len(observed)))[None], mode="r")
+    triangle: Any = np.linalg.qr(columns / (spreads * np.sqrt(len(observed)))[None], mode="r")
     for j in np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)[:1]:
         weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
         others = dict.fromkeys(names[k] for k in np.flatnonzero(np.abs(weights) > 1e-4))

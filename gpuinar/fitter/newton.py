@@ -34,7 +34,7 @@ def _tableau(gradient: Array, hessian: Array, lowest: Array, slack: Array) -> Ar
 class _Pivot(NamedTuple):
     """The update ``tableau * kept_rows * kept_columns - column * row``, which exchanges one variable."""
 
-    index: Array  # (lanes,): the variable, or -1 where the lane is solved
+    variable: Array  # (lanes,): its number, or -1 where the lane is solved
     kept_rows: Array  # (lanes, rows): 0 for the variable, else 1
     kept_columns: Array
     column: Array
@@ -79,7 +79,7 @@ class _Pivoting(NamedTuple):
         return _Pivoting(tableau, jnp.zeros((lanes, rows), bool), nothing, jnp.array(0))
 
     def unfinished(self) -> Array:
-        return jnp.any(self.pivot.index >= 0) & (self.turns < 8 * self.free.shape[1])
+        return jnp.any(self.pivot.variable >= 0) & (self.turns < 8 * self.free.shape[1])
 
     def advance(self, rank: Callable[[Array], Array]) -> "_Pivoting":
         pivot = self.pivot
@@ -107,7 +107,7 @@ def newton_step(
     free = free[:, :-1]
     bound = jnp.where(free, 0, lowest)
     step = tableau[:, :-1, -2] + times(tableau[:, :-1, :width], bound)
-    return jnp.where(free, jnp.maximum(step, lowest), lowest), last.index < 0
+    return jnp.where(free, jnp.maximum(step, lowest), lowest), last.variable < 0
 
 
 def nested_minima(gradient: Array, hessian: Array, lowest: Array, slack: Array, used: Array) -> Array:
@@ -124,7 +124,7 @@ def nested_minima(gradient: Array, hessian: Array, lowest: Array, slack: Array, 
     def advance(carry: tuple[_Pivoting, Array]) -> tuple[_Pivoting, Array]:
         state, minima = carry[0].advance(lambda _: priority), carry[1]
         value = jnp.sum(jnp.where(state.free, slopes * state.tableau[:, :, -1], 0), axis=1, keepdims=True) / 2
-        index = state.pivot.index[:, None]
+        index = state.pivot.variable[:, None]
         solved = (index < 0) | ((jnp.arange(width)[None] < index) & (index < width))
         return state, jnp.where(solved & jnp.isinf(minima), value, minima)
 

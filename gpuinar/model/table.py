@@ -80,4 +80,4 @@ def expand(series: Compact, dtype: DTypeLike, width: int = WIDTH) -> Table:
     at = jnp.reshape(series.latest, (-1, 1, TILE)) - jnp.arange(width - 1, dtype=jnp.int32)[None, :, None]
     lags = jnp.asarray(series.past).at[at].get(mode="promise_in_bounds") * leading[:, DESIGN:]
     totals = jnp.cumsum(jnp.pad(columns[np.array([RESPONSE, OFFSET, DESIGN])], ((0, 0), (1, 0))), axis=1)
-    return Table(jnp.concatenate([leading, lags], axis=1).astype(dtype), totals)
+    return Table(jnp.concatenate([leading, lags], axis=1).astype(np.dtype(dtype)), totals)

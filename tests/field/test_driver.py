@@ -5,6 +5,10 @@ from reference import inar
 from scipy.optimize import minimize
 
 import gpuinar
+from gpuinar.field import driver
+from gpuinar.field.setting import first_job
+from gpuinar.inputs import Given, prepare
+from gpuinar.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")
 
@@ -237,3 +241,15 @@ def test_closed_days_are_a_season_and_do_not_dilute_the_noise(open_days):
     assert (result.seasons, result.spikes, len(result.change_points)) == ((7.0,), (), 1)
     assert abs(result.change_points[0] - 350) <= 7
     assert result.dispersion * (1 + result.kappa * 160) == pytest.approx(3, rel=0.35)
+
+
+def test_a_long_series_is_searched_in_pieces_without_seams():
+    places = (3000, 12_290, 14_400, 24_570, 24_600)
+    counts = np.random.default_rng(0).poisson(
+        np.repeat([9, 14, 20, 12, 40, 8], np.diff([0, *places, 30_000]))
+    )
+    counts = np.where(np.arange(30_000) % 11 == 5, np.nan, counts)
+    options = Options(season=None)
+    job = first_job(prepare(Given(None, counts), options).case, options)
+    (setting,) = driver.settings_after([job], driver._STARTS, options)
+    np.testing.assert_allclose(np.flatnonzero(setting.job.state.cuts), places, atol=8)

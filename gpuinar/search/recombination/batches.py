@@ -122,7 +122,9 @@ def _together(starts: Sequence[Start], shape: Shape, size: int, devices: Devices
         partial(search_all, shape=shape), jax.tree.map(stacked, *starts), devices=devices, split=(0,)
     )
     leaves, structure = jax.tree.flatten(found)
-    return [structure.unflatten(own) for own in zip(*(leaf[places] for leaf in leaves), strict=True)]
+    return [
+        jax.tree.unflatten(structure, own) for own in zip(*(leaf[places] for leaf in leaves), strict=True)
+    ]
 
 
 def _groups(members: list[int], shape: Shape, devices: Devices) -> tuple[list[list[int]], int]:

@@ -214,7 +214,8 @@ def one_round(table: Table, state: State, goal: Goal, shape: Shape) -> tuple[Sta
     """Fit the queue and plan the next. The answer is finished once the queue held a settled search's path."""
     leniency = jnp.where(state.settled, 1, margins.LENIENCY)
     initial = take(state.pool.theta, state.source)
-    fits = fit_segments(table, *state.queue.T, initial, lanes=shape.lanes, leniency=leniency)
+    start, stop, order = state.queue.T
+    fits = fit_segments(table, start, stop, order, initial, lanes=shape.lanes, leniency=leniency)
     fitted = state.fits + jnp.sum(lengths(state.queue) > 0, dtype=jnp.int32)
     path, own = jax.tree.map(lambda field: field[: shape.path], (state.queue, fits))
     answer = Answer(path, own, state.history, state.rounds, fitted, state.settled, jnp.int32(1))
