@@ -28,6 +28,7 @@ _NEXT_STAGE = 30.0
 _NOISE_PASSES, _STAGE_ROUNDS = 3, 6
 # Lags that sum to less than this hide no step.
 _FAINT_LAGS = 0.05
+_STRONG_LAGS = 0.8
 _LONG_SLACK = 0.3  # a long series' searches mend what is left
 _CALM = 0.05  # a smaller relative change in the variance moves no cut
 # Models are compared under their own dispersions, down to this.
@@ -174,6 +175,9 @@ def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules, wid
         ~start.keep_lags & (state.alpha[0].sum() < _FAINT_LAGS),
         jnp.all(active == state.active),
     )
+    if len(state.cuts) > PIECE:
+        # So many pieces give the first start sound lags, unless those came out near a unit root.
+        is_idle |= start.competes & start.keep_slow & (state.alpha[0].sum() < _STRONG_LAGS)
     state = state._replace(
         cuts=state.cuts & start.keep_cuts,
         alpha=state.alpha * start.keep_lags,
