@@ -35,7 +35,8 @@ def one_long_series(name: str, device: str | None) -> None:
         if truth
         else gpuinar.read_counts(SHARED / "series" / f"{name}.csv", quiet=True).to_numpy()
     )
-    # The paper's criterion first: it also compiles the kernels for the timed fit.
+    # These two compile the kernels for the timed fit.
+    gpuinar.score(counts, [], [1], dispersion="auto", changes="level", device=device)
     poisson = gpuinar.fit(counts, dispersion=1, device=device, progress=False)
     result, seconds = timed(gpuinar.fit, counts, device=device, progress=False)
     figures = {"near": "", "gain": ""}

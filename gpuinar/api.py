@@ -103,8 +103,9 @@ def fit(
         progress: Show a progress bar. By default only on long runs, on a terminal or in a notebook.
 
     >>> import gpuinar
-    >>> gpuinar.fit([1, 0, 2, 1, 0] * 8 + [9, 7, 12, 8, 10] * 8, max_order=1).change_points
-    (40,)
+    >>> result = gpuinar.fit(gpuinar.example("seatbelts"))
+    >>> len(result.change_points), result.seasons
+    (1, (12.0,))
     """
     options = _options(
         model=model,
@@ -163,7 +164,7 @@ def fit_many(
         progress, options: As for ``fit``.
 
     >>> import gpuinar
-    >>> [result.ok for result in gpuinar.fit_many([[2, 3, 1, 2] * 10, [2, -3]])]
+    >>> [result.ok for result in gpuinar.fit_many([gpuinar.example("coal"), [2, -3]])]
     [True, False]
     """
     checked = _options(executor is None, **options)

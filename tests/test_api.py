@@ -14,6 +14,7 @@ from gpuinar import GASettings
 COUNTS = inar(np.random.default_rng(0), (120, [0.5], 0.5), (130, [0.2, 0.5], 2))
 
 
+@pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")
 def test_score_gives_every_stored_mdl(optima):
     for case in optima.values():
         result = gpuinar.score(case["counts"], case["change_points"], case["orders"])

@@ -12,6 +12,7 @@ from gpuinar.engine.devices import Devices, placement
 from gpuinar.engine.memory import explaining_memory
 from gpuinar.engine.programs import Kernel, Program, executable, identity
 from gpuinar.engine.settings import own_settings
+from gpuinar.engine.threads import in_background
 
 
 class Event(NamedTuple):
@@ -50,12 +51,8 @@ def launch(
     """
     devices, split = (devices, split) if split and len(devices) > 1 else (devices[:1], ())
     with own_settings(), explaining_memory():
-        leaves, structure = jax.tree.flatten(arguments)
-        key = (identity(kernel), devices, split, structure, *map(_type, leaves))
-        slot = _slots.get(key) or _slots.setdefault(key, _Slot())
-        if slot.executable is None:
-            with slot.lock:
-                slot.executable = slot.executable or executable(Program.of(kernel, arguments, devices, split))
+        leaves, slot = _slot_for(kernel, arguments, devices, split)
+        _fill(slot, kernel, arguments, devices, split)
         if _watchers:
             _report(Event("launch", arguments, Program.of(kernel, arguments, devices, split)))
         if any(isinstance(leaf, jax.Array) for leaf in leaves):
@@ -63,6 +60,35 @@ def launch(
             arguments = tuple(map(_gathered, arguments, places))
         outputs = slot.executable(*arguments)
         return outputs if keep else _to_host(outputs)
+
+
+def _slot_for(
+    kernel: Kernel, arguments: tuple[Any, ...], devices: Devices, split: tuple[int, ...]
+) -> tuple[list[Any], _Slot]:
+    leaves, structure = jax.tree.flatten(arguments)
+    key = (identity(kernel), devices, split, structure, *map(_type, leaves))
+    return leaves, _slots.get(key) or _slots.setdefault(key, _Slot())
+
+
+def _fill(
+    slot: _Slot, kernel: Kernel, arguments: tuple[Any, ...], devices: Devices, split: tuple[int, ...]
+) -> None:
+    if slot.executable is None:
+        with slot.lock:
+            slot.executable = slot.executable or executable(Program.of(kernel, arguments, devices, split))
+
+
+def anticipate(kernel: Kernel, *arguments: Any, device: Any) -> None:
+    """Begin, on a spare core, to compile or load what a launch on one device will soon ask for."""
+    with own_settings():
+        _, slot = _slot_for(kernel, arguments, (device,), ())
+
+    def fill() -> None:
+        with own_settings():
+            _fill(slot, kernel, arguments, (device,), ())
+
+    if slot.executable is None:
+        in_background(fill)
 
 
 def put(values: Any, devices: Devices, *, split: bool = False) -> Any:

@@ -43,6 +43,12 @@ def side_by_side(work: Callable[[_Item], _Answer], items: Iterable[_Item]) -> li
         raise
 
 
+def in_background(work: Callable[[], None]) -> None:
+    """Start work that only saves time later, if there is a core for it. Its errors are left to recur."""
+    if cores() > 1:
+        _pool(os.getpid()).submit(copy_context().run, work)
+
+
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """Threads do not survive a fork, so each process has its own."""

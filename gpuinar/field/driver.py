@@ -16,7 +16,7 @@ from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
 from gpuinar.progress import Progress
-from gpuinar.search import driver
+from gpuinar.search import driver, hybrid
 from gpuinar.search.problem import Problem, criterion_for
 
 _FINISH = Start(LAGS, LAGS, tolerance=1e-4, most_rounds=40, competes=False, is_settled=True)
@@ -241,6 +241,8 @@ def solve_field(
     cases: Sequence[Case], options: Options, progress: Progress
 ) -> tuple[list[Setting], list[Answer]]:
     """The answers under the field model, and the settings that they were found under."""
+    if False in kinds(options):
+        hybrid.prepare(Problem(cases[0].series, criterion_for(cases[0].series.n, options)), options)
     progress.begin("Seasons, variance and spikes")
     settings = settings_after([first_job(case, options) for case in cases], _STARTS, options)
     jobs = {i: job for i, job in enumerate(map(_second_job, cases, settings)) if job is not None}

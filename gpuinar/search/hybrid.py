@@ -13,7 +13,7 @@ from gpuinar.progress import Progress
 from gpuinar.search.genetic.method import evolve
 from gpuinar.search.outcome import IMPROVEMENT, Outcome, Segmentation, Solution
 from gpuinar.search.problem import Problem
-from gpuinar.search.recombination.batches import recombine
+from gpuinar.search.recombination.batches import expect, recombine
 from gpuinar.search.recombination.margins import MAX_ROUNDS
 from gpuinar.search.recombination.rounds import Answer
 from gpuinar.search.tasks import refit
@@ -36,6 +36,12 @@ def search(problems: Sequence[Problem], options: Options, progress: Progress) ->
             )
             evolved[index] = last._replace(outcome=outcome).after(new)
     return evolved
+
+
+def prepare(problem: Problem, options: Options) -> None:
+    """Say that a search of this size is coming. A first fit then compiles on two cores."""
+    if options.method == "hybrid":
+        expect(problem, select_devices(options.device), options.precision)
 
 
 def _continued(problems: Sequence[Problem], solutions: Sequence[Solution]) -> list[Problem]:

@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -283,7 +284,10 @@ def interrupt_an_import(*_):
 
 
 @pytest.mark.parametrize("interrupt", [interrupt_plainly, interrupt_a_callback, interrupt_an_import])
-def test_ctrl_c(command, monkeypatch, interrupt):
+def test_ctrl_c(command, monkeypatch, request, interrupt):
+    # A shell starts a background job with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     monkeypatch.setattr("gpuinar.reader.steps.read", interrupt)
     assert command("fit", "cases.csv") == (130, "", "\ngpuinar: interrupted.\n")
 

@@ -28,7 +28,7 @@ GOOD = [1, 2, 0, 4] * 5
         ([GOOD, [1]], "nested"),
         (GOOD[:9], "too short: it has 9"),
         ("counts.csv", "read_counts"),
-        (pd.DataFrame({"count": GOOD}), "DataFrame"),
+        (pd.DataFrame({"north": GOOD, "south": GOOD}), "DataFrame of 2 series"),
         (np.broadcast_to(1, MAX_LENGTH + 1), "the limit is 5,000,000"),
     ],
 )

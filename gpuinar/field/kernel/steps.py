@@ -140,7 +140,7 @@ def find_steps(
         start = jnp.clip(core_start - _HALO, 0, n - length)
         at = lax.dynamic_slice_in_dim(series.rows, start, piece)
         columns = take(jnp.stack([series.counts, offset, baseline]), at)
-        totals = running_sum(columns * take(kept, at)[None])
+        totals = running_sum(columns)  # Spikes count here, or a string of them could never become a segment.
         grid = _grid(totals, length, gamma, segments.of[at[0]], segments.of[at[length - 1]])
         counts, means = columns[0, :, None], columns[1, :, None] + columns[2, :, None] * grid[None]
         # A known spike costs its share of a run. The cap still slopes, so a surge goes with its own side.

@@ -11,7 +11,7 @@ from jax import lax
 
 from gpuinar.engine.devices import Devices
 from gpuinar.engine.fitting import lane_scale
-from gpuinar.engine.launch import fetch, launch
+from gpuinar.engine.launch import anticipate, fetch, launch
 from gpuinar.engine.threads import cores, side_by_side
 from gpuinar.model.table import Compact, Table, compact, expand, size_class
 from gpuinar.progress import Progress
@@ -26,6 +26,7 @@ _WHOLE_ROWS = 2**14
 _CPU_GROUP, _CPU_ROWS = 8, 2**10
 _ACCELERATOR_CELLS = 2**20  # series times rows times layers in one call
 _LANES_IN_A_BATCH = 8
+_expected: set[tuple[Shape, Devices]] = set()
 
 
 class Start(NamedTuple):
@@ -138,6 +139,16 @@ def _groups(members: list[int], shape: Shape, devices: Devices) -> tuple[list[li
     if shape.lanes == 1 == len(devices):
         calls = max(calls, min(cores(), len(members)))
     return [members[call::calls] for call in range(calls)], size
+
+
+def expect(problem: Problem, devices: Devices, precision: str) -> None:
+    """Let a CPU compile the program for problems like this one, while other work goes on."""
+    shape = Shape.of(problem.criterion, precision, lane_scale(devices))
+    if shape.lanes == 1 == len(devices) and shape.rows <= _WHOLE_ROWS and (shape, devices) not in _expected:
+        _expected.add((shape, devices))
+        size = _groups([0], shape, devices)[1]
+        starts = jax.tree.map(lambda leaf: np.stack([leaf] * size), _start(problem, shape))
+        anticipate(partial(search_all, shape=shape), starts, device=devices[0])
 
 
 def recombine(

@@ -64,6 +64,7 @@ def test_padding_does_not_cap_the_number_of_changes(monkeypatch, launches):
     np.testing.assert_allclose(tight.search.island_history, roomy.search.island_history, rtol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The minimum span holds")
 @pytest.mark.parametrize("n_changes", [0, 3, 24])
 def test_a_known_number_of_changes_is_kept(n_changes):
     assert len(run(n_changes=n_changes, max_migrations=2).change_points) == n_changes
