@@ -10,6 +10,7 @@ import numpy as np
 from gpuinar import batches
 from gpuinar.assembly import assemble
 from gpuinar.checks import one_of, whole_number
+from gpuinar.collection import each_given
 from gpuinar.engine.devices import select_devices
 from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
 from gpuinar.field import scoring
@@ -17,7 +18,7 @@ from gpuinar.field.answers import Answer
 from gpuinar.field.driver import kinds
 from gpuinar.field.path import path as field_path
 from gpuinar.ga_settings import GASettings
-from gpuinar.inputs import Given, each_given, positions_of, prepare
+from gpuinar.inputs import Given, positions_of, prepare
 from gpuinar.model.criterion import MAX_ORDER, min_spans
 from gpuinar.options import METHODS, Options, checked_segmentation
 from gpuinar.progress import Progress, progress_bar

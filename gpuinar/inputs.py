@@ -1,6 +1,6 @@
 """From what a user passes to a validated series with its labels."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Hashable, Iterable
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -15,8 +15,6 @@ from gpuinar.model.counts import validate_counts
 from gpuinar.model.series import CountSeries
 from gpuinar.model.terms import Source
 from gpuinar.options import Options
-from gpuinar.result import Failure
-from gpuinar.wording import quote
 
 
 class Labelled(NamedTuple):
@@ -48,7 +46,7 @@ def _is_name(value: Any) -> bool:
     return isinstance(value, str) or (is_list and len(value) > 0 and all(isinstance(v, str) for v in value))
 
 
-def _column_names(frame: Any, **terms: Any) -> dict[str, Any]:
+def column_names(frame: Any, **terms: Any) -> dict[str, Any]:
     """Those of the terms that name columns. A category for each row is a list of text too."""
     return {
         option: value if isinstance(value, str) else list(value)
@@ -63,7 +61,7 @@ def _from_frame(frame: Any, exposure: Any, covariates: Any) -> tuple[Any, Any, A
     from gpuinar.calendars.frames import split_frame
     from gpuinar.calendars.terms import split_terms
 
-    named, parts = _column_names(frame, exposure=exposure, covariates=covariates), split_terms(frame)
+    named, parts = column_names(frame, exposure=exposure, covariates=covariates), split_terms(frame)
     if parts[0] is frame or named:
         found = split_frame(frame, column=None if parts[0] is frame else parts[0].name, **named)
         if len(found) != 1:
@@ -131,78 +129,6 @@ def _at_rows(values: Any, rows: np.ndarray) -> Any:
     values = values[np.where(absent, 0, rows).astype(np.int64)]
     values[absent] = np.nan
     return values
-
-
-def _dealt(option: str, terms: Any, count: int | None) -> Any:
-    """A function from a series' number and name to its exposure or its covariates."""
-    terms = to_pandas(terms)
-    if option == "exposure" and is_pandas(terms, "DataFrame"):
-        terms = dict(terms.items())
-    elif hasattr(terms, "__array__") and not is_pandas(terms, "DataFrame") and not is_pandas(terms, "Series"):
-        terms = np.asanyarray(terms)
-    if isinstance(terms, Mapping):
-        return lambda number, name: terms.get(name, _Absent(option, f"for {quote(name)}"))
-    own_axes = 1 if option == "exposure" else 2
-    if isinstance(terms, np.ndarray):
-        is_each = terms.ndim > own_axes
-    else:
-        is_each = isinstance(terms, list | tuple) and any(item is None or np.ndim(item) for item in terms[:1])
-    if not is_each:
-        return lambda number, name: terms
-    if count is not None and len(terms) != count:
-        raise OptionError(
-            f"{option} has {len(terms):,} entries, for {count:,} series. Give one for each series, "
-            f"or one {'array' if option == 'exposure' else 'DataFrame'} for all."
-        )
-    return lambda number, name: terms[number] if number < len(terms) else _Absent(option, f"number {number}")
-
-
-class _Absent(OptionError):
-    """Stands for the terms of a series that has none where the others do, and fails that series alone."""
-
-    def __init__(self, option: str, which: str) -> None:
-        super().__init__(f"{option} has no entry {which}. Give one, or None, for each series.")
-
-
-def each_given(series: Any, exposure: Any, covariates: Any, **columns: Hashable) -> Iterator[Given | Failure]:
-    """Each series of a collection with its terms, without copying the collection."""
-    series, terms = to_pandas(series), {"exposure": exposure, "covariates": covariates}
-    named = _column_names(series, **terms) if is_pandas(series, "DataFrame") else {}
-    pairs = _each_series(series, **columns, **named)
-    count = len(series) if isinstance(series, Sized) and not hasattr(series, "columns") else None
-    dealers = [_dealt(option, None if option in named else value, count) for option, value in terms.items()]
-
-    def one(number: int, name: Hashable, counts: Any) -> Given | Failure:
-        own = [deal(number, name) for deal in dealers]
-        absent = [part for part in own if isinstance(part, _Absent)]
-        return Failure(name, str(absent[0])) if absent else Given(name, counts, *own)
-
-    return (one(number, *pair) for number, pair in enumerate(pairs))
-
-
-def _each_series(series: Any, **columns: Hashable) -> Iterator[tuple[Hashable, Any]]:
-    """The name and the counts of each series in a collection, without copying the collection."""
-    if is_pandas(series, "DataFrame"):
-        from gpuinar.calendars.frames import split_frame
-
-        return iter(split_frame(series, **columns))
-    for option, value in columns.items():
-        if value is not None:
-            raise OptionError(f"{option}= names a column of a DataFrame, but the series are not in one.")
-    if isinstance(series, Mapping):
-        return iter(series.items())
-    if hasattr(series, "__array__") and not isinstance(series, np.ndarray):
-        series = np.asarray(series)
-    is_flat = (
-        isinstance(series, np.ndarray) and series.ndim != 2 and (series.dtype != object or not series.ndim)
-    )
-    is_flat |= isinstance(series, list | tuple) and len(series) > 0 and all(map(np.isscalar, series))
-    if is_flat or isinstance(series, str | bytes) or not isinstance(series, Iterable):
-        raise DataError(
-            "fit_many takes a 2-D array with one series a row, a list or dict of series, or a DataFrame. "
-            "For one series, use fit."
-        )
-    return ((getattr(counts, "name", None), counts) for counts in series)
 
 
 def positions_of(change_points: Any, index: Any, length: int) -> list[Any]:

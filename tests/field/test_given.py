@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 import gpuinar
-from gpuinar.inputs import Given, each_given, prepare
+from gpuinar.collection import each_given
+from gpuinar.inputs import Given, prepare
 from gpuinar.options import Options
 
 N = 60
@@ -114,6 +115,8 @@ def test_terms_for_each_series_or_for_all():
     rows, people = np.ones((2, N)), np.stack([PEOPLE, 2 * PEOPLE])
     assert [given.exposure[0] for given in each_given(rows, people, None)] == [100, 200]
     assert [given.exposure[0] for given in each_given(rows, list(people[0]), None)] == [100, 100]
+    assert [given.covariates[0] for given in each_given(rows, None, people)] == [100, 200]
+    assert [given.covariates.shape for given in each_given(rows, None, people.T)] == [(N, 2)] * 2
     first, second = each_given({"a": rows[0], "b": rows[1]}, {"a": people[1]}, None)
     assert first.exposure[0] == 200 and "no entry for 'b'" in second.error
     with pytest.raises(gpuinar.OptionError, match="3 entries, for 2 series"):
