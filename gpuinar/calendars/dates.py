@@ -115,7 +115,9 @@ def _iso(texts: np.ndarray) -> pd.Index | None:
     if np.sum(~plain) > len(texts) // 1000:
         return None
     try:
-        parsed = pd.to_datetime(np.where(plain, texts, ""), format="ISO8601", errors="coerce")
+        # pandas 2 refuses subclasses of str, which mark a workbook's hidden cells.
+        bare = np.where(plain, texts, "").astype(str).astype(object)
+        parsed = pd.to_datetime(bare, format="ISO8601", errors="coerce")
     except ValueError:
         return None
     if not isinstance(parsed, pd.DatetimeIndex) or parsed.tz is not None:

@@ -116,7 +116,7 @@ def _from_digits(pattern: str, name: object, values: np.ndarray) -> pd.Index:
         return assemble_periods(year, number, pattern[-1], week_system(year, number, name))
     hour, minute, second = (field.get(unit, 0 * values) for unit in ("hh", "mm", "ss"))
     clock = np.where((hour <= 24) & (minute < 60) & (second < 61), 3600 * hour + 60 * minute + second, np.nan)
-    return assemble_days(year, field["MM"], field["DD"]) + pd.to_timedelta(clock, unit="s")
+    return assemble_days(year, field["MM"], field["DD"]) + pd.to_timedelta(clock, unit="s").as_unit("s")
 
 
 def _from_fractions(unit: str, per_year: int, values: np.ndarray) -> pd.Index:

@@ -64,7 +64,7 @@ def fullness(index: pd.Index) -> float:
 def _declared(index: pd.DatetimeIndex) -> Calendar:
     def shift(labels: pd.Index, counts: np.ndarray) -> pd.Index:
         # Such an index has no gaps, so only its last label is ever shifted.
-        return pd.date_range(labels[0], periods=counts.max() + 1, freq=index.freq)[counts]
+        return pd.date_range(labels[0], periods=counts.max() + 1, freq=index.freq, unit=index.unit)[counts]
 
     return Calendar("regular", np.ones(max(len(index) - 1, 0), dtype=np.int64), shift)
 
@@ -138,13 +138,13 @@ def _working_days(wall: pd.DatetimeIndex) -> Calendar | None:
     if mask.sum() < 2 or by_chance > (0.05 if office else 0.001):
         return None
     days = wall.to_numpy().astype("datetime64[D]")
-    steps = np.busday_count(days[:-1], days[1:], weekmask=mask)
+    steps = np.busday_count(days[:-1], days[1:], weekmask=mask.tolist())
     if np.mean(steps == 1) < 0.5 and not (office and np.median(steps) < 4):
         return None
 
     def shift(labels: pd.Index, counts: np.ndarray) -> pd.Index:
         start = labels.to_numpy().astype("datetime64[D]")
-        return labels + (np.busday_offset(start, counts, weekmask=mask) - start)
+        return labels + (np.busday_offset(start, counts, weekmask=mask.tolist()) - start)
 
     return Calendar("working-day" if office else "/".join(_WEEKDAYS[mask]), steps, shift)
 

@@ -1,3 +1,5 @@
+from zoneinfo import ZoneInfo
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +7,7 @@ import pytest
 from gpuinar.calendars.foreign import to_pandas
 
 polars, arrow = pytest.importorskip("polars"), pytest.importorskip("pyarrow")
-HOURS = pd.date_range("2021-10-31", periods=4, freq="h", tz="Europe/Berlin")
+HOURS = pd.date_range("2021-10-31", periods=4, freq="h", tz=ZoneInfo("Europe/Berlin"))
 COLUMNS = {"time": list(HOURS.to_pydatetime()), "site": list("aabb"), "cases": [1, None, 3, 4]}
 
 

@@ -67,6 +67,7 @@ def test_the_local_zone_keeps_its_clocks_on_another_machine(local):
     assert written(loaded) + written(future_index(loaded, 10)) == expected
 
 
+@pytest.mark.skipif(int(pd.__version__.split(".")[0]) < 3, reason="pandas 2 cannot hold such a zone")
 def test_a_zone_read_from_a_file_of_another_name(tmp_path):
     sources = [path for folder in zoneinfo.TZPATH if (path := Path(folder, "Europe/Lisbon")).exists()]
     if not sources:

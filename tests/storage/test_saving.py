@@ -32,7 +32,7 @@ def assert_same(loaded, fresh):
         for field in dataclasses.fields(fresh):
             assert_same(getattr(loaded, field.name), getattr(fresh, field.name))
     elif isinstance(fresh, pd.Index):
-        assert (list(loaded), loaded.names, loaded.dtype) == (list(fresh), fresh.names, fresh.dtype)
+        assert (list(loaded), loaded.names, str(loaded.dtype)) == (list(fresh), fresh.names, str(fresh.dtype))
         assert repr(future_index(loaded, 2)) == repr(future_index(fresh, 2))
     elif isinstance(fresh, np.ndarray):
         np.testing.assert_array_equal(loaded, fresh, strict=True)
