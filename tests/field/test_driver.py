@@ -77,9 +77,9 @@ def test_without_lags_or_changes_it_is_statsmodels_glm(clinic, terms, variance):
         clinic[["heat", "team"]].assign(t=range(500), day=clinic.index.day_name()), drop_first=True
     )
     family = sm.families.NegativeBinomial(alpha=result.kappa) if result.kappa else sm.families.Poisson()
-    glm = sm.GLM(counts, sm.add_constant(design.astype(float)), family, exposure=clinic["people"] / 1e4).fit(
-        scale="X2"
-    )
+    glm = sm.GLM(
+        counts, sm.add_constant(design.astype(float)), family, exposure=clinic["people"].to_numpy()
+    ).fit(scale="X2")
     effects, names = result.effects().loc[["heat", "team=red", "trend"]], ["heat", "team_red", "t"]
     assert (result.kappa > 0) == (variance != "poisson")
     np.testing.assert_allclose(effects["coefficient"], glm.params[names], rtol=1e-3)
