@@ -12,6 +12,7 @@ from gpuinar.search.genetic.chromosome import Chromosome, Rules, stops
 from gpuinar.search.genetic.memory import Memory, once_each, recall
 
 _PAGE = 1024  # segments handed to a CPU's fitter at once
+_BLOCK = 8
 _ORDER_BITS, _ROW_BITS = 5, 28
 
 
@@ -49,20 +50,20 @@ class Scorer(NamedTuple):
     def score(self, chromosomes: Chromosome, memory: Memory) -> tuple[Array, Array, Memory]:
         """Each chromosome's objective, how many segments had to be fitted, and the memory of their costs.
 
-        The capacity must be a multiple of 4.
+        The capacity must be a multiple of 8.
         """
         keys, valid = _keys(chromosomes, self.rules), chromosomes.valid
-        # After the first generations most of the capacity is padding, so it is read a quarter at a time.
-        width = keys.shape[-1] // 4
 
-        def add(quarter: Array, sums: tuple[Array, Array, Memory]) -> tuple[Array, Array, Memory]:
-            part = lax.dynamic_slice_in_dim(keys, quarter * width, width, axis=-1)
+        # After the first generations most of the capacity is padding, so it is read a block at a time.
+        def add(block: Array, sums: tuple[Array, Array, Memory]) -> tuple[Array, Array, Memory]:
+            part = lax.dynamic_slice_in_dim(keys, block * _BLOCK, _BLOCK, axis=-1)
             costs, fitted, memory = recall(self._cost, part.ravel(), _PAGE * self.lanes, sums[2])
-            return sums[0] + costs.reshape(part.shape) @ jnp.ones(width), sums[1] + fitted, memory
+            # Added one by one, equal chromosomes round alike wherever they lie, as selection needs.
+            return sum(jnp.unstack(costs.reshape(part.shape), axis=-1), sums[0]), sums[1] + fitted, memory
 
-        quarters = valid[..., ::width].reshape(-1, 4).any(axis=0).sum()
+        blocks = valid[..., ::_BLOCK].reshape(-1, keys.shape[-1] // _BLOCK).any(axis=0).sum()
         cost, fitted, memory = lax.fori_loop(
-            0, quarters, add, (jnp.zeros(keys.shape[:-1]), jnp.int32(0), memory)
+            0, blocks, add, (jnp.zeros(keys.shape[:-1]), jnp.int32(0), memory)
         )
         return _objective(cost, valid), fitted, memory
 

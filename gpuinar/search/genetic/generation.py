@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gpuinar.search.genetic.annealing import Moments, anneal_locations, autocovariances, reorder
 from gpuinar.search.genetic.breeding import breed, keep_changes
 from gpuinar.search.genetic.chromosome import Chromosome, Rates, Rules, padded
 from gpuinar.search.genetic.initial import random_chromosome, random_with_changes
-from gpuinar.search.genetic.islands import Population, adopt_neighbour, keep_elite, migrate
+from gpuinar.search.genetic.islands import Population, adopt_neighbour, keep_elite
 
 
 class Plan(NamedTuple):
@@ -30,7 +30,7 @@ class Plan(NamedTuple):
 
 
 class Generation(NamedTuple):
-    """Scored islands, before annealing, elitism and migration have been applied to them."""
+    """Scored islands, before annealing and elitism have been applied to them."""
 
     parents: Population
     children: Population
@@ -49,7 +49,30 @@ class Setting(NamedTuple):
     plan: Plan
     moments: Moments
     key: Array
-    migrants: Array
+    turn: Array  # since the last migration
+    islands: Array  # their places in the ring
+
+    def keys(self, each: int) -> Array:
+        """Shape ``(islands, each)``: these islands' rows of ``split(key, (ring, each))``."""
+        numbers = self.islands[:, None] * each + jnp.arange(each)[None]
+        return jax.vmap(jax.vmap(lambda number: jax.random.fold_in(self.key, number)))(numbers)
+
+
+def unscored(chromosome: Chromosome, *leading: int) -> Population:
+    """Copies of a chromosome, with an infinite objective."""
+    copies = Chromosome(*(jnp.broadcast_to(field, (*leading, len(field))) for field in chromosome))
+    return Population(copies, jnp.full(leading, jnp.inf, float))
+
+
+def leaders(generation: Generation) -> Array:
+    """Each island's best objective."""
+    return jnp.concatenate([part.mdl for part in generation], axis=1).min(axis=1)
+
+
+def survivors(generation: Generation) -> Population:
+    """The children, after annealing and elitism."""
+    annealed = jax.vmap(adopt_neighbour)(generation.children, generation.neighbours)
+    return jax.vmap(keep_elite)(generation.parents, annealed)
 
 
 # The generation so far, chromosomes in the shape of its children, and whether any of those overflowed.
@@ -57,14 +80,14 @@ Proposal = tuple[Generation, Chromosome, Array]
 
 
 def _random(generation: Generation, setting: Setting) -> Proposal:
-    plan, (*leading, capacity) = setting.plan, generation.children.chromosomes.starts.shape
+    plan, (_, population, capacity) = setting.plan, generation.children.chromosomes.starts.shape
 
     def one(key: Array) -> tuple[Chromosome, Array]:
         if plan.n_changes is None:
             return random_chromosome(key, plan.rates, plan.rules, capacity)
         return random_with_changes(key, plan.n_changes, plan.rules, capacity), jnp.array(False)
 
-    chromosomes, overflowed = jax.vmap(jax.vmap(one))(jax.random.split(setting.key, tuple(leading)))
+    chromosomes, overflowed = jax.vmap(jax.vmap(one))(setting.keys(population))
     return generation, chromosomes, overflowed.any()
 
 
@@ -81,24 +104,10 @@ def _newcomer(generation: Generation, setting: Setting) -> Proposal:
     return _as_proposal(generation, generation.neighbours.chromosomes, setting.plan.rules)
 
 
-def _take_newcomer(generation: Generation, scored: Population) -> Generation:
-    """If it is the best of all, it replaces the first island's worst child."""
-    children = generation.children
-    worst, better = jnp.argmax(children.mdl[0]), scored.mdl[0, 0] < children.mdl.min()
-    return generation._replace(
-        children=jax.tree.map(
-            lambda own, new: own.at[0, worst].set(jnp.where(better, new[0, 0], own[0, worst])),
-            children,
-            scored,
-        )
-    )
-
-
 def _offspring(generation: Generation, setting: Setting) -> Proposal:
-    """Finish this generation, and breed from its survivors."""
+    """Finish this generation, unless a migration has, and breed from its survivors."""
     plan = setting.plan
-    annealed = jax.vmap(adopt_neighbour)(generation.children, generation.neighbours)
-    parents = migrate(jax.vmap(keep_elite)(generation.parents, annealed), setting.migrants)
+    parents = lax.cond(setting.turn > 0, survivors, lambda finished: finished.parents, generation)
 
     def one(key: Array, island: Population) -> tuple[Chromosome, Array]:
         if plan.n_changes is not None:
@@ -111,8 +120,7 @@ def _offspring(generation: Generation, setting: Setting) -> Proposal:
             child = keep_changes(repair_key, child, father, plan.n_changes, plan.rules)
         return child, birth.overflowed
 
-    keys = jax.random.split(setting.key, parents.mdl.shape)
-    children, overflowed = jax.vmap(jax.vmap(one, (0, None)))(keys, parents)
+    children, overflowed = jax.vmap(jax.vmap(one, (0, None)))(setting.keys(parents.mdl.shape[1]), parents)
     return generation._replace(parents=parents), children, overflowed.any()
 
 
@@ -131,7 +139,7 @@ def _neighbours(generation: Generation, setting: Setting) -> Proposal:
         reordered = reorder(best, covariances, plan.order_threshold, plan.rules, plan.last_order)
         return jax.tree.map(lambda *fields: jnp.stack(fields), moved, reordered)
 
-    neighbours = jax.vmap(one)(jax.random.split(setting.key, len(children.mdl)), children)
+    neighbours = jax.vmap(one)(setting.keys(1)[:, 0], children)
     return _as_proposal(generation, neighbours, plan.rules)
 
 
@@ -143,7 +151,7 @@ STAGES: tuple[
     tuple[Callable[[Generation, Setting], Proposal], Callable[[Generation, Population], Generation]], ...
 ] = (
     (_random, _take_first),
-    (_newcomer, _take_newcomer),
+    (_newcomer, _take_neighbours),
     (_offspring, _take_offspring),
     (_neighbours, _take_neighbours),
 )

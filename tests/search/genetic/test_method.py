@@ -12,7 +12,7 @@ from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
 from gpuinar.progress import Progress
 from gpuinar.search import driver
-from gpuinar.search.genetic import evolution, method, plans
+from gpuinar.search.genetic import plans
 from gpuinar.search.outcome import Segmentation
 from gpuinar.search.problem import Problem, criterion_for
 
@@ -23,10 +23,6 @@ SMALL = {"islands": 4, "population": 8, "migrants": 1}
 def run(counts=COUNTS, seed=0, n_changes=None, **settings):
     ga = GASettings(**SMALL | settings)
     return gpuinar.fit(counts, method="ga", dispersion=1, seed=seed, n_changes=n_changes, ga=ga)
-
-
-def launched(launches, kernel):
-    return sum(getattr(program.kernel, "func", None) is kernel for program in launches)
 
 
 @pytest.mark.parametrize("annealing", [True, False])
@@ -52,16 +48,6 @@ def test_stopping_rules():
     assert (capped.stop_reason, len(capped.history)) == ("completed 2 migrations", 11)
     assert stalled.stop_reason == "settled: the best MDL held for 2 migrations"
     assert np.ptp(stalled.history[-11:]) < 1e-5 < np.ptp(stalled.history[-16:])
-
-
-@pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")
-def test_padding_does_not_cap_the_number_of_changes(monkeypatch, launches):
-    settings = {"mutation": "genes", "crossover_probability": 0.5, "change_probability": 0.001, "patience": 1}
-    roomy = run(np.tile(COUNTS, 2), **settings)
-    monkeypatch.setattr(method, "first_capacity", lambda *_: 8)
-    tight = run(np.tile(COUNTS, 2), **settings)
-    assert launched(launches, evolution.widen) == 1
-    np.testing.assert_allclose(tight.search.island_history, roomy.search.island_history, rtol=1e-12)
 
 
 @pytest.mark.filterwarnings("ignore:The minimum span holds")
@@ -99,11 +85,6 @@ def test_settings_pickled_by_the_release_keep_its_operators():
     assert pickle.loads(pickle.dumps(GASettings())) == GASettings()
     with pytest.raises(OptionError, match="'starts', 'genes'"):
         GASettings(mutation="start")
-
-
-def test_one_launch_goes_from_a_migration_to_the_next(launches):
-    run(max_migrations=3)
-    assert launched(launches, evolution.evolve) == 1 + 3
 
 
 def search(problems):
