@@ -16,7 +16,7 @@ _NEGLIGIBLE_GAIN = 1e-10
 
 def times(matrices: Array, vectors: Array) -> Array:
     """Each lane's matrix times its vector."""
-    return jnp.einsum("bij,bj->bi", matrices, vectors, precision="highest")
+    return jnp.sum(matrices * vectors[:, None], axis=2)
 
 
 def _tableau(gradient: Array, hessian: Array, lowest: Array, slack: Array) -> Array:

@@ -2,6 +2,7 @@
 
 One loop works through a queue of segments of any lengths. A fixed number of lanes each run a damped,
 constrained Newton iteration; a lane that converges takes the next segment, so none waits for the slowest.
+A CPU has one lane.
 """
 
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from jax import Array, lax
 
 from gpuinar.fitter.newton import nested_minima, newton_step, times
 from gpuinar.fitter.sums import Point, evaluate
+from gpuinar.loops import in_one_piece, with_part
 from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
 from gpuinar.model.table import KAPPA, TILE
 
@@ -79,7 +81,7 @@ def _iterate(
     start, stop, order, initial, level = _read(queue, lanes.entry)
     trial = _feasible(jnp.where(first[:, None], initial, lanes.theta + lanes.step[:, None] * lanes.direction))
     # The first step uses the expected Hessian: from alpha = 0 that is constrained least squares.
-    deviance, gradient, hessian = evaluate(tiles, Point(start, stop, trial, level, first), page)
+    deviance, gradient, hessian = evaluate(tiles, Point(start, stop, order, trial, level, first), page)
 
     noise = accuracy.rounding * deviance
     accepted = first | (deviance <= lanes.deviance + 1e-4 * lanes.step * lanes.slope + noise + 1e-7)
@@ -107,6 +109,10 @@ def _iterate(
     return lanes, finished, jnp.concatenate([summary, theta], axis=1)
 
 
+def _written(output: Array, entry: Array, rows: Array, page: int) -> Array:
+    return output.at[entry].set(rows, mode="drop") if page > 1 else with_part(output, rows[0], entry[0])
+
+
 def fit_queue(tiles: Array, queue: Queue, *, lanes: int, page: int, leniency: Any = 1.0) -> Array:
     """Fit every segment of the queue. Rows are summed in the table's precision, the rest in float64.
 
@@ -118,7 +124,7 @@ def fit_queue(tiles: Array, queue: Queue, *, lanes: int, page: int, leniency: An
     def advance(state: tuple[_Lanes, Array, Array]) -> tuple[_Lanes, Array, Array]:
         current, taken, output = state
         current, finished, rows = _iterate(tiles, queue, current, page, leniency)
-        output = output.at[current.entry].set(rows, mode="drop")
+        output = _written(output, current.entry, rows, page)
         entry = jnp.where(finished, taken + jnp.cumsum(finished) - 1, current.entry)
         current = current._replace(entry=entry, evaluations=jnp.where(finished, 0, current.evaluations))
         return current, taken + finished.sum(), output
@@ -126,7 +132,8 @@ def fit_queue(tiles: Array, queue: Queue, *, lanes: int, page: int, leniency: An
     vector, matrix = jnp.zeros(lanes), jnp.zeros((lanes, width))
     first = _Lanes(jnp.arange(lanes), matrix, vector, matrix, vector, vector, jnp.zeros(lanes, int))
     state = (first, jnp.array(lanes, int), jnp.zeros((length, 2 + width)))
-    return lax.while_loop(lambda state: jnp.any(state[0].entry < queue.size), advance, state)[2]
+    is_busy = lambda state: jnp.any(state[0].entry < queue.size)  # noqa: E731
+    return in_one_piece(lambda: lax.while_loop(is_busy, advance, state)[2], unless=page > 1)
 
 
 def screen_queue(tiles: Array, queue: Queue, fisher: Array, *, lanes: int, page: int) -> Array:
@@ -141,10 +148,11 @@ def screen_queue(tiles: Array, queue: Queue, fisher: Array, *, lanes: int, page:
         entry = turn * lanes + jnp.arange(lanes)
         start, stop, order, theta, level = _read(queue, entry)
         _, gradient, hessian = evaluate(
-            tiles, Point(start, stop, theta, level, jnp.full(lanes, fisher)), page
+            tiles, Point(start, stop, order, theta, level, jnp.full(lanes, fisher)), page
         )
         used = (jnp.arange(width)[None] <= order[:, None]) & (stop > start)[:, None]
         problem = _quadratic(theta, gradient, hessian, _ACCURACY[tiles.dtype.name].ridge)
-        return output.at[entry].set(nested_minima(*problem, used), mode="drop")  # type: ignore[call-arg]
+        return _written(output, entry, nested_minima(*problem, used), page)  # type: ignore[call-arg]
 
-    return lax.fori_loop(0, (queue.size + lanes - 1) // lanes, screen, jnp.zeros((length, width)))
+    turns, blank = (queue.size + lanes - 1) // lanes, jnp.zeros((length, width))
+    return in_one_piece(lambda: lax.fori_loop(0, turns, screen, blank), unless=page > 1)

@@ -8,8 +8,8 @@ from jax import Array
 from gpuinar.fitter.pqml import Queue, fit_queue
 from gpuinar.model.table import WIDTH, Table
 
-# Lanes, and tiles a page, that suit a CPU's cache, by width. A Hessian costs the square of its width.
-SHAPES = {5: (32, 32), 11: (16, 32), WIDTH: (8, 16)}
+# An accelerator's lanes, and tiles a page, for each unit of scale. A Hessian costs the square of its width.
+SHAPES = {5: (32, 32), 12: (16, 32), WIDTH: (8, 16)}
 # Every width compiles a loop of its own.
 _WIDTHS = (5, WIDTH)
 
@@ -23,8 +23,8 @@ class Fits(NamedTuple):
 
 
 def lanes_for(width: int, scale: int, segments: int) -> dict[str, int]:
-    """The shape of a fitter ``scale`` times as large as a CPU's, for a queue of this length."""
-    lanes, page = SHAPES[width]
+    """The shape of a fitter for a queue of this length. A ``scale`` of 1 is a CPU's."""
+    lanes, page = SHAPES[width] if scale > 1 else (1, 1)
     return {"lanes": min(lanes * scale, segments), "page": page * scale}
 
 

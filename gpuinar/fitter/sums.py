@@ -1,7 +1,8 @@
 """The half-deviance, gradient and Hessian of segments of any lengths.
 
-Rows are read in tiles and only where a segment lies, so the cost is the total length, and one long segment is
-summed in parallel. A design matrix is known here only as an intercept and further non-negative columns.
+Rows are read in tiles and only where a segment lies, so the cost is the total length. An accelerator sums a
+page of tiles at once, and a CPU one tile after another. A design matrix is known here only as an intercept
+and further non-negative columns.
 """
 
 from functools import partial
@@ -11,10 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.loops import part, with_part
 from gpuinar.model.loss import half_deviance
 from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE, TILE
 
 _einsum = partial(jnp.einsum, precision="highest")
+_BLOCK = 3  # the columns that a CPU takes at once, where it has more than a few
 
 
 class Point(NamedTuple):
@@ -22,47 +25,29 @@ class Point(NamedTuple):
 
     start: Array  # (lanes,): the segment's rows; none for an idle lane
     stop: Array
+    order: Array  # the sums of later lags may be left out
     theta: Array  # (lanes, width)
     level: Array  # the segment's mean
     fisher: Array  # whether to give the expected Hessian
 
 
-def _tile_sums(data: Array, design: Array, inside: Array, point: Point) -> Array:
-    """Half-deviance, gradient and flattened Hessian of each tile, side by side.
+def _row_terms(data: Array, linear: Array, inside: Array, level: Array, fisher: Array) -> tuple[Array, ...]:
+    """Each row's half-deviance, and its weights in the gradient and in the Hessian.
 
-    ``data`` has the table's columns before the design, and ``design`` shape ``(tiles, width, TILE)``.
+    ``data`` has the table's columns before the design, and ``linear`` is the design times the parameters.
     """
-    counts, kappa, offset = data[:, RESPONSE], data[:, KAPPA], data[:, OFFSET]
-    means = jnp.where(inside, offset + _einsum("gpt,gp->gt", design, point.theta.astype(data.dtype)), 1)
+    counts, kappa, offset = data[..., RESPONSE, :], data[..., KAPPA, :], data[..., OFFSET, :]
+    means = jnp.where(inside, offset + linear, 1)
     inverse = 1 / (means * (1 + kappa * means))
     # Zero counts have no curvature; a trace of it keeps the Hessian of a sparse segment regular.
     # For kappa > 0 the true curvature can be negative, and this weight has its expectation.
-    trace = 1e-6 * jnp.where(kappa > 0, inverse, (1 / (point.level + 1e-3)).astype(data.dtype)[:, None])
-    weight = jnp.where(point.fisher[:, None], 1, counts * inverse * (1 + kappa * means)) * inverse + trace
-    weighted = design * jnp.where(inside, weight, 0)[:, None]
-    residual = jnp.where(inside, (means - counts) * inverse, 0)
-    loss = jnp.where(inside, half_deviance(counts, means, kappa), 0)
-    sums = (
-        _einsum("gt,ti->gi", loss, jnp.ones((TILE, 1), loss.dtype)),
-        _einsum("gpt,gt->gp", design, residual),
-        _einsum("gpt,gqt->gpq", weighted, design).reshape(len(design), -1),
-    )
-    return jnp.concatenate(sums, axis=1)
+    trace = 1e-6 * jnp.where(kappa > 0, inverse, (1 / (level + 1e-3)).astype(data.dtype))
+    weight = jnp.where(fisher, 1, counts * inverse * (1 + kappa * means)) * inverse + trace
+    terms = half_deviance(counts, means, kappa[..., :1]), (means - counts) * inverse, weight
+    return tuple(jnp.where(inside, term, 0) for term in terms)
 
 
-def _add_in_order(totals: Array, lane: Array, sums: Array) -> Array:
-    return totals.at[lane].add(sums, indices_are_sorted=True, mode="promise_in_bounds")
-
-
-def _add_by_product(totals: Array, lane: Array, sums: Array) -> Array:
-    """An accelerator scatters with atomic additions, whose order, and so whose rounding, varies by run."""
-    owns = jnp.arange(len(totals))[:, None] == lane[None]
-    # Zero times one lane's overflow would spoil every lane.
-    return totals + _einsum("lg,gs->ls", owns.astype(sums.dtype), jnp.nan_to_num(sums, nan=1e300))
-
-
-def evaluate(tiles: Array, point: Point, page: int) -> tuple[Array, Array, Array]:
-    """Each lane's half-deviance, gradient and Hessian in float64, summed ``page`` tiles at a time."""
+def _by_pages(tiles: Array, point: Point, page: int) -> tuple[Array, Array, Array]:
     lanes, width = point.theta.shape
     last = (point.stop + TILE - 1) // TILE
     ends = jnp.cumsum(last - point.start // TILE)
@@ -80,9 +65,72 @@ def evaluate(tiles: Array, point: Point, page: int) -> tuple[Array, Array, Array
         def read(first: int, count: int) -> Array:
             return jax.vmap(lambda at: lax.dynamic_slice(tiles, (at, first, 0), (1, count, TILE))[0])(tile)
 
-        sums = _tile_sums(read(0, DESIGN), read(DESIGN, width), inside, own).astype(totals.dtype)
-        return lax.platform_dependent(totals, lane, sums, cpu=_add_in_order, default=_add_by_product)
+        design = read(DESIGN, width)
+        linear = _einsum("gpt,gp->gt", design, own.theta.astype(tiles.dtype))
+        loss, residual, weight = _row_terms(
+            read(0, DESIGN), linear, inside, own.level[:, None], own.fisher[:, None]
+        )
+        sums = (
+            loss.sum(axis=1, keepdims=True),
+            _einsum("gpt,gt->gp", design, residual),
+            _einsum("gpt,gqt->gpq", design * weight[:, None], design).reshape(page, -1),
+        )
+        # A product, since a scatter would add atomically, in an order that varies by run.
+        # Zero times one lane's overflow would spoil every lane.
+        owns = (jnp.arange(lanes)[:, None] == lane[None]).astype(float)
+        return totals + _einsum("lg,gs->ls", owns, jnp.nan_to_num(jnp.hstack(sums).astype(float), nan=1e300))
 
     pages = (ends[-1] + page - 1) // page
     totals = lax.fori_loop(0, pages, add_page, jnp.zeros((lanes, 1 + width + width**2)))
     return totals[:, 0], totals[:, 1 : 1 + width], totals[:, 1 + width :].reshape(lanes, width, width)
+
+
+def _by_tiles(tiles: Array, point: Point) -> tuple[Array, Array, Array]:
+    """One lane, whose fields have no leading axis. It sums one triangle of blocks, as far as its order."""
+    (width,) = point.theta.shape
+    block = _BLOCK if width % _BLOCK == 0 else width
+    blocks, theta = width // block, point.theta.astype(tiles.dtype).reshape(-1, block)
+    needed = point.order // block + 1 if blocks > 1 else 1
+
+    def add_tile(tile: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
+        def read(first: Array | int, count: int = block) -> Array:
+            return lax.dynamic_slice(tiles, (tile, first, 0), (1, count, TILE), allow_negative_indices=False)[
+                0
+            ]
+
+        def add_means(at: Array, linear: Array) -> Array:
+            own, design = part(theta, at), read(DESIGN + block * at)
+            return linear + sum(design[column] * own[column] for column in range(block))
+
+        row = tile * TILE + jnp.arange(TILE)
+        inside = (row >= point.start) & (row < point.stop)
+        linear = lax.fori_loop(0, needed, add_means, jnp.zeros(TILE, tiles.dtype))
+        loss, residual, weight = _row_terms(read(0, DESIGN), linear, inside, point.level, point.fisher)
+
+        def add_row(at: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            design = read(DESIGN + block * at)
+            weighted = (design * weight[None])[:, None]
+
+            def add_block(other: Array, hessian: Array) -> Array:
+                products = jnp.sum(weighted * read(DESIGN + block * other)[None], axis=2)
+                return with_part(hessian, part(hessian, at, other) + products, at, other)
+
+            gradient = with_part(sums[0], part(sums[0], at) + jnp.sum(design * residual[None], axis=1), at)
+            return gradient, lax.fori_loop(0, at + 1 if blocks > 1 else 1, add_block, sums[1])
+
+        return totals[0] + loss, *lax.fori_loop(0, needed, add_row, totals[1:])
+
+    empty = jnp.zeros(TILE), jnp.zeros((blocks, block)), jnp.zeros((blocks, blocks, block, block))
+    loss, gradient, lower = lax.fori_loop(
+        point.start // TILE, (point.stop + TILE - 1) // TILE, add_tile, empty
+    )
+    lower = lower.swapaxes(1, 2).reshape(width, width)
+    return loss.sum(), gradient.ravel(), jnp.where(jnp.tri(width, dtype=bool), lower, lower.T)
+
+
+def evaluate(tiles: Array, point: Point, page: int) -> tuple[Array, Array, Array]:
+    """Each lane's half-deviance, gradient and Hessian in float64. Pages of one tile go with one lane."""
+    if page > 1:
+        return _by_pages(tiles, point, page)
+    loss, gradient, hessian = _by_tiles(tiles, Point(*(field[0] for field in point)))
+    return loss[None], gradient[None], hessian[None]

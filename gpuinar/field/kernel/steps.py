@@ -24,6 +24,7 @@ from gpuinar.field.kernel.frame import (
     totals_before,
 )
 from gpuinar.field.kernel.state import Rules, State
+from gpuinar.loops import in_one_piece
 from gpuinar.model.loss import negative_binomial_loss, poisson_loss
 from gpuinar.model.terms import SPIKE_COST
 
@@ -82,7 +83,7 @@ def _grid(totals: Array, length: Array, gamma: Array, first: Array, last: Array)
     return jnp.concatenate([likely, by_root, by_log])
 
 
-def _shortest_path(loss: Array, length: Array, span: Array, penalty: Array) -> Array:
+def _shortest_path(loss: Array, length: Array, span: Array, penalty: Array, wide: bool = False) -> Array:
     """The cuts ``(rows,)`` of the best segmentation of the first ``length`` rows of ``(rows, levels)``."""
     size, levels = loss.shape
     span, reached = jnp.minimum(span, size), np.tri(_STRIDE, dtype=bool)[:, :, None]
@@ -107,7 +108,8 @@ def _shortest_path(loss: Array, length: Array, span: Array, penalty: Array) -> A
     offers = jnp.where(jnp.arange(size + 2 * _STRIDE + 1)[:, None] == span, jnp.ones((1, levels)), _NEVER)
     blank = jnp.zeros((_STRIDE, levels))
     start: tuple[Array, ...] = (jnp.zeros(size + 1), offers, _window(offers, 1), blank, blank + _NEVER)
-    best = lax.fori_loop(0, (length + _STRIDE - 1) // _STRIDE, settle, start)[0]
+    strides = (length + _STRIDE - 1) // _STRIDE
+    best = in_one_piece(lambda: lax.fori_loop(0, strides, settle, start)[0], unless=wide)
 
     def step_back(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         cuts, end = carry
@@ -156,7 +158,7 @@ def find_steps(
             lambda: capped(negative_binomial_loss(counts, means, state.kappa)),
             lambda: capped(poisson_loss(counts, means)),
         )
-        cuts = _shortest_path(loss, length, rules.span.astype(int), penalty)
+        cuts = _shortest_path(loss, length, rules.span.astype(int), penalty, wide)
         return cuts.at[core_start - start + jnp.arange(core)].get(mode="fill", fill_value=False)
 
     starts = jnp.arange(0, size, core)

@@ -22,13 +22,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.loops import in_one_piece, part, with_part
 from gpuinar.model.loss import half_deviance
 from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE, TILE
 from gpuinar.search.recombination.lists import take
 from gpuinar.search.recombination.state import Goal, Shape
-
-# No span is shorter than this, so this many times can be settled at once.
-_STRIDE = 8
 
 
 class Models(NamedTuple):
@@ -64,27 +62,25 @@ class _Running(NamedTuple):
     begin: Array
 
 
-def _prefix_losses(table: Array, rows: Array, models: Models, goal: Goal) -> Array:
+def _prefix_losses(table: Array, rows: Array, models: Models, goal: Goal, in_turn: bool) -> Array:
     """Each model's running loss over ``rows``, shape ``(rows, slots)``."""
-    inside = ((rows >= 0) & (rows < goal.n))[:, None]
+    inside = (rows >= 0) & (rows < goal.n)
     rows = jnp.clip(rows, 0, goal.n - 1)
     data = table.at[rows // TILE, :, rows % TILE].get(mode="promise_in_bounds")
-    means = data[:, OFFSET, None] + jnp.matmul(
-        data[:, DESIGN:], models.theta.astype(data.dtype).T, precision="highest"
-    )
-    loss = (
-        half_deviance(data[:, RESPONSE, None], means, data[:, KAPPA, None]) * (1 / goal.dispersion)
-        + models.per_step[None]
-    )
-    loss = jnp.where(inside, loss, 0).reshape(-1, 16, loss.shape[1])
-    # Most of the sum is a triangular product: XLA's own cumulative sum is several times slower on a CPU.
-    within = jnp.matmul(jnp.broadcast_to(jnp.tri(16), (len(loss), 16, 16)), loss, precision="highest")
-    before = jnp.cumsum(within[:, -1], axis=0) - within[:, -1]
-    return (within + before[:, None]).reshape(len(rows), -1)
+    linear = jnp.matmul(data[:, DESIGN:], models.theta.astype(data.dtype).T, precision="highest")
+
+    def losses() -> Array:
+        loss = half_deviance(data[:, RESPONSE, None], data[:, OFFSET, None] + linear, data[:, KAPPA, None])
+        return jnp.where(inside[:, None], loss * (1 / goal.dispersion) + models.per_step[None], 0)
+
+    if not in_turn:
+        return jnp.cumsum(losses(), axis=0)
+    add = lambda total, row: (total + row,) * 2  # noqa: E731
+    return in_one_piece(lambda: lax.scan(add, jnp.zeros_like(models.per_step), losses())[1])
 
 
-def _window(values: Array, start: Array, length: int) -> Array:
-    return lax.dynamic_slice_in_dim(values, start, length, allow_negative_indices=False)
+def _inside(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _first(found: Array, axis: int) -> Array:
@@ -100,61 +96,54 @@ def _bisect(holds: Callable[[Array], Array], shape: tuple[int, ...], length: int
         half = length >> (step + 1)
         return jnp.where(holds(first + half - 1), first, first + half)
 
-    return lax.fori_loop(0, length.bit_length() - 1, halve, jnp.zeros(shape, int), unroll=unroll)
+    first = jnp.zeros(shape, int)
+    return in_one_piece(
+        lambda: lax.fori_loop(0, length.bit_length() - 1, halve, first, unroll=unroll), unless=unroll
+    )
 
 
 class _Recurrence(NamedTuple):
     """The recurrence over one block. Its two solvers give the same numbers."""
 
     best: Array  # (halo + block, layers): known on the halo; in the block, infinite but at the pass's origin
-    entering: Array  # (block, slots): each model's prefix sum one span before each time
-    leaving: Array  # (block, slots): its prefix sum at that time, and its cost of entry
+    prefix: Array  # (halo + block, slots): each model's running loss
+    entry: Array  # (slots,)
     span: Array  # (slots,)
     carried: Array  # (layers, slots): the inner minimum so far
 
-    def _offers(self, best: Array, first: Array | int, entering: Array) -> Array:
-        """What a segment that may first end at each of these times adds to the inner minimum."""
-        offers = jax.vmap(_window, (None, 0, None), 2)(best, first - self.span, len(entering))
-        offers -= entering[:, None]
-        return jnp.roll(offers, 1, axis=1).at[:, 0].set(jnp.inf) if best.shape[1] > 1 else offers
+    def _offers(self, best: Array, time: Array) -> Array:
+        """What a segment that may first end at this time adds to the inner minimum: ``(layers, slots)``."""
+        start, slots = time - self.span, len(self.span)
+        before = _inside(self.prefix.ravel(), start * slots + jnp.arange(slots))
+        offers = _inside(best, start).T - before[None]
+        return jnp.pad(offers[:-1], ((1, 0), (0, 0)), constant_values=jnp.inf) if len(offers) > 1 else offers
 
-    def in_strides(self) -> tuple[Array, Array]:
-        """``best``, and the inner minimum ``(block, layers, slots)``, in the least work: by strides."""
-        block, slots = self.entering.shape
-        halo = len(self.best) - block
+    def in_turn(self, halo: int) -> tuple[Array, Array]:
+        """``best``, and the inner minimum ``(block, layers, slots)``, in the least work: time by time."""
 
-        def settle(
-            state: tuple[Array, Array], stride: tuple[Array, ...]
-        ) -> tuple[tuple[Array, Array], Array]:
-            (best, lowest), (first, entering, leaving, known) = state, stride
-            offers, running = self._offers(best, first, entering), lowest[None]
-            for step in range(_STRIDE):
-                reached = (jnp.arange(_STRIDE) >= step)[:, None, None]
-                running = jnp.minimum(running, jnp.where(reached, offers[step][None], jnp.inf))
+        def settle(state: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], Array]:
+            best, lowest = state[0], jnp.minimum(state[1], self._offers(state[0], time))
+            total = lowest + (part(self.prefix, time) + self.entry)[None]
             # Folding the slots first leaves little to the reduction, which does not vectorise.
-            found = reduce(jnp.minimum, jnp.split(running + leaving[:, None], slots // 8, axis=2)).min(axis=2)
-            found = jnp.minimum(found, known)
-            best = lax.dynamic_update_slice_in_dim(best, found, first, 0, allow_negative_indices=False)
-            return (best, running[-1]), running
+            found = reduce(jnp.minimum, jnp.split(total, len(self.span) // 8, axis=1)).min(axis=1)
+            return (with_part(best, jnp.minimum(found, part(self.best, time)), time), lowest), lowest
 
-        strides = (
-            a.reshape(block // _STRIDE, _STRIDE, -1) for a in (self.entering, self.leaving, self.best[halo:])
-        )
-        inputs = (jnp.arange(halo, halo + block, _STRIDE), *strides)
-        (best, _), lowest = lax.scan(settle, (self.best, self.carried), inputs)
-        return best, lowest.reshape(block, -1, slots)
+        times = jnp.arange(halo, len(self.best))
+        (best, _), lowest = in_one_piece(lambda: lax.scan(settle, (self.best, self.carried), times))
+        return best, lowest
 
-    def all_at_once(self) -> tuple[Array, Array]:
+    def all_at_once(self, halo: int) -> tuple[Array, Array]:
         """The same in the fewest steps: each takes every time in parallel, and admits one more change."""
-        halo = len(self.best) - len(self.entering)
+        times, leaving = jnp.arange(halo, len(self.best)), self.prefix[halo:] + self.entry[None]
 
         def relax(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             best = state[0]
-            lowest = jnp.minimum(lax.cummin(self._offers(best, halo, self.entering)), self.carried[None])
-            found = jnp.min(lowest + self.leaving[:, None], axis=2)
+            offers = jax.vmap(self._offers, (None, 0))(best, times)
+            lowest = jnp.minimum(lax.cummin(offers), self.carried[None])
+            found = jnp.min(lowest + leaving[:, None], axis=2)
             return best.at[halo:].min(found), lowest, jnp.any(found < best[halo:])
 
-        first = (self.best, jnp.zeros((len(self.entering), *self.carried.shape)), jnp.array(True))
+        first = (self.best, jnp.zeros((len(times), *self.carried.shape)), jnp.array(True))
         return lax.while_loop(lambda state: state[2], relax, first)[:2]
 
 
@@ -212,7 +201,7 @@ def _turn(table: Array, everything: Models, goal: Goal, shape: Shape, turn: Arra
 
     # Local time i is the position `zero + sign * i`; the block starts at local time `halo - 1`.
     zero, times = (index + reverse) * length - sign * (halo - 1), jnp.arange(halo + length)
-    prefix = _prefix_losses(table, zero + sign * times - 1 + reverse, models, goal)
+    prefix = _prefix_losses(table, zero + sign * times - 1 + reverse, models, goal, shape.lanes == 1)
     is_origin = (zero + sign * times == jnp.where(reverse, goal.n, 0))[:, None] & (
         jnp.arange(shape.layers) == 0
     )[None]
@@ -221,9 +210,8 @@ def _turn(table: Array, everything: Models, goal: Goal, shape: Shape, turn: Arra
         _hand_over(running, ids, restart, prefix[halo - 1]),
         prefix[halo:] + models.entry[None],
     )
-    at_entry = jax.vmap(_window, (1, 0, None), 1)(prefix, halo - models.span, length)
-    recurrence = _Recurrence(jnp.where(is_origin, 0, known), at_entry, leaving, models.span, entering.cost)
-    best, lowest = recurrence.in_strides() if shape.lanes == 1 else recurrence.all_at_once()
+    recurrence = _Recurrence(jnp.where(is_origin, 0, known), prefix, models.entry, models.span, entering.cost)
+    best, lowest = recurrence.in_turn(halo) if shape.lanes == 1 else recurrence.all_at_once(halo)
     block = _Block(models, zero + sign * times[halo:], sign, entering, lowest, shape.lanes > 1)
 
     total = lowest + leaving[:, None]

@@ -1,0 +1,40 @@
+"""Loops of very small steps, which a CPU runs as one piece of machine code."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+_Value = TypeVar("_Value")
+
+
+def in_one_piece(work: Callable[[], _Value], *, unless: bool = False) -> _Value:
+    """``work()``, without a return to XLA's scheduler after each operation. It also compiles faster.
+
+    Before JAX 0.12, XLA does this by itself only for loops over less than a kilobyte. We mark other work as
+    it marks those. Such work cannot sort, scatter, multiply matrices or reduce 4,096 numbers at once, since
+    XLA would want a library for that and refuse to compile. Nor, therefore, can it go under ``vmap``.
+    """
+    if unless or jax.__version_info__ >= (0, 12):
+        return work()
+    whole = jax.jit(work)
+    marked = lambda: set_xla_metadata(whole(), xla_cpu_small_call="true", inlineable="false")  # noqa: E731
+    return lax.platform_dependent(cpu=marked, default=whole)
+
+
+def part(values: Array, *index: Any) -> Array:
+    """``values[index]`` for indices that lie within it, as a slice: a gather would not vectorise."""
+    rest = values.shape[len(index) :]
+    corner = (*index, *[0 * index[0]] * len(rest))
+    return lax.dynamic_slice(values, corner, (1,) * len(index) + rest, allow_negative_indices=False).reshape(
+        rest
+    )
+
+
+def with_part(values: Array, new: Array, *index: Any) -> Array:
+    """``values`` with ``new`` at these indices, in place and without a scatter."""
+    corner = (*index, *[0 * index[0]] * new.ndim)
+    new = new.astype(values.dtype).reshape((1,) * len(index) + new.shape)
+    return lax.dynamic_update_slice(values, new, corner, allow_negative_indices=False)
