@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuinar import batches
-from gpuinar.assembly import assemble
+from gpuinar.assembly import Found, assemble
 from gpuinar.checks import one_of, whole_number
 from gpuinar.collection import each_given
 from gpuinar.engine.devices import select_devices
@@ -230,7 +230,7 @@ def score(
     if np.ptp(checked) or True not in kinds(options) or data.series.n < min_spans()[checked[0]]:
         checked_segmentation(points, checked, observed, length, min_spans())
     answer = scoring.score(data.case, positions, checked if given else None, options)
-    result = assemble(data, answer, options, change_points=positions)
+    (result,) = assemble([Found(data, answer, change_points=positions)], options)
     _warn([result])
     return result
 
@@ -262,7 +262,8 @@ def path(
     with progress_bar(progress) as bar:
         answers = field_path(data.case, most, checked, bar)
     results = tuple(
-        assemble(data, answer, replace(checked, n_changes=changes)) for changes, answer in enumerate(answers)
+        assemble([Found(data, answer)], replace(checked, n_changes=changes))[0]
+        for changes, answer in enumerate(answers)
     )
     _warn(results)
     return results
@@ -339,9 +340,12 @@ def _penqlik(
             problems.append(Problem(data.series, criterion))
             results.append(None)
     answers = penalised.search(problems, penalty, max_changes, options, progress) if problems else []
+    solved = {}
     for (i, data), found in zip(ready, answers, strict=True):
         if isinstance(found, GpuinarError):
             results[i] = found
         else:
-            results[i] = assemble(data, Answer(data.series, found[0]), options, penalty=found[1])
+            solved[i] = Found(data, Answer(data.series, found[0]), penalty=found[1])
+    for i, result in zip(solved, assemble(list(solved.values()), options), strict=True):
+        results[i] = result
     return results

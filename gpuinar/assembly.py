@@ -1,6 +1,8 @@
-"""From a search's answer, in rows, to a result, in positions."""
+"""From the searches' answers, in rows, to results, in positions."""
 
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,9 +10,11 @@ from gpuinar.engine.devices import device_name, select_devices
 from gpuinar.field.answers import Answer
 from gpuinar.inference.estimates import segment_estimates
 from gpuinar.inference.fitted import FittedModel
+from gpuinar.inference.misfit import find_misfits
+from gpuinar.inference.stack import FittedStack
 from gpuinar.inputs import Labelled
-from gpuinar.model.criterion import Criterion, min_spans
-from gpuinar.model.feedback import code_lengths
+from gpuinar.model.series import CountSeries, saturated_likelihoods
+from gpuinar.model.stack import Segments, in_stacks, joined
 from gpuinar.model.terms import unit_of
 from gpuinar.options import Options
 from gpuinar.record import SearchReport, Segment
@@ -18,11 +22,40 @@ from gpuinar.report.warnings import WARNING, misfit_warnings
 from gpuinar.result import Result
 
 
+class Found(NamedTuple):
+    """What a result is made of. A change falls on its segment's first row, unless its position is given."""
+
+    data: Labelled
+    answer: Answer
+    change_points: np.ndarray | None = None
+    penalty: float | None = None
+
+    @property
+    def series(self) -> CountSeries:
+        """The rows that were fitted."""
+        return self.answer.series
+
+
+def assemble(batch: Sequence[Found], options: Options) -> list[Result]:
+    """Build the results, a stack of like ones at a time."""
+    work = partial(_results, options=options, device=device_name(select_devices(options.device)))
+    return in_stacks(work, batch, _kind)
+
+
+def _kind(found: Found) -> tuple[bool, int, int]:
+    """What the models of a stack must share. Padding one to another's width would change its rounding."""
+    answer = found.answer
+    best, alpha = answer.best, answer.series.shared_alpha
+    slopes = best.orders if best.betas is None else best.orders + (best.betas > 0)
+    effects = 0 if answer.terms is None else answer.terms.coefficients.size
+    return alpha is not None, effects, max(slopes.tolist()) if alpha is None else alpha.size
+
+
 def _model(answer: Answer, options: Options) -> FittedModel:
     series, best, theta = answer.series, answer.best, answer.solution.fits.theta
     orders, alpha = best.orders, series.shared_alpha
     if alpha is not None:
-        series, orders, theta = replace(series, shared_alpha=None), orders + len(alpha), theta.copy()
+        series, orders, theta = series.with_shared_alpha(None), orders + len(alpha), theta.copy()
         theta[:, 1 : 1 + len(alpha)] = alpha
     return FittedModel(
         series,
@@ -31,89 +64,104 @@ def _model(answer: Answer, options: Options) -> FittedModel:
         theta,
         options,
         answer.solution.dispersion,
-        betas=np.zeros(len(orders)) if best.betas is None else best.betas,
+        betas=np.zeros(orders.shape) if best.betas is None else best.betas,
         level_only=alpha is not None,
         terms=answer.terms,
         unit=1.0 if answer.terms is None else unit_of(answer.terms.baseline()),
     )
 
 
-def _segments(model: FittedModel, positions: np.ndarray) -> tuple[Segment, ...]:
-    counts = model.series.counts
-    observed = counts >= 0
-    sizes = np.add.reduceat(observed, positions[:-1], dtype=np.int64)
-    levels = np.add.reduceat(np.where(observed, counts, 0), positions[:-1]) / sizes
-    columns = (positions[:-1].tolist(), positions[1:].tolist(), sizes.tolist(), levels.tolist())
-    return tuple(
-        Segment(start=start, stop=stop, n=n, level=level, **estimates._asdict())
-        for start, stop, n, level, estimates in zip(*columns, segment_estimates(model), strict=True)
-    )
+def _observations(batch: list[Found], stack: FittedStack) -> tuple[dict[str, list], np.ndarray]:
+    """Each segment's extent and level, and each series' saturated likelihood. Both count the spikes in."""
+    origins = stack.extents.cumsum() - stack.extents
+    starts = stack.places[stack.starts] - stack.by_segment(stack.first_places)
+    starts[stack.firsts] = 0
+    for found, own in zip(batch, stack.split(starts), strict=True):
+        if found.change_points is not None:
+            own[1:] = found.change_points
+    counts, shifts = joined([series.counts for series in stack.series]), stack.by_segment(origins)
+    observed, edges = counts >= 0, np.append(starts + shifts, len(counts))
+    counts = np.where(observed, counts, 0)
+    sizes = np.add.reduceat(observed, edges[:-1], dtype=np.int64)
+    levels = np.add.reduceat(counts, edges[:-1]) / sizes
+    columns = {"start": starts, "stop": edges[1:] - shifts, "n": sizes, "level": levels}
+    saturated = np.add.reduceat(saturated_likelihoods(counts, stack.kappas(stack.extents)), origins)
+    return {name: values.tolist() for name, values in columns.items()}, saturated
 
 
-def _warnings(model: FittedModel, answer: Answer) -> list[str]:
-    found, options, n = [], model.options, model.series.n
+def _warnings(stack: FittedStack, answers: list[Answer], options: Options) -> list[list[str]]:
+    found: list[list[str]] = [[] for _ in answers]
     if options.dispersion == 1 and options.n_changes is None and options.method not in ("given", "penqlik"):
-        pearson = np.sum(model.residuals**2) / (n - np.sum(answer.best.orders + 1))
+        spent = stack.sizes if stack.level_only else stack.by_series(stack.orders + 1)
+        pearson = stack.chi_squares() / (stack.n - spent)
         # Clearly: large enough to matter, and three standard errors of a Poisson series above 1.
-        if pearson > max(1.25, 1 + 3 * np.sqrt(2 / n)):
-            found.append(
-                f"The counts are overdispersed (Pearson dispersion {pearson:.2f}), so dispersion=1 may "
+        for i in (pearson > np.maximum(1.25, 1 + 3 * np.sqrt(2 / stack.n))).nonzero()[0]:
+            found[i].append(
+                f"The counts are overdispersed (Pearson dispersion {pearson[i]:.2f}), so dispersion=1 may "
                 "report changes that are not there. Use dispersion='auto'."
             )
-    if not answer.solution.dispersion_settled:
-        found.append("The dispersion did not settle; this is the last search. Try a fixed dispersion.")
-    if not answer.solution.fits.converged.all():
-        found.append("A segment's fit did not converge, so its estimates are rough. Try a lower max_order.")
+    unconverged = stack.by_series(~joined([answer.solution.fits.converged for answer in answers]))
+    for own, answer, is_rough in zip(found, answers, unconverged.tolist(), strict=True):
+        if not answer.solution.dispersion_settled:
+            own.append("The dispersion did not settle; this is the last search. Try a fixed dispersion.")
+        if is_rough:
+            own.append("A segment's fit did not converge, so its estimates are rough. Try a lower max_order.")
     return found
 
 
-def assemble(
-    data: Labelled,
-    answer: Answer,
-    options: Options,
-    *,
-    change_points: np.ndarray | None = None,
-    penalty: float | None = None,
-) -> Result:
-    """Build a result. A change falls on the new segment's first observation, unless positions are given."""
-    model, solution = _model(answer, options), answer.solution
-    series, outcome, dispersion = model.series, solution.outcome, solution.dispersion
-    best = outcome.best
-    if change_points is None:
-        change_points = series.positions[best.bounds[1:-1]]
-    criterion = Criterion(series.n, dispersion, options.min_order, options.max_order, min_spans())
-    code_length = code_lengths(criterion, np.diff(best.bounds), best.orders, best.betas).sum()
-    code_length += criterion.change_penalty(model.n_changes)
-    offset = answer.shared_length - series.saturated_likelihood / dispersion
-    result = Result(
-        counts=series.counts,
-        index=data.index,
-        name=data.name,
-        segments=_segments(model, np.concatenate([[0], change_points, [len(series.counts)]])),
-        mdl=float(code_length + series.half_deviance(model.means) / dispersion + offset),
-        dispersion=dispersion,
-        proven_optimal=outcome.proven_optimal,
-        penalty=penalty,
-        options=options,
-        search=SearchReport(
-            stop_reason=outcome.stop_reason,
-            history=outcome.history + offset,
-            island_history=outcome.island_history + offset,
-            annealing_wins=outcome.annealing_wins,
-            fits=int(solution.effort[0]),
-            round_trips=int(solution.effort[1]),
-        ),
-        notes=data.notes,
-        spikes=tuple(series.spikes.tolist()),
-        kappa=series.kappa,
-        level_only=model.level_only,
-        device=device_name(select_devices(options.device)),
-        _spike_means=tuple(series.spike_means.tolist()),
-        _terms=answer.terms,
+def _report(answer: Answer, offset: float) -> SearchReport:
+    outcome, effort = answer.solution.outcome, answer.solution.effort
+    return SearchReport(
+        stop_reason=outcome.stop_reason,
+        history=outcome.history + offset,
+        island_history=outcome.island_history + offset,
+        annealing_wins=outcome.annealing_wins,
+        fits=int(effort[0]),
+        round_trips=int(effort[1]),
     )
-    # The checks read the model in hand. It is then let go, since a batch may keep thousands of results.
-    vars(result)["_model"] = model
-    found = [*data.warnings, *_warnings(model, answer), *misfit_warnings(result)]
-    del vars(result)["_model"]
-    vars(result)["notes"] = data.notes + tuple(WARNING + text for text in found)
-    return result
+
+
+def _results(batch: list[Found], options: Options, device: str) -> Iterator[Result]:
+    answers = [found.answer for found in batch]
+    models = [_model(answer, options) for answer in answers]
+    # A long series is alone, and its model must not work out the same arrays again.
+    stack = models[0].stack if len(models) == 1 else FittedStack(models)
+    dispersions = [model.dispersion for model in models]
+    columns, saturated = _observations(batch, stack)
+    # The plain model's standard errors are the paper's, uncorrected.
+    columns |= segment_estimates(stack, small_sample=options.is_automatic)._asdict()
+    rows = zip(*columns.values(), strict=True)
+    segments = stack.split(tuple([Segment(**dict(zip(columns, row, strict=True))) for row in rows]))
+    # What the MDL has beyond the objective, whose segments do not pay for shared lags.
+    offsets = [answer.shared_length for answer in answers] - saturated / dispersions
+    searched = Segments([answer.best for answer in answers]) if stack.level_only else stack
+    mdls = searched.objectives(stack.deviances(), dispersions) + offsets
+    warnings, misfits = _warnings(stack, answers, options), find_misfits(models, stack)
+    for i, ((data, answer, _, penalty), model) in enumerate(zip(batch, models, strict=True)):
+        series = model.series
+        result = Result(
+            counts=series.counts,
+            index=data.index,
+            name=data.name,
+            segments=segments[i],
+            mdl=float(mdls[i]),
+            dispersion=model.dispersion,
+            proven_optimal=answer.solution.outcome.proven_optimal,
+            penalty=penalty,
+            options=options,
+            search=_report(answer, offsets[i]),
+            notes=data.notes,
+            spikes=tuple(series.spikes.tolist()),
+            kappa=series.kappa,
+            level_only=model.level_only,
+            device=device,
+            _spike_means=tuple(series.spike_means.tolist()),
+            _terms=answer.terms,
+        )
+        # The wording reads the model in hand. It is then let go, since a batch may keep thousands of results.
+        state = vars(result)
+        state["_model"] = model
+        texts = [*data.warnings, *warnings[i], *misfit_warnings(result, misfits[i])]
+        del state["_model"]
+        state["notes"] += tuple([WARNING + text for text in texts])
+        yield result

@@ -5,7 +5,7 @@ from contextlib import closing
 from functools import partial
 from typing import Any
 
-from gpuinar.assembly import assemble
+from gpuinar.assembly import Found, assemble
 from gpuinar.clusters.mapping import map_chunks
 from gpuinar.clusters.workers import workers_of
 from gpuinar.engine.devices import select_devices
@@ -26,7 +26,7 @@ _UNCOUNTED_CHUNK = 16
 def fit_batch(batch: Sequence[Labelled], options: Options, progress: Progress) -> list[Result]:
     """One result for each series. If the device runs out of memory, the batch is fitted in parts."""
     answers = in_halves(lambda part: solve([data.case for data in part], options, progress), batch)
-    return [assemble(data, answer, options) for data, answer in zip(batch, answers, strict=True)]
+    return assemble(list(map(Found, batch, answers)), options)
 
 
 def _chunks(

@@ -1,7 +1,7 @@
 """The columns that a fit chooses among, laid out for the kernel, and the terms that its choice makes."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from gpuinar.field.kernel.state import Pairs
-from gpuinar.field.periods import found_periods
 from gpuinar.model.table import size_class
 from gpuinar.model.terms import FEWEST_CYCLES, Season, Terms
 from gpuinar.options import Options
@@ -30,16 +29,24 @@ def _most_harmonics(season: Season, length: int, n: int) -> int:
     return possible if season.is_block else max(min(most, possible, n // 8), 1)
 
 
+def seeks_periods(terms: Terms, periods: dict[str, float] | None, options: Options) -> bool:
+    """Whether the seasons to try are read from the data."""
+    return periods is None and not terms.seasons and options.season == "auto" and options.is_automatic
+
+
 def _seasons(
-    counts: np.ndarray, terms: Terms, periods: dict[str, float] | None, options: Options
+    observed: np.ndarray,
+    terms: Terms,
+    periods: dict[str, float] | None,
+    found: Sequence[float],
+    options: Options,
 ) -> list[Season]:
     """Every season to try, with all its harmonics. A wave that two of them share goes to the shorter."""
-    observed = np.flatnonzero(~np.isnan(counts))
     length, names = observed[-1] - observed[0] + 1, {p: name for name, p in (periods or {}).items()}
     if terms.seasons or options.season != "auto" or not options.is_automatic:
         tried = [season._replace(name=names.get(season.period, "")) for season in terms.seasons]
     elif periods is None:
-        tried = [Season(period, (), is_found=True) for period in found_periods(counts, terms.exposure)]
+        tried = [Season(period, (), is_found=True) for period in found]
     else:
         tried = [
             Season(period, (), name) for period, name in names.items() if length > FEWEST_CYCLES * period
@@ -80,11 +87,16 @@ class Candidates:
 
     @classmethod
     def of(
-        cls, counts: np.ndarray, terms: Terms, periods: dict[str, float] | None, options: Options
+        cls,
+        observed: np.ndarray,
+        terms: Terms,
+        periods: dict[str, float] | None,
+        found: Sequence[float],
+        options: Options,
     ) -> "Candidates":
-        """The candidates for a series, whose calendar has these ``periods``, or which has none."""
-        seasons = tuple(_seasons(counts, terms, periods, options))
-        return cls(replace(terms, seasons=seasons), int(np.sum(counts >= 0)), bool(terms.seasons))
+        """For a series ``observed`` at these positions: its calendar's ``periods``, or those ``found``."""
+        seasons = tuple(_seasons(observed, terms, periods, found, options))
+        return cls(replace(terms, seasons=seasons), len(observed), bool(terms.seasons))
 
     def without(self, seasons: Collection[float]) -> "Candidates":
         """The same, less the seasons of these periods."""
@@ -110,7 +122,7 @@ class Candidates:
                 rows.append((size, cost, forced, group, season.is_block, entry, slow))
         return rows
 
-    @property
+    @cached_property
     def width(self) -> int:
         """The number of columns, as a size class."""
         return size_class(2 * len(self._layout), 32) if self._layout else 0

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from gpuinar.field import batches
-from gpuinar.field.answers import Answer, better, restated
+from gpuinar.field.answers import Answer, levels_win, pearsons, restated
 from gpuinar.field.batches import Job
 from gpuinar.field.kernel.rounds import CUTS, LAGS, TERMS, Start
 from gpuinar.field.kernel.steps import OWN_LEVELS, PIECE
-from gpuinar.field.setting import Case, Setting, first_job
+from gpuinar.field.setting import Case, Setting, first_job, first_jobs, own_levels
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
@@ -53,11 +54,16 @@ def kinds(options: Options) -> tuple[bool, ...]:
     return (options.changes == "level",)
 
 
-def settings_after(jobs: Sequence[Job], starts: Sequence[Start], options: Options) -> list[Setting]:
-    """Run the kernel. Unused starts pad the list, so that every call shares one compilation."""
+def settings_after(
+    jobs: Sequence[Job], earlier: Sequence[CountSeries], starts: Sequence[Start], options: Options
+) -> list[Setting]:
+    """Run the kernel on the jobs of these series. Unused starts pad the list, for one compilation."""
     starts = [*starts, *[_FINISH._replace(most_rounds=0)] * (len(_STARTS) - len(starts))]
     states = batches.run(jobs, starts, options.device)
-    return [Setting(job._replace(state=state), options) for job, state in zip(jobs, states, strict=True)]
+    return [
+        Setting(Job(job.counts, job.candidates, job.rules, state), series, options)
+        for job, series, state in zip(jobs, earlier, states, strict=True)
+    ]
 
 
 def _searched(
@@ -79,12 +85,10 @@ def _search_levels(settings: Sequence[Setting], options: Options, progress: Prog
 
 
 def _first_problem(setting: Setting) -> Problem:
-    problem = setting.problem(False)
     if setting.options.dispersion != "auto":
-        return problem
-    share = float(np.clip(1 - _MISSED / setting.series.n, *_SHARES))
-    dispersion = max(share * setting.dispersion, DISPERSION_FLOOR)
-    return problem._replace(criterion=replace(problem.criterion, dispersion=dispersion))
+        return setting.problem(False)
+    share = min(max(1 - _MISSED / setting.series.n, _SHARES[0]), _SHARES[1])
+    return setting.problem(False, dispersion=max(share * setting.dispersion, DISPERSION_FLOOR))
 
 
 def _first_answers(settings: list[Setting], options: Options, progress: Progress) -> list[Answer]:
@@ -98,26 +102,30 @@ def _first_answers(settings: list[Setting], options: Options, progress: Progress
     # The kernel's own search stands for "hybrid", unless it is asked for more than it does.
     is_free = options.method == "hybrid" and options.ga is None and options.n_changes is None
     if is_free and options.dispersion == "auto":
-        levels = [setting.levels("settled: the steps of level repeated") for setting in settings]
+        levels = own_levels(settings, "settled: the steps of level repeated")
         coarse = [
             i
-            for i, (own, level) in enumerate(zip(answers, levels, strict=True))
-            if (level.series.n > PIECE or len(level.best.orders) > OWN_LEVELS)
-            and (own is None or better(own, level, options) is level)
+            for i, level in enumerate(levels)
+            if level.series.n > PIECE or level.best.orders.size > OWN_LEVELS
         ]
+        if False in competing:
+            # Both comparisons read each answer's dispersion, so it is measured once.
+            for i, pearson in zip(coarse, pearsons([answers[i] for i in coarse]), strict=True):
+                answers[i] = answers[i]._replace(pearson=pearson)
+            wins = levels_win([answers[i] for i in coarse], [levels[i] for i in coarse], options)
+            coarse = list(compress(coarse, wins))
         for i, level in zip(
             coarse, _search_levels([settings[i] for i in coarse], options, progress), strict=True
         ):
             levels[i] = level
     else:
         levels = _search_levels(settings, options, progress)
+    if False not in competing:
+        return levels
     chosen = []
-    for own, level in zip(answers, levels, strict=True):
-        winner = level if own is None else better(own, level, options)
-        loser = own if winner is level else level
-        chosen.append(
-            winner if loser is None else winner._replace(solution=winner.solution.after(loser.solution))
-        )
+    for own, level, level_wins in zip(answers, levels, levels_win(answers, levels, options), strict=True):
+        winner, loser = (level, own) if level_wins else (own, level)
+        chosen.append(Answer(winner.series, winner.solution.after(loser.solution), winner.terms))
     return chosen
 
 
@@ -128,51 +136,56 @@ def _is_fitted_to(setting: Setting, answer: Answer) -> bool:
     if answer.level_only or setting.job.rules.own_lags:
         return answer.best.same_as(setting.segmentation)
     state = setting.job.state
-    return not state.cuts.any() and answer.best.orders.tolist() == [state.orders[0]]
+    return answer.best.orders.tolist() == [state.orders[0]] and not state.cuts.any()
 
 
 def refitted(settings: Sequence[Setting], answers: Sequence[Answer], options: Options) -> list[Setting]:
     """Each setting estimated again under its answer's segments. With feedback, only the dispersion is."""
-    found, jobs = list(settings), {}
+    found, jobs, with_feedback = list(settings), {}, []
     for i, (setting, answer) in enumerate(zip(settings, answers, strict=True)):
-        if answer.has_feedback and options.dispersion == "auto":
-            state = setting.job.state._replace(dispersion=max(answer.pearson, DISPERSION_FLOOR))
-            found[i] = Setting(setting.job._replace(state=state), options)
-        elif not answer.has_feedback and not _is_fitted_to(setting, answer):
+        if answer.has_feedback:
+            with_feedback += [i] * (options.dispersion == "auto")
+        elif not _is_fitted_to(setting, answer):
             jobs[i] = setting.job_for(answer)
-    for i, setting in zip(jobs, settings_after(list(jobs.values()), REFIT, options), strict=True):
+    for i, pearson in zip(with_feedback, pearsons([answers[i] for i in with_feedback]), strict=True):
+        state = found[i].job.state._replace(dispersion=max(pearson, DISPERSION_FLOOR))
+        found[i] = Setting(found[i].job._replace(state=state), found[i].series, options)
+    new = settings_after(list(jobs.values()), [settings[i].series for i in jobs], REFIT, options)
+    for i, setting in zip(jobs, new, strict=True):
         found[i] = setting
     return found
 
 
 def carried_over(answer: Answer, setting: Setting) -> Problem:
     """A new setting's problem, with an answer's segments as its start. Spikes may have moved the rows."""
-    best = answer.best
-    bounds = np.searchsorted(setting.series.positions, answer.series.positions[best.bounds[:-1]])
-    bounds[0] = 0
-    return setting.problem(answer.level_only, best._replace(bounds=np.append(bounds, setting.series.n)))
+    best, old, new = answer.best, answer.series.positions, setting.series.positions
+    if new is not old:
+        best = best._replace(bounds=np.array([0, *new.searchsorted(old[best.bounds[1:-1]]), len(new)]))
+    return setting.problem(answer.level_only, best)
 
 
 def _needs_search(answer: Answer, new: Setting) -> bool:
     """Whether the new setting could have a better segmentation than the answer's."""
-    old, options = answer.series, new.options
-    if options.method != "hybrid" or not np.array_equal(old.spikes, new.series.spikes):
+    old, series, options, orders = answer.series, new.series, new.options, answer.best.orders
+    if options.method != "hybrid" or old.spikes.tolist() != series.spikes.tolist():
         return True
-    means = new.job.state.means[old.positions]
-    shift = (
-        new.dispersion * new.series.variance(means) / (answer.solution.dispersion * old.variance(means)) - 1
-    )
-    if len(answer.best.orders) == 1 and (
-        answer.best.orders[0] <= options.min_order
-        or (_is_fitted_to(new, answer) and not new.job.rules.own_lags)
+    if series.baseline is not old.baseline and np.abs(series.scale / old.scale - 1).max() > _NEGLIGIBLE:
+        return True
+    # The share by which the variance moves: one number, or if kappa moves, one for each row.
+    shift: Any = new.dispersion / answer.solution.dispersion - 1
+    if series.kappa != old.kappa:
+        means = new.job.state.means[old.positions]
+        shift = (shift + 1) * series.variance(means) / old.variance(means) - 1
+    if orders.size == 1 and (
+        orders[0] <= options.min_order or (not new.job.rules.own_lags and _is_fitted_to(new, answer))
     ):
         shift = np.minimum(shift, 0)  # More noise can only favour a simpler answer, and this one stands.
-    return bool(max(np.abs(shift).mean(), np.abs(new.series.scale / old.scale - 1).max()) > _NEGLIGIBLE)
+    return bool((abs(shift) if series.kappa == old.kappa else np.abs(shift).mean()) > _NEGLIGIBLE)
 
 
 def _has_same_fits(old: CountSeries, new: CountSeries) -> bool:
     """Whether they differ in nothing that a segment's fit reads."""
-    parts = ("baseline", "kappa", "spike_means", "shared_alpha")
+    parts = ("kappa", "baseline", "spike_means", "shared_alpha")
     return old is new or all(np.array_equal(getattr(old, part), getattr(new, part)) for part in parts)
 
 
@@ -183,20 +196,15 @@ def _again(
     problems = list(map(carried_over, answers, settings))
     sought = [i for i, pair in enumerate(zip(answers, settings, strict=True)) if _needs_search(*pair)]
     found = dict(zip(sought, driver.search([problems[i] for i in sought], options, progress), strict=True))
-    stale = [
-        i
-        for i, a in enumerate(answers)
-        if i not in found and not _has_same_fits(a.series, problems[i].series)
-    ]
-    fitted = dict(zip(stale, driver.given([problems[i] for i in stale], options), strict=True))
-    renewed = []
-    for i, (answer, setting) in enumerate(zip(answers, settings, strict=True)):
-        earlier = answer.solution
-        solution = found.get(i) or restated(
-            problems[i], fitted.get(i, earlier._replace(effort=(0, 0))), earlier
-        )
-        renewed.append(setting.answer(answer.level_only, solution.after(earlier)))
-    return renewed
+    kept = [i for i in range(len(answers)) if i not in found]
+    stale = [i for i in kept if not _has_same_fits(answers[i].series, problems[i].series)]
+    fitted = {i: answers[i].solution for i in kept}
+    for i, solution in zip(stale, driver.given([problems[i] for i in stale], options), strict=True):
+        fitted[i] = solution.after(answers[i].solution)
+    found = {i: solution.after(answers[i].solution) for i, solution in found.items()}
+    same = restated([problems[i] for i in kept], list(fitted.values()), [answers[i].solution for i in kept])
+    found.update(zip(kept, same, strict=True))
+    return [setting.answer(answers[i].level_only, found[i]) for i, setting in enumerate(settings)]
 
 
 def _alternate(settings: list[Setting], answers: list[Answer], options: Options, progress: Progress) -> None:
@@ -204,12 +212,14 @@ def _alternate(settings: list[Setting], answers: list[Answer], options: Options,
     seen: list[set[bytes]] = [set() for _ in answers]
 
     def is_open(i: int) -> bool:
-        answer, count = answers[i], len(seen[i])
-        seen[i].add(
-            answer.series.positions[answer.best.bounds[1:-1]].tobytes() + answer.best.orders.tobytes()
+        answer, best = answers[i], answers[i].best
+        key = answer.series.positions[best.bounds[1:-1]].tobytes() + best.orders.tobytes()
+        if key in seen[i]:
+            return False
+        seen[i].add(key)
+        return not (
+            answer.solution.dispersion == settings[i].dispersion and _is_fitted_to(settings[i], answer)
         )
-        is_final = answer.solution.dispersion == settings[i].dispersion and _is_fitted_to(settings[i], answer)
-        return len(seen[i]) > count and not is_final
 
     pending = list(filter(is_open, range(len(answers))))
     for _ in range(_MOST_SEARCHES):
@@ -230,7 +240,7 @@ def _second_job(case: Case, setting: Setting) -> Job | None:
     # Spikes are not rows, so leaving them out can leave no room for a given number of changes.
     is_cramped = setting.series.n < ((options.n_changes or 0) + 1) * job.rules.span
     waves = []
-    if not job.candidates.is_outright and job.state.alpha[0].sum() > _WANDERING:
+    if setting.terms is not None and not job.candidates.is_outright and job.state.alpha[0].sum() > _WANDERING:
         waves = [s.period for s in setting.terms.seasons if setting.terms.length < _SURE_CYCLES * s.period]
     if not (is_cramped or waves):
         return None
@@ -244,9 +254,10 @@ def solve_field(
     if False in kinds(options):
         hybrid.prepare(Problem(cases[0].series, criterion_for(cases[0].series.n, options)), options)
     progress.begin("Seasons, variance and spikes")
-    settings = settings_after([first_job(case, options) for case in cases], _STARTS, options)
+    settings = settings_after(first_jobs(cases, options), [case.series for case in cases], _STARTS, options)
     jobs = {i: job for i, job in enumerate(map(_second_job, cases, settings)) if job is not None}
-    for i, setting in zip(jobs, settings_after(list(jobs.values()), _STARTS, options), strict=True):
+    again = settings_after(list(jobs.values()), [cases[i].series for i in jobs], _STARTS, options)
+    for i, setting in zip(jobs, again, strict=True):
         settings[i] = setting
     answers = _first_answers(settings, options, progress)
     _alternate(settings, answers, options, progress)

@@ -19,7 +19,7 @@ from gpuinar.search.problem import Problem, criterion_for
 def _with_own_lags(setting: Setting, answers: list[Answer], options: Options) -> list[Answer]:
     """Level-only answers with the shared lags fitted to each one's steps, and all else as it is."""
     flat = Candidates(
-        Terms(length=setting.terms.length, exposure=setting.series.baseline), setting.series.n, False
+        Terms(length=len(setting.series.counts), exposure=setting.series.baseline), setting.series.n, False
     )
     none: Any = np.zeros(0)
     jobs = []
@@ -27,8 +27,8 @@ def _with_own_lags(setting: Setting, answers: list[Answer], options: Options) ->
         state = job.state._replace(coefficients=none, active=none > 0, covariance=none.reshape(0, 0))
         jobs.append(job._replace(candidates=flat, state=state, rules=job.rules._replace(frozen=np.True_)))
     series = [
-        replace(setting.series, shared_alpha=found.level_series.shared_alpha)
-        for found in settings_after(jobs, REFIT, options)
+        setting.series.with_shared_alpha(found.level_series.shared_alpha)
+        for found in settings_after(jobs, [setting.series] * len(jobs), REFIT, options)
     ]
     criterion = setting.problem(True).criterion
     problems = [Problem(s, criterion, a.best) for s, a in zip(series, answers, strict=True)]
@@ -40,10 +40,7 @@ def _with_own_lags(setting: Setting, answers: list[Answer], options: Options) ->
         ]
         solutions = driver.search(problems, options, Progress())
     else:
-        solutions = [
-            restated(problem, given, answer.solution)
-            for problem, given, answer in zip(problems, driver.given(problems, options), answers, strict=True)
-        ]
+        solutions = restated(problems, driver.given(problems, options), [a.solution for a in answers])
     return [Answer(s, solution, a.terms) for s, solution, a in zip(series, solutions, answers, strict=True)]
 
 
@@ -57,7 +54,7 @@ def path(case: Case, max_changes: int, options: Options, progress: Progress) -> 
         problem = Problem(case.series, criterion_for(case.series.n, options))
         if options.dispersion == "auto":
             dispersion = driver.settle([problem], options, progress)[0].dispersion
-            problem = Problem(case.series, replace(problem.criterion, dispersion=dispersion))
+            problem = Problem(case.series, problem.criterion.at(dispersion))
         return [
             Answer(case.series, found) for found in driver.path(problem, most(problem), options, progress)
         ]

@@ -1,10 +1,17 @@
 """The periods that a series without a calendar shows. These are only candidates: the MDL decides."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
+from gpuinar.model.series import CountSeries
+from gpuinar.model.spectrum import periodogram
+from gpuinar.model.stack import in_stacks
 from gpuinar.model.table import size_class
 
 _FEWEST_CYCLES = 2.7
+_FEWEST_COUNTS = 16  # above zero
 # In units of log n. Noise reaches about 1, and the MDL asks for 2.
 _STRENGTH = 1.7
 _MOST_PERIODS = 3
@@ -14,55 +21,94 @@ _ROUNDING = 3.0
 _CALENDAR_PERIODS = (13.044375, 52.1775, 365.25)
 
 
-def _quantile(values: np.ndarray, share: float) -> float:
-    """NumPy's own costs ten times as much on a short series."""
-    rank = int(share * len(values))
-    return np.partition(values, rank)[rank]
+class Rates(NamedTuple):
+    """Counts, and what they are out of."""
+
+    series: CountSeries
+    exposure: np.ndarray | None
 
 
-def _levelled(counts: np.ndarray, exposure: np.ndarray | None) -> np.ndarray:
+def found_periods(batch: Sequence[Rates]) -> list[list[float]]:
+    """For each series, the periods in steps of the lines that stand out in its spectrum, strongest first."""
+
+    def shape(rates: Rates) -> tuple[int, int]:
+        return rates.series.n, rates.series.positions[-1] - rates.series.positions[0]
+
+    return in_stacks(_periods, batch, shape)
+
+
+def _periods(batch: list[Rates]) -> list[list[float]]:
+    """For series with as many counts, over as many steps. The arrays have a row for each."""
+    found: list[list[float]] = [[] for _ in batch]
+    counts = np.array([series.counts[series.positions] for series, _ in batch])
+    is_telling = np.add.reduce(counts > 0, axis=1) >= _FEWEST_COUNTS
+    if not is_telling.any():
+        return found
+    values = _levelled(counts, batch)
+    is_telling &= np.abs(values).max(axis=1) > 1e-9
+    members, n = is_telling.nonzero()[0], values.shape[1]
+    values, size = values[members], size_class(2 * n, 64)
+    noise = _background(periodogram(values, n))
+    # Each finer frequency, in cycles over the series, lies between two of the background's.
+    cycles = np.arange(size // 2 + 1) * (n / size)
+    below = cycles.astype(int)
+    level = np.diff(noise, append=noise[:, -1:]).take(below, axis=1)
+    level *= cycles - below
+    level += noise.take(below, axis=1)
+    strength = periodogram(values, size) / level
+    strength[:, cycles < _FEWEST_CYCLES] = 0
+    for row in (strength.max(axis=1) > _STRENGTH * np.log(n)).nonzero()[0]:
+        found[members[row]] = _lines(values[row], noise[row], strength[row])
+    return found
+
+
+def _quantiles(values: np.ndarray, share: float) -> np.ndarray:
+    rank = int(share * values.shape[1])
+    return np.partition(values, rank)[:, rank, None]
+
+
+def _running_totals(values: np.ndarray) -> np.ndarray:
+    totals = np.zeros((len(values), values.shape[1] + 1))
+    values.cumsum(axis=1, out=totals[:, 1:])
+    return totals
+
+
+def _levelled(counts: np.ndarray, batch: list[Rates]) -> np.ndarray:
     """Logarithms of the rates, with gaps bridged and the largest jumps cut down, to mute steps and spikes."""
-    known = np.flatnonzero(~np.isnan(counts))
-    values = np.log(counts[known] + 0.5 + 0.02 * _quantile(counts[known], 0.5))
-    if exposure is not None:
-        values -= np.log(exposure[known])
-    jumps = np.diff(values)
-    limit = 4 * np.sqrt(np.mean(np.minimum(jumps**2, _quantile(jumps**2, 0.97))))
-    if limit > 0:
-        values = np.append(0, np.cumsum(np.clip(jumps, -limit, limit)))
-    values = np.interp(np.arange(known[0], known[-1] + 1), known, values)
-    return values - values.mean()
+    values = np.log(counts + 0.5 + 0.02 * _quantiles(counts, 0.5))
+    for own, (series, exposure) in zip(values, batch, strict=True):
+        if exposure is not None:
+            own -= np.log(exposure[series.positions])
+    jumps = values[:, 1:] - values[:, :-1]
+    squares = jumps**2
+    limit = 4 * np.sqrt(np.minimum(squares, _quantiles(squares, 0.97)).mean(axis=1, keepdims=True))
+    limit[limit == 0] = np.inf
+    values = _running_totals(np.minimum(np.maximum(jumps, -limit), limit))
+    known = [series.positions for series, _ in batch]
+    if known[0][-1] - known[0][0] >= values.shape[1]:
+        pairs = zip(known, values, strict=True)
+        values = np.array([np.interp(np.arange(at[0], at[-1] + 1), at, own) for at, own in pairs])
+    return values - values.mean(axis=1, keepdims=True)
 
 
 def _background(power: np.ndarray) -> np.ndarray:
-    """The smooth part of a periodogram, which a line does not raise."""
-    index = np.arange(len(power))
+    """The smooth part of each periodogram, which a line does not raise."""
+    index, mean = np.arange(power.shape[1]), power.mean(axis=1, keepdims=True)
     reach = np.clip(0.6 * index, 5, 60).astype(int)
-    first, stop = np.maximum(index - reach, 1), np.minimum(index + reach + 1, len(power))
+    first, stop = np.maximum(index - reach, 1), np.minimum(index + reach + 1, len(index))
 
     def local_mean(values: np.ndarray) -> np.ndarray:
-        totals = np.append(0, np.cumsum(values))
-        return (totals[stop] - totals[first]) / (stop - first)
+        totals = _running_totals(values)
+        return (totals.take(stop, axis=1) - totals.take(first, axis=1)) / (stop - first)
 
-    typical = np.exp(local_mean(np.log(power + 1e-9 * power.mean())) + np.euler_gamma)
-    return local_mean(np.minimum(power, 4 * typical)) + 1e-12 * power.mean()
+    typical = np.exp(local_mean(np.log(power + 1e-9 * mean)) + np.euler_gamma)
+    return local_mean(np.minimum(power, 4 * typical)) + 1e-12 * mean
 
 
-def found_periods(counts: np.ndarray, exposure: np.ndarray | None) -> list[float]:
-    """The periods, in steps, of the lines that stand out in the spectrum, strongest first."""
-    if np.count_nonzero(counts > 0) < 16:
-        return []
-    values = _levelled(counts, exposure)
-    n = len(values)
-    if not np.abs(values).max() > 1e-9:
-        return []
-    size = size_class(2 * n, 64)
-    noise = _background(np.abs(np.fft.rfft(values)) ** 2)
-    frequencies = np.arange(size // 2 + 1) / size
-    strength = np.abs(np.fft.rfft(values, size)) ** 2 / np.interp(
-        frequencies * n, np.arange(len(noise)), noise
-    )
-    strength[frequencies * n < _FEWEST_CYCLES] = 0
+def _lines(values: np.ndarray, noise: np.ndarray, strength: np.ndarray) -> list[float]:
+    """The periods of one series, given its periodogram over the background."""
+    n, size = len(values), 2 * (len(strength) - 1)
+    frequencies = np.arange(len(strength)) / size
     periods: list[float] = []
     while len(periods) < _MOST_PERIODS and strength.max() > _STRENGTH * np.log(n):
         peak = frequencies[strength.argmax()]
@@ -101,13 +147,14 @@ def _refined(values: np.ndarray, noise: np.ndarray, frequency: float) -> float:
 
     def likelihood(frequency: float) -> float:
         """What the waves explain, by least squares, since over few cycles they are not orthogonal."""
-        total = 0.0
-        for harmonic, scale in zip(harmonics, scales, strict=True):
-            wave = np.exp(2j * np.pi * harmonic * frequency * time)
-            line, overlap = wave @ values, np.mean(wave * wave)
+        first = np.exp(2j * np.pi * frequency * time)
+        total, wave = 0.0, first
+        for scale in scales:
+            line, overlap = wave @ values, wave @ wave / n
             overlap *= min(1, 0.99 / max(abs(overlap), 1e-9))
-            power = (abs(line) ** 2 - np.real(np.conj(overlap) * line**2)) / (1 - abs(overlap) ** 2)
+            power = (abs(line) ** 2 - (overlap.conjugate() * line**2).real) / (1 - abs(overlap) ** 2)
             total += max(power / scale - 1, 0)
+            wave = wave * first
         return total
 
     for spacing in (0.12, 0.02):

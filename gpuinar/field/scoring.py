@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from gpuinar.engine.runner import Engine
-from gpuinar.field.answers import Answer, better, restated
+from gpuinar.field.answers import Answer, levels_win, restated
 from gpuinar.field.driver import REFIT, carried_over, is_plain, kinds, refitted, settings_after
-from gpuinar.field.setting import Case, first_job
+from gpuinar.field.setting import Case, first_job, own_levels
 from gpuinar.model.criterion import MIN_SPANS
 from gpuinar.options import Options
 from gpuinar.search import driver
@@ -37,8 +37,8 @@ def _fitted(problem: Problem, chooses_orders: bool, options: Options) -> Solutio
         problem = problem._replace(
             previous=given._replace(orders=_best_orders(problem, given.bounds, options))
         )
-    (solution,) = driver.given([problem], options)
-    return restated(problem, solution, solution)
+    solutions = driver.given([problem], options)
+    return restated([problem], solutions, solutions)[0]
 
 
 def _plain(case: Case, given: Segmentation, chooses_orders: bool, options: Options) -> Answer:
@@ -47,11 +47,8 @@ def _plain(case: Case, given: Segmentation, chooses_orders: bool, options: Optio
         solution = _fitted(Problem(series, criterion, given), chooses_orders, options)
         if options.dispersion != "auto":
             break
-        dispersion = driver.estimate_dispersion(series, solution.outcome.best, solution.fits)
-        solution, criterion = (
-            solution._replace(dispersion=dispersion),
-            replace(criterion, dispersion=dispersion),
-        )
+        (dispersion,) = driver.estimate_dispersions([series], [solution])
+        solution, criterion = solution._replace(dispersion=dispersion), criterion.at(dispersion)
         if not (chooses_orders or options.feedback):
             break
     return Answer(series, solution)
@@ -70,15 +67,15 @@ def score(case: Case, change_points: np.ndarray, orders: np.ndarray | None, opti
     job = first_job(case, options, case.series.positions[plain.bounds[1:-1]])
     lowest, highest = (1, job.rules.max_order) if orders is None else (orders.min(), orders.max())
     job = job._replace(rules=job.rules._replace(min_order=lowest, max_order=highest))
-    (setting,) = settings_after([job], REFIT, options)
-    level = setting.levels("the segmentation was given")
+    (setting,) = settings_after([job], [case.series], REFIT, options)
+    (level,) = own_levels([setting], "the segmentation was given")
     level = level._replace(solution=level.solution._replace(outcome=Outcome(*level.solution.outcome[:2])))
     if False not in kinds(options) or np.any(np.diff(plain.bounds) < MIN_SPANS[plain.orders]):
         return level
     problem = setting.problem(False, segmentation(setting.series.positions))
     answer = setting.answer(False, _fitted(problem, orders is None, options))
     may_share = True in kinds(options) and (orders is None or lowest == highest)
-    if may_share and better(answer, level, options) is level:
+    if may_share and levels_win([answer], [level], options)[0]:
         return level
     for _ in range(_TURNS - 1):
         (setting,) = refitted([setting], [answer], options)

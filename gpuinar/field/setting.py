@@ -1,19 +1,20 @@
 """A series under one state of the field kernel, as the searches see it, and the way back."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuinar.engine.requests import Fits
-from gpuinar.field.answers import Answer
+from gpuinar.field.answers import Answer, pearsons_of
 from gpuinar.field.batches import Job, padded_size
-from gpuinar.field.candidates import Candidates
+from gpuinar.field.candidates import Candidates, seeks_periods
 from gpuinar.field.kernel.state import Rules, State, capacity
+from gpuinar.field.periods import Rates, found_periods
 from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER, Criterion
-from gpuinar.model.series import CountSeries, half_deviances
+from gpuinar.model.series import CountSeries
+from gpuinar.model.stack import Stack, in_stacks
 from gpuinar.model.terms import Terms, unit_of
 from gpuinar.options import Options
 from gpuinar.search.outcome import Outcome, Segmentation, Solution
@@ -47,25 +48,55 @@ def _rules(criterion: Criterion, options: Options) -> Rules:
     return Rules(*values)
 
 
-def _cuts(positions: np.ndarray, length: int) -> Any:
-    cuts = np.zeros(padded_size(length), bool)
-    cuts[positions] = True
-    return cuts
+def _found(cases: Sequence[Case], options: Options) -> list[list[float]]:
+    """The periods that each series shows, if that is where its seasons come from."""
+    asked = {
+        i: Rates(case.series, case.terms.exposure)
+        for i, case in enumerate(cases)
+        if seeks_periods(case.terms, case.periods, options)
+    }
+    found = dict(zip(asked, found_periods(list(asked.values())), strict=True))
+    return [found.get(i, []) for i in range(len(cases))]
+
+
+def first_jobs(cases: Sequence[Case], options: Options) -> list[Job]:
+    """The ``first_job`` of each series. Those that differ only in their counts share all the rest."""
+    jobs, shared = [], dict[Any, Job]()
+    for index, (case, found) in enumerate(zip(cases, _found(cases, options), strict=True)):
+        series, terms, periods = case
+        key: Any = index
+        if series.n == terms.length and terms.exposure is None and terms.covariates is None:
+            key = series.n, terms.trend, terms.seasons, tuple((periods or {}).items()), *found
+        if key not in shared:
+            shared[key] = _first_job(case, found, options)
+        jobs.append(Job(series.counts, *shared[key][1:]))
+    return jobs
 
 
 def first_job(
     case: Case, options: Options, change_points: np.ndarray | None = None, barred: Collection[float] = ()
 ) -> Job:
     """The start of a fit: no effects, lags or spikes, and equal pieces unless the changes are given."""
+    return _first_job(case, _found([case], options)[0], options, change_points, barred)
+
+
+def _first_job(
+    case: Case,
+    found: Sequence[float],
+    options: Options,
+    change_points: np.ndarray | None = None,
+    barred: Collection[float] = (),
+) -> Job:
     series, n = case.series, case.series.n
-    candidates = Candidates.of(series.counts, case.terms, case.periods, options)
+    candidates = Candidates.of(series.positions, case.terms, case.periods, found, options)
     candidates = candidates.without(barred) if barred else candidates
     rules = _rules(criterion_for(n, options), options)
     if change_points is None:
         pieces = max(round(n / _PIECE), min(_FEWEST_PIECES, n // _SHORTEST_PIECE))
         pieces = max(min(pieces, n // int(rules.span)), 1)
         change_points = series.positions[np.arange(1, pieces) * n // pieces]
-    cuts, width = _cuts(change_points, len(series.counts)), candidates.width
+    cuts, width = np.zeros(padded_size(len(series.counts)), bool), candidates.width
+    cuts[change_points] = True
     slots = capacity(len(cuts))
     fields: Any = (
         cuts,
@@ -83,89 +114,87 @@ def first_job(
     return Job(series.counts, candidates, rules, State(*fields))
 
 
-@dataclass(frozen=True, eq=False)
 class Setting:
-    """The baseline, variance and spikes of a job's state, and its shared lags."""
+    """The baseline, variance and spikes of a job's state, and its shared lags.
 
-    job: Job
-    options: Options
+    Attributes:
+        dispersion: The state's phi.
+        terms: The terms that the state keeps, or ``None`` if its baseline is flat.
+        series: For segments with lags of their own. It is ``earlier`` itself if that is no different.
+    """
 
-    @property
-    def dispersion(self) -> float:
-        """The state's phi."""
-        return float(self.job.state.dispersion)
-
-    @cached_property
-    def terms(self) -> Terms:
-        """The terms that the state keeps."""
-        state = self.job.state
-        return self.job.candidates.chosen(state.coefficients, state.covariance, state.active)
-
-    @cached_property
-    def series(self) -> CountSeries:
-        """The series for segments with lags of their own."""
-        state, terms = self.job.state, self.terms
-        spikes = np.flatnonzero(state.spikes)
-        baseline = None if terms.is_flat else terms.baseline() / unit_of(terms.baseline())
-        return CountSeries(self.job.counts, baseline, float(state.kappa), spikes, state.means[spikes])
+    def __init__(self, job: Job, earlier: CountSeries, options: Options) -> None:
+        self.job, self.options, state = job, options, job.state
+        self.dispersion = float(state.dispersion)
+        terms = job.candidates.chosen(state.coefficients, state.covariance, state.active)
+        self.terms = None if terms.is_flat else terms
+        baseline = None if self.terms is None else terms.baseline() / unit_of(terms.baseline())
+        (spikes,) = state.spikes.nonzero()
+        self.series = earlier.under(baseline, float(state.kappa), spikes, state.means[spikes])
 
     @cached_property
     def level_series(self) -> CountSeries:
         """The series for segments that are only a level."""
-        return replace(self.series, shared_alpha=self.job.state.alpha[0, : self.job.state.orders[0]].copy())
+        return self.series.with_shared_alpha(self.job.state.alpha[0, : self.job.state.orders[0]].copy())
 
     @cached_property
     def segmentation(self) -> Segmentation:
         """The state's segments, with order 0 unless their lags are their own."""
         state = self.job.state
-        bounds = np.searchsorted(self.series.positions, [0, *np.flatnonzero(state.cuts), len(state.cuts)])
-        orders = state.orders[: len(bounds) - 1].astype(np.int64) * bool(self.job.rules.own_lags)
+        bounds = self.series.positions.searchsorted([0, *state.cuts.nonzero()[0], state.cuts.size])
+        orders = state.orders[: bounds.size - 1] * np.int64(self.job.rules.own_lags)
         return Segmentation(bounds, orders, np.nan)
 
-    @cached_property
-    def _criteria(self) -> tuple[Criterion, Criterion]:
-        own = replace(criterion_for(self.series.n, self.options), dispersion=self.dispersion)
-        return own, replace(own, min_order=0, max_order=0, spans=np.maximum(own.spans, own.shortest))
-
-    def problem(self, level_only: bool, previous: Segmentation | None = None) -> Problem:
-        """The search for one kind of change."""
-        return Problem(self.level_series if level_only else self.series, self._criteria[level_only], previous)
+    def problem(
+        self, level_only: bool, previous: Segmentation | None = None, dispersion: float | None = None
+    ) -> Problem:
+        """The search for one kind of change, at the state's dispersion unless another is given."""
+        own, dispersion = criterion_for(self.series.n, self.options), dispersion or self.dispersion
+        if not level_only:
+            return Problem(self.series, own.at(dispersion), previous)
+        criterion = Criterion(own.n, dispersion, 0, 0, np.maximum(own.spans, own.shortest), own.n_changes)
+        return Problem(self.level_series, criterion, previous)
 
     def answer(self, level_only: bool, solution: Solution) -> Answer:
         """A solution of ``problem(level_only)``, with what it stands on."""
-        series = self.level_series if level_only else self.series
-        return Answer(series, solution, None if self.terms.is_flat else self.terms)
-
-    def levels(self, reason: str) -> Answer:
-        """The state's own steps of level, as an answer."""
-        best, series = self.segmentation, self.level_series
-        gamma = self.job.state.gamma[: len(best.orders)]
-        # The kernel centres every term but the seasons, whose mean over the series is not quite zero.
-        unit = np.exp(self.job.candidates.mean_season(self.terms))
-        theta = np.zeros((len(gamma), MAX_ORDER + 1))
-        theta[:, 0] = np.where(gamma > GAMMA_FLOOR, np.maximum(gamma * unit, GAMMA_FLOOR), GAMMA_FLOOR)
-        losses = half_deviances(
-            series.response, series.fitted_means(best.bounds, best.orders, theta), series.kappa
-        )
-        fits = Fits(np.add.reduceat(losses, best.bounds[:-1]), theta, np.ones(len(gamma), bool))
-        criterion = self.problem(True).criterion
-        objective = criterion.cost(np.diff(best.bounds), best.orders, fits.deviance).sum()
-        objective += criterion.change_penalty(len(gamma) - 1)
-        outcome = Outcome(
-            best._replace(objective=objective), reason, np.array([objective]), np.array([[objective]])
-        )
-        return self.answer(True, Solution(outcome, fits, self.dispersion))
+        return Answer(self.level_series if level_only else self.series, solution, self.terms)
 
     def job_for(self, answer: Answer) -> Job:
         """The job that fits the terms, the variance and the spikes again, to an answer's segments."""
-        best, state = answer.best, self.job.state
-        state = state._replace(cuts=_cuts(answer.series.positions[best.bounds[1:-1]], len(self.job.counts)))
+        best, (counts, candidates, rules, state) = answer.best, self.job
+        cuts, alpha, orders = np.zeros(state.cuts.shape, bool), state.alpha, state.orders
+        cuts[answer.series.positions[best.bounds[1:-1]]] = True
         own_lags = answer.series.shared_alpha is None
         if own_lags:
-            alpha, orders = np.zeros_like(state.alpha), np.zeros_like(state.orders)
-            alpha[: len(best.orders)], orders[: len(best.orders)] = (
-                answer.solution.fits.theta[:, 1:],
-                best.orders,
-            )
-            state = state._replace(alpha=alpha, orders=orders)
-        return self.job._replace(state=state, rules=self.job.rules._replace(own_lags=own_lags, choose=False))
+            alpha, orders = np.zeros(alpha.shape, alpha.dtype), np.zeros(orders.shape, orders.dtype)
+            alpha[: best.orders.size] = answer.solution.fits.theta[:, 1:]
+            orders[: best.orders.size] = best.orders
+        rules = rules._replace(own_lags=own_lags, choose=False)
+        return Job(counts, candidates, rules, state._replace(cuts=cuts, alpha=alpha, orders=orders))
+
+
+def own_levels(settings: Sequence[Setting], reason: str) -> list[Answer]:
+    """Each state's own steps of level, as an answer."""
+    return in_stacks(lambda alike: _own_levels(alike, reason), settings)
+
+
+def _own_levels(settings: list[Setting], reason: str) -> list[Answer]:
+    found = [setting.segmentation for setting in settings]
+    gamma = np.concatenate([s.job.state.gamma[: s.segmentation.orders.size] for s in settings])
+    # The kernel centres every term but the seasons, whose mean over the series is not quite zero.
+    seasons = [0.0 if s.terms is None else s.job.candidates.mean_season(s.terms) for s in settings]
+    unit = np.exp(seasons).repeat([best.orders.size for best in found])
+    theta = np.zeros((len(gamma), MAX_ORDER + 1))
+    theta[:, 0] = np.where(gamma > GAMMA_FLOOR, np.maximum(gamma * unit, GAMMA_FLOOR), GAMMA_FLOOR)
+    stack = Stack([setting.level_series for setting in settings], found, [theta])
+    deviances = stack.deviances()
+    objectives = stack.objectives(deviances, [setting.dispersion for setting in settings])
+    fits = map(Fits, *map(stack.split, (deviances, theta, np.ones(len(gamma), bool))))
+    answers = []
+    for setting, own, history, pearson in zip(
+        settings, fits, objectives[:, None], pearsons_of(stack), strict=True
+    ):
+        outcome = Outcome(setting.segmentation.scoring(float(history[0])), reason, history, history[:, None])
+        solution = Solution(outcome, own, setting.dispersion)
+        answers.append(Answer(setting.level_series, solution, setting.terms, pearson))
+    return answers

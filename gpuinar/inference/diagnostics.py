@@ -7,7 +7,7 @@ import numpy as np
 from gpuinar.checks import whole_number
 from gpuinar.errors import OptionError
 from gpuinar.frozen import Frozen
-from gpuinar.inference.correlation import correlogram, lagged_products, standardised_residuals
+from gpuinar.inference.correlation import autocorrelations, lagged_products
 from gpuinar.inference.covariance import ZERO_ALPHA
 from gpuinar.inference.distribution import cumulative
 from gpuinar.inference.fitted import FittedModel
@@ -59,7 +59,7 @@ def diagnose(model: FittedModel, lags: int | None, bins: int) -> Diagnostics:
     free = np.count_nonzero(model.theta[:, 1:] > ZERO_ALPHA, axis=1) + (model.betas > 0)
     order, spent = (round(float(np.average(v, weights=model.lengths))) for v in (model.orders, free))
     lags, bins = _checked_lags(lags, max(order, spent), model.series.n), whole_number("bins", bins, 2, 100)
-    correlation, variance = correlogram(model, lagged_products(standardised_residuals(model), lags))
+    correlation, variance = autocorrelations(model, lags)
     bias, doubt = _fitting_bias(model, lags)
     paired, pairs = variance > 0, variance * (model.series.n + 2)
     statistic = float(np.sum((correlation - bias * pairs)[paired] ** 2 / (variance + doubt**2)[paired]))

@@ -1,27 +1,31 @@
 """Each segment's estimates and standard errors, in the user's units."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuinar.inference.covariance import ZERO_ALPHA, covariances
 from gpuinar.inference.fitted import FittedModel, checked_level
-from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
+from gpuinar.inference.stack import FittedStack
+from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER
 from gpuinar.model.feedback import BETA_CEILING
+
+_BOUNDS = ("gamma", *(f"alpha{lag}" for lag in range(1, MAX_ORDER + 1)), "alpha_sum", "beta")
 
 
 class Estimates(NamedTuple):
-    """The fields of the same names in a ``Segment``."""
+    """The fields of the same names in a ``Segment``, each with an entry for every segment."""
 
-    order: int
-    alpha: np.ndarray
-    gamma: float
-    alpha_se: np.ndarray
-    gamma_se: float
-    on_bound: tuple[str, ...]
-    beta: float
-    beta_se: float
-    rate: float
+    order: list[int]
+    alpha: list[np.ndarray]
+    gamma: list[float]
+    alpha_se: list[np.ndarray]
+    gamma_se: list[float]
+    on_bound: list[tuple[str, ...]]
+    beta: list[float]
+    beta_se: list[float]
+    rate: list[float]
 
 
 class Coefficient(NamedTuple):
@@ -34,27 +38,36 @@ class Coefficient(NamedTuple):
     high: float
 
 
-def segment_estimates(model: FittedModel) -> list[Estimates]:
-    """The estimates of all segments. The plain model's standard errors are the paper's, uncorrected."""
-    values, errors = _values_and_errors(model, small_sample=model.options.is_automatic)
-    rates, at_ceiling = (model.rates / model.unit).tolist(), is_at_ceiling(model)
-    found = []
-    for j, (order, beta) in enumerate(zip(model.orders.tolist(), model.betas.tolist(), strict=True)):
-        theta, lags = model.theta[j], slice(1, order + 1)
-        on_bound = (
-            ("gamma",) * bool(theta[0] <= GAMMA_FLOOR * 1.5)
-            + tuple([f"alpha{lag}" for lag in range(1, order + 1) if theta[lag] <= ZERO_ALPHA])
-            + ("alpha_sum",) * bool(at_ceiling[j])
-            + ("beta",) * (beta >= BETA_CEILING - 1e-6)
-        )
-        gamma, gamma_se = float(values[j, 0]), float(errors[j, 0])
-        beta_se = float(errors[j, order + 1]) if beta else 0.0
-        found += [
-            Estimates(
-                order, values[j, lags], gamma, errors[j, lags], gamma_se, on_bound, beta, beta_se, rates[j]
-            )
+def segment_estimates(stack: FittedStack, small_sample: bool) -> Estimates:
+    """The estimates of all segments. Without ``small_sample`` the standard errors are the paper's."""
+    values, errors = _values_and_errors(stack, small_sample)
+    orders, is_lag = stack.orders.tolist(), np.arange(MAX_ORDER) < stack.orders[:, None]
+    on_bound = np.column_stack(
+        [
+            stack.theta[:, 0] <= GAMMA_FLOOR * 1.5,
+            is_lag & (stack.theta[:, 1:] <= ZERO_ALPHA),
+            stack.is_at_ceiling,
+            stack.betas >= BETA_CEILING - 1e-6,
         ]
-    return found
+    )
+    has_beta = stack.betas > 0
+    beta_errors = np.where(has_beta, errors[np.arange(len(errors)), (stack.orders + 1) * has_beta], 0)
+    return Estimates(
+        order=orders,
+        alpha=[values[j, 1 : order + 1] for j, order in enumerate(orders)],
+        gamma=values[:, 0].tolist(),
+        alpha_se=[errors[j, 1 : order + 1] for j, order in enumerate(orders)],
+        gamma_se=errors[:, 0].tolist(),
+        on_bound=list(map(_bound_names, (on_bound @ (1 << np.arange(len(_BOUNDS)))).tolist())),
+        beta=stack.betas.tolist(),
+        beta_se=beta_errors.tolist(),
+        rate=(stack.rates / stack.units).tolist(),
+    )
+
+
+@lru_cache(maxsize=1024)
+def _bound_names(bits: int) -> tuple[str, ...]:
+    return tuple(name for bit, name in enumerate(_BOUNDS) if bits >> bit & 1)
 
 
 def coefficients(model: FittedModel, level: float) -> tuple[Coefficient, ...]:
@@ -62,7 +75,7 @@ def coefficients(model: FittedModel, level: float) -> tuple[Coefficient, ...]:
     from scipy.special import ndtri
 
     quantile = ndtri((1 + checked_level(level)) / 2)
-    values, errors = _values_and_errors(model, small_sample=True)
+    values, errors = _values_and_errors(model.stack, small_sample=True)
     low, high = np.maximum(values - quantile * errors, 0), values + quantile * errors
     high[:, 1:] = np.minimum(high[:, 1:], 1)
     return tuple(
@@ -72,27 +85,24 @@ def coefficients(model: FittedModel, level: float) -> tuple[Coefficient, ...]:
     )
 
 
-def is_at_ceiling(model: FittedModel) -> np.ndarray:
-    """Whether each segment's coefficients sum to the stationarity bound."""
-    return model.persistence >= ALPHA_CEILING - 1e-10
-
-
-def _values_and_errors(model: FittedModel, small_sample: bool) -> tuple[np.ndarray, np.ndarray]:
+def _values_and_errors(stack: FittedStack, small_sample: bool) -> tuple[np.ndarray, np.ndarray]:
     """Gamma, the alphas and any beta, a row for each segment, and their standard errors."""
-    covariance, centres, by_effect = covariances(model, small_sample=small_sample)
-    if model.terms is not None and by_effect.size:
-        covariance = covariance + by_effect @ model.terms.covariance @ by_effect.mT
-    width, kept = covariance.shape[1], 1 - model.betas[:, None]
-    theta = model.theta[:, :width]
+    covariance, centres, by_effect = covariances(stack, small_sample=small_sample)
+    if stack.n_effects:
+        of_effects = np.array([terms.covariance for terms in stack.terms if terms is not None])
+        of_effects = stack.by_segment(of_effects) if len(of_effects) > 1 else of_effects
+        covariance = covariance + by_effect @ of_effects @ by_effect.mT
+    width, kept = covariance.shape[1], 1 - stack.betas[:, None]
+    theta = stack.theta[:, :width]
     values = theta * kept
     # The derivatives of the values by the level and the slopes.
     jacobian = np.zeros(covariance.shape)
     jacobian[:, range(width), range(width)], jacobian[:, 0, 1:] = kept, -kept * centres
-    for j in model.betas.nonzero()[0]:
-        column = model.orders[j] + 1
+    for j in stack.betas.nonzero()[0]:
+        column = stack.orders[j] + 1
         jacobian[j, :, column] -= theta[j]
-        jacobian[j, column, column], values[j, column] = 1, model.betas[j]
+        jacobian[j, column, column], values[j, column] = 1, stack.betas[j]
     errors = np.sqrt(np.maximum(np.add.reduce(jacobian @ covariance * jacobian, axis=2), 0))
-    values[:, 0] /= model.unit
-    errors[:, 0] /= model.unit
+    values[:, 0] /= stack.units
+    errors[:, 0] /= stack.units
     return values, errors

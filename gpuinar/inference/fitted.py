@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,13 +10,11 @@ from gpuinar.engine.devices import select_devices
 from gpuinar.engine.requests import T, Task
 from gpuinar.engine.runner import Engine
 from gpuinar.errors import OptionError
-from gpuinar.model.criterion import DISPERSION_FLOOR, Criterion, min_spans
-from gpuinar.model.feedback import shortest_spans
+from gpuinar.inference.stack import PIECE, FittedStack
+from gpuinar.model.criterion import Criterion, min_spans
 from gpuinar.model.series import CountSeries
 from gpuinar.model.terms import Terms
 from gpuinar.options import Options
-
-_PIECE = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,29 +38,34 @@ class FittedModel:
         return len(self.orders) - 1
 
     @cached_property
+    def stack(self) -> FittedStack:
+        """This model as a stack of one, which works out the arrays below."""
+        return FittedStack([self])
+
+    @property
     def means(self) -> np.ndarray:
         """The conditional mean of every row, shape ``(n,)``."""
-        return self.series.fitted_means(self.bounds, self.orders, self.theta, self.betas)
+        return self.stack.means
 
-    @cached_property
+    @property
     def residuals(self) -> np.ndarray:
         """The Pearson residual of every row, shape ``(n,)``."""
-        return (self.series.response - self.means) / np.sqrt(self.series.variance(self.means))
+        return self.stack.residuals
 
-    @cached_property
+    @property
     def lengths(self) -> np.ndarray:
         """Each segment's number of rows."""
-        return self.bounds[1:] - self.bounds[:-1]
+        return self.stack.lengths
 
-    @cached_property
+    @property
     def rates(self) -> np.ndarray:
         """Each segment's mean count for a unit of ``series.baseline``."""
-        return self.totals(self.series.response) / self.totals(self.series.scale)
+        return self.stack.rates
 
-    @cached_property
+    @property
     def persistence(self) -> np.ndarray:
         """The share of a lasting shift in the past that each segment's mean follows: the sum of its lags."""
-        return np.add.reduce(self.theta[:, 1:], axis=1)
+        return self.stack.persistence
 
     @cached_property
     def known_intervals(self) -> dict[tuple[int, float], tuple[int, int]]:
@@ -75,22 +77,20 @@ class FittedModel:
         """The number of estimated coefficients in the baseline."""
         return 0 if self.terms is None else self.terms.coefficients.size
 
-    @cached_property
+    @property
     def degrees_of_freedom(self) -> np.ndarray:
         """Each segment's observations less its own parameters, and less its share of the common ones."""
-        share = self.lengths / self.series.n
-        lags = self.orders * share if self.level_only else self.orders + (self.betas > 0)
-        return np.maximum(self.lengths - 1 - lags - self.n_effects * share, 1)
+        return self.stack.degrees_of_freedom
 
-    @cached_property
+    @property
     def pearson_dispersions(self) -> np.ndarray:
         """Each segment's Pearson chi-square over its degrees of freedom."""
-        return self.totals(self.residuals**2) / self.degrees_of_freedom
+        return self.stack.pearson_dispersions
 
-    @cached_property
+    @property
     def dispersions(self) -> np.ndarray:
         """The same, but no lower than the criterion's floor, for wherever a variance is needed."""
-        return np.maximum(self.pearson_dispersions, DISPERSION_FLOOR)
+        return self.stack.dispersions
 
     @cached_property
     def criterion(self) -> Criterion:
@@ -103,9 +103,7 @@ class FittedModel:
     @cached_property
     def spans(self) -> np.ndarray:
         """The fewest rows that each segment may have, in its own form."""
-        if self.level_only:
-            return np.minimum(self.lengths, self.criterion.shortest)
-        return shortest_spans(self.criterion, self.orders, self.betas)
+        return self.stack.spans(self.criterion)
 
     @cached_property
     def as_searched(self) -> "FittedModel":
@@ -116,7 +114,7 @@ class FittedModel:
         theta[:, 0] = self.theta[:, 0]
         return replace(
             self,
-            series=replace(self.series, shared_alpha=self.theta[0, 1 : self.orders[0] + 1]),
+            series=self.series.with_shared_alpha(self.theta[0, 1 : self.orders[0] + 1]),
             orders=np.zeros_like(self.orders),
             theta=theta,
             options=replace(self.options, min_order=0, max_order=0),
@@ -125,36 +123,26 @@ class FittedModel:
 
     def effect_columns(self, positions: np.ndarray) -> np.ndarray:
         """The derivative of the baseline's logarithm by each effect, shape ``(positions, n_effects)``."""
-        if self.terms is None:
-            return np.empty((len(positions), 0))
-        covariates = self.terms.covariates
-        return self.terms.columns(positions, None if covariates is None else covariates[positions])
+        return np.empty((len(positions), 0)) if self.terms is None else self.terms.columns_at(positions)
 
     @cached_property
     def mean_effect_columns(self) -> np.ndarray:
         """The mean of ``effect_columns`` over each segment, weighted by the baseline."""
         series, sums = self.series, np.zeros((len(self.orders), self.n_effects))
-        for segment, rows in self.pieces:
-            sums[segment] += series.scale[rows] @ self.effect_columns(series.positions[rows])
+        for rows, pieces in self.stack.pages:
+            scale, positions = series.scale[rows], series.positions[rows]
+            for segment, part in pieces:
+                sums[segment] += scale[part] @ self.effect_columns(positions[part])
         return sums / self.totals(series.scale)[:, None]
 
     def means_under(self, segment: int, start: int, stop: int, theta: np.ndarray | None = None) -> np.ndarray:
         """The means of any rows in a segment's form, with its own ``theta`` unless another is given."""
         theta = (self.theta[segment] if theta is None else theta)[: self.orders[segment] + 1]
         parts = [
-            self.series.means(first, min(first + _PIECE, stop), theta, self.betas[segment])
-            for first in range(start, stop, _PIECE)
+            self.series.means(first, min(first + PIECE, stop), theta, self.betas[segment])
+            for first in range(start, stop, PIECE)
         ]
         return np.concatenate([np.empty(0), *parts])
-
-    @cached_property
-    def pieces(self) -> list[tuple[int, slice]]:
-        """All rows, as segment numbers and slices whose design matrices are small."""
-        return [
-            (segment, slice(first, first + _PIECE if first + _PIECE < stop else stop))
-            for segment, (start, stop) in enumerate(pairwise(self.bounds.tolist()))
-            for first in range(start, stop, _PIECE)
-        ]
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """One value a row, summed over each segment."""

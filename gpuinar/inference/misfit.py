@@ -1,15 +1,17 @@
 """Signs that the model plainly does not fit. Each must be both unlikely by chance and large."""
 
-import math
+from collections.abc import Sequence
+from functools import cache
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuinar.inference.correlation import LONGEST_LAG, correlogram, lagged_products, standardised_residuals
-from gpuinar.inference.estimates import is_at_ceiling
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.inference.spans import pinned_changes
+from gpuinar.inference.spans import is_cramped, pinned_changes
+from gpuinar.inference.stack import FittedStack
+from gpuinar.model.spectrum import periodogram
 from gpuinar.model.table import size_class
 
 _FALSE_ALARMS = 0.002  # for each of the two tests, over all the periods or lags it tries
@@ -18,12 +20,15 @@ _FEWEST_CYCLES = 3
 _SHORTEST_SERIES = 24
 _NEARLY_ONE = 0.95
 
+_Cycle = tuple[float, float]  # a period, and its share of the residual variance
+_Echo = tuple[int, float]  # a lag, and the residuals' autocorrelation at it
+
 
 class Misfit(NamedTuple):
     """What the residuals and the estimates give away. Each field is falsy where nothing is wrong."""
 
-    cycle: tuple[float, float] | None  # its period, and its share of the residual variance
-    echo: tuple[int, float] | None  # a lag, and the residuals' autocorrelation at it
+    cycle: _Cycle | None
+    echo: _Echo | None
     not_stationary: tuple[int, ...]  # segments whose coefficients sum to the bound
     wandering: tuple[int, ...]  # other segments whose coefficients sum to nearly 1
     pinned: tuple[int, ...]  # changes that the minimum span keeps from where the data put them
@@ -32,59 +37,97 @@ class Misfit(NamedTuple):
 
 def find_misfit(model: FittedModel) -> Misfit:
     """Look for leftover seasonality or autocorrelation, a wandering level, and spans that bind."""
-    at_ceiling = is_at_ceiling(model)
-    rows = model.series.n if model.level_only else model.lengths
-    wandering = (model.persistence >= _NEARLY_ONE) & ~at_ceiling & (rows >= _SHORTEST_SERIES)
-    needed = 2 * model.criterion.shortest
-    was_sought = model.options.method != "given" and model.options.n_changes is None
-    return Misfit(
-        *_cycle_and_echo(model),
-        not_stationary=tuple(at_ceiling.nonzero()[0].tolist()),
-        wandering=tuple(wandering.nonzero()[0].tolist()),
-        pinned=pinned_changes(model) if model.options.method != "given" else (),
-        no_room=needed if was_sought and model.series.n < needed else 0,
+    return find_misfits([model], model.stack)[0]
+
+
+def find_misfits(models: Sequence[FittedModel], stack: FittedStack) -> list[Misfit]:
+    """``find_misfit`` for the models of a stack, which have the same options."""
+    options, criterion, at_ceiling = models[0].options, models[0].criterion, stack.is_at_ceiling
+    rows = stack.by_segment(stack.n) if stack.level_only else stack.lengths
+    wandering = (stack.persistence >= _NEARLY_ONE) & ~at_ceiling & (rows >= _SHORTEST_SERIES)
+    was_searched, needed = options.method != "given", 2 * criterion.shortest
+    cramped = _listed(stack, is_cramped(stack.lengths, stack.spans(criterion)) & was_searched)
+    return list(
+        map(
+            Misfit,
+            *_cycles_and_echoes(stack),
+            _listed(stack, at_ceiling),
+            _listed(stack, wandering),
+            [own and pinned_changes(model, own) for model, own in zip(models, cramped, strict=True)],
+            (needed * (stack.n < needed) * (was_searched and options.n_changes is None)).tolist(),
+        )
     )
 
 
-def _cycle_and_echo(model: FittedModel) -> tuple[tuple[float, float] | None, tuple[int, float] | None]:
-    residuals = standardised_residuals(model)
-    length, squares = len(residuals), residuals @ residuals
-    if model.series.n < _SHORTEST_SERIES or not squares:
-        return None, None
+def _listed(stack: FittedStack, chosen: np.ndarray) -> list[tuple[int, ...]]:
+    """The chosen segments of each series, by their numbers in it."""
+    found: list[list[int]] = [[] for _ in stack.series]
+    for segment in chosen.nonzero()[0]:
+        found[stack.owners[segment]].append(int(segment - stack.firsts[stack.owners[segment]]))
+    return list(map(tuple, found))
+
+
+def _cycles_and_echoes(stack: FittedStack) -> tuple[list[_Cycle | None], list[_Echo | None]]:
+    residuals = standardised_residuals(stack)
+    count, length = residuals.shape
     # One transform serves both: fine enough for any period, and long enough that no lag wraps round.
     size = size_class(max(length + LONGEST_LAG, min(4 * length, 2**20)), 1024)
-    power = np.abs(np.fft.rfft(residuals, size)) ** 2
-    products = np.fft.irfft(power, size)[: min(length // _FEWEST_CYCLES, LONGEST_LAG) + 1]
-    cycle = _cycle(power * (2 / (model.series.n * squares)), length, model.series.n)
-    echo = _echo(model, residuals, products)
-    # A wave's autocorrelation peaks at its share of the variance. Much more, and it is one harmonic of many.
-    return (cycle, None) if cycle and not (echo and abs(echo[1]) > 2 * cycle[1]) else (None, echo)
+    power = periodogram(residuals, size)
+    # Lags reach a third of the length at most, so where the padding allows, every other frequency will do.
+    products = np.fft.irfft(power[:, :: 1 + (size >= 4 * length)])
+    products = products[:, : min(length // _FEWEST_CYCLES, LONGEST_LAG) + 1]
+    tested = (stack.n >= _SHORTEST_SERIES) & (products[:, 0] > 0)
+    if not tested.any():
+        return [None] * count, [None] * count
+    power *= (2 / (stack.n * np.where(tested, products[:, 0], np.inf)))[:, None]
+    cycles, echoes = _cycles(power, stack.extents, stack.n), _echoes(stack, residuals, products, tested)
+    for i, (cycle, echo) in enumerate(zip(cycles, echoes, strict=True)):
+        # A wave's autocorrelation peaks at its share of the variance. Much more, and it is just a harmonic.
+        if cycle and echo:
+            cycles[i], echoes[i] = (None, echo) if abs(echo[1]) > 2 * cycle[1] else (cycle, None)
+    return cycles, echoes
 
 
-def _cycle(shares: np.ndarray, length: int, n: int) -> tuple[float, float] | None:
-    """Fisher's test of the peak of a periodogram, given as shares of the variance."""
-    size = 2 * (len(shares) - 1)
-    # Near a period of 2 a wave has one degree of freedom, not two.
-    shares[-(size // length) :] /= 2
-    slowest = math.ceil(_FEWEST_CYCLES * size / length)
-    peak = slowest + int(shares[slowest:].argmax())
-    share = min(float(shares[peak]), 1.0)
+def _cycles(shares: np.ndarray, lengths: np.ndarray, n: np.ndarray) -> list[_Cycle | None]:
+    """Fisher's test of the peak of each periodogram, given as shares of the variance."""
+    size = 2 * (shares.shape[1] - 1)
+    fastest, slowest = size // lengths, -(-_FEWEST_CYCLES * size // lengths)
+    for own, fast, slow in zip(shares, fastest.tolist(), slowest.tolist(), strict=True):
+        # Near a period of 2 a wave has one degree of freedom, not two.
+        own[-fast:] /= 2
+        own[:slow] = 0
+    peaks = shares.argmax(axis=1)
+    share = np.minimum(shares[np.arange(len(shares)), peaks], 1)
     # A fine grid has about three times as many independent peaks as the length / 2 Fourier frequencies.
-    chance = 1.5 * length * (1 - share) ** (n / 2 - 1)
-    return (size / peak, share) if chance < _FALSE_ALARMS and share >= _SMALLEST_SHARE else None
+    chance = 1.5 * lengths * (1 - share) ** (n / 2 - 1)
+    found: list[_Cycle | None] = [None] * len(shares)
+    for i in ((chance < _FALSE_ALARMS) & (share >= _SMALLEST_SHARE)).nonzero()[0]:
+        found[i] = size / int(peaks[i]), float(share[i])
+    return found
 
 
-def _echo(model: FittedModel, residuals: np.ndarray, products: np.ndarray) -> tuple[int, float] | None:
+@cache
+def _critical(lags: int) -> float:
+    return NormalDist().inv_cdf(_FALSE_ALARMS / (2 * lags)) ** 2
+
+
+def _echoes(
+    stack: FittedStack, residuals: np.ndarray, products: np.ndarray, tested: np.ndarray
+) -> list[_Echo | None]:
     """A strong autocorrelation, which shows a season too spiky to look like a wave."""
-    (correlation, variance), lags = correlogram(model, products), len(products) - 1
-    critical = NormalDist().inv_cdf(_FALSE_ALARMS / (2 * lags)) ** 2
-    plain = correlation**2 > np.maximum(critical * variance, _SMALLEST_SHARE)
-    if plain.any():
+    correlation, variance = correlogram(stack, products)
+    lags = np.minimum(stack.extents // _FEWEST_CYCLES, LONGEST_LAG)
+    critical = np.array(list(map(_critical, lags.tolist())))
+    plain = correlation**2 > np.maximum(critical[:, None] * variance, _SMALLEST_SHARE)
+    plain &= np.arange(plain.shape[1]) < (lags * tested)[:, None]
+    found: list[_Echo | None] = [None] * len(plain)
+    for i in plain.any(axis=1).nonzero()[0]:
+        own = correlation[i, : lags[i]]
         # Two outliers make a large correlation at their distance, and as large a variance by this estimate.
-        plain &= correlation**2 > critical * lagged_products(residuals**2, lags)[1:] / products[0] ** 2
-    if not plain.any():
-        return None
-    # A season echoes at every multiple of its period, so the first strong lag is the one to name.
-    strength = np.abs(correlation) * plain
-    best = int(np.argmax(strength >= 0.75 * strength.max()))
-    return best + 1, float(correlation[best])
+        robust = lagged_products(residuals[i, : stack.extents[i]] ** 2, lags[i])[1:] / products[i, 0] ** 2
+        strength = np.abs(own) * (plain[i, : lags[i]] & (own**2 > critical[i] * robust))
+        if strength.any():
+            # A season echoes at every multiple of its period, so the first strong lag is the one to name.
+            best = int(np.argmax(strength >= 0.75 * strength.max()))
+            found[i] = best + 1, float(own[best])
+    return found

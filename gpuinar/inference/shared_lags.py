@@ -4,8 +4,6 @@ A step that is left out adds the same amount to every autocovariance, so all lag
 further ones begin to pay. One path of alphas for each order therefore serves all the changes at once.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from gpuinar.inference.fitted import FittedModel
@@ -49,7 +47,7 @@ def least_losses_without(model: FittedModel) -> np.ndarray:
 
 def _losses_without(model: FittedModel, alpha: np.ndarray) -> np.ndarray:
     """The series' half-deviance at this alpha, with each change in turn removed."""
-    series, bounds = replace(model.series, shared_alpha=alpha), model.bounds
+    series, bounds = model.series.with_shared_alpha(alpha), model.bounds
     kept, merged = fit_levels(series, bounds)[1], np.empty(model.n_changes)
     # Every other change can be removed at once.
     for first in range(min(2, model.n_changes)):

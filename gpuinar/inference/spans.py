@@ -1,5 +1,7 @@
 """Where the data would put a change if a segment could be shorter than the minimum span."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from gpuinar.inference.fitted import FittedModel
@@ -32,12 +34,10 @@ def beyond_span(model: FittedModel, segment: int, neighbour: int, span: int) -> 
     return taken.sum() - taken[:span].cumsum() + np.minimum(level.cumsum(axis=1).diagonal(), 0)
 
 
-def pinned_changes(model: FittedModel) -> tuple[int, ...]:
-    """The changes that would clearly do better at a place that the minimum span forbids."""
-    if not model.n_changes:
-        return ()
+def pinned_changes(model: FittedModel, cramped: Iterable[int]) -> tuple[int, ...]:
+    """The changes of these segments that would clearly do better at a place that the minimum span forbids."""
     pinned = set()
-    for segment in is_cramped(model.lengths, model.spans).nonzero()[0].tolist():
+    for segment in cramped:
         for neighbour in (segment - 1, segment + 1):
             if 0 <= neighbour <= model.n_changes:
                 rises = beyond_span(model, segment, neighbour, model.spans[segment])

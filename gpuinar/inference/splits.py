@@ -52,7 +52,7 @@ def best_splits(
     )
     found = [[split] * allowed[0] for split in full]
     if allowed[1]:
-        batch = [replace(series, shared_alpha=split.alpha) for series, split in zip(batch, full, strict=True)]
+        batch = [series.with_shared_alpha(split.alpha) for series, split in zip(batch, full, strict=True)]
         flat = replace(criterion, min_order=0, max_order=0)
         tasks = [_best_split(series, flat, row) for series, row in zip(batch, rows, strict=True)]
         for splits, first, split in zip(found, full, Engine(batch, device).run(tasks), strict=True):

@@ -58,20 +58,23 @@ def _as_vector(counts: Any) -> np.ndarray:
     return np.asarray(counts, dtype=object) if values.dtype.kind in "USc" else values
 
 
+def _fault(value: float) -> str:
+    if np.isinf(value):
+        return "is infinite. Use NaN for a count that is missing"
+    if value < 0:
+        return "is negative. Counts start at zero: correct it, or use NaN to mark it missing"
+    if value > MAX_COUNT:
+        return f"is above the limit of {MAX_COUNT:.0e}. Count in larger units"
+    return "is not a whole number. Pass the counts, not rates or averages"
+
+
 def validate_counts(counts: Any) -> np.ndarray:
     """A read-only float64 copy of ``counts``, with NaN where one is missing, or a ``DataError``."""
     values = _as_numbers(_as_vector(counts))
     if values.size == 0:
         raise DataError(f"The series is empty. Pass at least {MIN_SPANS[0]} counts.")
-    faults = [
-        (np.isinf(values), "is infinite. Use NaN for a count that is missing"),
-        (values < 0, "is negative. Counts start at zero: correct it, or use NaN to mark it missing"),
-        (values > MAX_COUNT, f"is above the limit of {MAX_COUNT:.0e}. Count in larger units"),
-        (values > np.floor(values), "is not a whole number. Pass the counts, not rates or averages"),
-    ]
-    found = [(int(bad.argmax()), rank) for rank, (bad, _) in enumerate(faults) if bad.any()]
-    if found:
-        position, rank = min(found)
-        raise DataError(f"The value at position {position}, {values[position]:.15g}, {faults[rank][1]}.")
+    for position in ((values < 0) | (values > MAX_COUNT) | (values > np.floor(values))).nonzero()[0][:1]:
+        value = values[position]
+        raise DataError(f"The value at position {position}, {value:.15g}, {_fault(value)}.")
     values.flags.writeable = False
     return values

@@ -28,8 +28,13 @@ def min_spans(min_span: int | None = None) -> np.ndarray:
 
 def code_length(n: Any, length: Any, order: Any, xp: Any = np) -> Any:
     """The code length of one segment's location, order and parameters. Kernels pass ``xp=jax.numpy``."""
-    n, length, order = (xp.asarray(value, float) for value in (n, length, order))
+    n, length, order = xp.asarray(n, float), xp.asarray(length, float), xp.asarray(order, float)
     return xp.log(n) + xp.log(xp.maximum(order, 1)) + (order + 1) / 2 * xp.log(length)
+
+
+def changes_length(n_changes: ArrayLike) -> np.ndarray:
+    """The code length of the number of changes."""
+    return np.log(np.maximum(n_changes, 1))
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,10 @@ class Criterion:
     max_order: int
     spans: np.ndarray
     n_changes: int | None = None
+
+    def at(self, dispersion: float) -> "Criterion":
+        """The same, at another dispersion."""
+        return Criterion(self.n, dispersion, self.min_order, self.max_order, self.spans, self.n_changes)
 
     @property
     def shortest(self) -> int:
@@ -58,7 +67,7 @@ class Criterion:
 
     def change_penalty(self, n_changes: ArrayLike) -> np.ndarray:
         """The one term of the MDL that is not a sum over segments."""
-        return np.log(np.maximum(n_changes, 1))
+        return changes_length(n_changes)
 
     def cost(self, length: ArrayLike, order: ArrayLike, deviance: np.ndarray) -> np.ndarray:
         """One segment's share of the objective, given its half-deviance."""

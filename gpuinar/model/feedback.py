@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuinar.model.criterion import MAX_ORDER, Criterion
+from gpuinar.model.criterion import MAX_ORDER, Criterion, code_length
 
 BETA_CEILING = 0.99
 # No feedback, then nearly even steps in atanh(beta), in which the likelihood is about equally curved.
@@ -61,5 +61,10 @@ def code_lengths(
     criterion: Criterion, lengths: ArrayLike, orders: ArrayLike, betas: ArrayLike | None
 ) -> np.ndarray:
     """``criterion.penalty`` for segments that may have feedback. The arguments broadcast."""
+    return form_lengths(criterion.n, lengths, orders, betas)
+
+
+def form_lengths(n: ArrayLike, lengths: ArrayLike, orders: ArrayLike, betas: ArrayLike | None) -> np.ndarray:
+    """The same, for segments of series that have ``n`` rows."""
     ingarch = has_feedback(betas)
-    return criterion.penalty(lengths, np.add(orders, ingarch)) + np.log(2) * ingarch
+    return code_length(n, lengths, np.add(orders, ingarch)) + np.log(2) * ingarch

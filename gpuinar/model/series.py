@@ -8,7 +8,7 @@ With a baseline ``s`` of 1 and ``kappa`` 0, this is the paper's model.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,12 +18,44 @@ from gpuinar.model.criterion import MAX_ORDER
 PRESAMPLE = 10
 # Feedback has forgotten a count when its weight is below this.
 _FORGOTTEN = 1e-16
+# Cached values that stay when only the lags change, and when only what is made of them does.
+_ROWS = ("positions", "n", "response")
+_LAGS = (*_ROWS, "scale", "past", "lags")
 
 
-def half_deviances(counts: np.ndarray, means: np.ndarray, kappa: float) -> np.ndarray:
-    """Each count's loss: the Poisson half-deviance, or for ``kappa > 0`` the negative binomial's."""
+def _is_zero(kappa: Any) -> bool:
+    return not isinstance(kappa, np.ndarray) and kappa == 0
+
+
+def saturated_likelihoods(counts: np.ndarray, kappa: Any) -> np.ndarray:
+    """Each count's quasi log-likelihood plus its half-deviance. For ``kappa`` 0, ``x log x - x``."""
+    logs = np.log(np.maximum(counts, 1))
+    if _is_zero(kappa):
+        return counts * (logs - 1)
+    return counts * logs - (counts + 1 / kappa) * np.log1p(kappa * counts)
+
+
+def unscaled_means(past: np.ndarray, places: np.ndarray, starts: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """``gamma + sum(alpha * lags)`` for the rows at these positions, in segments that start at these rows."""
+    # By position, a lag is a slice of the past. Only the sum is gathered.
+    stop = places[-1] + 1
+    edges = np.concatenate([[0], places[starts[1:]], [stop]])
+    spans = edges[1:] - edges[:-1]
+    means = theta[:, 0].repeat(spans)
+    for lag in np.logical_or.reduce(theta[:, 1:] != 0).nonzero()[0] + 1:
+        term = theta[:, lag].repeat(spans)
+        term *= past[MAX_ORDER - lag : MAX_ORDER - lag + stop]
+        means += term
+    return means if stop == len(places) else means[places]
+
+
+def half_deviances(counts: np.ndarray, means: np.ndarray, kappa: Any) -> np.ndarray:
+    """Each count's loss: the Poisson half-deviance, or for ``kappa > 0`` the negative binomial's.
+
+    ``kappa`` is a number, or a positive one for each count.
+    """
     whole = np.maximum(counts, 1)
-    if kappa == 0:
+    if _is_zero(kappa):
         ratio = means / whole
         return np.where(counts > 0, counts * (ratio - 1 - np.log(ratio)), means)
     excess = (means - counts) / (1 + kappa * means) / whole
@@ -59,13 +91,37 @@ class CountSeries:
     shared_alpha: np.ndarray | None = None
     beta: float = 0.0
 
+    def _changed(self, kept: tuple[str, ...], **changes: Any) -> Self:
+        """``replace``, with those cached values that still hold."""
+        other, known = replace(self, **changes), self.__dict__
+        other.__dict__.update({name: known[name] for name in kept if name in known})
+        return other
+
+    def under(
+        self, baseline: np.ndarray | None, kappa: float, spikes: np.ndarray, spike_means: np.ndarray
+    ) -> Self:
+        """The same counts under another model. If it is no other, this very series."""
+        if spikes.tolist() != self.spikes.tolist():
+            kept: tuple[str, ...] = ()
+        elif (spikes.size and (spike_means != self.spike_means).any()) or not (
+            baseline is self.baseline or np.array_equal(baseline, self.baseline)  # type: ignore[arg-type]
+        ):
+            kept = _ROWS
+        else:
+            return self if kappa == self.kappa else self._changed(_LAGS, kappa=kappa)
+        return self._changed(kept, baseline=baseline, kappa=kappa, spikes=spikes, spike_means=spike_means)
+
+    def with_shared_alpha(self, alpha: np.ndarray | None) -> Self:
+        """The same rows and lags, with these coefficients for every segment."""
+        return self._changed(_LAGS, shared_alpha=alpha)
+
     def with_feedback(self, beta: float) -> Self:
         """The same rows, with the lags of a segment that has this ``beta``."""
         if beta == self.beta:
             return self
         other = replace(self, beta=float(beta))
         # What does not depend on the lags is held once, however many betas are tried.
-        shared = ("positions", "response", "scale") + ("offset", "_totals") * (self.shared_alpha is None)
+        shared = (*_ROWS, "scale") + ("offset", "_totals") * (self.shared_alpha is None)
         vars(other).update({name: getattr(self, name) for name in shared})
         return other
 
@@ -93,7 +149,7 @@ class CountSeries:
         """The position in ``counts`` of each row, shape ``(n,)``."""
         is_row = ~np.isnan(self.counts)
         is_row[self.spikes] = False
-        return np.flatnonzero(is_row)
+        return is_row.nonzero()[0]
 
     @cached_property
     def response(self) -> np.ndarray:
@@ -105,26 +161,31 @@ class CountSeries:
         """The baseline of each row, shape ``(n,)``."""
         return np.ones(self.n) if self.baseline is None else self.baseline[self.positions]
 
-    @property
+    @cached_property
     def n(self) -> int:
         """The number of rows."""
-        return len(self.positions)
+        return self.positions.size
 
     @cached_property
     def past(self) -> np.ndarray:
         """What serves as a lag: 20 values before the series, then one a position."""
-        values = self.counts.copy()
-        values[self.spikes] = self.spike_means
+        past = np.empty(MAX_ORDER + self.counts.size)
+        values = past[MAX_ORDER:]
+        values[:], values[self.spikes] = self.counts, self.spike_means
         if self.baseline is not None:
             values /= self.baseline
+        earliest = values[self.positions[:PRESAMPLE]]
+        past[:MAX_ORDER] = first = np.add.reduce(earliest) / earliest.size
+        if not self.beta and self.n + self.spikes.size == values.size:
+            return past
         known = ~np.isnan(values)
-        first = values[self.positions[:PRESAMPLE]].mean()
         values = np.concatenate([[first], values[known]])
         if self.beta:
             from scipy.signal import lfilter
 
             values = lfilter([1 - self.beta], [1, -self.beta], values, zi=[self.beta * first])[0]
-        return np.concatenate([np.full(MAX_ORDER, first), values[np.cumsum(known)]])
+        past[MAX_ORDER:] = values[np.cumsum(known)]
+        return past
 
     @cached_property
     def lags(self) -> np.ndarray:
@@ -134,12 +195,10 @@ class CountSeries:
     @cached_property
     def offset(self) -> np.ndarray:
         """What ``shared_alpha`` adds to each row's mean, shape ``(n,)``."""
-        offset = np.zeros(self.n)
         if self.shared_alpha is None:
-            return offset
-        for lag, alpha in enumerate(self.shared_alpha):
-            offset += alpha * self.lags[:, lag][self.positions]
-        return offset * self.scale
+            return np.zeros(self.n)
+        theta = np.concatenate([[0], self.shared_alpha])[None]
+        return unscaled_means(self.past, self.positions, np.zeros(1, int), theta) * self.scale
 
     def design(self, start: int, stop: int, order: int) -> np.ndarray:
         """The intercept and ``order`` lags of rows ``[start, stop)``, times the baseline.
@@ -160,7 +219,6 @@ class CountSeries:
         self, bounds: np.ndarray, orders: np.ndarray, theta: np.ndarray, betas: np.ndarray | None = None
     ) -> np.ndarray:
         """Each row's conditional mean, given segment bounds in rows and parameters ``(segments, 21)``."""
-        lengths = np.diff(bounds)
         if betas is not None and np.any(betas != self.beta):
             segments = zip(bounds[:-1], bounds[1:], orders, theta, betas, strict=True)
             return np.concatenate(
@@ -169,10 +227,7 @@ class CountSeries:
                     for start, stop, order, row, beta in segments
                 ]
             )
-        means = np.repeat(theta[:, 0], lengths)
-        for lag in range(orders.max()):
-            means += np.repeat(theta[:, lag + 1], lengths) * self.lags[:, lag][self.positions]
-        return means * self.scale + self.offset
+        return unscaled_means(self.past, self.positions, bounds[:-1], theta) * self.scale + self.offset
 
     def variance(self, means: np.ndarray) -> np.ndarray:
         """The variance at these means, for a dispersion of 1."""
@@ -194,9 +249,5 @@ class CountSeries:
 
     @cached_property
     def saturated_likelihood(self) -> float:
-        """The quasi log-likelihood is this less the half-deviance. For ``kappa`` 0, ``sum x log x - x``."""
-        counts = self.counts[~np.isnan(self.counts)]
-        logs = np.log(np.maximum(counts, 1))
-        if self.kappa == 0:
-            return float(np.sum(counts * (logs - 1)))
-        return float(np.sum(counts * logs - (counts + 1 / self.kappa) * np.log1p(self.kappa * counts)))
+        """The quasi log-likelihood is this less the half-deviance."""
+        return float(saturated_likelihoods(self.counts[~np.isnan(self.counts)], self.kappa).sum())

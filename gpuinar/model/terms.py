@@ -112,6 +112,10 @@ class Terms(Frozen):
         waves = [season.columns(positions) for season in self.seasons]
         return np.hstack([self.given_columns(positions, covariates), *waves])
 
+    def columns_at(self, positions: np.ndarray) -> np.ndarray:
+        """``columns`` within the series: the derivatives of the baseline's logarithm by the coefficients."""
+        return self.columns(positions, None if self.covariates is None else self.covariates[positions])
+
     def baseline_at(
         self, positions: np.ndarray, exposure: np.ndarray | None, covariates: np.ndarray | None
     ) -> np.ndarray:
@@ -150,7 +154,9 @@ def unit_of(baseline: np.ndarray) -> float:
 
 def spikes_length(spikes: np.ndarray, n: int) -> float:
     """The code length of spikes at these positions, which are in order."""
-    runs = np.count_nonzero(np.diff(spikes, prepend=-2) > 1) if len(spikes) else 0
+    if not spikes.size:
+        return 0.0
+    runs = 1 + np.count_nonzero(spikes[1:] - spikes[:-1] > 1)
     return float(SPIKE_COST * len(spikes) + runs * np.log(n))
 
 

@@ -5,7 +5,7 @@ Each opens with a fixed sentence, by which the guide lists it and by which it is
 
 import numpy as np
 
-from gpuinar.inference.misfit import find_misfit
+from gpuinar.inference.misfit import Misfit, find_misfit
 from gpuinar.record import Record
 from gpuinar.report.wording import extents, places, stretch
 from gpuinar.wording import listing
@@ -14,9 +14,9 @@ WARNING = "Warning: "
 _MOST_NAMED = 3
 
 
-def misfit_warnings(result: Record) -> list[str]:
+def misfit_warnings(result: Record, misfit: Misfit | None = None) -> list[str]:
     """What is wrong, what that means for the answer and what to try, for each plain misfit."""
-    misfit, options, found = find_misfit(result._model), result.options, []
+    misfit, options, found = misfit or find_misfit(result._model), result.options, []
     if misfit.no_room:
         remedy = "a lower min_span=" if options.min_span else "more data or finer counts"
         found.append(

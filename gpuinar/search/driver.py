@@ -1,15 +1,15 @@
 """The way into the searches: one search, a path, a given segmentation, or searches until phi settles."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.engine.requests import Fits
 from gpuinar.engine.runner import Engine
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.feedback import has_feedback
 from gpuinar.model.series import CountSeries
+from gpuinar.model.stack import Stack, in_stacks
 from gpuinar.options import Options
 from gpuinar.progress import Progress
 from gpuinar.search import methods
@@ -71,12 +71,20 @@ def given(problems: Sequence[Problem], options: Options) -> list[Solution]:
     )
 
 
-def estimate_dispersion(series: CountSeries, segmentation: Segmentation, fits: Fits) -> float:
-    """Pearson's chi-square over its degrees of freedom, and at least 0.25."""
-    means = series.fitted_means(segmentation.bounds, segmentation.orders, fits.theta, segmentation.betas)
-    chi_square = np.sum((series.response - means) ** 2 / series.variance(means))
-    parameters = np.sum(segmentation.orders + 1) + np.sum(has_feedback(segmentation.betas))
-    return max(DISPERSION_FLOOR, float(chi_square / (series.n - parameters)))
+class _Solved(NamedTuple):
+    series: CountSeries
+    solution: Solution
+
+
+def estimate_dispersions(batch: Sequence[CountSeries], solutions: Sequence[Solution]) -> list[float]:
+    """For each series, Pearson's chi-square over its degrees of freedom, and at least 0.25."""
+
+    def estimates(alike: list[_Solved]) -> list[float]:
+        series, found = zip(*alike, strict=True)
+        stack = Stack(series, [each.outcome.best for each in found], [each.fits.theta for each in found])
+        return np.maximum(stack.chi_squares() / (stack.n - stack.parameters), DISPERSION_FLOOR).tolist()
+
+    return in_stacks(estimates, list(map(_Solved, batch, solutions)))
 
 
 def _repeats(found: Segmentation, earlier: Segmentation) -> bool:
@@ -91,14 +99,17 @@ def settle(problems: Sequence[Problem], options: Options, progress: Progress) ->
     seen: list[list[Solution]] = [[] for _ in problems]
     while pending:
         solutions = search(list(pending.values()), options, progress)
-        for (i, problem), solution in zip(list(pending.items()), solutions, strict=True):
+        for i, solution in zip(list(pending), solutions, strict=True):
             best = solution.outcome.best
             settled = not automatic or any(_repeats(best, earlier.outcome.best) for earlier in seen[i])
             solution = solution.after(seen[i][-1]) if seen[i] else solution
             seen[i].append(solution._replace(dispersion_settled=settled))
             if settled or len(seen[i]) == _MAX_SEARCHES:
                 del pending[i]
-            else:
-                dispersion = estimate_dispersion(problem.series, best, solution.fits)
-                pending[i] = Problem(problem.series, replace(problem.criterion, dispersion=dispersion), best)
+        last = [seen[i][-1] for i in pending]
+        dispersions = estimate_dispersions([problem.series for problem in pending.values()], last)
+        pending = {
+            i: Problem(problem.series, problem.criterion.at(dispersion), solution.outcome.best)
+            for (i, problem), solution, dispersion in zip(pending.items(), last, dispersions, strict=True)
+        }
     return [solutions[-1] for solutions in seen]

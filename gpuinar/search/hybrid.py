@@ -8,6 +8,7 @@ from gpuinar.engine.devices import select_devices
 from gpuinar.engine.requests import Fits
 from gpuinar.engine.runner import Engine
 from gpuinar.ga_settings import sized_for
+from gpuinar.model.stack import Segments, joined
 from gpuinar.options import Options
 from gpuinar.progress import Progress
 from gpuinar.search.genetic.method import evolve
@@ -51,7 +52,7 @@ def _continued(problems: Sequence[Problem], solutions: Sequence[Solution]) -> li
 def _recombined(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
     progress.begin(f"Search at dispersion {problems[0].criterion.dispersion:.3g}")
     answers = recombine(problems, select_devices(options.device), options.precision, progress)
-    solutions = list(map(_solution, problems, answers))
+    solutions = _solutions(problems, answers)
     # The engine fits in float64, and has a second solver for what Newton's method leaves.
     again = [
         i for i, s in enumerate(solutions) if options.precision != "float64" or not s.fits.converged.all()
@@ -64,13 +65,31 @@ def _recombined(problems: Sequence[Problem], options: Options, progress: Progres
     return solutions
 
 
-def _solution(problem: Problem, answer: Answer) -> Solution:
-    criterion, count, rounds = problem.criterion, np.count_nonzero(answer.segments[:, 1]), int(answer.rounds)
-    start, stop, orders = answer.segments[:count].T.astype(np.int64)
-    fits = Fits(*(field[:count].copy() for field in answer.fits))
-    objective = criterion.cost(stop - start, orders, fits.deviance).sum() + criterion.change_penalty(
-        count - 1
-    )
+def _solutions(problems: Sequence[Problem], answers: Sequence[Answer]) -> list[Solution]:
+    found, fits = [], []
+    for answer in answers:
+        count = answer.segments[:, 1].nonzero()[0].size
+        bounds = np.zeros(count + 1, np.int64)
+        bounds[1:] = answer.segments[:count, 1]
+        found.append(Segmentation(bounds, answer.segments[:count, 2].astype(np.int64), np.nan))
+        fits.append(Fits(*[field[:count].copy() for field in answer.fits]))
+    dispersions = [problem.criterion.dispersion for problem in problems]
+    objectives = Segments(found).objectives(joined([own.deviance for own in fits]), dispersions).tolist()
+    return [
+        Solution(
+            _outcome(answer, best, objective),
+            own,
+            phi,
+            effort=(int(answer.segments_fitted), int(answer.waits)),
+        )
+        for answer, best, objective, own, phi in zip(
+            answers, found, objectives, fits, dispersions, strict=True
+        )
+    ]
+
+
+def _outcome(answer: Answer, best: Segmentation, objective: float) -> Outcome:
+    rounds = int(answer.rounds)
     # The search's own fits are a little less exact than the answer's.
     history = answer.history[:rounds] + (objective - answer.history[rounds - 1])
     reason = (
@@ -78,12 +97,4 @@ def _solution(problem: Problem, answer: Answer) -> Solution:
         if rounds < MAX_ROUNDS
         else f"completed {rounds} rounds"
     )
-    outcome = Outcome(
-        Segmentation(np.append(start, criterion.n), orders, float(objective)),
-        reason,
-        history,
-        history[:, None],
-    )
-    return Solution(
-        outcome, fits, criterion.dispersion, effort=(int(answer.segments_fitted), int(answer.waits))
-    )
+    return Outcome(best.scoring(objective), reason, history, history[:, None])

@@ -20,7 +20,11 @@ class Segmentation(NamedTuple):
 
     def same_as(self, other: "Segmentation") -> bool:
         """Whether both have the same change points and orders."""
-        return np.array_equal(self.bounds, other.bounds) and np.array_equal(self.orders, other.orders)
+        return self.bounds.tolist() == other.bounds.tolist() and self.orders.tolist() == other.orders.tolist()
+
+    def scoring(self, objective: float) -> "Segmentation":
+        """The same segments, with this objective."""
+        return Segmentation(self.bounds, self.orders, objective, self.betas)
 
 
 class Outcome(NamedTuple):
@@ -45,4 +49,6 @@ class Solution(NamedTuple):
 
     def after(self, earlier: "Solution") -> "Solution":
         """The same, with the effort of an earlier search added."""
+        if earlier.effort == (0, 0):
+            return self
         return self._replace(effort=(self.effort[0] + earlier.effort[0], self.effort[1] + earlier.effort[1]))

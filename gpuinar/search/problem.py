@@ -1,6 +1,7 @@
 """What every search is given: a series, a criterion and perhaps an earlier answer."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 from gpuinar.errors import DataError, OptionError
@@ -25,29 +26,45 @@ class Problem(NamedTuple):
 
 def criterion_for(n: int, options: Options) -> Criterion:
     """The first criterion of a fit, or an error if the options cannot work on this series."""
-    spans = min_spans(options.min_span)
-    shortest = int(spans[options.min_order])
+    dispersion = 1.0 if options.dispersion == "auto" else options.dispersion
+    orders = options.min_order, options.max_order
+    return _criterion(n, options.method, dispersion, *orders, options.n_changes, options.min_span)
+
+
+@lru_cache(maxsize=1024)
+def _criterion(
+    n: int,
+    method: str,
+    dispersion: float,
+    min_order: int,
+    max_order: int,
+    n_changes: int | None,
+    min_span: int | None,
+) -> Criterion:
+    """Series of one length share it."""
+    spans = min_spans(min_span)
+    shortest = int(spans[min_order])
     if n < shortest:
         cause = "Pass a longer series" + " or lower min_span or min_order" * bool(shortest > min_spans()[0])
         raise DataError(
             f"The series is too short: it has {n} observations and a segment needs {shortest}. {cause}."
         )
-    if options.n_changes is not None and options.n_changes >= n // shortest:
+    if n_changes is not None and n_changes >= n // shortest:
         raise OptionError(
-            f"n_changes={options.n_changes} cannot fit: a segment needs {shortest} observations, so {n} "
+            f"n_changes={n_changes} cannot fit: a segment needs {shortest} observations, so {n} "
             f"observations hold at most {n // shortest - 1} changes. Ask for fewer."
         )
-    limit = _MAX_LENGTHS.get(options.method, n)
+    limit = _MAX_LENGTHS.get(method, n)
     if n > limit:
         raise OptionError(
-            f"method={options.method!r} takes at most {limit:,} observations and this series has {n:,}. "
+            f"method={method!r} takes at most {limit:,} observations and this series has {n:,}. "
             "Use gpuinar.fit with method='hybrid'."
         )
-    if n * ((options.n_changes or 0) + 1) > MAX_LENGTH_TIMES_SEGMENTS:
+    if n * ((n_changes or 0) + 1) > MAX_LENGTH_TIMES_SEGMENTS:
         raise OptionError(
-            f"With n_changes={options.n_changes}, observations times segments exceeds the limit of "
+            f"With n_changes={n_changes}, observations times segments exceeds the limit of "
             f"{MAX_LENGTH_TIMES_SEGMENTS:,}. Leave n_changes out, or fit the series in parts."
         )
-    dispersion = 1.0 if isinstance(options.dispersion, str) else options.dispersion
-    criterion = Criterion(n, dispersion, options.min_order, options.max_order, spans, options.n_changes)
+    spans.flags.writeable = False
+    criterion = Criterion(n, dispersion, min_order, max_order, spans, n_changes)
     return replace(criterion, max_order=int(criterion.highest_order(n)))

@@ -250,6 +250,6 @@ def test_a_long_series_is_searched_in_pieces_without_seams():
     )
     counts = np.where(np.arange(30_000) % 11 == 5, np.nan, counts)
     options = Options(season=None)
-    job = first_job(prepare(Given(None, counts), options).case, options)
-    (setting,) = driver.settings_after([job], driver._STARTS, options)
+    case = prepare(Given(None, counts), options).case
+    (setting,) = driver.settings_after([first_job(case, options)], [case.series], driver._STARTS, options)
     np.testing.assert_allclose(np.flatnonzero(setting.job.state.cuts), places, atol=8)

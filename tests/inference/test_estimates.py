@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import gpuinar
-from gpuinar.inference import fitted
-from gpuinar.inference.estimates import coefficients, segment_estimates
+from gpuinar.inference import stack
+from gpuinar.inference.estimates import coefficients
 
 
 def means_of(counts, baseline, gamma, alpha, beta=0.0):
@@ -96,9 +96,10 @@ def test_huge_counts_keep_their_precision():
 def test_pieces_change_nothing(inar, monkeypatch):
     counts = inar(0, (100, [0.4], 3), (100, [0.2, 0.3], 9))
     whole = gpuinar.score(counts, [100], [1, 2], season=7)
-    monkeypatch.setattr(fitted, "_PIECE", 32)
-    pieced = segment_estimates(gpuinar.score(counts, [100], [1, 2], season=7)._model)
-    for segment, estimates in zip(whole.segments, pieced, strict=True):
+    monkeypatch.setattr(stack, "PIECE", 32)
+    pieced = gpuinar.score(counts, [100], [1, 2], season=7)
+    assert len(pieced._model.stack.pages) > 4
+    for segment, estimates in zip(whole.segments, pieced.segments, strict=True):
         assert [estimates.gamma_se, *estimates.alpha_se] == pytest.approx(
             [segment.gamma_se, *segment.alpha_se]
         )

@@ -2,7 +2,12 @@ import numpy as np
 import pytest
 
 import gpuinar
-from gpuinar.inference.misfit import find_misfit
+from gpuinar.inference.covariance import covariances
+from gpuinar.inference.fitted import FittedModel
+from gpuinar.inference.misfit import find_misfit, find_misfits
+from gpuinar.inference.stack import FittedStack
+from gpuinar.model.series import CountSeries
+from gpuinar.options import Options
 
 
 def misfit_of(counts, order=1):
@@ -57,3 +62,27 @@ def test_a_series_may_have_no_room_for_a_change():
     counts = np.random.default_rng(0).poisson(4, 50)
     found = [find_misfit(gpuinar.fit(counts, model="plain", min_span=span)._model) for span in (25, 26)]
     assert [misfit.no_room for misfit in found] == [0, 52]
+
+
+@pytest.mark.parametrize("level_only", [False, True])
+def test_a_stack_gives_each_model_its_own_errors_and_misfits(level_only):
+    rng, models = np.random.default_rng(0), []
+    for number, length in enumerate((300, 280, 511, 400)):
+        time = np.arange(length)
+        jagged = rng.uniform(0.6, 1.4, 29)[time % 29]
+        pattern = [1, 1 + 0.5 * np.sin(time), jagged, 1 + 3 * (time < 4)][number]
+        counts = rng.poisson(20 * pattern, length).astype(float)
+        counts[100 : 100 + number % 3] = np.nan
+        series, theta = CountSeries(counts), np.zeros((2, 21))
+        theta[:, :3] = [[14 + 30 * (number == 3), 0.1, 0.1], [16, 0.1, 0.1]]
+        bounds = np.array([0, 12 if number == 3 else 150, series.n])
+        models.append(
+            FittedModel(series, bounds, np.full(2, 2), theta, Options(), 1.0, np.zeros(2), level_only)
+        )
+    stack = FittedStack(models)
+    found = find_misfits(models, stack)
+    assert found == list(map(find_misfit, models))
+    assert not any(found[0]) and found[1].cycle and found[2].echo[0] == 29 and found[3].pinned == (0,)
+    together = stack.split(covariances(stack, small_sample=True).own)
+    for model, own in zip(models, together, strict=True):
+        assert np.array_equal(own, covariances(model.stack, small_sample=True).own)

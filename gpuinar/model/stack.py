@@ -1,0 +1,193 @@
+"""Fitted series end to end, so that one array operation on the host serves many of them.
+
+Every operation is by element, by segment or by series, so no number depends on the rest of its stack.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cached_property
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from gpuinar.model.criterion import MAX_ORDER, changes_length
+from gpuinar.model.feedback import form_lengths
+from gpuinar.model.series import CountSeries, half_deviances, unscaled_means
+
+# The positions in a stack: enough to share the cost of a call, and few enough to stay in a core's cache.
+_POSITIONS = 2**15
+
+
+class _HasSeries(Protocol):
+    @property
+    def series(self) -> CountSeries: ...
+
+
+class Segmented(Protocol):
+    """The segments of one series: their bounds in rows, their orders, and their betas or ``None``."""
+
+    @property
+    def bounds(self) -> np.ndarray: ...
+    @property
+    def orders(self) -> np.ndarray: ...
+    @property
+    def betas(self) -> np.ndarray | None: ...
+
+
+_Item = TypeVar("_Item", bound=_HasSeries)
+_Answer = TypeVar("_Answer")
+
+
+def in_stacks(
+    work: Callable[[list[_Item]], Iterable[_Answer]],
+    items: Sequence[_Item],
+    kind: Callable[[_Item], Hashable] | None = None,
+) -> list[_Answer]:
+    """What ``work`` gives for each item, when it is called on a stack of like ones at a time.
+
+    These have one ``kind``, one form of the variance, and lengths that round up to one power of two.
+    """
+    alike, answers = defaultdict(list), dict[int, _Answer]()
+    for index, item in enumerate(items):
+        series = item.series
+        alike[(series.counts.size - 1).bit_length(), series.kappa > 0, kind and kind(item)].append(index)
+    for (bits, *_), members in alike.items():
+        step = max(_POSITIONS >> bits, 1)
+        for first in range(0, len(members), step):
+            stack = members[first : first + step]
+            answers.update(zip(stack, work([items[index] for index in stack]), strict=True))
+    return [answers[index] for index in range(len(items))]
+
+
+def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """The parts end to end. A long series is alone in its stack, and is not copied."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+class Segments:
+    """The segments of several series, end to end.
+
+    Attributes:
+        n, first_rows: For each series, its number of rows, and the first of them among all rows.
+        sizes, firsts: The same for its segments.
+        starts, lengths, orders, betas: For each segment. It starts at that one of all rows.
+    """
+
+    def __init__(self, batch: Sequence[Segmented]) -> None:
+        self.sizes = np.array([each.orders.size for each in batch])
+        self.firsts = self.sizes.cumsum() - self.sizes
+        self.lengths = joined([each.bounds[1:] - each.bounds[:-1] for each in batch])
+        self.starts = self.lengths.cumsum() - self.lengths
+        self.n, self.first_rows = self.by_series(self.lengths), self.starts[self.firsts]
+        self.orders = joined([each.orders for each in batch])
+        self.betas = np.zeros(len(self.orders))
+        for each, own in zip(batch, self.split(self.betas), strict=True):
+            if each.betas is not None:
+                own[:] = each.betas
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """One value a row, summed over each segment."""
+        return np.add.reduceat(values, self.starts)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """One value a row, summed over each series."""
+        return np.add.reduceat(values, self.first_rows)
+
+    def by_series(self, values: np.ndarray) -> np.ndarray:
+        """One value a segment, summed over each series."""
+        return np.add.reduceat(values, self.firsts)
+
+    def by_segment(self, values: np.ndarray) -> np.ndarray:
+        """One value a series, repeated for each of its segments."""
+        return values.repeat(self.sizes, axis=0)
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """One value a segment, repeated for each of its rows."""
+        return values.repeat(self.lengths)
+
+    def split(self, values: Any) -> list[Any]:
+        """One value a segment, as a slice for each series."""
+        bounds = zip(self.firsts.tolist(), (self.firsts + self.sizes).tolist(), strict=True)
+        return [values[first:stop] for first, stop in bounds]
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """How many the segments of each series have of their own."""
+        return self.by_series(self.orders + 1 + (self.betas > 0))
+
+    def objectives(self, deviances: np.ndarray, dispersions: Sequence[float]) -> np.ndarray:
+        """Each series' objective, given its dispersion and the half-deviances of all segments."""
+        lengths = self.by_series(form_lengths(self.by_segment(self.n), self.lengths, self.orders, self.betas))
+        return lengths + changes_length(self.sizes - 1) + self.by_series(deviances) / dispersions
+
+
+class Stack(Segments):
+    """Series with their segments and each one's ``theta``. All have a kappa, or none has.
+
+    Attributes:
+        response, scale: For each row.
+        past, places: Lag ``k`` of a row is ``past[places[row] + 20 - k]``.
+        extents, first_places: For each series, its number of positions, and the place of its position 0.
+        kappa: For each row, or one for all.
+    """
+
+    def __init__(
+        self, batch: Sequence[CountSeries], segments: Sequence[Segmented], theta: Sequence[np.ndarray]
+    ) -> None:
+        super().__init__(segments)
+        self.series, self.theta = batch, joined(theta)
+        self.response = joined([series.response for series in batch])
+        self.scale = joined([series.scale for series in batch])
+        self.past = joined([series.past for series in batch])
+        self.extents = np.array([series.counts.size for series in batch])
+        self.first_places = (self.extents + MAX_ORDER).cumsum() - (self.extents + MAX_ORDER)
+        self.places = joined([series.positions for series in batch])
+        if len(batch) > 1:
+            self.places += self.first_places.repeat(self.n)
+        self.kappa = self.kappas(self.n)
+
+    def kappas(self, repeats: np.ndarray) -> Any:
+        """Each series' kappa so many times over, or one number that serves for all."""
+        if len(self.series) == 1 or not self.series[0].kappa:
+            return self.series[0].kappa
+        return np.array([series.kappa for series in self.series]).repeat(repeats)
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """The conditional mean of every row."""
+        theta = self.theta.copy()
+        for series, own in zip(self.series, self.split(theta), strict=True):
+            if series.shared_alpha is not None:
+                own[:, 1 : 1 + series.shared_alpha.size] += series.shared_alpha
+        means = unscaled_means(self.past, self.places, self.starts, theta)
+        means *= self.scale
+        for segment in self.betas.nonzero()[0].tolist():
+            rows = slice(self.starts[segment], self.starts[segment] + self.lengths[segment])
+            (series, start, stop), own = (
+                self.locate(segment, rows),
+                self.theta[segment, : self.orders[segment] + 1],
+            )
+            means[rows] = series.means(start, stop, own, self.betas[segment])
+        return means
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The number of each segment's series."""
+        return self.by_segment(np.arange(len(self.series)))
+
+    def locate(self, segment: int, rows: slice) -> tuple[CountSeries, int, int]:
+        """A segment's series, and where some of the segment's rows start and stop in that."""
+        first = self.first_rows[self.owners[segment]]
+        return self.series[self.owners[segment]], rows.start - first, rows.stop - first
+
+    def variances(self) -> np.ndarray:
+        """The variance of every row, for a dispersion of 1."""
+        return self.means * (1 + self.kappa * self.means) if self.series[0].kappa else self.means
+
+    def deviances(self) -> np.ndarray:
+        """Each segment's half-deviance."""
+        return self.totals(half_deviances(self.response, self.means, self.kappa))
+
+    def chi_squares(self) -> np.ndarray:
+        """Each series' Pearson chi-square."""
+        return self.sums((self.response - self.means) ** 2 / self.variances())
