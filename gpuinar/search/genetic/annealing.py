@@ -33,7 +33,7 @@ def yule_walker(autocovariance: Array, order: Array) -> Array:
     def extend(lag: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         alpha, mirrored, variance = state
         usable = (lag <= order) & (variance > 1e-12 * autocovariance[0])
-        unexplained = autocovariance[lag] - jnp.dot(mirrored, autocovariance[1:], precision="highest")
+        unexplained = autocovariance[lag] - jnp.sum(mirrored * autocovariance[1:])
         partial = jnp.where(usable, unexplained / jnp.where(usable, variance, 1), 0)
         return (
             jnp.where(lags == lag, partial, alpha - partial * mirrored),
@@ -44,18 +44,17 @@ def yule_walker(autocovariance: Array, order: Array) -> Array:
     return lax.fori_loop(1, MAX_ORDER + 1, extend, (*jnp.zeros((2, MAX_ORDER)), autocovariance[0]))[0]
 
 
-def reorder(
-    chromosome: Chromosome, autocovariances: Array, threshold: Array, rules: Rules, last: Array | bool
-) -> Chromosome:
-    """``anneal_orders`` if ``last``, else ``anneal_leading_orders``."""
-    above = jax.vmap(yule_walker, (0, None))(autocovariances, rules.max_order) > threshold
-    lags = jnp.arange(1, MAX_ORDER + 1)[None]
-    orders = jnp.where(
-        last,
-        jnp.max(jnp.where(above, lags, 0), axis=1),
-        jnp.min(jnp.where(above, MAX_ORDER, lags - 1), axis=1),
+def suggested_order(autocovariance: Array, threshold: Array, rules: Rules, last: Array | bool) -> Array:
+    """For one segment, the order that ``anneal_orders`` tries if ``last``, else ``anneal_leading_orders``."""
+    above, lags = yule_walker(autocovariance, rules.max_order) > threshold, jnp.arange(1, MAX_ORDER + 1)
+    order = jnp.where(
+        last, jnp.max(jnp.where(above, lags, 0)), jnp.min(jnp.where(above, MAX_ORDER, lags - 1))
     )
-    orders = jnp.maximum(orders, rules.min_order)
+    return jnp.maximum(order, rules.min_order)
+
+
+def with_orders(chromosome: Chromosome, orders: Array, rules: Rules) -> Chromosome:
+    """``chromosome`` with those of these orders that its segments are long enough for."""
     allowed = chromosome.valid & (chromosome.starts + rules.spans[orders] <= stops(chromosome, rules))
     return chromosome._replace(orders=jnp.where(allowed, orders, chromosome.orders))
 
@@ -67,14 +66,16 @@ def anneal_orders(
 
     ``autocovariances`` has shape ``(capacity, 21)``. The move is deterministic, so it takes no key.
     """
-    return reorder(chromosome, autocovariances, threshold, rules, True)
+    orders = jax.vmap(lambda own: suggested_order(own, threshold, rules, True))(autocovariances)
+    return with_orders(chromosome, orders, rules)
 
 
 def anneal_leading_orders(
     chromosome: Chromosome, autocovariances: Array, threshold: Array, rules: Rules
 ) -> Chromosome:
     """As ``anneal_orders``, but an order counts the leading run of coefficients above ``threshold``."""
-    return reorder(chromosome, autocovariances, threshold, rules, False)
+    orders = jax.vmap(lambda own: suggested_order(own, threshold, rules, False))(autocovariances)
+    return with_orders(chromosome, orders, rules)
 
 
 class Moments(NamedTuple):
@@ -94,15 +95,18 @@ def moments_of(values: Array, n: Array) -> Moments:
     return Moments(totals[0], totals[1:])
 
 
-def autocovariances(moments: Moments, chromosome: Chromosome, rules: Rules) -> Array:
-    """Each segment's, shape ``(capacity, 21)``. Only pairs that lie wholly inside a segment count."""
-    (sums, products), lags = moments, jnp.arange(MAX_ORDER + 1)[None]
-    start, stop = chromosome.starts[:, None], stops(chromosome, rules)[:, None]
+def autocovariance(moments: Moments, start: Array, stop: Array) -> Array:
+    """One segment's, shape ``(21,)``. Only pairs that lie wholly inside it count."""
+    (sums, products), lags = moments, jnp.arange(MAX_ORDER + 1)
     length = jnp.maximum(stop - start, 1)
     skipped = jnp.minimum(lags, length)
     mean = (sums[stop] - sums[start]) / length
     edges = sums[stop] - sums[start + skipped] + sums[stop - skipped] - sums[start]
     inner = products[lags, stop] - products[lags, start + skipped]
-    return (
-        jnp.where(chromosome.valid[:, None], inner - mean * edges + (length - skipped) * mean**2, 0) / length
-    )
+    return (inner - mean * edges + (length - skipped) * mean**2) / length
+
+
+def autocovariances(moments: Moments, chromosome: Chromosome, rules: Rules) -> Array:
+    """Each segment's, shape ``(capacity, 21)``, with zeros in the padding."""
+    each = jax.vmap(autocovariance, (None, 0, 0))(moments, chromosome.starts, stops(chromosome, rules))
+    return jnp.where(chromosome.valid[:, None], each, 0)

@@ -8,11 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.search.genetic.annealing import Moments, anneal_locations, autocovariances, reorder
+from gpuinar.search.genetic.annealing import (
+    Moments,
+    anneal_locations,
+    autocovariance,
+    suggested_order,
+    with_orders,
+)
 from gpuinar.search.genetic.breeding import breed, keep_changes
-from gpuinar.search.genetic.chromosome import Chromosome, Rates, Rules, padded
+from gpuinar.search.genetic.chromosome import Chromosome, Rates, Rules, padded, stops
 from gpuinar.search.genetic.initial import random_chromosome, random_with_changes
 from gpuinar.search.genetic.islands import Population, adopt_neighbour, keep_elite
+
+_ANNEALED_AT_ONCE = 4  # segments of each island; it divides every capacity
 
 
 class Plan(NamedTuple):
@@ -128,18 +136,34 @@ def _take_offspring(generation: Generation, scored: Population) -> Generation:
     return generation._replace(children=scored)
 
 
+def _suggested_orders(best: Chromosome, setting: Setting) -> Array:
+    """Shape ``(islands, capacity)``. Most of the capacity is padding, so it is read a block at a time."""
+    plan, bounds = setting.plan, (best.starts, stops(best, setting.plan.rules))
+
+    def one(start: Array, stop: Array) -> Array:
+        covariance = autocovariance(setting.moments, start, stop)
+        return suggested_order(covariance, plan.order_threshold, plan.rules, plan.last_order)
+
+    def fill(block: Array, orders: Array) -> Array:
+        first = block * _ANNEALED_AT_ONCE
+        own = (lax.dynamic_slice_in_dim(bound, first, _ANNEALED_AT_ONCE, axis=1) for bound in bounds)
+        return lax.dynamic_update_slice_in_dim(
+            orders, jax.vmap(jax.vmap(one))(*own).astype(orders.dtype), first, axis=1
+        )
+
+    return lax.fori_loop(0, best.valid[:, ::_ANNEALED_AT_ONCE].any(axis=0).sum(), fill, best.orders)
+
+
 def _neighbours(generation: Generation, setting: Setting) -> Proposal:
     """Both annealing moves, on each island's best child."""
-    plan, children = setting.plan, generation.children
+    plan, (children, mdl) = setting.plan, generation.children
+    best = Chromosome(*(field[jnp.arange(len(mdl)), jnp.argmin(mdl, axis=1)] for field in children))
 
-    def one(key: Array, island: Population) -> Chromosome:
-        best = Chromosome(*(field[jnp.argmin(island.mdl)] for field in island.chromosomes))
-        moved = anneal_locations(key, best, plan.max_shift, plan.rules)
-        covariances = autocovariances(setting.moments, best, plan.rules)
-        reordered = reorder(best, covariances, plan.order_threshold, plan.rules, plan.last_order)
-        return jax.tree.map(lambda *fields: jnp.stack(fields), moved, reordered)
+    def one(key: Array, own: Chromosome, orders: Array) -> Chromosome:
+        moved = anneal_locations(key, own, plan.max_shift, plan.rules)
+        return jax.tree.map(lambda *fields: jnp.stack(fields), moved, with_orders(own, orders, plan.rules))
 
-    neighbours = jax.vmap(one)(setting.keys(1)[:, 0], children)
+    neighbours = jax.vmap(one)(setting.keys(1)[:, 0], best, _suggested_orders(best, setting))
     return _as_proposal(generation, neighbours, plan.rules)
 
 
