@@ -44,12 +44,14 @@ def fit_share(tiles: Any, queues: Queue, *, lanes: int, page: int) -> Any:
     return fit_queue(tiles, Queue(*(field[0] for field in queues)), lanes=lanes, page=page)[None]
 
 
-def pack(everything: Queue, overdispersed: np.ndarray, devices: Devices) -> Iterator[Job]:
+def pack(
+    everything: Queue, overdispersed: np.ndarray, devices: Devices, widths: tuple[int, ...] = WIDTHS
+) -> Iterator[Job]:
     """Jobs that cover a queue of any length, widest first. Each has one width and one form of the loss."""
     segments, count = everything.segments, len(devices)
-    kinds = 2 * np.searchsorted(WIDTHS, segments[:, 2] + 1) + overdispersed
+    kinds = 2 * np.searchsorted(widths, segments[:, 2] + 1) + overdispersed
     for kind in np.unique(kinds)[::-1]:
-        width, chosen = WIDTHS[kind // 2], np.flatnonzero(kinds == kind)
+        width, chosen = widths[kind // 2], np.flatnonzero(kinds == kind)
         length = _CPU_QUEUE
         if devices[0].platform != "cpu":
             # A card compiles a few lengths, so that no queue travels nearly empty.

@@ -33,10 +33,17 @@ class Engine:
         device: str | None = None,
         precision: str = "float64",
         max_order: int = MAX_ORDER,
+        *,
+        one_kernel: bool = False,
     ) -> None:
-        """``max_order`` promises that no higher order is asked for, which narrows the table."""
+        """``max_order`` promises that no higher order is asked for, which narrows the table.
+
+        With ``one_kernel``, the widest fitter serves every order. That suits work of few fits, for which
+        narrower ones would take far longer to compile, or even to load, than they save.
+        """
         self._batch, self._precision = batch, precision
         self._width = min(width for width in fitting.WIDTHS if width > max_order)
+        self._widths = (self._width,) if one_kernel else fitting.WIDTHS
         self._devices = select_devices(device)
         self._offsets = first_rows(batch)
         self._overdispersed = np.array([series.kappa > 0 for series in batch])
@@ -95,7 +102,7 @@ class Engine:
 
     def _fit(self, owner: np.ndarray, queue: Queue, precision: str) -> Fits:
         queue = queue._replace(segments=queue.segments + self._offsets[owner, None] * np.array([1, 1, 0]))
-        jobs = list(fitting.pack(queue, self._overdispersed[owner], self._devices))
+        jobs = list(fitting.pack(queue, self._overdispersed[owner], self._devices, self._widths))
         run = partial(fitting.Job.run, tiles=self._table(precision), devices=self._devices)
         # A launch on several devices occupies them all.
         outputs = side_by_side(run, jobs) if len(self._devices) == 1 else list(map(run, jobs))

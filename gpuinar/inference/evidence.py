@@ -15,7 +15,7 @@ from gpuinar.search.feedback import method as feedback
 from gpuinar.search.orders import least_costs
 from gpuinar.search.pool import SegmentPool
 
-# A runner-up's segments may have this many lags, or as many as the fit. More would compile further kernels.
+# A runner-up's segments may have this many lags, or as many as the fit. More would seldom pay for their fits.
 _FEW_LAGS = 4
 
 
@@ -52,7 +52,9 @@ def runner_up(model: FittedModel) -> RunnerUp | None:
         return None
     criterion = replace(model.criterion, max_order=max(int(model.orders[0]), model.criterion.min_order))
     allowed, beta = forms(model.options), model.betas[0]
-    (splits,) = best_splits([series.with_feedback(beta)], criterion, allowed, model.device, [None])
+    (splits,) = best_splits(
+        [series.with_feedback(beta)], criterion, allowed, model.device, [None], one_kernel=True
+    )
     rows, costs = np.array([split.row for split in splits]), np.array([s.cost(dispersion) for s in splits])
     if allowed[0]:
         # The search tried few forms, so the two segments are chosen afresh at each place that it found.

@@ -167,9 +167,13 @@ class FittedModel:
             return "cpu"
         return self.options.device
 
+    def engine(self, beta: float = 0.0) -> Engine:
+        """An engine for a few further fits, of segments with this feedback."""
+        return Engine([self.series.with_feedback(beta)], self.device, one_kernel=True)
+
     def run(self, task: Task[T], beta: float = 0.0) -> T:
         """Serve a task's fits of segments with this feedback."""
-        return Engine([self.series.with_feedback(beta)], self.device).run([task])[0]
+        return self.engine(beta).run([task])[0]
 
 
 def checked_level(level: float) -> float:

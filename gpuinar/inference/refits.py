@@ -35,7 +35,7 @@ class Refitter:
             if beta:
                 part = self._model.run(task, beta)
             else:
-                self._engine = self._engine or Engine([self._model.series], self._model.device)
+                self._engine = self._engine or self._model.engine()
                 (part,) = self._engine.run([task])
             for whole, values in zip(fits, part, strict=True):
                 whole[chosen] = values

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,21 +42,22 @@ def best_splits(
     allowed: tuple[bool, bool],
     device: str | None,
     rows: Sequence[int | None],
+    *,
+    one_kernel: bool = False,
 ) -> list[list[Split]]:
     """For each series, the best split in each allowed form: anywhere, or at its entry of ``rows``.
 
     A segment has the criterion's lowest order or the highest that it admits. Where only the level changes,
-    the shared alpha is that of the best split with a change in everything.
+    the shared alpha is that of the best split with a change in everything. ``one_kernel`` is the engine's.
     """
-    full = Engine(batch, device).run(
-        [_best_split(s, criterion, row) for s, row in zip(batch, rows, strict=True)]
-    )
+    engine = partial(Engine, device=device, one_kernel=one_kernel)
+    full = engine(batch).run([_best_split(s, criterion, row) for s, row in zip(batch, rows, strict=True)])
     found = [[split] * allowed[0] for split in full]
     if allowed[1]:
         batch = [series.with_shared_alpha(split.alpha) for series, split in zip(batch, full, strict=True)]
         flat = replace(criterion, min_order=0, max_order=0)
         tasks = [_best_split(series, flat, row) for series, row in zip(batch, rows, strict=True)]
-        for splits, first, split in zip(found, full, Engine(batch, device).run(tasks), strict=True):
+        for splits, first, split in zip(found, full, engine(batch).run(tasks), strict=True):
             lags = criterion.penalty(criterion.n, len(first.alpha)) - criterion.penalty(criterion.n, 0)
             splits.append(split._replace(code_length=split.code_length + float(lags)))
     return found

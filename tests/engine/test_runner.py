@@ -49,3 +49,12 @@ def test_series_share_launches(launches):
     series = np.random.default_rng(2).poisson(np.repeat([2, 6], 100), (256, 200))
     results = gpuinar.fit_many(series, dispersion=1.1, chunk_size=256)
     assert len(launches) <= 32 and {result.search.round_trips for result in results} == {1}
+
+
+def test_summaries_share_one_fitter(launches):
+    results = [gpuinar.fit(counts, dispersion=1) for counts in (COUNTS, COUNTS[:120])]
+    assert [bool(result.change_points) for result in results] == [True, False]
+    launches.clear()
+    for result in results:
+        result.summary()
+    assert len({repr(one.shapes) for one in launches if one.kernel.func.__name__ == "fit_share"}) == 1
