@@ -1,6 +1,6 @@
-"""Runs searches that the host steers, one for each problem, and fits their answers in float64."""
+"""Fits the answers of searches in float64."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from gpuinar.engine.requests import FitRequest, Task
 from gpuinar.engine.runner import Engine
@@ -16,14 +16,17 @@ def refit(outcome: Outcome, dispersion: float) -> Task[Solution]:
     return Solution(outcome, fits, dispersion)
 
 
-def run_each(
-    problems: Sequence[Problem], search: Callable[[Problem], Task[Outcome]], options: Options
+def refit_all(
+    problems: Sequence[Problem], found: Sequence[tuple[Outcome, tuple[int, int]]], options: Options
 ) -> list[Solution]:
-    """``search`` on every problem, in shared device batches."""
-
-    def task(problem: Problem) -> Task[Solution]:
-        return (yield from refit((yield from search(problem)), problem.criterion.dispersion))
-
-    engine = Engine([problem.series for problem in problems], options.device, options.precision)
-    solutions = engine.run([task(problem) for problem in problems])
-    return [solution._replace(effort=engine.effort(i)) for i, solution in enumerate(solutions)]
+    """Fit each problem's outcome, in shared device batches, and add to the effort of its search."""
+    if not problems:
+        return []
+    engine = Engine([problem.series for problem in problems], options.device)
+    tasks = [
+        refit(own[0], problem.criterion.dispersion) for problem, own in zip(problems, found, strict=True)
+    ]
+    return [
+        solution._replace(effort=effort).after(solution._replace(effort=engine.effort(i)))
+        for i, (solution, (_, effort)) in enumerate(zip(engine.run(tasks), found, strict=True))
+    ]

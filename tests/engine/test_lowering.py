@@ -34,7 +34,13 @@ def test_atomic_adds_are_noticed():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"model": "plain", "method": "ga", "ga": SMALL_GA}], ids=["default", "ga"]
+    "options",
+    [
+        {},
+        {"model": "plain", "method": "ga", "ga": SMALL_GA},
+        {"model": "plain", "method": "exact", "max_order": 1},
+    ],
+    ids=["default", "ga", "exact"],
 )
 def test_every_kernel_lowers_for_cuda_in_full_precision_without_atomic_adds(launches, options):
     gpuinar.fit(gpuinar.simulate("biinar1", 300, seed=3).counts, **options)

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
-from gpuinar.engine.requests import Task
-from gpuinar.engine.runner import Engine
+from gpuinar.engine.devices import select_devices
 from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
 from gpuinar.progress import Progress
-from gpuinar.search.exact import partitioning
+from gpuinar.search.exact.batches import best_by_count, optima
+from gpuinar.search.exact.goal import Wish
 from gpuinar.search.outcome import Solution
 from gpuinar.search.problem import Problem
-from gpuinar.search.tasks import refit, run_each
+from gpuinar.search.tasks import refit_all
 
 
 def qualified(solution: Solution, series: CountSeries) -> Solution:
@@ -24,7 +24,7 @@ def qualified(solution: Solution, series: CountSeries) -> Solution:
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
     """The proven optimum of each problem."""
-    solutions = run_each(problems, lambda problem: partitioning.optimum(problem.criterion, progress), options)
+    solutions = refit_all(problems, optima(problems, select_devices(options.device), progress), options)
     return [
         qualified(solution, problem.series) for problem, solution in zip(problems, solutions, strict=True)
     ]
@@ -32,15 +32,8 @@ def search(problems: Sequence[Problem], options: Options, progress: Progress) ->
 
 def path(problem: Problem, max_changes: int, options: Options, progress: Progress) -> list[Solution]:
     """The proven optimum for each number of changes, from one pass."""
-
-    def task() -> Task[list[Solution]]:
-        solutions = []
-        for outcome in (yield from partitioning.best_by_count(problem.criterion, max_changes + 1, progress)):
-            solutions.append((yield from refit(outcome, problem.criterion.dispersion)))
-        return solutions
-
-    engine = Engine([problem.series], options.device)
-    return [
-        qualified(solution._replace(effort=engine.effort(0)), problem.series)
-        for solution in engine.run([task()])[0]
-    ]
+    ((outcomes, effort),) = best_by_count(
+        [problem], [Wish(max_changes + 1)], select_devices(options.device), progress
+    )
+    solutions = refit_all([problem] * len(outcomes), [(outcome, effort) for outcome in outcomes], options)
+    return [qualified(solution, problem.series) for solution in solutions]

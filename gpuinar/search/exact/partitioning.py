@@ -2,145 +2,227 @@
 
 Stops are settled in blocks no longer than the minimum span, so every start that they can use is final.
 No start is ever discarded: textbook pruning, which does that, is wrong under a minimum span.
+
+A block takes up to five stages. The first fits the short ends and carries on the latest winners, three raise
+the bounds of the pairs that are still open, and the last fits what is left. Each marks pairs of a start and a
+form, and works through all of them a page at a time, so that the program holds one copy of the fitter.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
+from jax import Array, lax
 
-from gpuinar.engine.requests import FitRequest, Task
-from gpuinar.model.criterion import Criterion
-from gpuinar.model.feedback import code_lengths, forms_for, shortest_spans
-from gpuinar.progress import Progress
-from gpuinar.search.exact.bounds import STEP, DevianceBounds
-from gpuinar.search.exact.prefixes import Prefixes
-from gpuinar.search.outcome import IMPROVEMENT, Outcome
+from gpuinar.model.table import Table
+from gpuinar.search.exact.bounds import SHORTEST_END, Direct, Parts, refinements, share, short_ends
+from gpuinar.search.exact.fits import Pairs, fit_pairs, remember
+from gpuinar.search.exact.goal import STEP, Goal, Shape
+from gpuinar.search.exact.prefixes import Block, Prefixes, trace_back
+from gpuinar.search.outcome import IMPROVEMENT
 
-# This few fits cost less than another round of bounding them.
-_FEW = 48
-
-# Makes the request that is answered with ``Fits``, from starts, stops, orders and betas.
-Request = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], Any]
-
-
-def _without_feedback(start: np.ndarray, stop: np.ndarray, order: np.ndarray, _: np.ndarray) -> FitRequest:
-    return FitRequest(start, stop, order)
+_FIRST_STAGE, _LAST_STAGE = 0, 4
+_PAGE = 64  # pairs
+# This few pairs, or segments, cost less to fit than another round of bounding them.
+_FEW_PAIRS, _FEW_SEGMENTS = 32, 24
 
 
-class _Open(NamedTuple):
-    """Pairs of a start and a form that could still win at some stop of the block."""
+class Learned(NamedTuple):
+    """What every fit adds to."""
 
-    start: np.ndarray
-    form: np.ndarray
-    floor: np.ndarray  # (pairs, stops): a bound on the half-deviance; infinite once fitted or ruled out
+    direct: Direct
+    guesses: Array  # (forms, cells, width): parameters to start fits from
+    fitted: Array  # how many segments
+    converged: Array  # whether every admissible one did
 
 
-class _Search:
-    def __init__(
-        self, criterion: Criterion, most_segments: int | None, with_feedback: Request | None
-    ) -> None:
-        self._criterion, self._request = criterion, with_feedback or _without_feedback
-        self._forms = forms = forms_for(criterion, with_feedback is not None)
-        self._bounds = DevianceBounds(criterion.n, forms)
-        self.prefixes = Prefixes(criterion, forms, most_segments)
-        self.converged = True
-        self._spans = shortest_spans(criterion, *forms)
-        # By length and form; infinite where the length is too short for the form.
-        lengths = np.arange(criterion.n + 1)[:, None]
-        self._penalty = np.where(
-            lengths >= self._spans, code_lengths(criterion, np.maximum(lengths, 1), *forms), np.inf
-        )
+class State(NamedTuple):
+    """A search between two blocks."""
 
-    def _fit(self, start: np.ndarray, stop: np.ndarray, form: np.ndarray) -> Task[np.ndarray]:
-        if not len(start):
-            return np.empty(0)
-        fits = yield self._request(start, stop, self._forms.orders[form], self._forms.betas[form])
-        cost = self._penalty[stop - start, form] + fits.deviance / self._criterion.dispersion
+    learned: Learned
+    parts: Parts
+    prefixes: Prefixes
+
+
+class Answer(NamedTuple):
+    """The best whole segmentation for each number of segments that was wanted, or is a contender."""
+
+    cost: Array  # (slots,): without the penalty on the number of changes
+    segments: Array  # 0 in an empty slot
+    links: Array  # (slots, cells)
+    slots_needed: Array  # with more than there are, prefixes were lost
+    fitted: Array
+    converged: Array
+
+
+def first_state(shape: Shape) -> State:
+    """The state before any block."""
+    guesses = jnp.zeros((shape.forms, shape.cells, shape.width), jnp.float32)
+    learned = Learned(Direct.blank(shape), guesses, jnp.zeros((), int), jnp.array(True))
+    return State(learned, Parts.blank(shape), Prefixes.blank(shape))
+
+
+def answer_of(state: State, goal: Goal, shape: Shape) -> Answer:
+    """The answer, once the last block is settled."""
+    prefixes, learned = state.prefixes, state.learned
+    cost, count = prefixes.cost[:, goal.n], prefixes.segments[:, goal.n]
+    links = trace_back(prefixes, goal.n, shape)
+    return Answer(cost, count, links, prefixes.used, learned.fitted, learned.converged)
+
+
+class _Task(NamedTuple):
+    """What stays the same throughout a block."""
+
+    table: Table
+    goal: Goal
+    shape: Shape
+    prefixes: Prefixes
+    stops: Array  # (STEP,): the first is the frontier
+
+
+class _Page(NamedTuple):
+    learned: Learned
+    block: Block
+    wanted: Array  # (pairs, STEP): the segments that are neither fitted nor ruled out
+    floor: Array  # bounds on their half-deviances
+
+
+def _page(marked: Array, ends: Array, rank: Array) -> tuple[Pairs, Array]:
+    """The marked pairs of these ranks, and which exist. ``ends`` counts those up to each start."""
+    exists = rank < ends[-1]
+    start = jnp.where(exists, jnp.searchsorted(ends, rank, side="right", method="scan"), 0)
+    within = jnp.cumsum(marked[:, start], axis=0, dtype=jnp.int32)
+    form = jnp.sum(within <= (rank - ends[start] + within[-1])[None], axis=0, dtype=jnp.int32)
+    return Pairs(start, jnp.where(exists, form, 0)), exists
+
+
+def _settle_page(
+    task: _Task, learned: Learned, block: Block, stage: Array, pairs: Pairs, exists: Array
+) -> tuple[Learned, Block]:
+    """Fit what this stage wants of these pairs. In the last, go on until each is fitted or ruled out."""
+    goal, stops, (start, form) = task.goal, task.stops, pairs
+    length, is_last = stops[None] - start[:, None], stage == _LAST_STAGE
+    admissible = (length >= goal.span[form][:, None]) & goal.may_stop(stops)[None]
+    penalty = goal.constant[form][:, None] + goal.slope[form][:, None] * jnp.log(length.astype(float))
+    penalty = jnp.where(admissible, penalty, jnp.inf)
+    before = task.prefixes.at(start)
+    tail = learned.direct.tail[form]
+
+    def narrowed(wanted: Array, floor: Array, block: Block) -> Array:
+        least = penalty + floor / goal.dispersion + IMPROVEMENT
+        return lax.cond(is_last, lambda: wanted & (least < block.room(before, task.shape)), lambda: wanted)
+
+    def fit_some(carry: _Page) -> _Page:
+        learned, block, wanted, floor = carry
+        # Where many are open, each pair's first goes ahead, and bounds its others.
+        thinned = is_last & (wanted.sum() > _FEW_SEGMENTS)
+        chosen = wanted & (~thinned | (jnp.arange(STEP)[None] == wanted.argmax(axis=1)[:, None]))
+        fits = fit_pairs(task.table, pairs, stops, chosen, learned.guesses, goal, task.shape)
         # An unconverged fit bounds nothing, and spoils the proof only if its segment is admissible.
-        self.converged &= bool(np.all(fits.converged | np.isinf(cost)))
-        floor = np.where(fits.converged, fits.deviance, 0)
-        self._bounds.record(start, stop, form, floor)
-        self.prefixes.extend(start, stop, form, cost)
-        return floor
-
-    def _screen(self, stops: np.ndarray) -> _Open:
-        """Cost only grows along a block, so its first stop rules out most pairs at once."""
-        start, forms = self.prefixes.starts[:, None], np.arange(len(self._spans))
-        length = np.maximum(stops[0] - start, self._spans)
-        least = (
-            self._penalty[np.minimum(length, self._criterion.n), forms]
-            + self._bounds.at_frontier(start, forms) / self._criterion.dispersion
+        known = lax.cummax(jnp.where(fits.converged, fits.deviance, 0), axis=1)
+        cost = penalty + fits.deviance / goal.dispersion
+        cost = jnp.where(chosen & admissible & ~jnp.isnan(cost), cost, jnp.inf)
+        block = block.extend(before, start * task.shape.forms + form, cost, task.shape).ranked(stops, goal)
+        learned = Learned(
+            learned.direct.record(start, form, known, stops[0], goal),
+            remember(learned.guesses, pairs, fits, fits.converged & (length >= STEP)),
+            learned.fitted + chosen.sum(),
+            learned.converged & jnp.all(fits.converged | ~(chosen & admissible)),
         )
-        row, column = np.nonzero(least < self.prefixes.room(stops).max(axis=1, keepdims=True))
-        return _Open(start[row, 0], column, np.zeros((len(row), len(stops))))
+        floor = jnp.maximum(floor, jnp.maximum(known, known[:, :1] + tail))
+        return _Page(learned, block, narrowed(wanted & ~chosen, floor, block), floor)
 
-    def _narrow(self, pairs: _Open, stops: np.ndarray) -> tuple[_Open, np.ndarray]:
-        """Drop what the bounds now rule out. Also returns by how much each segment could still win."""
-        start, form = pairs.start[:, None], pairs.form[:, None]
-        floor = np.maximum(pairs.floor, self._bounds.in_block(start, stops, form))
-        least = self._penalty[stops - start, form] + floor / self._criterion.dispersion
-        room = self.prefixes.room(stops)[np.searchsorted(self.prefixes.starts, pairs.start)]
-        wanted = least + IMPROVEMENT < room
-        kept = wanted.any(axis=1)
-        margin = np.where(wanted, np.minimum(room, 1e300), 0) - np.where(wanted, least, 0)
-        return _Open(pairs.start[kept], pairs.form[kept], np.where(wanted, floor, np.inf)[kept]), margin[kept]
-
-    def settle_block(self) -> Task[None]:
-        """Make the prefixes that end in the next block final."""
-        criterion, ends = self._criterion, self._bounds.advance()
-        stops = self._bounds.frontier + np.arange(STEP)
-        stops = stops[
-            (stops == criterion.n)
-            | ((criterion.shortest <= stops) & (stops <= criterion.n - criterion.shortest))
-        ]
-        yield from self._fit(*map(np.concatenate, zip(ends, self.prefixes.favourites(stops), strict=True)))
-        if not len(stops):
-            return
-        pairs, margin = self._narrow(self._screen(stops), stops)
-        for level in range(3):
-            if np.count_nonzero(margin) > _FEW:
-                yield from self._fit(*self._bounds.refinements(level, pairs.start, pairs.form))
-                pairs, margin = self._narrow(pairs, stops)
-        while len(pairs.start):
-            pair, column = self._next_to_fit(margin)
-            deviance = np.zeros_like(pairs.floor)
-            deviance[pair, column] = yield from self._fit(pairs.start[pair], stops[column], pairs.form[pair])
-            floor = np.maximum(pairs.floor, np.maximum.accumulate(deviance, axis=1))
-            floor[pair, column] = np.inf
-            pairs, margin = self._narrow(pairs._replace(floor=floor), stops)
-        self.prefixes.close(stops[stops < criterion.n])
-
-    @staticmethod
-    def _next_to_fit(margin: np.ndarray) -> tuple[np.ndarray, ...]:
-        """All open segments if they are few; otherwise every third, which bounds the next two."""
-        wanted = margin > 0
-        if np.count_nonzero(wanted) > 4 * _FEW:
-            wanted &= np.cumsum(wanted, axis=1) % 3 == 1
-        return np.nonzero(wanted)
+    is_tail = (start == stops[0])[:, None] & (length >= SHORTEST_END) & (stops <= goal.n)[None]
+    contends = is_last | ((stage == _FIRST_STAGE) & (length[:, :1] >= STEP))
+    to_bound = is_tail | ((stops == stops[0])[None] & (length > 0))
+    wanted = exists[:, None] & jnp.where(contends, admissible, to_bound)
+    floor = learned.direct.reach[form, start][:, None] + tail
+    first = _Page(learned, block, narrowed(wanted, floor, block), floor)
+    return lax.while_loop(lambda page: page.wanted.any(), fit_some, first)[:2]
 
 
-def best_by_count(
-    criterion: Criterion, most_segments: int | None, progress: Progress, with_feedback: Request | None = None
-) -> Task[list[Outcome]]:
-    """The optimum for each number of segments up to ``most_segments``; without it, the contenders.
+def _settle_pairs(
+    task: _Task, learned: Learned, block: Block, stage: Array, marked: Array
+) -> tuple[Learned, Block]:
+    ends = jnp.cumsum(marked.sum(axis=0, dtype=jnp.int32))
 
-    ``with_feedback`` admits INGARCH segments at the betas of the grid, and says how to ask for their fits.
+    def settle(page: Array, carry: tuple[Learned, Block]) -> tuple[Learned, Block]:
+        rank = page * _PAGE + jnp.arange(_PAGE, dtype=jnp.int32)
+        return _settle_page(task, *carry, stage, *_page(marked, ends, rank))
+
+    return lax.fori_loop(jnp.int32(0), (ends[-1] + _PAGE - 1) // _PAGE, settle, (learned, block))
+
+
+def _screen(task: _Task, direct: Direct, left: Array, logs: Array) -> Array:
+    """The pairs ``(forms, rows)`` that could win, given the room ``(STEP, rows)`` after each start.
+
+    It takes the penalty of the block's first stop, which is the least. ``logs`` are of that stop's lengths.
     """
-    search = _Search(criterion, most_segments, with_feedback)
-    progress.begin(f"Exact search, dispersion {criterion.dispersion:.3g}", criterion.n // STEP)
-    for _ in range(criterion.n // STEP):
-        yield from search.settle_block()
-        progress.advance()
-    others = "every other segmentation" + " with betas on the grid" * (with_feedback is not None)
-    reason = f"{others} was ruled out" if search.converged else "some fits did not converge"
-    return [
-        Outcome(best, reason, proven_optimal=search.converged) for best in search.prefixes.segmentations()
-    ]
+    goal, tail = task.goal, direct.tail / task.goal.dispersion
+    slack = reduce(jnp.maximum, (left[None, stop] - tail[:, stop, None] for stop in range(STEP)))
+    least_logs = jnp.maximum(logs[None], jnp.log(goal.span.astype(float))[:, None])
+    penalty = goal.constant[:, None] + goal.slope[:, None] * least_logs
+    fits_in = jnp.arange(len(logs))[None] + goal.span[:, None] <= task.stops[-1]
+    return fits_in & (penalty + direct.reach / goal.dispersion + IMPROVEMENT < slack)
 
 
-def optimum(criterion: Criterion, progress: Progress, with_feedback: Request | None = None) -> Task[Outcome]:
-    """The segmentation of least objective, with ``criterion.n_changes`` changes if that is given."""
-    most = None if criterion.n_changes is None else criterion.n_changes + 1
-    outcomes = yield from best_by_count(criterion, most, progress, with_feedback)
-    return outcomes[-1] if most else min(outcomes, key=lambda found: found.best.objective)
+class _Stage(NamedTuple):
+    number: Array
+    learned: Learned
+    block: Block
+    parts: Parts
+    marked: Array  # (forms, rows): what this stage is to fit
+    open_pairs: Array  # (forms, rows)
+    refined: Array  # (forms, cells): the middles that this block has fitted
+    left: Array  # (STEP, rows): the room after each start, as the first stage left it
+
+
+def _next_stage(task: _Task, now: _Stage, logs: Array) -> _Stage:
+    """Draw the bounds from the last stage's fits, and go on to the next that has something to fit."""
+    goal = task.goal
+    direct, parts = share(now.learned.direct, now.parts, task.stops[0])
+    left = lax.cond(
+        now.number == _FIRST_STAGE,
+        lambda: now.block.room(task.prefixes, task.shape).T,
+        lambda: now.left,
+    )
+    open_pairs = now.open_pairs & _screen(task, direct, left, logs)
+    middles = refinements(parts, open_pairs, goal) & ~now.refined[None]
+    stages = jnp.arange(_FIRST_STAGE + 1, _LAST_STAGE)
+    worthwhile = (stages > now.number) & middles.any(axis=(1, 2)) & (open_pairs.sum() > _FEW_PAIRS)
+    number = jnp.min(jnp.where(worthwhile, stages, _LAST_STAGE))
+    chosen = lax.dynamic_index_in_dim(middles, number - 1, keepdims=False)
+    at_cells = lax.pad(chosen, False, ((0, 0, 0), (0, STEP - 1, STEP - 1)))
+    marked = jnp.where(number == _LAST_STAGE, open_pairs, at_cells)
+    learned = now.learned._replace(direct=direct)
+    return _Stage(number, learned, now.block, parts, marked, open_pairs, now.refined | chosen, left)
+
+
+def settle_block(table: Table, state: State, block: Array, goal: Goal, shape: Shape) -> State:
+    """Make final the prefixes that end in rows ``block * STEP`` to ``block * STEP + STEP - 1``."""
+    frontier, prefixes = block * STEP, state.prefixes
+    task = _Task(table, goal, shape, prefixes, frontier + jnp.arange(STEP, dtype=jnp.int32))
+    logs = jnp.log(jnp.maximum(frontier - jnp.arange(shape.rows), 1).astype(float))
+
+    def take_stage(now: _Stage) -> _Stage:
+        learned, block = _settle_pairs(task, now.learned, now.block, now.number, now.marked)
+        return lax.cond(
+            now.number < _LAST_STAGE,
+            lambda now: _next_stage(task, now, logs),
+            lambda now: now._replace(number=now.number + 1),
+            now._replace(learned=learned, block=block),
+        )
+
+    favourites = prefixes.favourites(shape.forms)
+    first = _Stage(
+        jnp.array(_FIRST_STAGE, int),
+        state.learned._replace(direct=state.learned.direct.in_next_block()),
+        Block.blank(task.stops, goal),
+        state.parts,
+        favourites | short_ends(frontier, goal, shape.rows),
+        ~favourites,
+        jnp.zeros((shape.forms, shape.cells), bool),
+        jnp.zeros((STEP, shape.rows)),
+    )
+    last = lax.while_loop(lambda now: now.number <= _LAST_STAGE, take_stage, first)
+    return State(last.learned, last.parts, last.block.close(prefixes, frontier))

@@ -1,39 +1,28 @@
 """penQLIK (Diop & Kengne): one order throughout, and ``-2 L`` plus a penalty for each segment."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from gpuinar.checks import is_number, whole_number
-from gpuinar.engine.requests import Task
-from gpuinar.engine.runner import Engine
+from gpuinar.engine.devices import select_devices
+from gpuinar.engine.memory import in_halves
 from gpuinar.errors import DataError, OptionError
 from gpuinar.model.criterion import Criterion
 from gpuinar.options import Options
 from gpuinar.progress import Progress
-from gpuinar.search.exact import partitioning
+from gpuinar.search.exact.batches import Searched, best_by_count
+from gpuinar.search.exact.goal import Wish
 from gpuinar.search.outcome import Outcome, Solution
 from gpuinar.search.problem import Problem
-from gpuinar.search.tasks import refit
+from gpuinar.search.tasks import refit_all
 
 # The slope is read from the larger half of the models, which must hold at least three.
 _FEWEST_CHANGES_FOR_SLOPE = 4
 _SLOPE_CHANGES = 15
-
-
-@dataclass(frozen=True)
-class _Contrast(Criterion):
-    """Half of penQLIK, up to a constant of the series."""
-
-    per_segment: float = 0.0
-
-    def penalty(self, length: ArrayLike, order: ArrayLike) -> np.ndarray:
-        return np.full(np.broadcast(length, order).shape, self.per_segment / 2)
-
-    def change_penalty(self, n_changes: ArrayLike) -> np.ndarray:
-        return np.zeros(np.shape(n_changes))
+# Contrasts that differ by less are equal.
+_ROUNDING = 1e-5
 
 
 def settings(
@@ -62,32 +51,25 @@ def settings(
 
 def slope_penalty(contrasts: np.ndarray) -> float:
     """Twice the Theil-Sen slope of the best ``-2 L`` against the number of segments, over the larger half."""
-    from scipy.stats import theilslopes
+    larger = contrasts[len(contrasts) // 2 :]
+    first, second = np.triu_indices(len(larger), 1)
+    return max(0.0, -2 * float(np.median((larger[second] - larger[first]) / (second - first))))
 
-    return max(0.0, -2 * float(theilslopes(contrasts[len(contrasts) // 2 :])[0]))
 
-
-def _search(
-    criterion: Criterion, penalty: float | None, max_changes: int | None, progress: Progress
-) -> Task[tuple[Outcome, float]]:
-    """The best segmentation and its penalty, calibrated by the slope heuristic if ``penalty`` is ``None``."""
-    if max_changes is None:
-        assert penalty is not None
-        return (
-            yield from partitioning.optimum(_Contrast(**vars(criterion), per_segment=penalty), progress)
-        ), penalty
-    outcomes = yield from partitioning.best_by_count(_Contrast(**vars(criterion)), max_changes + 1, progress)
+def _choose(outcomes: list[Outcome], penalty: float | None) -> tuple[Outcome, float] | DataError:
+    """The best of these, one for each number of changes, and the penalty: ``None`` asks for the slope's."""
     contrasts = 2 * np.array([outcome.best.objective for outcome in outcomes])
     if penalty is None:
         # Near the most that fit, minimum spans force bad cuts and the contrast turns up again.
-        falling = contrasts[: max(int(contrasts.argmin()), _FEWEST_CHANGES_FOR_SLOPE) + 1]
+        lowest = int(np.argmax(contrasts <= contrasts.min() + _ROUNDING))
+        falling = contrasts[: max(lowest, _FEWEST_CHANGES_FOR_SLOPE) + 1]
         penalty = slope_penalty(falling)
-        if penalty < 1e-5 and np.ptp(contrasts) > 1e-5:
-            raise DataError(
+        if penalty < _ROUNDING and np.ptp(contrasts) > _ROUNDING:
+            return DataError(
                 "The slope heuristic finds no slope: further changes do not improve the fit. "
                 "Use penalty='log' or a number."
             )
-    return outcomes[int(np.argmin(contrasts + max(penalty, 1e-5) * np.arange(len(contrasts))))], penalty
+    return outcomes[int(np.argmin(contrasts + max(penalty, _ROUNDING) * np.arange(len(contrasts))))], penalty
 
 
 def search(
@@ -98,19 +80,21 @@ def search(
     progress: Progress,
 ) -> list[tuple[Solution, float] | DataError]:
     """Each problem's answer and penalty, or why the slope heuristic failed on it."""
-
-    def task(criterion: Criterion) -> Task[tuple[Solution, float] | DataError]:
-        try:
-            outcome, used = yield from _search(
-                criterion, *settings(criterion, penalty, max_changes), progress
-            )
-        except DataError as error:
-            return error
-        return (yield from refit(outcome._replace(proven_optimal=False), 1.0)), used
-
-    engine = Engine([problem.series for problem in problems], options.device)
-    answers = engine.run([task(problem.criterion) for problem in problems])
-    return [
-        found if isinstance(found, DataError) else (found[0]._replace(effort=engine.effort(i)), found[1])
-        for i, found in enumerate(answers)
+    chosen = [settings(problem.criterion, penalty, max_changes) for problem in problems]
+    # Half of penQLIK, up to a constant of the series. Under a limit on the changes, the best of each number
+    # is found first, and the penalty comes after. Without one, the search has it, and returns one winner.
+    wishes = [
+        Wish(None, (value or 0) / 2) if limit is None else Wish(limit + 1, 0.0) for value, limit in chosen
     ]
+    devices = select_devices(options.device)
+
+    def search_part(part: Sequence[int]) -> list[Searched]:
+        return best_by_count([problems[i] for i in part], [wishes[i] for i in part], devices, progress)
+
+    found = in_halves(search_part, range(len(problems)))
+    answers: list[Any] = [_choose(own.outcomes, value) for own, (value, _) in zip(found, chosen, strict=True)]
+    solved = [i for i, answer in enumerate(answers) if not isinstance(answer, DataError)]
+    winners = [(answers[i][0]._replace(proven_optimal=False), found[i].effort) for i in solved]
+    for i, solution in zip(solved, refit_all([problems[i] for i in solved], winners, options), strict=True):
+        answers[i] = solution, answers[i][1]
+    return answers

@@ -1,96 +1,144 @@
 """The table of optimal partitioning: the best prefix for each position and number of segments.
 
-``log m`` is not a sum over segments, so the number of segments is part of the state. A state is extended
-unless another at its position beats it whatever follows. When the best for every number is wanted, all
-states are extended.
+``log m`` is not a sum over segments, so the number of segments is part of the state. A prefix is kept unless
+another at its position beats it whatever follows. When the best for every number is wanted, all are kept.
+
+A prefix's *link* is its last segment: the start times the number of forms, plus the form. Among equal costs
+the lowest link wins.
 """
 
-import numpy as np
+from collections.abc import Callable
+from typing import NamedTuple
 
-from gpuinar.model.criterion import Criterion
-from gpuinar.model.feedback import Forms
-from gpuinar.search.outcome import Segmentation
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gpuinar.search.exact.goal import STEP, Goal, Shape
+
+_NO_LINK = 2**31 - 1
 
 
-class Prefixes:
-    """Best prefixes found so far; with ``most_segments``, for every number of segments up to that."""
+class Prefixes(NamedTuple):
+    """The final prefixes. Those of one position fill its first slots."""
 
-    def __init__(self, criterion: Criterion, forms: Forms, most_segments: int | None) -> None:
-        self._criterion, self._every_count = criterion, most_segments is not None
-        self._forms, n = forms, criterion.n
-        shape = (n + 1, min(most_segments or n, n // criterion.shortest) + 1)
-        self._cost = np.full(shape, np.inf)
-        self._cost[0, 0] = 0
-        self._start, self._form = np.zeros(shape, np.int16), np.zeros(shape, np.int8)
-        # The final states that may be extended, in order of position.
-        self._position, self._count = np.zeros((2, 1), np.int64)
-        self.starts = np.zeros(1, np.int64)
-        self._winners = (self.starts, np.zeros(1, np.int64))
+    cost: Array  # (slots, rows): infinite in an empty slot
+    segments: Array
+    link: Array
+    used: Array  # the most slots that a position has needed, which may be more than there are
+    winners: Array  # (slots,): the links at the last position that has any
 
-    def _to_beat(self, stops: np.ndarray) -> np.ndarray:
-        """The cost under which a new prefix would matter, by stop and number of segments."""
-        cost = self._cost[stops, : self._count.max() + 2]
-        unfinished = stops < self._criterion.n
-        if not self._every_count:
+    @staticmethod
+    def blank(shape: Shape) -> "Prefixes":
+        cost = jnp.full((shape.slots, shape.rows), jnp.inf).at[0, 0].set(0)
+        zeros = jnp.zeros(cost.shape, jnp.int32)
+        winners = jnp.full(shape.slots, _NO_LINK, jnp.int32).at[0].set(0)
+        return Prefixes(cost, zeros, zeros, jnp.int32(1), winners)
+
+    def favourites(self, forms: int) -> Array:
+        """The starts and forms that won most recently, as a mask ``(forms, rows)``."""
+        start, form = jnp.divmod(self.winners, forms)
+        return jnp.zeros((forms, self.cost.shape[1]), bool).at[form, start].set(True, mode="drop")
+
+    def at(self, start: Array) -> "Prefixes":
+        """Those that end at these positions."""
+        cost, segments = (values.at[:, start].get(mode="promise_in_bounds") for values in self[:2])
+        return self._replace(cost=cost, segments=segments)
+
+    def fold(self, take: Callable[[Array, Array, Array], Array], first: Array, shape: Shape) -> Array:
+        """Apply ``take(so_far, cost, segments)`` to all slots at once, or on a CPU to each one in use."""
+        if shape.lanes > 1:
+            return take(first, self.cost, self.segments)
+
+        def take_slot(slot: Array, so_far: Array) -> Array:
+            return take(so_far, *(lax.dynamic_index_in_dim(values, slot) for values in self[:2]))
+
+        return lax.fori_loop(0, self.used, take_slot, first)
+
+
+class Block(NamedTuple):
+    """The best prefixes found so far that end in the current block, by number of segments and by stop."""
+
+    cost: Array  # (cells, STEP)
+    link: Array
+    to_beat: Array  # the cost under which a new prefix would matter; minus infinity where none may be
+    kept: Array  # whether no other prefix beats this one
+
+    @staticmethod
+    def blank(stops: Array, goal: Goal) -> "Block":
+        segments = jnp.arange(len(goal.change_penalty))[:, None] + (stops < goal.n)[None]
+        allowed = goal.may_stop(stops)[None] & ((goal.most_segments == 0) | (segments <= goal.most_segments))
+        cost, link = jnp.full(allowed.shape, jnp.inf, float), jnp.full(allowed.shape, _NO_LINK, jnp.int32)
+        return Block(cost, link, jnp.where(allowed, cost, -cost), jnp.zeros_like(allowed))
+
+    def extend(self, prefixes: Prefixes, link: Array, cost: Array, shape: Shape) -> "Block":
+        """Add segments of ``cost`` ``(pairs, STEP)`` to the prefixes at their starts."""
+
+        def lower(least: Array, before: Array, count: Array) -> Array:
+            return least.at[count + 1].min(before[:, :, None] + cost[None], mode="drop")
+
+        least = prefixes.fold(lower, self.cost, shape)
+
+        def relink(links: Array, before: Array, count: Array) -> Array:
+            wins = before[:, :, None] + cost[None] <= least.at[count + 1].get(mode="clip")
+            return links.at[count + 1].min(jnp.where(wins, link[None, :, None], _NO_LINK), mode="drop")
+
+        links = prefixes.fold(relink, jnp.where(least < self.cost, _NO_LINK, self.link), shape)
+        return self._replace(cost=least, link=links)
+
+    def room(self, prefixes: Prefixes, shape: Shape) -> Array:
+        """The most that a segment after these prefixes may cost and still matter: ``(starts, STEP)``."""
+
+        def widen(most: Array, before: Array, count: Array) -> Array:
+            left = self.to_beat.at[count + 1].get(mode="clip") - before[:, :, None]
+            return jnp.maximum(most, jnp.where(before[:, :, None] < jnp.inf, left, -jnp.inf).max(axis=0))
+
+        return prefixes.fold(widen, jnp.full((prefixes.cost.shape[1], STEP), -jnp.inf, float), shape)
+
+    def ranked(self, stops: Array, goal: Goal) -> "Block":
+        """Weigh each prefix against those of other numbers of segments, unless every number is wanted."""
+
+        def against_others() -> tuple[Array, Array]:
             # A prefix gains at most the difference of the logs on one of more segments, and nothing on fewer.
-            logs = self._criterion.change_penalty(np.arange(cost.shape[1]) - ~unfinished[:, None])
-            more = np.minimum.accumulate((cost + logs)[:, ::-1], axis=1)[:, ::-1] - logs
-            cost = np.minimum(np.minimum.accumulate(cost, axis=1), more)
-        if cost.shape[1] == self._cost.shape[1]:
-            cost[unfinished, -1] = -np.inf
-        return cost
+            if_last = jnp.pad(goal.change_penalty[:-1], (1, 0))
+            logs = jnp.where((stops < goal.n)[None], goal.change_penalty[:, None], if_last[:, None])
+            fewer = jnp.pad(lax.cummin(self.cost)[:-1], ((1, 0), (0, 0)), constant_values=jnp.inf)
+            more = lax.cummin(self.cost + logs, reverse=True)
+            return jnp.minimum(fewer, more - logs), (self.cost < fewer) & (self.cost + logs <= more)
 
-    def room(self, stops: np.ndarray) -> np.ndarray:
-        """The most that a segment may cost and still matter, shape ``(len(self.starts), len(stops))``."""
-        room = self._to_beat(stops).T[self._count + 1] - self._cost[self._position, self._count][:, None]
-        return np.maximum.reduceat(room, np.searchsorted(self._position, self.starts))
+        least, kept = lax.cond(
+            goal.most_segments > 0, lambda: (self.cost, self.cost < jnp.inf), against_others
+        )
+        return self._replace(to_beat=jnp.minimum(self.to_beat, least), kept=kept & (self.to_beat > -jnp.inf))
 
-    def extend(self, start: np.ndarray, stop: np.ndarray, form: np.ndarray, cost: np.ndarray) -> None:
-        """Extend every state at each segment's start by that segment."""
-        first = np.searchsorted(self._position, start)
-        states = np.searchsorted(self._position, start + 1) - first
-        segment = np.repeat(np.arange(len(start)), states)
-        count = self._count[np.arange(len(segment)) - np.repeat(np.cumsum(states) - states - first, states)]
-        total = self._cost[start[segment], count] + cost[segment]
-        place = stop[segment] * self._cost.shape[1] + count + 1
-        better = np.flatnonzero(total < self._cost.flat[place])
-        better = better[np.argsort(total[better], kind="stable")]
-        place, winner = np.unique(place[better], return_index=True)
-        segment, self._cost.flat[place] = segment[better[winner]], total[better[winner]]
-        self._start.flat[place], self._form.flat[place] = start[segment], form[segment]
+    def close(self, prefixes: Prefixes, frontier: Array) -> Prefixes:
+        """Declare this block's prefixes final."""
+        slots, rank = len(prefixes.cost), jnp.cumsum(self.kept, axis=0, dtype=jnp.int32)
+        count = jnp.sum(rank[None] <= jnp.arange(slots)[:, None, None], axis=1, dtype=jnp.int32)
+        cost, link = (
+            jnp.take_along_axis(values, count, axis=0, mode="fill", fill_value=blank)
+            for values, blank in ((self.cost, jnp.inf), (self.link, _NO_LINK))
+        )
+        own = cost, jnp.where(count < len(rank), count, 0), link
+        cost, count, links = (
+            lax.dynamic_update_slice_in_dim(table, values, frontier, axis=1)
+            for table, values in zip(prefixes[:3], own, strict=True)
+        )
+        last = jnp.max(jnp.where(rank[-1] > 0, jnp.arange(STEP), -1))
+        winners = jnp.where(last < 0, prefixes.winners, link[:, last])
+        return Prefixes(cost, count, links, jnp.maximum(prefixes.used, rank[-1].max()), winners)
 
-    def close(self, stops: np.ndarray) -> None:
-        """Declare the prefixes that end at ``stops`` final."""
-        to_beat = self._to_beat(stops)
-        cost = self._cost[stops, : to_beat.shape[1]]
-        row, count = np.nonzero(np.isfinite(cost) & (cost * (1 - 1e-14) - 1e-9 <= to_beat))
-        if len(row):
-            place = stops[row[-1]], count[row == row[-1]]
-            self._winners = self._start[place].astype(np.int64), self._form[place].astype(np.int64)
-        self._position, self._count = np.append(self._position, stops[row]), np.append(self._count, count)
-        self.starts = np.append(self.starts, np.unique(stops[row]))
 
-    def favourites(self, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The segments that won most recently, carried on to each of ``stops``."""
-        start, form = (np.repeat(field, len(stops)) for field in self._winners)
-        return start, np.resize(stops, len(start)), form
+def trace_back(prefixes: Prefixes, n: Array, shape: Shape) -> Array:
+    """The links ``(slots, cells)`` of each whole segmentation, in order of position."""
 
-    def segmentations(self) -> list[Segmentation]:
-        """The best whole segmentation found for each number of segments that has one."""
-        n, found = self._criterion.n, []
-        for segments in np.flatnonzero(np.isfinite(self._cost[n])):
-            bounds, forms = [n], []
-            for count in range(segments, 0, -1):
-                forms.append(int(self._form[bounds[-1], count]))
-                bounds.append(int(self._start[bounds[-1], count]))
-            objective = self._cost[n, segments] + self._criterion.change_penalty(segments - 1)
-            orders, betas = (field[forms[::-1]] for field in self._forms)
-            found.append(
-                Segmentation(
-                    np.array(bounds[::-1]),
-                    orders,
-                    float(objective),
-                    betas if self._forms.betas.any() else None,
-                )
-            )
-        return found
+    def earlier(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        stop, count, links = carry
+        link = prefixes.link[jnp.argmax(prefixes.segments[:, stop] == count), stop]
+        return link // shape.forms, count - 1, links.at[count - 1].set(link)
+
+    def trace(count: Array) -> Array:
+        first = (n, count, jnp.zeros(shape.cells, jnp.int32))
+        return lax.while_loop(lambda carry: carry[1] > 0, earlier, first)[2]
+
+    return jax.vmap(trace)(prefixes.segments[:, n])

@@ -11,6 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from gpuinar.engine.devices import select_devices
 from gpuinar.engine.requests import Fits
 from gpuinar.model.criterion import Criterion
 from gpuinar.model.feedback import feedback_orders
@@ -18,9 +19,10 @@ from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
 from gpuinar.progress import Progress
 from gpuinar.search import methods
-from gpuinar.search.exact import partitioning
+from gpuinar.search.exact.batches import best_by_count, optima
+from gpuinar.search.exact.goal import Wish
 from gpuinar.search.exact.method import qualified
-from gpuinar.search.feedback.layers import RESIDENT_ROWS, AtBeta, Layers, LayerTask
+from gpuinar.search.feedback.layers import RESIDENT_ROWS, Layers, LayerTask
 from gpuinar.search.feedback.paths import Bounds
 from gpuinar.search.feedback.refinement import Refinement
 from gpuinar.search.feedback.stretches import Form, Stretches
@@ -51,16 +53,19 @@ def path(problem: Problem, max_changes: int, options: Options, progress: Progres
     if options.method != "exact":
         return search(problems, options, progress)
     problems = _after_hybrid(problems, options, progress)
+    devices = select_devices(options.device)
+    ((outcomes, effort),) = best_by_count([problem], [Wish(len(criteria))], devices, progress, feedback=True)
 
     def task() -> LayerTask[list[Solution]]:
         solutions = []
-        outcomes = yield from partitioning.best_by_count(problem.criterion, len(criteria), progress, AtBeta)
         for entry, outcome in zip(problems, outcomes, strict=True):
             solutions.append((yield from _refine(entry, [outcome])))
         return solutions
 
     layers = Layers([problem.series], options.device)
-    return [solution._replace(effort=layers.effort(0)) for solution in layers.run([task()])[0]]
+    return [
+        _after(solution._replace(effort=layers.effort(0)), effort) for solution in layers.run([task()])[0]
+    ]
 
 
 def given(problems: Sequence[Problem], outcomes: Sequence[Outcome], options: Options) -> list[Solution]:
@@ -117,7 +122,11 @@ def _run(problems: Sequence[Problem], tasks: list[LayerTask[Solution]], options:
 def _search(problems: list[Problem], options: Options, progress: Progress) -> list[Solution]:
     if options.method == "exact":
         problems = _after_hybrid(problems, options, progress)
-        return _run(problems, [_exact(problem, progress) for problem in problems], options)
+        outcomes, efforts = zip(
+            *optima(problems, select_devices(options.device), progress, True), strict=True
+        )
+        tasks = [_refine(problem, [outcome]) for problem, outcome in zip(problems, outcomes, strict=True)]
+        return list(map(_after, _run(problems, tasks, options), efforts))
     layered = [_at_beta(problem, beta) for problem in problems for beta in _SEARCHED_BETAS]
     size = len(layered) if problems[0].series.n <= RESIDENT_ROWS else 1
     found: list[Solution] = []
@@ -157,9 +166,8 @@ def _after_hybrid(problems: list[Problem], options: Options, progress: Progress)
     return [p._replace(previous=found.outcome.best) for p, found in zip(problems, solutions, strict=True)]
 
 
-def _exact(problem: Problem, progress: Progress) -> LayerTask[Solution]:
-    outcome = yield from partitioning.optimum(problem.criterion, progress, AtBeta)
-    return (yield from _refine(problem, [outcome]))
+def _after(solution: Solution, effort: tuple[int, int]) -> Solution:
+    return solution.after(solution._replace(effort=effort))
 
 
 def _refine(problem: Problem, outcomes: list[Outcome]) -> LayerTask[Solution]:

@@ -4,8 +4,10 @@ from ingarch import GRID, Model, code_length, ingarch
 from reference import SPANS
 from searching import posed, solve
 
+from gpuinar.engine.devices import select_devices
 from gpuinar.progress import Progress
-from gpuinar.search.exact import partitioning
+from gpuinar.search.exact.batches import best_by_count, optima
+from gpuinar.search.exact.goal import Wish
 from gpuinar.search.feedback.layers import AtBeta, Layers
 
 
@@ -39,10 +41,10 @@ def test_bounds_rule_out_nothing_that_a_full_table_would_choose(seed, low, high)
     layers = Layers([problem.series], None)
     expected = by_full_table(model, layers, range(low, high + 1), 0.15)
 
-    (by_count,) = layers.run([partitioning.best_by_count(problem.criterion, 4, Progress(), AtBeta)])
+    ((by_count, _),) = best_by_count([problem], [Wish(4)], select_devices(None), Progress(), feedback=True)
     assert [outcome.best.objective for outcome in by_count] == pytest.approx(expected[:4], abs=1e-4)
     assert any(outcome.best.betas.any() for outcome in by_count)
-    (optimum,) = layers.run([partitioning.optimum(problem.criterion, Progress(), AtBeta)])
+    ((optimum, _),) = optima([problem], select_devices(None), Progress(), feedback=True)
     assert optimum.best.objective == pytest.approx(expected.min(), abs=1e-4)
     finished = solve(model, **options).outcome
     assert finished.proven_optimal and "grid" in finished.stop_reason

@@ -135,3 +135,14 @@ def test_slope_heuristic_resists_an_outlier_and_finds_a_clear_change():
 def test_penqlik_options(options, message):
     with pytest.raises(gpuinar.OptionError, match=message):
         gpuinar.penqlik(np.ones(100), **options)
+
+
+def test_rounding_does_not_decide_where_a_flat_contrast_is_lowest():
+    from gpuinar.search.exact.penalised import _choose
+    from gpuinar.search.outcome import Outcome, Segmentation
+
+    def penalty(noise):
+        halves = np.array([90, 40, 25, 20, 16, 13] + [13] * 10) + noise
+        return _choose([Outcome(Segmentation(None, None, half), "") for half in halves], None)[1]
+
+    assert penalty(1e-9 * np.arange(16)) == pytest.approx(14) == penalty(-1e-9 * np.arange(16))
