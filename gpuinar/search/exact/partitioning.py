@@ -8,12 +8,14 @@ the bounds of the pairs that are still open, and the last fits what is left. Eac
 form, and works through all of them a page at a time, so that the program holds one copy of the fitter.
 """
 
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.loops import in_one_piece
 from gpuinar.model.table import Table
 from gpuinar.search.exact.bounds import SHORTEST_END, Direct, Parts, refinements, share, short_ends
 from gpuinar.search.exact.fits import Pairs, fit_pairs, remember
@@ -22,9 +24,12 @@ from gpuinar.search.exact.prefixes import Block, Prefixes, trace_back
 from gpuinar.search.outcome import IMPROVEMENT
 
 _FIRST_STAGE, _LAST_STAGE = 0, 4
-_PAGE = 64  # pairs
+_CPU_PAGE, _ACCELERATOR_PAGE = 32, 128  # pairs
+_PIECE = 320  # starts; it divides the rows
 # This few pairs, or segments, cost less to fit than another round of bounding them.
 _FEW_PAIRS, _FEW_SEGMENTS = 32, 24
+
+_Cut = Callable[[Array], Array]  # takes some starts' columns from an array
 
 
 class Learned(NamedTuple):
@@ -78,6 +83,7 @@ class _Task(NamedTuple):
     shape: Shape
     prefixes: Prefixes
     stops: Array  # (STEP,): the first is the frontier
+    logs: Array  # (rows,): of the length from each start to the frontier
 
 
 class _Page(NamedTuple):
@@ -144,26 +150,54 @@ def _settle_page(
 def _settle_pairs(
     task: _Task, learned: Learned, block: Block, stage: Array, marked: Array
 ) -> tuple[Learned, Block]:
+    size = _CPU_PAGE if task.shape.lanes == 1 else _ACCELERATOR_PAGE
     ends = jnp.cumsum(marked.sum(axis=0, dtype=jnp.int32))
 
     def settle(page: Array, carry: tuple[Learned, Block]) -> tuple[Learned, Block]:
-        rank = page * _PAGE + jnp.arange(_PAGE, dtype=jnp.int32)
+        rank = page * size + jnp.arange(size, dtype=jnp.int32)
         return _settle_page(task, *carry, stage, *_page(marked, ends, rank))
 
-    return lax.fori_loop(jnp.int32(0), (ends[-1] + _PAGE - 1) // _PAGE, settle, (learned, block))
+    return lax.fori_loop(jnp.int32(0), (ends[-1] + size - 1) // size, settle, (learned, block))
 
 
-def _screen(task: _Task, direct: Direct, left: Array, logs: Array) -> Array:
-    """The pairs ``(forms, rows)`` that could win, given the room ``(STEP, rows)`` after each start.
+def _by_start(work: Callable[[_Cut], Array], values: Array, task: _Task) -> Array:
+    """``values`` with new columns from ``work``. A CPU goes a piece at a time, and stops at the frontier."""
+    if task.shape.lanes > 1:
+        return work(lambda whole: whole)
 
-    It takes the penalty of the block's first stop, which is the least. ``logs`` are of that stop's lengths.
-    """
+    def renew(piece: Array, values: Array) -> Array:
+        new = work(lambda whole: lax.dynamic_slice_in_dim(whole, piece * _PIECE, _PIECE, axis=-1))
+        return lax.dynamic_update_slice_in_dim(values, new, piece * _PIECE, axis=-1)
+
+    return in_one_piece(lambda: lax.fori_loop(0, task.stops[0] // _PIECE + 1, renew, values))
+
+
+def _room(task: _Task, block: Block, left: Array) -> Array:
+    """The room ``(STEP, rows)`` after each start."""
+    prefixes = task.prefixes
+
+    def room(cut: _Cut) -> Array:
+        return block.room(
+            prefixes._replace(cost=cut(prefixes.cost), segments=cut(prefixes.segments)), task.shape
+        ).T
+
+    return _by_start(room, left, task)
+
+
+def _screen(task: _Task, direct: Direct, left: Array) -> Array:
+    """The pairs ``(forms, rows)`` that could win. The penalty is least at the frontier."""
     goal, tail = task.goal, direct.tail / task.goal.dispersion
-    slack = reduce(jnp.maximum, (left[None, stop] - tail[:, stop, None] for stop in range(STEP)))
-    least_logs = jnp.maximum(logs[None], jnp.log(goal.span.astype(float))[:, None])
-    penalty = goal.constant[:, None] + goal.slope[:, None] * least_logs
-    fits_in = jnp.arange(len(logs))[None] + goal.span[:, None] <= task.stops[-1]
-    return fits_in & (penalty + direct.reach / goal.dispersion + IMPROVEMENT < slack)
+    length = task.stops[0] - jnp.arange(task.shape.rows, dtype=jnp.int32)
+    shortest, inverse = jnp.log(goal.span.astype(float))[:, None], 1 / goal.dispersion
+
+    def could_win(cut: _Cut) -> Array:
+        room = cut(left)
+        slack = reduce(jnp.maximum, (room[None, stop] - tail[:, stop, None] for stop in range(STEP)))
+        penalty = goal.constant[:, None] + goal.slope[:, None] * jnp.maximum(cut(task.logs)[None], shortest)
+        long_enough = cut(length)[None] + STEP > goal.span[:, None]
+        return long_enough & (penalty + cut(direct.reach) * inverse + IMPROVEMENT < slack)
+
+    return _by_start(could_win, jnp.zeros(direct.reach.shape, bool), task)
 
 
 class _Stage(NamedTuple):
@@ -177,16 +211,16 @@ class _Stage(NamedTuple):
     left: Array  # (STEP, rows): the room after each start, as the first stage left it
 
 
-def _next_stage(task: _Task, now: _Stage, logs: Array) -> _Stage:
+def _next_stage(task: _Task, now: _Stage) -> _Stage:
     """Draw the bounds from the last stage's fits, and go on to the next that has something to fit."""
     goal = task.goal
     direct, parts = share(now.learned.direct, now.parts, task.stops[0])
     left = lax.cond(
         now.number == _FIRST_STAGE,
-        lambda: now.block.room(task.prefixes, task.shape).T,
+        lambda: _room(task, now.block, now.left),
         lambda: now.left,
     )
-    open_pairs = now.open_pairs & _screen(task, direct, left, logs)
+    open_pairs = now.open_pairs & _screen(task, direct, left)
     middles = refinements(parts, open_pairs, goal) & ~now.refined[None]
     stages = jnp.arange(_FIRST_STAGE + 1, _LAST_STAGE)
     worthwhile = (stages > now.number) & middles.any(axis=(1, 2)) & (open_pairs.sum() > _FEW_PAIRS)
@@ -201,14 +235,14 @@ def _next_stage(task: _Task, now: _Stage, logs: Array) -> _Stage:
 def settle_block(table: Table, state: State, block: Array, goal: Goal, shape: Shape) -> State:
     """Make final the prefixes that end in rows ``block * STEP`` to ``block * STEP + STEP - 1``."""
     frontier, prefixes = block * STEP, state.prefixes
-    task = _Task(table, goal, shape, prefixes, frontier + jnp.arange(STEP, dtype=jnp.int32))
     logs = jnp.log(jnp.maximum(frontier - jnp.arange(shape.rows), 1).astype(float))
+    task = _Task(table, goal, shape, prefixes, frontier + jnp.arange(STEP, dtype=jnp.int32), logs)
 
     def take_stage(now: _Stage) -> _Stage:
         learned, block = _settle_pairs(task, now.learned, now.block, now.number, now.marked)
         return lax.cond(
             now.number < _LAST_STAGE,
-            lambda now: _next_stage(task, now, logs),
+            lambda now: _next_stage(task, now),
             lambda now: now._replace(number=now.number + 1),
             now._replace(learned=learned, block=block),
         )

@@ -114,11 +114,32 @@ def test_an_interrupt_ends_a_search_between_launches(as_on_a_card, monkeypatch, 
     assert sum(program.kernel.func is batches.search_all for program in launches) == 1
 
 
-def test_a_search_that_runs_out_of_slots_starts_again(monkeypatch):
+@pytest.fixture
+def cramped(monkeypatch):
+    """Gives a first search two slots, and the program of a long series."""
+
+    def cramp():
+        shape_of = Shape.of
+        monkeypatch.setattr(Shape, "of", lambda *arguments: shape_of(*arguments)._replace(slots=2))
+        monkeypatch.setattr(batches, "_is_whole", lambda shape: shape.slots > 2)
+
+    return cramp
+
+
+def test_a_long_search_in_several_launches_gives_the_answer_of_one(cramped, monkeypatch):
+    counts = counts_of(3, 240)
+    expected = gpuinar.penqlik(counts, order=2, penalty="log")
+    cramped()
+    monkeypatch.setattr(batches, "_CPU_WORK", 2**19)
+    found = gpuinar.penqlik(counts, order=2, penalty="log")
+    assert found.search.round_trips > 4 and found.search.fits == expected.search.fits
+    assert found.change_points == expected.change_points != ()
+
+
+def test_a_search_that_runs_out_of_slots_starts_again(cramped):
     problem = problem_of(3, 60)
     (expected,) = searched([problem], [12])
-    shape_of = Shape.of
-    monkeypatch.setattr(Shape, "of", lambda *arguments: shape_of(*arguments)._replace(slots=2))
+    cramped()
     (found,) = searched([problem], [12])
     assert len(found.outcomes) == 12 and found.effort[1] == 2
     assert (summary(found), objectives(found)) == (summary(expected), objectives(expected))
