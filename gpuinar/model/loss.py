@@ -6,7 +6,7 @@ from jax import Array, lax
 
 
 @jax.custom_jvp
-def _log(value: Array, excess: Array) -> Array:
+def quick_log(value: Array, excess: Array) -> Array:
     """``log`` of a positive, normal float, to within a few units in the last place.
 
     ``excess`` is ``value - 1``, from before any rounding of that sum.
@@ -26,13 +26,13 @@ def _log(value: Array, excess: Array) -> Array:
     return ratio * series + exponent.astype(jnp.int32) * 0.6931471805599453
 
 
-_log.defjvps(lambda tangent, _, value, excess: tangent / value, None)
+quick_log.defjvps(lambda tangent, _, value, excess: tangent / value, None)
 
 
 def poisson_loss(counts: Array, means: Array) -> Array:
     """``mean - x + x log(x / mean)`` for each count, without cancellation when counts are large."""
     ratio = means * (1 / jnp.maximum(counts, 1))
-    return jnp.where(counts > 0, counts * (ratio - 1 - _log(ratio, ratio - 1)), means)
+    return jnp.where(counts > 0, counts * (ratio - 1 - quick_log(ratio, ratio - 1)), means)
 
 
 def negative_binomial_loss(counts: Array, means: Array, kappa: Array) -> Array:
@@ -40,8 +40,8 @@ def negative_binomial_loss(counts: Array, means: Array, kappa: Array) -> Array:
     kappa = jnp.maximum(kappa, 1e-30)
     grown, grown_count = 1 + kappa * means, 1 + kappa * counts
     inverse = 1 / (grown * jnp.maximum(counts, 1))
-    first = _log(grown * (1 / grown_count), kappa * (means - counts) * (1 / grown_count)) * (1 / kappa)
-    return first - counts * _log(means * grown_count * inverse, (means - counts) * inverse)
+    first = quick_log(grown * (1 / grown_count), kappa * (means - counts) * (1 / grown_count)) * (1 / kappa)
+    return first - counts * quick_log(means * grown_count * inverse, (means - counts) * inverse)
 
 
 def half_deviance(counts: Array, means: Array, kappa: Array) -> Array:

@@ -1,6 +1,7 @@
 """A series and its segments as the steps of a round see them: baseline, lags, sums and levels."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,8 @@ _LEVEL_STEPS, _LEVEL_TOLERANCE = 30, 1e-7
 # Beyond this, a trial baseline would overflow the sums. No fitted one comes near it.
 _WIDEST_LOG = 60.0
 _BLOCK = 32
+_CHUNK, _WIDE_CHUNK = 2**10, 2**16
+_Sums = TypeVar("_Sums")
 
 
 def running_sum(values: Array) -> Array:
@@ -49,15 +52,22 @@ class Series(NamedTuple):
     rows: Array  # the observed positions, in order
     rank: Array  # the number of observations up to each position, less 1
     n: Array
+    wide: bool  # on an accelerator, which wants few large steps
 
     @classmethod
-    def of(cls, data: Data) -> "Series":
+    def of(cls, data: Data, wide: bool = False) -> "Series":
         """Index a series' gaps."""
         observed, position = data.counts >= 0, jnp.arange(len(data.counts), dtype=jnp.int32)
         rank = running_sum(observed * 1.0).astype(jnp.int32) - 1
         rows = jnp.zeros_like(position).at[jnp.where(observed, rank, len(rank))].set(position, mode="drop")
         source = jnp.where(rank < 0, -1, rows[rank])
-        return cls(data, jnp.maximum(data.counts, 0), observed, source, rows, rank, rank[-1] + 1.0)
+        return cls(data, jnp.maximum(data.counts, 0), observed, source, rows, rank, rank[-1] + 1.0, wide)
+
+    def by_chunks(self, add: Callable[[Array, int, _Sums], _Sums], empty: _Sums) -> _Sums:
+        """Fold ``add(first, length, sums)`` over the positions, in chunks that a CPU's cache can hold."""
+        length = min(len(self.counts), _WIDE_CHUNK if self.wide else _CHUNK)
+        chunks = 1 if length == len(self.counts) else self.rows.max() // length + 1
+        return lax.fori_loop(0, chunks, lambda index, sums: add(index * length, length, sums), empty)
 
     def baseline(self, coefficients: Array) -> Array:
         """``s`` at each position."""
@@ -72,9 +82,9 @@ class Segments(NamedTuple):
     bounds: Array
 
     @classmethod
-    def at(cls, cuts: Array) -> "Segments":
-        """The segments that these cuts make."""
-        of, slots = running_sum(cuts * 1.0).astype(jnp.int32), capacity(len(cuts)) + 1
+    def at(cls, cuts: Array, most: int | None = None) -> "Segments":
+        """The segments that these cuts make. ``most`` gives room for more than a minimum span allows."""
+        of, slots = running_sum(cuts * 1.0).astype(jnp.int32), (most or capacity(len(cuts))) + 1
         position = jnp.arange(len(cuts), dtype=jnp.int32)
         bounds = jnp.full(slots, len(cuts), jnp.int32).at[0].set(0)
         return cls(of, bounds.at[jnp.where(cuts, of, slots)].set(position, mode="drop"))

@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.field.kernel.frame import Series
 from gpuinar.field.kernel.state import Rules
+from gpuinar.loops import in_one_piece
 from gpuinar.model.criterion import DISPERSION_FLOOR
-from gpuinar.model.loss import negative_binomial_loss
+from gpuinar.model.loss import negative_binomial_loss, quick_log
 from gpuinar.model.terms import can_vary
 
 _STEPS = 5
@@ -14,19 +16,23 @@ _STEPS = 5
 _HEAD_START = 0.5
 
 
-def _curves(squares: Array, means: Array, weight: Array, rules: Rules) -> tuple[Array, Array]:
+def _curves(series: Series, squares: Array, means: Array, weight: Array, rules: Rules) -> tuple[Array, Array]:
     """Two fits of ``variance = a mean + c mean**2``: with a at 1 or as given, and with a free from 1 up.
 
     Counts whose noise grows faster than Poisson's at high levels do not have less than it at low ones.
     """
     fixed = jnp.where(rules.dispersion > 0, rules.dispersion, 1.0)
     ratio = squares / means
-    powers = jnp.stack([jnp.ones_like(means), means, means**2, ratio, ratio * means])
 
     def improve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         a, c = carry
-        w = weight[None] / (a[:, None] + c[:, None] * means[None]) ** 2
-        w0, w1, w2, r0, r1 = powers @ w.T
+
+        def add(first: Array, length: int, sums: Array) -> Array:
+            m, r, kept = (lax.dynamic_slice_in_dim(v, first, length) for v in (means, ratio, weight))
+            w = kept[None] / (a[:, None] + c[:, None] * m[None]) ** 2
+            return sums + jnp.stack([jnp.ones_like(m), m, m**2, r, r * m]) @ w.T
+
+        w0, w1, w2, r0, r1 = series.by_chunks(add, jnp.zeros((5, 2)))
         determinant = w0 * w2 - w1**2
         free = jnp.where(determinant > 1e-9 * w0 * w2, (r0 * w2 - r1 * w1) / determinant, 1)
         free = jnp.maximum(jnp.minimum(free, r0 / w0), 1)
@@ -46,21 +52,27 @@ def _surprisal(counts: Array, means: Array, a: Array, c: Array) -> Array:
     grown = 1 + kappa * counts
     # Half of log(1 + 1 / 6z) is the error of Stirling's formula at z, to within 0.02 for every z.
     spread = grown * (6 + kappa) / (6 + kappa / grown)
-    return negative_binomial_loss(counts, means, kappa) + jnp.log(spread.astype(jnp.float32)) / 2
+    return negative_binomial_loss(counts, means, kappa) + quick_log(spread, spread - 1) / 2
 
 
 def estimate_noise(
-    counts: Array, means: Array, kept: Array, spent: Array, rules: Rules
+    series: Series, means: Array, kept: Array, spent: Array, rules: Rules
 ) -> tuple[Array, Array]:
     """Pearson's dispersion and kappa, from the ``kept`` rows, whose means took ``spent`` parameters."""
+    counts = series.counts
     weight = 1.0 * (kept & can_vary(counts, means, jnp.sum(means * kept) / kept.sum(), jnp))
     n = weight.sum()
     squares = weight * (counts - means) ** 2 * n / jnp.maximum(n - spent, 1)
-    a, c = _curves(squares, means, weight, rules)
+    a, c = _curves(series, squares, means, weight, rules)
     pearson = jnp.maximum(jnp.sum(squares / means) / n, DISPERSION_FLOOR)
     # Poisson; a dispersion alone; kappa alone; both. Each parameter costs half of log n.
     a, c = jnp.concatenate([jnp.stack([1.0, pearson]), a]), jnp.concatenate([jnp.zeros(2), c])
-    costs = _surprisal(counts[None], means[None], a[:, None], c[:, None]) @ weight
+
+    def add(first: Array, length: int, sums: Array) -> Array:
+        x, m, own = (lax.dynamic_slice_in_dim(v, first, length) for v in (counts, means, weight))
+        return sums + in_one_piece(lambda: _surprisal(x[None], m[None], a[:, None], c[:, None])) @ own
+
+    costs = series.by_chunks(add, jnp.zeros(4))
     costs += jnp.log(n) / 2 * jnp.array([0, 1, 1, 2]) - _HEAD_START * jnp.array([0, 0, 1, 0])
     has_kappa = jnp.arange(4) >= 2
     allowed = jnp.where(has_kappa, rules.variance > 0, rules.variance < 2)

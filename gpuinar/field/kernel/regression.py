@@ -14,7 +14,6 @@ from gpuinar.fitter.newton import newton_step
 from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR, MAX_ORDER
 from gpuinar.model.terms import shared_order_length
 
-_CHUNK = 1024
 _LAGS = np.arange(1, MAX_ORDER + 1)
 # The quadratic model holds while the baseline moves by no more than this, in logarithms.
 _LONGEST_STEP = 1.0
@@ -22,8 +21,7 @@ _LONGEST_STEP = 1.0
 
 def _moments(series: Series, state: State, baseline: Array, segments: Segments) -> Array:
     """The information of the terms and the 20 lags, with their score as a last row and column."""
-    width, size = series.data.columns.shape
-    chunk, means = min(size, _CHUNK), state.means
+    width, means = len(series.data.columns), state.means
     lagged = past(series, state, baseline)
     source = jnp.concatenate([jnp.full(MAX_ORDER, -1), series.source])
     variance = means * (1 + state.kappa * means) * state.dispersion
@@ -34,10 +32,8 @@ def _moments(series: Series, state: State, baseline: Array, segments: Segments) 
     residual, root = kept * (series.counts - means) / (variance * root), kept * root
     level = take(state.gamma, segments.of) * baseline
 
-    slots = min(capacity(chunk) + 1, len(state.gamma))  # the segments that one chunk can touch
-
-    def one_chunk(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        first = index * chunk
+    def one_chunk(first: Array, chunk: int, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        slots = min(capacity(chunk) + 1, len(state.gamma))  # the segments that one chunk can touch
 
         def cut(values: Array, extra: int = 0) -> Array:
             return lax.dynamic_slice_in_dim(values, first, chunk + extra, -1)
@@ -67,8 +63,7 @@ def _moments(series: Series, state: State, baseline: Array, segments: Segments) 
     # The products of all columns, and each segment's products of them with its level's.
     columns = width + MAX_ORDER + 2
     empty = (jnp.zeros((columns, columns)), jnp.zeros((columns, len(state.gamma))))
-    chunks = 1 if chunk == size else series.rows.max() // chunk + 1
-    total, crossed = lax.fori_loop(0, chunks, one_chunk, empty)
+    total, crossed = series.by_chunks(one_chunk, empty)
     is_free = (state.gamma > 1.5 * GAMMA_FLOOR) & (crossed[-2] > 1e-12 * total[-2, -2])
     profiled = total - (crossed * jnp.where(is_free, 1 / crossed[-2], 0)[None]) @ crossed.T
     ridge = jnp.where(jnp.arange(len(total)) < width, 1e-10, 1e-13) * jnp.diag(total) + 1e-30

@@ -77,9 +77,7 @@ def _settle(series: Series, state: State, baseline: Array, pairs: Pairs, rules: 
     def again(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
         before, _, _, passes = carry
         state = fit_levels(series, before, baseline, segments)
-        pearson, kappa = estimate_noise(
-            series.counts, state.means, series.observed & ~state.spikes, spent, rules
-        )
+        pearson, kappa = estimate_noise(series, state.means, series.observed & ~state.spikes, spent, rules)
         dispersion = jnp.where(rules.dispersion > 0, rules.dispersion, jnp.maximum(pearson, DISPERSION_FLOOR))
         state = state._replace(
             dispersion=jnp.where(rules.frozen, state.dispersion, dispersion),
@@ -134,7 +132,7 @@ def _agree(new: Array, old: Array) -> Array:
     return jnp.sum(new != old) <= _LONG_SLACK * new.sum()
 
 
-def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules, wide: bool) -> _Fit:
+def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules) -> _Fit:
     short = _NEXT_STAGE * max(len(best.baseline) // PIECE, 1)
 
     def one_round(run: _Run) -> _Run:
@@ -151,7 +149,7 @@ def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules, wid
         moved = series.baseline(state.coefficients)
         cuts = lax.cond(
             (stage == CUTS) & ~is_still,
-            lambda: find_steps(series, state, moved, segments, rules, wide),
+            lambda: find_steps(series, state, moved, segments, rules),
             lambda: state.cuts,
         )
         repeats = start.competes & (stage == CUTS) & _agree(cuts, best.state.cuts)
@@ -195,11 +193,11 @@ def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules, wid
 
 def _fit(item: tuple[Data, State, Pairs, Rules], starts: Start, wide: bool) -> State:
     data, state, pairs, rules = item
-    series = Series.of(data)
+    series = Series.of(data, wide)
     # The first round of the first start reads the state alone, and fills in the rest.
     blank = Segments(jnp.zeros(len(state.cuts), jnp.int32), jnp.zeros(len(state.gamma) + 1, jnp.int32))
     first = _Fit(state, blank, state.means, jnp.zeros(()), jnp.zeros(()))
-    return lax.scan(lambda best, start: (_run(series, best, start, pairs, rules, wide), None), first, starts)[
+    return lax.scan(lambda best, start: (_run(series, best, start, pairs, rules), None), first, starts)[
         0
     ].state
 

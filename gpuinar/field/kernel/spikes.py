@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from gpuinar.field.kernel.frame import Segments, Series, carried, take
 from gpuinar.field.kernel.state import Rules, State
+from gpuinar.loops import in_one_piece
 from gpuinar.model.criterion import MIN_SPANS
 from gpuinar.model.loss import negative_binomial_loss
 from gpuinar.model.terms import SPIKE_COST, can_vary
@@ -15,6 +16,7 @@ _SUSPECT = 25.0
 _LEAST_MEAN = 0.5
 _MOST_PASSES = 24
 _LARGEST_SHARE = 0.125
+_LARGEST_GAIN = 1e9  # more would leave a running sum no digits for the runs after it
 _SHOULDER = 0.2  # of a run's mean gain
 
 
@@ -49,23 +51,10 @@ def surprise(counts: Array, means: Array, dispersion: Array, kappa: Array) -> Ar
 
 def _runs(gain: Array, side: Array) -> tuple[Array, Array]:
     """The total gain and the length of the run of equal, non-zero ``side`` that each position is in."""
-    size, own = len(side), jnp.stack([gain, jnp.ones_like(gain)])
-    # Each turn doubles how far a position has summed, backwards and (in the mirrored copy) forwards.
-    sides = jnp.stack([side, side[::-1]])
-
-    def extend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        sums, reach, _ = carry
-
-        def earlier(values: Array) -> Array:
-            return lax.dynamic_slice_in_dim(jnp.concatenate([0 * values, values], -1), size - reach, size, -1)
-
-        continues = (sums[1] == reach) & (sides != 0) & (earlier(sides) == sides)
-        return sums + jnp.where(continues[None], earlier(sums), 0), 2 * reach, continues.any()
-
-    start = (jnp.stack([own, own[:, ::-1]], axis=1), jnp.array(1), jnp.array(True))
-    sums = lax.while_loop(lambda carry: carry[2] & (carry[1] < size), extend, start)[0]
-    total, length = sums[:, 0] + sums[:, 1, ::-1] - own
-    return total, length
+    size, begins = len(side), side != jnp.roll(side, 1).at[0].set(side[0])
+    runs = Segments.at(begins, size)
+    (totals,) = runs.sums(jnp.where(side != 0, gain, 0))
+    return take(totals, runs.of), take(jnp.diff(runs.bounds), runs.of)
 
 
 def find_spikes(
@@ -81,7 +70,8 @@ def find_spikes(
     def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         spikes, before, barred, warned, _, passes = carry
         means = own + carried(series, state._replace(spikes=spikes, means=before), baseline, segments)
-        gain = surprise(series.counts, means, dispersion, state.kappa) - SPIKE_COST
+        gain = in_one_piece(lambda: surprise(series.counts, means, dispersion, state.kappa)) - SPIKE_COST
+        gain = jnp.minimum(gain, _LARGEST_GAIN)
         side = jnp.where(series.observed & (gain > 0) & ~barred, jnp.sign(series.counts - means), 0)
         total, length = _runs(gain, side)
         pays = (side != 0) & (total > jnp.log(series.n))

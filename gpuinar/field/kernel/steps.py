@@ -8,6 +8,8 @@ in time and level. With ``C_g`` the running loss at level ``g``,
 No count loses more than it would cost as a spike, so a spike neither makes a segment nor hides one.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -120,16 +122,9 @@ def _shortest_path(loss: Array, length: Array, span: Array, penalty: Array, wide
     return lax.while_loop(lambda carry: carry[1] > 0, step_back, (jnp.zeros(size, bool), length))[0]
 
 
-def find_steps(
-    series: Series,
-    state: State,
-    baseline: Array,
-    segments: Segments,
-    rules: Rules,
-    wide: bool,
-) -> Array:
-    """The best cuts. If ``wide``, pieces run side by side."""
-    size, n = len(baseline), series.n.astype(int)
+def find_steps(series: Series, state: State, baseline: Array, segments: Segments, rules: Rules) -> Array:
+    """The best cuts. On an accelerator, pieces run side by side."""
+    size, n, wide = len(baseline), series.n.astype(int), series.wide
     offset, kept = carried(series, state, baseline, segments), series.observed & ~state.spikes
     gamma = rough_levels(*segments.sums(series.counts * kept, offset * kept, baseline * kept))
     # The tangent to log m stands for the one term that is not a sum over segments.
@@ -144,19 +139,19 @@ def find_steps(
         columns = take(jnp.stack([series.counts, offset, baseline]), at)
         totals = running_sum(columns)  # Spikes count here, or a string of them could never become a segment.
         grid = _grid(totals, length, gamma, segments.of[at[0]], segments.of[at[length - 1]])
-        counts, means = columns[0, :, None], columns[1, :, None] + columns[2, :, None] * grid[None]
         # A known spike costs its share of a run. The cap still slopes, so a surge goes with its own side.
         cap = jnp.where(take(state.spikes, at)[:, None], SPIKE_COST - 0.5, jnp.log(series.n) + SPIKE_COST)
         cap = jnp.where(rules.spikes, cap, _LARGEST_LOSS)
 
-        def capped(loss: Array) -> Array:
-            loss *= 1 / state.dispersion
+        def capped(loss_of: Callable[[Array, Array], Array]) -> Array:
+            means = columns[1, :, None] + columns[2, :, None] * grid[None]
+            loss = loss_of(columns[0, :, None], means) * (1 / state.dispersion)
             return jnp.where(loss < cap, loss, cap * (1.2 - 0.2 * cap / jnp.maximum(loss, cap)))
 
         loss = lax.cond(
             state.kappa > 0,
-            lambda: capped(negative_binomial_loss(counts, means, state.kappa)),
-            lambda: capped(poisson_loss(counts, means)),
+            lambda: in_one_piece(lambda: capped(partial(negative_binomial_loss, kappa=state.kappa))),
+            lambda: in_one_piece(lambda: capped(poisson_loss)),
         )
         cuts = _shortest_path(loss, length, rules.span.astype(int), penalty, wide)
         return cuts.at[core_start - start + jnp.arange(core)].get(mode="fill", fill_value=False)

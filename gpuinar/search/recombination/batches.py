@@ -16,12 +16,14 @@ from gpuinar.engine.threads import cores, side_by_side
 from gpuinar.model.table import Compact, Table, compact, expand, size_class
 from gpuinar.progress import Progress
 from gpuinar.search.problem import Problem
+from gpuinar.search.recombination.margins import MAX_ROUNDS
 from gpuinar.search.recombination.proposals import windows
 from gpuinar.search.recombination.rounds import Answer, blank_answer, one_round
 from gpuinar.search.recombination.state import Goal, Shape, State, first_state
 
-# A longer series comes back to the host after each round, to show progress and to heed an interrupt.
-_WHOLE_ROWS = 2**14
+# A longer series comes back to the host after about this many rows times rounds, to show progress and to heed
+# an interrupt.
+_WHOLE_ROWS, _ROWS_A_CALL = 2**14, 2**21
 # A CPU's core takes this many short series a call. It skips the padding, so one series needs no other kernel.
 _CPU_GROUP, _CPU_ROWS = 8, 2**10
 _ACCELERATOR_CELLS = 2**20  # series times rows times layers in one call
@@ -43,14 +45,19 @@ def begin(start: Start, *, shape: Shape) -> tuple[Table, State]:
     return expand(start.series, shape.precision), first_state(start.queue, start.path, shape)
 
 
+def some_rounds(table: Table, state: State, goal: Goal, most: Any, *, shape: Shape) -> tuple[State, Answer]:
+    """The kernel that takes a search on to its end, or by ``most`` rounds."""
+    last = state.rounds + most
+    is_open = lambda carry: ~carry[1].finished & (carry[0].rounds < last)  # noqa: E731
+    blank = blank_answer(shape)._replace(finished=goal.n == 0)
+    return lax.while_loop(is_open, lambda carry: one_round(table, carry[0], goal, shape), (state, blank))
+
+
 def search_all(starts: Start, *, shape: Shape) -> Answer:
     """The kernel of whole searches: side by side on an accelerator, and in turn on a CPU's core."""
 
     def search(start: Start) -> Answer:
-        table, state = begin(start, shape=shape)
-        advance = lambda carry: one_round(table, carry[0], start.goal, shape)  # noqa: E731
-        blank = blank_answer(shape)._replace(finished=start.goal.n == 0)
-        return lax.while_loop(lambda carry: ~carry[1].finished, advance, (state, blank))[1]
+        return some_rounds(*begin(start, shape=shape), start.goal, MAX_ROUNDS + 1, shape=shape)[1]
 
     if shape.lanes > 1 and len(starts.path) > 1:
         # The series fill the device, so each needs fewer lanes of its own.
@@ -94,15 +101,16 @@ def _by_rounds(problem: Problem, shape: Shape, devices: Devices, progress: Progr
     if len(_first_path(problem)) <= shape.path:
         start = _start(problem, shape)
         table, state = launch(partial(begin, shape=shape), start, devices=devices, keep=True)
-        kernel, goal, finished, crowded = partial(one_round, shape=shape), start.goal, False, False
+        kernel, goal, finished, crowded = partial(some_rounds, shape=shape), start.goal, False, False
+        most, waits, done = np.int32(max(_ROWS_A_CALL // shape.rows, 1)), 1, 0
         del start
         while not (finished or crowded):
-            state, answer = launch(kernel, table, state, goal, devices=devices, keep=True)
-            finished, crowded = fetch((answer.finished, state.crowded))
-            progress.advance()
-        if finished:
-            answer = fetch(answer)
-            return answer._replace(waits=answer.rounds + 2)
+            state, answer = launch(kernel, table, state, goal, most, devices=devices, keep=True)
+            finished, crowded, rounds = fetch((answer.finished, state.crowded, state.rounds))
+            progress.advance(int(rounds) - done)
+            waits, done = waits + 1, int(rounds)
+        if not crowded:
+            return fetch(answer)._replace(waits=waits)
         del table, state
     return _by_rounds(
         problem, Shape.of(problem.criterion, shape.precision, shape.lanes, crowded=True), devices, progress

@@ -70,9 +70,9 @@ def other_orders(table: Table, pool: Pool, ids: Array, boldly: Array, goal: Goal
     doubt = jnp.where(boldly, 0, margins.SCREEN_ERROR * jnp.abs(change) + margins.SCREEN_SLACK)
     is_open = (order >= goal.min_order) & (order <= highest[:, None]) & (order != own[:, None])
     excess = jnp.where(is_open & (excess < doubt), excess, jnp.inf)
-    place = jnp.sum(excess[:, None] < excess[:, :, None], axis=2, dtype=jnp.int32)
+    place = sum((excess[:, other, None] < excess).astype(jnp.int32) for other in range(WIDTH))
     tries = jnp.arange(margins.ORDERS_TRIED)[None]
-    is_tried = (place[:, None] == tries[:, :, None]) & jnp.isfinite(excess)[:, None]
+    is_tried = (jnp.expand_dims(place, 1) == tries[:, :, None]) & jnp.isfinite(excess)[:, None]
     tried = jnp.where(boldly & (tries > 0), -1, jnp.max(jnp.where(is_tried, order[None], -1), axis=2))
     return Proposals.of(start[:, None], stop[:, None], tried, ids[:, None], _ALWAYS)
 
@@ -83,6 +83,9 @@ def near_misses(found: Survey, pool: Pool, noise: Array, shape: Shape) -> Propos
     through = landscape.before + landscape.after
     layer, regret = through.argmin(axis=1).astype(jnp.int32), through.min(axis=1) - landscape.best
     position = jnp.arange(shape.rows + 1, dtype=jnp.int32)
+    if shape.shifts < len(position):
+        position, _ = positions(regret < margins.SHIFT * noise, shape.shifts)
+        layer, regret = take(layer, position), take(regret, position, jnp.inf)
     urgency = jnp.concatenate([detours.regret / margins.NEIGHBOUR, regret / margins.SHIFT])
     stops, starts = (jnp.concatenate([ends, position]) for ends in (detours.start, detours.stop))
     kinds = (
@@ -110,7 +113,7 @@ def local_moves(path: Array, models: Array) -> Proposals:
 def after_a_scan(shape: Shape) -> int:
     """The length of ``local_moves`` and ``near_misses`` together."""
     moves = 3 + (2 * margins.SMALL_SHIFT + 1) ** 2
-    return moves * shape.path + 3 * shape.slots * (shape.rows // shape.block) + 2 * (shape.rows + 1)
+    return moves * shape.path + 3 * shape.slots * (shape.rows // shape.block) + 2 * shape.shifts
 
 
 def rough_stretches(

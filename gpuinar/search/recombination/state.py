@@ -52,6 +52,11 @@ class Shape(NamedTuple):
         return self.rows // 2 if self.rows <= 1024 else self.rows // 4 + self.path + 128
 
     @property
+    def shifts(self) -> int:
+        """The most positions at which a round tries a change. A long series could not afford to fit more."""
+        return min(self.rows + 1, max(self.rows // 8, 2**14 + 1))
+
+    @property
     def is_sparse(self) -> bool:
         """Whether a series could have more changes than this shape has room for."""
         return self.path < self.rows // int(MIN_SPANS[0])
