@@ -73,7 +73,10 @@ class Traced:
                     outputs, trips = getattr(self, f"_{primitive.name}")(params, operands, trips, here)
             elif any(counters(e) for inner in jaxprs_in_params(params) for e in equations(inner)):
                 outputs, trips = self._evaluate(
-                    params.get("call_jaxpr") or params["jaxpr"], operands, trips, here
+                    next(params[name] for name in ("call_jaxpr", "call", "jaxpr") if name in params),
+                    operands,
+                    trips,
+                    here,
                 )
             else:
                 outputs = primitive.bind(*operands, **primitive.get_bind_params(params))

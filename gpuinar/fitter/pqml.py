@@ -11,21 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpuinar.fitter.newton import nested_minima, newton_step, times
+from gpuinar.fitter.queues import Crew, through
+from gpuinar.fitter.queues import Queue as Queue
 from gpuinar.fitter.sums import Point, evaluate
 from gpuinar.loops import in_one_piece, with_part
 from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
 from gpuinar.model.table import KAPPA, TILE
 
 _MAX_EVALUATIONS = 100
-
-
-class Queue(NamedTuple):
-    """Segments to fit. Entries from ``size`` on are padding."""
-
-    segments: Any  # (queue, 3): first row, row past the last, order
-    theta: Any  # (queue, width): the starting point (gamma, alpha_1, ...)
-    level: Any  # (queue,): the gamma of order 0
-    size: Any
 
 
 class _Lanes(NamedTuple):
@@ -73,7 +66,7 @@ def _read(queue: Queue, entry: Array) -> tuple[Array, ...]:
 
 
 def _iterate(
-    tiles: Array, queue: Queue, lanes: _Lanes, page: int, leniency: Any
+    tiles: Array, queue: Queue, lanes: _Lanes, leniency: Array, crew: Crew
 ) -> tuple[_Lanes, Array, Array]:
     """One trial point in every lane. Returns the lanes, which have finished, and their rows of output."""
     accuracy = _ACCURACY[tiles.dtype.name]
@@ -81,7 +74,7 @@ def _iterate(
     start, stop, order, initial, level = _read(queue, lanes.entry)
     trial = _feasible(jnp.where(first[:, None], initial, lanes.theta + lanes.step[:, None] * lanes.direction))
     # The first step uses the expected Hessian: from alpha = 0 that is constrained least squares.
-    deviance, gradient, hessian = evaluate(tiles, Point(start, stop, order, trial, level, first), page)
+    deviance, gradient, hessian = evaluate(tiles, Point(start, stop, order, trial, level, first), crew)
 
     noise = accuracy.rounding * deviance
     accepted = first | (deviance <= lanes.deviance + 1e-4 * lanes.step * lanes.slope + noise + 1e-7)
@@ -89,7 +82,8 @@ def _iterate(
     direction, solved = newton_step(*_quadratic(trial, gradient, hessian, accuracy.ridge), used)  # type: ignore[call-arg]
     slope = jnp.sum(gradient * direction, axis=1)
     # Scoring converges linearly where Newton's method does quadratically, so it must come closer.
-    decrement = leniency * accuracy.decrement * jnp.where(tiles[start // TILE, KAPPA, 0] > 0, 0.02, 1)
+    decrement = accuracy.decrement * leniency.at[lanes.entry].get(mode="clip")
+    decrement *= jnp.where(tiles[start // TILE, KAPPA, 0] > 0, 0.02, 1)
     converged = accepted & solved & ~first & (jnp.abs(slope) < decrement + 10 * noise)
 
     lanes = _Lanes(
@@ -119,11 +113,15 @@ def fit_queue(tiles: Array, queue: Queue, *, lanes: int, page: int, leniency: An
     Returns shape ``(queue, 2 + width)``: the half-deviance, 1 if the lane converged, and the parameters.
     ``leniency`` multiplies the last gain that counts as convergence.
     """
-    length, width = queue.theta.shape
+    return through(_fit_all, tiles, queue, leniency, Crew(lanes, page))
+
+
+def _fit_all(tiles: Array, queue: Queue, leniency: Array, crew: Crew) -> Array:
+    (length, width), (lanes, page, _) = queue.theta.shape, crew
 
     def advance(state: tuple[_Lanes, Array, Array]) -> tuple[_Lanes, Array, Array]:
         current, taken, output = state
-        current, finished, rows = _iterate(tiles, queue, current, page, leniency)
+        current, finished, rows = _iterate(tiles, queue, current, leniency, crew)
         output = _written(output, current.entry, rows, page)
         entry = jnp.where(finished, taken + jnp.cumsum(finished) - 1, current.entry)
         current = current._replace(entry=entry, evaluations=jnp.where(finished, 0, current.evaluations))
@@ -142,13 +140,17 @@ def screen_queue(tiles: Array, queue: Queue, fisher: Array, *, lanes: int, page:
     Returns shape ``(queue, width)``: the half-deviance that a quadratic predicts, plus a constant a segment.
     With ``fisher`` it has the expected Hessian, and errs towards too large a gain where counts are sparse.
     """
-    length, width = queue.theta.shape
+    return through(_screen_all, tiles, queue, fisher, Crew(lanes, page))
+
+
+def _screen_all(tiles: Array, queue: Queue, fisher: Array, crew: Crew) -> Array:
+    (length, width), (lanes, page, _) = queue.theta.shape, crew
 
     def screen(turn: Array, output: Array) -> Array:
         entry = turn * lanes + jnp.arange(lanes)
         start, stop, order, theta, level = _read(queue, entry)
         _, gradient, hessian = evaluate(
-            tiles, Point(start, stop, order, theta, level, jnp.full(lanes, fisher)), page
+            tiles, Point(start, stop, order, theta, level, fisher.at[entry].get(mode="clip")), crew
         )
         used = (jnp.arange(width)[None] <= order[:, None]) & (stop > start)[:, None]
         problem = _quadratic(theta, gradient, hessian, _ACCURACY[tiles.dtype.name].ridge)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gpuinar.fitter.pqml import Queue, fit_queue
+from gpuinar.fitter.queues import positions as positions
 from gpuinar.model.table import WIDTH, Table
 
 # An accelerator's lanes, and tiles a page, for each unit of scale. A Hessian costs the square of its width.
@@ -26,14 +27,6 @@ def lanes_for(width: int, scale: int, segments: int) -> dict[str, int]:
     """The shape of a fitter for a queue of this length. A ``scale`` of 1 is a CPU's."""
     lanes, page = SHAPES[width] if scale > 1 else (1, 1)
     return {"lanes": min(lanes * scale, segments), "page": page * scale}
-
-
-def positions(chosen: Array, size: int) -> tuple[Array, Array]:
-    """The first ``size`` indices at which a mask holds, padded with its length, and how many hold in all."""
-    place = jnp.cumsum(chosen, dtype=jnp.int32)
-    indices = jnp.full(size, len(chosen), jnp.int32)
-    everyone = jnp.arange(len(chosen), dtype=jnp.int32)
-    return indices.at[jnp.where(chosen, place - 1, size)].set(everyone, mode="drop"), place[-1]
 
 
 def fit_segments(

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.fitter.queues import Crew
 from gpuinar.loops import part, with_part
 from gpuinar.model.loss import half_deviance
 from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE, TILE
@@ -47,20 +48,21 @@ def _row_terms(data: Array, linear: Array, inside: Array, level: Array, fisher: 
     return tuple(jnp.where(inside, term, 0) for term in terms)
 
 
-def _by_pages(tiles: Array, point: Point, page: int) -> tuple[Array, Array, Array]:
-    lanes, width = point.theta.shape
-    last = (point.stop + TILE - 1) // TILE
-    ends = jnp.cumsum(last - point.start // TILE)
+def _by_pages(tiles: Array, point: Point, crew: Crew) -> tuple[Array, Array, Array]:
+    """Each group of lanes sums a page of its own tiles at a time."""
+    (_, width), lanes, page = point.theta.shape, crew.lanes // crew.groups, crew.page
+    dealt = Point(*(field.reshape(lanes, crew.groups, *field.shape[1:]).swapaxes(0, 1) for field in point))
+    lasts = (dealt.stop + TILE - 1) // TILE
+    all_ends = jnp.cumsum(lasts - dealt.start // TILE, axis=1)
 
-    def add_page(index: Array, totals: Array) -> Array:
+    def one_page(index: Array, point: Point, last: Array, ends: Array) -> Array:
         item = index * page + jnp.arange(page)
         lane = jnp.minimum(jnp.sum(item[:, None] >= ends[None], axis=1), lanes - 1)
         own = Point(*(field.at[lane].get(mode="promise_in_bounds") for field in point))
         tile = item + (last - ends)[lane]
         row = tile[:, None] * TILE + jnp.arange(TILE)[None]
         inside = (row >= own.start[:, None]) & (row < own.stop[:, None])
-        # A page's spare tiles read a segment's own rows, so that no other series chooses the loss.
-        tile = jnp.where(item < ends[-1], tile, point.start.max() // TILE)
+        tile = jnp.where(item < ends[-1], tile, 0)
 
         def read(first: int, count: int) -> Array:
             return jax.vmap(lambda at: lax.dynamic_slice(tiles, (at, first, 0), (1, count, TILE))[0])(tile)
@@ -78,11 +80,15 @@ def _by_pages(tiles: Array, point: Point, page: int) -> tuple[Array, Array, Arra
         # A product, since a scatter would add atomically, in an order that varies by run.
         # Zero times one lane's overflow would spoil every lane.
         owns = (jnp.arange(lanes)[:, None] == lane[None]).astype(float)
-        return totals + _einsum("lg,gs->ls", owns, jnp.nan_to_num(jnp.hstack(sums).astype(float), nan=1e300))
+        return _einsum("lg,gs->ls", owns, jnp.nan_to_num(jnp.hstack(sums).astype(float), nan=1e300))
 
-    pages = (ends[-1] + page - 1) // page
-    totals = lax.fori_loop(0, pages, add_page, jnp.zeros((lanes, 1 + width + width**2)))
-    return totals[:, 0], totals[:, 1 : 1 + width], totals[:, 1 + width :].reshape(lanes, width, width)
+    def add_pages(index: Array, totals: Array) -> Array:
+        return totals + jax.vmap(partial(one_page, index))(dealt, lasts, all_ends)
+
+    empty = jnp.zeros((crew.groups, lanes, 1 + width + width**2))
+    totals = lax.fori_loop(0, (all_ends.max() + page - 1) // page, add_pages, empty)
+    totals = totals.swapaxes(0, 1).reshape(crew.lanes, -1)
+    return totals[:, 0], totals[:, 1 : 1 + width], totals[:, 1 + width :].reshape(-1, width, width)
 
 
 def _by_tiles(tiles: Array, point: Point) -> tuple[Array, Array, Array]:
@@ -128,9 +134,9 @@ def _by_tiles(tiles: Array, point: Point) -> tuple[Array, Array, Array]:
     return loss.sum(), gradient.ravel(), jnp.where(jnp.tri(width, dtype=bool), lower, lower.T)
 
 
-def evaluate(tiles: Array, point: Point, page: int) -> tuple[Array, Array, Array]:
-    """Each lane's half-deviance, gradient and Hessian in float64. Pages of one tile go with one lane."""
-    if page > 1:
-        return _by_pages(tiles, point, page)
+def evaluate(tiles: Array, point: Point, crew: Crew) -> tuple[Array, Array, Array]:
+    """Each lane's half-deviance, gradient and Hessian in float64."""
+    if crew.page > 1:
+        return _by_pages(tiles, point, crew)
     loss, gradient, hessian = _by_tiles(tiles, Point(*(field[0] for field in point)))
     return loss[None], gradient[None], hessian[None]

@@ -40,7 +40,7 @@ def _curves(series: Series, squares: Array, means: Array, weight: Array, rules: 
         return a, jnp.maximum(r1 - a * w1, 0) / w2
 
     start = jnp.maximum(jnp.sum(weight * (ratio - fixed)), 0) / jnp.sum(weight * means)
-    return lax.fori_loop(0, _STEPS, improve, (jnp.full(2, fixed), jnp.full(2, start)))
+    return lax.fori_loop(0, _STEPS, improve, (jnp.full(2, fixed), jnp.full(2, start)), unroll=series.wide)
 
 
 def _surprisal(counts: Array, means: Array, a: Array, c: Array) -> Array:

@@ -109,7 +109,9 @@ def _paying(tableau: Array, state: State, pairs: Pairs) -> Array:
     return pairs.forced | ((pairs.size > 0) & (earned > pairs.entry) & (pairs.whole | (net > 0)))
 
 
-def _lag_step(tableau: Array, alpha: Array, order: Array, rules: Rules, n: Array) -> tuple[Array, Array]:
+def _lag_step(
+    tableau: Array, alpha: Array, order: Array, rules: Rules, n: Array, wide: bool
+) -> tuple[Array, Array]:
     """The step to the best alpha within the bounds, at the better of its order and the likeliest other."""
     hessian, score = tableau[:-1, :-1], tableau[:-1, -1]
 
@@ -118,7 +120,9 @@ def _lag_step(tableau: Array, alpha: Array, order: Array, rules: Rules, n: Array
         return _sweep(swept, lag, wanted), jnp.where(wanted, swept[lag, -1] ** 2 / swept[lag, lag] / 2, 0)
 
     at_zero = jnp.append(hessian @ alpha, 0)
-    gains = lax.scan(admit, tableau.at[:, -1].add(at_zero).at[-1].add(at_zero), jnp.arange(MAX_ORDER))[1]
+    gains = lax.scan(
+        admit, tableau.at[:, -1].add(at_zero).at[-1].add(at_zero), jnp.arange(MAX_ORDER), unroll=wide
+    )[1]
     orders = jnp.arange(MAX_ORDER + 1)
     costs = shared_order_length(orders, n, jnp) - np.tri(MAX_ORDER + 1, MAX_ORDER, -1) @ gains
     likeliest = jnp.argmin(
@@ -160,7 +164,9 @@ def regress(
         )
         state = state._replace(active=active)
     used, moves = jnp.repeat(state.active, 2) & real, lags & ~rules.own_lags
-    lag_step, order = _lag_step(tableau[width:, width:], state.alpha[0], state.orders[0], rules, series.n)
+    lag_step, order = _lag_step(
+        tableau[width:, width:], state.alpha[0], state.orders[0], rules, series.n, series.wide
+    )
     lag_step *= moves
     step = jnp.where(used, tableau[:width, -1] - tableau[:width, width:-1] @ lag_step, 0)
     longest = jnp.abs(step @ series.data.columns).max() if width else 0.0

@@ -9,7 +9,7 @@ No count loses more than it would cost as a spike, so a spike neither makes a se
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from gpuinar.field.kernel.frame import (
     take,
     totals_before,
 )
-from gpuinar.field.kernel.state import Rules, State
+from gpuinar.field.kernel.state import SHORTEST, Rules, State
 from gpuinar.loops import in_one_piece
 from gpuinar.model.loss import negative_binomial_loss, poisson_loss
 from gpuinar.model.terms import SPIKE_COST
@@ -35,7 +35,6 @@ PIECE = 2**14
 _HALO = PIECE // 8
 # The grid: up to this many of the segments' own levels, quantiles of local levels, and an even spread.
 OWN_LEVELS, _QUANTILES, _SPREAD = 24, 12, 12
-_STRIDE = 8  # no span is shorter, so this many times are settled at once
 _LARGEST_LOSS, _NEVER = 1e5, 1e30
 
 
@@ -55,12 +54,11 @@ def _rough_log(whole: Array) -> Array:
     return (bits.astype(jnp.float64) * 2.0**-52 - 1022.957) * np.log(2)
 
 
-def _window(values: Array, first: Array | int) -> Array:
-    return lax.dynamic_slice_in_dim(values, first, _STRIDE, allow_negative_indices=False)
+def _rows(values: Array, first: Array, count: int) -> Array:
+    return lax.dynamic_slice_in_dim(values, first, count, allow_negative_indices=False)
 
 
 def _written(values: Array, rows: Array, first: Array) -> Array:
-    """A write that would pass the end lands on the last rows instead, which nothing reads."""
     return lax.dynamic_update_slice_in_dim(values, rows, first, 0, allow_negative_indices=False)
 
 
@@ -87,31 +85,39 @@ def _grid(totals: Array, length: Array, gamma: Array, first: Array, last: Array)
 
 def _shortest_path(loss: Array, length: Array, span: Array, penalty: Array, wide: bool = False) -> Array:
     """The cuts ``(rows,)`` of the best segmentation of the first ``length`` rows of ``(rows, levels)``."""
-    size, levels = loss.shape
-    span, reached = jnp.minimum(span, size), np.tri(_STRIDE, dtype=bool)[:, :, None]
+    # No span is shorter than a stride, so an accelerator settles its times at once.
+    (size, levels), stride = loss.shape, SHORTEST if wide else 1
+    strides, span = -(-size // stride), jnp.minimum(span, size)
+    loss, step = jnp.pad(loss, ((0, strides * stride - size), (0, 0))), jnp.arange(stride)[:, None]
 
     def accumulate(combine: Any, total: Array, values: Array, neutral: float) -> Array:
-        for step in range(_STRIDE):
-            total = combine(total, jnp.where(reached[:, step], values[step : step + 1], neutral))
+        for at in range(stride):
+            total = combine(total, jnp.where(step >= at, values[at : at + 1], neutral))
         return total
 
-    def settle(stride: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        # Row `span + t` of the offers is best[t] - C[t], plus 1 so that a tag never meets a zero.
-        best, offers, arriving, running, lowest = carry
-        first = stride * _STRIDE + 1
-        times = first + jnp.arange(_STRIDE)[:, None]
-        running = accumulate(jnp.add, running[-1:], _window(loss, first - 1), 0)
-        lowest = accumulate(jnp.minimum, lowest[-1:], arriving, _NEVER)
-        own = penalty - 1 + _rough_log(jnp.maximum(times - _tag(lowest), 1)) / 2
-        found = _tagged(lowest + running + own, _tag(lowest)).min(axis=1)
-        offers = _written(offers, _tagged(found[:, None] - running + 1, times), first + span)
-        return _written(best, found, first), offers, _window(offers, first + _STRIDE), running, lowest
+    def settle(carry: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], Array]:
+        # Row t of the offers is best[t] - C[t], plus 1 so that a tag never meets a zero.
+        offers, running, lowest = carry
+        first = turn * stride + 1
+        start = first + step - span
+        arriving = offers.at[jnp.maximum(start[:, 0], 0)].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        running = accumulate(jnp.add, running[-1:], _rows(loss, first - 1, stride), 0)
+        lowest = accumulate(jnp.minimum, lowest[-1:], jnp.where(start >= 0, arriving, _NEVER), _NEVER)
+        own = penalty - 1 + _rough_log(jnp.maximum(first + step - _tag(lowest), 1)) / 2
+        found = _tagged(lowest + running + own, _tag(lowest))
+        # Folding the levels first leaves little to the reduction, which does not vectorise on a CPU.
+        found = reduce(jnp.minimum, jnp.split(found, 1 if wide or levels % 8 else levels // 8, axis=1)).min(
+            axis=1
+        )
+        offers = _written(offers, _tagged(found[:, None] - running + 1, first + step), first)
+        return (offers, running, lowest), found
 
-    offers = jnp.where(jnp.arange(size + 2 * _STRIDE + 1)[:, None] == span, jnp.ones((1, levels)), _NEVER)
-    blank = jnp.zeros((_STRIDE, levels))
-    start: tuple[Array, ...] = (jnp.zeros(size + 1), offers, _window(offers, 1), blank, blank + _NEVER)
-    strides = (length + _STRIDE - 1) // _STRIDE
-    best = in_one_piece(lambda: lax.fori_loop(0, strides, settle, start)[0], unless=wide)
+    blank = jnp.zeros((stride, levels))
+    start = (jnp.ones((len(loss) + 1, levels)), blank, blank + _NEVER)
+    every = lambda: lax.scan(settle, start, jnp.arange(strides), unroll=8 if wide else 1)[1]  # noqa: E731
+    best = jnp.pad(in_one_piece(every, unless=wide).ravel(), (1, 0))
 
     def step_back(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         cuts, end = carry

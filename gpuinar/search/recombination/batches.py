@@ -27,7 +27,6 @@ _WHOLE_ROWS, _ROWS_A_CALL = 2**14, 2**21
 # A CPU's core takes this many short series a call. It skips the padding, so one series needs no other kernel.
 _CPU_GROUP, _CPU_ROWS = 8, 2**10
 _ACCELERATOR_CELLS = 2**20  # series times rows times layers in one call
-_LANES_IN_A_BATCH = 8
 _expected: set[tuple[Shape, Devices]] = set()
 
 
@@ -60,8 +59,6 @@ def search_all(starts: Start, *, shape: Shape) -> Answer:
         return some_rounds(*begin(start, shape=shape), start.goal, MAX_ROUNDS + 1, shape=shape)[1]
 
     if shape.lanes > 1 and len(starts.path) > 1:
-        # The series fill the device, so each needs fewer lanes of its own.
-        shape = shape._replace(lanes=min(shape.lanes, _LANES_IN_A_BATCH))
         return jax.vmap(search)(starts)
     return lax.map(
         lambda start: lax.cond(start.goal.n > 0, search, lambda _: blank_answer(shape), start), starts
