@@ -115,7 +115,7 @@ def _shortest_path(loss: Array, length: Array, span: Array, penalty: Array, wide
         return (offers, running, lowest), found
 
     blank = jnp.zeros((stride, levels))
-    start = (jnp.ones((len(loss) + 1, levels)), blank, blank + _NEVER)
+    start: tuple[Array, ...] = (jnp.ones((len(loss) + 1, levels)), blank, blank + _NEVER)
     every = lambda: lax.scan(settle, start, jnp.arange(strides), unroll=8 if wide else 1)[1]  # noqa: E731
     best = jnp.pad(in_one_piece(every, unless=wide).ravel(), (1, 0))
 
