@@ -7,6 +7,7 @@ import jax
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+LARGEST_REDUCTION = 1024
 _Value = TypeVar("_Value")
 
 
@@ -14,8 +15,8 @@ def in_one_piece(work: Callable[[], _Value], *, unless: bool = False) -> _Value:
     """``work()``, without a return to XLA's scheduler after each operation. It also compiles faster.
 
     Before JAX 0.12, XLA does this by itself only for loops over less than a kilobyte. We mark other work as
-    it marks those. Such work cannot sort, scatter, multiply matrices or reduce 4,096 numbers at once, since
-    XLA would want a library for that and refuse to compile. Nor, therefore, can it go under ``vmap``.
+    it marks those. It cannot sort, scatter, multiply matrices or reduce more than ``LARGEST_REDUCTION``
+    numbers, even under ``vmap``: XLA would want a library for that, and refuse to compile.
     """
     if unless or jax.__version_info__ >= (0, 12):
         return work()

@@ -9,7 +9,7 @@ No count loses more than it would cost as a spike, so a spike neither makes a se
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -83,7 +83,7 @@ def _grid(totals: Array, length: Array, gamma: Array, first: Array, last: Array)
     return jnp.concatenate([likely, by_root, by_log])
 
 
-def _shortest_path(loss: Array, length: Array, span: Array, penalty: Array, wide: bool = False) -> Array:
+def _shortest_path(loss: Array, length: Array, span: Array, penalty: Array, wide: bool) -> Array:
     """The cuts ``(rows,)`` of the best segmentation of the first ``length`` rows of ``(rows, levels)``."""
     # No span is shorter than a stride, so an accelerator settles its times at once.
     (size, levels), stride = loss.shape, SHORTEST if wide else 1
@@ -106,11 +106,7 @@ def _shortest_path(loss: Array, length: Array, span: Array, penalty: Array, wide
         running = accumulate(jnp.add, running[-1:], _rows(loss, first - 1, stride), 0)
         lowest = accumulate(jnp.minimum, lowest[-1:], jnp.where(start >= 0, arriving, _NEVER), _NEVER)
         own = penalty - 1 + _rough_log(jnp.maximum(first + step - _tag(lowest), 1)) / 2
-        found = _tagged(lowest + running + own, _tag(lowest))
-        # Folding the levels first leaves little to the reduction, which does not vectorise on a CPU.
-        found = reduce(jnp.minimum, jnp.split(found, 1 if wide or levels % 8 else levels // 8, axis=1)).min(
-            axis=1
-        )
+        found = _tagged(lowest + running + own, _tag(lowest)).min(axis=1)
         offers = _written(offers, _tagged(found[:, None] - running + 1, first + step), first)
         return (offers, running, lowest), found
 

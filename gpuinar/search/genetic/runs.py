@@ -16,7 +16,6 @@ from gpuinar.search.genetic.migration import Policy, Status, Tally, meet
 
 # A run fits some 20 segments for each chromosome, so few of them lose their place.
 _MEMORY_A_CHROMOSOME, _MOST_MEMORY = 128, 2**22
-_LANES_IN_A_BATCH = 8
 
 
 class Ring(NamedTuple):
@@ -65,8 +64,6 @@ def evolve_all(runs: Runs, turns: Turns, part: Array, *, ring: Ring, lanes: int)
     Runs go side by side on an accelerator, and in turn on a CPU's core, which skips those that have ended.
     """
     size, side_by_side = ring.islands // ring.parts, lanes > 1 and len(runs.tally.status) > 1
-    if side_by_side:  # The runs fill the device, so each needs fewer lanes of its own.
-        lanes = min(lanes, _LANES_IN_A_BATCH)
 
     def one(run: Runs) -> tuple[Evolved, Memory]:
         parents = jax.tree.map(lambda field: lax.dynamic_slice_in_dim(field, part * size, size), run.parents)

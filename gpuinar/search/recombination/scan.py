@@ -14,7 +14,7 @@ is one layer.
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.loops import in_one_piece, part, with_part
+from gpuinar.loops import LARGEST_REDUCTION, in_one_piece, part, with_part
 from gpuinar.model.loss import half_deviance
 from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE, TILE
 from gpuinar.search.recombination.lists import take
@@ -70,7 +70,7 @@ def _prefix_losses(table: Array, rows: Array, models: Models, goal: Goal, in_tur
     linear = jnp.matmul(data[:, DESIGN:], models.theta.astype(data.dtype).T, precision="highest")
 
     def losses() -> Array:
-        loss = half_deviance(data[:, RESPONSE, None], data[:, OFFSET, None] + linear, data[:, KAPPA, None])
+        loss = half_deviance(data[:, RESPONSE, None], data[:, OFFSET, None] + linear, data[:1, KAPPA, None])
         return jnp.where(inside[:, None], loss * (1 / goal.dispersion) + models.per_step[None], 0)
 
     if not in_turn:
@@ -124,12 +124,12 @@ class _Recurrence(NamedTuple):
         def settle(state: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], Array]:
             best, lowest = state[0], jnp.minimum(state[1], self._offers(state[0], time))
             total = lowest + (part(self.prefix, time) + self.entry)[None]
-            # Folding the slots first leaves little to the reduction, which does not vectorise.
-            found = reduce(jnp.minimum, jnp.split(total, len(self.span) // 8, axis=1)).min(axis=1)
+            found = total.min(axis=1)
             return (with_part(best, jnp.minimum(found, part(self.best, time)), time), lowest), lowest
 
         times = jnp.arange(halo, len(self.best))
-        (best, _), lowest = in_one_piece(lambda: lax.scan(settle, (self.best, self.carried), times))
+        every = partial(lax.scan, settle, (self.best, self.carried), times)
+        (best, _), lowest = in_one_piece(every, unless=self.carried.size > LARGEST_REDUCTION)
         return best, lowest
 
     def all_at_once(self, halo: int) -> tuple[Array, Array]:

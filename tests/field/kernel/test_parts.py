@@ -39,8 +39,9 @@ def test_surprise_is_near_the_true_tail(mean, kappa):
     assert score == pytest.approx(stats.norm.isf(law.sf(count - 1)), abs=0.3)
 
 
-def test_the_shortest_path_is_that_of_optimal_partitioning():
-    path = jax.jit(_shortest_path)
+@pytest.mark.parametrize("wide", [False, True])
+def test_the_shortest_path_is_that_of_optimal_partitioning(wide):
+    path = jax.jit(lambda *arguments: _shortest_path(*arguments, wide))
     for seed in range(25):
         rng = np.random.default_rng(seed)
         n, span = int(rng.integers(60, 129)), int(rng.integers(10, 25))

@@ -1,0 +1,27 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from gpuinar.engine.devices import select_devices
+from gpuinar.engine.launch import launch
+from gpuinar.loops import LARGEST_REDUCTION, in_one_piece, part, with_part
+
+
+def running_minima(values):
+    def step(row, minima):
+        return with_part(minima, jnp.minimum(part(values, row).min(axis=1), part(minima, row)), row + 1)
+
+    first = jnp.full((len(values) + 1, values.shape[1]), jnp.inf)
+    return in_one_piece(lambda: jax.lax.fori_loop(0, len(values), step, first))[1:]
+
+
+@pytest.mark.parametrize("ours", [True, False], ids=["our options", "a user's jit"])
+def test_the_largest_reduction_compiles_in_one_piece(ours):
+    values = np.random.default_rng(0).random((9, LARGEST_REDUCTION // 64, 64), np.float32)
+    found = (
+        launch(running_minima, values, devices=select_devices(None))
+        if ours
+        else jax.jit(running_minima)(values)
+    )
+    np.testing.assert_array_equal(found, np.minimum.accumulate(values.min(axis=2)))
