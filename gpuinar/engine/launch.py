@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -137,8 +138,9 @@ def _to_host(values: Any) -> Any:
     leaves, structure = jax.tree.flatten(values)
     # Random keys have no NumPy form, and are only ever passed to another kernel.
     plain = [isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype) for leaf in leaves]
-    for leaf, wanted in zip(leaves, plain, strict=True):
-        if wanted and len(leaves) > 1:
+    readable = list(compress(leaves, plain))
+    if len(readable) > 1 and next(iter(readable[0].devices())).platform != "cpu":
+        for leaf in readable:
             leaf.copy_to_host_async()
     arrays = [np.asarray(leaf) if wanted else leaf for leaf, wanted in zip(leaves, plain, strict=True)]
     return jax.tree.unflatten(structure, arrays)

@@ -5,19 +5,22 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from gpuinar.engine.devices import select_devices
+from gpuinar.engine.fitting import lane_scale
 from gpuinar.engine.launch import launch
 from gpuinar.engine.threads import cores, side_by_side
-from gpuinar.field.candidates import Candidates
+from gpuinar.field.candidates import FEWEST_COLUMNS, Candidates
 from gpuinar.field.kernel.rounds import Start, fit_batch
-from gpuinar.field.kernel.state import Data, Rules, State
+from gpuinar.field.kernel.state import Data, Pairs, Rules, State
 from gpuinar.model.table import size_class
 
-# The positions in one launch. A CPU takes its series one by one, and an accelerator all at once.
-_CPU_POSITIONS, _ACCELERATOR_POSITIONS = 2**13, 2**20
+# A CPU's core takes this many short series a call, one by one. It skips the padding, so one series needs no
+# other kernel. An accelerator takes this many positions at once.
+_CPU_GROUP, _CPU_POSITIONS = 32, 2**10
+_ACCELERATOR_POSITIONS = 2**20
+_BY_COLUMN = ("coefficients", "active", "covariance")
 
 
 class Job(NamedTuple):
@@ -34,51 +37,66 @@ def padded_size(length: int) -> int:
     return size_class(length, 256, 4) if length <= 2**14 else size_class(length, 2**14)
 
 
-def _stacked(trees: Sequence[Any], slots: int) -> Any:
-    trees = [*trees, *[trees[0]] * (slots - len(trees))]
-    return type(trees[0])(*map(np.array, zip(*trees, strict=True)))
+def _stacked(trees: Sequence[Any], slots: int, like: Any = None) -> Any:
+    """Each field of the trees. Spare slots repeat the first, and an empty array is zeros like ``like``'s."""
+    if like is not None:
+        trees = [
+            [own if np.size(own) else np.zeros_like(full) for own, full in zip(tree, like, strict=True)]
+            for tree in trees
+        ]
+    return map(np.array, zip(*trees, *[trees[0]] * (slots - len(trees)), strict=True))
 
 
 def _launch(jobs: list[Job], starts: Start, slots: int, devices: tuple[Any, ...]) -> list[State]:
-    size, width = len(jobs[0].state.cuts), jobs[0].candidates.width
+    widths = [job.candidates.width for job in jobs]
+    size, width = len(jobs[0].state.cuts), max(widths)
     counts, log_exposure = np.full((slots, size), -1.0), np.zeros((slots, size))
     columns = np.zeros((slots, width, size), np.float32)
     for slot, (values, candidates, _, _) in enumerate(jobs):
-        counts[slot, : len(values)] = np.where(values >= 0, values, -1)
+        counts[slot, : len(values)] = values
         if candidates.terms.exposure is not None:
             logs = np.log(candidates.terms.exposure)
             log_exposure[slot, : len(values)] = logs - logs.mean()
-        candidates.fill(columns[slot].T)
-    for field in (counts, log_exposure, columns):
+        if widths[slot]:
+            candidates.fill(columns[slot].T)
+    counts[np.isnan(counts)] = -1
+    wide = lane_scale(devices) > 1
+    for field in (counts, log_exposure, columns) if wide else ():  # An accelerator fits the spare slots too.
         field[len(jobs) :] = field[0]
-    data: Any = (counts, log_exposure, columns)
-    parts = ([job.state for job in jobs], [job.candidates.pairs for job in jobs], [job.rules for job in jobs])
-    items = (Data(*data), *(_stacked(part, slots) for part in parts))
+    widest = jobs[widths.index(width)] if min(widths) < width else None
+    items = (
+        Data(counts, log_exposure, columns),
+        State(*_stacked([job.state for job in jobs], slots, widest and widest.state)),
+        Pairs(*_stacked([job.candidates.pairs for job in jobs], slots, widest and widest.candidates.pairs)),
+        Rules(*_stacked([job.rules for job in jobs], slots)),
+    )
     share = slots // len(devices)
     shares = np.clip(len(jobs) - share * np.arange(len(devices)), 0, share)
-    kernel = partial(fit_batch, wide=devices[0].platform != "cpu")
-    states = launch(kernel, items, starts, shares, devices=devices, split=(0, 2) * (len(devices) > 1))
-    return [
-        State(*fields) for fields in zip(*jax.tree.map(lambda field: field[: len(jobs)], states), strict=True)
-    ]
+    kernel = partial(fit_batch, wide=wide)
+    found = launch(kernel, items, starts, shares, devices=devices, split=(0, 2) * (len(devices) > 1))
+    states = list(map(State, *(field[: len(jobs)] for field in found)))
+    for slot in np.flatnonzero(np.less(widths, width)).tolist():
+        states[slot] = states[slot]._replace(**{name: getattr(jobs[slot].state, name) for name in _BY_COLUMN})
+    return states
 
 
 def run(jobs: Sequence[Job], starts: Sequence[Start], device: str | None) -> list[State]:
     """Each job's state after these starts. It does not depend on the other jobs."""
-    devices, plan = select_devices(device), _stacked(starts, len(starts))
-    by_shape, groups = defaultdict(list), []
+    devices, plan = select_devices(device), Start(*_stacked(starts, len(starts)))
+    by_shape, groups, wide = defaultdict(list), [], lane_scale(devices) > 1
     for index, job in enumerate(jobs):
-        by_shape[len(job.state.cuts), job.candidates.width].append(index)
+        # On an accelerator, columns of zeros cost less than another program.
+        by_shape[len(job.state.cuts), max(job.candidates.width, FEWEST_COLUMNS * wide)].append(index)
     for (size, _), members in by_shape.items():
         used = devices if len(members) >= len(devices) else devices[:1]
-        if devices[0].platform == "cpu":
-            slots = max(_CPU_POSITIONS // size, 1) * len(used)
-            step = min(slots, -(-len(members) // cores())) if len(used) == 1 else slots
-        else:
+        if wide:
             each = min(
                 size_class(-(-len(members) // len(used)), 1, 4), max(_ACCELERATOR_POSITIONS // size, 1)
             )
             slots = step = each * len(used)
+        else:
+            slots = (_CPU_GROUP if size <= _CPU_POSITIONS else 1) * len(used)
+            step = min(slots, -(-len(members) // cores())) if len(used) == 1 else slots
         groups += [(members[first : first + step], slots, used) for first in range(0, len(members), step)]
 
     def work(group: tuple[list[int], int, tuple[Any, ...]]) -> list[State]:

@@ -15,6 +15,7 @@ from gpuinar.options import Options
 
 # Seen fewer times than this, a wave and a few steps can stand in for each other.
 _SLOW_CYCLES = 8
+FEWEST_COLUMNS = 32
 _MOST_CELLS = 2**26
 _LARGEST_EXPONENT = 200.0
 
@@ -125,7 +126,7 @@ class Candidates:
     @cached_property
     def width(self) -> int:
         """The number of columns, as a size class."""
-        return size_class(2 * len(self._layout), 32) if self._layout else 0
+        return size_class(2 * len(self._layout), FEWEST_COLUMNS) if self._layout else 0
 
     @cached_property
     def pairs(self) -> Pairs:

@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from gpuinar.model.table import TILE
 
 # A group's lanes, and its tiles a page for each 1,024 rows of a series: for narrow and for wide fits.
-_NARROW, _NARROW_GROUP, _WIDE_GROUP = 5, (32, 128), (8, 64)
+_NARROW, _NARROW_GROUP, _WIDE_GROUP = 5, (32, 128), (12, 64)
 _MOST_GROUPS = 1024
 
 

@@ -1,6 +1,7 @@
 """A series and its segments as the steps of a round see them: baseline, lags, sums and levels."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ _LEVEL_STEPS, _LEVEL_TOLERANCE = 30, 1e-7
 _WIDEST_LOG = 60.0
 _BLOCK = 32
 _CHUNK, _WIDE_CHUNK = 2**10, 2**16
-_Sums = TypeVar("_Sums")
+_Value = TypeVar("_Value")
 
 
 def running_sum(values: Array) -> Array:
@@ -53,21 +54,39 @@ class Series(NamedTuple):
     rank: Array  # the number of observations up to each position, less 1
     n: Array
     wide: bool  # on an accelerator, which wants few large steps
+    axis: str | None  # the name under which ``vmap`` sets other series beside it
 
     @classmethod
-    def of(cls, data: Data, wide: bool = False) -> "Series":
+    def of(cls, data: Data, wide: bool, axis: str | None) -> "Series":
         """Index a series' gaps."""
         observed, position = data.counts >= 0, jnp.arange(len(data.counts), dtype=jnp.int32)
         rank = running_sum(observed * 1.0).astype(jnp.int32) - 1
         rows = jnp.zeros_like(position).at[jnp.where(observed, rank, len(rank))].set(position, mode="drop")
         source = jnp.where(rank < 0, -1, rows[rank])
-        return cls(data, jnp.maximum(data.counts, 0), observed, source, rows, rank, rank[-1] + 1.0, wide)
+        return cls(
+            data, jnp.maximum(data.counts, 0), observed, source, rows, rank, rank[-1] + 1.0, wide, axis
+        )
 
-    def by_chunks(self, add: Callable[[Array, int, _Sums], _Sums], empty: _Sums) -> _Sums:
+    def when(self, wanted: Array, work: Callable[[], _Value], otherwise: Callable[[], _Value]) -> _Value:
+        """``lax.cond``. Under ``vmap`` that always does the work; this, only if some series wants it."""
+        either = partial(lax.cond, wanted, work, otherwise)
+        return (
+            either()
+            if self.axis is None
+            else lax.cond(lax.psum(1 * wanted, self.axis) > 0, either, otherwise)
+        )
+
+    def by_chunks(self, add: Callable[[Array, int, _Value], _Value], empty: _Value) -> _Value:
         """Fold ``add(first, length, sums)`` over the positions, in chunks that a CPU's cache can hold."""
         length = min(len(self.counts), _WIDE_CHUNK if self.wide else _CHUNK)
         chunks = 1 if length == len(self.counts) else self.rows.max() // length + 1
         return lax.fori_loop(0, chunks, lambda index, sums: add(index * length, length, sums), empty)
+
+    def by_lags(self, state: State, add: Callable[[Array, Array], Array], total: Array) -> Array:
+        """Fold ``add(lag, total)`` over the lags in use. An accelerator takes all of them in one launch."""
+        if self.wide:
+            return lax.fori_loop(0, MAX_ORDER, add, total, unroll=True)
+        return lax.fori_loop(0, state.orders.max(), add, total)
 
     def baseline(self, coefficients: Array) -> Array:
         """``s`` at each position."""
@@ -119,7 +138,7 @@ def carried(series: Series, state: State, baseline: Array, segments: Segments) -
             lagged, [MAX_ORDER - 1 - lag], [size]
         )
 
-    return baseline * lax.fori_loop(0, state.orders.max(), add, jnp.zeros(size))
+    return baseline * series.by_lags(state, add, jnp.zeros(size))
 
 
 def rough_levels(counts: Array, offset: Array, baseline: Array) -> Array:

@@ -50,7 +50,7 @@ def _moments(series: Series, state: State, baseline: Array, segments: Segments) 
                 earlier = lax.dynamic_slice_in_dim(moving, MAX_ORDER - 1 - lag, chunk, 1)
                 return terms - scale * take(state.alpha[:, lag], of)[None] * earlier
 
-            terms = lax.fori_loop(0, state.orders.max(), subtract, terms)
+            terms = series.by_lags(state, subtract, terms)
         shifted = jax.vmap(lambda lag: lax.dynamic_slice(lags, [MAX_ORDER - lag], [chunk]))(_LAGS)
         rows = jnp.vstack([terms, scale * shifted, cut(level)[None]]) * cut(root)[None]
         rows = jnp.vstack([rows, cut(residual)[None]])
@@ -110,19 +110,18 @@ def _paying(tableau: Array, state: State, pairs: Pairs) -> Array:
 
 
 def _lag_step(
-    tableau: Array, alpha: Array, order: Array, rules: Rules, n: Array, wide: bool
+    tableau: Array, alpha: Array, order: Array, rules: Rules, series: Series
 ) -> tuple[Array, Array]:
     """The step to the best alpha within the bounds, at the better of its order and the likeliest other."""
-    hessian, score = tableau[:-1, :-1], tableau[:-1, -1]
+    hessian, score, n = tableau[:-1, :-1], tableau[:-1, -1], series.n
 
     def admit(swept: Array, lag: Array) -> tuple[Array, Array]:
         wanted = (swept[lag, -1] > 0) & (swept[lag, lag] > 0)
         return _sweep(swept, lag, wanted), jnp.where(wanted, swept[lag, -1] ** 2 / swept[lag, lag] / 2, 0)
 
     at_zero = jnp.append(hessian @ alpha, 0)
-    gains = lax.scan(
-        admit, tableau.at[:, -1].add(at_zero).at[-1].add(at_zero), jnp.arange(MAX_ORDER), unroll=wide
-    )[1]
+    start = tableau.at[:, -1].add(at_zero).at[-1].add(at_zero)
+    gains = lax.scan(admit, start, jnp.arange(MAX_ORDER), unroll=series.wide)[1]
     orders = jnp.arange(MAX_ORDER + 1)
     costs = shared_order_length(orders, n, jnp) - np.tri(MAX_ORDER + 1, MAX_ORDER, -1) @ gains
     likeliest = jnp.argmin(
@@ -164,9 +163,7 @@ def regress(
         )
         state = state._replace(active=active)
     used, moves = jnp.repeat(state.active, 2) & real, lags & ~rules.own_lags
-    lag_step, order = _lag_step(
-        tableau[width:, width:], state.alpha[0], state.orders[0], rules, series.n, series.wide
-    )
+    lag_step, order = _lag_step(tableau[width:, width:], state.alpha[0], state.orders[0], rules, series)
     lag_step *= moves
     step = jnp.where(used, tableau[:width, -1] - tableau[:width, width:-1] @ lag_step, 0)
     longest = jnp.abs(step @ series.data.columns).max() if width else 0.0

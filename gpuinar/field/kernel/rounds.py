@@ -25,7 +25,7 @@ from gpuinar.model.terms import SPIKE_COST, shared_order_length
 TERMS, LAGS, CUTS = range(3)
 # A stage ends with a step shorter than this, in squared standard errors.
 _NEXT_STAGE = 30.0
-_NOISE_PASSES, _STAGE_ROUNDS = 3, 6
+_NOISE_PASSES, _STAGE_ROUNDS, _ORDER_ROUNDS = 3, 6, 4
 # Lags that sum to less than this hide no step.
 _FAINT_LAGS = 0.05
 _STRONG_LAGS = 0.8
@@ -135,27 +135,38 @@ def _agree(new: Array, old: Array) -> Array:
 def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules) -> _Fit:
     short = _NEXT_STAGE * max(len(best.baseline) // PIECE, 1)
 
+    def is_open(run: _Run) -> Array:
+        return ~run.done & (run.rounds < start.most_rounds)
+
     def one_round(run: _Run) -> _Run:
         (before, segments, baseline, *_), is_first = run.fit, (run.rounds == 0) & ~start.is_settled
-        state, step = lax.cond(
-            is_first,
+        # In a batch, a series that has ended goes through the round too, but must not ask for any work.
+        is_live = is_open(run)
+        # Two orders that tie can each make the other look better, for ever.
+        holds = (start.last_stage == LAGS) & (run.rounds >= _ORDER_ROUNDS)
+        lowest, highest = (jnp.where(holds, before.orders[0], o) for o in (rules.min_order, rules.max_order))
+        orders = rules._replace(min_order=lowest, max_order=highest)
+        state, step = series.when(
+            is_live & ~is_first,
+            lambda: regress(series, before, baseline, segments, pairs, orders, run.stage > TERMS),
             lambda: (before, jnp.array(jnp.inf)),
-            lambda: regress(series, before, baseline, segments, pairs, rules, run.stage > TERMS),
         )
         is_ready = (step < short) | (run.rounds > _STAGE_ROUNDS * (run.stage + 1))
         stage = jnp.minimum(run.stage + is_ready, start.last_stage)
         # After a step this short, a search would find the cuts that the last one did.
         is_still = (run.stage == start.last_stage) & (step < start.tolerance) & run.is_calm
         moved = series.baseline(state.coefficients)
-        cuts = lax.cond(
-            (stage == CUTS) & ~is_still,
+        cuts = series.when(
+            is_live & (stage == CUTS) & ~is_still,
             lambda: find_steps(series, state, moved, segments, rules),
             lambda: state.cuts,
         )
         repeats = start.competes & (stage == CUTS) & _agree(cuts, best.state.cuts)
         repeats &= jnp.all(state.active == best.state.active)
-        fit = lax.cond(
-            repeats, lambda: run.fit, lambda: _settle(series, state._replace(cuts=cuts), moved, pairs, rules)
+        fit = series.when(
+            is_live & ~repeats,
+            lambda: _settle(series, state._replace(cuts=cuts), moved, pairs, rules),
+            lambda: run.fit,
         )
         is_steady = (run.stage == CUTS) & (step < short) & _agree(cuts, before.cuts)
         noise = [s.dispersion * (1 + s.kappa * fit.state.means) for s in (before, fit.state)]
@@ -182,18 +193,18 @@ def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules) -> 
         active=active,
         coefficients=state.coefficients * jnp.repeat(active, 2),
     )
-    stage = start.first_stage if len(active) else jnp.maximum(start.first_stage, LAGS)
+    stage = jnp.maximum(start.first_stage, jnp.where(pairs.size.any(), TERMS, LAGS))
     run = _Run(best._replace(state=state), stage, jnp.array(0), start.is_settled, is_idle, is_idle)
-    run = lax.while_loop(lambda run: ~run.done & (run.rounds < start.most_rounds), one_round, run)
-    wins = lax.cond(
+    run = lax.while_loop(is_open, one_round, run)
+    wins = series.when(
         start.competes & ~run.repeats, lambda: _is_better(series, run.fit, best, rules), lambda: ~run.repeats
     )
     return lax.cond(wins, lambda: run.fit, lambda: best)
 
 
-def _fit(item: tuple[Data, State, Pairs, Rules], starts: Start, wide: bool) -> State:
+def _fit(item: tuple[Data, State, Pairs, Rules], starts: Start, wide: bool, axis: str | None = None) -> State:
     data, state, pairs, rules = item
-    series = Series.of(data, wide)
+    series = Series.of(data, wide, axis)
     # The first round of the first start reads the state alone, and fills in the rest.
     blank = Segments(jnp.zeros(len(state.cuts), jnp.int32), jnp.zeros(len(state.gamma) + 1, jnp.int32))
     first = _Fit(state, blank, state.means, jnp.zeros(()), jnp.zeros(()))
@@ -205,7 +216,7 @@ def _fit(item: tuple[Data, State, Pairs, Rules], starts: Start, wide: bool) -> S
 def fit_batch(items: tuple[Data, State, Pairs, Rules], starts: Start, count: Array, *, wide: bool) -> State:
     """Run ``starts`` in turn on the first ``count[0]`` series: all at once if ``wide``, or one by one."""
     if wide and len(items[1].cuts) > 1:
-        return jax.vmap(lambda item: _fit(item, starts, wide))(items)
+        return jax.vmap(lambda item: _fit(item, starts, wide, "series"), axis_name="series")(items)
 
     def fit_one(index: Array, states: State) -> State:
         state = _fit(jax.tree.map(lambda field: field[index], items), starts, wide)

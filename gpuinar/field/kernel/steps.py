@@ -150,7 +150,7 @@ def find_steps(series: Series, state: State, baseline: Array, segments: Segments
             loss = loss_of(columns[0, :, None], means) * (1 / state.dispersion)
             return jnp.where(loss < cap, loss, cap * (1.2 - 0.2 * cap / jnp.maximum(loss, cap)))
 
-        loss = lax.cond(
+        loss = series.when(
             state.kappa > 0,
             lambda: in_one_piece(lambda: capped(partial(negative_binomial_loss, kappa=state.kappa))),
             lambda: in_one_piece(lambda: capped(poisson_loss)),

@@ -29,7 +29,6 @@ _CPU_WORK, _ACCELERATOR_WORK = 2**25, 2**22
 # A CPU's core takes up to this many short series a call. It skips the padding, so one needs no other kernel.
 _CPU_GROUP, _CPU_ROWS = 16, 1280
 _ACCELERATOR_CELLS = 2**25  # series times rows times forms and slots in one call
-_LANES_IN_A_BATCH = 4
 
 
 class Start(NamedTuple):
@@ -60,9 +59,6 @@ def search_all(
     start here and leave none.
     """
     together = shape.lanes > 1
-    if together and len(starts.goal.n) > 1:
-        # The series fill the device, so each needs fewer lanes of its own.
-        shape = shape._replace(lanes=min(shape.lanes, _LANES_IN_A_BATCH))
 
     def search(start: Start, given: State | None) -> tuple[State | None, Answer]:
         table, goal = expand(start.series, "float64", shape.width), start.goal

@@ -25,7 +25,7 @@ from gpuinar.search.recombination.state import Goal, Shape, State, first_state
 # an interrupt.
 _WHOLE_ROWS, _ROWS_A_CALL = 2**14, 2**21
 # A CPU's core takes this many short series a call. It skips the padding, so one series needs no other kernel.
-_CPU_GROUP, _CPU_ROWS = 8, 2**10
+_CPU_GROUP, _CPU_ROWS = 32, 2**10
 _ACCELERATOR_CELLS = 2**20  # series times rows times layers in one call
 _expected: set[tuple[Shape, Devices]] = set()
 
