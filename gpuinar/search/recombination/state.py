@@ -14,6 +14,7 @@ from gpuinar.search.recombination import margins
 
 _BLOCK, _MOST_BLOCKS = 256, 256
 _MOST_CELLS = 2**24
+_LONG_FOR_LANES = 2**18  # a longer series has enough to fit for more of an accelerator's lanes
 
 
 class Shape(NamedTuple):
@@ -44,6 +45,7 @@ class Shape(NamedTuple):
         # Only a very long minimum span makes blocks this large, and it leaves few models to hold.
         slots = min(margins.SLOTS, max(_MOST_CELLS // (block * layers) // 8 * 8, 16))
         path = rows // 128 if sparse else rows // int(MIN_SPANS[0])
+        lanes *= 4 if lanes > 1 and rows > _LONG_FOR_LANES else 1
         return Shape(rows, block, halo, slots, layers, path, precision, lanes)
 
     @property
