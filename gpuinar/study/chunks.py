@@ -18,7 +18,7 @@ from gpuinar.study.design import Cell
 from gpuinar.study.methods import KNOWN, TERMS
 
 # A chunk is one batch, and a kill loses the running ones: as large as fills a device, unless that is slow.
-_CHUNK_SIZES = {"hybrid": 256, "ga": 4, "exact": 4, "penqlik": 32}
+_CHUNK_SIZES = {"hybrid": 256, "ga": 8, "exact": 16, "penqlik": 128}
 _CHUNK_COUNTS = 2**18
 _CARD_FACTOR = 4
 
