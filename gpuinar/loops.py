@@ -1,6 +1,7 @@
-"""Loops of very small steps, which a CPU runs as one piece of machine code."""
+"""Control flow for kernels: small loops that a CPU runs as one piece, and branches that a batch can skip."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -23,6 +24,14 @@ def in_one_piece(work: Callable[[], _Value], *, unless: bool = False) -> _Value:
     whole = jax.jit(work)
     marked = lambda: set_xla_metadata(whole(), xla_cpu_small_call="true", inlineable="false")  # noqa: E731
     return lax.platform_dependent(cpu=marked, default=whole)
+
+
+def when(
+    axis: str | None, wanted: Array, work: Callable[[], _Value], otherwise: Callable[[], _Value]
+) -> _Value:
+    """``lax.cond``, but under a ``vmap`` named ``axis`` the work is skipped if no member wants it."""
+    either = partial(lax.cond, wanted, work, otherwise)
+    return either() if axis is None else lax.cond(lax.psum(1 * wanted, axis) > 0, either, otherwise)
 
 
 def part(values: Array, *index: Any) -> Array:

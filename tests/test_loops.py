@@ -5,7 +5,7 @@ import pytest
 
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
-from gpuinar.loops import LARGEST_REDUCTION, in_one_piece, part, with_part
+from gpuinar.loops import LARGEST_REDUCTION, in_one_piece, part, when, with_part
 
 
 def running_minima(values):
@@ -25,3 +25,15 @@ def test_the_largest_reduction_compiles_in_one_piece(ours):
         else jax.jit(running_minima)(values)
     )
     np.testing.assert_array_equal(found, np.minimum.accumulate(values.min(axis=2)))
+
+
+def test_a_batch_skips_the_work_that_no_member_wants():
+    done = []
+
+    def work():
+        jax.debug.callback(lambda: done.append(True))
+        return 1
+
+    choose = jax.jit(jax.vmap(lambda wanted: when("batch", wanted, work, lambda: 0), axis_name="batch"))
+    assert choose(np.array([False, False])).tolist() == [0, 0] and not done
+    assert choose(np.array([False, True])).tolist() == [0, 1] and done

@@ -6,12 +6,14 @@ variable, so the usual optimum, with most lags at zero, takes few of them.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 _NEGLIGIBLE_GAIN = 1e-10
+_FEW_LANES = 2
+_State = TypeVar("_State")
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -79,13 +81,18 @@ class _Pivoting(NamedTuple):
         return _Pivoting(tableau, jnp.zeros((lanes, rows), bool), nothing, jnp.array(0))
 
     def unfinished(self) -> Array:
-        return jnp.any(self.pivot.variable >= 0) & (self.turns < 8 * self.free.shape[1])
+        return jnp.where(self.turns < 8 * self.free.shape[1], self.pivot.variable, -1).max() >= 0
 
     def advance(self, rank: Callable[[Array], Array]) -> "_Pivoting":
         pivot = self.pivot
         tableau = self.tableau * pivot.kept_rows[:, :, None] * pivot.kept_columns[:, None]
         tableau -= pivot.column[:, :, None] * pivot.row[:, None]
         return _Pivoting(tableau, self.free ^ (pivot.kept_rows == 0), _choose(tableau, rank), self.turns + 1)
+
+
+def _in_pairs(advance: Callable[[_State], _State], lanes: int) -> Callable[[_State], _State]:
+    """An accelerator takes two pivots before it asks whether all are solved. A solved lane stays as it is."""
+    return (lambda state: advance(advance(state))) if lanes > _FEW_LANES else advance
 
 
 def newton_step(
@@ -102,7 +109,7 @@ def newton_step(
         return state.advance(lambda gain: jnp.where(eligible, jnp.where(by_index, 1.0, gain), 0))
 
     first = _Pivoting.begin(_tableau(gradient, hessian, lowest, slack))
-    tableau, free, last, _ = lax.while_loop(_Pivoting.unfinished, advance, first)
+    tableau, free, last, _ = lax.while_loop(_Pivoting.unfinished, _in_pairs(advance, len(used)), first)
     # Reading the step from the offsets at d = 0 keeps its error proportional to its own size.
     free = free[:, :-1]
     bound = jnp.where(free, 0, lowest)
@@ -128,4 +135,5 @@ def nested_minima(gradient: Array, hessian: Array, lowest: Array, slack: Array, 
         solved = (index < 0) | ((jnp.arange(width)[None] < index) & (index < width))
         return state, jnp.where(solved & jnp.isinf(minima), value, minima)
 
-    return lax.while_loop(lambda c: c[0].unfinished(), advance, (first, jnp.full_like(gradient, jnp.inf)))[1]
+    start = first, jnp.full_like(gradient, jnp.inf)
+    return lax.while_loop(lambda carry: carry[0].unfinished(), _in_pairs(advance, len(used)), start)[1]

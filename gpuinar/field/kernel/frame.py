@@ -1,7 +1,6 @@
 """A series and its segments as the steps of a round see them: baseline, lags, sums and levels."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -65,15 +64,6 @@ class Series(NamedTuple):
         source = jnp.where(rank < 0, -1, rows[rank])
         return cls(
             data, jnp.maximum(data.counts, 0), observed, source, rows, rank, rank[-1] + 1.0, wide, axis
-        )
-
-    def when(self, wanted: Array, work: Callable[[], _Value], otherwise: Callable[[], _Value]) -> _Value:
-        """``lax.cond``. Under ``vmap`` that always does the work; this, only if some series wants it."""
-        either = partial(lax.cond, wanted, work, otherwise)
-        return (
-            either()
-            if self.axis is None
-            else lax.cond(lax.psum(1 * wanted, self.axis) > 0, either, otherwise)
         )
 
     def by_chunks(self, add: Callable[[Array, int, _Value], _Value], empty: _Value) -> _Value:

@@ -17,6 +17,7 @@ from gpuinar.field.kernel.regression import regress
 from gpuinar.field.kernel.spikes import find_spikes
 from gpuinar.field.kernel.state import Data, Pairs, Rules, State
 from gpuinar.field.kernel.steps import PIECE, find_steps
+from gpuinar.loops import when
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.loss import negative_binomial_loss
 from gpuinar.model.terms import SPIKE_COST, shared_order_length
@@ -63,6 +64,7 @@ class _Run(NamedTuple):
     fit: _Fit
     stage: Array
     rounds: Array
+    lag_rounds: Array  # those in which the lags could move
     is_calm: Array  # the last round left the variance and the spikes as they were
     done: Array
     repeats: Array  # it has come to the best state's cuts, and would end as that did
@@ -143,10 +145,11 @@ def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules) -> 
         # In a batch, a series that has ended goes through the round too, but must not ask for any work.
         is_live = is_open(run)
         # Two orders that tie can each make the other look better, for ever.
-        holds = (start.last_stage == LAGS) & (run.rounds >= _ORDER_ROUNDS)
+        holds = (start.last_stage == LAGS) & (run.lag_rounds >= _ORDER_ROUNDS)
         lowest, highest = (jnp.where(holds, before.orders[0], o) for o in (rules.min_order, rules.max_order))
         orders = rules._replace(min_order=lowest, max_order=highest)
-        state, step = series.when(
+        state, step = when(
+            series.axis,
             is_live & ~is_first,
             lambda: regress(series, before, baseline, segments, pairs, orders, run.stage > TERMS),
             lambda: (before, jnp.array(jnp.inf)),
@@ -156,14 +159,16 @@ def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules) -> 
         # After a step this short, a search would find the cuts that the last one did.
         is_still = (run.stage == start.last_stage) & (step < start.tolerance) & run.is_calm
         moved = series.baseline(state.coefficients)
-        cuts = series.when(
+        cuts = when(
+            series.axis,
             is_live & (stage == CUTS) & ~is_still,
             lambda: find_steps(series, state, moved, segments, rules),
             lambda: state.cuts,
         )
         repeats = start.competes & (stage == CUTS) & _agree(cuts, best.state.cuts)
         repeats &= jnp.all(state.active == best.state.active)
-        fit = series.when(
+        fit = when(
+            series.axis,
             is_live & ~repeats,
             lambda: _settle(series, state._replace(cuts=cuts), moved, pairs, rules),
             lambda: run.fit,
@@ -171,9 +176,8 @@ def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules) -> 
         is_steady = (run.stage == CUTS) & (step < short) & _agree(cuts, before.cuts)
         noise = [s.dispersion * (1 + s.kappa * fit.state.means) for s in (before, fit.state)]
         is_calm = _agree(fit.state.spikes, before.spikes) & jnp.all(jnp.abs(noise[1] / noise[0] - 1) < _CALM)
-        return _Run(
-            fit, stage, run.rounds + 1, is_calm, repeats | (is_calm & (is_still | is_steady)), repeats
-        )
+        done = repeats | (is_calm & (is_still | is_steady))
+        return _Run(fit, stage, run.rounds + 1, run.lag_rounds + (run.stage > TERMS), is_calm, done, repeats)
 
     state = best.state
     active = state.active & (start.keep_slow | ~pairs.slow)
@@ -194,10 +198,15 @@ def _run(series: Series, best: _Fit, start: Any, pairs: Pairs, rules: Rules) -> 
         coefficients=state.coefficients * jnp.repeat(active, 2),
     )
     stage = jnp.maximum(start.first_stage, jnp.where(pairs.size.any(), TERMS, LAGS))
-    run = _Run(best._replace(state=state), stage, jnp.array(0), start.is_settled, is_idle, is_idle)
+    run = _Run(
+        best._replace(state=state), stage, jnp.array(0), jnp.array(0), start.is_settled, is_idle, is_idle
+    )
     run = lax.while_loop(is_open, one_round, run)
-    wins = series.when(
-        start.competes & ~run.repeats, lambda: _is_better(series, run.fit, best, rules), lambda: ~run.repeats
+    wins = when(
+        series.axis,
+        start.competes & ~run.repeats,
+        lambda: _is_better(series, run.fit, best, rules),
+        lambda: ~run.repeats,
     )
     return lax.cond(wins, lambda: run.fit, lambda: best)
 

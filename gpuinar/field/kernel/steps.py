@@ -26,7 +26,7 @@ from gpuinar.field.kernel.frame import (
     totals_before,
 )
 from gpuinar.field.kernel.state import SHORTEST, Rules, State
-from gpuinar.loops import in_one_piece
+from gpuinar.loops import in_one_piece, when
 from gpuinar.model.loss import negative_binomial_loss, poisson_loss
 from gpuinar.model.terms import SPIKE_COST
 
@@ -150,7 +150,8 @@ def find_steps(series: Series, state: State, baseline: Array, segments: Segments
             loss = loss_of(columns[0, :, None], means) * (1 / state.dispersion)
             return jnp.where(loss < cap, loss, cap * (1.2 - 0.2 * cap / jnp.maximum(loss, cap)))
 
-        loss = series.when(
+        loss = when(
+            series.axis,
             state.kappa > 0,
             lambda: in_one_piece(lambda: capped(partial(negative_binomial_loss, kappa=state.kappa))),
             lambda: in_one_piece(lambda: capped(poisson_loss)),

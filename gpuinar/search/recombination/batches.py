@@ -59,7 +59,8 @@ def search_all(starts: Start, *, shape: Shape) -> Answer:
         return some_rounds(*begin(start, shape=shape), start.goal, MAX_ROUNDS + 1, shape=shape)[1]
 
     if shape.lanes > 1 and len(starts.path) > 1:
-        return jax.vmap(search)(starts)
+        shape = shape._replace(axis="series")
+        return jax.vmap(search, axis_name=shape.axis)(starts)
     return lax.map(
         lambda start: lax.cond(start.goal.n > 0, search, lambda _: blank_answer(shape), start), starts
     )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpuinar.fitter.segments import Fits, fit_segments, positions
+from gpuinar.loops import when
 from gpuinar.model.table import WIDTH, Table
 from gpuinar.search.outcome import IMPROVEMENT
 from gpuinar.search.recombination import margins, proposals
@@ -195,7 +196,8 @@ def _plan(table: Table, state: State, goal: Goal, shape: Shape) -> State:
         after, wanted = _polish(state, goal, shape)
         return after, wanted.padded(proposals.after_a_scan(shape))
 
-    state, wanted = lax.cond(scan_due, scan, polish)
+    # In a batch, a search that has settled plans too, but must not ask for a scan.
+    state, wanted = when(shape.axis, scan_due & ~state.settled, scan, polish)
     queue, source = proposals.select(Proposals.join(orders, wanted), state.pool, goal, shape)
     spent = jnp.all(lengths(queue) == 0) | (state.stalled > margins.PATIENCE + 1)
     idle = spent & ~scan_due & (state.scans > 0) & (state.polish.position == 0)
@@ -220,7 +222,7 @@ def one_round(table: Table, state: State, goal: Goal, shape: Shape) -> tuple[Sta
     path, own = jax.tree.map(lambda field: field[: shape.path], (state.queue, fits))
     answer = Answer(path, own, state.history, state.rounds, fitted, state.settled, jnp.int32(1))
     state = state._replace(pool=_admit(state, fits), fits=fitted)
-    return lax.cond(state.settled, lambda: state, lambda: _plan(table, state, goal, shape)), answer
+    return when(shape.axis, ~state.settled, lambda: _plan(table, state, goal, shape), lambda: state), answer
 
 
 def blank_answer(shape: Shape) -> Answer:

@@ -28,6 +28,7 @@ class Shape(NamedTuple):
     path: int  # the most segments in a path
     precision: str
     lanes: int  # 1 on a CPU; see ``fit_segments``
+    axis: str | None = None  # the name under which ``vmap`` sets searches side by side
 
     @staticmethod
     def of(criterion: Criterion, precision: str, lanes: int, *, crowded: bool = False) -> "Shape":
