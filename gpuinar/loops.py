@@ -38,9 +38,8 @@ def part(values: Array, *index: Any) -> Array:
     """``values[index]`` for indices that lie within it, as a slice: a gather would not vectorise."""
     rest = values.shape[len(index) :]
     corner = (*index, *[0 * index[0]] * len(rest))
-    return lax.dynamic_slice(values, corner, (1,) * len(index) + rest, allow_negative_indices=False).reshape(
-        rest
-    )
+    found = lax.dynamic_slice(values, corner, (1,) * len(index) + rest, allow_negative_indices=False)
+    return found.reshape(rest)
 
 
 def with_part(values: Array, new: Array, *index: Any) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gpuinar.engine.dealing import dealt
 from gpuinar.engine.devices import Devices
 from gpuinar.engine.fitting import lane_scale
 from gpuinar.engine.launch import fetch, launch, put
@@ -120,15 +121,7 @@ def _together(
     abandoned: threading.Event,
 ) -> list[tuple[Answer, int]]:
     """One program for these searches, dealt out like cards. Returns each one's answer and waits."""
-    index = np.arange(len(starts))
-    places = index % len(devices) * size + index // len(devices)
-
-    def stacked(*leaves: np.ndarray) -> np.ndarray:
-        stack = np.zeros((size * len(devices), *leaves[0].shape), leaves[0].dtype)
-        stack[places] = leaves
-        return stack
-
-    batch, states = jax.tree.map(stacked, *starts), None
+    (batch, places), states = dealt(starts, size, devices), None
     lengths = batch.goal.n
     legs = _legs(int(lengths.max()), shape)
     if not _is_whole(shape):

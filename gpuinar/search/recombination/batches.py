@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from gpuinar.engine.dealing import dealt
 from gpuinar.engine.devices import Devices
 from gpuinar.engine.fitting import lane_scale
 from gpuinar.engine.launch import anticipate, fetch, launch
@@ -117,17 +118,8 @@ def _by_rounds(problem: Problem, shape: Shape, devices: Devices, progress: Progr
 
 def _together(starts: Sequence[Start], shape: Shape, size: int, devices: Devices) -> list[Answer]:
     """One program for these searches, dealt out like cards, with room for ``size`` on each device."""
-    index = np.arange(len(starts))
-    places = index % len(devices) * size + index // len(devices)
-
-    def stacked(*leaves: np.ndarray) -> np.ndarray:
-        stack = np.zeros((size * len(devices), *leaves[0].shape), leaves[0].dtype)
-        stack[places] = leaves
-        return stack
-
-    found = launch(
-        partial(search_all, shape=shape), jax.tree.map(stacked, *starts), devices=devices, split=(0,)
-    )
+    batch, places = dealt(starts, size, devices)
+    found = launch(partial(search_all, shape=shape), batch, devices=devices, split=(0,))
     leaves, structure = jax.tree.flatten(found)
     return [
         jax.tree.unflatten(structure, own) for own in zip(*(leaf[places] for leaf in leaves), strict=True)
