@@ -5,6 +5,7 @@ import os
 import pickle
 import platform
 import sys
+import threading
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import fields, is_dataclass
@@ -24,6 +25,8 @@ from gpuinar.engine.settings import compiler_options, outside_jax_cache
 
 Kernel = Callable[..., Any]
 _PACKAGE = "gpuinar"
+# Python traces one kernel at a time anyway. In turn, the first compiles while the second is traced.
+_tracing = threading.RLock()
 
 
 class Program(NamedTuple):
@@ -50,9 +53,9 @@ class Program(NamedTuple):
             function = jax.shard_map(
                 function, mesh=outputs.mesh, in_specs=specs, out_specs=outputs.spec, check_vma=False
             )
-        return jax.jit(function, in_shardings=places, out_shardings=outputs, keep_unused=True).lower(
-            *self.shapes
-        )
+        jitted = jax.jit(function, in_shardings=places, out_shardings=outputs, keep_unused=True)
+        with _tracing:
+            return jitted.lower(*self.shapes)
 
 
 def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
