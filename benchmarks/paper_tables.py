@@ -18,7 +18,7 @@ from paper_report import CRITERIA, OURS, SCENARIOS, SIZES, annealing_part, consi
 import gpuinar
 from gpuinar.cli.workers import add_worker_flags
 from gpuinar.clusters.opening import open_executor
-from gpuinar.files import write_atomically
+from gpuinar.common.files import write_atomically
 from gpuinar.study import Method, run_study
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -3,21 +3,25 @@
 Names are imported on first use, so that ``gpuinar --help`` does not wait for JAX.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from gpuinar._version import __version__
-from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
+from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, OptionError
+from gpuinar.common.moved import MOVED, OldNames
 
 if TYPE_CHECKING:
     from gpuinar.api import fit, fit_many, path, penqlik, score
     from gpuinar.examples import example
-    from gpuinar.ga_settings import GASettings
     from gpuinar.inference.diagnostics import Diagnostics
     from gpuinar.inference.forecast import Forecast
+    from gpuinar.options.genetic import GASettings
     from gpuinar.reader.steps import read_counts
     from gpuinar.result import Failure, Result, Segment, load
     from gpuinar.simulation.series import simulate
+
+sys.meta_path.append(OldNames())
 
 _HOMES = {
     "api": ("fit", "fit_many", "path", "penqlik", "score"),
@@ -25,7 +29,7 @@ _HOMES = {
     "inference.diagnostics": ("Diagnostics",),
     "inference.forecast": ("Forecast",),
     "reader.steps": ("read_counts",),
-    "ga_settings": ("GASettings",),
+    "options": ("GASettings",),
     "result": ("Failure", "Result", "Segment", "load"),
     "simulation.series": ("simulate",),
 }
@@ -56,7 +60,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in _SUBMODULES:
+    if name in _SUBMODULES or f"gpuinar.{name}" in MOVED:
         return import_module(f"gpuinar.{name}")
     for module, names in _HOMES.items():
         if name in names:

@@ -10,8 +10,8 @@ import pandas as pd
 from gpuinar.calendars import headings
 from gpuinar.calendars.clocks import add_clocks, split_clock
 from gpuinar.calendars.parts import MONTHS, assemble_days, assemble_periods, week_system, with_century
-from gpuinar.errors import DataError
-from gpuinar.wording import quote
+from gpuinar.common.errors import DataError
+from gpuinar.common.wording import quote
 
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _FILLER = re.compile(

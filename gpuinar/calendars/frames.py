@@ -14,8 +14,8 @@ from gpuinar.calendars.parts import assemble_days, part_numbers, year_numbers
 from gpuinar.calendars.running import running_periods
 from gpuinar.calendars.terms import join_terms
 from gpuinar.calendars.time_index import TIME_TYPES, future_index, regular_series, time_index
-from gpuinar.errors import DataError, GpuinarWarning, OptionError
-from gpuinar.wording import names, quote
+from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
+from gpuinar.common.wording import names, quote
 
 __all__ = ["format_labels", "future_index", "regular_series", "split_frame"]
 

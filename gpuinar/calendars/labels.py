@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from gpuinar.calendars.dates import AmbiguousDates, parse_dates
-from gpuinar.errors import OptionError
-from gpuinar.wording import quote
+from gpuinar.common.errors import OptionError
+from gpuinar.common.wording import quote
 
 _INSTANT = pd.Timedelta(1, "us")
 

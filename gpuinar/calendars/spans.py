@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
 
 _NAMES = {
     "s": "second seconds s S sec secs",

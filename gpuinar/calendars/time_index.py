@@ -9,8 +9,8 @@ from gpuinar.calendars.dates import AmbiguousDates, parse_dates
 from gpuinar.calendars.labels import format_labels
 from gpuinar.calendars.numeric_dates import UNIX, best_reading
 from gpuinar.calendars.regular import Calendar, find_calendar
-from gpuinar.errors import DataError
-from gpuinar.wording import listing, plural, quote
+from gpuinar.common.errors import DataError
+from gpuinar.common.wording import listing, plural, quote
 
 # Beyond this many periods for each one given, a mistyped date is likelier than so sparse a series.
 _SPARSEST = 100

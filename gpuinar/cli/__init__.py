@@ -13,7 +13,7 @@ from typing import Any
 from gpuinar._version import __version__
 from gpuinar.cli.interrupts import reliable_interrupts
 from gpuinar.cli.spelling import with_flags
-from gpuinar.errors import GpuinarError, GpuinarWarning
+from gpuinar.common.errors import GpuinarError, GpuinarWarning
 
 _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
 

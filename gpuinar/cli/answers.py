@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from gpuinar.checks import whole_number
-from gpuinar.errors import GpuinarError, OptionError
+from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import GpuinarError, OptionError
 
 if TYPE_CHECKING:
     from gpuinar.inference.diagnostics import Diagnostics

@@ -8,7 +8,7 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from gpuinar._version import __version__
-from gpuinar.errors import GpuinarError
+from gpuinar.common.errors import GpuinarError
 
 if TYPE_CHECKING:
     import numpy as np

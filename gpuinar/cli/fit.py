@@ -15,7 +15,7 @@ from gpuinar.cli.output import add_output_flags, imply_table, print_answers, pri
 from gpuinar.cli.reading import add_reader_flags, reader_request
 from gpuinar.cli.targets import check_plot, plan_targets, write_plot, write_result
 from gpuinar.cli.workers import add_worker_flags
-from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
+from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, OptionError
 from gpuinar.reader.request import Request
 
 if TYPE_CHECKING:

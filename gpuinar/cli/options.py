@@ -4,7 +4,7 @@ import argparse
 from contextlib import suppress
 from typing import Any
 
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
 
 _OFF = ("off", "none", "no", "false")
 _OPTIONS = (

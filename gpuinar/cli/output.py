@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpuinar.cli.answers import Answer
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
 
 _TABLES = ("segments", "changes", "spikes", "effects", "forecast", "diagnostics", "path")
 # What a bare --csv prints, if a flag asks for more than the fit.

@@ -7,11 +7,11 @@ from typing import Any
 
 from gpuinar.cli.answers import Answer
 from gpuinar.cli.tables import CHANGE_COLUMNS, forecast_rows, path_rows, rows_of, with_p_values
+from gpuinar.common.wording import listing
 from gpuinar.report.content import Table, content
 from gpuinar.report.plain import Row, strict
 from gpuinar.report.text import as_text, table_lines
 from gpuinar.report.wording import amount, labels, percent, printable
-from gpuinar.wording import listing
 
 # A table that may have no rows still has its header.
 _HEADERS = {

@@ -6,7 +6,7 @@ from typing import Any
 from gpuinar.cli.answers import Answer, add_question_flags, check_questions, complete
 from gpuinar.cli.output import add_output_flags, imply_table, print_answers, print_warnings, settle_table
 from gpuinar.cli.targets import check_plot, plan_targets, write_plot
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
 
 
 def register(subparsers: Any) -> None:

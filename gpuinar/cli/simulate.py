@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
 
 if TYPE_CHECKING:
     from gpuinar.study import Scenario, Simulation
@@ -31,7 +31,7 @@ def register(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Simulate and write."""
-    from gpuinar.files import write_atomically
+    from gpuinar.common.files import write_atomically
     from gpuinar.study import simulate
 
     truth = simulate(_scenario(args), args.n, replicates=args.replicates, seed=args.seed)

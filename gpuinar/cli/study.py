@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpuinar.cli.workers import add_worker_flags
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -114,7 +114,7 @@ def _method(text: str, own: dict[str, "Method"]) -> "Method":
 
 
 def _write_tables(study: "Study", directory: Path) -> dict[str, "pd.DataFrame"]:
-    from gpuinar.files import write_atomically
+    from gpuinar.common.files import write_atomically
     from gpuinar.storage.safe_csv import to_safe_csv
 
     tables = {name: getattr(study, name)() for name in _TABLES}

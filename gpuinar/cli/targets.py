@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from gpuinar.cli.answers import Answer, given
-from gpuinar.errors import OptionError
-from gpuinar.files import write_atomically
+from gpuinar.common.errors import OptionError
+from gpuinar.common.files import write_atomically
 
 _PLACEHOLDER = "{name}"
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")

@@ -10,9 +10,9 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
-from gpuinar.checks import whole_number
 from gpuinar.clusters.cards import worker_environments
-from gpuinar.errors import OptionError
+from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import OptionError
 
 _CONNECT_SECONDS = 10
 

@@ -9,7 +9,7 @@ from types import FunctionType
 from typing import Any
 
 from gpuinar._version import __version__
-from gpuinar.errors import GpuinarError, OptionError
+from gpuinar.common.errors import GpuinarError, OptionError
 
 _UNKNOWN_SLOTS = 32
 _RECOUNT_SECONDS = 10

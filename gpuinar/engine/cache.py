@@ -15,8 +15,8 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from gpuinar.errors import GpuinarWarning, OptionError
-from gpuinar.files import write_atomically
+from gpuinar.common.errors import GpuinarWarning, OptionError
+from gpuinar.common.files import write_atomically
 
 _DEFAULT_MEGABYTES = 500
 _DIGEST_BYTES = hashlib.sha256().digest_size

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
-from gpuinar.errors import GpuinarWarning, OptionError
+from gpuinar.common.errors import GpuinarWarning, OptionError
 
 Devices = tuple[Any, ...]
 _AXIS = "batch"

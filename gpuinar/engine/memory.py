@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
 
-from gpuinar.errors import GpuinarError
+from gpuinar.common.errors import GpuinarError
 
 _Item = TypeVar("_Item")
 _Answer = TypeVar("_Answer")

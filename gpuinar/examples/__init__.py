@@ -3,7 +3,7 @@
 from importlib.resources import files
 from typing import TYPE_CHECKING
 
-from gpuinar.checks import one_of
+from gpuinar.common.checks import one_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.errors import DataError, OptionError
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.wording import listing, quote
 from gpuinar.model.terms import Source
-from gpuinar.wording import listing, quote
 
 MOST_COLUMNS = 64
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuinar.common.progress import Progress
 from gpuinar.field import batches
 from gpuinar.field.answers import Answer, levels_win, pearsons, restated
 from gpuinar.field.batches import Job
@@ -16,7 +17,6 @@ from gpuinar.field.setting import Case, Setting, first_job, first_jobs, own_leve
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
-from gpuinar.progress import Progress
 from gpuinar.search import driver, hybrid
 from gpuinar.search.problem import Problem, criterion_for
 

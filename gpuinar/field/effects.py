@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpuinar.common.wording import plural
 from gpuinar.model.terms import Season, Terms
-from gpuinar.wording import plural
 
 if TYPE_CHECKING:
     import pandas as pd

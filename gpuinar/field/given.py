@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.errors import DataError, OptionError
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.wording import listing, plural, quote
 from gpuinar.field.columns import covariate_columns, exposure_column
 from gpuinar.model.terms import FEWEST_CYCLES, Season, Source, Terms
 from gpuinar.options import Options
-from gpuinar.wording import listing, plural, quote
 
 # A ramp has 0.75 of its variance in its best step.
 _STEP_SHARE = 0.85

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from gpuinar.common.progress import Progress
 from gpuinar.field.answers import Answer, mdl_gap, restated
 from gpuinar.field.candidates import Candidates
 from gpuinar.field.driver import REFIT, is_plain, kinds, settings_after, solve_field
 from gpuinar.field.setting import Case, Setting
 from gpuinar.model.terms import Terms
 from gpuinar.options import Options
-from gpuinar.progress import Progress
 from gpuinar.search import driver
 from gpuinar.search.problem import Problem, criterion_for
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.common.loops import in_one_piece, with_part
 from gpuinar.fitter.newton import nested_minima, newton_step, times
 from gpuinar.fitter.queues import Crew, through
 from gpuinar.fitter.queues import Queue as Queue
 from gpuinar.fitter.sums import Point, evaluate
-from gpuinar.loops import in_one_piece, with_part
 from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
 from gpuinar.model.table import KAPPA, TILE
 

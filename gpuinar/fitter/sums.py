@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.common.loops import part, with_part
 from gpuinar.fitter.queues import Crew
-from gpuinar.loops import part, with_part
 from gpuinar.model.loss import half_deviance
 from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE, TILE
 

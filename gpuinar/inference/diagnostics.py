@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuinar.checks import whole_number
-from gpuinar.errors import OptionError
-from gpuinar.frozen import Frozen
+from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import OptionError
+from gpuinar.common.frozen import Frozen
 from gpuinar.inference.correlation import autocorrelations, lagged_products
 from gpuinar.inference.covariance import ZERO_ALPHA
 from gpuinar.inference.distribution import cumulative

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuinar.checks import is_number
+from gpuinar.common.checks import is_number
+from gpuinar.common.errors import OptionError
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.requests import T, Task
 from gpuinar.engine.runner import Engine
-from gpuinar.errors import OptionError
 from gpuinar.inference.stack import PIECE, FittedStack
 from gpuinar.model.criterion import Criterion, min_spans
 from gpuinar.model.series import CountSeries

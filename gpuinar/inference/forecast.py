@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpuinar.checks import whole_number
-from gpuinar.errors import DataError, OptionError
-from gpuinar.frozen import Frozen
+from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.frozen import Frozen
 from gpuinar.inference.distribution import LARGEST_MEAN, draw, family
 from gpuinar.inference.fitted import FittedModel, checked_level
 from gpuinar.inference.paths import continued

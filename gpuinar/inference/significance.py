@@ -7,7 +7,8 @@ from itertools import islice
 
 import numpy as np
 
-from gpuinar.checks import whole_number
+from gpuinar.common.checks import whole_number
+from gpuinar.common.progress import Progress
 from gpuinar.engine.requests import Fits, Task
 from gpuinar.engine.runner import Engine
 from gpuinar.inference.distribution import draw
@@ -19,7 +20,6 @@ from gpuinar.inference.splits import best_splits, forms
 from gpuinar.model.criterion import Criterion
 from gpuinar.model.feedback import BETA_GRID, code_lengths, feedback_orders
 from gpuinar.model.series import CountSeries
-from gpuinar.progress import Progress
 
 # These bound the memory: the counts that are simulated at once, and those that are searched at once.
 _SIMULATED_AT_ONCE, _SEARCHED_AT_ONCE = 2**25, 2**18

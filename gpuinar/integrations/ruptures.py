@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from gpuinar.common.errors import DataError, GpuinarError, OptionError
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.runner import Engine
-from gpuinar.errors import DataError, GpuinarError, OptionError
 from gpuinar.model.counts import validate_counts
 from gpuinar.model.criterion import MAX_ORDER, min_spans
 from gpuinar.model.series import CountSeries

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gpuinar.api import fit
-from gpuinar.errors import DataError, OptionError
-from gpuinar.ga_settings import GASettings
+from gpuinar.common.errors import DataError, OptionError
 from gpuinar.model.criterion import MAX_ORDER, MIN_SPANS
+from gpuinar.options.genetic import GASettings
 from gpuinar.result import Result
 
 try:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
 from gpuinar.model.criterion import MIN_SPANS
 
 MAX_LENGTH = 5_000_000

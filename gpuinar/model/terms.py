@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.frozen import Frozen
+from gpuinar.common.frozen import Frozen
 
 # A season needs more cycles than this to be told from a change of level.
 FEWEST_CYCLES = 1.5

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpuinar.checks import one_of
-from gpuinar.errors import OptionError
+from gpuinar.common.checks import one_of
+from gpuinar.common.errors import OptionError
 from gpuinar.report.wording import shortened
 from gpuinar.result import Failure, Result
 

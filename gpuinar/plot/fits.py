@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from gpuinar.checks import whole_number
+from gpuinar.common.checks import whole_number
+from gpuinar.common.wording import plural
 from gpuinar.plot.canvas import CHANGE, MODEL, WIDE, check_result, legend_above, literal, one_axes, title
 from gpuinar.plot.counts import View, draw_counts, finish_scale
 from gpuinar.plot.timeline import time_axis
 from gpuinar.report.warnings import lacks_room
 from gpuinar.report.wording import labels, percent
 from gpuinar.result import Result
-from gpuinar.wording import plural
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
+from gpuinar.common.wording import plural
 from gpuinar.plot.canvas import (
     CHANGE,
     DATA,
@@ -18,7 +19,6 @@ from gpuinar.plot.canvas import (
     whole_ticks,
 )
 from gpuinar.result import Result
-from gpuinar.wording import plural
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
 from gpuinar.plot.canvas import CHANGE, DATA, MODEL, chosen, literal, panels, whole_ticks
 from gpuinar.plot.timeline import mark_changes, trace
 from gpuinar.study import Scenario, Study, simulate

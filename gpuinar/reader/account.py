@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from gpuinar.calendars.labels import format_labels
+from gpuinar.common.wording import names, plural
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.roles import Roles
-from gpuinar.wording import names, plural
 
 
 def describe(source: str, table: Grid, roles: Roles, timed: bool, series: dict[str, Any]) -> Iterator[str]:

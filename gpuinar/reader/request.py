@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from gpuinar.checks import whole_number
-from gpuinar.errors import OptionError
-from gpuinar.wording import NO_TIME, flag, option
+from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import OptionError
+from gpuinar.common.wording import NO_TIME, flag, option
 
 CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),

@@ -11,7 +11,8 @@ import pandas as pd
 
 from gpuinar.calendars.spans import parse_span
 from gpuinar.calendars.terms import join_terms
-from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
+from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, OptionError
+from gpuinar.common.wording import quote
 from gpuinar.reader.account import describe, merged
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.content import source_name
@@ -30,7 +31,6 @@ from gpuinar.reader.values.rows import Rows
 from gpuinar.reader.values.series import build_series, count_events
 from gpuinar.reader.values.terms import read_terms
 from gpuinar.reader.values.totals import find_totals, without_subtotals
-from gpuinar.wording import quote
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 Columns = str | int | Sequence[str | int]

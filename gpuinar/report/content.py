@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from gpuinar.checks import whole_number
+from gpuinar.common.checks import whole_number
+from gpuinar.common.wording import plural
 from gpuinar.record import Record, Segment
 from gpuinar.report.changes import Change, describe_changes
 from gpuinar.report.sentences import headline, sentences, told_changes
@@ -19,7 +20,6 @@ from gpuinar.report.wording import (
     shortened,
     stretch,
 )
-from gpuinar.wording import plural
 
 _MOST_ESTIMATES = 16
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpuinar.common.wording import listing, plural
 from gpuinar.inference.evidence import runner_up
 from gpuinar.record import Record
 from gpuinar.report.changes import Change
 from gpuinar.report.warnings import lacks_room
 from gpuinar.report.wording import factor, labels, percent, places, printable, shortened, stretch
-from gpuinar.wording import listing, plural
 
 _MOST_TOLD, _MOST_SPIKES = 5, 3
 _SLIGHT = 1.25  # a ratio

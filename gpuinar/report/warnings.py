@@ -5,10 +5,10 @@ Each opens with a fixed sentence, by which the guide lists it and by which it is
 
 import numpy as np
 
+from gpuinar.common.wording import listing
 from gpuinar.inference.misfit import Misfit, find_misfit
 from gpuinar.record import Record
 from gpuinar.report.wording import extents, places, stretch
-from gpuinar.wording import listing
 
 WARNING = "Warning: "
 _MOST_NAMED = 3

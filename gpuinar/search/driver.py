@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuinar.common.progress import Progress
 from gpuinar.engine.runner import Engine
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.feedback import has_feedback
 from gpuinar.model.series import CountSeries
 from gpuinar.model.stack import Stack, in_stacks
 from gpuinar.options import Options
-from gpuinar.progress import Progress
 from gpuinar.search import methods
 from gpuinar.search.feedback import method as feedback
 from gpuinar.search.outcome import Outcome, Segmentation, Solution

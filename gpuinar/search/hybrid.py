@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.requests import Fits
 from gpuinar.engine.runner import Engine
-from gpuinar.ga_settings import sized_for
 from gpuinar.model.stack import Segments, joined
 from gpuinar.options import Options
-from gpuinar.progress import Progress
+from gpuinar.options.genetic import sized_for
 from gpuinar.search.genetic.method import evolve
 from gpuinar.search.outcome import IMPROVEMENT, Outcome, Segmentation, Solution
 from gpuinar.search.problem import Problem

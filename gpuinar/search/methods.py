@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from gpuinar.common.progress import Progress
 from gpuinar.options import Options
-from gpuinar.progress import Progress
 from gpuinar.search import hybrid
 from gpuinar.search.exact import method as exact
 from gpuinar.search.genetic import method as genetic

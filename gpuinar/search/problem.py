@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
-from gpuinar.errors import DataError, OptionError
+from gpuinar.common.errors import DataError, OptionError
 from gpuinar.model.criterion import Criterion, min_spans
 from gpuinar.model.series import CountSeries
 from gpuinar.options import Options

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpuinar.checks import is_number
-from gpuinar.errors import OptionError
+from gpuinar.common.checks import is_number
+from gpuinar.common.errors import OptionError
 
 _Part = TypeVar("_Part")
 

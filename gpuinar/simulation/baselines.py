@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
 from gpuinar.simulation.scenarios import LARGEST_MEAN, Scenario
 from gpuinar.simulation.terms import Exposure, leading
 

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gpuinar.common.errors import OptionError
 from gpuinar.engine.devices import Devices, select_devices
 from gpuinar.engine.launch import launch
-from gpuinar.errors import OptionError
 from gpuinar.simulation.sampling import binomial, gamma, poisson
 
 # Few shapes mean few compilations: any n runs in blocks, any number of replicates in groups of lanes.

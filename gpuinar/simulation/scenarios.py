@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.checks import is_number, one_of, whole_number
-from gpuinar.errors import OptionError
+from gpuinar.common.checks import is_number, one_of, whole_number
+from gpuinar.common.errors import OptionError
 from gpuinar.simulation.arguments import as_parts, as_tuple, number, number_list
 from gpuinar.simulation.terms import FACTORS, Covariate, Exposure, Season, Spike, position_at
 

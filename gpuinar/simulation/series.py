@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpuinar.checks import whole_number
-from gpuinar.errors import OptionError
+from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import OptionError
 from gpuinar.simulation.baselines import Baseline, baseline_of, lay_spikes
 from gpuinar.simulation.paths import Process, Regimes, simulate_paths
 from gpuinar.simulation.scenarios import Scenario, as_scenario

@@ -6,8 +6,8 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from gpuinar.checks import whole_number
-from gpuinar.errors import OptionError
+from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import OptionError
 from gpuinar.simulation.arguments import number, number_list
 
 LARGEST_FACTOR = 1e12

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from gpuinar._version import __version__
-from gpuinar.errors import DataError
-from gpuinar.files import read_path, write_atomically
-from gpuinar.ga_settings import RELEASED_OPERATORS, GASettings
+from gpuinar.common.errors import DataError
+from gpuinar.common.files import read_path, write_atomically
 from gpuinar.model.terms import Season, Source, Terms
 from gpuinar.options import Options
+from gpuinar.options.genetic import RELEASED_OPERATORS, GASettings
 from gpuinar.record import Record, SearchReport, Segment
 from gpuinar.storage.labels import decode_index, decode_label, encode_index, encode_label
 

@@ -1,9 +1,5 @@
 """Simulated series and simulation studies."""
 
-import sys
-
-from gpuinar.simulation import scenarios as _scenarios
-from gpuinar.simulation import series as _series
 from gpuinar.simulation.scenarios import Regime, Scenario, dirichlet_alpha
 from gpuinar.simulation.series import Simulation, simulate
 from gpuinar.simulation.terms import Covariate, Exposure, Season, Spike
@@ -28,6 +24,3 @@ __all__ = [
     "run_study",
     "simulate",
 ]
-
-# Pickles from version 0.1.0 look for scenarios and simulations under these names.
-sys.modules[f"{__name__}.scenarios"], sys.modules[f"{__name__}.simulation"] = _scenarios, _series

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuinar import api
 from gpuinar._version import __version__
-from gpuinar.errors import GpuinarWarning
+from gpuinar.common.errors import GpuinarWarning
 from gpuinar.result import Failure, Result
 from gpuinar.simulation.baselines import Baseline, baseline_of
 from gpuinar.simulation.series import draw

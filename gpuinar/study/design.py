@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
 
-from gpuinar.checks import whole_number
-from gpuinar.errors import OptionError
+from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import OptionError
 from gpuinar.simulation.arguments import as_tuple
 from gpuinar.simulation.baselines import baseline_of
 from gpuinar.simulation.scenarios import Scenario, as_scenario

@@ -5,7 +5,7 @@ import json
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
-from gpuinar.ga_settings import RELEASED_OPERATORS, GASettings
+from gpuinar.options.genetic import RELEASED_OPERATORS, GASettings
 from gpuinar.study.design import Design, Label, checked_design
 from gpuinar.study.methods import Method
 from gpuinar.study.pinning import Pinned, pin, pin_released

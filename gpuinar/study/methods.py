@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from gpuinar.checks import is_number, one_of, whole_number
-from gpuinar.errors import OptionError
-from gpuinar.ga_settings import GASettings
+from gpuinar.common.checks import is_number, one_of, whole_number
+from gpuinar.common.errors import OptionError
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.options import METHODS, Options
+from gpuinar.options.genetic import GASettings
 from gpuinar.simulation.arguments import check_keys
 
 KNOWN = "known"

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from gpuinar.errors import OptionError
-from gpuinar.ga_settings import RELEASED_OPERATORS, GASettings, sized_for
+from gpuinar.common.errors import OptionError
 from gpuinar.options import Options
+from gpuinar.options.genetic import RELEASED_OPERATORS, GASettings, sized_for
 from gpuinar.study.methods import Method
 
 

@@ -8,13 +8,13 @@ from contextlib import closing
 from os import PathLike
 from typing import Any
 
-from gpuinar.checks import whole_number
 from gpuinar.clusters.mapping import map_chunks
 from gpuinar.clusters.workers import ClusterError, workers_of
+from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import GpuinarWarning
+from gpuinar.common.progress import progress_bar
 from gpuinar.engine.devices import select_devices
-from gpuinar.errors import GpuinarWarning
 from gpuinar.options import Options
-from gpuinar.progress import progress_bar
 from gpuinar.simulation.scenarios import Scenario
 from gpuinar.study.chunks import Chunk, run_chunk, stretches_left, usual_size
 from gpuinar.study.design import DEFAULT_REPLICATES, Design, checked_design

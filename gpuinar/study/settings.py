@@ -7,8 +7,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from gpuinar.errors import OptionError
-from gpuinar.ga_settings import GASettings
+from gpuinar.common.errors import OptionError
+from gpuinar.options.genetic import GASettings
 from gpuinar.simulation.arguments import as_tuple, check_keys, require
 from gpuinar.simulation.scenarios import Regime, Scenario, as_scenario, dirichlet_alpha
 from gpuinar.study.design import Design

@@ -10,8 +10,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from gpuinar.errors import DataError, GpuinarWarning, OptionError
-from gpuinar.files import write_atomically
+from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
+from gpuinar.common.files import write_atomically
 from gpuinar.study.chunks import Chunk, Run
 from gpuinar.study.design import Design, Label
 from gpuinar.study.manifest import FORMAT, VERSION, Manifest, check_seal, digest, sealed

@@ -7,7 +7,7 @@ import pytest
 from gpuinar.calendars.frames import format_labels, future_index, regular_series, split_frame
 from gpuinar.calendars.parts import assemble_periods
 from gpuinar.calendars.terms import split_terms
-from gpuinar.errors import DataError, GpuinarWarning, OptionError
+from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
 
 FREQUENCIES = ["5min", "h", "D", "B", "W-WED", "2W", "MS", "ME", "QS", "QE", "YS", "YE"]
 CALENDARS = {

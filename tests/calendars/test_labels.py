@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from gpuinar.calendars.labels import format_labels, label_position
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
 
 DAYS = pd.date_range("2020-01-20", periods=60)
 WEEKS = pd.period_range("2020-01-06", periods=60, freq="W")

@@ -16,10 +16,10 @@ import pytest
 
 import gpuinar
 from gpuinar import GpuinarError, OptionError
-from gpuinar.checks import whole_number
 from gpuinar.clusters import opening
 from gpuinar.clusters.mapping import map_chunks
 from gpuinar.clusters.opening import open_executor
+from gpuinar.common.checks import whole_number
 
 positive = partial(whole_number, "chunk", lowest=1)
 
@@ -107,7 +107,7 @@ def test_work_that_cannot_be_sent(client):
     [
         ("import gpuinar; gpuinar._version.__version__ = '0.0.1'", r"has gpuinar 0\.0\.1"),
         ("sys.modules['gpuinar'] = None", "has no gpuinar"),
-        ("sys.modules['gpuinar.checks'] = None", "another build of gpuinar"),
+        ("sys.modules['gpuinar.common.checks'] = None", "another build of gpuinar"),
     ],
 )
 def test_a_worker_with_another_gpuinar_injected(client, fault, message):

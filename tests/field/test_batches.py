@@ -1,9 +1,9 @@
 import numpy as np
 
 import gpuinar
+from gpuinar.api.inputs import Given, prepare
 from gpuinar.field import batches, driver
 from gpuinar.field.setting import first_job
-from gpuinar.inputs import Given, prepare
 from gpuinar.options import Options
 
 

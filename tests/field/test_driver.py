@@ -5,9 +5,9 @@ from reference import inar
 from scipy.optimize import minimize
 
 import gpuinar
+from gpuinar.api.inputs import Given, prepare
 from gpuinar.field import driver
 from gpuinar.field.setting import first_job
-from gpuinar.inputs import Given, prepare
 from gpuinar.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import gpuinar
-from gpuinar.collection import each_given
-from gpuinar.inputs import Given, prepare
+from gpuinar.api.collection import each_given
+from gpuinar.api.inputs import Given, prepare
 from gpuinar.options import Options
 
 N = 60

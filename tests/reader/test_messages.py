@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from reading import read
 
-from gpuinar import files
-from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
+from gpuinar.common import files
+from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, OptionError
 from gpuinar.reader.steps import read_counts
 
 NAN = np.nan
@@ -202,7 +202,7 @@ def test_a_format_without_its_extra_names_it(monkeypatch, start, library, extra)
         read(start + bytes(50))
 
 
-@pytest.mark.filterwarnings("ignore::gpuinar.errors.GpuinarWarning")
+@pytest.mark.filterwarnings("ignore::gpuinar.common.errors.GpuinarWarning")
 def test_mangled_files_give_counts_or_a_message():
     random = np.random.default_rng(0)
     pieces = [*',;\t" \n\n-./:#0', "NA", "Total", "2020", "W", "Jan", "1e999", "é", "00:00", "\r", "9" * 30]

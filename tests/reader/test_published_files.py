@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gpuinar.errors import DataError, GpuinarWarning
+from gpuinar.common.errors import DataError, GpuinarWarning
 from gpuinar.reader.steps import read_counts
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from reading import read
 
-from gpuinar.errors import GpuinarError, GpuinarWarning
+from gpuinar.common.errors import GpuinarError, GpuinarWarning
 
 TRIALS = 300
 # By frequency: the headings of the time columns, and their spellings.

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpuinar
-from gpuinar.ga_settings import RELEASED_OPERATORS
+from gpuinar.options.genetic import RELEASED_OPERATORS
 
 
 @pytest.fixture(scope="module")

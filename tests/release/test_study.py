@@ -9,7 +9,7 @@ import pytest
 
 from gpuinar import DataError, GASettings, OptionError
 from gpuinar.cli import main
-from gpuinar.ga_settings import RELEASED_OPERATORS
+from gpuinar.options.genetic import RELEASED_OPERATORS
 from gpuinar.study import Method, load_study, run_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:This study mixes fits")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
 from gpuinar.study import Regime, Scenario, dirichlet_alpha, simulate
 
 

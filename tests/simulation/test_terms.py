@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
 from gpuinar.study import Covariate, Exposure, Regime, Scenario, Season, Spike, simulate
 
 REGIMES = [Regime([0.3, 0.1], 2, beta=0.4), Regime([0.5], 8)]

@@ -9,7 +9,7 @@ import pytest
 
 import gpuinar
 from gpuinar.calendars.frames import future_index
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
 from gpuinar.result import load
 
 # Written by the first release. Never write it again: it stands for the files that users have kept.

@@ -5,7 +5,7 @@ import os
 import pandas as pd
 import pytest
 
-from gpuinar.files import write_atomically
+from gpuinar.common.files import write_atomically
 from gpuinar.storage.safe_csv import to_safe_csv
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from ingarch import code_length
 
+from gpuinar.common.progress import Progress
 from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
-from gpuinar.progress import Progress
 from gpuinar.search import driver
 from gpuinar.search.outcome import Segmentation
 from gpuinar.search.problem import Problem, criterion_for

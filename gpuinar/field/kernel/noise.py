@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.common.loops import in_one_piece
 from gpuinar.field.kernel.frame import Series
 from gpuinar.field.kernel.state import Rules
-from gpuinar.loops import in_one_piece
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.loss import negative_binomial_loss, quick_log
 from gpuinar.model.terms import can_vary

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.common.loops import when
 from gpuinar.field.kernel.frame import Segments, Series, fit_levels, totals_before
 from gpuinar.field.kernel.noise import estimate_noise
 from gpuinar.field.kernel.regression import regress
 from gpuinar.field.kernel.spikes import find_spikes
 from gpuinar.field.kernel.state import Data, Pairs, Rules, State
 from gpuinar.field.kernel.steps import PIECE, find_steps
-from gpuinar.loops import when
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.loss import negative_binomial_loss
 from gpuinar.model.terms import SPIKE_COST, shared_order_length

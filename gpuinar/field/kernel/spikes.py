@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.common.loops import in_one_piece
 from gpuinar.field.kernel.frame import Segments, Series, carried, take
 from gpuinar.field.kernel.state import Rules, State
-from gpuinar.loops import in_one_piece
 from gpuinar.model.criterion import MIN_SPANS
 from gpuinar.model.loss import negative_binomial_loss
 from gpuinar.model.terms import SPIKE_COST, can_vary

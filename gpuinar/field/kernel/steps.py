@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gpuinar.common.loops import in_one_piece, when
 from gpuinar.field.kernel.frame import (
     Segments,
     Series,
@@ -26,7 +27,6 @@ from gpuinar.field.kernel.frame import (
     totals_before,
 )
 from gpuinar.field.kernel.state import SHORTEST, Rules, State
-from gpuinar.loops import in_one_piece, when
 from gpuinar.model.loss import negative_binomial_loss, poisson_loss
 from gpuinar.model.terms import SPIKE_COST
 

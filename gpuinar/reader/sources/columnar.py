@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpuinar.calendars.labels import format_labels
-from gpuinar.errors import DataError, GpuinarError
+from gpuinar.common.errors import DataError, GpuinarError
 from gpuinar.reader.request import Request
 from gpuinar.reader.sources.content import optional_library
 from gpuinar.reader.sources.grid import Grid, as_text, check_cells, check_rows

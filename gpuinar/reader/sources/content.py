@@ -11,9 +11,9 @@ import zipfile
 import zlib
 from typing import Any
 
-from gpuinar.errors import DataError, OptionError
-from gpuinar.files import check_size, read_bounded, read_path
-from gpuinar.wording import names
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.files import check_size, read_bounded, read_path
+from gpuinar.common.wording import names
 
 ARCHIVE_ERRORS = (OSError, EOFError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
 

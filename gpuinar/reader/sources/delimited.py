@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from gpuinar.calendars.time_index import looks_like_dates
-from gpuinar.errors import DataError, OptionError
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.wording import option
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid, check_cells, check_rows
-from gpuinar.wording import option
 
 # In order of preference: commas and spaces also occur inside cells.
 _SEPARATORS = ("\t", ";", "|", ",", " ")

@@ -4,9 +4,9 @@ import codecs
 import re
 from contextlib import suppress
 
-from gpuinar.errors import DataError, OptionError
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.wording import option
 from gpuinar.reader.request import Log, Request, as_list
-from gpuinar.wording import option
 
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),

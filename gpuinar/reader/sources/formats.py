@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.columnar import read_columnar
 from gpuinar.reader.sources.content import read_source

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
+from gpuinar.common.wording import listing
 from gpuinar.reader.request import Request
-from gpuinar.wording import listing
 
 MAX_CELLS = 50_000_000
 # Twice the longest series that can be fitted. Only rows that are grouped or summed may be more.

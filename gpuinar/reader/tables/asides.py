@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from gpuinar.calendars import headings
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
+from gpuinar.common.wording import quote
 from gpuinar.reader.request import Log
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.cells import is_value, rough_numbers
 from gpuinar.reader.tables.kinds import anchor_column, is_data
-from gpuinar.wording import quote
 
 # A footer may hold any number of remarks, but so many rows of figures are more likely data with bad labels.
 _MOST_COUNTED = 30

@@ -5,14 +5,14 @@ import re
 import numpy as np
 
 from gpuinar.calendars import headings
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
+from gpuinar.common.wording import names, option, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.cells import is_missing, is_value, rough_numbers
 from gpuinar.reader.tables.kinds import sample
 from gpuinar.reader.tables.lookup import is_unnamed, visible
 from gpuinar.reader.tables.roles import Roles
-from gpuinar.wording import names, option, quote
 
 _WITHHELD = re.compile(r"\W*(suppress\w*|withheld|redacted|masked|confidential|unreliable|x)\W*|\*+", re.I)
 _LEADING_NUMBER = re.compile(r"\W{0,2}\d[\d,. ]*(\D{0,15}|\(.*\))")

@@ -6,13 +6,13 @@ import numpy as np
 
 from gpuinar.calendars import headings
 from gpuinar.calendars.parts import year_numbers
-from gpuinar.errors import DataError, OptionError
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.wording import quote
 from gpuinar.reader.request import Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.asides import TOTAL
 from gpuinar.reader.tables.cells import is_value
 from gpuinar.reader.tables.kinds import anchor_column, cell_kind, is_data
-from gpuinar.wording import quote
 
 _UNIT = re.compile(r"[(\[]\D.*[)\]]|n|#|no\.?|number|counts?|units?|persons|people|cases", re.IGNORECASE)
 _COMMENT = re.compile(r"#.|//|%")

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
+from gpuinar.common.wording import option, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.asides import without_asides
@@ -14,7 +15,6 @@ from gpuinar.reader.tables.header import find_header
 from gpuinar.reader.tables.kinds import column_kinds
 from gpuinar.reader.tables.reshaping import stack_periods, turn_upright
 from gpuinar.reader.tables.stacked import one_table
-from gpuinar.wording import option, quote
 
 
 def find_table(grid: Grid, request: Request, log: Log) -> Grid:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpuinar.calendars import headings
-from gpuinar.errors import DataError, OptionError
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.wording import names, option, quote
 from gpuinar.reader.request import Log
 from gpuinar.reader.sources.grid import Grid, Hidden
 from gpuinar.reader.tables.cells import rough_numbers
-from gpuinar.wording import names, option, quote
 
 
 def find_column(table: Grid, wanted: Any, log: Log) -> int:

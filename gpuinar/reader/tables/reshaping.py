@@ -9,10 +9,10 @@ from gpuinar.calendars import headings
 from gpuinar.calendars.dates import resembles_date
 from gpuinar.calendars.parts import month_share, part_numbers, year_numbers
 from gpuinar.calendars.time_index import are_years
+from gpuinar.common.wording import quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.cells import is_missing, is_number, is_value
-from gpuinar.wording import quote
 
 _FEWEST_PERIODS = 8
 _TOP = 20

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
+from gpuinar.common.wording import quote
 from gpuinar.reader.request import Log, Request, as_list
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.kinds import column_kinds
 from gpuinar.reader.tables.lookup import find_column, is_row_number
 from gpuinar.reader.tables.time_roles import is_timelike, time_columns
-from gpuinar.wording import quote
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from gpuinar.calendars.dates import AmbiguousDates, parse_dates
 from gpuinar.calendars.numeric_dates import CALENDAR_WORDS, best_reading
 from gpuinar.calendars.parts import month_share, part_numbers, year_numbers
 from gpuinar.calendars.time_index import are_years, looks_like_dates
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
+from gpuinar.common.wording import names, option
 from gpuinar.reader.request import Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.cells import rough_numbers
 from gpuinar.reader.tables.kinds import sample
 from gpuinar.reader.tables.lookup import is_row_number, is_unnamed, visible
-from gpuinar.wording import names, option
 
 _LARGEST = (
     (headings.HOUR, 24),

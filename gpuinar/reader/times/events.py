@@ -6,12 +6,12 @@ import pandas as pd
 from gpuinar.calendars import headings
 from gpuinar.calendars.clocks import has_clock
 from gpuinar.calendars.regular import fullness
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
+from gpuinar.common.wording import column_option, option
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.keys import row_codes, separating_columns
 from gpuinar.reader.tables.roles import Roles
-from gpuinar.wording import column_option, option
 
 _FEWEST_ROWS = 8
 

@@ -6,9 +6,9 @@ import pandas as pd
 from gpuinar.calendars.labels import format_labels
 from gpuinar.calendars.parts import assemble_days
 from gpuinar.calendars.regular import find_calendar
+from gpuinar.common.wording import NO_TIME, option, quote
 from gpuinar.reader.request import Log
 from gpuinar.reader.sources.grid import Grid
-from gpuinar.wording import NO_TIME, option, quote
 
 _WIDE_GAP = 10
 

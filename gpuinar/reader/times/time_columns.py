@@ -14,7 +14,8 @@ from gpuinar.calendars.parts import assemble_days, days_of_year, part_numbers, w
 from gpuinar.calendars.regular import fullness
 from gpuinar.calendars.running import running_periods
 from gpuinar.calendars.time_index import looks_like_dates
-from gpuinar.errors import DataError, OptionError
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.wording import NO_TIME, option, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.cells import is_number, rough_numbers
@@ -22,7 +23,6 @@ from gpuinar.reader.tables.keys import row_codes
 from gpuinar.reader.tables.kinds import sample
 from gpuinar.reader.tables.roles import Roles
 from gpuinar.reader.tables.time_roles import is_dotted_period
-from gpuinar.wording import NO_TIME, option, quote
 
 _UNITS = (("D", headings.DAY), ("W", headings.WEEK), ("Q", headings.QUARTER), ("M", headings.MONTH))
 _TWO_YEARS = re.compile(r"\d{4} ?\D ?\d\d")

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from gpuinar.calendars.dates import resembles_date
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
+from gpuinar.common.wording import names, option, plural, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.cells import is_missing
@@ -15,7 +16,6 @@ from gpuinar.reader.times.order import no_time_advice
 from gpuinar.reader.times.time_columns import TimeColumns
 from gpuinar.reader.times.unused import warn_of_unused_time
 from gpuinar.reader.times.zones import in_zone
-from gpuinar.wording import names, option, plural, quote
 
 _UNKNOWN = re.compile(r"(\d{4}\W*)?(w?99|unk|unknown|not stated)", re.IGNORECASE)
 

@@ -8,7 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from gpuinar.calendars import headings
-from gpuinar.errors import GpuinarError
+from gpuinar.common.errors import GpuinarError
+from gpuinar.common.wording import NO_TIME, column_option, names, option
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.cells import rough_numbers
@@ -17,7 +18,6 @@ from gpuinar.reader.tables.roles import Roles
 from gpuinar.reader.tables.time_roles import time_columns
 from gpuinar.reader.times.order import direction
 from gpuinar.reader.times.time_columns import TimeColumns
-from gpuinar.wording import NO_TIME, column_option, names, option
 
 _DATE_LIKE = re.compile(r"(?<![\d.])(1[89]|20)\d\d(?!\d)|\d[-/.]\d\d?[-/.]\d")
 

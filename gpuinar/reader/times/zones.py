@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from gpuinar.calendars.clocks import has_clock
-from gpuinar.errors import DataError, OptionError
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.wording import option, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.cells import is_missing
@@ -14,7 +15,6 @@ from gpuinar.reader.tables.keys import row_codes
 from gpuinar.reader.tables.lookup import suggestion
 from gpuinar.reader.tables.roles import Roles
 from gpuinar.reader.times.order import direction
-from gpuinar.wording import option, quote
 
 
 def find_zone(name: object) -> zoneinfo.ZoneInfo:

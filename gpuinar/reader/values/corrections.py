@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
+from gpuinar.common.wording import option, plural, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.values.rows import Rows
-from gpuinar.wording import option, plural, quote
 
 
 def corrected(rows: Rows, table: Grid, column: int, request: Request, log: Log) -> np.ndarray:

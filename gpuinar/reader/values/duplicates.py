@@ -5,14 +5,14 @@ import pandas as pd
 
 from gpuinar.calendars.clocks import repeats_as_clocks_go_back
 from gpuinar.calendars.labels import format_labels
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
+from gpuinar.common.wording import column_option, names, option, plural
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.keys import separating_columns
 from gpuinar.reader.tables.roles import Roles
 from gpuinar.reader.times.order import no_time_advice
 from gpuinar.reader.values.rows import Rows
-from gpuinar.wording import column_option, names, option, plural
 
 
 def one_row_a_time(rows: Rows, table: Grid, roles: Roles, request: Request, log: Log) -> Rows:

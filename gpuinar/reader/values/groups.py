@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
+from gpuinar.common.wording import names, quote
 from gpuinar.reader.request import Request, as_list
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.lookup import suggestion
 from gpuinar.reader.tables.roles import Roles
-from gpuinar.wording import names, quote
 
 
 def each_series(table: Grid, roles: Roles, request: Request) -> Iterator[tuple[str, Any, Any]]:

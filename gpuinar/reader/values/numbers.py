@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
+from gpuinar.common.wording import option, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.cells import (
@@ -17,7 +18,6 @@ from gpuinar.reader.tables.cells import (
     plain,
     proven_decimal,
 )
-from gpuinar.wording import option, quote
 
 _LARGEST = 2.0**53
 

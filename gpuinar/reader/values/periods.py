@@ -10,11 +10,11 @@ from gpuinar.calendars.labels import format_labels
 from gpuinar.calendars.parts import WEEK_FREQUENCIES, assemble_days
 from gpuinar.calendars.regular import find_calendar
 from gpuinar.calendars.spans import Span, parse_span
-from gpuinar.errors import DataError, OptionError
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.wording import flag, listing, option, plural
 from gpuinar.model.counts import MAX_LENGTH
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.values.rows import Rows
-from gpuinar.wording import flag, listing, option, plural
 
 _DAY = pd.Timedelta(days=1)
 

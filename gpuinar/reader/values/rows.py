@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from gpuinar.common.wording import quote
 from gpuinar.reader.request import Log
-from gpuinar.wording import quote
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ import pandas as pd
 
 from gpuinar.calendars.clocks import has_clock, is_clock_change
 from gpuinar.calendars.time_index import on_calendar
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
+from gpuinar.common.wording import option, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid, Merged
 from gpuinar.reader.tables.roles import Roles
@@ -17,7 +18,6 @@ from gpuinar.reader.values.duplicates import one_row_a_time
 from gpuinar.reader.values.numbers import read_numbers
 from gpuinar.reader.values.periods import EventPeriods, summed
 from gpuinar.reader.values.rows import Rows
-from gpuinar.wording import option, quote
 
 
 def build_series(

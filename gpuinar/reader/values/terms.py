@@ -5,12 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
+from gpuinar.common.wording import names, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.cells import is_missing, is_value
 from gpuinar.reader.tables.roles import Roles
 from gpuinar.reader.values.numbers import read_numbers
-from gpuinar.wording import names, quote
 
 _MOST_LEVELS = 10
 _WITH_UNIT = re.compile(r"\W{0,3}\d[\d.,]*\D{0,6}")

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from gpuinar.common.wording import option, quote
 from gpuinar.reader.request import Log, Request, as_list
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.asides import total_labels
 from gpuinar.reader.tables.cells import rough_numbers
 from gpuinar.reader.tables.keys import row_codes
 from gpuinar.reader.tables.roles import Roles
-from gpuinar.wording import option, quote
 
 _FEWEST_PARTS = 4
 _MOST_SCANNED = 100_000

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gpuinar.common.progress import Progress
 from gpuinar.engine.dealing import dealt
 from gpuinar.engine.devices import Devices
 from gpuinar.engine.fitting import lane_scale
@@ -19,7 +20,6 @@ from gpuinar.engine.launch import fetch, launch, put
 from gpuinar.engine.threads import cores, side_by_side
 from gpuinar.model.feedback import BETA_GRID, Forms, forms_for
 from gpuinar.model.table import Compact, compact, expand, size_class
-from gpuinar.progress import Progress
 from gpuinar.search.exact.goal import STEP, Goal, Shape, Wish
 from gpuinar.search.exact.partitioning import Answer, State, answer_of, first_state, settle_block
 from gpuinar.search.outcome import Outcome, Segmentation

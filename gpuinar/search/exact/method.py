@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
+from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import select_devices
 from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
-from gpuinar.progress import Progress
 from gpuinar.search.exact.batches import best_by_count, optima
 from gpuinar.search.exact.goal import Wish
 from gpuinar.search.outcome import Solution

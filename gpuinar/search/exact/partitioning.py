@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.loops import in_one_piece
+from gpuinar.common.loops import in_one_piece
 from gpuinar.model.table import Table
 from gpuinar.search.exact.bounds import SHORTEST_END, Direct, Parts, refinements, share, short_ends
 from gpuinar.search.exact.fits import Pairs, fit_pairs, remember

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.checks import is_number, whole_number
+from gpuinar.common.checks import is_number, whole_number
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.memory import in_halves
-from gpuinar.errors import DataError, OptionError
 from gpuinar.model.criterion import Criterion
 from gpuinar.options import Options
-from gpuinar.progress import Progress
 from gpuinar.search.exact.batches import Searched, best_by_count
 from gpuinar.search.exact.goal import Wish
 from gpuinar.search.outcome import Outcome, Solution

@@ -11,13 +11,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.requests import Fits
 from gpuinar.model.criterion import Criterion
 from gpuinar.model.feedback import feedback_orders
 from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
-from gpuinar.progress import Progress
 from gpuinar.search import methods
 from gpuinar.search.exact.batches import best_by_count, optima
 from gpuinar.search.exact.goal import Wish

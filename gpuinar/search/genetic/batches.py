@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import Devices, select_devices
 from gpuinar.engine.launch import fetch, launch
 from gpuinar.engine.threads import side_by_side
 from gpuinar.model.table import size_class
 from gpuinar.options import Options
-from gpuinar.progress import Progress
 from gpuinar.search.genetic.evolution import Turns
 from gpuinar.search.genetic.generation import Stage
 from gpuinar.search.genetic.layout import Layout

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from gpuinar.common.progress import Progress
 from gpuinar.engine.runner import Engine
-from gpuinar.ga_settings import sized_for
 from gpuinar.options import Options
-from gpuinar.progress import Progress
+from gpuinar.options.genetic import sized_for
 from gpuinar.search.genetic.batches import Batch, Ending
 from gpuinar.search.genetic.migration import Status
 from gpuinar.search.genetic.plans import start_for

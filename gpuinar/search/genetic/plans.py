@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuinar.ga_settings import GASettings
 from gpuinar.model.criterion import Criterion
 from gpuinar.model.table import compact, padded_rows, size_class
+from gpuinar.options.genetic import GASettings
 from gpuinar.search.genetic.chromosome import Chromosome, Rates, Rules
 from gpuinar.search.genetic.generation import Plan
 from gpuinar.search.genetic.runs import Start

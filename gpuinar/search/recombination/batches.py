@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jax import lax
 
+from gpuinar.common.progress import Progress
 from gpuinar.engine.dealing import dealt
 from gpuinar.engine.devices import Devices
 from gpuinar.engine.fitting import lane_scale
 from gpuinar.engine.launch import anticipate, fetch, launch
 from gpuinar.engine.threads import cores, side_by_side
 from gpuinar.model.table import Compact, Table, compact, expand, size_class
-from gpuinar.progress import Progress
 from gpuinar.search.problem import Problem
 from gpuinar.search.recombination.margins import MAX_ROUNDS
 from gpuinar.search.recombination.proposals import windows

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.common.loops import when
 from gpuinar.fitter.segments import Fits, fit_segments, positions
-from gpuinar.loops import when
 from gpuinar.model.table import WIDTH, Table
 from gpuinar.search.outcome import IMPROVEMENT
 from gpuinar.search.recombination import margins, proposals

@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.loops import LARGEST_REDUCTION, in_one_piece, part, with_part
+from gpuinar.common.loops import LARGEST_REDUCTION, in_one_piece, part, with_part
 from gpuinar.model.loss import half_deviance
 from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE, TILE
 from gpuinar.search.recombination.lists import take

@@ -12,7 +12,7 @@ from odf import opendocument, table
 from odf.text import P
 from reading import counts, lines, notes, read, text
 
-from gpuinar.errors import DataError, GpuinarWarning
+from gpuinar.common.errors import DataError, GpuinarWarning
 from gpuinar.reader.sources import grid
 
 COUNTS = counts(24)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from reading import counts, lines, notes, read, text
 
-from gpuinar.errors import DataError, GpuinarWarning, OptionError
+from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
 from gpuinar.storage.safe_csv import to_safe_csv
 
 COUNTS, OTHERS = counts(48), counts(48, seed=1)

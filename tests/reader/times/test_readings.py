@@ -7,7 +7,7 @@ import pytest
 from reading import counts, lines, notes, read, text
 
 from gpuinar.calendars.parts import assemble_periods
-from gpuinar.errors import DataError, GpuinarWarning
+from gpuinar.common.errors import DataError, GpuinarWarning
 
 COUNTS = counts(60)
 DAYS = pd.date_range("2023-01-20", periods=60)

@@ -6,7 +6,7 @@ import pytest
 from reading import counts, lines, notes, read, text
 
 from gpuinar.calendars.terms import split_terms
-from gpuinar.errors import DataError, GpuinarWarning, OptionError
+from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
 
 RANDOM = np.random.default_rng(0)
 DAYS = pd.date_range("2021-01-06", periods=100)

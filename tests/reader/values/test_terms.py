@@ -3,7 +3,7 @@ import pytest
 from reading import read
 
 from gpuinar.calendars.terms import split_terms
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
 
 NAN = np.nan
 LONG = """site;year;cases;people;drug

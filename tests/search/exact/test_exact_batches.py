@@ -8,6 +8,7 @@ from reference import inar, lag_matrix, scipy_fit
 
 import gpuinar
 from gpuinar.api import penqlik_many
+from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.settings import own_settings
 from gpuinar.engine.threads import cores
@@ -15,7 +16,6 @@ from gpuinar.fitter.pqml import Queue
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import compact, expand
 from gpuinar.options import Options
-from gpuinar.progress import Progress
 from gpuinar.search.exact import batches, fits
 from gpuinar.search.exact.goal import Shape, Wish
 from gpuinar.search.problem import Problem, criterion_for

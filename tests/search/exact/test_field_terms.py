@@ -4,7 +4,7 @@ from ingarch import Model, code_length
 from reference import least_by_count
 from searching import objective_of, posed, solve
 
-from gpuinar.progress import Progress
+from gpuinar.common.progress import Progress
 from gpuinar.search import driver
 
 

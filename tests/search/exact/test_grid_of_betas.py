@@ -4,8 +4,8 @@ from ingarch import GRID, Model, code_length, ingarch
 from reference import SPANS
 from searching import posed, solve
 
+from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import select_devices
-from gpuinar.progress import Progress
 from gpuinar.search.exact.batches import best_by_count, optima
 from gpuinar.search.exact.goal import Wish
 from gpuinar.search.feedback.layers import AtBeta, Layers

@@ -7,7 +7,7 @@ from reference import inar
 from searching import given, objective_of, posed, solve
 
 from gpuinar import GASettings
-from gpuinar.progress import Progress
+from gpuinar.common.progress import Progress
 from gpuinar.search import driver
 from gpuinar.search.feedback import layers, method
 

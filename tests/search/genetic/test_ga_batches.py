@@ -6,10 +6,10 @@ import pytest
 from reference import inar
 
 from gpuinar import GASettings
+from gpuinar.common.progress import Progress
 from gpuinar.engine import launch
 from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
-from gpuinar.progress import Progress
 from gpuinar.search.genetic import layout, method, plans, runs
 from gpuinar.search.outcome import Segmentation
 from gpuinar.search.problem import Problem, criterion_for

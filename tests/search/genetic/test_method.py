@@ -7,10 +7,10 @@ from reference import inar
 
 import gpuinar
 from gpuinar import GASettings, OptionError
-from gpuinar.ga_settings import RELEASED_OPERATORS, sized_for
+from gpuinar.common.progress import Progress
 from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
-from gpuinar.progress import Progress
+from gpuinar.options.genetic import RELEASED_OPERATORS, sized_for
 from gpuinar.search import driver
 from gpuinar.search.genetic import plans
 from gpuinar.search.outcome import Segmentation

@@ -8,13 +8,13 @@ from fitted import fit_segments
 from reference import SPANS, inar, lag_matrix
 
 import gpuinar
+from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
 from gpuinar.model.criterion import Criterion, min_spans
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import compact, expand
 from gpuinar.options import Options
-from gpuinar.progress import Progress
 from gpuinar.search import methods
 from gpuinar.search.problem import Problem, criterion_for
 from gpuinar.search.recombination import batches

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
 from gpuinar.reader.sources.grid import as_text, check_cells
 from gpuinar.reader.sources.workbooks.sheets import Sheet
 

@@ -8,10 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from gpuinar.calendars.numeric_dates import SERIAL_ZERO
-from gpuinar.errors import DataError, GpuinarError, OptionError
+from gpuinar.common.errors import DataError, GpuinarError, OptionError
+from gpuinar.common.wording import names, option, plural, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid, Hidden, Merged, check_cells
-from gpuinar.wording import names, option, plural, quote
 
 _PEEK = 200
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from gpuinar.api.inputs import Given, column_names
 from gpuinar.calendars.foreign import to_pandas
-from gpuinar.errors import DataError, OptionError
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.wording import quote
 from gpuinar.field.columns import is_pandas
-from gpuinar.inputs import Given, column_names
 from gpuinar.result import Failure
-from gpuinar.wording import quote
 
 
 def _dealt(option: str, terms: Any, count: int | None) -> Any:

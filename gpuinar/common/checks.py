@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
-from gpuinar.errors import OptionError
+from gpuinar.common.errors import OptionError
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: float = math.inf) -> int:

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar import batches
-from gpuinar.assembly import Found, assemble
-from gpuinar.checks import one_of, whole_number
-from gpuinar.collection import each_given
+from gpuinar.api import batches
+from gpuinar.api.assembly import Found, assemble
+from gpuinar.api.collection import each_given
+from gpuinar.api.inputs import Given, positions_of, prepare
+from gpuinar.common.checks import one_of, whole_number
+from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, OptionError
+from gpuinar.common.progress import Progress, progress_bar
 from gpuinar.engine.devices import select_devices
-from gpuinar.errors import DataError, GpuinarError, GpuinarWarning, OptionError
 from gpuinar.field import scoring
 from gpuinar.field.answers import Answer
 from gpuinar.field.driver import kinds
 from gpuinar.field.path import path as field_path
-from gpuinar.ga_settings import GASettings
-from gpuinar.inputs import Given, positions_of, prepare
 from gpuinar.model.criterion import MAX_ORDER, min_spans
 from gpuinar.options import METHODS, Options, checked_segmentation
-from gpuinar.progress import Progress, progress_bar
+from gpuinar.options.genetic import GASettings
 from gpuinar.report.warnings import WARNING
 from gpuinar.result import Failure, Result
 from gpuinar.search.exact import penalised

@@ -20,15 +20,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpuinar.checks import is_number, whole_number
+from gpuinar.common.checks import is_number, whole_number
+from gpuinar.common.errors import DataError, OptionError
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.fitting import lane_scale
-from gpuinar.errors import DataError, OptionError
-from gpuinar.ga_settings import GASettings
 from gpuinar.model.counts import MAX_LENGTH, validate_counts
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.table import padded_rows
 from gpuinar.options import Options, checked_segmentation
+from gpuinar.options.genetic import GASettings
 from gpuinar.search.genetic.annealing import anneal_leading_orders, anneal_locations, anneal_orders
 from gpuinar.search.genetic.chromosome import Chromosome, Rates, Rules
 from gpuinar.search.genetic.crossover import one_point_crossover, uniform_crossover

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from gpuinar.progress import progress_bar
-from gpuinar.record import Record, SearchReport, Segment
+from gpuinar.common.progress import progress_bar
+from gpuinar.record import Record
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,9 +15,6 @@ if TYPE_CHECKING:
     from gpuinar.inference.evidence import RunnerUp
     from gpuinar.inference.forecast import Forecast
     from gpuinar.inference.sizes import Size
-
-# Pickles name the last two as members of this module.
-__all__ = ["Failure", "Result", "SearchReport", "Segment", "load"]
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,16 @@ from contextlib import closing
 from functools import partial
 from typing import Any
 
-from gpuinar.assembly import Found, assemble
+from gpuinar.api.assembly import Found, assemble
+from gpuinar.api.inputs import Given, Labelled, prepare
 from gpuinar.clusters.mapping import map_chunks
 from gpuinar.clusters.workers import workers_of
+from gpuinar.common.errors import GpuinarError
+from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.memory import in_halves
-from gpuinar.errors import GpuinarError
 from gpuinar.field.driver import solve
-from gpuinar.inputs import Given, Labelled, prepare
 from gpuinar.options import Options
-from gpuinar.progress import Progress
 from gpuinar.result import Failure, Result
 from gpuinar.search.problem import criterion_for
 

@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from gpuinar.common.loops import LARGEST_REDUCTION, in_one_piece, part, when, with_part
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
-from gpuinar.loops import LARGEST_REDUCTION, in_one_piece, part, when, with_part
 
 
 def running_minima(values):

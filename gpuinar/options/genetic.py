@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from gpuinar.checks import is_number, one_of, whole_number
-from gpuinar.errors import OptionError
+from gpuinar.common.checks import is_number, one_of, whole_number
+from gpuinar.common.errors import OptionError
 
 _MAX_POPULATION = 100_000
 

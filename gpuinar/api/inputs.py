@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuinar.calendars.foreign import to_pandas
-from gpuinar.errors import DataError, OptionError
+from gpuinar.common.errors import DataError, OptionError
 from gpuinar.field.columns import covariate_columns, exposure_column, is_pandas
 from gpuinar.field.given import check_zero_exposure, given_terms
 from gpuinar.field.setting import Case

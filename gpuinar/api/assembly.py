@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuinar.api.inputs import Labelled
 from gpuinar.engine.devices import device_name, select_devices
 from gpuinar.field.answers import Answer
 from gpuinar.inference.estimates import segment_estimates
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.misfit import find_misfits
 from gpuinar.inference.stack import FittedStack
-from gpuinar.inputs import Labelled
 from gpuinar.model.series import CountSeries, saturated_likelihoods
 from gpuinar.model.stack import Segments, in_stacks, joined
 from gpuinar.model.terms import unit_of

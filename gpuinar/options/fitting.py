@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.checks import is_number, one_of, whole_number
-from gpuinar.errors import OptionError
-from gpuinar.ga_settings import GASettings, sized_for
+from gpuinar.common.checks import is_number, one_of, whole_number
+from gpuinar.common.errors import OptionError
 from gpuinar.model.criterion import MAX_ORDER, MIN_SPANS
+from gpuinar.options.genetic import GASettings, sized_for
 
 METHODS = ("hybrid", "ga", "exact")
 

@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 from typing import IO, Any
 
-from gpuinar.errors import DataError
+from gpuinar.common.errors import DataError
 
 MAX_BYTES = 256 * 2**20
 
