@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.field.kernel.rounds import LEAST_DISPERSION
+from gpuinar.model.course import Course
 from gpuinar.model.series import CountSeries
 from gpuinar.model.stack import Segments, Stack, in_stacks, joined
 from gpuinar.model.terms import Terms, can_vary, shared_order_length, spikes_length
@@ -21,6 +22,7 @@ class Answer(NamedTuple):
     solution: Solution
     terms: Terms | None = None
     pearson: float | None = None  # what ``pearsons`` gives, if that is known already
+    course: Course | None = None
 
     @property
     def best(self) -> Segmentation:
