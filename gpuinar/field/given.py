@@ -67,10 +67,10 @@ def given_terms(
         exposure=exposure,
         covariates=covariates if sources else None,
         sources=sources,
-        trend=options.trend,
+        trend=options.trend is True,
         seasons=tuple(Season(period, (1,)) for period in periods),
     )
-    if not (sources or options.trend or periods):
+    if not (sources or terms.trend or periods):
         return counts, terms, notes, []
     observed = np.flatnonzero(~np.isnan(counts))
     _check_periods(periods, int(observed[-1] - observed[0]) + 1)
