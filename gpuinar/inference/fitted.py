@@ -117,7 +117,7 @@ class FittedModel:
             series=self.series.with_shared_alpha(self.theta[0, 1 : self.orders[0] + 1]),
             orders=np.zeros_like(self.orders),
             theta=theta,
-            options=replace(self.options, min_order=0, max_order=0),
+            options=replace(self.options, min_order=0, max_order=0, feedback=False),
             level_only=False,
         )
 

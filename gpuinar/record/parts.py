@@ -23,6 +23,7 @@ class Segment(Frozen):
             "gamma", "alpha1", "alpha2", ..., and "alpha_sum" for the stationarity bound.
         beta, beta_se: The coefficient of the last mean and its standard error; both 0 without feedback.
         rate: The mean count for a unit of baseline, spikes left out. Without either, it is ``level``.
+        slope: The change in the logarithm of the level for a step of time; 0 if the segment is flat.
     """
 
     start: int
@@ -38,6 +39,7 @@ class Segment(Frozen):
     beta: float = 0.0
     beta_se: float = 0.0
     rate: float = None  # type: ignore[assignment]
+    slope: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpuinar.common.errors import DataError
 from gpuinar.common.frozen import Frozen
+from gpuinar.model.course import Course
 from gpuinar.model.terms import Terms, unit_of
 from gpuinar.options import Options
 from gpuinar.record.parts import SearchReport, Segment
@@ -58,11 +59,26 @@ class Record(Frozen):
     device: str | None = None
     _spike_means: tuple[float, ...] = ()
     _terms: Terms | None = None
+    _course: Course | None = None  # None where the paper's segments won
 
     @cached_property
     def baseline(self) -> np.ndarray:
         """The factor ``s`` that exposure, seasons, covariates and trend give each position's mean."""
         values = np.ones(len(self.counts)) if self._terms is None else self._terms.baseline()
+        values.flags.writeable = False
+        return values
+
+    @cached_property
+    def course(self) -> np.ndarray:
+        """The level at each position, for a unit of baseline: ``baseline * course`` is the expected count.
+
+        It is made of flat or sloping pieces. With the paper's segments, it is each segment's rate.
+        """
+        if self._course is None:
+            rates, lengths = zip(*((s.rate, s.stop - s.start) for s in self.segments), strict=True)
+            values = np.repeat(rates, lengths)
+        else:
+            values = self._course.values()
         values.flags.writeable = False
         return values
 
