@@ -56,7 +56,8 @@ def fit(
     covariates: Any = None,
     model: str = "auto",
     season: str | float | Sequence[float] | None = "auto",
-    trend: bool = False,
+    holidays: Any = None,
+    trend: str | bool = "auto",
     variance: str = "auto",
     spikes: str | bool = "auto",
     changes: str = "auto",
@@ -67,6 +68,7 @@ def fit(
     max_order: int = MAX_ORDER,
     n_changes: int | None = None,
     min_span: int | None = None,
+    min_change: float | None = 0.0,
     missing: str = "skip",
     seed: int = 0,
     ga: GASettings | None = None,
@@ -85,7 +87,10 @@ def fit(
             ``dispersion`` does. What is given outright always applies.
         season: A period in steps, several, or ``None``. "auto" tries the calendar's day, week and year, and
             without dates the periods that the data show.
-        trend: Fit one log-linear slope, shared by all segments.
+        holidays: A country's code such as "US" or "DE-BY", or a list of dates.
+        trend: "auto" gives slopes and bends where they pay, False flat segments, True one slope for all, and
+            "bends" an unbroken line with no steps.
+        min_change: Leave out changes that move the level by less than this share, such as 0.1.
         variance: "poisson" is in proportion to the mean; "negative-binomial" grows faster.
         spikes: Whether to leave out short runs that no segment explains.
         changes: "all" gives each segment its own lags; under "level", all share them.
@@ -111,7 +116,9 @@ def fit(
     options = _options(
         model=model,
         season=season,
+        holidays=holidays,
         trend=trend,
+        min_change=min_change,
         variance=variance,
         spikes=spikes,
         changes=changes,
@@ -190,7 +197,8 @@ def score(
     covariates: Any = None,
     model: str = "auto",
     season: str | float | Sequence[float] | None = "auto",
-    trend: bool = False,
+    holidays: Any = None,
+    trend: str | bool = "auto",
     variance: str = "auto",
     spikes: str | bool = "auto",
     changes: str = "auto",
@@ -209,7 +217,7 @@ def score(
     69.5
     """
     terms: dict[str, Any] = {"model": model, "season": season, "trend": trend, "variance": variance}
-    terms |= {"spikes": spikes, "changes": changes, "feedback": feedback}
+    terms |= {"spikes": spikes, "changes": changes, "feedback": feedback, "holidays": holidays}
     options = Options(
         method="given", dispersion=dispersion, min_order=0, missing=missing, device=device, **terms
     )

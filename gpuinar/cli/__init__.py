@@ -12,6 +12,7 @@ from typing import Any
 
 from gpuinar._version import __version__
 from gpuinar.cli.interrupts import reliable_interrupts
+from gpuinar.cli.options import with_bare_trend
 from gpuinar.cli.spelling import with_flags
 from gpuinar.common.errors import GpuinarError, GpuinarWarning
 
@@ -53,7 +54,7 @@ def _run(argv: Sequence[str] | None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     parser = _parser()
     try:
-        args = parser.parse_args(argv)
+        args = parser.parse_args(with_bare_trend(sys.argv[1:] if argv is None else argv))
     except SystemExit as stop:
         return int(stop.code or 0)
     if args.command is None:

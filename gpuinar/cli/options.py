@@ -1,15 +1,19 @@
 """The options of a fit as flags."""
 
 import argparse
+import os
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 from gpuinar.common.errors import OptionError
 
 _OFF = ("off", "none", "no", "false")
+_TRENDS: dict[str, str | bool] = {"auto": "auto", "bends": "bends", "on": True} | dict.fromkeys(_OFF, False)
 _OPTIONS = (
     *("model", "season", "trend", "variance", "spikes", "changes", "feedback", "dispersion", "missing"),
     *("method", "min_order", "max_order", "n_changes", "min_span", "seed", "device", "precision"),
+    *("min_change", "holidays"),
 )
 
 
@@ -26,7 +30,15 @@ def add_fit_flags(parser: argparse.ArgumentParser) -> None:
         metavar="PERIOD",
         help="auto (default), none, or periods in steps, as in 12 or 7,365.25; may be repeated",
     )
-    add("--trend", action="store_true", help="allow steady growth or decline through the whole series")
+    add("--holidays", type=_holidays, metavar="CODE", help="a country, as in US or DE-BY, or ISO dates")
+    add(
+        "--trend",
+        nargs="?",
+        const=True,
+        type=_trend,
+        metavar="{auto,off,on,bends}",
+        help="slopes where they pay (default), none, one for all (the flag alone), or a line with no steps",
+    )
     add(
         "--variance",
         choices=("auto", "poisson", "negative-binomial"),
@@ -55,6 +67,7 @@ def add_fit_flags(parser: argparse.ArgumentParser) -> None:
     add("--max-order", type=int, metavar="P", help="the highest order (default 20)")
     add("--n-changes", type=int, metavar="M", help="find exactly this many changes")
     add("--min-span", type=int, metavar="N", help="the fewest observations in a segment")
+    add("--min-change", type=float, metavar="SHARE", help="leave out smaller changes, as in 0.1")
     add("--seed", type=int, metavar="N", help="the seed of the search (default 0)")
     add("--device", metavar="NAME", help="cpu, gpu, gpu:1, ... (default: JAX's choice)")
     add("--precision", choices=("float64", "float32"), help="of the search (default float64)")
@@ -70,6 +83,16 @@ def fit_options(args: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
+def with_bare_trend(words: Sequence[str]) -> list[str]:
+    """The command line, with a value for a ``--trend`` that stands before a file and would swallow it."""
+    words = list(words)
+    for i, word in enumerate(words[1:]):
+        is_file = not word.isalpha() or os.path.exists(word)
+        if words[i] == "--trend" and word.lower() not in _TRENDS and is_file:
+            words[i] = "--trend=on"
+    return words
+
+
 def _periods(text: str) -> list[Any]:
     if text.lower() in ("auto", *_OFF):
         return [text.lower()]
@@ -78,6 +101,16 @@ def _periods(text: str) -> list[Any]:
         if all(2 <= period <= 1e9 for period in periods):
             return periods
     raise argparse.ArgumentTypeError(f"expected auto, none or periods of at least 2 steps, not {text!r}")
+
+
+def _trend(text: str) -> str | bool:
+    if text.lower() not in _TRENDS:
+        raise argparse.ArgumentTypeError(f"expected auto, off, on or bends, not {text!r}")
+    return _TRENDS[text.lower()]
+
+
+def _holidays(text: str) -> str | list[str]:
+    return text.split(",") if "," in text else text
 
 
 def _spikes(text: str) -> str | bool:

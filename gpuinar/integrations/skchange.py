@@ -9,6 +9,7 @@ import pandas as pd
 from gpuinar.api import fit
 from gpuinar.common.errors import DataError, OptionError
 from gpuinar.model.criterion import MAX_ORDER, MIN_SPANS
+from gpuinar.options.fitting import BEFORE_THE_OPTION
 from gpuinar.options.genetic import GASettings
 from gpuinar.result import Result
 
@@ -54,11 +55,13 @@ class GinarDetector(BaseChangeDetector):
         exposure: Any = None,
         covariates: Any = None,
         season: str | float | Sequence[float] | None = "auto",
-        trend: bool = False,
+        trend: str | bool = "auto",
         variance: str = "auto",
         spikes: str | bool = "auto",
         changes: str = "auto",
         feedback: bool = False,
+        min_change: float | None = 0.0,
+        holidays: Any = None,
     ) -> None:
         self.method = method
         self.dispersion = dispersion
@@ -80,14 +83,16 @@ class GinarDetector(BaseChangeDetector):
         self.spikes = spikes
         self.changes = changes
         self.feedback = feedback
+        self.min_change = min_change
+        self.holidays = holidays
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "model" not in state:  # Pickled by version 0.1.0, which had only the plain model.
-            plain = GinarDetector(model="plain").get_params()
-            state = plain | state
-            if "result_" in state:
-                state["_options_in"] = plain | state["_options_in"]
-                state["_data_in"] = pd.DataFrame({0: state.pop("_counts_in")})
+        earlier = GinarDetector(**BEFORE_THE_OPTION).get_params()
+        state = earlier | state
+        if "result_" in state:
+            state["_options_in"] = earlier | state["_options_in"]
+        if "_counts_in" in state:  # Pickled by version 0.1.0, which took no terms.
+            state["_data_in"] = pd.DataFrame({0: state.pop("_counts_in")})
         super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:

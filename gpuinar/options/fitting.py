@@ -1,17 +1,21 @@
 """The options of a fit, checked once."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
 
 from gpuinar.common.checks import is_number, one_of, whole_number
 from gpuinar.common.errors import OptionError
-from gpuinar.model.criterion import MAX_ORDER, MIN_SPANS
+from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.options.genetic import GASettings, sized_for
 
 METHODS = ("hybrid", "ga", "exact")
+# What a release did before it had the option. Whatever it stored lacks the name, and means this value.
+BEFORE_THE_OPTION: dict[str, Any] = {"model": "plain", "trend": False, "min_change": 0.0, "holidays": None}
 
 
 def _whole_numbers(name: str, values: Any, lowest: int, highest: int) -> np.ndarray:
@@ -65,20 +69,26 @@ class Options:
     precision: str = "float64"
     model: str = "auto"
     season: str | tuple[float, ...] | None = "auto"
-    trend: bool = False
+    trend: str | bool = "auto"
     variance: str = "auto"
     spikes: str | bool = "auto"
     changes: str = "auto"
     feedback: bool = False
+    min_change: float = 0.0
+    holidays: str | tuple[str, ...] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Options that were pickled without a model are from a release that had only the plain one.
-        vars(self).update({"model": "plain"} | state)
+        vars(self).update(BEFORE_THE_OPTION | state)
 
     @property
     def is_automatic(self) -> bool:
         """Whether an "auto" among the model's terms is a choice to make. Otherwise it means none."""
         return self.model == "auto" and self.dispersion == "auto"
+
+    @property
+    def may_bend(self) -> bool:
+        """Whether segments may have slopes of their own."""
+        return self.trend == "bends" or (self.trend == "auto" and self.is_automatic)
 
     def __post_init__(self) -> None:
         if self.method not in ("given", "penqlik"):
@@ -112,7 +122,12 @@ class Options:
         if self.n_changes is not None:
             checked["n_changes"] = whole_number("n_changes", self.n_changes, 0)
         if self.min_span is not None:
-            checked["min_span"] = whole_number("min_span", self.min_span, int(MIN_SPANS[0]), 10**9)
+            checked["min_span"] = whole_number("min_span", self.min_span, 3, 10**9)
+        if self.min_change is not None and not is_number(self.min_change, 0, 1):
+            raise OptionError(
+                f"min_change must be a share from 0 to 1, such as 0.1 for 10%, not {self.min_change!r}."
+            )
+        checked["min_change"] = float(self.min_change or 0)
         if is_number(self.dispersion, 1e-6, 1e15):
             checked["dispersion"] = float(self.dispersion)
         elif not isinstance(self.dispersion, str) or self.dispersion != "auto":
@@ -126,20 +141,27 @@ class Options:
         one_of("model", self.model, ("auto", "plain"))
         one_of("variance", self.variance, ("auto", "poisson", "negative-binomial"))
         one_of("changes", self.changes, ("auto", "all", "level"))
-        for name in ("trend", "feedback", "spikes"):
-            value, other = getattr(self, name), "'auto', " * (name == "spikes")
+        for name, words in {"trend": ("auto", "bends"), "feedback": (), "spikes": ("auto",)}.items():
+            value, other = getattr(self, name), "".join(f"{word!r}, " for word in words)
             if isinstance(value, bool | np.bool_):
                 object.__setattr__(self, name, bool(value))
-            elif not (other and isinstance(value, str) and value == "auto"):
+            elif not (isinstance(value, str) and value in words):
                 raise OptionError(f"{name} must be {other}True or False, not {value!r}.")
         if self.feedback and self.changes == "level":
             raise OptionError(
                 "feedback=True gives each segment its own dynamics, and changes='level' gives all the same. "
                 "Leave one of them out."
             )
+        if self.trend == "bends" and (self.feedback or self.changes == "all"):
+            rival = "feedback=True" if self.feedback else "changes='all'"
+            raise OptionError(
+                f"trend='bends' fits one unbroken line whose lags are shared, and {rival} gives each segment "
+                "its own level and lags. Leave one of them out."
+            )
         if self.feedback and self.max_order == 0:
             raise OptionError("feedback=True needs a lag to feed back. Raise max_order, or leave it out.")
         object.__setattr__(self, "season", _checked_season(self.season))
+        object.__setattr__(self, "holidays", _checked_holidays(self.holidays))
 
 
 def _checked_season(season: Any) -> str | tuple[float, ...] | None:
@@ -154,3 +176,28 @@ def _checked_season(season: Any) -> str | tuple[float, ...] | None:
                 f"[7, 365.25]; {period!r} is not one."
             )
     return tuple(sorted(set(map(float, periods)))) or None
+
+
+def _checked_holidays(holidays: Any) -> str | tuple[str, ...] | None:
+    """A place's code, or ISO dates in order."""
+    if holidays is None or holidays is False:
+        return None
+    if isinstance(holidays, str) and (code := re.fullmatch(r"([A-Za-z]{2,3})(?:[-_](\w.*))?", holidays)):
+        return code[1].upper() + (f"-{code[2]}" if code[2] else "")
+    is_many = isinstance(holidays, Iterable) and not isinstance(holidays, str | bytes)
+    days = {_iso_date(day) for day in (holidays if is_many else [holidays])}
+    if not days:
+        raise OptionError("holidays holds no dates. Give some, or a country's code such as 'US'.")
+    return tuple(sorted(days))
+
+
+def _iso_date(day: Any) -> str:
+    try:
+        if isinstance(day, str | date | np.datetime64):
+            return datetime.fromisoformat(str(day).strip()).date().isoformat()
+    except ValueError:
+        pass
+    raise OptionError(
+        "holidays must be a country's code such as 'US' or 'DE-BY', or dates such as '2024-12-25'; "
+        f"{day!r} is neither."
+    )

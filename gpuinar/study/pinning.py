@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from gpuinar.common.errors import OptionError
 from gpuinar.options import Options
+from gpuinar.options.fitting import BEFORE_THE_OPTION
 from gpuinar.options.genetic import RELEASED_OPERATORS, GASettings, sized_for
 from gpuinar.study.methods import Method
 
@@ -43,7 +44,7 @@ def pin_released(method: Method) -> Pinned:
     """A method of a format 1 study. That release had only the plain model, and always ran its own GA."""
     options, search = method.options, method.options.get("method", "hybrid")
     if search != "penqlik":
-        options["model"] = "plain"
+        options |= BEFORE_THE_OPTION
     if search in ("hybrid", "ga"):
         options["ga"] = GASettings(**RELEASED_OPERATORS | own_choices(options.get("ga") or GASettings()))
     return pin(method, options)
