@@ -7,10 +7,10 @@ import pytest
 HERE = Path(__file__).parent
 
 
-@pytest.fixture(scope="session")
-def release():
-    """The folder of what version 0.1.0 wrote."""
-    return HERE / "0.1.0"
+@pytest.fixture(scope="session", params=["0.1.0", "0.2.0"])
+def release(request):
+    """The folder of what a release wrote."""
+    return HERE / request.param
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,6 @@
 """Records what a release offers and writes. The tests beside this file hold later code to it.
 
-    PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/release/record.py tests/release/0.1.0
+    PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/release/record.py tests/release/VERSION
 
 Never record over an earlier release's folder with later code: a failing test means the code is wrong.
 """
@@ -28,12 +28,22 @@ from gpuinar import cli
 MODULES = ("", ".study", ".plot", ".operators", ".integrations.ruptures", ".integrations.skchange")
 SMALL_GA = {"islands": 4, "population": 8, "max_migrations": 2}
 STUDY = """\
-scenarios = ["nbinar1"]
 sizes = [112]
 replicates = 4
 seed = 3
 methods = ["default"]
-method = [{ name = "ga", ga = { islands = 4, population = 8, max_migrations = 2 } }]
+method = [
+  { name = "ga", ga = { islands = 4, population = 8, max_migrations = 2 } },
+  { name = "own-lags", changes = "all", season = "known", trend = true },
+]
+
+[[scenario]]
+name = "clinic"
+regimes = [{ alpha = [0.3], gamma = 4 }, { alpha = [0.3], gamma = 9 }]
+seasons = [{ period = 7, ratio = 2 }]
+exposure = { start = 1, end = 2 }
+covariates = [{ name = "heat", ratio = 1.2 }]
+spikes = [{ ratio = 9, location = 0.2 }]
 """
 TABLES = ("summary", "runs", "estimates", "comparisons")
 
@@ -88,6 +98,24 @@ def command(*words):
     return output.getvalue()
 
 
+def _further_names(folder):
+    """Of the tables and the JSON that a fit with terms and a spike has."""
+    result, path = gpuinar.load(folder / "terms.json"), folder / "terms.json"
+    frames = {"effects": result.effects(), "coefficients": result.coefficients()}
+    found = {f"columns of {name}": list(frame.columns) for name, frame in frames.items()}
+    asked = ("--forecast", 2, "--diagnostics", "--replicates", 19)
+    for table in ("changes", "spikes", "effects", "forecast", "diagnostics"):
+        printed = command("show", folder / "spikes.json", "--csv", table, *asked[:3])
+        found[f"columns of --csv {table}"] = printed.splitlines()[0].split(",")
+    shown = json.loads(command("show", path, "--json"))
+    shown |= json.loads(command("fit", "--example", "coal", "--dispersion", 1, "--json", "--path", *asked))
+    shown["effects"] = result.to_dict()["effects"]
+    for key, value in shown.items():
+        if value and isinstance(part := value[0] if isinstance(value, list) else value, dict):
+            found[f"keys of {key}"] = list(part)
+    return found | {"keys of a full answer": list(shown), "Size": list(result.sizes()[0]._fields)}
+
+
 def names(folder):
     """The attributes of each kind of object, the columns of each table and the keys of the JSON output."""
     result, study = gpuinar.load(folder / "dated.json"), gpuinar.study.load_study(folder / "study")
@@ -109,6 +137,8 @@ def names(folder):
             ),
             key=lambda record: record["ok"],
         )
+    if (folder / "terms.json").exists():
+        found |= _further_names(folder)
     return found | {
         "keys of a failure": list(failed),
         "keys of a fit": list(fitted),
@@ -124,7 +154,8 @@ def figures(result):
 
     def plain(value):
         if dataclasses.is_dataclass(value):
-            return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+            names = (field.name for field in dataclasses.fields(value) if field.name[0] != "_")
+            return {name: plain(getattr(value, name)) for name in names}
         if isinstance(value, pd.Index):
             return [str(label) for label in value]
         if isinstance(value, np.ndarray | tuple | list):
@@ -136,11 +167,29 @@ def figures(result):
     return plain(result) | {name: plain(getattr(result, name)) for name in derived}
 
 
+def answers(result):
+    """What follows from a result's model, and so shows that all of it was kept."""
+    terms, effects = result._terms, result.effects()
+    needs_future = terms is not None and (terms.exposure is not None or terms.sources)
+    found = {
+        "baseline": result.baseline,
+        "fitted": result.diagnostics().fitted,
+        "ratios": [size.ratio for size in result.sizes()],
+        "effects": effects["rate_ratio"],
+        "errors of effects": effects["se"],
+        "forecast": [] if needs_future else result.forecast(9).mean,
+    }
+    return {name: [None if x != x else float(x) for x in values] for name, values in found.items()}
+
+
 def simulations():
     """Counts from every sampler, and past the first block of steps."""
     regime = gpuinar.study.Regime
     mixed = [regime([0.3, 0.2], 40), regime([0.5], 3, innovation="negative-binomial", size=2)]
     scenarios = {"biinar3": "biinar3", "nbinar3": "nbinar3", "mixed": gpuinar.study.Scenario(mixed)}
+    terms = {"seasons": {"period": 7, "ratio": 2}, "exposure": 3, "trend": 0.001, "kappa": 0.1}
+    terms |= {"covariates": {"name": "heat", "ratio": 1.2}, "spikes": {"ratio": 9, "position": 35}}
+    scenarios["field"] = gpuinar.study.Scenario([regime([0.3], 4), regime([0.2], 2, beta=0.5)], **terms)
     return {
         name: gpuinar.simulate(scenario, 700, replicates=2, seed=11).counts[:, ::35].tolist()
         for name, scenario in scenarios.items()
@@ -153,7 +202,27 @@ def _results():
     dated = pd.Series(gpuinar.simulate("biinar1", 112, seed=1).counts, days, name="cases")
     gaps = dated.astype(float).drop(days[20:23])
     gaps.iloc[[5, 70]] = np.nan
+    generator, steps = np.random.default_rng(5), np.arange(112)
+    people, heat = np.linspace(900, 1500, 112), generator.normal(size=112)
+    shift = np.where(generator.random(112) < 0.3, "night", "day")
+    rates = np.where(steps < 60, 20, 45) * np.exp(0.5 * np.sin(2 * np.pi * steps / 7))
+    means = rates * people / 1000 * 1.2**heat * np.where(shift == "night", 0.6, 1)
+    clinic = pd.Series(generator.poisson(means), days, name="visits")
+    covariates = pd.DataFrame({"heat": heat, "shift": shift}, days)
+    noisy = generator.poisson(rates * np.exp(0.01 * steps) * generator.gamma(20, 1 / 20, 112))
+    spiked = generator.poisson(rates * np.where(np.isin(steps, (30, 31)), 12, 1))
+    regimes = [gpuinar.study.Regime([0.3], 0.5, beta=0.65), gpuinar.study.Regime([0.1], 30)]
+    echoing = gpuinar.simulate(gpuinar.study.Scenario(regimes, locations=[0.8]), 500, seed=2).counts
     return {
+        "level": gpuinar.fit(coal),
+        "shared-lags": gpuinar.fit(dated, changes="level"),
+        "bare-levels": gpuinar.fit(coal, changes="level", max_order=0),
+        "own-lags": gpuinar.fit(dated, changes="all"),
+        "terms": gpuinar.fit(clinic, exposure=people, covariates=covariates),
+        "trend": gpuinar.fit(noisy, trend=True, variance="negative-binomial"),
+        "spikes": gpuinar.fit(pd.Series(spiked, days)),
+        "feedback": gpuinar.fit(echoing, feedback=True, changes="all"),
+        "given": gpuinar.score(coal, [39], [1, 1]),
         "dated": gpuinar.fit(dated),
         "gaps": gpuinar.fit(gaps),
         "ga": gpuinar.fit(coal.to_numpy(), method="ga", ga=gpuinar.GASettings(**SMALL_GA)),
@@ -173,12 +242,13 @@ def _record_study(folder):
     study = gpuinar.study.load_study(folder / "study")
     for table in (folder / "study").glob("*.csv"):
         shutil.move(table, folder / f"finished-{table.name}")
-    for chunk in ("0000-000002.json", "0001-000000.json"):
+    for chunk in ("0000-000002.json", "0001-000000.json", "0002-000002.json"):
         (folder / "study" / "chunks" / chunk).unlink()
     return study
 
 
 def main(folder):
+    assert folder.name == gpuinar.__version__, "Record a release with its own code."
     warnings.simplefilter("ignore", gpuinar.GpuinarWarning)
     folder.mkdir()
     results = _results()
@@ -187,11 +257,15 @@ def main(folder):
     study = _record_study(folder)
     # None of these holds a pandas object, whose pickles only the same pandas is sure to read.
     pickled = {"result": results["ga"], "study": study, "simulation": gpuinar.simulate("nbinar1", 20)}
+    for name in ("level", "shared-lags", "terms", "trend", "spikes", "feedback"):
+        pickled[name] = dataclasses.replace(results[name], index=None)
+        pickled[name].summary()  # Whatever a result keeps from being used is pickled too.
     for name, value in (pickled | {"detector": _detector()}).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value, 4))
     surface = {"signatures": signatures(), "flags": flags(), "names": names(folder)}
     (folder / "surface.json").write_text(json.dumps(surface, indent=1) + "\n")
     values = {name: figures(result) for name, result in results.items()} | {"simulations": simulations()}
+    values["answers"] = {name: answers(result) for name, result in results.items()}
     (folder / "figures.json").write_text(json.dumps(values) + "\n")
 
 

@@ -1,7 +1,8 @@
-"""What the release wrote opens with the same figures."""
+"""What a release wrote opens with the same figures."""
 
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,10 +10,15 @@ import pytest
 import gpuinar
 from gpuinar.options.genetic import RELEASED_OPERATORS
 
-
-@pytest.fixture(scope="module")
-def figures(release):
-    return json.loads((release / "figures.json").read_text())
+HERE = Path(__file__).parent
+FIGURES = {path.parent.name: json.loads(path.read_text()) for path in sorted(HERE.glob("*/figures.json"))}
+STORED = [
+    f"{version}/{name}.{kind}"
+    for version, figures in FIGURES.items()
+    for name in (*figures, "result")
+    for kind in ("json", "pickle")
+    if (HERE / version / f"{name}.{kind}").exists()
+]
 
 
 def cut_to(released, today):
@@ -24,30 +30,41 @@ def cut_to(released, today):
     return today
 
 
-def assert_released(result, released, record):
-    today = record.figures(result)
+def opened(stored):
+    path = HERE / stored
+    return gpuinar.load(path) if path.suffix == ".json" else pickle.loads(path.read_bytes())
+
+
+def assert_released(result, stored, record):
+    version, name = Path(stored).parent.name, Path(stored).stem.replace("result", "ga")
+    released, today = dict(FIGURES[version][name]), record.figures(result)
     if released["options"]["ga"] is None:  # It may be spelled out, now that the default is another.
         today["options"]["ga"] = None
+    if stored.endswith(".pickle"):
+        released["index"] = None
     assert cut_to(released, today) == released
-    assert result.options.model == "plain"
+    options = result.options
+    assert (options.trend, options.min_change, options.holidays) == (name == "trend", 0, None)
+    if version == "0.1.0":
+        assert options.model == "plain"
+        return
+    for kind, values in record.answers(result).items():
+        expected = FIGURES[version]["answers"][name][kind]
+        np.testing.assert_allclose(np.array(values, float), np.array(expected, float), 1e-6, err_msg=kind)
 
 
-@pytest.mark.parametrize("name", ["dated", "gaps", "ga", "penqlik"])
-def test_a_saved_result_opens_and_saves_again(release, record, figures, name, tmp_path):
-    result = gpuinar.load(release / f"{name}.json")
-    assert_released(result, figures[name], record)
+@pytest.mark.parametrize("stored", STORED)
+def test_a_stored_result_opens_and_saves_again(stored, record, tmp_path):
+    result = opened(stored)
+    assert_released(result, stored, record)
+    assert f"{result.n:,} observations" in result.summary()
     result.save(tmp_path / "again.json")
-    assert_released(gpuinar.load(tmp_path / "again.json"), figures[name], record)
+    assert_released(gpuinar.load(tmp_path / "again.json"), stored, record)
 
 
-def test_a_saved_ga_keeps_its_operators(release):
-    settings = gpuinar.load(release / "ga.json").options.ga
-    assert vars(settings).items() >= RELEASED_OPERATORS.items()
-
-
-def test_a_pickled_result_opens(release, record, figures):
-    result = pickle.loads((release / "result.pickle").read_bytes())
-    assert_released(result, figures["ga"], record)
+@pytest.mark.parametrize("stored", ["0.1.0/ga.json", "0.1.0/result.pickle"])
+def test_a_ga_of_the_first_release_keeps_its_operators(stored):
+    result = opened(stored)
     assert vars(result.options.ga).items() >= RELEASED_OPERATORS.items()
     assert [segment.rate for segment in result.segments] == result.to_frame()["level"].tolist()
 
@@ -64,8 +81,10 @@ def test_a_pickled_detector_keeps_its_result_and_its_model(release):
     detector = pickle.loads((release / "detector.pickle").read_bytes())
     counts = gpuinar.example("coal").to_numpy()[:, None]
     assert detector.predict_all(counts)["result"] is detector.result_
-    assert detector.predict_all(counts[::-1])["result"].options.model == detector.model == "plain"
+    options = detector.predict_all(counts[::-1])["result"].options
+    assert options.model == detector.model == ("plain" if release.name == "0.1.0" else "auto")
+    assert options.trend is detector.get_params()["trend"] is False
 
 
-def test_a_seed_gives_the_same_counts(record, figures):
-    assert record.simulations() == figures["simulations"]
+def test_a_seed_gives_the_same_counts(record, release):
+    assert record.simulations().items() >= FIGURES[release.name]["simulations"].items()

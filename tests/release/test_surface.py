@@ -1,11 +1,16 @@
-"""Whatever a program written against the release can name is still there, and is called in the same way."""
+"""Whatever a program written against a release can name is still there, and is called in the same way."""
 
 import json
 
 import pytest
 
 # Arguments whose default has changed on purpose, in a way that keeps every released call working.
-NEW_DEFAULTS = {"gpuinar.fit_many chunk_size"}  # It changes no result.
+NEW_DEFAULTS = {
+    "gpuinar.fit_many chunk_size",  # It changes no result.
+    *(f"gpuinar.{name} trend" for name in ("fit", "score", "integrations.skchange.GinarDetector")),
+}
+# Bare flags that now take a value, and that the command still tells from a file after them.
+BEFORE_A_FILE = ("--csv", "--trend")
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +66,8 @@ def test_commands_and_flags(surface, record):
     for command, flags in surface["flags"].items():
         for flag, released in flags.items():
             now = today[command][flag]
+            is_still_bare = released["values"] != 0 or now["values"] == 0 or flag in BEFORE_A_FILE
+            assert is_still_bare, f"{command} {flag} would swallow the file that follows it"
             assert now["values"] == released["values"] or now["values"] in ("?", "*", "+"), (command, flag)
             assert not now["choices"] or set(now["choices"]) >= set(released["choices"]), (command, flag)
         required = {flag for flag, now in today[command].items() if now["required"]}
