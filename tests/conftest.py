@@ -7,13 +7,16 @@ from pathlib import Path
 import jax
 import pytest
 
-from gpuinar.engine import launch
+from gpuinar.common.hardware import ACCELERATOR
+from gpuinar.engine import devices, launch
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 def pytest_configure(config):
     """One cache for the workers and every process that a test starts, which is not the user's own."""
+    config.addinivalue_line("markers", "accelerator: run in the accelerator's form, at its real scale")
+    config.addinivalue_line("markers", "cpu: about the CPU's form, which it keeps whatever GPUINAR_FORM says")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
@@ -24,6 +27,26 @@ def pytest_configure(config):
         }.items():
             jax.config.update(name, value)
             os.environ[name.upper()] = str(value)
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Call it to go from the CPU's form to the accelerator's, with any fields of ``Hardware`` to change."""
+    monkeypatch.delenv("GPUINAR_FORM", raising=False)
+
+    def switch(**fields):
+        monkeypatch.setenv("GPUINAR_FORM", "accelerator")
+        monkeypatch.setattr(devices, "ACCELERATOR", ACCELERATOR._replace(**fields))
+
+    return switch
+
+
+@pytest.fixture(autouse=True)
+def marked_form(request, monkeypatch):
+    if request.node.get_closest_marker("accelerator"):
+        monkeypatch.setenv("GPUINAR_FORM", "accelerator")
+    elif request.node.get_closest_marker("cpu"):
+        monkeypatch.delenv("GPUINAR_FORM", raising=False)
 
 
 @pytest.fixture

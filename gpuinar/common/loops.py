@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 LARGEST_REDUCTION = 1024
+SERIES = "series"  # the name of the axis along which an accelerator sets series side by side
 _Value = TypeVar("_Value")
 
 
@@ -24,6 +25,16 @@ def in_one_piece(work: Callable[[], _Value], *, unless: bool = False) -> _Value:
     whole = jax.jit(work)
     marked = lambda: set_xla_metadata(whole(), xla_cpu_small_call="true", inlineable="false")  # noqa: E731
     return lax.platform_dependent(cpu=marked, default=whole)
+
+
+def if_wanted(wanted: Array, work: Callable[[], _Value], otherwise: Callable[[], _Value]) -> _Value:
+    """``lax.cond``, but where series go side by side the work is skipped if none of them wants it."""
+    either = partial(lax.cond, wanted, work, otherwise)
+    try:
+        anyone = lax.psum(1 * wanted, SERIES) > 0
+    except NameError:  # There is no such axis.
+        return either()
+    return lax.cond(anyone, either, otherwise)
 
 
 def when(

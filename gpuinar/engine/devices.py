@@ -1,6 +1,7 @@
 """Starting JAX's backends, choosing devices, and naming them."""
 
 import logging
+import os
 import re
 import threading
 import warnings
@@ -12,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
 from gpuinar.common.errors import GpuinarWarning, OptionError
+from gpuinar.common.hardware import ACCELERATOR, CPU, Hardware
 
 Devices = tuple[Any, ...]
 _AXIS = "batch"
@@ -52,6 +54,14 @@ def select_devices(name: str | None) -> Devices:
     if int(number) >= len(devices):
         raise OptionError(f"There is no device {name!r}. Choose a number from 0 to {len(devices) - 1}.")
     return (devices[int(number)],)
+
+
+def hardware_of(devices: Devices) -> Hardware:
+    """What kind these are. ``GPUINAR_FORM=accelerator`` has a CPU run an accelerator's programs."""
+    form = os.environ.get("GPUINAR_FORM", "")
+    if form not in ("", "accelerator"):
+        raise OptionError(f"GPUINAR_FORM must be 'accelerator' or empty, not {form!r}.")
+    return ACCELERATOR if form or devices[0].platform != "cpu" else CPU
 
 
 def device_name(devices: Devices) -> str:

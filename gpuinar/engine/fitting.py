@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.engine.devices import Devices
+from gpuinar.engine.devices import Devices, hardware_of
 from gpuinar.engine.launch import launch
 from gpuinar.engine.threads import cores
 from gpuinar.fitter.pqml import Queue, fit_queue
@@ -17,10 +17,9 @@ from gpuinar.model.table import WIDTH, size_class
 WIDTHS = tuple(SHAPES)
 _CPU_QUEUE = 1024
 _WORK_FOR_A_CORE = 60_000  # rows times width
-_ACCELERATOR_SCALE = 32
 
 
-class Job(NamedTuple):
+class FitCall(NamedTuple):
     """One kernel call: a queue for each device, and the requested segment behind each entry."""
 
     queues: Queue
@@ -29,14 +28,14 @@ class Job(NamedTuple):
     def run(self, tiles: Any, devices: Devices) -> np.ndarray:
         """``fit_queue``'s output on each device."""
         _, length, width = self.queues.theta.shape
-        sizes: dict[str, Any] = lanes_for(width, lane_scale(devices), length)
+        sizes: dict[str, Any] = lanes_for(width, hardware_of(devices), length)
         kernel = partial(fit_share, **sizes)
         return launch(kernel, tiles, self.queues, devices=devices, split=(1,))
 
 
 def lane_scale(devices: Devices) -> int:
     """How many times more lanes than a CPU's fill one of these devices."""
-    return 1 if devices[0].platform == "cpu" else _ACCELERATOR_SCALE
+    return hardware_of(devices).lanes
 
 
 def fit_share(tiles: Any, queues: Queue, *, lanes: int, page: int) -> Any:
@@ -46,23 +45,23 @@ def fit_share(tiles: Any, queues: Queue, *, lanes: int, page: int) -> Any:
 
 def pack(
     everything: Queue, overdispersed: np.ndarray, devices: Devices, widths: tuple[int, ...] = WIDTHS
-) -> Iterator[Job]:
+) -> Iterator[FitCall]:
     """Jobs that cover a queue of any length, widest first. Each has one width and one form of the loss."""
-    segments, count = everything.segments, len(devices)
+    segments, count, hardware = everything.segments, len(devices), hardware_of(devices)
     kinds = 2 * np.searchsorted(widths, segments[:, 2] + 1) + overdispersed
     for kind in np.unique(kinds)[::-1]:
         width, chosen = widths[kind // 2], np.flatnonzero(kinds == kind)
         length = _CPU_QUEUE
-        if devices[0].platform != "cpu":
+        if hardware.wide:
             # A card compiles a few lengths, so that no queue travels nearly empty.
-            length = size_class(min(-(-len(chosen) // count), length * _ACCELERATOR_SCALE), 64, 8)
+            length = size_class(min(-(-len(chosen) // count), length * hardware.lanes), 64, 8)
         calls = -(-len(chosen) // (length * count))
-        if devices[0].platform == "cpu" and count == 1:
+        if not hardware.wide and count == 1:
             work = width * int(np.sum(segments[chosen, 1] - segments[chosen, 0]))
             calls = max(calls, min(cores(), len(chosen), work // _WORK_FOR_A_CORE))
         for call in range(calls):
             members = [chosen[call * count + device :: calls * count] for device in range(count)]
-            yield Job(_queues(everything, members, length, width), members)
+            yield FitCall(_queues(everything, members, length, width), members)
 
 
 def _queues(everything: Queue, members: list[np.ndarray], length: int, width: int) -> Queue:
@@ -75,7 +74,7 @@ def _queues(everything: Queue, members: list[np.ndarray], length: int, width: in
     return queues
 
 
-def unpack(jobs: list[Job], outputs: list[np.ndarray], count: int) -> Fits:
+def unpack(jobs: list[FitCall], outputs: list[np.ndarray], count: int) -> Fits:
     """The fits of all ``count`` segments, in the order they were asked for."""
     fits = Fits(np.empty(count), np.zeros((count, WIDTH)), np.empty(count, bool))
     for job, output in zip(jobs, outputs, strict=True):

@@ -103,7 +103,7 @@ class Engine:
     def _fit(self, owner: np.ndarray, queue: Queue, precision: str) -> Fits:
         queue = queue._replace(segments=queue.segments + self._offsets[owner, None] * np.array([1, 1, 0]))
         jobs = list(fitting.pack(queue, self._overdispersed[owner], self._devices, self._widths))
-        run = partial(fitting.Job.run, tiles=self._table(precision), devices=self._devices)
+        run = partial(fitting.FitCall.run, tiles=self._table(precision), devices=self._devices)
         # A launch on several devices occupies them all.
         outputs = side_by_side(run, jobs) if len(self._devices) == 1 else list(map(run, jobs))
         return fitting.unpack(jobs, outputs, queue.size)

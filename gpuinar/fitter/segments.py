@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gpuinar.common.hardware import CPU, Hardware
 from gpuinar.fitter.pqml import Queue, fit_queue
 from gpuinar.fitter.queues import positions as positions
 from gpuinar.model.table import WIDTH, Table
 
-# An accelerator's lanes, and tiles a page, for each unit of scale. A Hessian costs the square of its width.
+# An accelerator's lanes, and tiles a page, for each of ``Hardware.lanes``. Hessians cost the width squared.
 SHAPES = {5: (32, 32), 12: (16, 32), WIDTH: (8, 16)}
 # Every width compiles a loop of its own.
 _WIDTHS = (5, WIDTH)
@@ -23,10 +24,10 @@ class Fits(NamedTuple):
     converged: Any
 
 
-def lanes_for(width: int, scale: int, segments: int) -> dict[str, int]:
-    """The shape of a fitter for a queue of this length. A ``scale`` of 1 is a CPU's."""
-    lanes, page = SHAPES[width] if scale > 1 else (1, 1)
-    return {"lanes": min(lanes * scale, segments), "page": page * scale}
+def lanes_for(width: int, hardware: Hardware, segments: int) -> dict[str, int]:
+    """The shape of a fitter for a queue of this length."""
+    lanes, page = SHAPES[width] if hardware.wide else (1, 1)
+    return {"lanes": min(lanes * hardware.lanes, segments), "page": page * hardware.lanes}
 
 
 def fit_segments(
@@ -36,7 +37,7 @@ def fit_segments(
     order: Array,
     initial: Array | None = None,
     *,
-    lanes: int = 1,
+    hardware: Hardware = CPU,
     leniency: Any = 1.0,
 ) -> Fits:
     """Fit the segments that have rows; the others cost nothing, and get zeros.
@@ -44,7 +45,6 @@ def fit_segments(
     Args:
         start, stop, order: Shape ``(segments,)``.
         initial: Parameters ``(segments, 21)`` to start from. By default, and where all are 0, order 0's.
-        lanes: Multiplies the number of segments and rows that are worked on at once, to fill an accelerator.
         leniency: As in ``fit_queue``.
     """
     count = len(start)
@@ -57,7 +57,7 @@ def fit_segments(
             jnp.zeros((count, width)) if initial is None else initial[:, :width].at[members].get(mode="clip")
         )
         queue = Queue(own, _starting_point(given.astype(float), own[:, 2], own_level), own_level, size)
-        fitted = fit_queue(table.tiles, queue, **lanes_for(width, lanes, count), leniency=leniency)
+        fitted = fit_queue(table.tiles, queue, **lanes_for(width, hardware, count), leniency=leniency)
         output, below = output.at[members, : 2 + width].set(fitted, mode="drop"), width
     return Fits(output[:, 0], output[:, 2:], output[:, 1] > 0)
 

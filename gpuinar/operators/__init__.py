@@ -22,8 +22,7 @@ import numpy as np
 
 from gpuinar.common.checks import is_number, whole_number
 from gpuinar.common.errors import DataError, OptionError
-from gpuinar.engine.devices import select_devices
-from gpuinar.engine.fitting import lane_scale
+from gpuinar.engine.devices import hardware_of, select_devices
 from gpuinar.model.counts import MAX_LENGTH, validate_counts
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.table import padded_rows
@@ -132,7 +131,7 @@ def score(counts: Any, chromosomes: Chromosome, *, dispersion: Any = 1.0) -> Sco
                 f"A chromosome is for {lengths[lengths != n][0]} observations, and this series has {n}. "
                 f"Make chromosomes under operators.rules({n})."
             )
-    kernel = partial(scores, lanes=lane_scale(select_devices(None)))
+    kernel = partial(scores, hardware=hardware_of(select_devices(None)))
     return call(kernel, chromosomes, parts, dispersion)
 
 

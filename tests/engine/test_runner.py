@@ -27,7 +27,7 @@ def test_four_devices_give_the_answer_of_one():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     output = subprocess.run([sys.executable, "-c", code], env=environment, check=True, stdout=subprocess.PIPE)
     kernels, four, one, exact = json.loads(output.stdout)
-    assert kernels == ["fit_share", "search_all"] and four == one
+    assert kernels == ["each_series", "fit_share"] and four == one
     assert all(len(a[0]) == 2 and a[0] == b[0] for a, b in zip(one, exact, strict=True))
 
 

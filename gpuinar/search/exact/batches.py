@@ -1,7 +1,6 @@
 """The exact search on the devices, with the series as an array axis."""
 
 import threading
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
@@ -13,11 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.progress import Progress
-from gpuinar.engine.dealing import dealt
-from gpuinar.engine.devices import Devices
-from gpuinar.engine.fitting import lane_scale
+from gpuinar.engine.devices import Devices, hardware_of
 from gpuinar.engine.launch import fetch, launch, put
-from gpuinar.engine.threads import cores, side_by_side
+from gpuinar.engine.scheduler import Hand, Load, each_series, schedule
 from gpuinar.model.feedback import BETA_GRID, Forms, forms_for
 from gpuinar.model.table import Compact, compact, expand, size_class
 from gpuinar.search.exact.goal import STEP, Goal, Shape, Wish
@@ -25,11 +22,7 @@ from gpuinar.search.exact.partitioning import Answer, State, answer_of, first_st
 from gpuinar.search.outcome import Outcome, Segmentation
 from gpuinar.search.problem import Problem
 
-# A launch is about this much work, in rows squared times forms. The host then shows progress, and can stop.
-_CPU_WORK, _ACCELERATOR_WORK = 2**25, 2**22
-# A CPU's core takes up to this many short series a call. It skips the padding, so one needs no other kernel.
-_CPU_GROUP, _CPU_ROWS = 16, 1280
-_ACCELERATOR_CELLS = 2**25  # series times rows times forms and slots in one call
+_WHOLE_ROWS = 1280  # a CPU's core searches series up to this length in one launch
 
 
 class Start(NamedTuple):
@@ -51,123 +44,69 @@ def begin_all(lengths: Array, *, shape: Shape) -> State:
     return jax.vmap(lambda _: first_state(shape))(lengths)
 
 
-def search_all(
-    starts: Start, states: State | None, blocks: Array, *, shape: Shape
+def search_blocks(
+    own: tuple[Start, State | None], blocks: Array, *, shape: Shape
 ) -> tuple[State | None, Answer]:
-    """The kernel: settle the blocks after ``blocks[0]``, up to ``blocks[1]``, of every series.
+    """The kernel: settle one series' blocks after ``blocks[0]``, up to ``blocks[1]``.
 
-    Series go side by side on an accelerator, and in turn on a CPU's core. Without ``states``, the searches
-    start here and leave none.
+    Without a state, the search starts here and leaves none.
     """
-    together = shape.lanes > 1
-
-    def search(start: Start, given: State | None) -> tuple[State | None, Answer]:
-        table, goal = expand(start.series, "float64", shape.width), start.goal
-        # Side by side, all count the same blocks. One past a series' end finds nothing to do.
-        last = blocks[1] if together else jnp.minimum(blocks[1], goal.n // STEP)
-        settle = lambda block, state: settle_block(table, state, block, goal, shape)  # noqa: E731
-        state = lax.fori_loop(blocks[0] + 1, last + 1, settle, given or first_state(shape))
-        return given and state, answer_of(state, goal, shape)
-
-    if together:
-        return jax.vmap(search)(starts, states)
-    if states is not None:
-        return lax.map(lambda own: search(*own), (starts, states))
-    blank = jax.eval_shape(lambda goals: answer_of(first_state(shape), _item(goals, 0), shape), starts.goal)
-
-    def in_turn(index: Array, answers: Answer) -> Answer:
-        found = search(_item(starts, index), None)[1]
-        return jax.tree.map(lambda stack, leaf: stack.at[index].set(leaf), answers, found)
-
-    answers = jax.tree.map(lambda leaf: jnp.zeros((len(starts.goal.n), *leaf.shape), leaf.dtype), blank)
-    return None, lax.fori_loop(0, jnp.count_nonzero(starts.goal.n), in_turn, answers)
-
-
-def _item(stacked: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], stacked)
+    (series, goal), given = own
+    table = expand(series, "float64", shape.width)
+    # Side by side, all count the same blocks. One past a series' end finds nothing to do.
+    last = blocks[1] if shape.hardware.wide else jnp.minimum(blocks[1], goal.n // STEP)
+    settle = lambda block, state: settle_block(table, state, block, goal, shape)  # noqa: E731
+    state = lax.fori_loop(blocks[0] + 1, last + 1, settle, given or first_state(shape))
+    return given and state, answer_of(state, goal, shape)
 
 
 def _is_whole(shape: Shape) -> bool:
-    return shape.lanes == 1 and shape.rows <= _CPU_ROWS
+    return not shape.hardware.wide and shape.rows <= _WHOLE_ROWS
 
 
 def _legs(n: int, shape: Shape) -> np.ndarray:
     """The blocks after which a search comes back to the host, from 0. Later blocks take longer."""
-    work = _CPU_WORK if shape.lanes == 1 else _ACCELERATOR_WORK
-    count = 1 if _is_whole(shape) else -(-n * n * shape.forms // work)
+    count = 1 if _is_whole(shape) else -(-n * n * shape.forms // shape.hardware.exact_work)
     return np.unique(np.sqrt(np.arange(count + 1) / count) * (n // STEP) // 1).astype(np.int32)
 
 
-def _groups(members: list[int], n: int, shape: Shape, devices: Devices) -> tuple[list[list[int]], int]:
-    """The searches of each call, and how many one device has room for."""
-    if shape.lanes > 1:
-        most = max(_ACCELERATOR_CELLS // (shape.rows * (shape.forms + shape.slots)), 1)
-        size = taken = min(size_class(-(-len(members) // len(devices)), 1, 4), most)
-    else:
-        size = _CPU_GROUP if _is_whole(shape) else 1
-        taken = min(size, max(_CPU_WORK // (n * n * shape.forms), 1))
-    calls = -(-len(members) // (taken * len(devices)))
-    if shape.lanes == 1 == len(devices):
-        calls = min(-(-calls // cores()) * cores(), len(members))
-    return [members[call::calls] for call in range(calls)], size
-
-
-def _together(
-    starts: Sequence[Start],
-    shape: Shape,
-    size: int,
-    devices: Devices,
-    progress: Progress,
-    abandoned: threading.Event,
-) -> list[tuple[Answer, int]]:
-    """One program for these searches, dealt out like cards. Returns each one's answer and waits."""
-    (batch, places), states = dealt(starts, size, devices), None
-    lengths = batch.goal.n
-    legs = _legs(int(lengths.max()), shape)
-    if not _is_whole(shape):
-        states = launch(partial(begin_all, shape=shape), lengths, devices=devices, split=(0,), keep=True)
-        batch = put(batch, devices, split=True)
-    kernel = partial(search_all, shape=shape)
-    for blocks in map(np.array, pairwise(legs)):
-        if abandoned.is_set():
-            return []
-        states, answers = launch(kernel, batch, states, blocks, devices=devices, split=(0, 1), keep=True)
-        fetch(answers.fitted)
-        progress.advance(int(np.sum(np.clip(lengths // STEP, *blocks) - blocks[0])))
-    fields = (field[places] for field in fetch(answers))
-    return [(Answer(*own), len(legs) - 1) for own in zip(*fields, strict=True)]
+def _load(start: Start, shape: Shape, longest: int) -> Load:
+    """A card is limited by its memory, and a core by the time until it can be interrupted."""
+    program = shape, len(start.series.past)
+    if shape.hardware.wide:
+        return Load(program, shape.rows * (shape.forms + shape.slots) // 32)
+    most = max(shape.hardware.exact_work // (min(longest, shape.rows) ** 2 * shape.forms), 1)
+    return Load(program, 1 if _is_whole(shape) else shape.hardware.rows, most)
 
 
 def _run(
-    starts: dict[int, tuple[Start, Shape]], devices: Devices, progress: Progress
-) -> dict[int, tuple[Answer, int]]:
-    """Run these searches. Those that share their shapes share programs."""
-    alike: dict[tuple[Shape, int], list[int]] = defaultdict(list)
-    for index, (start, shape) in starts.items():
-        alike[shape, len(start.series.past)].append(index)
-    calls = []
-    for (shape, _), members in alike.items():
-        longest = max(int(starts[index][0].goal.n) for index in members)
-        groups, size = _groups(members, longest, shape, devices)
-        calls += [(group, shape, size) for group in groups]
-    abandoned = threading.Event()
+    posed: Sequence[tuple[Start, Shape]], devices: Devices, progress: Progress
+) -> list[tuple[Answer, int]]:
+    """Each search's answer, and its waits for a device."""
+    starts, abandoned = [start for start, _ in posed], threading.Event()
 
-    def run(call: tuple[list[int], Shape, int]) -> list[tuple[Answer, int]]:
-        group, shape, size = call
-        own = [starts[index][0] for index in group]
-        return _together(own, shape, size, devices if len(group) > 1 else devices[:1], progress, abandoned)
+    def run(hand: Hand) -> list[tuple[Answer, int]]:
+        batch, states, shape, devices = hand.stacked(starts), None, posed[hand.members[0]][1], hand.devices
+        lengths = batch.goal.n
+        legs = _legs(int(lengths.max()), shape)
+        if not _is_whole(shape):
+            states = launch(partial(begin_all, shape=shape), lengths, devices=devices, split=(0,), keep=True)
+            batch = put(batch, devices, split=True)
+        kernel = partial(each_series, kernel=partial(search_blocks, shape=shape), hardware=shape.hardware)
+        for blocks in map(np.array, pairwise(legs)):
+            if abandoned.is_set():
+                return []
+            arguments = (batch, states), hand.counts, blocks
+            states, answers = launch(kernel, *arguments, devices=devices, split=(0, 1), keep=True)
+            fetch(answers.fitted)
+            progress.advance(int(np.sum(np.clip(lengths // STEP, *blocks) - blocks[0])))
+        return [(answer, len(legs) - 1) for answer in hand.unstacked(fetch(answers))]
 
+    longest = max(int(start.goal.n) for start in starts)
     try:
-        # A launch on several devices occupies them all, and a card's memory is budgeted for one call.
-        on_cores = len(devices) == 1 == lane_scale(devices)
-        parts = side_by_side(run, calls) if on_cores else list(map(run, calls))
+        return schedule(run, [_load(start, shape, longest) for start, shape in posed], devices)
     finally:
         abandoned.set()  # After Ctrl-C, the other cores stop at their next return.
-    return {
-        index: found
-        for call, part in zip(calls, parts, strict=True)
-        for index, found in zip(call[0], part, strict=True)
-    }
 
 
 def _outcomes(answer: Any, goal: Goal, forms: Forms, shape: Shape) -> list[Outcome]:
@@ -206,7 +145,7 @@ def best_by_count(
         if key not in posed:
             own, shape = (
                 forms_for(criterion, feedback),
-                Shape.of(criterion, wish, feedback, lane_scale(devices)),
+                Shape.of(criterion, wish, feedback, hardware_of(devices)),
             )
             posed[key] = own, Goal.of(criterion, own, wish, shape), shape
         own, goal, shape = posed[key]
@@ -217,7 +156,8 @@ def best_by_count(
     while pending:
         blocks = sum(int(start.goal.n) // STEP for start, _ in pending.values())
         progress.begin(f"Exact search, dispersion {problems[0].criterion.dispersion:.3g}", blocks)
-        for index, (answer, waits) in _run(pending, devices, progress).items():
+        answers = _run(list(pending.values()), devices, progress)
+        for index, (answer, waits) in zip(list(pending), answers, strict=True):
             start, shape = pending.pop(index)
             effort = found[index].effort[0] + int(answer.fitted), found[index].effort[1] + waits
             # The rare search that lost prefixes or met a hard fit starts again, in a program that copes.

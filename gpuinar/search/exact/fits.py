@@ -33,7 +33,9 @@ def _newton(tiles: Array, queue: Queue, chosen: Array, shape: Shape) -> Array:
         members, size = positions(chosen & (order >= below) & (order < width), count)
         fields = (queue.segments, queue.theta[:, :width], queue.level)
         segments, theta, level = (field.at[members].get(mode="clip") for field in fields)
-        fitted = fit_queue(tiles, Queue(segments, theta, level, size), **lanes_for(width, shape.lanes, count))
+        fitted = fit_queue(
+            tiles, Queue(segments, theta, level, size), **lanes_for(width, shape.hardware, count)
+        )
         output, below = output.at[members, : 2 + width].set(fitted, mode="drop"), width
     return output
 

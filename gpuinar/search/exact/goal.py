@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuinar.common.hardware import Hardware
 from gpuinar.fitter.segments import SHAPES
 from gpuinar.model.criterion import MAX_ORDER, MIN_SPANS, Criterion
 from gpuinar.model.feedback import BETA_GRID, Forms, code_lengths, feedback_orders, shortest_spans
@@ -34,15 +35,15 @@ class Shape(NamedTuple):
     width: int  # the table's design columns
     layers: int  # the betas, whose tables lie end to end
     slots: int  # the prefixes kept at one position
-    lanes: int  # 1 on a CPU
+    hardware: Hardware
     second_solver: bool = False  # whether L-BFGS takes over the fits that Newton's method leaves
 
     @classmethod
-    def of(cls, criterion: Criterion, wish: Wish, feedback: bool, lanes: int) -> "Shape":
+    def of(cls, criterion: Criterion, wish: Wish, feedback: bool, hardware: Hardware) -> "Shape":
         rows = size_class(criterion.n + STEP, 4 * STEP * TILE, 3)
         width = min(SHAPES) if criterion.max_order < min(SHAPES) and not feedback else WIDTH
         slots = size_class(min(wish.most_segments or 1, criterion.n // criterion.shortest), _FEWEST_SLOTS, 8)
-        return cls(rows, width, len(BETA_GRID) if feedback else 1, min(slots, rows // STEP), lanes)
+        return cls(rows, width, len(BETA_GRID) if feedback else 1, min(slots, rows // STEP), hardware)
 
     @property
     def forms(self) -> int:

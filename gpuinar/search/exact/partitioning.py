@@ -24,7 +24,6 @@ from gpuinar.search.exact.prefixes import Block, Prefixes, trace_back
 from gpuinar.search.outcome import IMPROVEMENT
 
 _FIRST_STAGE, _LAST_STAGE = 0, 4
-_CPU_PAGE, _ACCELERATOR_PAGE = 32, 128  # pairs
 _PIECE = 320  # starts; it divides the rows
 # This few pairs, or segments, cost less to fit than another round of bounding them.
 _FEW_PAIRS, _FEW_SEGMENTS = 32, 24
@@ -150,7 +149,7 @@ def _settle_page(
 def _settle_pairs(
     task: _Task, learned: Learned, block: Block, stage: Array, marked: Array
 ) -> tuple[Learned, Block]:
-    size = _CPU_PAGE if task.shape.lanes == 1 else _ACCELERATOR_PAGE
+    size = task.shape.hardware.pairs
     ends = jnp.cumsum(marked.sum(axis=0, dtype=jnp.int32))
 
     def settle(page: Array, carry: tuple[Learned, Block]) -> tuple[Learned, Block]:
@@ -162,7 +161,7 @@ def _settle_pairs(
 
 def _by_start(work: Callable[[_Cut], Array], values: Array, task: _Task) -> Array:
     """``values`` with new columns from ``work``. A CPU goes a piece at a time, and stops at the frontier."""
-    if task.shape.lanes > 1:
+    if task.shape.hardware.wide:
         return work(lambda whole: whole)
 
     def renew(piece: Array, values: Array) -> Array:

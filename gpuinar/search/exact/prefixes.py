@@ -47,7 +47,7 @@ class Prefixes(NamedTuple):
 
     def fold(self, take: Callable[[Array, Array, Array], Array], first: Array, shape: Shape) -> Array:
         """Apply ``take(so_far, cost, segments)`` to all slots at once, or on a CPU to each one in use."""
-        if shape.lanes > 1:
+        if shape.hardware.wide:
             return take(first, self.cost, self.segments)
 
         def take_slot(slot: Array, so_far: Array) -> Array:

@@ -1,9 +1,8 @@
 """Groups of runs on the devices. The host sends seeds, drops what has ended, and widens what overflowed."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import islice
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import Devices, select_devices
 from gpuinar.engine.launch import fetch, launch
+from gpuinar.engine.scheduler import Hand, alike, padded, shapes_of
 from gpuinar.engine.threads import side_by_side
 from gpuinar.model.table import size_class
 from gpuinar.options import Options
@@ -88,24 +88,22 @@ class Batch:
         return [self._endings[index] for index in range(len(starts))]
 
     def _begun(self, starts: Sequence[Start]) -> Iterator[_Group]:
-        alike, begun = defaultdict(list), 0
-        for index, (series, plan, newcomer, *_) in enumerate(starts):
-            sizes = len(series.latest), len(newcomer.starts), len(series.past), plan.n_changes is None
-            alike[sizes].append(index)
-        kernel = partial(begin_all, ring=self._layout.ring, precision=self._precision)
-        for (rows, capacity, *_), indices in alike.items():
+        kernel, turns = (
+            partial(begin_all, ring=self._layout.ring, precision=self._precision),
+            cycle(self._devices),
+        )
+        for indices in alike(map(shapes_of, starts)).values():
+            rows, capacity = len(starts[indices[0]].series.latest), len(starts[indices[0]].newcomer.starts)
             for members, room in self._layout.deal(indices, rows, capacity):
-                devices, begun = (self._devices[begun % len(self._devices)],), begun + 1
-                own = jax.tree.map(
-                    lambda *leaves: np.array(leaves), *(starts[i] for i in np.resize(members, room))
-                )
-                runs = launch(kernel, own, len(members), devices=devices, keep=True)
-                yield _Group(_in_room(members, room), runs, devices, rows, [])
+                hand = Hand(members, room, (next(turns),))
+                own = hand.stacked(starts, repeat=True)
+                runs = launch(kernel, own, len(members), devices=hand.devices, keep=True)
+                yield _Group(padded(np.array(members), room, -1), runs, hand.devices, rows, [])
 
     def _advance(self, groups: list[_Group]) -> list[_Group]:
         """One migration of every group, and the groups that then remain."""
         ring, turns = self._layout.ring, [self._schedule.turns(len(group.history)) for group in groups]
-        kernel = partial(evolve_all, ring=ring, lanes=self._layout.lanes)
+        kernel = partial(evolve_all, ring=ring, hardware=self._layout.hardware)
 
         def evolved(call: int) -> Any:
             index, part = divmod(call, ring.parts)
@@ -141,12 +139,12 @@ class Batch:
             self._record(after, ended, tally)
         groups = []
         if len(overflowed):  # They take the same turns again, with the same draws.
-            dealt = self._layout.deal(overflowed, before.rows, 4 * capacity)
-            groups += [_resumed(before, places, room, 4 * capacity) for places, room in dealt]
+            dealt = self._layout.deal(overflowed.tolist(), before.rows, 4 * capacity)
+            groups += [_resumed(before, np.array(places), room, 4 * capacity) for places, room in dealt]
         if len(running):
             room = self._layout.room(len(running), before.rows, capacity)
             # Only runs that go side by side are slowed by those that have ended.
-            if self._layout.lanes > 1 and room < len(status):
+            if self._layout.hardware.wide and room < len(status):
                 groups.append(_resumed(after, running, room, capacity))
             else:
                 groups.append(after._replace(members=np.where(status == Status.RUNNING, after.members, -1)))
@@ -159,15 +157,11 @@ class Batch:
             self._endings[group.members[place]] = Ending(own, history[place].T.copy(), group.waits)
 
 
-def _in_room(members: np.ndarray, room: int) -> np.ndarray:
-    return np.pad(members, (0, room - len(members)), constant_values=-1)
-
-
 def _resumed(group: _Group, places: np.ndarray, room: int, capacity: int) -> _Group:
     """A new group of the runs at these places."""
     filled, kernel = np.resize(places, room), partial(resume, capacity=capacity)
     return group._replace(
-        members=_in_room(group.members[places], room),
+        members=padded(group.members[places], room, -1),
         runs=launch(kernel, group.runs, filled, len(places), devices=group.devices, keep=True),
         history=[part[filled] for part in group.history],
     )

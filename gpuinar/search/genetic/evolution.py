@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.common.hardware import Hardware
 from gpuinar.model.table import DESIGN, RESPONSE, Compact, Table, expand
 from gpuinar.search.genetic.annealing import Moments, moments_of
 from gpuinar.search.genetic.chromosome import Chromosome
@@ -54,14 +55,21 @@ class Evolved(NamedTuple):
 
 
 def evolve(
-    data: Data, islands: Evolved, memory: Memory, turns: Turns, wanted: Array, first: Array, *, lanes: int
+    data: Data,
+    islands: Evolved,
+    memory: Memory,
+    turns: Turns,
+    wanted: Array,
+    first: Array,
+    *,
+    hardware: Hardware,
 ) -> tuple[Evolved, Memory]:
     """Take these turns on islands that are numbered from ``first``. Unless ``wanted``, fit nothing.
 
     All stages score their chromosomes at one place in the loop, so the fitter compiles once. The loop does
     not end early, so that under ``vmap`` all runs are at the same stage, and only that one is computed.
     """
-    scorer = Scorer(data.table, data.plan.rules, data.plan.dispersion, lanes)
+    scorer = Scorer(data.table, data.plan.rules, data.plan.dispersion, hardware)
     propose, take = zip(*STAGES, strict=True)
 
     def advance(turn: Array, carry: tuple[Evolved, Memory]) -> tuple[Evolved, Memory]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.common.hardware import Hardware
 from gpuinar.fitter.segments import Fits, fit_segments
 from gpuinar.model.criterion import code_length
 from gpuinar.model.table import Table
@@ -29,13 +30,13 @@ class Scorer(NamedTuple):
     table: Table
     rules: Rules
     dispersion: Array
-    lanes: int
+    hardware: Hardware
 
     def _fit(self, keys: Array) -> tuple[Array, Fits]:
         """Each segment's share of the objective, and its fit."""
         stretch, order = jnp.divmod(keys, 1 << _ORDER_BITS)
         start, stop = jnp.divmod(stretch, 1 << _ROW_BITS)
-        fits = fit_segments(self.table, start, stop, order, lanes=self.lanes)
+        fits = fit_segments(self.table, start, stop, order, hardware=self.hardware)
         return code_length(self.rules.n, stop - start, order, jnp) + fits.deviance / self.dispersion, fits
 
     def _cost(self, keys: Array) -> Array:
@@ -44,7 +45,7 @@ class Scorer(NamedTuple):
     def fit(self, chromosomes: Chromosome) -> tuple[Array, Fits]:
         """Each chromosome's objective, and the fits of all entries, flattened, with zeros in the padding."""
         keys = _keys(chromosomes, self.rules)
-        (costs, fits), _ = once_each(self._fit, keys.ravel(), _PAGE * self.lanes)
+        (costs, fits), _ = once_each(self._fit, keys.ravel(), _PAGE * self.hardware.lanes)
         return _objective(costs.reshape(keys.shape).sum(axis=-1), chromosomes.valid), fits
 
     def score(self, chromosomes: Chromosome, memory: Memory) -> tuple[Array, Array, Memory]:
@@ -57,7 +58,7 @@ class Scorer(NamedTuple):
         # After the first generations most of the capacity is padding, so it is read a block at a time.
         def add(block: Array, sums: tuple[Array, Array, Memory]) -> tuple[Array, Array, Memory]:
             part = lax.dynamic_slice_in_dim(keys, block * _BLOCK, _BLOCK, axis=-1)
-            costs, fitted, memory = recall(self._cost, part.ravel(), _PAGE * self.lanes, sums[2])
+            costs, fitted, memory = recall(self._cost, part.ravel(), _PAGE * self.hardware.lanes, sums[2])
             # Added one by one, equal chromosomes round alike wherever they lie, as selection needs.
             return sum(jnp.unstack(costs.reshape(part.shape), axis=-1), sums[0]), sums[1] + fitted, memory
 

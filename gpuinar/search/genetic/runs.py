@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.common.hardware import Hardware
 from gpuinar.model.table import Compact
 from gpuinar.search.genetic.chromosome import Chromosome, padded
 from gpuinar.search.genetic.evolution import Data, Evolved, Turns, evolve
@@ -58,19 +59,21 @@ def begin_all(starts: Start, count: Array, *, ring: Ring, precision: str) -> Run
     return jax.vmap(begin)(starts, jnp.arange(len(starts.plan.dispersion)) < count)
 
 
-def evolve_all(runs: Runs, turns: Turns, part: Array, *, ring: Ring, lanes: int) -> tuple[Evolved, Memory]:
+def evolve_all(
+    runs: Runs, turns: Turns, part: Array, *, ring: Ring, hardware: Hardware
+) -> tuple[Evolved, Memory]:
     """One part of every ring, up to the next migration. ``runs`` hold that part's memory alone.
 
     Runs go side by side on an accelerator, and in turn on a CPU's core, which skips those that have ended.
     """
-    size, side_by_side = ring.islands // ring.parts, lanes > 1 and len(runs.tally.status) > 1
+    size, side_by_side = ring.islands // ring.parts, hardware.wide and len(runs.tally.status) > 1
 
     def one(run: Runs) -> tuple[Evolved, Memory]:
         parents = jax.tree.map(lambda field: lax.dynamic_slice_in_dim(field, part * size, size), run.parents)
         before = Evolved.before(parents, run.tally.best.chromosomes, turns)
         wanted = run.tally.status == Status.RUNNING
         own = turns if side_by_side else turns._replace(size=turns.size * wanted)
-        return evolve(run.data, before, run.memories[0], own, wanted, part * size, lanes=lanes)
+        return evolve(run.data, before, run.memories[0], own, wanted, part * size, hardware=hardware)
 
     return jax.vmap(one)(runs) if side_by_side else lax.map(one, runs)
 

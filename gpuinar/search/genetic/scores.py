@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gpuinar.common.hardware import Hardware
 from gpuinar.model.counts import MAX_COUNT
 from gpuinar.model.criterion import MAX_ORDER, MIN_SPANS
 from gpuinar.model.series import PRESAMPLE
@@ -51,13 +52,13 @@ def _admissible(chromosomes: Chromosome, rules: Rules) -> Array:
     return entries.all(axis=1) & (starts[:, 0] == 0)
 
 
-def scores(chromosomes: Chromosome, parts: Array, dispersion: Array, *, lanes: int) -> Scores:
+def scores(chromosomes: Chromosome, parts: Array, dispersion: Array, *, hardware: Hardware) -> Scores:
     """See ``gpuinar.operators.score``."""
     series, rules = _series(parts)
     counts, dispersion = series.columns[RESPONSE], dispersion.astype(float)
     sound = jnp.all((counts >= 0) & (counts <= MAX_COUNT) & (counts == jnp.floor(counts))) & (dispersion > 0)
     valid = chromosomes.valid & (sound & _admissible(chromosomes, rules))[:, None]
-    scorer = Scorer(expand(series, float), rules, dispersion, lanes)
+    scorer = Scorer(expand(series, float), rules, dispersion, hardware)
     objective, fits = scorer.fit(chromosomes._replace(valid=valid))
     saturated = jnp.sum(counts * (jnp.log(jnp.maximum(counts, 1)) - 1))
     mdl = objective - jnp.where(sound, saturated / dispersion, 0)

@@ -1,21 +1,17 @@
 """Recombination on the devices: whole searches with the series as an array axis, or a long one by rounds."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import lax
 
 from gpuinar.common.progress import Progress
-from gpuinar.engine.dealing import dealt
-from gpuinar.engine.devices import Devices
-from gpuinar.engine.fitting import lane_scale
-from gpuinar.engine.launch import anticipate, fetch, launch
-from gpuinar.engine.threads import cores, side_by_side
-from gpuinar.model.table import Compact, Table, compact, expand, size_class
+from gpuinar.engine.devices import Devices, hardware_of
+from gpuinar.engine.launch import fetch, launch
+from gpuinar.engine.scheduler import Hand, Job, Load, expect_job, padded, run_jobs, schedule
+from gpuinar.model.table import Compact, Table, compact, expand
 from gpuinar.search.problem import Problem
 from gpuinar.search.recombination.margins import MAX_ROUNDS
 from gpuinar.search.recombination.proposals import windows
@@ -25,9 +21,6 @@ from gpuinar.search.recombination.state import Goal, Shape, State, first_state
 # A longer series comes back to the host after about this many rows times rounds, to show progress and to heed
 # an interrupt.
 _WHOLE_ROWS, _ROWS_A_CALL = 2**14, 2**21
-# A CPU's core takes this many short series a call. It skips the padding, so one series needs no other kernel.
-_CPU_GROUP, _CPU_ROWS = 32, 2**10
-_ACCELERATOR_CELLS = 2**20  # series times rows times layers in one call
 _expected: set[tuple[Shape, Devices]] = set()
 
 
@@ -53,18 +46,9 @@ def some_rounds(table: Table, state: State, goal: Goal, most: Any, *, shape: Sha
     return lax.while_loop(is_open, lambda carry: one_round(table, carry[0], goal, shape), (state, blank))
 
 
-def search_all(starts: Start, *, shape: Shape) -> Answer:
-    """The kernel of whole searches: side by side on an accelerator, and in turn on a CPU's core."""
-
-    def search(start: Start) -> Answer:
-        return some_rounds(*begin(start, shape=shape), start.goal, MAX_ROUNDS + 1, shape=shape)[1]
-
-    if shape.lanes > 1 and len(starts.path) > 1:
-        shape = shape._replace(axis="series")
-        return jax.vmap(search, axis_name=shape.axis)(starts)
-    return lax.map(
-        lambda start: lax.cond(start.goal.n > 0, search, lambda _: blank_answer(shape), start), starts
-    )
+def whole_search(start: Start, *, shape: Shape) -> Answer:
+    """The kernel of a search that is short enough for one launch."""
+    return some_rounds(*begin(start, shape=shape), start.goal, MAX_ROUNDS + 1, shape=shape)[1]
 
 
 def _first_path(problem: Problem) -> np.ndarray:
@@ -80,9 +64,7 @@ def _first_path(problem: Problem) -> np.ndarray:
 def _start(problem: Problem, shape: Shape) -> Start:
     criterion, path = problem.criterion, _first_path(problem)
     every = windows(criterion.n, criterion.shortest, criterion.min_order)
-    queue, padded = np.zeros((shape.queue, 3), np.int32), np.zeros((shape.path, 3), np.int32)
-    queue[: len(path)] = padded[: len(path)] = path
-    queue[len(path) : len(path) + len(every)] = every
+    queue = padded(np.concatenate([path, every], dtype=np.int32), shape.queue)
     goal = Goal(
         np.int32(criterion.n),
         np.float64(criterion.dispersion),
@@ -92,7 +74,9 @@ def _start(problem: Problem, shape: Shape) -> Start:
         np.int32(0 if criterion.n_changes is None else criterion.n_changes + 1),
         np.bool_(not problem.rough),
     )
-    return Start(compact([problem.series], shape.rows)[0], goal, queue, padded)
+    return Start(
+        compact([problem.series], shape.rows)[0], goal, queue, padded(queue[: len(path)], shape.path)
+    )
 
 
 def _by_rounds(problem: Problem, shape: Shape, devices: Devices, progress: Progress) -> Answer:
@@ -112,78 +96,37 @@ def _by_rounds(problem: Problem, shape: Shape, devices: Devices, progress: Progr
             return fetch(answer)._replace(waits=waits)
         del table, state
     return _by_rounds(
-        problem, Shape.of(problem.criterion, shape.precision, shape.lanes, crowded=True), devices, progress
+        problem, Shape.of(problem.criterion, shape.precision, shape.hardware, crowded=True), devices, progress
     )
 
 
-def _together(starts: Sequence[Start], shape: Shape, size: int, devices: Devices) -> list[Answer]:
-    """One program for these searches, dealt out like cards, with room for ``size`` on each device."""
-    batch, places = dealt(starts, size, devices)
-    found = launch(partial(search_all, shape=shape), batch, devices=devices, split=(0,))
-    leaves, structure = jax.tree.flatten(found)
-    return [
-        jax.tree.unflatten(structure, own) for own in zip(*(leaf[places] for leaf in leaves), strict=True)
-    ]
-
-
-def _groups(members: list[int], shape: Shape, devices: Devices) -> tuple[list[list[int]], int]:
-    """The searches of each call, and how many one device has room for."""
-    if shape.lanes > 1:
-        most = max(_ACCELERATOR_CELLS // (shape.rows * shape.layers), 1)
-        size = min(size_class(-(-len(members) // len(devices)), 1, 4), most)
-    else:
-        size = _CPU_GROUP if shape.rows <= _CPU_ROWS else 1
-    calls = -(-len(members) // (size * len(devices)))
-    if shape.lanes == 1 == len(devices):
-        calls = max(calls, min(cores(), len(members)))
-    return [members[call::calls] for call in range(calls)], size
+def _job(problem: Problem, shape: Shape) -> Job:
+    kernel = partial(whole_search, shape=shape)
+    return Job(
+        kernel, _start(problem, shape), shape.rows * (shape.layers if shape.hardware.wide else 1), True
+    )
 
 
 def expect(problem: Problem, devices: Devices, precision: str) -> None:
     """Let a CPU compile the program for problems like this one, while other work goes on."""
-    shape = Shape.of(problem.criterion, precision, lane_scale(devices))
-    if shape.lanes == 1 == len(devices) and shape.rows <= _WHOLE_ROWS and (shape, devices) not in _expected:
+    shape = Shape.of(problem.criterion, precision, hardware_of(devices))
+    if shape.rows <= _WHOLE_ROWS and (shape, devices) not in _expected:
         _expected.add((shape, devices))
-        size = _groups([0], shape, devices)[1]
-        starts = jax.tree.map(lambda leaf: np.stack([leaf] * size), _start(problem, shape))
-        anticipate(partial(search_all, shape=shape), starts, device=devices[0])
+        expect_job(_job(problem, shape), devices=devices)
 
 
 def recombine(
     problems: Sequence[Problem], devices: Devices, precision: str, progress: Progress
 ) -> list[Answer]:
     """Search each problem. Series that share their shapes share programs."""
-    starts: dict[int, Start] = {}
-    alike: dict[tuple[Shape, int], list[int]] = defaultdict(list)
-    long = []
-    for index, problem in enumerate(problems):
-        shape = Shape.of(problem.criterion, precision, lane_scale(devices))
-        if shape.rows > _WHOLE_ROWS:
-            long.append((index, shape))
-        else:
-            starts[index] = _start(problem, shape)
-            alike[shape, len(starts[index].series.past)].append(index)
-    calls = []
-    for (shape, _), members in alike.items():
-        groups, size = _groups(members, shape, devices)
-        calls += [(group, shape, size) for group in groups]
+    hardware = hardware_of(devices)
+    posed = [(problem, Shape.of(problem.criterion, precision, hardware)) for problem in problems]
+    long = [(problem, shape) for problem, shape in posed if shape.rows > _WHOLE_ROWS]
 
-    def run(call: tuple[list[int], Shape, int]) -> dict[int, Answer]:
-        group, shape, size = call
-        found = _together(
-            [starts[index] for index in group], shape, size, devices if len(group) > 1 else devices[:1]
-        )
-        return dict(zip(group, found, strict=True))
+    def by_rounds(hand: Hand) -> list[Answer]:
+        return [_by_rounds(*long[hand.members[0]], hand.devices, progress)]
 
-    def run_long(turn: int) -> dict[int, Answer]:
-        index, shape = long[turn]
-        return {index: _by_rounds(problems[index], shape, (devices[turn % len(devices)],), progress)}
-
-    # A launch on several devices occupies them all.
-    parts = side_by_side(run, calls) if len(devices) == 1 else list(map(run, calls))
-    answers = {
-        index: found
-        for part in parts + side_by_side(run_long, range(len(long)))
-        for index, found in part.items()
-    }
-    return [answers[index] for index in range(len(problems))]
+    jobs = [_job(problem, shape) for problem, shape in posed if shape.rows <= _WHOLE_ROWS]
+    whole = iter(run_jobs(jobs, devices=devices))
+    others = iter(schedule(by_rounds, [Load(None, _WHOLE_ROWS, solo=True)] * len(long), devices))
+    return [next(whole if shape.rows <= _WHOLE_ROWS else others) for _, shape in posed]

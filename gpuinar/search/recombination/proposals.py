@@ -62,7 +62,7 @@ def other_orders(table: Table, pool: Pool, ids: Array, boldly: Array, goal: Goal
     highest = goal.highest_order(length)
     theta = take(pool.theta, ids).astype(float)
     queue = Queue(segments.at[:, 2].set(highest).astype(int), theta, table.level(start, stop), count)
-    predicted = screen_queue(table.tiles, queue, ~boldly, **lanes_for(WIDTH, shape.lanes, len(ids)))
+    predicted = screen_queue(table.tiles, queue, ~boldly, **lanes_for(WIDTH, shape.hardware, len(ids)))
 
     order = jnp.arange(WIDTH)[None]
     change = (predicted - jnp.take_along_axis(predicted, own[:, None], axis=1)) / goal.dispersion

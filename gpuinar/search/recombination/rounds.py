@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.common.loops import when
+from gpuinar.common.loops import if_wanted
 from gpuinar.fitter.segments import Fits, fit_segments, positions
 from gpuinar.model.table import WIDTH, Table
 from gpuinar.search.outcome import IMPROVEMENT
@@ -197,7 +197,7 @@ def _plan(table: Table, state: State, goal: Goal, shape: Shape) -> State:
         return after, wanted.padded(proposals.after_a_scan(shape))
 
     # In a batch, a search that has settled plans too, but must not ask for a scan.
-    state, wanted = when(shape.axis, scan_due & ~state.settled, scan, polish)
+    state, wanted = if_wanted(scan_due & ~state.settled, scan, polish)
     queue, source = proposals.select(Proposals.join(orders, wanted), state.pool, goal, shape)
     spent = jnp.all(lengths(queue) == 0) | (state.stalled > margins.PATIENCE + 1)
     idle = spent & ~scan_due & (state.scans > 0) & (state.polish.position == 0)
@@ -217,12 +217,12 @@ def one_round(table: Table, state: State, goal: Goal, shape: Shape) -> tuple[Sta
     leniency = jnp.where(state.settled, 1, margins.LENIENCY)
     initial = take(state.pool.theta, state.source)
     start, stop, order = state.queue.T
-    fits = fit_segments(table, start, stop, order, initial, lanes=shape.lanes, leniency=leniency)
+    fits = fit_segments(table, start, stop, order, initial, hardware=shape.hardware, leniency=leniency)
     fitted = state.fits + jnp.sum(lengths(state.queue) > 0, dtype=jnp.int32)
     path, own = jax.tree.map(lambda field: field[: shape.path], (state.queue, fits))
     answer = Answer(path, own, state.history, state.rounds, fitted, state.settled, jnp.int32(1))
     state = state._replace(pool=_admit(state, fits), fits=fitted)
-    return when(shape.axis, ~state.settled, lambda: _plan(table, state, goal, shape), lambda: state), answer
+    return if_wanted(~state.settled, lambda: _plan(table, state, goal, shape), lambda: state), answer
 
 
 def blank_answer(shape: Shape) -> Answer:

@@ -192,7 +192,7 @@ def _recorded(field: Array, block: _Block, found: Array) -> Array:
 def _turn(table: Array, everything: Models, goal: Goal, shape: Shape, turn: Array, state: tuple) -> tuple:
     """One block of one pass: first all blocks in reverse, then all forward."""
     recent, running, paths, detours = state
-    length, halo, extent = shape.block, shape.halo, _extent(goal, shape)
+    length, halo, extent, wide = shape.block, shape.halo, _extent(goal, shape), shape.hardware.wide
     reverse, restart = turn < extent, (turn == 0) | (turn == extent)
     index, sign = jnp.where(reverse, extent - 1 - turn, turn - extent), jnp.where(reverse, -1, 1)
     ids = everything.slots[index]
@@ -201,7 +201,7 @@ def _turn(table: Array, everything: Models, goal: Goal, shape: Shape, turn: Arra
 
     # Local time i is the position `zero + sign * i`; the block starts at local time `halo - 1`.
     zero, times = (index + reverse) * length - sign * (halo - 1), jnp.arange(halo + length)
-    prefix = _prefix_losses(table, zero + sign * times - 1 + reverse, models, goal, shape.lanes == 1)
+    prefix = _prefix_losses(table, zero + sign * times - 1 + reverse, models, goal, not wide)
     is_origin = (zero + sign * times == jnp.where(reverse, goal.n, 0))[:, None] & (
         jnp.arange(shape.layers) == 0
     )[None]
@@ -211,8 +211,8 @@ def _turn(table: Array, everything: Models, goal: Goal, shape: Shape, turn: Arra
         prefix[halo:] + models.entry[None],
     )
     recurrence = _Recurrence(jnp.where(is_origin, 0, known), prefix, models.entry, models.span, entering.cost)
-    best, lowest = recurrence.in_turn(halo) if shape.lanes == 1 else recurrence.all_at_once(halo)
-    block = _Block(models, zero + sign * times[halo:], sign, entering, lowest, shape.lanes > 1)
+    best, lowest = recurrence.all_at_once(halo) if wide else recurrence.in_turn(halo)
+    block = _Block(models, zero + sign * times[halo:], sign, entering, lowest, wide)
 
     total = lowest + leaving[:, None]
     winner = _first(total <= best[halo:, :, None], axis=2)

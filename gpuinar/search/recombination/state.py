@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gpuinar.common.hardware import Hardware
 from gpuinar.model.criterion import MIN_SPANS, Criterion, code_length
 from gpuinar.model.table import WIDTH, padded_rows, size_class
 from gpuinar.search.recombination import margins
@@ -27,18 +28,17 @@ class Shape(NamedTuple):
     layers: int  # more than a known number of segments, or 1
     path: int  # the most segments in a path
     precision: str
-    lanes: int  # 1 on a CPU; see ``fit_segments``
-    axis: str | None = None  # the name under which ``vmap`` sets searches side by side
+    hardware: Hardware
 
     @staticmethod
-    def of(criterion: Criterion, precision: str, lanes: int, *, crowded: bool = False) -> "Shape":
+    def of(criterion: Criterion, precision: str, hardware: Hardware, *, crowded: bool = False) -> "Shape":
         """A very long series has room for fewer changes, unless it has proved ``crowded``."""
         rows = padded_rows(criterion.n, 256)
         halo = size_class(int(criterion.spans[criterion.max_order]), 64)
         layers = 1 if criterion.n_changes is None else size_class(criterion.n_changes + 2, 4, 4)
         sparse = rows > _BLOCK * _MOST_BLOCKS and not crowded
         # Long blocks spare an accelerator launches, and would overflow a CPU's cache.
-        block = rows // _MOST_BLOCKS if sparse and lanes > 1 else min(_BLOCK, rows // 2)
+        block = rows // _MOST_BLOCKS if sparse and hardware.wide else min(_BLOCK, rows // 2)
         block = min(max(block, 2 * halo), rows)
         if criterion.n_changes is not None and layers * rows > _MOST_CELLS // 4:
             # Padding would cost gigabytes.
@@ -46,8 +46,9 @@ class Shape(NamedTuple):
         # Only a very long minimum span makes blocks this large, and it leaves few models to hold.
         slots = min(margins.SLOTS, max(_MOST_CELLS // (block * layers) // 8 * 8, 16))
         path = rows // 128 if sparse else rows // int(MIN_SPANS[0])
-        lanes *= 4 if lanes > 1 and rows > _LONG_FOR_LANES else 1
-        return Shape(rows, block, halo, slots, layers, path, precision, lanes)
+        if hardware.wide and rows > _LONG_FOR_LANES:
+            hardware = hardware._replace(lanes=4 * hardware.lanes)
+        return Shape(rows, block, halo, slots, layers, path, precision, hardware)
 
     @property
     def queue(self) -> int:

@@ -1,5 +1,3 @@
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +6,9 @@ from reference import inar, lag_matrix, scipy_fit
 
 import gpuinar
 from gpuinar.api import penqlik_many
+from gpuinar.common.hardware import CPU
 from gpuinar.common.progress import Progress
+from gpuinar.engine import devices
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.settings import own_settings
 from gpuinar.engine.threads import cores
@@ -48,30 +48,30 @@ def objectives(found):
     return [outcome.best.objective for outcome in found.outcomes]
 
 
-@pytest.fixture
-def as_on_a_card(monkeypatch):
-    """Turns on the accelerator's form of the search, which also runs on a CPU."""
-    return partial(monkeypatch.setattr, batches, "lane_scale", lambda devices: 2)
+def searches(launches):
+    kernels = (getattr(program.kernel, "keywords", {}).get("kernel") for program in launches)
+    return sum(kernel is not None and kernel.func is batches.search_blocks for kernel in kernels)
 
 
+@pytest.mark.cpu
 def test_launches_do_not_grow_with_the_series(launches):
     made = []
     for count in (cores(), 16 * cores()):
         launches.clear()
         results = penqlik_many([counts_of(seed) for seed in range(count)], penalty="log")
-        made.append(sum(program.kernel.func is batches.search_all for program in launches))
+        made.append(searches(launches))
         assert {result.search.round_trips for result in results} == {2}
     assert made == [cores(), cores()]
 
 
-def test_a_study_s_penqlik_fits_are_one_batch(launches, as_on_a_card, tmp_path):
-    as_on_a_card()
+def test_a_study_s_penqlik_fits_are_one_batch(launches, as_accelerator, tmp_path):
+    as_accelerator(lanes=2)
     made = []
     for replicates in (5, 16):
         launches.clear()
         run_study("biinar1", 100, "penqlik-1", replicates=replicates, directory=tmp_path / str(replicates))
         made.append([program.kernel.func for program in launches])
-    assert made[0] == made[1] and made[0].count(batches.search_all) == 1
+    assert made[0] == made[1] and searches(launches) == 1
 
 
 def test_a_result_does_not_depend_on_its_batch():
@@ -83,14 +83,13 @@ def test_a_result_does_not_depend_on_its_batch():
         assert alone.effort == batched.effort
 
 
-def test_an_accelerator_s_program_gives_the_same_answers_in_several_launches(as_on_a_card, monkeypatch):
+def test_an_accelerator_s_program_gives_the_same_answers_in_several_launches(as_accelerator):
     problems = [
         problem_of(seed, 12 + 7 * seed, kappa=0.2 * (seed == 2), min_order=seed % 2) for seed in range(6)
     ]
     most = [None, 4, None, 2, 7, None]
     in_turn = searched(problems, most)
-    as_on_a_card()
-    monkeypatch.setattr(batches, "_ACCELERATOR_WORK", 2**15)
+    as_accelerator(lanes=2, exact_work=2**15)
     steps, progress = [], Progress()
     progress.advance = steps.append
     for one, other in zip(in_turn, searched(problems, most, progress), strict=True):
@@ -101,17 +100,16 @@ def test_an_accelerator_s_program_gives_the_same_answers_in_several_launches(as_
     assert sum(steps) == sum(problem.series.n // 10 for problem in problems)
 
 
-def test_an_interrupt_ends_a_search_between_launches(as_on_a_card, monkeypatch, launches):
+def test_an_interrupt_ends_a_search_between_launches(as_accelerator, launches):
     def interrupt(steps):
         raise KeyboardInterrupt
 
-    as_on_a_card()
-    monkeypatch.setattr(batches, "_ACCELERATOR_WORK", 2**10)
+    as_accelerator(lanes=2, exact_work=2**10)
     progress = Progress()
     progress.advance = interrupt
     with pytest.raises(KeyboardInterrupt):
         searched([problem_of(seed) for seed in range(5)], [None] * 5, progress)
-    assert sum(program.kernel.func is batches.search_all for program in launches) == 1
+    assert searches(launches) == 1
 
 
 @pytest.fixture
@@ -130,7 +128,7 @@ def test_a_long_search_in_several_launches_gives_the_answer_of_one(cramped, monk
     counts = counts_of(3, 240)
     expected = gpuinar.penqlik(counts, order=2, penalty="log")
     cramped()
-    monkeypatch.setattr(batches, "_CPU_WORK", 2**19)
+    monkeypatch.setattr(devices, "CPU", CPU._replace(exact_work=2**19))
     found = gpuinar.penqlik(counts, order=2, penalty="log")
     assert found.search.round_trips > 4 and found.search.fits == expected.search.fits
     assert found.change_points == expected.change_points != ()
@@ -149,9 +147,9 @@ def test_an_unconverged_fit_calls_for_the_second_solver_and_then_spoils_the_proo
     run, solvers = batches._run, []
 
     def failing(starts, *others):
-        solvers.extend(shape.second_solver for _, shape in starts.values())
-        usual = {i: (start, shape._replace(second_solver=False)) for i, (start, shape) in starts.items()}
-        return {i: (a._replace(converged=False), waits) for i, (a, waits) in run(usual, *others).items()}
+        solvers.extend(shape.second_solver for _, shape in starts)
+        usual = [(start, shape._replace(second_solver=False)) for start, shape in starts]
+        return [(answer._replace(converged=False), waits) for answer, waits in run(usual, *others)]
 
     monkeypatch.setattr(batches, "_run", failing)
     result = gpuinar.fit(counts_of(0), method="exact", max_order=2, dispersion=1)
@@ -167,7 +165,7 @@ def test_the_second_solver_replaces_only_the_failed_fits():
     def kernel(series):
         table = expand(series, "float64", 5)
         queue = Queue(jnp.array(segments), jnp.zeros((3, 5)), table.level(*segments.T[:2]), 3)
-        return fits._second_opinion(table.tiles, queue, jnp.zeros((3, 7)), failed, Shape(128, 5, 1, 1, 1))
+        return fits._second_opinion(table.tiles, queue, jnp.zeros((3, 7)), failed, Shape(128, 5, 1, 1, CPU))
 
     with own_settings():
         output = np.asarray(jax.jit(kernel)(compact([CountSeries(counts)], 128)[0]))

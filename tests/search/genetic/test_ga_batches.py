@@ -6,6 +6,7 @@ import pytest
 from reference import inar
 
 from gpuinar import GASettings
+from gpuinar.common.hardware import ACCELERATOR, CPU
 from gpuinar.common.progress import Progress
 from gpuinar.engine import launch
 from gpuinar.model.series import CountSeries
@@ -81,11 +82,13 @@ def test_only_the_runs_that_overflow_are_widened_and_no_answer_changes(one_core,
     ]
 
 
-def test_an_accelerator_gives_the_answers_of_a_cpu_and_drops_the_runs_that_have_ended(monkeypatch, launches):
+def test_an_accelerator_gives_the_answers_of_a_cpu_and_drops_the_runs_that_have_ended(
+    as_accelerator, launches
+):
     problems = [problem(seed) for seed in range(4)]
     in_turn = search(problems)
     launches.clear()
-    monkeypatch.setattr(layout, "lane_scale", lambda devices: 2)
+    as_accelerator(lanes=2)
     assert_same(search(problems), in_turn, rounding=1e-9)
     *_, others, longest = sorted((len(solution.outcome.history) - 1) // 5 for solution in in_turn)
     assert others < longest
@@ -103,16 +106,16 @@ def test_sharing_the_islands_among_cores_changes_no_answer(monkeypatch, launches
     } == {1, 2}
 
 
-@pytest.mark.parametrize("lanes", [1, 32])
+@pytest.mark.parametrize("hardware", [CPU, ACCELERATOR])
 @pytest.mark.parametrize(
     ("population", "rows", "capacity"), [(8, 2048, 32), (40, 32768, 32), (2500, 2048, 512)]
 )
-def test_groups_hold_every_run_once_within_their_memory(lanes, population, rows, capacity):
-    dealt = layout.Layout(runs.Ring(40, population, 1), lanes, 3).deal(range(1000), rows, capacity)
+def test_groups_hold_every_run_once_within_their_memory(hardware, population, rows, capacity):
+    dealt = layout.Layout(runs.Ring(40, population, 1), hardware, 3).deal(range(1000), rows, capacity)
     assert sorted(np.concatenate([members for members, _ in dealt])) == list(range(1000))
     for members, room in dealt:
         assert 0 < len(members) <= room
-        assert room == 1 or room * 40 * population * capacity <= (2**19 if lanes == 1 else 2**24)
+        assert room == 1 or room * 40 * population * capacity <= hardware.ga_cells
 
 
 def test_progress_counts_generations_and_an_interrupt_ends_the_launches(launches):

@@ -8,6 +8,7 @@ from fitted import fit_segments
 from reference import SPANS, inar, lag_matrix
 
 import gpuinar
+from gpuinar.common.hardware import ACCELERATOR, CPU
 from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
@@ -31,12 +32,14 @@ def scanned(series, pool, goal, *, shape):
     return found.landscape.best, found.detours, found.best_path(goal.n, shape)[0]
 
 
-@pytest.mark.parametrize(("n_changes", "lanes"), [(None, 1), (None, 32), (2, 1), (2, 32)])
-def test_scan_equals_a_plain_shortest_path(n_changes, lanes):
+@pytest.mark.parametrize(
+    ("n_changes", "hardware"), [(None, CPU), (None, ACCELERATOR), (2, CPU), (2, ACCELERATOR)]
+)
+def test_scan_equals_a_plain_shortest_path(n_changes, hardware):
     counts = inar(np.random.default_rng(0), (100, [0.3], 1), (60, [0.2, 0.3], 4), (130, [0.5], 1))
     n, segments = len(counts), np.array([(0, 200, 1), (60, 240, 2), (90, 230, 12), (140, 290, 1)], np.int32)
     (start, stop, order), theta = segments.T, fit_segments(counts, segments).theta
-    shape = Shape.of(Criterion(n, 0.7, 1, 20, min_spans(), n_changes), "float64", lanes)
+    shape = Shape.of(Criterion(n, 0.7, 1, 20, min_spans(), n_changes), "float64", hardware)
     goal = Goal(np.int32(n), 0.7, 1, 20, min_spans(), np.int32(n_changes + 1 if n_changes else 0), True)
     series, pool = compact([CountSeries(counts.astype(float))], shape.rows)[0], Pool(segments, 0, theta, 0, 0)
     best, detours, path = launch(
@@ -149,10 +152,10 @@ def test_hybrid_honours_every_term_of_a_series():
         assert hybrid.outcome.best.objective == pytest.approx(exact.outcome.best.objective, abs=1e-4)
 
 
-def test_an_accelerator_s_program_gives_the_same_answers(monkeypatch):
+def test_an_accelerator_s_program_gives_the_same_answers(as_accelerator):
     search = partial(batches.recombine, field_problems(), select_devices(None), "float64", Progress())
     in_turn = search()
-    monkeypatch.setattr(batches, "lane_scale", lambda devices: 2)
+    as_accelerator()
     for one, other in zip(in_turn, search(), strict=True):
         np.testing.assert_array_equal(one.segments, other.segments)
         np.testing.assert_allclose(one.fits.deviance, other.fits.deviance)

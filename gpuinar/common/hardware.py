@@ -1,0 +1,19 @@
+"""The one description of a device: all that a kernel or the scheduler needs to know of it."""
+
+from typing import NamedTuple
+
+
+class Hardware(NamedTuple):
+    """A kind of device. It is hashable, so a kernel's ``partial`` can bind it."""
+
+    # Every step costs a launch, so a few large steps beat the least work, and series go side by side.
+    wide: bool
+    lanes: int  # how many times the work of a CPU's core fills it
+    rows: int  # the rows of all the series in one call
+    pairs: int  # the starts and forms that the exact search fits at once
+    exact_work: int  # its rows squared times forms in one call; then the host shows progress, and can stop
+    ga_cells: int  # the entries of chromosomes, and quarters of rows, in one call; each takes some 250 bytes
+
+
+CPU = Hardware(wide=False, lanes=1, rows=2**15, pairs=32, exact_work=2**25, ga_cells=2**19)
+ACCELERATOR = Hardware(wide=True, lanes=32, rows=2**20, pairs=128, exact_work=2**22, ga_cells=2**24)

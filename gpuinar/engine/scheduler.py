@@ -1,0 +1,191 @@
+"""The one scheduler: it groups series by their shapes, pads and deals the groups, and unpacks the answers.
+
+``run_jobs`` serves a kernel that is written for one series and finishes in one launch. Work of several
+launches gives ``schedule`` a function of a ``Hand``.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gpuinar.common.hardware import Hardware
+from gpuinar.common.loops import SERIES, part, with_part
+from gpuinar.engine.devices import Devices, hardware_of
+from gpuinar.engine.launch import anticipate, launch
+from gpuinar.engine.programs import Kernel, identity
+from gpuinar.engine.threads import cores, side_by_side
+from gpuinar.model.table import size_class
+
+# A CPU's core takes this many short series a call. It skips spare places, so one needs no other program.
+_CORE_ROOM = 32
+_Key = TypeVar("_Key", bound=Hashable)
+_Answer = TypeVar("_Answer")
+
+
+class Job(NamedTuple):
+    """One series' work. Jobs with the same kernel, and data of the same shapes and types, share launches."""
+
+    kernel: Kernel  # ``kernel(data, *shared)``, for one series; as for ``launch``
+    data: Any  # a pytree of NumPy arrays and numbers, padded to a size class
+    rows: int  # that class, or whatever else measures the memory that the kernel needs
+    idle_on_zeros: bool = False  # data of zeros cost nothing, and so can fill an accelerator's spare places
+
+
+class Load(NamedTuple):
+    """What ``schedule`` needs to know of a series. Those with equal loads may share a hand."""
+
+    program: Hashable
+    rows: int
+    most: int | None = None  # the most that one device should take, if fewer than it has room for
+    solo: bool = False  # each series takes one device to itself
+
+
+class Hand(NamedTuple):
+    """Series that share their launches."""
+
+    members: Sequence[int]
+    room: int  # the places on each device
+    devices: Devices
+
+    @property
+    def places(self) -> np.ndarray:
+        """Where each member is in a stack. They are dealt out like cards."""
+        turn, device = np.divmod(np.arange(len(self.members)), len(self.devices))
+        return device * self.room + turn
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The members on each device."""
+        return np.bincount(self.places // self.room, minlength=len(self.devices))
+
+    def stacked(self, trees: Sequence[Any], *, repeat: bool = False) -> Any:
+        """The members' pytrees as one. Spare places hold zeros, or with ``repeat`` the first member."""
+        places, size = self.places, self.room * len(self.devices)
+
+        def stack(*leaves: Any) -> np.ndarray:
+            first = np.asarray(leaves[0])
+            if size == 1:
+                return first[None]
+            whole = np.repeat(first[None], size, 0) if repeat else np.zeros((size, *first.shape), first.dtype)
+            whole[places] = leaves
+            return whole
+
+        return jax.tree.map(stack, *(trees[member] for member in self.members))
+
+    def unstacked(self, stack: Any) -> list[Any]:
+        """Each member's part of a launch's output."""
+        (leaves, structure), places = jax.tree.flatten(stack), self.places
+        return list(
+            map(partial(jax.tree.unflatten, structure), zip(*(leaf[places] for leaf in leaves), strict=True))
+        )
+
+
+def padded(values: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
+    """``values`` with ``size`` entries along their first axis."""
+    whole = np.full((size, *values.shape[1:]), fill, values.dtype)
+    whole[: len(values)] = values
+    return whole
+
+
+def alike(keys: Iterable[_Key]) -> dict[_Key, list[int]]:
+    """The indices at which each key occurs."""
+    groups = defaultdict(list)
+    for index, key in enumerate(keys):
+        groups[key].append(index)
+    return groups
+
+
+def shapes_of(data: Any) -> Hashable:
+    """Equal for pytrees that one program serves."""
+    leaves, structure = jax.tree.flatten(data)
+    types = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)
+    return structure, types
+
+
+def deal(members: Sequence[int], most: int, takers: int) -> list[Sequence[int]]:
+    """Even groups of at most ``most``, in whole waves for so many ``takers``."""
+    calls = min(-(-len(members) // (most * takers)) * takers, len(members))
+    return [members[call::calls] for call in range(calls)]
+
+
+def takers_of(devices: Devices) -> int:
+    """How many launches run side by side. One occupies all its devices, and all of a card's memory budget."""
+    return 1 if len(devices) > 1 or hardware_of(devices).wide else cores()
+
+
+def _hands(load: Load, members: list[int], devices: Devices) -> list[Hand]:
+    if load.solo:
+        return [Hand([one], 1, (devices[turn % len(devices)],)) for turn, one in enumerate(members)]
+    hardware, used = hardware_of(devices), devices if len(members) > 1 else devices[:1]
+    room = max(hardware.rows // load.rows, 1)
+    if hardware.wide:
+        room = min(size_class(-(-len(members) // len(used)), 1, 4), room)
+    else:
+        room = _CORE_ROOM if room >= _CORE_ROOM else 1
+    most = min(room, load.most or room) * len(used)
+    return [Hand(own, room, used) for own in deal(members, most, takers_of(devices))]
+
+
+def schedule(
+    work: Callable[[Hand], Sequence[_Answer]], loads: Sequence[Load], devices: Devices
+) -> list[_Answer]:
+    """An answer for each load, from ``work``, which gives one for each member of a hand."""
+    hands = [hand for load, members in alike(loads).items() for hand in _hands(load, members, devices)]
+    at_once = takers_of(devices) > 1 or (len(devices) > 1 and all(load.solo for load in loads))
+    answers: dict[int, _Answer] = {}
+    for hand, found in zip(hands, (side_by_side if at_once else map)(work, hands), strict=True):
+        answers.update(zip(hand.members, found, strict=True))
+    return [answers[index] for index in range(len(loads))]
+
+
+def each_series(stack: Any, counts: Array, *shared: Any, kernel: Kernel, hardware: Hardware) -> Any:
+    """The kernel of a hand: side by side on an accelerator, and in turn on a core, as far as its count."""
+    room = len(jax.tree.leaves(stack)[0])
+
+    def one(data: Any) -> Any:
+        return kernel(data, *shared)
+
+    def at(place: Any) -> Any:
+        return jax.tree.map(lambda leaf: part(leaf, place), stack)
+
+    if room == 1:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], one(at(0)))
+    if hardware.wide:
+        return jax.vmap(one, axis_name=SERIES)(stack)
+    traced = jax.jit(one, inline=True)  # Its shapes and the loop then share one trace.
+    blank = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), traced.eval_shape(at(0)))
+
+    def add(place: Array, answers: Any) -> Any:
+        return jax.tree.map(lambda whole, new: with_part(whole, new, place), answers, traced(at(place)))
+
+    return lax.fori_loop(0, counts[0], add, blank)
+
+
+def _call(jobs: Sequence[Job], hand: Hand) -> tuple[Kernel, Any, np.ndarray]:
+    job, hardware = jobs[hand.members[0]], hardware_of(hand.devices)
+    own = hand._replace(members=range(len(hand.members)))
+    stack = own.stacked([jobs[i].data for i in hand.members], repeat=hardware.wide and not job.idle_on_zeros)
+    return partial(each_series, kernel=job.kernel, hardware=hardware), stack, hand.counts
+
+
+def run_jobs(jobs: Sequence[Job], *shared: Any, devices: Devices) -> list[Any]:
+    """``job.kernel(job.data, *shared)`` for each job, in NumPy arrays. No answer depends on other jobs."""
+
+    def work(hand: Hand) -> list[Any]:
+        return hand.unstacked(launch(*_call(jobs, hand), *shared, devices=hand.devices, split=(0, 1)))
+
+    loads = [Load((identity(job.kernel), shapes_of(job.data)), job.rows) for job in jobs]
+    return schedule(work, loads, devices)
+
+
+def expect_job(job: Job, *shared: Any, devices: Devices) -> None:
+    """Let a spare core compile or load the program that ``run_jobs`` will need for jobs like this one."""
+    if takers_of(devices) > 1:
+        (hand,) = _hands(Load(None, job.rows), [0], devices)
+        anticipate(*_call([job], hand), *shared, device=devices[0])
