@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Iterable, Sequence, Sized
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,15 @@ from gpuinar.api import batches
 from gpuinar.api.assembly import Found, assemble
 from gpuinar.api.collection import each_given
 from gpuinar.api.inputs import Given, positions_of, prepare
-from gpuinar.common.checks import one_of, whole_number
+from gpuinar.common.checks import whole_number
 from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, OptionError
 from gpuinar.common.progress import Progress, progress_bar
-from gpuinar.engine.devices import select_devices
 from gpuinar.field import scoring
 from gpuinar.field.answers import Answer
 from gpuinar.field.driver import kinds
 from gpuinar.field.path import path as field_path
 from gpuinar.model.criterion import MAX_ORDER, min_spans
-from gpuinar.options import METHODS, Options, checked_segmentation
-from gpuinar.options.genetic import GASettings
+from gpuinar.options import Options, checked_segmentation, options_of, takes_options
 from gpuinar.report.warnings import WARNING
 from gpuinar.result import Failure, Result
 from gpuinar.search.exact import penalised
@@ -29,17 +27,10 @@ from gpuinar.search.problem import Problem, criterion_for
 
 
 def _options(is_local: bool = True, /, **options: Any) -> Options:
-    known = [field.name for field in fields(Options)]
-    for name in options.keys() - known:
-        raise OptionError(f"There is no option {name!r}. The options are {', '.join(known)}.")
-    one_of("method", options.get("method", "hybrid"), METHODS)
-    checked = Options(**options)
-    if is_local:  # A cluster's devices need not be here.
-        select_devices(checked.device)
-    return checked
+    return options_of(fit, options)
 
 
-def _warn(results: Sequence[Result | Failure]) -> None:
+def warn_caller(results: Sequence[Result | Failure]) -> None:
     """Repeat the results' first warning to the caller of the public function, once."""
     notes = [[n for n in r.notes if n.startswith(WARNING)] for r in results if isinstance(r, Result)]
     if warned := [found for found in notes if found]:
@@ -49,32 +40,9 @@ def _warn(results: Sequence[Result | Failure]) -> None:
         )
 
 
+@takes_options()
 def fit(
-    counts: Any,
-    *,
-    exposure: Any = None,
-    covariates: Any = None,
-    model: str = "auto",
-    season: str | float | Sequence[float] | None = "auto",
-    holidays: Any = None,
-    trend: str | bool = "auto",
-    variance: str = "auto",
-    spikes: str | bool = "auto",
-    changes: str = "auto",
-    feedback: bool = False,
-    method: str = "hybrid",
-    dispersion: str | float = "auto",
-    min_order: int = 1,
-    max_order: int = MAX_ORDER,
-    n_changes: int | None = None,
-    min_span: int | None = None,
-    min_change: float | None = 0.0,
-    missing: str = "skip",
-    seed: int = 0,
-    ga: GASettings | None = None,
-    device: str | None = None,
-    precision: str = "float64",
-    progress: bool | None = None,
+    counts: Any, *, exposure: Any = None, covariates: Any = None, progress: bool | None = None, **options: Any
 ) -> Result:
     """Find the changes in a count series, and each segment's order and parameters, by least MDL.
 
@@ -83,29 +51,7 @@ def fit(
             Or a DataFrame that holds one series, and any columns that the next two name.
         exposure: What each count is out of, such as a population. A Series is aligned by its index.
         covariates: A DataFrame or an array, with a row for each count. Categories become indicators.
-        model: "plain" is the paper's model: it turns the "auto" of the next options off, as a numeric
-            ``dispersion`` does. What is given outright always applies.
-        season: A period in steps, several, or ``None``. "auto" tries the calendar's day, week and year, and
-            without dates the periods that the data show.
-        holidays: A country's code such as "US" or "DE-BY", or a list of dates.
-        trend: "auto" gives slopes and bends where they pay, False flat segments, True one slope for all, and
-            "bends" an unbroken line with no steps.
-        min_change: Leave out changes that move the level by less than this share, such as 0.1.
-        variance: "poisson" is in proportion to the mean; "negative-binomial" grows faster.
-        spikes: Whether to leave out short runs that no segment explains.
-        changes: "all" gives each segment its own lags; under "level", all share them.
-        feedback: Let a segment be INGARCH, where the MDL prefers that.
-        method: "hybrid" (fast, nearly always optimal), "exact" (proven optimal) or "ga" (the paper's).
-        dispersion: The phi that divides the quasi log-likelihood. 1 is the paper's criterion, which assumes
-            Poisson variance; "auto" estimates it from the Pearson residuals.
-        min_order, max_order: The range of autoregressive orders, within 0 to 20.
-        n_changes: The number of changes, if it is known.
-        min_span: The fewest observations in a segment, where that is more than its order needs (10 to 50).
-        missing: "skip" leaves missing observations out; "zero" reads them as zeros.
-        seed: One seed gives one answer on one kind of device; the manual's page on devices has the limits.
-        ga: Settings of the genetic algorithm, for "hybrid" and "ga".
-        device: "cpu", "gpu", or one device such as "gpu:1". By default, all of JAX's default devices.
-        precision: "float32" searches in single precision; the answer is fitted again in float64.
+        {options}
         progress: Show a progress bar. By default only on long runs, on a terminal or in a notebook.
 
     >>> import gpuinar
@@ -113,33 +59,11 @@ def fit(
     >>> len(result.change_points), result.seasons
     (1, (12.0,))
     """
-    options = _options(
-        model=model,
-        season=season,
-        holidays=holidays,
-        trend=trend,
-        min_change=min_change,
-        variance=variance,
-        spikes=spikes,
-        changes=changes,
-        feedback=feedback,
-        method=method,
-        dispersion=dispersion,
-        min_order=min_order,
-        max_order=max_order,
-        n_changes=n_changes,
-        min_span=min_span,
-        missing=missing,
-        seed=seed,
-        ga=ga,
-        device=device,
-        precision=precision,
-    )
+    checked = options_of(fit, options)
+    data = prepare(Given(None, counts, exposure, covariates), checked)
     with progress_bar(progress) as bar:
-        results = batches.fit_batch(
-            [prepare(Given(None, counts, exposure, covariates), options)], options, bar
-        )
-    _warn(results)
+        results = batches.fit_batch([data], checked, bar)
+    warn_caller(results)
     return results[0]
 
 
@@ -175,7 +99,7 @@ def fit_many(
     >>> [result.ok for result in gpuinar.fit_many([gpuinar.example("coal"), [2, -3]])]
     [True, False]
     """
-    checked = _options(executor is None, **options)
+    checked = options_of(fit, options)
     size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     named = each_given(series, exposure, covariates, group=group, column=column, time=time)
     total = len(series) if isinstance(series, Sized) and not hasattr(series, "columns") else None
@@ -184,10 +108,15 @@ def fit_many(
         for fitted in batches.fit_chunks(named, checked, size, executor, total):
             results += fitted
             bar.advance(len(fitted))
-    _warn(results)
+    warn_caller(results)
     return results
 
 
+@takes_options(
+    *("model", "season", "holidays", "trend", "variance", "spikes", "changes", "feedback"),
+    *("dispersion", "missing", "device"),
+    dispersion=1,
+)
 def score(
     counts: Any,
     change_points: Iterable[Any],
@@ -195,17 +124,7 @@ def score(
     *,
     exposure: Any = None,
     covariates: Any = None,
-    model: str = "auto",
-    season: str | float | Sequence[float] | None = "auto",
-    holidays: Any = None,
-    trend: str | bool = "auto",
-    variance: str = "auto",
-    spikes: str | bool = "auto",
-    changes: str = "auto",
-    feedback: bool = False,
-    dispersion: str | float = 1,
-    missing: str = "skip",
-    device: str | None = None,
+    **options: Any,
 ) -> Result:
     """Fit a given segmentation and give its MDL: by default the paper's, at a dispersion of 1.
 
@@ -216,13 +135,9 @@ def score(
     >>> round(gpuinar.score(gpuinar.example("coal"), [39], [1, 1]).mdl, 1)
     69.5
     """
-    terms: dict[str, Any] = {"model": model, "season": season, "trend": trend, "variance": variance}
-    terms |= {"spikes": spikes, "changes": changes, "feedback": feedback, "holidays": holidays}
-    options = Options(
-        method="given", dispersion=dispersion, min_order=0, missing=missing, device=device, **terms
-    )
-    data = prepare(Given(None, counts, exposure, covariates), options)
-    criterion_for(data.series.n, options)
+    settings = options_of(score, options, method="given", min_order=0)
+    data = prepare(Given(None, counts, exposure, covariates), settings)
+    criterion_for(data.series.n, settings)
     observed, length = data.series.positions, len(data.series.counts)
     points, given = positions_of(change_points, data.index, length), orders is not None
     orders = orders if given else [1] * (len(points) + 1)
@@ -230,16 +145,16 @@ def score(
     positions, checked = checked_segmentation(
         points, orders, observed, length, min_spans()[:1].repeat(MAX_ORDER + 1)
     )
-    if np.ptp(checked) and changes == "level":
+    if np.ptp(checked) and settings.changes == "level":
         raise OptionError(
             f"With changes='level' all segments have one order, not {checked.tolist()}. "
             "Give equal orders, or none."
         )
-    if np.ptp(checked) or True not in kinds(options) or data.series.n < min_spans()[checked[0]]:
+    if np.ptp(checked) or True not in kinds(settings) or data.series.n < min_spans()[checked[0]]:
         checked_segmentation(points, checked, observed, length, min_spans())
-    answer = scoring.score(data.case, positions, checked if given else None, options)
-    (result,) = assemble([Found(data, answer, change_points=positions)], options)
-    _warn([result])
+    answer = scoring.score(data.case, positions, checked if given else None, settings)
+    (result,) = assemble([Found(data, answer, change_points=positions)], settings)
+    warn_caller([result])
     return result
 
 
@@ -261,7 +176,7 @@ def path(
     >>> [len(result.change_points) for result in gpuinar.path(gpuinar.example("coal"), max_changes=2)]
     [0, 1, 2]
     """
-    checked, most = _options(**options), whole_number("max_changes", max_changes, 0)
+    checked, most = options_of(fit, options), whole_number("max_changes", max_changes, 0)
     if checked.n_changes is not None:
         raise OptionError("A path covers every number of changes. Use max_changes in place of n_changes.")
     data = prepare(Given(None, counts, exposure, covariates), checked)
@@ -273,20 +188,19 @@ def path(
         assemble([Found(data, answer)], replace(checked, n_changes=changes))[0]
         for changes, answer in enumerate(answers)
     )
-    _warn(results)
+    warn_caller(results)
     return results
 
 
+@takes_options("min_span", "missing", "device")
 def penqlik(
     counts: Any,
     *,
     order: int = 1,
     penalty: str | float = "slope",
     max_changes: int | None = None,
-    min_span: int | None = None,
-    missing: str = "skip",
-    device: str | None = None,
     progress: bool | None = None,
+    **options: Any,
 ) -> Result:
     """Diop and Kengne's penQLIK: the exact minimum of ``-2 L + penalty * segments`` at one fixed order.
 
@@ -302,12 +216,11 @@ def penqlik(
     >>> gpuinar.penqlik(gpuinar.example("coal"), penalty=15).change_points
     (39,)
     """
-    settings = {"order": order, "penalty": penalty, "max_changes": max_changes, "min_span": min_span}
     with progress_bar(progress) as bar:
-        (found,) = _penqlik([counts], bar, **settings, missing=missing, device=device)  # type: ignore[arg-type]
+        (found,) = _penqlik([counts], bar, order=order, penalty=penalty, max_changes=max_changes, **options)
     if isinstance(found, GpuinarError):
         raise found
-    _warn([found])
+    warn_caller([found])
     return found
 
 
@@ -328,10 +241,8 @@ def _penqlik(
     **shared: Any,
 ) -> list[Result | GpuinarError]:
     order = whole_number("order", order, 0, MAX_ORDER)
-    options = Options(
-        method="penqlik", model="plain", dispersion=1, min_order=order, max_order=order, **shared
-    )
-    select_devices(options.device)
+    plain: dict[str, Any] = {"model": "plain", "dispersion": 1, "min_order": order, "max_order": order}
+    options = options_of(penqlik, shared, method="penqlik", **plain)
     results: list[Any] = []
     ready, problems = [], []
     for counts in series:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from gpuinar.common.checks import whole_number
 from gpuinar.common.errors import GpuinarError, OptionError
+from gpuinar.options.questions import checked_horizon, checked_level, checked_replicates
 
 if TYPE_CHECKING:
     from gpuinar.inference.diagnostics import Diagnostics
@@ -49,10 +50,6 @@ def add_question_flags(parser: argparse.ArgumentParser, *, path: bool) -> None:
 
 def check_questions(args: argparse.Namespace) -> None:
     """Refuse before a long fit what would be refused after it. A tuning flag implies what it tunes."""
-    from gpuinar.inference.fitted import checked_level
-    from gpuinar.inference.forecast import checked_horizon
-    from gpuinar.inference.significance import checked_replicates
-
     for tuning, question in _TUNING.items():
         if getattr(args, tuning) is not None:
             setattr(args, question, True)

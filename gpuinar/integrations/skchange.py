@@ -1,6 +1,5 @@
 """``gpuinar.fit`` as a change detector for skchange. Needs the ``skchange`` extra."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -8,9 +7,9 @@ import pandas as pd
 
 from gpuinar.api import fit
 from gpuinar.common.errors import DataError, OptionError
-from gpuinar.model.criterion import MAX_ORDER, MIN_SPANS
+from gpuinar.model.criterion import MIN_SPANS
 from gpuinar.options.fitting import BEFORE_THE_OPTION
-from gpuinar.options.genetic import GASettings
+from gpuinar.options.signatures import takes_options, with_defaults
 from gpuinar.result import Result
 
 try:
@@ -37,54 +36,10 @@ class GinarDetector(BaseChangeDetector):
     [39]
     """
 
-    def __init__(
-        self,
-        *,
-        method: str = "hybrid",
-        dispersion: str | float = "auto",
-        min_order: int = 1,
-        max_order: int = MAX_ORDER,
-        n_changes: int | None = None,
-        min_span: int | None = None,
-        missing: str = "skip",
-        seed: int = 0,
-        ga: GASettings | None = None,
-        device: str | None = None,
-        precision: str = "float64",
-        model: str = "auto",
-        exposure: Any = None,
-        covariates: Any = None,
-        season: str | float | Sequence[float] | None = "auto",
-        trend: str | bool = "auto",
-        variance: str = "auto",
-        spikes: str | bool = "auto",
-        changes: str = "auto",
-        feedback: bool = False,
-        min_change: float | None = 0.0,
-        holidays: Any = None,
-    ) -> None:
-        self.method = method
-        self.dispersion = dispersion
-        self.min_order = min_order
-        self.max_order = max_order
-        self.n_changes = n_changes
-        self.min_span = min_span
-        self.missing = missing
-        self.seed = seed
-        self.ga = ga
-        self.device = device
-        self.precision = precision
-        self.model = model
-        self.exposure = exposure
-        self.covariates = covariates
-        self.season = season
-        self.trend = trend
-        self.variance = variance
-        self.spikes = spikes
-        self.changes = changes
-        self.feedback = feedback
-        self.min_change = min_change
-        self.holidays = holidays
+    @takes_options()
+    def __init__(self, *, exposure: Any = None, covariates: Any = None, **options: Any) -> None:
+        self.exposure, self.covariates = exposure, covariates
+        vars(self).update(with_defaults(GinarDetector.__init__, options))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         earlier = GinarDetector(**BEFORE_THE_OPTION).get_params()

@@ -1,31 +1,29 @@
-"""The options of a fit, checked once."""
+"""The options of a fit. Each is declared here, once, for the verbs, the command, studies and skchange."""
 
-import re
 from collections.abc import Iterable
-from dataclasses import dataclass
-from datetime import date, datetime
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
-from gpuinar.common.checks import is_number, one_of, whole_number
+from gpuinar.common.checks import whole_number
 from gpuinar.common.errors import OptionError
 from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.options import values
 from gpuinar.options.genetic import GASettings, sized_for
+from gpuinar.options.values import ValueKind, choice, switch, whole
 
 METHODS = ("hybrid", "ga", "exact")
 # What a release did before it had the option. Whatever it stored lacks the name, and means this value.
 BEFORE_THE_OPTION: dict[str, Any] = {"model": "plain", "trend": False, "min_change": 0.0, "holidays": None}
 
 
-def _whole_numbers(name: str, values: Any, lowest: int, highest: int) -> np.ndarray:
-    if hasattr(values, "__array__"):
-        values = np.asarray(values).tolist()
-    if not isinstance(values, Iterable):
-        raise OptionError(f"{name} must be a list of whole numbers, not {values!r}.")
-    return np.array(
-        [whole_number(f"{name}[{i}]", v, lowest, highest) for i, v in enumerate(values)], np.int64
-    )
+def _whole_numbers(name: str, given: Any, lowest: int, highest: int) -> np.ndarray:
+    if hasattr(given, "__array__"):
+        given = np.asarray(given).tolist()
+    if not isinstance(given, Iterable):
+        raise OptionError(f"{name} must be a list of whole numbers, not {given!r}.")
+    return np.array([whole_number(f"{name}[{i}]", v, lowest, highest) for i, v in enumerate(given)], np.int64)
 
 
 def checked_segmentation(
@@ -49,6 +47,21 @@ def checked_segmentation(
     return positions, orders
 
 
+def _option(default: Any, kind: ValueKind, text: str, group: str = "model") -> Any:
+    """A field of ``Options``. The text serves both ``help`` and ``--help``."""
+    return field(default=default, metadata={"kind": kind, "help": text, "group": group})
+
+
+def _search_option(default: Any, kind: ValueKind, text: str) -> Any:
+    return _option(default, kind, text, "search")
+
+
+def _ga_settings(name: str, value: Any) -> GASettings:
+    if not isinstance(value, GASettings):
+        raise OptionError(f"{name} must be a gpuinar.GASettings, not {value!r}.")
+    return value
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The options that a result was made with; see ``gpuinar.fit``.
@@ -56,26 +69,80 @@ class Options:
     ``method`` is "given" for a result of ``score`` and "penqlik" for one of ``penqlik``.
     """
 
-    method: str = "hybrid"
-    dispersion: str | float = "auto"
-    min_order: int = 1
-    max_order: int = MAX_ORDER
-    n_changes: int | None = None
-    min_span: int | None = None
-    missing: str = "skip"
-    seed: int = 0
-    ga: GASettings | None = None
-    device: str | None = None
-    precision: str = "float64"
-    model: str = "auto"
-    season: str | tuple[float, ...] | None = "auto"
-    trend: str | bool = "auto"
-    variance: str = "auto"
-    spikes: str | bool = "auto"
-    changes: str = "auto"
-    feedback: bool = False
-    min_change: float = 0.0
-    holidays: str | tuple[str, ...] | None = None
+    model: str = _option(
+        "auto",
+        choice("auto", "plain"),
+        '"plain" is the paper\'s model: it turns the "auto" of the next options off, as a numeric '
+        "``dispersion`` does. What is given outright always applies.",
+    )
+    season: str | tuple[float, ...] | None = _option(
+        "auto",
+        values.PERIODS,
+        'A period in steps, several as in [7, 365.25], or None. "auto" tries the calendar\'s day, week and '
+        "year, and without dates the periods that the data show.",
+    )
+    holidays: str | tuple[str, ...] | None = _option(
+        None,
+        values.HOLIDAYS,
+        'A country such as "US" or "DE-BY", or dates as in ["2024-12-25", "2025-01-01"].',
+    )
+    trend: str | bool = _option(
+        "auto",
+        switch("auto", "bends", nargs="?", const=True),
+        '"auto" gives slopes and bends where they pay, False flat segments, True one slope for all, and '
+        '"bends" an unbroken line with no steps.',
+    )
+    variance: str = _option(
+        "auto",
+        choice("auto", "poisson", "negative-binomial"),
+        '"poisson" is in proportion to the mean; "negative-binomial" grows with its square.',
+    )
+    spikes: str | bool = _option(
+        "auto", switch("auto"), "Whether to leave out short runs that no segment explains."
+    )
+    changes: str = _option(
+        "auto", choice("auto", "all", "level"), '"all" gives each segment its own lags; "level" shares them.'
+    )
+    feedback: bool = _option(False, switch(), "Let a segment be INGARCH, where the MDL prefers that.")
+    dispersion: str | float = _option(
+        "auto",
+        values.DISPERSION,
+        "The phi that divides the quasi log-likelihood. 1 is the paper's criterion, which assumes Poisson "
+        'variance; "auto" estimates it from the Pearson residuals.',
+    )
+    missing: str = _option(
+        "skip", choice("skip", "zero"), '"skip" leaves missing counts out; "zero" reads them as zeros.'
+    )
+    method: str = _search_option(
+        "hybrid",
+        choice(*METHODS, internal=("given", "penqlik")),
+        '"hybrid" is fast and nearly always optimal, "exact" proves its answer, and "ga" is the paper\'s.',
+    )
+    min_order: int = _search_option(1, whole(0, MAX_ORDER, "P"), "The lowest autoregressive order, from 0.")
+    max_order: int = _search_option(MAX_ORDER, whole(0, MAX_ORDER, "P"), "The highest order, up to 20.")
+    n_changes: int | None = _search_option(None, whole(0, metavar="M"), "The number of changes, if known.")
+    min_span: int | None = _search_option(
+        None,
+        whole(3, 10**9),
+        "The fewest observations in a segment. One with lags of its own needs 10 to 50, by its order.",
+    )
+    min_change: float = _search_option(
+        0.0, values.SHARE, "Leave out changes that move the level by less than this share, such as 0.1."
+    )
+    seed: int = _search_option(0, whole(0), "One seed gives one answer on one kind of device.")
+    ga: GASettings | None = _search_option(
+        None, ValueKind(_ga_settings, None), 'Settings of the genetic algorithm, for "hybrid" and "ga".'
+    )
+    device: str | None = _search_option(
+        None,
+        values.DEVICE,
+        '"cpu", "gpu", or one such as "gpu:1". By default, all of JAX\'s default devices.',
+    )
+    precision: str = _search_option(
+        "float64",
+        choice("float64", "float32"),
+        '"float32" searches in single precision; the answer is fitted again in float64.',
+    )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(BEFORE_THE_OPTION | state)
@@ -91,62 +158,27 @@ class Options:
         return self.trend == "bends" or (self.trend == "auto" and self.is_automatic)
 
     def __post_init__(self) -> None:
-        if self.method not in ("given", "penqlik"):
-            one_of("method", self.method, METHODS)
-        one_of("missing", self.missing, ("skip", "zero"))
-        one_of("precision", self.precision, ("float64", "float32"))
-        self._check_numbers()
-        self._check_model()
-        if self.device is not None and not isinstance(self.device, str):
-            raise OptionError(f"device must be a name such as 'cpu', 'gpu' or 'gpu:1', not {self.device!r}.")
-        if self.method not in ("hybrid", "ga") and self.precision != "float64":
-            raise OptionError("An exact search needs precision='float64'; float32 is for 'hybrid' and 'ga'.")
-        if self.ga is None:
-            return
-        if not isinstance(self.ga, GASettings):
-            raise OptionError(f"ga must be a gpuinar.GASettings, not {self.ga!r}.")
-        if self.method not in ("hybrid", "ga"):
-            raise OptionError(f"Method {self.method!r} runs no genetic algorithm. Leave out ga=.")
-        sized_for(self.method, self.ga)  # the defaults must agree with the sizes given
-
-    def _check_numbers(self) -> None:
-        checked: dict[str, Any] = {
-            "min_order": whole_number("min_order", self.min_order, 0, MAX_ORDER),
-            "max_order": whole_number("max_order", self.max_order, 0, MAX_ORDER),
-            "seed": whole_number("seed", self.seed, 0),
-        }
+        for option in fields(self):
+            if (value := getattr(self, option.name)) is not option.default:
+                object.__setattr__(self, option.name, option.metadata["kind"].check(option.name, value))
         if self.max_order == 0 and self.min_order == 1 and self.changes == "level":
-            checked["min_order"] = 0  # This is how one asks for bare levels, and 1 is only the default.
-        elif self.min_order > self.max_order:
+            # This is how one asks for bare levels, and 1 is only the default.
+            object.__setattr__(self, "min_order", 0)
+        self._check_search()
+        self._check_model()
+
+    def _check_search(self) -> None:
+        if self.min_order > self.max_order:
             raise OptionError(f"min_order ({self.min_order}) must not exceed max_order ({self.max_order}).")
-        if self.n_changes is not None:
-            checked["n_changes"] = whole_number("n_changes", self.n_changes, 0)
-        if self.min_span is not None:
-            checked["min_span"] = whole_number("min_span", self.min_span, 3, 10**9)
-        if self.min_change is not None and not is_number(self.min_change, 0, 1):
-            raise OptionError(
-                f"min_change must be a share from 0 to 1, such as 0.1 for 10%, not {self.min_change!r}."
-            )
-        checked["min_change"] = float(self.min_change or 0)
-        if is_number(self.dispersion, 1e-6, 1e15):
-            checked["dispersion"] = float(self.dispersion)
-        elif not isinstance(self.dispersion, str) or self.dispersion != "auto":
-            raise OptionError(
-                f"dispersion must be 'auto' or a positive number (1e-6 to 1e15), not {self.dispersion!r}."
-            )
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        if self.method in ("hybrid", "ga"):
+            if self.ga is not None:
+                sized_for(self.method, self.ga)  # The defaults must agree with the sizes given.
+        elif self.precision != "float64":
+            raise OptionError("An exact search needs precision='float64'; float32 is for 'hybrid' and 'ga'.")
+        elif self.ga is not None:
+            raise OptionError(f"Method {self.method!r} runs no genetic algorithm. Leave out ga=.")
 
     def _check_model(self) -> None:
-        one_of("model", self.model, ("auto", "plain"))
-        one_of("variance", self.variance, ("auto", "poisson", "negative-binomial"))
-        one_of("changes", self.changes, ("auto", "all", "level"))
-        for name, words in {"trend": ("auto", "bends"), "feedback": (), "spikes": ("auto",)}.items():
-            value, other = getattr(self, name), "".join(f"{word!r}, " for word in words)
-            if isinstance(value, bool | np.bool_):
-                object.__setattr__(self, name, bool(value))
-            elif not (isinstance(value, str) and value in words):
-                raise OptionError(f"{name} must be {other}True or False, not {value!r}.")
         if self.feedback and self.changes == "level":
             raise OptionError(
                 "feedback=True gives each segment its own dynamics, and changes='level' gives all the same. "
@@ -160,44 +192,3 @@ class Options:
             )
         if self.feedback and self.max_order == 0:
             raise OptionError("feedback=True needs a lag to feed back. Raise max_order, or leave it out.")
-        object.__setattr__(self, "season", _checked_season(self.season))
-        object.__setattr__(self, "holidays", _checked_holidays(self.holidays))
-
-
-def _checked_season(season: Any) -> str | tuple[float, ...] | None:
-    if season is None or season is False or (isinstance(season, str) and season == "auto"):
-        return season or None
-    periods = np.asarray(season).tolist() if hasattr(season, "__array__") else season
-    periods = list(periods) if isinstance(periods, list | tuple) else [periods]
-    for period in periods:
-        if not is_number(period, 2, 1e9):
-            raise OptionError(
-                "season must be 'auto', None, or one or more periods of at least 2 steps, such as 7 or "
-                f"[7, 365.25]; {period!r} is not one."
-            )
-    return tuple(sorted(set(map(float, periods)))) or None
-
-
-def _checked_holidays(holidays: Any) -> str | tuple[str, ...] | None:
-    """A place's code, or ISO dates in order."""
-    if holidays is None or holidays is False:
-        return None
-    if isinstance(holidays, str) and (code := re.fullmatch(r"([A-Za-z]{2,3})(?:[-_](\w.*))?", holidays)):
-        return code[1].upper() + (f"-{code[2]}" if code[2] else "")
-    is_many = isinstance(holidays, Iterable) and not isinstance(holidays, str | bytes)
-    days = {_iso_date(day) for day in (holidays if is_many else [holidays])}
-    if not days:
-        raise OptionError("holidays holds no dates. Give some, or a country's code such as 'US'.")
-    return tuple(sorted(days))
-
-
-def _iso_date(day: Any) -> str:
-    try:
-        if isinstance(day, str | date | np.datetime64):
-            return datetime.fromisoformat(str(day).strip()).date().isoformat()
-    except ValueError:
-        pass
-    raise OptionError(
-        "holidays must be a country's code such as 'US' or 'DE-BY', or dates such as '2024-12-25'; "
-        f"{day!r} is neither."
-    )

@@ -100,7 +100,7 @@ def test_poisson_dispersion_on_overdispersed_counts_warns():
         ({"dispersion": np.nan}, "dispersion"),
         ({"max_order": 21}, "max_order"),
         ({"min_order": 3, "max_order": 2}, "min_order"),
-        ({"min_span": 5}, "min_span"),
+        ({"min_span": 2}, "min_span"),
         ({"min_span": 251}, "min_span"),
         ({"n_changes": 25}, "at most 24 changes"),
         ({"n_changes": 1.5}, "n_changes"),

@@ -241,7 +241,7 @@ def test_the_answer_is_printed_even_if_saving_fails(command, monkeypatch):
         ("fit cases.csv --feedback --changes level", "--feedback gives"),
         ("fit cases.csv --season 1", "at least 2 steps"),
         ("fit cases.csv --season none --season 12", "Keep one"),
-        ("fit cases.csv --spikes 3", "auto or off"),
+        ("fit cases.csv --spikes 3", "auto, on or off"),
         ("fit absent.csv --forecast 0", "--forecast must be"),
         ("fit absent.csv --level 95", "--level must be"),
         ("fit absent.csv --replicates 2", "--replicates must be"),

@@ -1,14 +1,17 @@
+import dataclasses
 import datetime
+import inspect
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import gpuinar
 from gpuinar import OptionError
 from gpuinar.cli import _parser
 from gpuinar.cli.options import fit_options, with_bare_trend
-from gpuinar.options import Options
+from gpuinar.options import Options, options_of, takes_options
 
 
 @pytest.mark.parametrize(
@@ -85,3 +88,32 @@ def test_options_pickled_before_an_option_mean_what_they_did():
 def test_flags(line, file, options):
     args = _parser().parse_args(with_bare_trend(["fit", *line.split()]))
     assert (args.file, Options(**fit_options(args))) == (file, Options(**options))
+
+
+def test_a_verb_shows_and_checks_the_options_that_it_takes():
+    @takes_options("season", "dispersion", "seed", dispersion=1)
+    def verb(counts, *, seed=5, **options):
+        """Args:
+        {options}
+        """
+        return options_of(verb, options, method="given")
+
+    defaults = {name: p.default for name, p in inspect.signature(verb).parameters.items()}
+    assert defaults == {"counts": inspect.Parameter.empty, "seed": 5, "season": "auto", "dispersion": 1}
+    assert "season: A period" in verb.__doc__ and "spikes:" not in verb.__doc__
+    assert verb([], season=7) == Options(season=(7,), dispersion=1, method="given")
+    for error in (OptionError, TypeError):
+        with pytest.raises(error, match=r"no option 'spikes'. The options are season, dispersion"):
+            verb([], spikes=False)
+
+
+@pytest.mark.parametrize("option", dataclasses.fields(Options), ids=lambda option: option.name)
+def test_each_option_reaches_fit_its_help_the_command_and_studies(option):
+    assert inspect.signature(gpuinar.fit).parameters[option.name].default == option.default
+    assert f"{option.name}: " in gpuinar.fit.__doc__
+    assert hasattr(_parser().parse_args(["fit"]), option.name) == (option.name != "ga")
+    assert gpuinar.study.Method("mine", **{option.name: option.default}).options == {
+        option.name: option.default
+    }
+    with pytest.raises(OptionError, match=f"^{option.name} must"):
+        Options(**{option.name: object()})
