@@ -1,9 +1,31 @@
-"""Phrases that the reader's notes and errors share."""
+"""Phrases that notes and errors share."""
 
 from collections.abc import Sequence
 from typing import Any
 
 _LONGEST_QUOTE = 60
+_LONGEST_NAME = 300
+# As in pyproject.toml, which a wheel does not carry.
+EXTRAS = {
+    "cuda": ("jax[cuda13]>=0.10.2",),
+    "cuda12": ("jax[cuda12]>=0.10.2",),
+    "plot": ("matplotlib>=3.9",),
+    "excel": ("openpyxl>=3.1", "xlrd>=2.0.1"),
+    "parquet": ("pyarrow>=16",),
+    "dask": ("distributed>=2024.8",),
+    "ruptures": ("ruptures>=1.1.9",),
+    "skchange": ("skchange>=0.18",),
+}
+
+
+def install_advice(extra: str) -> str:
+    """The words that follow "needs". They name the extra's own packages, so they work without a checkout.
+
+    >>> print(f"Plots need {install_advice('plot')}.")
+    Plots need the plot extra: run pip install "matplotlib>=3.9".
+    """
+    packages = " ".join(f'"{package}"' for package in EXTRAS[extra])
+    return f"the {extra} extra: run pip install {packages}"
 
 
 def flag(name: str) -> str:
@@ -24,7 +46,7 @@ def option(name: str, *choices: str) -> str:
 
 def column_option(name: str, columns: Sequence[str]) -> str:
     """An option that names these columns, in both spellings."""
-    flags = " ".join(f"{flag(name)} {quote(column)}" for column in columns)
+    flags = " ".join(f"{flag(name)} {quote_name(column)}" for column in columns)
     return f"{flags} (in Python, {name}={list(columns) if len(columns) > 1 else columns[0]!r})"
 
 
@@ -35,6 +57,12 @@ def quote(value: object) -> str:
     """A user's text in quotes, cut short and with control characters escaped."""
     text = str(value)
     return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
+
+
+def quote_name(name: object) -> str:
+    """A name in quotes, whole so that it can be told from its like and copied. A huge one keeps its ends."""
+    text, half = str(name), _LONGEST_NAME // 2
+    return repr(text if len(text) <= _LONGEST_NAME else f"{text[:half]}...{text[-half:]}")
 
 
 def plural(count: int, noun: str) -> str:
@@ -51,4 +79,4 @@ def listing(items: Any, limit: int = 5, total: int | None = None) -> str:
 
 def names(items: Sequence[Any], limit: int = 12) -> str:
     """A listing of quoted names."""
-    return listing([quote(item) for item in items[:limit]], limit, len(items))
+    return listing([quote_name(item) for item in items[:limit]], limit, len(items))
