@@ -8,6 +8,8 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from gpuinar._version import __version__
@@ -17,6 +19,8 @@ from gpuinar.cli.spelling import with_flags
 from gpuinar.common.errors import GpuinarError, GpuinarWarning
 
 _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
+# Each is a module here with a `register`, and imports JAX only once it has work to do.
+_COMMANDS = ("fit", "impact", "monitor", "show", "simulate", "study", "cache", "doctor")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -83,8 +87,6 @@ def _flags(command: argparse.ArgumentParser) -> dict[str, str]:
 
 
 def _parser() -> argparse.ArgumentParser:
-    from gpuinar.cli import doctor, fit, show, simulate, study
-
     parser = argparse.ArgumentParser(
         prog="gpuinar",
         description="Find change points in count time series.",
@@ -92,8 +94,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"gpuinar {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
-    for module in (fit, show, simulate, study, doctor):
-        module.register(subparsers)
+    for name in _COMMANDS:
+        if find_spec(f"gpuinar.cli.{name}"):
+            import_module(f"gpuinar.cli.{name}").register(subparsers)
     for command in (parser, *subparsers.choices.values()):
         command.add_argument(
             "--no-cache",

@@ -6,17 +6,18 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from gpuinar.cli.answers import Answer, add_question_flags, check_questions, complete, given
+from gpuinar.cli.inputs import SeriesInput, add_source_flags, read_source, report_reading, series_input
 from gpuinar.cli.options import add_fit_flags, fit_options
 from gpuinar.cli.output import add_output_flags, imply_table, print_answers, print_warnings, settle_table
 from gpuinar.cli.reading import add_reader_flags, reader_request
 from gpuinar.cli.targets import check_plot, plan_targets, write_plot, write_result
 from gpuinar.cli.workers import add_worker_flags
-from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, OptionError
-from gpuinar.reader.request import Request
+from gpuinar.common.errors import GpuinarError
 
 if TYPE_CHECKING:
     from gpuinar.reader.steps import Reading
@@ -46,14 +47,9 @@ def register(subparsers: Any) -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
+    add_source_flags(parser)
     parser.add_argument(
-        "file",
-        nargs="?",
-        metavar="FILE",
-        help="CSV or other text, a workbook, Parquet or Arrow; - for standard input",
-    )
-    parser.add_argument(
-        "--example", metavar="NAME", help="fit seatbelts, coal or christenings, which come with gpuinar"
+        "--together", action="store_true", help="find the changes that the file's several series share"
     )
     add_fit_flags(parser)
     add_question_flags(parser, path=True)
@@ -67,14 +63,6 @@ def register(subparsers: Any) -> None:
     parser.set_defaults(run=run)
 
 
-class _Input(NamedTuple):
-    """One series, with its exposure and covariates, and theirs for the steps to forecast."""
-
-    counts: Any
-    terms: dict[str, Any]
-    future: dict[str, Any]
-
-
 def run(args: argparse.Namespace) -> int:
     """Read, fit, write and print. A series that fails does not stop the others, but the status is then 2."""
     settle_table(args, needs_file=args.example is None)
@@ -82,57 +70,19 @@ def run(args: argparse.Namespace) -> int:
     check_plot(args)
     check_questions(args)
     imply_table(args)
-    reading = _read(args, request)
+    reading = read_source(args, request)
+    if args.together:
+        report_reading(reading, args)
+        return import_module("gpuinar.cli.together").run(args, reading, options)
     saves = plan_targets("--save", args.save, list(reading.series), args.file)
     plots = plan_targets("--plot", args.plot, list(reading.series), args.file)
-    if not args.quiet:
-        print(*map(args.respell, reading.notes), sep="\n", file=sys.stderr)
-    for message in reading.warnings:
-        warnings.warn(message, GpuinarWarning, stacklevel=1)
+    report_reading(reading, args)
     answers = _answers(reading, args, options, several=request.several)
     try:
         _write_files(answers, saves, plots, args)
     finally:  # A full disk must not cost the answer.
         status = print_answers(list(answers.values()), args, several=request.several)
     return status
-
-
-def _read(args: argparse.Namespace, request: Request) -> "Reading":
-    if args.example is None and args.file is None and (sys.stdin is None or sys.stdin.isatty()):
-        raise OptionError("Name a file to fit, or try: gpuinar fit --example seatbelts")
-    if args.example is not None and (args.file is not None or request != Request()):
-        raise OptionError("--example takes no file, and none of the options for reading one.")
-    import gpuinar
-    from gpuinar.reader.steps import Reading, read
-
-    if args.example is None:
-        return read("-" if args.file is None else args.file, request)
-    series = gpuinar.example(args.example)
-    return Reading(
-        {str(series.name): series}, (f"Read the example {args.example!r}: n = {series.count()}.",), ()
-    )
-
-
-def _input(reading: "Reading", name: str, horizon: int | None) -> _Input:
-    """Rows after the last count give the terms of a forecast, which then starts there."""
-    counts = reading.series[name]
-    if isinstance(counts, DataError):
-        raise counts
-    sources = {"exposure": reading.exposure, "covariates": reading.covariates}
-    terms = {kind: source[name] for kind, source in sources.items() if name in source}
-    if not (terms and horizon and counts.count()):
-        return _Input(counts, terms, {})
-    end = int(counts.notna().to_numpy().nonzero()[0][-1]) + 1
-    if len(counts) - end < horizon:
-        raise DataError(
-            f"--forecast {horizon} needs the {' and '.join(terms)} of each step ahead. End the file with "
-            f"{horizon} rows that have such values and no count; it has {len(counts) - end}."
-        )
-    return _Input(
-        counts.iloc[:end],
-        {kind: values.iloc[:end] for kind, values in terms.items()},
-        {kind: values.iloc[end : end + horizon] for kind, values in terms.items()},
-    )
 
 
 def _answers(
@@ -143,7 +93,7 @@ def _answers(
     inputs, answers = {}, {}
     for name in reading.series:
         try:
-            inputs[name] = _input(reading, name, args.forecast)
+            inputs[name] = series_input(reading, name, args.forecast)
         except GpuinarError as error:
             if not several:
                 raise
@@ -175,7 +125,7 @@ def _quietly(work: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
 
 
 def _fit(
-    inputs: list[_Input], args: argparse.Namespace, options: dict[str, Any], *, several: bool
+    inputs: list[SeriesInput], args: argparse.Namespace, options: dict[str, Any], *, several: bool
 ) -> list[Any]:
     from gpuinar.api import fit, fit_many
     from gpuinar.clusters.opening import open_executor
@@ -187,7 +137,7 @@ def _fit(
         return fit_many([data.counts for data in inputs], executor=executor, **terms, **options)
 
 
-def _path(data: _Input, options: dict[str, Any]) -> Any:
+def _path(data: SeriesInput, options: dict[str, Any]) -> Any:
     from gpuinar.api import path
 
     free = {name: value for name, value in options.items() if name != "n_changes"}
