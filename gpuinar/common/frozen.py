@@ -1,15 +1,9 @@
 """The base of every immutable result."""
 
 from dataclasses import fields
-from functools import cache
 from typing import Any
 
 import numpy as np
-
-
-@cache
-def _array_fields(cls: Any) -> tuple[str, ...]:
-    return tuple(field.name for field in fields(cls) if "ndarray" in str(field.type))
 
 
 class Frozen:
@@ -17,8 +11,8 @@ class Frozen:
 
     def __post_init__(self) -> None:
         values = self.__dict__
-        for name in _array_fields(type(self)):  # type: ignore[arg-type]
-            if name in values and isinstance(values[name], np.ndarray):
+        for name in self.__dataclass_fields__:  # type: ignore[attr-defined]
+            if isinstance(values.get(name), np.ndarray):
                 values[name] = values[name].copy()
                 values[name].flags.writeable = False
 

@@ -45,6 +45,11 @@ def when(
     return either() if axis is None else lax.cond(lax.psum(1 * wanted, axis) > 0, either, otherwise)
 
 
+def inside_of(values: Array, index: Array) -> Array:
+    """``values[index]`` for an array of indices that lie within it, without the checks."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def part(values: Array, *index: Any) -> Array:
     """``values[index]`` for indices that lie within it, as a slice: a gather would not vectorise."""
     rest = values.shape[len(index) :]

@@ -4,15 +4,20 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from gpuinar.common.hardware import Hardware
 from gpuinar.engine.devices import Devices, hardware_of
 from gpuinar.engine.launch import launch
-from gpuinar.engine.threads import cores
+from gpuinar.engine.scheduler import Job, takers_of
 from gpuinar.fitter.pqml import Queue, fit_queue
+from gpuinar.fitter.retry import second_opinion
 from gpuinar.fitter.segments import SHAPES, Fits, lanes_for
 from gpuinar.model.series import CountSeries
-from gpuinar.model.table import WIDTH, size_class
+from gpuinar.model.table import WIDTH, Compact, compact, expand, size_class
 
 WIDTHS = tuple(SHAPES)
 _CPU_QUEUE = 1024
@@ -25,7 +30,7 @@ class FitCall(NamedTuple):
     queues: Queue
     members: list[np.ndarray]
 
-    def run(self, tiles: Any, devices: Devices) -> np.ndarray:
+    def run(self, tiles: Array, devices: Devices) -> np.ndarray:
         """``fit_queue``'s output on each device."""
         _, length, width = self.queues.theta.shape
         sizes: dict[str, Any] = lanes_for(width, hardware_of(devices), length)
@@ -38,27 +43,24 @@ def lane_scale(devices: Devices) -> int:
     return hardware_of(devices).lanes
 
 
-def fit_share(tiles: Any, queues: Queue, *, lanes: int, page: int) -> Any:
+def fit_share(tiles: Array, queues: Queue, *, lanes: int, page: int) -> Array:
     """The kernel: one device's queue."""
-    return fit_queue(tiles, Queue(*(field[0] for field in queues)), lanes=lanes, page=page)[None]
+    return fit_queue(tiles, jax.tree.map(lambda field: field[0], queues), lanes=lanes, page=page)[None]
 
 
-def pack(
-    everything: Queue, overdispersed: np.ndarray, devices: Devices, widths: tuple[int, ...] = WIDTHS
-) -> Iterator[FitCall]:
-    """Jobs that cover a queue of any length, widest first. Each has one width and one form of the loss."""
+def pack(everything: Queue, devices: Devices, widths: tuple[int, ...] = WIDTHS) -> Iterator[FitCall]:
+    """Calls that cover a queue of any length, widest first. Each has one width."""
     segments, count, hardware = everything.segments, len(devices), hardware_of(devices)
-    kinds = 2 * np.searchsorted(widths, segments[:, 2] + 1) + overdispersed
+    kinds = np.searchsorted(widths, segments[:, 2] + 1)
     for kind in np.unique(kinds)[::-1]:
-        width, chosen = widths[kind // 2], np.flatnonzero(kinds == kind)
+        width, chosen = widths[kind], np.flatnonzero(kinds == kind)
         length = _CPU_QUEUE
         if hardware.wide:
             # A card compiles a few lengths, so that no queue travels nearly empty.
             length = size_class(min(-(-len(chosen) // count), length * hardware.lanes), 64, 8)
         calls = -(-len(chosen) // (length * count))
-        if not hardware.wide and count == 1:
-            work = width * int(np.sum(segments[chosen, 1] - segments[chosen, 0]))
-            calls = max(calls, min(cores(), len(chosen), work // _WORK_FOR_A_CORE))
+        work = width * int(np.sum(segments[chosen, 1] - segments[chosen, 0]))
+        calls = max(calls, min(takers_of(devices), len(chosen), work // _WORK_FOR_A_CORE))
         for call in range(calls):
             members = [chosen[call * count + device :: calls * count] for device in range(count)]
             yield FitCall(_queues(everything, members, length, width), members)
@@ -85,14 +87,18 @@ def unpack(jobs: list[FitCall], outputs: list[np.ndarray], count: int) -> Fits:
     return fits
 
 
-def second_opinion(series: CountSeries, start: int, stop: int, order: int, devices: Devices) -> np.ndarray:
-    """The parameters ``(21,)`` that L-BFGS finds for one segment."""
-    from gpuinar.fitter.retry import lbfgs_fit
+def retried(data: tuple[Compact, Array, Array], *, hardware: Hardware) -> Array:
+    """The kernel of a second opinion on one segment, given its row of ``fit_queue``'s output."""
+    series, segment, row = data
+    table = expand(series, "float64")
+    queue = Queue(segment[None], row[None, 2:], table.level(segment[:1], segment[1:2]), 1)
+    return second_opinion(table.tiles, queue, row[None], jnp.ones(1, bool), hardware)[0]
 
-    length = stop - start
-    rows = size_class(length, 1024, 8)
-    design = np.zeros((rows, WIDTH))
-    design[:length, : order + 1] = series.design(start, stop, order)
-    counts, offset = (np.pad(v[start:stop], (0, rows - length)) for v in (series.response, series.offset))
-    inside, used = np.arange(rows) < length, np.arange(WIDTH) <= order
-    return launch(lbfgs_fit, counts, offset, design, inside, used, float(series.kappa), devices=devices)
+
+def retry_job(series: CountSeries, segment: np.ndarray, row: np.ndarray, hardware: Hardware) -> Job:
+    """Only the segment's own rows travel, since L-BFGS reads the whole table."""
+    start, stop, order = segment
+    own, first = series.excerpt(start, stop, series.beta)
+    rows = size_class(own.n, 2048, 8)
+    data = compact([own], rows)[0], np.array([first, first + stop - start, order]), row
+    return Job(partial(retried, hardware=hardware), data, rows)

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from gpuinar.engine import fitting
-from gpuinar.engine.devices import select_devices
+from gpuinar.engine.devices import hardware_of, select_devices
 from gpuinar.engine.launch import launch, put
 from gpuinar.engine.requests import FitRequest, Fits, T, Task
+from gpuinar.engine.scheduler import run_jobs, takers_of
 from gpuinar.engine.threads import side_by_side
 from gpuinar.fitter.pqml import Queue
 from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER
@@ -46,7 +47,6 @@ class Engine:
         self._widths = (self._width,) if one_kernel else fitting.WIDTHS
         self._devices = select_devices(device)
         self._offsets = first_rows(batch)
-        self._overdispersed = np.array([series.kappa > 0 for series in batch])
         self._tables: dict[str, jax.Array] = {}
         self._fits = np.zeros(len(batch), int)
         self._round_trips = np.zeros(len(batch), int)
@@ -93,7 +93,7 @@ class Engine:
         fits = self._fit(owner, Queue(segments, level[:, None], level, len(level)), precision)
         # A float32 search only ranks segments, and its answer is fitted again in float64.
         if precision == "float64" and not fits.converged.all():
-            self._retry(owner, segments, level, fits)
+            self._retry(owner, segments, fits)
         ends = np.cumsum(sizes)
         return {
             index: Fits(*(field[end - size : end] for field in fits))
@@ -102,18 +102,18 @@ class Engine:
 
     def _fit(self, owner: np.ndarray, queue: Queue, precision: str) -> Fits:
         queue = queue._replace(segments=queue.segments + self._offsets[owner, None] * np.array([1, 1, 0]))
-        jobs = list(fitting.pack(queue, self._overdispersed[owner], self._devices, self._widths))
+        jobs = list(fitting.pack(queue, self._devices, self._widths))
         run = partial(fitting.FitCall.run, tiles=self._table(precision), devices=self._devices)
-        # A launch on several devices occupies them all.
-        outputs = side_by_side(run, jobs) if len(self._devices) == 1 else list(map(run, jobs))
-        return fitting.unpack(jobs, outputs, queue.size)
+        outputs = side_by_side(run, jobs) if takers_of(self._devices) > 1 else list(map(run, jobs))
+        return fitting.unpack(jobs, outputs, len(owner))
 
-    def _retry(self, owner: np.ndarray, segments: np.ndarray, level: np.ndarray, fits: Fits) -> None:
-        """Solve unconverged lanes by L-BFGS, let Newton finish and judge them, and keep the better fit."""
-        failed = np.flatnonzero(~fits.converged)
-        theta = [fitting.second_opinion(self._batch[owner[i]], *segments[i], self._devices) for i in failed]  # type: ignore[call-arg]
-        queue = Queue(segments[failed], np.stack(theta), level[failed], len(failed))
-        again = self._fit(owner[failed], queue, "float64")
-        better = again.converged | (again.deviance < fits.deviance[failed])
-        for field, replacement in zip(fits, again, strict=True):
-            field[failed[better]] = replacement[better]
+    def _retry(self, owner: np.ndarray, segments: np.ndarray, fits: Fits) -> None:
+        failed, hardware = np.flatnonzero(~fits.converged), hardware_of(self._devices)
+        rows = np.column_stack([fits.deviance, fits.converged, fits.theta])
+        jobs = [fitting.retry_job(self._batch[owner[i]], segments[i], rows[i], hardware) for i in failed]
+        rows = np.array(run_jobs(jobs, devices=self._devices))
+        fits.deviance[failed], fits.converged[failed], fits.theta[failed] = (
+            rows[:, 0],
+            rows[:, 1],
+            rows[:, 2:],
+        )

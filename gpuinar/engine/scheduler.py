@@ -101,7 +101,7 @@ def alike(keys: Iterable[_Key]) -> dict[_Key, list[int]]:
     return groups
 
 
-def shapes_of(data: Any) -> Hashable:
+def shapes_of(data: Any) -> tuple[Any, ...]:
     """Equal for pytrees that one program serves."""
     leaves, structure = jax.tree.flatten(data)
     types = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)

@@ -5,10 +5,11 @@ its queue. Instead their tables are laid end to end and their queues are joined.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
@@ -17,15 +18,17 @@ from gpuinar.model.table import TILE
 # A group's lanes, and its tiles a page for each 1,024 rows of a series: for narrow and for wide fits.
 _NARROW, _NARROW_GROUP, _WIDE_GROUP = 5, (32, 128), (12, 64)
 _MOST_GROUPS = 1024
+# The host has NumPy's arrays where a kernel has JAX's.
+Either = TypeVar("Either", Array, np.ndarray)
 
 
-class Queue(NamedTuple):
+class Queue(NamedTuple, Generic[Either]):
     """Segments to fit. Entries from ``size`` on are padding."""
 
-    segments: Any  # (queue, 3): first row, row past the last, order
-    theta: Any  # (queue, width): the starting point (gamma, alpha_1, ...)
-    level: Any  # (queue,): the gamma of order 0
-    size: Any
+    segments: Either  # (queue, 3): first row, row past the last, order
+    theta: Either  # (queue, width): the starting point (gamma, alpha_1, ...)
+    level: Either  # (queue,): the gamma of order 0
+    size: Either | int
 
 
 class Crew(NamedTuple):
@@ -48,6 +51,15 @@ def positions(chosen: Array, size: int) -> tuple[Array, Array]:
     return indices.at[jnp.where(chosen, place - 1, size)].set(everyone, mode="drop"), place[-1]
 
 
+def with_axis(size: int, arguments: Any, is_mapped: Any) -> Any:
+    """The arguments of a ``custom_vmap`` rule, each with the mapped axis."""
+
+    def spread(leaf: Array, has_axis: bool) -> Array:
+        return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+    return jax.tree.map(spread, tuple(arguments), tuple(is_mapped))
+
+
 def _shared_crew(lanes: int, rows: int, width: int) -> Crew:
     """A crew of at most about ``lanes``, for series of this many rows."""
     (each, page), scale = _NARROW_GROUP if width <= _NARROW else _WIDE_GROUP, max(rows // 1024, 1)
@@ -67,10 +79,7 @@ def through(work: Work, tiles: Array, queue: Queue, setting: Any, crew: Crew) ->
 
     @alone.def_vmap
     def together(count: int, is_mapped: Any, tiles: Array, *own: Any) -> tuple[Array, bool]:
-        def spread(leaf: Array, has_axis: bool) -> Array:
-            return leaf if has_axis else jnp.broadcast_to(leaf, (count, *leaf.shape))
-
-        (segments, theta, level, size), settings = jax.tree.map(spread, own, tuple(is_mapped[1:]))
+        (segments, theta, level, size), settings = with_axis(count, own, is_mapped[1:])
         (_, length, width), rows = theta.shape, tiles.shape[-3] * TILE
         if is_mapped[0]:
             segments += jnp.arange(count)[:, None, None] * jnp.array([[[rows, rows, 0]]])

@@ -1,21 +1,28 @@
 """A second solver, for the rare segment that Newton leaves unconverged."""
 
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
+from gpuinar.common.hardware import Hardware
+from gpuinar.fitter.queues import Queue, positions
+from gpuinar.fitter.segments import fit_chosen
 from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
 from gpuinar.model.loss import half_deviance
+from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE
 
 _MAX_STEPS = 500
 
 
-def lbfgs_fit(counts: Array, offset: Array, design: Array, inside: Array, used: Array, kappa: Array) -> Array:
+def _lbfgs_fit(
+    counts: Array, offset: Array, design: Array, inside: Array, used: Array, kappa: Array
+) -> Array:
     """Fit one segment by L-BFGS and return its parameters ``(width,)``.
 
     ``design`` has shape ``(rows, width)``, ``used`` ``(width,)`` and the other arrays ``(rows,)``.
     The variables are square roots of the parameters and of the slack, so every bound can be reached.
     """
+    import optax
+
     level = jnp.sum(counts * inside) / jnp.sum(design[:, 0] * inside) + GAMMA_FLOOR
     shares = used.at[0].set(True)
 
@@ -41,3 +48,20 @@ def lbfgs_fit(counts: Array, offset: Array, design: Array, inside: Array, used: 
     roots = jnp.full(len(used) + 1, 0.7)
     carry = (roots, solver.init(roots), jnp.array(True), 0)
     return parameters(lax.while_loop(lambda c: c[2] & (c[3] < _MAX_STEPS), advance, carry)[0])
+
+
+def second_opinion(tiles: Array, queue: Queue, output: Array, failed: Array, hardware: Hardware) -> Array:
+    """Solve the failed entries of one series by L-BFGS, let Newton finish them, and keep the better fit."""
+    columns, width = tiles.swapaxes(1, 2).reshape(-1, tiles.shape[1]), queue.theta.shape[1]
+    row, (members, size) = jnp.arange(len(columns)), positions(failed, len(failed))
+
+    def solve(turn: Array, theta: Array) -> Array:
+        start, stop, order = queue.segments[members[turn]]
+        inside, used = (row >= start) & (row < stop), jnp.arange(width) <= order
+        data = columns[:, RESPONSE], columns[:, OFFSET], columns[:, DESIGN:]
+        return theta.at[members[turn]].set(_lbfgs_fit(*data, inside, used, columns[0, KAPPA]))
+
+    solved = queue._replace(theta=lax.fori_loop(0, size, solve, queue.theta))
+    again = fit_chosen(tiles, solved, failed, (width,), hardware)
+    better = failed & ((again[:, 1] > 0) | (again[:, 0] < output[:, 0]))
+    return jnp.where(better[:, None], again, output)

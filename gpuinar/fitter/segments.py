@@ -1,12 +1,14 @@
 """Fitting a padded list of segments of any orders, inside a kernel."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from gpuinar.common.hardware import CPU, Hardware
 from gpuinar.fitter.pqml import Queue, fit_queue
+from gpuinar.fitter.queues import Either
 from gpuinar.fitter.queues import positions as positions
 from gpuinar.model.table import WIDTH, Table
 
@@ -16,18 +18,34 @@ SHAPES = {5: (32, 32), 12: (16, 32), WIDTH: (8, 16)}
 _WIDTHS = (5, WIDTH)
 
 
-class Fits(NamedTuple):
+class Fits(NamedTuple, Generic[Either]):
     """Fitted segments."""
 
-    deviance: Any  # (segments,): the half-deviance
-    theta: Any  # (segments, 21): gamma, then alpha padded with zeros
-    converged: Any
+    deviance: Either  # (segments,): the half-deviance
+    theta: Either  # (segments, 21): gamma, then alpha padded with zeros
+    converged: Either
 
 
 def lanes_for(width: int, hardware: Hardware, segments: int) -> dict[str, int]:
     """The shape of a fitter for a queue of this length."""
     lanes, page = SHAPES[width] if hardware.wide else (1, 1)
     return {"lanes": min(lanes * hardware.lanes, segments), "page": page * hardware.lanes}
+
+
+def fit_chosen(
+    tiles: Array, queue: Queue, chosen: Array, widths: Sequence[int], hardware: Hardware, leniency: Any = 1.0
+) -> Array:
+    """``fit_queue``'s output for the chosen entries, each in the narrowest loop that holds its order."""
+    count, order = len(chosen), queue.segments[:, 2]
+    output, below = jnp.zeros((count, 2 + widths[-1])), 0
+    for width in widths:
+        members, size = positions(chosen & (order >= below) & (order < width), count)
+        fields = (queue.segments, queue.theta[:, :width], queue.level)
+        segments, theta, level = (field.at[members].get(mode="clip") for field in fields)
+        own = Queue(segments, theta, level, size)
+        fitted = fit_queue(tiles, own, **lanes_for(width, hardware, count), leniency=leniency)
+        output, below = output.at[members, : 2 + width].set(fitted, mode="drop"), width
+    return output
 
 
 def fit_segments(
@@ -47,18 +65,10 @@ def fit_segments(
         initial: Parameters ``(segments, 21)`` to start from. By default, and where all are 0, order 0's.
         leniency: As in ``fit_queue``.
     """
-    count = len(start)
     segments, level = jnp.stack([start, stop, order], axis=1).astype(int), table.level(start, stop)
-    output, below = jnp.zeros((count, 2 + WIDTH)), 0
-    for width in _WIDTHS:
-        members, size = positions((stop > start) & (order >= below) & (order < width), count)
-        own, own_level = segments.at[members].get(mode="clip"), level.at[members].get(mode="clip")
-        given = (
-            jnp.zeros((count, width)) if initial is None else initial[:, :width].at[members].get(mode="clip")
-        )
-        queue = Queue(own, _starting_point(given.astype(float), own[:, 2], own_level), own_level, size)
-        fitted = fit_queue(table.tiles, queue, **lanes_for(width, hardware, count), leniency=leniency)
-        output, below = output.at[members, : 2 + width].set(fitted, mode="drop"), width
+    given = jnp.zeros((len(start), WIDTH)) if initial is None else initial.astype(float)
+    queue = Queue(segments, _starting_point(given, order, level), level, len(start))
+    output = fit_chosen(table.tiles, queue, stop > start, _WIDTHS, hardware, leniency)
     return Fits(output[:, 0], output[:, 2:], output[:, 1] > 0)
 
 

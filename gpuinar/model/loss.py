@@ -1,8 +1,12 @@
-"""The half-deviance, the loss behind every fit, for kernels. ``series.half_deviances`` is NumPy's."""
+"""The formulas of ``deviance`` for kernels, with a logarithm that vectorises."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from gpuinar.model import deviance
 
 
 @jax.custom_jvp
@@ -29,19 +33,12 @@ def quick_log(value: Array, excess: Array) -> Array:
 quick_log.defjvps(lambda tangent, _, value, excess: tangent / value, None)
 
 
-def poisson_loss(counts: Array, means: Array) -> Array:
-    """``mean - x + x log(x / mean)`` for each count, without cancellation when counts are large."""
-    ratio = means * (1 / jnp.maximum(counts, 1))
-    return jnp.where(counts > 0, counts * (ratio - 1 - quick_log(ratio, ratio - 1)), means)
+def _log(value: Array, excess: Array | None = None) -> Array:
+    return quick_log(value, value - 1 if excess is None else excess)
 
 
-def negative_binomial_loss(counts: Array, means: Array, kappa: Array) -> Array:
-    """The half-deviance for the variance ``mean * (1 + kappa * mean)``. It is Poisson's at ``kappa`` 0."""
-    kappa = jnp.maximum(kappa, 1e-30)
-    grown, grown_count = 1 + kappa * means, 1 + kappa * counts
-    inverse = 1 / (grown * jnp.maximum(counts, 1))
-    first = quick_log(grown * (1 / grown_count), kappa * (means - counts) * (1 / grown_count)) * (1 / kappa)
-    return first - counts * quick_log(means * grown_count * inverse, (means - counts) * inverse)
+poisson_loss = partial(deviance.poisson, xp=jnp, log=_log)
+negative_binomial_loss = partial(deviance.negative_binomial, xp=jnp, log=_log)
 
 
 def half_deviance(counts: Array, means: Array, kappa: Array) -> Array:

@@ -14,25 +14,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.model.deviance import half_deviances as half_deviances
+from gpuinar.model.deviance import saturated_likelihoods as saturated_likelihoods
+from gpuinar.model.lags import PRESAMPLE as PRESAMPLE
+from gpuinar.model.lags import lag_place, past_of, presample, sources
 
-PRESAMPLE = 10
 # Feedback has forgotten a count when its weight is below this.
 _FORGOTTEN = 1e-16
 # Cached values that stay when only the lags change, and when only what is made of them does.
 _ROWS = ("positions", "n", "response")
 _LAGS = (*_ROWS, "scale", "past", "lags")
-
-
-def _is_zero(kappa: Any) -> bool:
-    return not isinstance(kappa, np.ndarray) and kappa == 0
-
-
-def saturated_likelihoods(counts: np.ndarray, kappa: Any) -> np.ndarray:
-    """Each count's quasi log-likelihood plus its half-deviance. For ``kappa`` 0, ``x log x - x``."""
-    logs = np.log(np.maximum(counts, 1))
-    if _is_zero(kappa):
-        return counts * (logs - 1)
-    return counts * logs - (counts + 1 / kappa) * np.log1p(kappa * counts)
 
 
 def unscaled_means(past: np.ndarray, places: np.ndarray, starts: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -44,32 +35,16 @@ def unscaled_means(past: np.ndarray, places: np.ndarray, starts: np.ndarray, the
     means = theta[:, 0].repeat(spans)
     for lag in np.logical_or.reduce(theta[:, 1:] != 0).nonzero()[0] + 1:
         term = theta[:, lag].repeat(spans)
-        term *= past[MAX_ORDER - lag : MAX_ORDER - lag + stop]
+        term *= past[lag_place(0, lag) : lag_place(stop, lag)]
         means += term
     return means if stop == len(places) else means[places]
-
-
-def half_deviances(counts: np.ndarray, means: np.ndarray, kappa: Any) -> np.ndarray:
-    """Each count's loss: the Poisson half-deviance, or for ``kappa > 0`` the negative binomial's.
-
-    ``kappa`` is a number, or a positive one for each count.
-    """
-    whole = np.maximum(counts, 1)
-    if _is_zero(kappa):
-        ratio = means / whole
-        return np.where(counts > 0, counts * (ratio - 1 - np.log(ratio)), means)
-    excess = (means - counts) / (1 + kappa * means) / whole
-    ratio = means * (1 + kappa * counts) / (1 + kappa * means) / whole
-    log_ratio = np.where(excess > -0.5, np.log1p(np.maximum(excess, -0.5)), np.log(ratio))
-    return np.log1p(kappa * (means - counts) / (1 + kappa * counts)) / kappa - counts * log_ratio
 
 
 @dataclass(frozen=True, eq=False)
 class CountSeries:
     """The rows of a series: its observations, less any spikes. Gaps and spikes add nothing to n or to a span.
 
-    A lag before the series is the mean of the first ten rows. A missing lag is the last value before it, and
-    a spike's is its fitted mean.
+    ``model.lags`` says what serves as a lag. A spike's is its fitted mean.
 
     Attributes:
         counts: Shape ``(length,)``, NaN where missing.
@@ -121,7 +96,7 @@ class CountSeries:
             return self
         other = replace(self, beta=float(beta))
         # What does not depend on the lags is held once, however many betas are tried.
-        shared = (*_ROWS, "scale") + ("offset", "_totals") * (self.shared_alpha is None)
+        shared = (*_ROWS, "scale") + (("offset", "_totals") if self.shared_alpha is None else ())
         vars(other).update({name: getattr(self, name) for name in shared})
         return other
 
@@ -169,23 +144,21 @@ class CountSeries:
     @cached_property
     def past(self) -> np.ndarray:
         """What serves as a lag: 20 values before the series, then one a position."""
-        past = np.empty(MAX_ORDER + self.counts.size)
-        values = past[MAX_ORDER:]
-        values[:], values[self.spikes] = self.counts, self.spike_means
+        values = self.counts.astype(float)
+        values[self.spikes] = self.spike_means
         if self.baseline is not None:
             values /= self.baseline
         earliest = values[self.positions[:PRESAMPLE]]
-        past[:MAX_ORDER] = first = np.add.reduce(earliest) / earliest.size
-        if not self.beta and self.n + self.spikes.size == values.size:
-            return past
-        known = ~np.isnan(values)
-        values = np.concatenate([[first], values[known]])
+        first = presample(earliest, np.ones(earliest.size, bool))
         if self.beta:
             from scipy.signal import lfilter
 
-            values = lfilter([1 - self.beta], [1, -self.beta], values, zi=[self.beta * first])[0]
-        past[MAX_ORDER:] = values[np.cumsum(known)]
-        return past
+            known = ~np.isnan(values)
+            values[known] = lfilter([1 - self.beta], [1, -self.beta], values[known], zi=[self.beta * first])[
+                0
+            ]
+        has_gaps = self.n + self.spikes.size < values.size
+        return past_of(values, first, sources(~np.isnan(values)) if has_gaps else None)
 
     @cached_property
     def lags(self) -> np.ndarray:

@@ -6,13 +6,17 @@ Every series starts on a new tile, so its sums do not depend on its neighbours.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER
+from gpuinar.model.lags import lag_place
 from gpuinar.model.series import CountSeries
+
+if TYPE_CHECKING:
+    from jax import Array
 
 TILE = 32
 WIDTH = MAX_ORDER + 1
@@ -34,18 +38,18 @@ def padded_rows(rows: int, smallest: int) -> int:
 class Compact(NamedTuple):
     """Series end to end, padded with rows of zeros."""
 
-    columns: Any  # (4, rows): the response, kappa, the offset and the baseline
-    latest: Any  # (rows,): where in `past` each row's first lag is
-    past: Any  # the values that serve as lags
+    columns: "Array | np.ndarray"  # (4, rows): the response, kappa, the offset and the baseline
+    latest: "Array | np.ndarray"  # (rows,): where in `past` each row's first lag is
+    past: "Array | np.ndarray"  # the values that serve as lags
 
 
 class Table(NamedTuple):
     """The rows of one series, or of several end to end."""
 
-    tiles: Any  # (rows / TILE, DESIGN + width, TILE)
-    totals: Any  # (3, rows + 1): running sums of the response, the offset and the baseline
+    tiles: "Array"  # (rows / TILE, DESIGN + width, TILE)
+    totals: "Array"  # (3, rows + 1): running sums of the response, the offset and the baseline
 
-    def level(self, start: Any, stop: Any) -> Any:
+    def level(self, start: "Array", stop: "Array") -> "Array":
         """``CountSeries.mean`` for kernels, and at least gamma's floor."""
         counts, offset, scale = self.totals[:, stop] - self.totals[:, start]
         return ((counts - offset).clip(0.01 * counts) / scale.clip(1e-300)).clip(GAMMA_FLOOR)
@@ -60,12 +64,12 @@ def compact(batch: Sequence[CountSeries], rows: int) -> tuple[Compact, np.ndarra
     """A batch in ``rows`` rows, a multiple of ``TILE``, and the row at which each series starts."""
     firsts = first_rows(batch)[:-1]
     past = np.zeros(size_class(sum(len(series.past) for series in batch), 2 * rows, 4))
-    columns, latest, used = np.zeros((4, rows)), np.full(rows, MAX_ORDER - 1, np.int32), 0
+    columns, latest, used = np.zeros((4, rows)), np.full(rows, lag_place(0, 1), np.int32), 0
     for series, first in zip(batch, firsts, strict=True):
         own = columns[:, first : first + series.n]
         own[RESPONSE], own[KAPPA], own[OFFSET] = series.response, series.kappa, series.offset
         own[DESIGN] = series.scale
-        latest[first : first + series.n] = series.positions + (used + MAX_ORDER - 1)
+        latest[first : first + series.n] = lag_place(series.positions + used, 1)
         past[used : used + len(series.past)] = series.past
         used += len(series.past)
     return Compact(columns, latest, past), firsts

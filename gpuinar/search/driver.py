@@ -1,12 +1,12 @@
 """The way into the searches: one search, a path, a given segmentation, or searches until phi settles."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuinar.common.progress import Progress
-from gpuinar.engine.runner import Engine
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.feedback import has_feedback
 from gpuinar.model.series import CountSeries
@@ -16,7 +16,7 @@ from gpuinar.search import methods
 from gpuinar.search.feedback import method as feedback
 from gpuinar.search.outcome import Outcome, Segmentation, Solution
 from gpuinar.search.problem import Problem
-from gpuinar.search.tasks import refit
+from gpuinar.search.tasks import refit_all
 
 _MAX_SEARCHES = 20
 
@@ -58,15 +58,10 @@ def given(problems: Sequence[Problem], options: Options) -> list[Solution]:
         assert problem.previous is not None
         return Outcome(problem.previous._replace(betas=None), "the segmentation was given")
 
-    def without_feedback(batch: list[Problem]) -> list[Solution]:
-        engine = Engine([problem.series for problem in batch], options.device)
-        tasks = [refit(outcome(problem), problem.criterion.dispersion) for problem in batch]
-        return [solution._replace(effort=engine.effort(i)) for i, solution in enumerate(engine.run(tasks))]
-
     return _by_kind(
         problems,
         options,
-        without_feedback,
+        lambda batch: refit_all(batch, [(outcome(problem), (0, 0)) for problem in batch], options),
         lambda batch: feedback.given(batch, list(map(outcome, batch)), options),
     )
 
@@ -109,7 +104,9 @@ def settle(problems: Sequence[Problem], options: Options, progress: Progress) ->
         last = [seen[i][-1] for i in pending]
         dispersions = estimate_dispersions([problem.series for problem in pending.values()], last)
         pending = {
-            i: Problem(problem.series, problem.criterion.at(dispersion), solution.outcome.best)
+            i: Problem(
+                problem.series, replace(problem.criterion, dispersion=dispersion), solution.outcome.best
+            )
             for (i, problem), solution, dispersion in zip(pending.items(), last, dispersions, strict=True)
         }
     return [solutions[-1] for solutions in seen]

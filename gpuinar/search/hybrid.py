@@ -7,7 +7,6 @@ import numpy as np
 from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.requests import Fits
-from gpuinar.engine.runner import Engine
 from gpuinar.model.stack import Segments, joined
 from gpuinar.options import Options
 from gpuinar.options.genetic import sized_for
@@ -16,8 +15,8 @@ from gpuinar.search.outcome import IMPROVEMENT, Outcome, Segmentation, Solution
 from gpuinar.search.problem import Problem
 from gpuinar.search.recombination.batches import expect, recombine
 from gpuinar.search.recombination.margins import MAX_ROUNDS
-from gpuinar.search.recombination.rounds import Answer
-from gpuinar.search.tasks import refit
+from gpuinar.search.recombination.rounds import HybridAnswer
+from gpuinar.search.tasks import refit_all
 
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
@@ -57,21 +56,19 @@ def _recombined(problems: Sequence[Problem], options: Options, progress: Progres
     again = [
         i for i, s in enumerate(solutions) if options.precision != "float64" or not s.fits.converged.all()
     ]
-    if again:
-        engine = Engine([problems[i].series for i in again], options.device)
-        refitted = engine.run([refit(solutions[i].outcome, solutions[i].dispersion) for i in again])
-        for place, (i, solution) in enumerate(zip(again, refitted, strict=True)):
-            solutions[i] = solution._replace(effort=engine.effort(place)).after(solutions[i])
+    found = [(solutions[i].outcome, solutions[i].effort) for i in again]
+    for i, solution in zip(again, refit_all([problems[i] for i in again], found, options), strict=True):
+        solutions[i] = solution
     return solutions
 
 
-def _solutions(problems: Sequence[Problem], answers: Sequence[Answer]) -> list[Solution]:
+def _solutions(problems: Sequence[Problem], answers: Sequence[HybridAnswer]) -> list[Solution]:
     found, fits = [], []
     for answer in answers:
         count = answer.segments[:, 1].nonzero()[0].size
         bounds = np.zeros(count + 1, np.int64)
         bounds[1:] = answer.segments[:count, 1]
-        found.append(Segmentation(bounds, answer.segments[:count, 2].astype(np.int64), np.nan))
+        found.append(Segmentation(bounds, np.array(answer.segments[:count, 2], np.int64), np.nan))
         fits.append(Fits(*[field[:count].copy() for field in answer.fits]))
     dispersions = [problem.criterion.dispersion for problem in problems]
     objectives = Segments(found).objectives(joined([own.deviance for own in fits]), dispersions).tolist()
@@ -88,13 +85,14 @@ def _solutions(problems: Sequence[Problem], answers: Sequence[Answer]) -> list[S
     ]
 
 
-def _outcome(answer: Answer, best: Segmentation, objective: float) -> Outcome:
+def _outcome(answer: HybridAnswer, best: Segmentation, objective: float) -> Outcome:
     rounds = int(answer.rounds)
     # The search's own fits are a little less exact than the answer's.
-    history = answer.history[:rounds] + (objective - answer.history[rounds - 1])
+    history = np.array(answer.history[:rounds])
+    history += objective - history[-1]
     reason = (
         "settled: no nearby segmentation scores better"
         if rounds < MAX_ROUNDS
         else f"completed {rounds} rounds"
     )
-    return Outcome(best.scoring(objective), reason, history, history[:, None])
+    return Outcome(best._replace(objective=objective), reason, history, history[:, None])

@@ -45,7 +45,9 @@ def _criterion(
     spans = min_spans(min_span)
     shortest = int(spans[min_order])
     if n < shortest:
-        cause = "Pass a longer series" + " or lower min_span or min_order" * bool(shortest > min_spans()[0])
+        cause = "Pass a longer series" + (
+            " or lower min_span or min_order" if shortest > min_spans()[0] else ""
+        )
         raise DataError(
             f"The series is too short: it has {n} observations and a segment needs {shortest}. {cause}."
         )

@@ -9,11 +9,10 @@ from gpuinar.search.outcome import Outcome, Solution
 from gpuinar.search.problem import Problem
 
 
-def refit(outcome: Outcome, dispersion: float) -> Task[Solution]:
-    """Fit an outcome's segments in float64."""
+def _refit(outcome: Outcome, dispersion: float, effort: tuple[int, int]) -> Task[Solution]:
     best = outcome.best
     fits = yield FitRequest(best.bounds[:-1], best.bounds[1:], best.orders, final=True)
-    return Solution(outcome, fits, dispersion)
+    return Solution(outcome, fits, dispersion, effort=(effort[0] + len(best.orders), effort[1] + 1))
 
 
 def refit_all(
@@ -22,11 +21,8 @@ def refit_all(
     """Fit each problem's outcome, in shared device batches, and add to the effort of its search."""
     if not problems:
         return []
-    engine = Engine([problem.series for problem in problems], options.device)
     tasks = [
-        refit(own[0], problem.criterion.dispersion) for problem, own in zip(problems, found, strict=True)
+        _refit(outcome, problem.criterion.dispersion, effort)
+        for problem, (outcome, effort) in zip(problems, found, strict=True)
     ]
-    return [
-        solution._replace(effort=effort).after(solution._replace(effort=engine.effort(i)))
-        for i, (solution, (_, effort)) in enumerate(zip(engine.run(tasks), found, strict=True))
-    ]
+    return Engine([problem.series for problem in problems], options.device).run(tasks)

@@ -76,21 +76,18 @@ def test_a_fit_does_not_depend_on_its_batch():
 
 
 def test_unconverged_lanes_are_retried_with_lbfgs(monkeypatch):
-    newton, calls = Engine._fit, []
+    newton = Engine._fit
 
-    def failing_once(self, owner, queue, precision):
+    def failing(self, owner, queue, precision):
         fits = newton(self, owner, queue, precision)
-        if not calls:
-            fits.converged[:], fits.deviance[:], fits.theta[:] = False, 1e9, 0
-        calls.append(queue.theta)
+        fits.converged[:], fits.deviance[:], fits.theta[:] = False, 1e9, 0
         return fits
 
-    monkeypatch.setattr(Engine, "_fit", failing_once)
+    monkeypatch.setattr(Engine, "_fit", failing)
     counts, segments = KINDS["growth"](np.random.default_rng(3)), [(0, 60, 3), (100, 300, 2)]
     fits = fit_segments(counts, segments)
     assert fits.converged.all()
     assert_matches_scipy(counts, segments, fits)
-    np.testing.assert_allclose(calls[1], fits.theta, atol=5e-3)
 
 
 def test_half_deviance_matches_extended_precision():

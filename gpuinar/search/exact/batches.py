@@ -17,19 +17,19 @@ from gpuinar.engine.launch import fetch, launch, put
 from gpuinar.engine.scheduler import Hand, Load, each_series, schedule
 from gpuinar.model.feedback import BETA_GRID, Forms, forms_for
 from gpuinar.model.table import Compact, compact, expand, size_class
-from gpuinar.search.exact.goal import STEP, Goal, Shape, Wish
-from gpuinar.search.exact.partitioning import Answer, State, answer_of, first_state, settle_block
+from gpuinar.search.exact.goal import STEP, ExactGoal, ExactShape, Wish
+from gpuinar.search.exact.partitioning import ExactAnswer, ExactState, answer_of, first_state, settle_block
 from gpuinar.search.outcome import Outcome, Segmentation
 from gpuinar.search.problem import Problem
 
 _WHOLE_ROWS = 1280  # a CPU's core searches series up to this length in one launch
 
 
-class Start(NamedTuple):
+class ExactStart(NamedTuple):
     """What the host sends for one search."""
 
     series: Compact
-    goal: Goal
+    goal: ExactGoal
 
 
 class Searched(NamedTuple):
@@ -39,14 +39,14 @@ class Searched(NamedTuple):
     effort: tuple[int, int]  # segments fitted, and waits for a device
 
 
-def begin_all(lengths: Array, *, shape: Shape) -> State:
+def begin_all(lengths: Array, *, shape: ExactShape) -> ExactState:
     """The kernel that makes the states of searches that take several launches."""
     return jax.vmap(lambda _: first_state(shape))(lengths)
 
 
 def search_blocks(
-    own: tuple[Start, State | None], blocks: Array, *, shape: Shape
-) -> tuple[State | None, Answer]:
+    own: tuple[ExactStart, ExactState | None], blocks: Array, *, shape: ExactShape
+) -> tuple[ExactState | None, ExactAnswer]:
     """The kernel: settle one series' blocks after ``blocks[0]``, up to ``blocks[1]``.
 
     Without a state, the search starts here and leaves none.
@@ -60,17 +60,17 @@ def search_blocks(
     return given and state, answer_of(state, goal, shape)
 
 
-def _is_whole(shape: Shape) -> bool:
+def _is_whole(shape: ExactShape) -> bool:
     return not shape.hardware.wide and shape.rows <= _WHOLE_ROWS
 
 
-def _legs(n: int, shape: Shape) -> np.ndarray:
+def _legs(n: int, shape: ExactShape) -> np.ndarray:
     """The blocks after which a search comes back to the host, from 0. Later blocks take longer."""
     count = 1 if _is_whole(shape) else -(-n * n * shape.forms // shape.hardware.exact_work)
     return np.unique(np.sqrt(np.arange(count + 1) / count) * (n // STEP) // 1).astype(np.int32)
 
 
-def _load(start: Start, shape: Shape, longest: int) -> Load:
+def _load(start: ExactStart, shape: ExactShape, longest: int) -> Load:
     """A card is limited by its memory, and a core by the time until it can be interrupted."""
     program = shape, len(start.series.past)
     if shape.hardware.wide:
@@ -80,12 +80,12 @@ def _load(start: Start, shape: Shape, longest: int) -> Load:
 
 
 def _run(
-    posed: Sequence[tuple[Start, Shape]], devices: Devices, progress: Progress
-) -> list[tuple[Answer, int]]:
+    posed: Sequence[tuple[ExactStart, ExactShape]], devices: Devices, progress: Progress
+) -> list[tuple[ExactAnswer, int]]:
     """Each search's answer, and its waits for a device."""
     starts, abandoned = [start for start, _ in posed], threading.Event()
 
-    def run(hand: Hand) -> list[tuple[Answer, int]]:
+    def run(hand: Hand) -> list[tuple[ExactAnswer, int]]:
         batch, states, shape, devices = hand.stacked(starts), None, posed[hand.members[0]][1], hand.devices
         lengths = batch.goal.n
         legs = _legs(int(lengths.max()), shape)
@@ -109,9 +109,9 @@ def _run(
         abandoned.set()  # After Ctrl-C, the other cores stop at their next return.
 
 
-def _outcomes(answer: Any, goal: Goal, forms: Forms, shape: Shape) -> list[Outcome]:
+def _outcomes(answer: Any, goal: ExactGoal, forms: Forms, shape: ExactShape) -> list[Outcome]:
     feedback, converged = shape.layers > 1, bool(answer.converged)
-    others = "every other segmentation" + " with betas on the grid" * feedback
+    others = "every other segmentation" + (" with betas on the grid" if feedback else "")
     reason = f"{others} was ruled out" if converged else "some fits did not converge"
     start, form = np.divmod(answer.links[:, : answer.segments.max()].astype(np.int64), shape.forms)
     bounds = np.concatenate([start, start[:, :1]], axis=1)
@@ -137,7 +137,7 @@ def best_by_count(
 
     ``feedback`` admits INGARCH segments at the betas of the grid.
     """
-    posed: dict[tuple[Any, ...], tuple[Forms, Goal, Shape]] = {}
+    posed: dict[tuple[Any, ...], tuple[Forms, ExactGoal, ExactShape]] = {}
     forms, pending = [], {}
     for index, ((series, criterion, *_), wish) in enumerate(zip(problems, wishes, strict=True)):
         # The series of a study share one criterion.
@@ -145,13 +145,13 @@ def best_by_count(
         if key not in posed:
             own, shape = (
                 forms_for(criterion, feedback),
-                Shape.of(criterion, wish, feedback, hardware_of(devices)),
+                ExactShape.of(criterion, wish, feedback, hardware_of(devices)),
             )
-            posed[key] = own, Goal.of(criterion, own, wish, shape), shape
+            posed[key] = own, ExactGoal.of(criterion, own, wish, shape), shape
         own, goal, shape = posed[key]
         layers = [series.with_feedback(beta) for beta in BETA_GRID] if feedback else [series]
         forms.append(own)
-        pending[index] = Start(compact(layers, shape.rows * shape.layers)[0], goal), shape
+        pending[index] = ExactStart(compact(layers, shape.rows * shape.layers)[0], goal), shape
     found = [Searched([], (0, 0))] * len(problems)
     while pending:
         blocks = sum(int(start.goal.n) // STEP for start, _ in pending.values())

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.search.exact.goal import STEP, Goal, Shape
+from gpuinar.search.exact.goal import STEP, ExactGoal, ExactShape
 
 # A shorter end is fitted perfectly by any order but 0.
 SHORTEST_END = 3
@@ -28,14 +28,14 @@ class Direct(NamedTuple):
     tail: Array  # (forms, STEP): from the frontier to each stop
 
     @staticmethod
-    def blank(shape: Shape) -> "Direct":
+    def blank(shape: ExactShape) -> "Direct":
         by_start = jnp.zeros((shape.forms, shape.rows))
         return Direct(by_start, by_start, jnp.zeros((shape.forms, STEP)))
 
     def in_next_block(self) -> "Direct":
         return Direct(jnp.maximum(self.reach, self.ahead), self.ahead, jnp.zeros_like(self.tail))
 
-    def record(self, start: Array, form: Array, floor: Array, frontier: Array, goal: Goal) -> "Direct":
+    def record(self, start: Array, form: Array, floor: Array, frontier: Array, goal: ExactGoal) -> "Direct":
         """Learn from ``floor`` ``(pairs, STEP)``, which bounds each pair's segment to each stop."""
         bounded = goal.bounded_by[:, form]
         from_frontier = jnp.where(start == frontier, form, len(self.tail))
@@ -56,7 +56,7 @@ class Parts(NamedTuple):
     fitted_to: Array
 
     @staticmethod
-    def blank(shape: Shape) -> "Parts":
+    def blank(shape: ExactShape) -> "Parts":
         by_cell = jnp.zeros((shape.forms, shape.cells))
         itself = jnp.broadcast_to(jnp.arange(shape.cells, dtype=jnp.int32), by_cell.shape)
         return Parts(jnp.zeros((shape.forms, shape.rows)), by_cell, by_cell, itself)
@@ -78,14 +78,14 @@ def share(direct: Direct, parts: Parts, frontier: Array) -> tuple[Direct, Parts]
     return direct._replace(reach=reach), Parts(head, middle, fitted, fitted_to)
 
 
-def short_ends(frontier: Array, goal: Goal, rows: int) -> Array:
+def short_ends(frontier: Array, goal: ExactGoal, rows: int) -> Array:
     """The pairs ``(forms, rows)`` whose fits are the heads that end at the frontier, and the tails."""
     before = frontier - jnp.arange(rows)
     is_end = (before == 0) | ((before >= SHORTEST_END) & (before < STEP))
     return goal.for_ends[:, None] & is_end[None] & (frontier <= goal.n)
 
 
-def refinements(parts: Parts, open_pairs: Array, goal: Goal) -> Array:
+def refinements(parts: Parts, open_pairs: Array, goal: ExactGoal) -> Array:
     """Three sets of middles ``(3, forms, cells)`` whose fits would raise the bounds of these pairs.
 
     They cost more and more: the rest of a middle since its last fit, all of it, and its own form.

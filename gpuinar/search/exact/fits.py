@@ -3,18 +3,19 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gpuinar.fitter.pqml import Queue, fit_queue
-from gpuinar.fitter.segments import SHAPES, Fits, lanes_for, positions
-from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE, Table
-from gpuinar.search.exact.goal import STEP, Goal, Shape
+from gpuinar.fitter.pqml import Queue
+from gpuinar.fitter.retry import second_opinion
+from gpuinar.fitter.segments import SHAPES, Fits, fit_chosen
+from gpuinar.model.table import Table
+from gpuinar.search.exact.goal import STEP, ExactGoal, ExactShape
 
 # A fit that starts with gamma on its floor may take dozens of steps to leave it.
 _LEAST_GAMMA = 0.02
 
 
-class Pairs(NamedTuple):
+class StartForms(NamedTuple):
     """Starts and forms. With the stops of a block, each stands for ``STEP`` segments."""
 
     start: Array  # (pairs,)
@@ -25,41 +26,14 @@ class Pairs(NamedTuple):
         return (self.start + STEP - 1) // STEP
 
 
-def _newton(tiles: Array, queue: Queue, chosen: Array, shape: Shape) -> Array:
-    """``fit_queue``'s output for the chosen entries, each in the narrowest loop that holds its order."""
-    count, order = len(chosen), queue.segments[:, 2]
-    output, below = jnp.zeros((count, 2 + shape.width)), 0
-    for width in (width for width in SHAPES if width <= shape.width):
-        members, size = positions(chosen & (order >= below) & (order < width), count)
-        fields = (queue.segments, queue.theta[:, :width], queue.level)
-        segments, theta, level = (field.at[members].get(mode="clip") for field in fields)
-        fitted = fit_queue(
-            tiles, Queue(segments, theta, level, size), **lanes_for(width, shape.hardware, count)
-        )
-        output, below = output.at[members, : 2 + width].set(fitted, mode="drop"), width
-    return output
-
-
-def _second_opinion(tiles: Array, queue: Queue, output: Array, failed: Array, shape: Shape) -> Array:
-    """Solve the failed entries by L-BFGS, let Newton finish and judge them, and keep the better fit."""
-    from gpuinar.fitter.retry import lbfgs_fit
-
-    columns = tiles.swapaxes(1, 2).reshape(-1, tiles.shape[1])
-    row, (members, size) = jnp.arange(len(columns)), positions(failed, len(failed))
-
-    def solve(turn: Array, theta: Array) -> Array:
-        start, stop, order = queue.segments[members[turn]]
-        inside, used = (row >= start) & (row < stop), jnp.arange(shape.width) <= order
-        data = columns[:, RESPONSE], columns[:, OFFSET], columns[:, DESIGN:]
-        return theta.at[members[turn]].set(lbfgs_fit(*data, inside, used, columns[0, KAPPA]))
-
-    again = _newton(tiles, queue._replace(theta=lax.fori_loop(0, size, solve, queue.theta)), failed, shape)
-    better = failed & ((again[:, 1] > 0) | (again[:, 0] < output[:, 0]))
-    return jnp.where(better[:, None], again, output)
-
-
 def fit_pairs(
-    table: Table, pairs: Pairs, stops: Array, chosen: Array, guesses: Array, goal: Goal, shape: Shape
+    table: Table,
+    pairs: StartForms,
+    stops: Array,
+    chosen: Array,
+    guesses: Array,
+    goal: ExactGoal,
+    shape: ExactShape,
 ) -> Fits:
     """Fit the ``chosen`` segments ``(pairs, STEP)``. The fields have those leading axes.
 
@@ -72,14 +46,16 @@ def fit_pairs(
     theta = jnp.repeat(guesses[pairs.form, pairs.cell].astype(float), STEP, axis=0)
     gamma = jnp.where(theta[:, 0] > 0, jnp.maximum(theta[:, 0], _LEAST_GAMMA * level), level)
     queue = Queue(segments, theta.at[:, 0].set(gamma), level, len(level))
-    output = _newton(table.tiles, queue, chosen.ravel(), shape)
+    widths = [width for width in SHAPES if width <= shape.width]
+    output = fit_chosen(table.tiles, queue, chosen.ravel(), widths, shape.hardware)
     if shape.second_solver:
-        output = _second_opinion(table.tiles, queue, output, chosen.ravel() & (output[:, 1] == 0), shape)
+        failed = chosen.ravel() & (output[:, 1] == 0)
+        output = second_opinion(table.tiles, queue, output, failed, shape.hardware)
     output = output.reshape(*chosen.shape, -1)
     return Fits(output[..., 0], output[..., 2:], output[..., 1] > 0)
 
 
-def remember(guesses: Array, pairs: Pairs, fits: Fits, usable: Array) -> Array:
+def remember(guesses: Array, pairs: StartForms, fits: Fits, usable: Array) -> Array:
     """Keep, for each form and cell, the parameters of the last ``usable`` segment ``(pairs, STEP)``."""
     forms, cells, _ = guesses.shape
     entry = jnp.max(jnp.where(usable, jnp.arange(usable.size).reshape(usable.shape), -1), axis=1)

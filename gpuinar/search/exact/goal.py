@@ -6,6 +6,7 @@ A form is an order and a beta, and is known by its number in ``Forms``.
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from gpuinar.common.hardware import Hardware
 from gpuinar.fitter.segments import SHAPES
@@ -28,7 +29,7 @@ class Wish(NamedTuple):
     per_segment: float | None = None  # a penalty that replaces every code length
 
 
-class Shape(NamedTuple):
+class ExactShape(NamedTuple):
     """The sizes of the search's arrays."""
 
     rows: int  # a multiple of STEP and of TILE, and at least a block more than n
@@ -39,7 +40,7 @@ class Shape(NamedTuple):
     second_solver: bool = False  # whether L-BFGS takes over the fits that Newton's method leaves
 
     @classmethod
-    def of(cls, criterion: Criterion, wish: Wish, feedback: bool, hardware: Hardware) -> "Shape":
+    def of(cls, criterion: Criterion, wish: Wish, feedback: bool, hardware: Hardware) -> "ExactShape":
         rows = size_class(criterion.n + STEP, 4 * STEP * TILE, 3)
         width = min(SHAPES) if criterion.max_order < min(SHAPES) and not feedback else WIDTH
         slots = size_class(min(wish.most_segments or 1, criterion.n // criterion.shortest), _FEWEST_SLOTS, 8)
@@ -55,24 +56,24 @@ class Shape(NamedTuple):
         return self.rows // STEP
 
 
-class Goal(NamedTuple):
+class ExactGoal(NamedTuple):
     """A criterion as arrays. Forms past the last have a span that no segment reaches."""
 
-    n: Any  # 0 for a series that only pads a batch
-    dispersion: Any
-    most_segments: Any  # the best is wanted for each number up to this; or 0, for the best of all
-    change_penalty: Any  # (cells,): by the number of changes
-    order: Any  # (forms,)
-    first_row: Any  # where the form's layer starts in the table
-    span: Any
-    constant: Any  # a segment's penalty is constant + slope * log(length)
-    slope: Any
-    for_ends: Any  # whether the short ends of segments are fitted in this form
-    widest: Any  # the highest form that costs no more to fit, and bounds this one
-    bounded_by: Any  # (forms, forms): whether the first's deviance is at least the second's
+    n: Array  # 0 for a series that only pads a batch
+    dispersion: Array
+    most_segments: Array  # the best is wanted for each number up to this; or 0, for the best of all
+    change_penalty: Array  # (cells,): by the number of changes
+    order: Array  # (forms,)
+    first_row: Array  # where the form's layer starts in the table
+    span: Array
+    constant: Array  # a segment's penalty is constant + slope * log(length)
+    slope: Array
+    for_ends: Array  # whether the short ends of segments are fitted in this form
+    widest: Array  # the highest form that costs no more to fit, and bounds this one
+    bounded_by: Array  # (forms, forms): whether the first's deviance is at least the second's
 
     @classmethod
-    def of(cls, criterion: Criterion, forms: Forms, wish: Wish, shape: Shape) -> "Goal":
+    def of(cls, criterion: Criterion, forms: Forms, wish: Wish, shape: ExactShape) -> "ExactGoal":
         orders, betas = forms
         bounded_by = (betas[:, None] == betas) & (orders[:, None] <= orders)
         loop = np.searchsorted(list(SHAPES), orders + 1)
@@ -91,7 +92,7 @@ class Goal(NamedTuple):
             array[(slice(len(orders)),) * values.ndim] = values
             return array
 
-        return cls(
+        fields: tuple[Any, ...] = (
             np.int32(criterion.n),
             np.float64(criterion.dispersion),
             np.int32(min(wish.most_segments or 0, criterion.n // criterion.shortest)),
@@ -105,7 +106,8 @@ class Goal(NamedTuple):
             padded(widest, np.int32),
             padded(bounded_by, np.bool_),
         )
+        return cls(*fields)
 
-    def may_stop(self, stops: Any) -> Any:
+    def may_stop(self, stops: Array) -> Array:
         """Whether a segment of some admissible segmentation stops at each of these rows."""
         return (stops == self.n) | ((self.span[0] <= stops) & (stops <= self.n - self.span[0]))

@@ -18,8 +18,8 @@ from jax import Array, lax
 from gpuinar.common.loops import in_one_piece
 from gpuinar.model.table import Table
 from gpuinar.search.exact.bounds import SHORTEST_END, Direct, Parts, refinements, share, short_ends
-from gpuinar.search.exact.fits import Pairs, fit_pairs, remember
-from gpuinar.search.exact.goal import STEP, Goal, Shape
+from gpuinar.search.exact.fits import StartForms, fit_pairs, remember
+from gpuinar.search.exact.goal import STEP, ExactGoal, ExactShape
 from gpuinar.search.exact.prefixes import Block, Prefixes, trace_back
 from gpuinar.search.outcome import IMPROVEMENT
 
@@ -40,7 +40,7 @@ class Learned(NamedTuple):
     converged: Array  # whether every admissible one did
 
 
-class State(NamedTuple):
+class ExactState(NamedTuple):
     """A search between two blocks."""
 
     learned: Learned
@@ -48,7 +48,7 @@ class State(NamedTuple):
     prefixes: Prefixes
 
 
-class Answer(NamedTuple):
+class ExactAnswer(NamedTuple):
     """The best whole segmentation for each number of segments that was wanted, or is a contender."""
 
     cost: Array  # (slots,): without the penalty on the number of changes
@@ -59,27 +59,27 @@ class Answer(NamedTuple):
     converged: Array
 
 
-def first_state(shape: Shape) -> State:
+def first_state(shape: ExactShape) -> ExactState:
     """The state before any block."""
     guesses = jnp.zeros((shape.forms, shape.cells, shape.width), jnp.float32)
     learned = Learned(Direct.blank(shape), guesses, jnp.zeros((), int), jnp.array(True))
-    return State(learned, Parts.blank(shape), Prefixes.blank(shape))
+    return ExactState(learned, Parts.blank(shape), Prefixes.blank(shape))
 
 
-def answer_of(state: State, goal: Goal, shape: Shape) -> Answer:
+def answer_of(state: ExactState, goal: ExactGoal, shape: ExactShape) -> ExactAnswer:
     """The answer, once the last block is settled."""
     prefixes, learned = state.prefixes, state.learned
     cost, count = prefixes.cost[:, goal.n], prefixes.segments[:, goal.n]
     links = trace_back(prefixes, goal.n, shape)
-    return Answer(cost, count, links, prefixes.used, learned.fitted, learned.converged)
+    return ExactAnswer(cost, count, links, prefixes.used, learned.fitted, learned.converged)
 
 
-class _Task(NamedTuple):
+class _BlockTask(NamedTuple):
     """What stays the same throughout a block."""
 
     table: Table
-    goal: Goal
-    shape: Shape
+    goal: ExactGoal
+    shape: ExactShape
     prefixes: Prefixes
     stops: Array  # (STEP,): the first is the frontier
     logs: Array  # (rows,): of the length from each start to the frontier
@@ -92,17 +92,17 @@ class _Page(NamedTuple):
     floor: Array  # bounds on their half-deviances
 
 
-def _page(marked: Array, ends: Array, rank: Array) -> tuple[Pairs, Array]:
+def _page(marked: Array, ends: Array, rank: Array) -> tuple[StartForms, Array]:
     """The marked pairs of these ranks, and which exist. ``ends`` counts those up to each start."""
     exists = rank < ends[-1]
     start = jnp.where(exists, jnp.searchsorted(ends, rank, side="right", method="scan"), 0)
     within = jnp.cumsum(marked[:, start], axis=0, dtype=jnp.int32)
     form = jnp.sum(within <= (rank - ends[start] + within[-1])[None], axis=0, dtype=jnp.int32)
-    return Pairs(start, jnp.where(exists, form, 0)), exists
+    return StartForms(start, jnp.where(exists, form, 0)), exists
 
 
 def _settle_page(
-    task: _Task, learned: Learned, block: Block, stage: Array, pairs: Pairs, exists: Array
+    task: _BlockTask, learned: Learned, block: Block, stage: Array, pairs: StartForms, exists: Array
 ) -> tuple[Learned, Block]:
     """Fit what this stage wants of these pairs. In the last, go on until each is fitted or ruled out."""
     goal, stops, (start, form) = task.goal, task.stops, pairs
@@ -147,7 +147,7 @@ def _settle_page(
 
 
 def _settle_pairs(
-    task: _Task, learned: Learned, block: Block, stage: Array, marked: Array
+    task: _BlockTask, learned: Learned, block: Block, stage: Array, marked: Array
 ) -> tuple[Learned, Block]:
     size = task.shape.hardware.pairs
     ends = jnp.cumsum(marked.sum(axis=0, dtype=jnp.int32))
@@ -159,7 +159,7 @@ def _settle_pairs(
     return lax.fori_loop(jnp.int32(0), (ends[-1] + size - 1) // size, settle, (learned, block))
 
 
-def _by_start(work: Callable[[_Cut], Array], values: Array, task: _Task) -> Array:
+def _by_start(work: Callable[[_Cut], Array], values: Array, task: _BlockTask) -> Array:
     """``values`` with new columns from ``work``. A CPU goes a piece at a time, and stops at the frontier."""
     if task.shape.hardware.wide:
         return work(lambda whole: whole)
@@ -171,7 +171,7 @@ def _by_start(work: Callable[[_Cut], Array], values: Array, task: _Task) -> Arra
     return in_one_piece(lambda: lax.fori_loop(0, task.stops[0] // _PIECE + 1, renew, values))
 
 
-def _room(task: _Task, block: Block, left: Array) -> Array:
+def _room(task: _BlockTask, block: Block, left: Array) -> Array:
     """The room ``(STEP, rows)`` after each start."""
     prefixes = task.prefixes
 
@@ -183,7 +183,7 @@ def _room(task: _Task, block: Block, left: Array) -> Array:
     return _by_start(room, left, task)
 
 
-def _screen(task: _Task, direct: Direct, left: Array) -> Array:
+def _screen(task: _BlockTask, direct: Direct, left: Array) -> Array:
     """The pairs ``(forms, rows)`` that could win. The penalty is least at the frontier."""
     goal, tail = task.goal, direct.tail / task.goal.dispersion
     length = task.stops[0] - jnp.arange(task.shape.rows, dtype=jnp.int32)
@@ -199,7 +199,7 @@ def _screen(task: _Task, direct: Direct, left: Array) -> Array:
     return _by_start(could_win, jnp.zeros(direct.reach.shape, bool), task)
 
 
-class _Stage(NamedTuple):
+class _Staged(NamedTuple):
     number: Array
     learned: Learned
     block: Block
@@ -210,7 +210,7 @@ class _Stage(NamedTuple):
     left: Array  # (STEP, rows): the room after each start, as the first stage left it
 
 
-def _next_stage(task: _Task, now: _Stage) -> _Stage:
+def _next_stage(task: _BlockTask, now: _Staged) -> _Staged:
     """Draw the bounds from the last stage's fits, and go on to the next that has something to fit."""
     goal = task.goal
     direct, parts = share(now.learned.direct, now.parts, task.stops[0])
@@ -228,16 +228,18 @@ def _next_stage(task: _Task, now: _Stage) -> _Stage:
     at_cells = lax.pad(chosen, False, ((0, 0, 0), (0, STEP - 1, STEP - 1)))
     marked = jnp.where(number == _LAST_STAGE, open_pairs, at_cells)
     learned = now.learned._replace(direct=direct)
-    return _Stage(number, learned, now.block, parts, marked, open_pairs, now.refined | chosen, left)
+    return _Staged(number, learned, now.block, parts, marked, open_pairs, now.refined | chosen, left)
 
 
-def settle_block(table: Table, state: State, block: Array, goal: Goal, shape: Shape) -> State:
+def settle_block(
+    table: Table, state: ExactState, block: Array, goal: ExactGoal, shape: ExactShape
+) -> ExactState:
     """Make final the prefixes that end in rows ``block * STEP`` to ``block * STEP + STEP - 1``."""
     frontier, prefixes = block * STEP, state.prefixes
     logs = jnp.log(jnp.maximum(frontier - jnp.arange(shape.rows), 1).astype(float))
-    task = _Task(table, goal, shape, prefixes, frontier + jnp.arange(STEP, dtype=jnp.int32), logs)
+    task = _BlockTask(table, goal, shape, prefixes, frontier + jnp.arange(STEP, dtype=jnp.int32), logs)
 
-    def take_stage(now: _Stage) -> _Stage:
+    def take_stage(now: _Staged) -> _Staged:
         learned, block = _settle_pairs(task, now.learned, now.block, now.number, now.marked)
         return lax.cond(
             now.number < _LAST_STAGE,
@@ -247,7 +249,7 @@ def settle_block(table: Table, state: State, block: Array, goal: Goal, shape: Sh
         )
 
     favourites = prefixes.favourites(shape.forms)
-    first = _Stage(
+    first = _Staged(
         jnp.array(_FIRST_STAGE, int),
         state.learned._replace(direct=state.learned.direct.in_next_block()),
         Block.blank(task.stops, goal),
@@ -258,4 +260,4 @@ def settle_block(table: Table, state: State, block: Array, goal: Goal, shape: Sh
         jnp.zeros((STEP, shape.rows)),
     )
     last = lax.while_loop(lambda now: now.number <= _LAST_STAGE, take_stage, first)
-    return State(last.learned, last.parts, last.block.close(prefixes, frontier))
+    return ExactState(last.learned, last.parts, last.block.close(prefixes, frontier))

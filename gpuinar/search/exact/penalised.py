@@ -21,39 +21,42 @@ from gpuinar.search.tasks import refit_all
 # The slope is read from the larger half of the models, which must hold at least three.
 _FEWEST_CHANGES_FOR_SLOPE = 4
 _SLOPE_CHANGES = 15
+_NAMED = {"log": np.log, "cube-root": np.cbrt}
 # Contrasts that differ by less are equal.
 _ROUNDING = 1e-5
 
 
-def settings(
+def _in_numbers(
     criterion: Criterion, penalty: str | float, max_changes: int | None
 ) -> tuple[float | None, int | None]:
     """The penalty as a number, or ``None`` for the slope heuristic, and the most changes to consider."""
+    if penalty == "slope":
+        return None, _SLOPE_CHANGES if max_changes is None else int(max_changes)
+    value = _NAMED[penalty](criterion.n) if isinstance(penalty, str) else penalty
+    return float(value), None if max_changes is None else int(max_changes)
+
+
+def settings(criterion: Criterion, penalty: str | float, max_changes: int | None) -> None:
+    """Refuse a penalty or a limit that cannot work on this series."""
     if max_changes is not None:
-        max_changes = whole_number("max_changes", max_changes, 0)
-    named = {"log": np.log(criterion.n), "cube-root": np.cbrt(criterion.n)}
-    if is_number(penalty, 0, 1e300):
-        return float(penalty), max_changes
-    if not isinstance(penalty, str) or penalty not in (*named, "slope"):
+        whole_number("max_changes", max_changes, 0)
+    if not is_number(penalty, 0, 1e300) and not (isinstance(penalty, str) and penalty in (*_NAMED, "slope")):
         raise OptionError(
             f"penalty must be 'slope', 'log', 'cube-root' or a number from 0 up, not {penalty!r}."
         )
-    if penalty in named:
-        return float(named[penalty]), max_changes
-    max_changes = _SLOPE_CHANGES if max_changes is None else max_changes
-    if min(max_changes, criterion.n // criterion.shortest - 1) < _FEWEST_CHANGES_FOR_SLOPE:
+    value, most = _in_numbers(criterion, penalty, max_changes)
+    if value is None and min(most or 0, criterion.n // criterion.shortest - 1) < _FEWEST_CHANGES_FOR_SLOPE:
         raise OptionError(
             f"The slope heuristic needs models of up to {_FEWEST_CHANGES_FOR_SLOPE} changes at least, which "
             "max_changes or the length of the series rules out. Use penalty='log' or a number."
         )
-    return None, max_changes
 
 
 def slope_penalty(contrasts: np.ndarray) -> float:
     """Twice the Theil-Sen slope of the best ``-2 L`` against the number of segments, over the larger half."""
-    larger = contrasts[len(contrasts) // 2 :]
-    first, second = np.triu_indices(len(larger), 1)
-    return max(0.0, -2 * float(np.median((larger[second] - larger[first]) / (second - first))))
+    from scipy.stats import theilslopes
+
+    return max(0.0, -2 * float(theilslopes(contrasts[len(contrasts) // 2 :]).slope))
 
 
 def _choose(outcomes: list[Outcome], penalty: float | None) -> tuple[Outcome, float] | DataError:
@@ -79,8 +82,8 @@ def search(
     options: Options,
     progress: Progress,
 ) -> list[tuple[Solution, float] | DataError]:
-    """Each problem's answer and penalty, or why the slope heuristic failed on it."""
-    chosen = [settings(problem.criterion, penalty, max_changes) for problem in problems]
+    """Each problem's answer and penalty, or why the slope heuristic failed on it. ``settings`` has passed."""
+    chosen = [_in_numbers(problem.criterion, penalty, max_changes) for problem in problems]
     # Half of penQLIK, up to a constant of the series. Under a limit on the changes, the best of each number
     # is found first, and the penalty comes after. Without one, the search has it, and returns one winner.
     wishes = [

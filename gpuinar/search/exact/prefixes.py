@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.search.exact.goal import STEP, Goal, Shape
+from gpuinar.search.exact.goal import STEP, ExactGoal, ExactShape
 
 _NO_LINK = 2**31 - 1
 
@@ -29,7 +29,7 @@ class Prefixes(NamedTuple):
     winners: Array  # (slots,): the links at the last position that has any
 
     @staticmethod
-    def blank(shape: Shape) -> "Prefixes":
+    def blank(shape: ExactShape) -> "Prefixes":
         cost = jnp.full((shape.slots, shape.rows), jnp.inf).at[0, 0].set(0)
         zeros = jnp.zeros(cost.shape, jnp.int32)
         winners = jnp.full(shape.slots, _NO_LINK, jnp.int32).at[0].set(0)
@@ -45,7 +45,7 @@ class Prefixes(NamedTuple):
         cost, segments = (values.at[:, start].get(mode="promise_in_bounds") for values in self[:2])
         return self._replace(cost=cost, segments=segments)
 
-    def fold(self, take: Callable[[Array, Array, Array], Array], first: Array, shape: Shape) -> Array:
+    def fold(self, take: Callable[[Array, Array, Array], Array], first: Array, shape: ExactShape) -> Array:
         """Apply ``take(so_far, cost, segments)`` to all slots at once, or on a CPU to each one in use."""
         if shape.hardware.wide:
             return take(first, self.cost, self.segments)
@@ -65,13 +65,13 @@ class Block(NamedTuple):
     kept: Array  # whether no other prefix beats this one
 
     @staticmethod
-    def blank(stops: Array, goal: Goal) -> "Block":
+    def blank(stops: Array, goal: ExactGoal) -> "Block":
         segments = jnp.arange(len(goal.change_penalty))[:, None] + (stops < goal.n)[None]
         allowed = goal.may_stop(stops)[None] & ((goal.most_segments == 0) | (segments <= goal.most_segments))
         cost, link = jnp.full(allowed.shape, jnp.inf, float), jnp.full(allowed.shape, _NO_LINK, jnp.int32)
         return Block(cost, link, jnp.where(allowed, cost, -cost), jnp.zeros_like(allowed))
 
-    def extend(self, prefixes: Prefixes, link: Array, cost: Array, shape: Shape) -> "Block":
+    def extend(self, prefixes: Prefixes, link: Array, cost: Array, shape: ExactShape) -> "Block":
         """Add segments of ``cost`` ``(pairs, STEP)`` to the prefixes at their starts."""
 
         def lower(least: Array, before: Array, count: Array) -> Array:
@@ -86,7 +86,7 @@ class Block(NamedTuple):
         links = prefixes.fold(relink, jnp.where(least < self.cost, _NO_LINK, self.link), shape)
         return self._replace(cost=least, link=links)
 
-    def room(self, prefixes: Prefixes, shape: Shape) -> Array:
+    def room(self, prefixes: Prefixes, shape: ExactShape) -> Array:
         """The most that a segment after these prefixes may cost and still matter: ``(starts, STEP)``."""
 
         def widen(most: Array, before: Array, count: Array) -> Array:
@@ -95,7 +95,7 @@ class Block(NamedTuple):
 
         return prefixes.fold(widen, jnp.full((prefixes.cost.shape[1], STEP), -jnp.inf, float), shape)
 
-    def ranked(self, stops: Array, goal: Goal) -> "Block":
+    def ranked(self, stops: Array, goal: ExactGoal) -> "Block":
         """Weigh each prefix against those of other numbers of segments, unless every number is wanted."""
 
         def against_others() -> tuple[Array, Array]:
@@ -129,7 +129,7 @@ class Block(NamedTuple):
         return Prefixes(cost, count, links, jnp.maximum(prefixes.used, rank[-1].max()), winners)
 
 
-def trace_back(prefixes: Prefixes, n: Array, shape: Shape) -> Array:
+def trace_back(prefixes: Prefixes, n: Array, shape: ExactShape) -> Array:
     """The links ``(slots, cells)`` of each whole segmentation, in order of position."""
 
     def earlier(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -19,7 +19,7 @@ from gpuinar.search.genetic.evolution import Turns
 from gpuinar.search.genetic.generation import Stage
 from gpuinar.search.genetic.layout import Layout
 from gpuinar.search.genetic.migration import Policy, Status, Tally
-from gpuinar.search.genetic.runs import Runs, Start, begin_all, evolve_all, meet_all, resume
+from gpuinar.search.genetic.runs import Runs, RunStart, begin_all, evolve_all, meet_all, resume
 
 
 class Ending(NamedTuple):
@@ -79,7 +79,7 @@ class Batch:
         self._policy = Policy(*policy)
         self._endings: dict[int, Ending] = {}
 
-    def finish(self, starts: Sequence[Start]) -> list[Ending]:
+    def finish(self, starts: Sequence[RunStart]) -> list[Ending]:
         """Take every run to its end. Only as many groups as fill the devices are on them at a time."""
         waiting, at_once = self._begun(starts), self._layout.at_once
         while groups := list(islice(waiting, at_once)):
@@ -87,7 +87,7 @@ class Batch:
                 groups = self._advance(groups[:at_once]) + groups[at_once:]
         return [self._endings[index] for index in range(len(starts))]
 
-    def _begun(self, starts: Sequence[Start]) -> Iterator[_Group]:
+    def _begun(self, starts: Sequence[RunStart]) -> Iterator[_Group]:
         kernel, turns = (
             partial(begin_all, ring=self._layout.ring, precision=self._precision),
             cycle(self._devices),

@@ -1,6 +1,7 @@
 """Calling a float64 kernel on chromosomes from a user's own code, traced or not, with or without x64."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any
 
@@ -14,6 +15,7 @@ from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
 from gpuinar.engine.programs import Kernel
 from gpuinar.engine.settings import own_settings
+from gpuinar.fitter.queues import with_axis
 from gpuinar.model.table import size_class
 from gpuinar.search.genetic.chromosome import Chromosome
 
@@ -51,10 +53,7 @@ def _mappable(kernel: Kernel) -> Any:
 
     @run.def_vmap
     def mapped(size: int, is_mapped: Any, *arguments: Any) -> tuple[Any, Any]:
-        def spread(leaf: Any, has_axis: bool) -> Any:
-            return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
-
-        chromosomes, shared = jax.tree.map(spread, arguments, tuple(is_mapped))
+        chromosomes, shared = with_axis(size, arguments, is_mapped)
         if any(jax.tree.leaves(is_mapped[1])):
             outputs = lax.map(lambda pair: run(*pair), (chromosomes, shared))
         else:
@@ -76,5 +75,11 @@ def _sealed(kernel: Kernel, bound: Any, structure: Any, types: tuple[Any, ...], 
         return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else leaf.astype(dtype), outputs)
 
     platforms = sorted({"cpu", jax.export.default_export_platform()})
-    with own_settings():
-        return jax.export.export(jax.jit(narrowed), platforms=platforms)(*types)
+
+    def export() -> Any:
+        with own_settings():
+            return jax.export.export(jax.jit(narrowed), platforms=platforms)(*types)
+
+    # A new thread is outside the user's mesh and trace, which JAX lets nobody leave.
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(export).result()

@@ -11,13 +11,13 @@ from gpuinar.model.table import DESIGN, RESPONSE, Compact, Table, expand
 from gpuinar.search.genetic.annealing import Moments, moments_of
 from gpuinar.search.genetic.chromosome import Chromosome
 from gpuinar.search.genetic.fitness import Scorer
-from gpuinar.search.genetic.generation import STAGES, Generation, Plan, Setting, Stage, leaders, unscored
+from gpuinar.search.genetic.generation import STAGES, Generation, Plan, Stage, StageInput, leaders, unscored
 from gpuinar.search.genetic.islands import Population
 from gpuinar.search.genetic.memory import Memory
 from gpuinar.search.outcome import IMPROVEMENT
 
 
-class Data(NamedTuple):
+class RunData(NamedTuple):
     """All that stays the same in a run."""
 
     table: Table
@@ -25,7 +25,7 @@ class Data(NamedTuple):
     plan: Plan
 
     @classmethod
-    def of(cls, series: Compact, plan: Plan, precision: str) -> "Data":
+    def of(cls, series: Compact, plan: Plan, precision: str) -> "RunData":
         rates = series.columns[RESPONSE] / jnp.where(series.columns[DESIGN] > 0, series.columns[DESIGN], 1)
         return cls(expand(series, precision), moments_of(rates, plan.rules.n), plan)
 
@@ -55,7 +55,7 @@ class Evolved(NamedTuple):
 
 
 def evolve(
-    data: Data,
+    data: RunData,
     islands: Evolved,
     memory: Memory,
     turns: Turns,
@@ -75,7 +75,7 @@ def evolve(
     def advance(turn: Array, carry: tuple[Evolved, Memory]) -> tuple[Evolved, Memory]:
         (generation, history, wins, fitted, overflowed), memory = carry
         stage, key = turns.stages[turn], jax.random.wrap_key_data(turns.seeds[turn])
-        setting = Setting(data.plan, data.moments, key, turn, first + jnp.arange(len(history)))
+        setting = StageInput(data.plan, data.moments, key, turn, first + jnp.arange(len(history)))
         generation, chromosomes, is_cut = lax.switch(stage, propose, generation, setting)
         overflowed |= is_cut
         scored = chromosomes._replace(valid=chromosomes.valid & wanted & ~overflowed)

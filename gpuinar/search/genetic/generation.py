@@ -51,7 +51,7 @@ class Stage(IntEnum):
     START, JOIN, BREED, ANNEAL = range(4)
 
 
-class Setting(NamedTuple):
+class StageInput(NamedTuple):
     """What a stage may read beside the generation."""
 
     plan: Plan
@@ -87,7 +87,7 @@ def survivors(generation: Generation) -> Population:
 Proposal = tuple[Generation, Chromosome, Array]
 
 
-def _random(generation: Generation, setting: Setting) -> Proposal:
+def _random(generation: Generation, setting: StageInput) -> Proposal:
     plan, (_, population, capacity) = setting.plan, generation.children.chromosomes.starts.shape
 
     def one(key: Array) -> tuple[Chromosome, Array]:
@@ -107,12 +107,12 @@ def _as_proposal(generation: Generation, few: Chromosome, rules: Rules) -> Propo
     return generation, padded(few, generation.children.chromosomes.starts.shape, rules), jnp.array(False)
 
 
-def _newcomer(generation: Generation, setting: Setting) -> Proposal:
+def _newcomer(generation: Generation, setting: StageInput) -> Proposal:
     """A given chromosome, which waits unscored in the neighbours' place."""
     return _as_proposal(generation, generation.neighbours.chromosomes, setting.plan.rules)
 
 
-def _offspring(generation: Generation, setting: Setting) -> Proposal:
+def _offspring(generation: Generation, setting: StageInput) -> Proposal:
     """Finish this generation, unless a migration has, and breed from its survivors."""
     plan = setting.plan
     parents = lax.cond(setting.turn > 0, survivors, lambda finished: finished.parents, generation)
@@ -136,7 +136,7 @@ def _take_offspring(generation: Generation, scored: Population) -> Generation:
     return generation._replace(children=scored)
 
 
-def _suggested_orders(best: Chromosome, setting: Setting) -> Array:
+def _suggested_orders(best: Chromosome, setting: StageInput) -> Array:
     """Shape ``(islands, capacity)``. Most of the capacity is padding, so it is read a block at a time."""
     plan, bounds = setting.plan, (best.starts, stops(best, setting.plan.rules))
 
@@ -154,7 +154,7 @@ def _suggested_orders(best: Chromosome, setting: Setting) -> Array:
     return lax.fori_loop(0, best.valid[:, ::_ANNEALED_AT_ONCE].any(axis=0).sum(), fill, best.orders)
 
 
-def _neighbours(generation: Generation, setting: Setting) -> Proposal:
+def _neighbours(generation: Generation, setting: StageInput) -> Proposal:
     """Both annealing moves, on each island's best child."""
     plan, (children, mdl) = setting.plan, generation.children
     best = Chromosome(*(field[jnp.arange(len(mdl)), jnp.argmin(mdl, axis=1)] for field in children))
@@ -172,7 +172,7 @@ def _take_neighbours(generation: Generation, scored: Population) -> Generation:
 
 
 STAGES: tuple[
-    tuple[Callable[[Generation, Setting], Proposal], Callable[[Generation, Population], Generation]], ...
+    tuple[Callable[[Generation, StageInput], Proposal], Callable[[Generation, Population], Generation]], ...
 ] = (
     (_random, _take_first),
     (_newcomer, _take_neighbours),

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from gpuinar.common.progress import Progress
-from gpuinar.engine.runner import Engine
 from gpuinar.options import Options
 from gpuinar.options.genetic import sized_for
 from gpuinar.search.genetic.batches import Batch, Ending
@@ -14,7 +13,7 @@ from gpuinar.search.genetic.migration import Status
 from gpuinar.search.genetic.plans import start_for
 from gpuinar.search.outcome import Outcome, Segmentation, Solution
 from gpuinar.search.problem import Problem
-from gpuinar.search.tasks import refit
+from gpuinar.search.tasks import refit_all
 
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
@@ -31,17 +30,11 @@ def evolve(
     endings = Batch(settings, options, progress).finish(
         [start_for(problem, settings) for problem in problems]
     )
-    # The engine fits all answers at once, in float64, with a second solver for what Newton's method leaves.
-    solutions = Engine([problem.series for problem in problems], options.device).run(
-        [
-            refit(_outcome(ending, problem.series.n), problem.criterion.dispersion)
-            for ending, problem in zip(endings, problems, strict=True)
-        ]
-    )
-    return [
-        solution._replace(effort=(int(ending.tally.fitted), ending.waits))
-        for ending, solution in zip(endings, solutions, strict=True)
+    found = [
+        (_outcome(ending, problem.series.n), (int(ending.tally.fitted), ending.waits))
+        for ending, problem in zip(endings, problems, strict=True)
     ]
+    return refit_all(problems, found, options)
 
 
 def _outcome(ending: Ending, n: int) -> Outcome:
@@ -56,4 +49,4 @@ def _outcome(ending: Ending, n: int) -> Outcome:
 
 
 def _migrations(count: int) -> str:
-    return f"{count} migration{'s' * (count != 1)}"
+    return f"{count} migration{'' if count == 1 else 's'}"

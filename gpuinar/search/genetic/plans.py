@@ -10,7 +10,7 @@ from gpuinar.model.table import compact, padded_rows, size_class
 from gpuinar.options.genetic import GASettings
 from gpuinar.search.genetic.chromosome import Chromosome, Rates, Rules
 from gpuinar.search.genetic.generation import Plan
-from gpuinar.search.genetic.runs import Start
+from gpuinar.search.genetic.runs import RunStart
 from gpuinar.search.problem import Problem
 
 # A random chromosome has about ten changes, and its descendants fewer.
@@ -68,11 +68,11 @@ def chromosome_for(starts: ArrayLike, orders: ArrayLike, capacity: int, n: int, 
     return Chromosome(*fields, fields[0] < n)  # type: ignore[call-arg]
 
 
-def start_for(problem: Problem, settings: GASettings) -> Start:
+def start_for(problem: Problem, settings: GASettings) -> RunStart:
     """All that the device needs for one run."""
     series, criterion, previous = problem.series, problem.criterion, problem.previous
     starts, orders = np.empty((2, 0), int) if previous is None else (previous.bounds[:-1], previous.orders)
-    return Start(
+    return RunStart(
         compact([series], padded_rows(series.n, 2048))[0],
         plan_for(criterion, settings),
         chromosome_for(starts, orders, first_capacity(problem, settings), series.n, criterion.min_order),

@@ -9,7 +9,7 @@ from jax import Array, lax
 from gpuinar.common.hardware import Hardware
 from gpuinar.model.table import Compact
 from gpuinar.search.genetic.chromosome import Chromosome, padded
-from gpuinar.search.genetic.evolution import Data, Evolved, Turns, evolve
+from gpuinar.search.genetic.evolution import Evolved, RunData, Turns, evolve
 from gpuinar.search.genetic.generation import Plan, unscored
 from gpuinar.search.genetic.islands import Population
 from gpuinar.search.genetic.memory import Memory, empty_memory
@@ -27,7 +27,7 @@ class Ring(NamedTuple):
     parts: int
 
 
-class Start(NamedTuple):
+class RunStart(NamedTuple):
     """What the host sends for one run."""
 
     series: Compact
@@ -38,19 +38,19 @@ class Start(NamedTuple):
 class Runs(NamedTuple):
     """Every array has a leading axis of runs."""
 
-    data: Data
+    data: RunData
     parents: Population
     tally: Tally
     memories: tuple[Memory, ...]
 
 
-def begin_all(starts: Start, count: Array, *, ring: Ring, precision: str) -> Runs:
+def begin_all(starts: RunStart, count: Array, *, ring: Ring, precision: str) -> Runs:
     """Runs before their first turn. Those from ``count`` on are padding."""
 
-    def begin(start: Start, wanted: Array) -> Runs:
+    def begin(start: RunStart, wanted: Array) -> Runs:
         places = min(_MEMORY_A_CHROMOSOME * ring.islands * ring.population, _MOST_MEMORY)
         return Runs(
-            Data.of(start.series, start.plan, precision),
+            RunData.of(start.series, start.plan, precision),
             unscored(start.newcomer, ring.islands, ring.population),
             Tally.first(start.newcomer, wanted),
             (empty_memory(places // ring.parts),) * ring.parts,

@@ -13,7 +13,8 @@ from jax import Array
 from gpuinar.common.hardware import Hardware
 from gpuinar.model.counts import MAX_COUNT
 from gpuinar.model.criterion import MAX_ORDER, MIN_SPANS
-from gpuinar.model.series import PRESAMPLE
+from gpuinar.model.deviance import saturated_likelihoods
+from gpuinar.model.lags import lag_place, past_of, presample, sources
 from gpuinar.model.table import DESIGN, RESPONSE, TILE, Compact, expand
 from gpuinar.search.genetic.annealing import autocovariances, moments_of
 from gpuinar.search.genetic.chromosome import Chromosome, Rules, stops
@@ -38,11 +39,10 @@ def _series(parts: Array) -> tuple[Compact, Rules]:
     n, (positions,) = known.sum(), jnp.nonzero(known, size=rows)
     is_row = jnp.arange(rows) < n
     response = jnp.where(is_row, counts[positions], 0)
-    first = response[:PRESAMPLE].sum() / PRESAMPLE
-    past = jnp.append(jnp.full(MAX_ORDER, first), jnp.append(first, response)[jnp.cumsum(known)])
+    past = past_of(counts, presample(counts, known, jnp), sources(known, jnp), jnp)
     columns = jnp.zeros((4, rows)).at[RESPONSE].set(response).at[DESIGN].set(is_row)
     rules = Rules(n, jnp.asarray(MIN_SPANS), jnp.array(0), jnp.array(MAX_ORDER))
-    return Compact(columns, positions + MAX_ORDER - 1, past), rules
+    return Compact(columns, lag_place(positions, 1), past), rules
 
 
 def _admissible(chromosomes: Chromosome, rules: Rules) -> Array:
@@ -60,7 +60,7 @@ def scores(chromosomes: Chromosome, parts: Array, dispersion: Array, *, hardware
     valid = chromosomes.valid & (sound & _admissible(chromosomes, rules))[:, None]
     scorer = Scorer(expand(series, float), rules, dispersion, hardware)
     objective, fits = scorer.fit(chromosomes._replace(valid=valid))
-    saturated = jnp.sum(counts * (jnp.log(jnp.maximum(counts, 1)) - 1))
+    saturated = jnp.sum(saturated_likelihoods(counts, 0, jnp))
     mdl = objective - jnp.where(sound, saturated / dispersion, 0)
     theta = fits.theta.reshape(*valid.shape, -1)
     return Scores(mdl, objective, theta[..., 0], theta[..., 1:], fits.converged.reshape(valid.shape))

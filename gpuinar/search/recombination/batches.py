@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import Devices, hardware_of
@@ -15,30 +16,34 @@ from gpuinar.model.table import Compact, Table, compact, expand
 from gpuinar.search.problem import Problem
 from gpuinar.search.recombination.margins import MAX_ROUNDS
 from gpuinar.search.recombination.proposals import windows
-from gpuinar.search.recombination.rounds import Answer, blank_answer, one_round
-from gpuinar.search.recombination.state import Goal, Shape, State, first_state
+from gpuinar.search.recombination.rounds import HybridAnswer, blank_answer, one_round
+from gpuinar.search.recombination.state import HybridGoal, HybridShape, HybridState, first_state
 
 # A longer series comes back to the host after about this many rows times rounds, to show progress and to heed
 # an interrupt.
 _WHOLE_ROWS, _ROWS_A_CALL = 2**14, 2**21
-_expected: set[tuple[Shape, Devices]] = set()
+_expected: set[tuple[HybridShape, Devices]] = set()
 
 
-class Start(NamedTuple):
+class HybridStart(NamedTuple):
     """What the host sends for one search."""
 
     series: Compact
-    goal: Goal
-    queue: Any  # the segments of `path`, and the windows
-    path: Any  # admissible: the earlier answer, or equal segments
+    goal: HybridGoal
+    queue: Array | np.ndarray  # the segments of `path`, and the windows
+    path: Array | np.ndarray  # admissible: the earlier answer, or equal segments
 
 
-def begin(start: Start, *, shape: Shape) -> tuple[Table, State]:
+def begin(start: HybridStart, *, shape: HybridShape) -> tuple[Table, HybridState]:
     """The kernel that builds the table, and the state before any round."""
-    return expand(start.series, shape.precision), first_state(start.queue, start.path, shape)
+    return expand(start.series, shape.precision), first_state(
+        jnp.asarray(start.queue), jnp.asarray(start.path), shape
+    )
 
 
-def some_rounds(table: Table, state: State, goal: Goal, most: Any, *, shape: Shape) -> tuple[State, Answer]:
+def some_rounds(
+    table: Table, state: HybridState, goal: HybridGoal, most: Array | int, *, shape: HybridShape
+) -> tuple[HybridState, HybridAnswer]:
     """The kernel that takes a search on to its end, or by ``most`` rounds."""
     last = state.rounds + most
     is_open = lambda carry: ~carry[1].finished & (carry[0].rounds < last)  # noqa: E731
@@ -46,7 +51,7 @@ def some_rounds(table: Table, state: State, goal: Goal, most: Any, *, shape: Sha
     return lax.while_loop(is_open, lambda carry: one_round(table, carry[0], goal, shape), (state, blank))
 
 
-def whole_search(start: Start, *, shape: Shape) -> Answer:
+def whole_search(start: HybridStart, *, shape: HybridShape) -> HybridAnswer:
     """The kernel of a search that is short enough for one launch."""
     return some_rounds(*begin(start, shape=shape), start.goal, MAX_ROUNDS + 1, shape=shape)[1]
 
@@ -61,11 +66,11 @@ def _first_path(problem: Problem) -> np.ndarray:
     return np.array([bounds[:-1], bounds[1:], orders]).T
 
 
-def _start(problem: Problem, shape: Shape) -> Start:
+def _start(problem: Problem, shape: HybridShape) -> HybridStart:
     criterion, path = problem.criterion, _first_path(problem)
     every = windows(criterion.n, criterion.shortest, criterion.min_order)
     queue = padded(np.concatenate([path, every], dtype=np.int32), shape.queue)
-    goal = Goal(
+    goal: tuple[Any, ...] = (
         np.int32(criterion.n),
         np.float64(criterion.dispersion),
         np.int32(criterion.min_order),
@@ -74,12 +79,15 @@ def _start(problem: Problem, shape: Shape) -> Start:
         np.int32(0 if criterion.n_changes is None else criterion.n_changes + 1),
         np.bool_(not problem.rough),
     )
-    return Start(
-        compact([problem.series], shape.rows)[0], goal, queue, padded(queue[: len(path)], shape.path)
+    return HybridStart(
+        compact([problem.series], shape.rows)[0],
+        HybridGoal(*goal),
+        queue,
+        padded(queue[: len(path)], shape.path),
     )
 
 
-def _by_rounds(problem: Problem, shape: Shape, devices: Devices, progress: Progress) -> Answer:
+def _by_rounds(problem: Problem, shape: HybridShape, devices: Devices, progress: Progress) -> HybridAnswer:
     """One long series. If its changes prove too many for a sparse shape, it starts again in a full one."""
     if len(_first_path(problem)) <= shape.path:
         start = _start(problem, shape)
@@ -96,11 +104,14 @@ def _by_rounds(problem: Problem, shape: Shape, devices: Devices, progress: Progr
             return fetch(answer)._replace(waits=waits)
         del table, state
     return _by_rounds(
-        problem, Shape.of(problem.criterion, shape.precision, shape.hardware, crowded=True), devices, progress
+        problem,
+        HybridShape.of(problem.criterion, shape.precision, shape.hardware, crowded=True),
+        devices,
+        progress,
     )
 
 
-def _job(problem: Problem, shape: Shape) -> Job:
+def _job(problem: Problem, shape: HybridShape) -> Job:
     kernel = partial(whole_search, shape=shape)
     return Job(
         kernel, _start(problem, shape), shape.rows * (shape.layers if shape.hardware.wide else 1), True
@@ -109,7 +120,7 @@ def _job(problem: Problem, shape: Shape) -> Job:
 
 def expect(problem: Problem, devices: Devices, precision: str) -> None:
     """Let a CPU compile the program for problems like this one, while other work goes on."""
-    shape = Shape.of(problem.criterion, precision, hardware_of(devices))
+    shape = HybridShape.of(problem.criterion, precision, hardware_of(devices))
     if shape.rows <= _WHOLE_ROWS and (shape, devices) not in _expected:
         _expected.add((shape, devices))
         expect_job(_job(problem, shape), devices=devices)
@@ -117,13 +128,13 @@ def expect(problem: Problem, devices: Devices, precision: str) -> None:
 
 def recombine(
     problems: Sequence[Problem], devices: Devices, precision: str, progress: Progress
-) -> list[Answer]:
+) -> list[HybridAnswer]:
     """Search each problem. Series that share their shapes share programs."""
     hardware = hardware_of(devices)
-    posed = [(problem, Shape.of(problem.criterion, precision, hardware)) for problem in problems]
+    posed = [(problem, HybridShape.of(problem.criterion, precision, hardware)) for problem in problems]
     long = [(problem, shape) for problem, shape in posed if shape.rows > _WHOLE_ROWS]
 
-    def by_rounds(hand: Hand) -> list[Answer]:
+    def by_rounds(hand: Hand) -> list[HybridAnswer]:
         return [_by_rounds(*long[hand.members[0]], hand.devices, progress)]
 
     jobs = [_job(problem, shape) for problem, shape in posed if shape.rows <= _WHOLE_ROWS]

@@ -8,10 +8,10 @@ from jax import Array, lax
 from gpuinar.search.recombination import margins
 from gpuinar.search.recombination.lists import lengths, take
 from gpuinar.search.recombination.scan import Detours, Models, Paths, scan
-from gpuinar.search.recombination.state import Goal, Landscape, Pool, Shape
+from gpuinar.search.recombination.state import HybridGoal, HybridShape, Landscape, Pool
 
 
-class Stretches(NamedTuple):
+class Stints(NamedTuple):
     """Stretches of rows, each under one of the pool's models."""
 
     start: Array
@@ -26,20 +26,20 @@ class Survey(NamedTuple):
 
     landscape: Landscape
     paths: Paths
-    detours: Stretches  # for each model, the stretch on which it serves best
-    segments: Array  # as in ``Goal``
+    detours: Stints  # for each model, the stretch on which it serves best
+    segments: Array  # as in ``HybridGoal``
 
-    def ending_at(self, stop: Array, layer: Array, regret: Array) -> Stretches:
+    def ending_at(self, stop: Array, layer: Array, regret: Array) -> Stints:
         """The last segment of the best path to each position."""
         place = (0, stop, layer)
-        return Stretches(self.paths.far_end[place], stop, self.paths.model[place], layer, regret)
+        return Stints(self.paths.far_end[place], stop, self.paths.model[place], layer, regret)
 
-    def starting_at(self, start: Array, layer: Array, regret: Array) -> Stretches:
+    def starting_at(self, start: Array, layer: Array, regret: Array) -> Stints:
         """The first segment of the best path from each position."""
         place = (1, start, self.segments - layer)
-        return Stretches(start, self.paths.far_end[place], self.paths.model[place], layer, regret)
+        return Stints(start, self.paths.far_end[place], self.paths.model[place], layer, regret)
 
-    def best_path(self, n: Array, shape: Shape) -> tuple[Array, Array]:
+    def best_path(self, n: Array, shape: HybridShape) -> tuple[Array, Array]:
         """The best path's rows ``(start, stop, model)``, and whether all of them found room."""
 
         def retrace(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -53,7 +53,7 @@ class Survey(NamedTuple):
         return take(rows, jnp.where(place < count, count - 1 - place, shape.path)), start == 0
 
 
-def regrets(landscape: Landscape, segments: Array, cost: Array, shape: Shape) -> Array:
+def regrets(landscape: Landscape, segments: Array, cost: Array, shape: HybridShape) -> Array:
     """The regret of fitted segments, each of which may also meet another of them at either end."""
     start, stop, _ = segments.T
     cost = (cost + landscape.per_segment)[:, None]
@@ -63,7 +63,7 @@ def regrets(landscape: Landscape, segments: Array, cost: Array, shape: Shape) ->
     return jnp.min(before[start, earlier] + cost + after[stop, later], axis=1) - landscape.best
 
 
-def assign_slots(pool: Pool, models: Array, goal: Goal, shape: Shape) -> Array:
+def assign_slots(pool: Pool, models: Array, goal: HybridGoal, shape: HybridShape) -> Array:
     """For each block, the first of ``models`` that reach it: ``(blocks, slots)``, padded as they are."""
     size, segments = len(pool.segments), take(pool.segments, models)
     reach = jnp.maximum(margins.REACH * lengths(segments), margins.LEAST_REACH).astype(jnp.int32)
@@ -81,14 +81,16 @@ def assign_slots(pool: Pool, models: Array, goal: Goal, shape: Shape) -> Array:
     return jnp.where(found >> 32 == blocks[:, None], take(models, found & 0xFFFFFFFF, size), size)
 
 
-def _best_detours(detours: Detours, slots: Array, best: Array, size: int) -> Stretches:
+def _best_detours(detours: Detours, slots: Array, best: Array, size: int) -> Stints:
     """Each model's best stretch, out of those of all the blocks it sat in. The rest have infinite regret."""
     (cost, start, stop, layer), model = map(jnp.ravel, detours), slots.ravel()
     least = jnp.full(size, jnp.inf).at[model].min(cost, mode="drop")
-    return Stretches(start, stop, model, layer, jnp.where(cost == take(least, model), cost - best, jnp.inf))
+    return Stints(start, stop, model, layer, jnp.where(cost == take(least, model), cost - best, jnp.inf))
 
 
-def survey(tiles: Array, pool: Pool, slots: Array, per_segment: Array, goal: Goal, shape: Shape) -> Survey:
+def survey(
+    tiles: Array, pool: Pool, slots: Array, per_segment: Array, goal: HybridGoal, shape: HybridShape
+) -> Survey:
     """Scan the series with the pool's segments in ``slots`` as models."""
     length, order = jnp.maximum(lengths(pool.segments), 1), pool.segments[:, 2]
     # The tangent to log(length) at a model's own length is exact there and too high elsewhere.

@@ -11,9 +11,9 @@ from gpuinar.fitter.pqml import Queue, screen_queue
 from gpuinar.fitter.segments import lanes_for, positions
 from gpuinar.model.table import WIDTH, Table
 from gpuinar.search.recombination import margins
-from gpuinar.search.recombination.landscape import Stretches, Survey
+from gpuinar.search.recombination.landscape import Stints, Survey
 from gpuinar.search.recombination.lists import ascending, first_equal, key_of, lengths, take
-from gpuinar.search.recombination.state import Goal, Pool, Shape
+from gpuinar.search.recombination.state import HybridGoal, HybridShape, Pool
 
 # The urgency of what is fitted whatever the budget: a scan's path before all else.
 _PATH, _ALWAYS = -2.0, -1.0
@@ -55,7 +55,9 @@ def windows(n: int, shortest: int, order: int) -> np.ndarray:
     return np.stack([start, stop, np.full_like(start, order)], axis=1).astype(np.int32)
 
 
-def other_orders(table: Table, pool: Pool, ids: Array, boldly: Array, goal: Goal, shape: Shape) -> Proposals:
+def other_orders(
+    table: Table, pool: Pool, ids: Array, boldly: Array, goal: HybridGoal, shape: HybridShape
+) -> Proposals:
     """The orders that might beat those of the segments ``ids``; ``boldly``, only one that is expected to."""
     segments, count = take(pool.segments, ids), jnp.sum(ids < len(pool.segments))
     (start, stop, own), length = segments.T, lengths(segments)
@@ -77,7 +79,7 @@ def other_orders(table: Table, pool: Pool, ids: Array, boldly: Array, goal: Goal
     return Proposals.of(start[:, None], stop[:, None], tried, ids[:, None], _ALWAYS)
 
 
-def near_misses(found: Survey, pool: Pool, noise: Array, shape: Shape) -> Proposals:
+def near_misses(found: Survey, pool: Pool, noise: Array, shape: HybridShape) -> Proposals:
     """The stretches that nearly belong to the best path."""
     detours, landscape = found.detours, found.landscape
     through = landscape.before + landscape.after
@@ -93,7 +95,7 @@ def near_misses(found: Survey, pool: Pool, noise: Array, shape: Shape) -> Propos
         found.ending_at(stops, jnp.concatenate([jnp.maximum(detours.layer - shape.step, 0), layer]), urgency),
         found.starting_at(starts, jnp.concatenate([detours.layer, layer]), urgency),
     )
-    start, stop, model, _, urgency = Stretches(*map(jnp.concatenate, zip(*kinds, strict=True)))
+    start, stop, model, _, urgency = Stints(*map(jnp.concatenate, zip(*kinds, strict=True)))
     return Proposals.of(start, stop, take(pool.segments[:, 2], model), model, jnp.maximum(urgency / noise, 0))
 
 
@@ -110,14 +112,14 @@ def local_moves(path: Array, models: Array) -> Proposals:
     )
 
 
-def after_a_scan(shape: Shape) -> int:
+def after_a_scan(shape: HybridShape) -> int:
     """The length of ``local_moves`` and ``near_misses`` together."""
     moves = 3 + (2 * margins.SMALL_SHIFT + 1) ** 2
     return moves * shape.path + 3 * shape.slots * (shape.rows // shape.block) + 2 * shape.shifts
 
 
 def rough_stretches(
-    pool: Pool, members: Array, since: Array, goal: Goal, shape: Shape
+    pool: Pool, members: Array, since: Array, goal: HybridGoal, shape: HybridShape
 ) -> tuple[Proposals, Array]:
     """Short stretches from the next positions in or beside a path's roughest segments, and changes there.
 
@@ -156,7 +158,7 @@ def rough_stretches(
     return proposals, jnp.where(count > at_once, at[-1, 0] + 1, 0)
 
 
-def select(proposals: Proposals, pool: Pool, goal: Goal, shape: Shape) -> tuple[Array, Array]:
+def select(proposals: Proposals, pool: Pool, goal: HybridGoal, shape: HybridShape) -> tuple[Array, Array]:
     """The next queue and its sources: the most urgent new, admissible proposals that the budget allows."""
     start, stop, order, source = proposals.rows.T
     order = jnp.minimum(order, goal.highest_order(stop - start))

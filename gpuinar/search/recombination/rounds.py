@@ -3,7 +3,7 @@
 Everything here is a pure function of one series' arrays. ``batches`` gives it the series axis.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,19 +18,19 @@ from gpuinar.search.recombination.landscape import assign_slots, regrets, survey
 from gpuinar.search.recombination.lists import ascending, first_equal, key_of, lengths, marked, take
 from gpuinar.search.recombination.proposals import Proposals
 from gpuinar.search.recombination.splicing import path_of, splice
-from gpuinar.search.recombination.state import Goal, Path, Polish, Pool, Shape, State
+from gpuinar.search.recombination.state import HybridGoal, HybridShape, HybridState, Path, Polish, Pool
 
 
-class Answer(NamedTuple):
+class HybridAnswer(NamedTuple):
     """What the host reads."""
 
-    segments: Any  # (path, 3)
+    segments: Array  # (path, 3)
     fits: Fits  # of those, from the start and to the accuracy of any other fit
-    history: Any
-    rounds: Any
-    segments_fitted: Any
-    finished: Any
-    waits: Any  # of the host for the device
+    history: Array
+    rounds: Array
+    segments_fitted: Array
+    finished: Array
+    waits: Array  # of the host for the device
 
 
 class _Ranking(NamedTuple):
@@ -47,7 +47,7 @@ class _Ranking(NamedTuple):
         return (self.like == jnp.arange(size)) & ~marked(jnp.where(tried[self.ids], self.like, size), size)
 
 
-def _admit(state: State, fits: Fits) -> Pool:
+def _admit(state: HybridState, fits: Fits) -> Pool:
     """The pool with the queue's fits in it."""
     place = jnp.where(lengths(state.queue) > 0, state.target, len(state.pool.segments))
     new = (state.queue, fits.deviance, fits.theta.astype(jnp.float32), False, False)
@@ -71,7 +71,7 @@ def _best_orders(pool: Pool, cost: Array, path: Array) -> tuple[Array, Array]:
     return leads, take(leader, stretch[size:], size)
 
 
-def _rank(state: State, goal: Goal, shape: Shape) -> tuple[Path, _Ranking]:
+def _rank(state: HybridState, goal: HybridGoal, shape: HybridShape) -> tuple[Path, _Ranking]:
     """The best path that the pool now holds, and the pool's order."""
     pool, size, length = state.pool, len(state.pool.segments), lengths(state.pool.segments)
     cost = goal.penalty(length, pool.segments[:, 2]) + pool.deviance / goal.dispersion
@@ -100,7 +100,7 @@ def _first_alike(segments: Array, counted: Array) -> Array:
     return first_equal(jnp.where(counted, keys, -1))
 
 
-def _to_screen(state: State, ranking: _Ranking, goal: Goal, shape: Shape) -> Array:
+def _to_screen(state: HybridState, ranking: _Ranking, goal: HybridGoal, shape: HybridShape) -> Array:
     """The places in the pool of the segments whose other orders are tested now."""
     pool, ids, size = state.pool, ranking.ids, len(ranking.ids)
     length, is_member = lengths(pool.segments)[ids], marked(state.best.members, size)[ids]
@@ -116,7 +116,7 @@ def _to_screen(state: State, ranking: _Ranking, goal: Goal, shape: Shape) -> Arr
     return take(ids, positions(chosen & (goal.max_order > goal.min_order), shape.queue // 4)[0], size)
 
 
-def _models(state: State, ranking: _Ranking, goal: Goal) -> tuple[Array, Array]:
+def _models(state: HybridState, ranking: _Ranking, goal: HybridGoal) -> tuple[Array, Array]:
     """The next scan's models in order of priority, one of each likeness, and whether a scan is called for."""
     pool, ids, size = state.pool, ranking.ids, len(ranking.ids)
     unseen, distinct = ranking.untried(pool.scanned), ranking.like == jnp.arange(size)
@@ -138,8 +138,8 @@ def _models(state: State, ranking: _Ranking, goal: Goal) -> tuple[Array, Array]:
 
 
 def _scan(
-    table: Table, state: State, models: Array, noise: Array, goal: Goal, shape: Shape
-) -> tuple[State, Proposals]:
+    table: Table, state: HybridState, models: Array, noise: Array, goal: HybridGoal, shape: HybridShape
+) -> tuple[HybridState, Proposals]:
     """Scan, and propose the best path and what nearly beats it."""
     pool, size = state.pool, len(state.pool.segments)
     changes = jnp.sum(state.best.members < size) - 1
@@ -163,7 +163,7 @@ def _scan(
     return state, Proposals.join(*wanted)
 
 
-def _polish(state: State, goal: Goal, shape: Shape) -> tuple[State, Proposals]:
+def _polish(state: HybridState, goal: HybridGoal, shape: HybridShape) -> tuple[HybridState, Proposals]:
     """Go on with a pass over the rough stretches, or begin another if the last one helped."""
     position, passes, before = state.polish
     helped = state.best.objective < before - IMPROVEMENT
@@ -176,7 +176,7 @@ def _polish(state: State, goal: Goal, shape: Shape) -> tuple[State, Proposals]:
     return state._replace(polish=polish), wanted
 
 
-def _plan(table: Table, state: State, goal: Goal, shape: Shape) -> State:
+def _plan(table: Table, state: HybridState, goal: HybridGoal, shape: HybridShape) -> HybridState:
     """Choose the next queue: new segments, or the answer once there are none."""
     best, ranking = _rank(state, goal, shape)
     lively = (best.objective < state.best.objective) | (state.polish.position > 0)
@@ -189,10 +189,10 @@ def _plan(table: Table, state: State, goal: Goal, shape: Shape) -> State:
     state = state._replace(pool=state.pool._replace(screened=tested))
     models, scan_due = _models(state, ranking, goal)
 
-    def scan() -> tuple[State, Proposals]:
+    def scan() -> tuple[HybridState, Proposals]:
         return _scan(table, state, models, ranking.noise, goal, shape)
 
-    def polish() -> tuple[State, Proposals]:
+    def polish() -> tuple[HybridState, Proposals]:
         after, wanted = _polish(state, goal, shape)
         return after, wanted.padded(proposals.after_a_scan(shape))
 
@@ -212,7 +212,9 @@ def _plan(table: Table, state: State, goal: Goal, shape: Shape) -> State:
     )
 
 
-def one_round(table: Table, state: State, goal: Goal, shape: Shape) -> tuple[State, Answer]:
+def one_round(
+    table: Table, state: HybridState, goal: HybridGoal, shape: HybridShape
+) -> tuple[HybridState, HybridAnswer]:
     """Fit the queue and plan the next. The answer is finished once the queue held a settled search's path."""
     leniency = jnp.where(state.settled, 1, margins.LENIENCY)
     initial = take(state.pool.theta, state.source)
@@ -220,13 +222,13 @@ def one_round(table: Table, state: State, goal: Goal, shape: Shape) -> tuple[Sta
     fits = fit_segments(table, start, stop, order, initial, hardware=shape.hardware, leniency=leniency)
     fitted = state.fits + jnp.sum(lengths(state.queue) > 0, dtype=jnp.int32)
     path, own = jax.tree.map(lambda field: field[: shape.path], (state.queue, fits))
-    answer = Answer(path, own, state.history, state.rounds, fitted, state.settled, jnp.int32(1))
+    answer = HybridAnswer(path, own, state.history, state.rounds, fitted, state.settled, jnp.int32(1))
     state = state._replace(pool=_admit(state, fits), fits=fitted)
     return if_wanted(~state.settled, lambda: _plan(table, state, goal, shape), lambda: state), answer
 
 
-def blank_answer(shape: Shape) -> Answer:
+def blank_answer(shape: HybridShape) -> HybridAnswer:
     """An answer of the right shape, before any round."""
     fits = Fits(jnp.zeros(shape.path), jnp.zeros((shape.path, WIDTH)), jnp.zeros(shape.path, bool))
     path, zero, no = jnp.zeros((shape.path, 3), jnp.int32), jnp.int32(0), jnp.array(False)
-    return Answer(path, fits, jnp.zeros(margins.MAX_ROUNDS), zero, zero, no, zero)
+    return HybridAnswer(path, fits, jnp.zeros(margins.MAX_ROUNDS), zero, zero, no, zero)

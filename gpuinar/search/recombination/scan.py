@@ -22,11 +22,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.common.loops import LARGEST_REDUCTION, in_one_piece, part, with_part
+from gpuinar.common.loops import LARGEST_REDUCTION, in_one_piece, inside_of, part, with_part
 from gpuinar.model.loss import half_deviance
 from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE, TILE
 from gpuinar.search.recombination.lists import take
-from gpuinar.search.recombination.state import Goal, Shape
+from gpuinar.search.recombination.state import HybridGoal, HybridShape
 
 
 class Models(NamedTuple):
@@ -62,7 +62,7 @@ class _Running(NamedTuple):
     begin: Array
 
 
-def _prefix_losses(table: Array, rows: Array, models: Models, goal: Goal, in_turn: bool) -> Array:
+def _prefix_losses(table: Array, rows: Array, models: Models, goal: HybridGoal, in_turn: bool) -> Array:
     """Each model's running loss over ``rows``, shape ``(rows, slots)``."""
     inside = (rows >= 0) & (rows < goal.n)
     rows = jnp.clip(rows, 0, goal.n - 1)
@@ -77,10 +77,6 @@ def _prefix_losses(table: Array, rows: Array, models: Models, goal: Goal, in_tur
         return jnp.cumsum(losses(), axis=0)
     add = lambda total, row: (total + row,) * 2  # noqa: E731
     return in_one_piece(lambda: lax.scan(add, jnp.zeros_like(models.per_step), losses())[1])
-
-
-def _inside(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _first(found: Array, axis: int) -> Array:
@@ -114,8 +110,8 @@ class _Recurrence(NamedTuple):
     def _offers(self, best: Array, time: Array) -> Array:
         """What a segment that may first end at this time adds to the inner minimum: ``(layers, slots)``."""
         start, slots = time - self.span, len(self.span)
-        before = _inside(self.prefix.ravel(), start * slots + jnp.arange(slots))
-        offers = _inside(best, start).T - before[None]
+        before = inside_of(self.prefix.ravel(), start * slots + jnp.arange(slots))
+        offers = inside_of(best, start).T - before[None]
         return jnp.pad(offers[:-1], ((1, 0), (0, 0)), constant_values=jnp.inf) if len(offers) > 1 else offers
 
     def in_turn(self, halo: int) -> tuple[Array, Array]:
@@ -147,7 +143,7 @@ class _Recurrence(NamedTuple):
         return lax.while_loop(lambda state: state[2], relax, first)[:2]
 
 
-class _Block(NamedTuple):
+class _ScanBlock(NamedTuple):
     """One block of one pass. Arrays over its times have shape ``(block, ...)``, in the order of the pass."""
 
     models: Models
@@ -182,14 +178,16 @@ def _hand_over(running: _Running, ids: Array, restart: Array, prefix: Array) -> 
     )
 
 
-def _recorded(field: Array, block: _Block, found: Array) -> Array:
+def _recorded(field: Array, block: _ScanBlock, found: Array) -> Array:
     """One field of ``Paths``, with this block's values in it."""
     reverse = block.direction < 0
     corner = (reverse.astype(int), jnp.minimum(block.ends[0], block.ends[-1]), 0)
     return lax.dynamic_update_slice(field, jnp.where(reverse, found[::-1], found)[None], corner)
 
 
-def _turn(table: Array, everything: Models, goal: Goal, shape: Shape, turn: Array, state: tuple) -> tuple:
+def _turn(
+    table: Array, everything: Models, goal: HybridGoal, shape: HybridShape, turn: Array, state: tuple
+) -> tuple:
     """One block of one pass: first all blocks in reverse, then all forward."""
     recent, running, paths, detours = state
     length, halo, extent, wide = shape.block, shape.halo, _extent(goal, shape), shape.hardware.wide
@@ -212,7 +210,7 @@ def _turn(table: Array, everything: Models, goal: Goal, shape: Shape, turn: Arra
     )
     recurrence = _Recurrence(jnp.where(is_origin, 0, known), prefix, models.entry, models.span, entering.cost)
     best, lowest = recurrence.all_at_once(halo) if wide else recurrence.in_turn(halo)
-    block = _Block(models, zero + sign * times[halo:], sign, entering, lowest, wide)
+    block = _ScanBlock(models, zero + sign * times[halo:], sign, entering, lowest, wide)
 
     total = lowest + leaving[:, None]
     winner = _first(total <= best[halo:, :, None], axis=2)
@@ -234,7 +232,7 @@ def _turn(table: Array, everything: Models, goal: Goal, shape: Shape, turn: Arra
     return best[length:], _Running(ids, lowest[-1] + prefix[-1][None], begun), paths, detours
 
 
-def _best_exits(total: Array, to_end: Array, goal: Goal) -> tuple[Array, Array, Array]:
+def _best_exits(total: Array, to_end: Array, goal: HybridGoal) -> tuple[Array, Array, Array]:
     """For each slot, the best whole path that ends its model in this block: its cost, time and layer."""
     _, layers, slots = total.shape
     layer = jnp.arange(layers)
@@ -245,11 +243,11 @@ def _best_exits(total: Array, to_end: Array, goal: Goal) -> tuple[Array, Array, 
     return cost, *jnp.divmod(_first(through <= cost[None], axis=0), layers)
 
 
-def _extent(goal: Goal, shape: Shape) -> Array:
+def _extent(goal: HybridGoal, shape: HybridShape) -> Array:
     return (goal.n.astype(int) + shape.block - 1) // shape.block
 
 
-def scan(table: Array, models: Models, goal: Goal, shape: Shape) -> tuple[Paths, Detours]:
+def scan(table: Array, models: Models, goal: HybridGoal, shape: HybridShape) -> tuple[Paths, Detours]:
     """Both passes over the blocks that hold the series."""
     by_position, by_slot = (2, shape.rows + 1, shape.layers), (shape.layers, shape.slots)
     ends = jnp.full(by_position, jnp.inf).at[0, 0, 0].set(0).at[1, goal.n, 0].set(0)

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from gpuinar.search.recombination import margins
 from gpuinar.search.recombination.lists import first_equal, take
-from gpuinar.search.recombination.state import Goal, Path, Pool
+from gpuinar.search.recombination.state import HybridGoal, Path, Pool
 
 # Beyond these sizes the scan's own path serves: a tangent to log m is then as good as exact.
 _MOST_CANDIDATES, _MOST_SEGMENTS = 2048, 128
@@ -17,7 +17,7 @@ def path_of(members: Array, cost: Array) -> Path:
     return Path(members, take(cost, members).sum() + jnp.log(jnp.maximum(changes, 1.0)))
 
 
-def splice(pool: Pool, cost: Array, ranked: Array, best: Path, goal: Goal) -> Path:
+def splice(pool: Pool, cost: Array, ranked: Array, best: Path, goal: HybridGoal) -> Path:
     """The shortest path over the pool's first segments in ``ranked``. If there is none, an infinite one."""
     ids = ranked[: min(len(ranked) // 2, _MOST_CANDIDATES)]
     size, depth = len(ids), min(len(best.members), _MOST_SEGMENTS)

@@ -3,7 +3,7 @@
 A *segment* is a row ``(start, stop, order)``. Lists of them are padded with segments that have no rows.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +18,7 @@ _MOST_CELLS = 2**24
 _LONG_FOR_LANES = 2**18  # a longer series has enough to fit for more of an accelerator's lanes
 
 
-class Shape(NamedTuple):
+class HybridShape(NamedTuple):
     """The static sizes. They depend on a series alone, never on its batch, and each shape compiles once."""
 
     rows: int
@@ -31,7 +31,9 @@ class Shape(NamedTuple):
     hardware: Hardware
 
     @staticmethod
-    def of(criterion: Criterion, precision: str, hardware: Hardware, *, crowded: bool = False) -> "Shape":
+    def of(
+        criterion: Criterion, precision: str, hardware: Hardware, *, crowded: bool = False
+    ) -> "HybridShape":
         """A very long series has room for fewer changes, unless it has proved ``crowded``."""
         rows = padded_rows(criterion.n, 256)
         halo = size_class(int(criterion.spans[criterion.max_order]), 64)
@@ -48,7 +50,7 @@ class Shape(NamedTuple):
         path = rows // 128 if sparse else rows // int(MIN_SPANS[0])
         if hardware.wide and rows > _LONG_FOR_LANES:
             hardware = hardware._replace(lanes=4 * hardware.lanes)
-        return Shape(rows, block, halo, slots, layers, path, precision, hardware)
+        return HybridShape(rows, block, halo, slots, layers, path, precision, hardware)
 
     @property
     def queue(self) -> int:
@@ -71,16 +73,16 @@ class Shape(NamedTuple):
         return int(self.layers > 1)
 
 
-class Goal(NamedTuple):
+class HybridGoal(NamedTuple):
     """A ``Criterion`` as kernels read it."""
 
-    n: Any
-    dispersion: Any
-    min_order: Any
-    max_order: Any
-    spans: Any  # (21,)
-    segments: Any  # their known number, or 0
-    thorough: Any  # whether to search rough stretches densely
+    n: Array
+    dispersion: Array
+    min_order: Array
+    max_order: Array
+    spans: Array  # (21,)
+    segments: Array  # their known number, or 0
+    thorough: Array  # whether to search rough stretches densely
 
     def highest_order(self, length: Array) -> Array:
         """The highest order that each length admits."""
@@ -126,7 +128,7 @@ class Polish(NamedTuple):
     objective: Array  # when this pass began
 
 
-class State(NamedTuple):
+class HybridState(NamedTuple):
     """All that one round hands to the next."""
 
     queue: Array  # (queue, 3): to be fitted
@@ -147,11 +149,11 @@ class State(NamedTuple):
     settled: Array  # the queue holds the answer
 
 
-def first_state(queue: Array, path: Array, shape: Shape) -> State:
+def first_state(queue: Array, path: Array, shape: HybridShape) -> HybridState:
     """The state before any round. ``queue`` holds the admissible ``path`` and the windows."""
     size, zero, never = 2 * shape.queue, jnp.int32(0), jnp.array(jnp.inf, float)
     flags, flat = jnp.zeros(size, bool), jnp.zeros((shape.rows + 1, shape.layers))
-    return State(
+    return HybridState(
         queue=queue,
         source=jnp.full(shape.queue, size, jnp.int32),
         target=jnp.arange(shape.queue, dtype=jnp.int32),

@@ -13,11 +13,12 @@ from gpuinar.engine.devices import select_devices
 from gpuinar.engine.settings import own_settings
 from gpuinar.engine.threads import cores
 from gpuinar.fitter.pqml import Queue
+from gpuinar.fitter.retry import second_opinion
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import compact, expand
 from gpuinar.options import Options
-from gpuinar.search.exact import batches, fits
-from gpuinar.search.exact.goal import Shape, Wish
+from gpuinar.search.exact import batches
+from gpuinar.search.exact.goal import ExactShape, Wish
 from gpuinar.search.problem import Problem, criterion_for
 from gpuinar.study import run_study
 
@@ -117,8 +118,8 @@ def cramped(monkeypatch):
     """Gives a first search two slots, and the program of a long series."""
 
     def cramp():
-        shape_of = Shape.of
-        monkeypatch.setattr(Shape, "of", lambda *arguments: shape_of(*arguments)._replace(slots=2))
+        shape_of = ExactShape.of
+        monkeypatch.setattr(ExactShape, "of", lambda *arguments: shape_of(*arguments)._replace(slots=2))
         monkeypatch.setattr(batches, "_is_whole", lambda shape: shape.slots > 2)
 
     return cramp
@@ -165,7 +166,7 @@ def test_the_second_solver_replaces_only_the_failed_fits():
     def kernel(series):
         table = expand(series, "float64", 5)
         queue = Queue(jnp.array(segments), jnp.zeros((3, 5)), table.level(*segments.T[:2]), 3)
-        return fits._second_opinion(table.tiles, queue, jnp.zeros((3, 7)), failed, Shape(128, 5, 1, 1, CPU))
+        return second_opinion(table.tiles, queue, jnp.zeros((3, 7)), failed, CPU)
 
     with own_settings():
         output = np.asarray(jax.jit(kernel)(compact([CountSeries(counts)], 128)[0]))

@@ -21,7 +21,7 @@ from gpuinar.search.problem import Problem, criterion_for
 from gpuinar.search.recombination import batches
 from gpuinar.search.recombination.landscape import survey
 from gpuinar.search.recombination.lists import ascending, first_equal
-from gpuinar.search.recombination.state import Goal, Pool, Shape
+from gpuinar.search.recombination.state import HybridGoal, HybridShape, Pool
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")
 
@@ -39,8 +39,8 @@ def test_scan_equals_a_plain_shortest_path(n_changes, hardware):
     counts = inar(np.random.default_rng(0), (100, [0.3], 1), (60, [0.2, 0.3], 4), (130, [0.5], 1))
     n, segments = len(counts), np.array([(0, 200, 1), (60, 240, 2), (90, 230, 12), (140, 290, 1)], np.int32)
     (start, stop, order), theta = segments.T, fit_segments(counts, segments).theta
-    shape = Shape.of(Criterion(n, 0.7, 1, 20, min_spans(), n_changes), "float64", hardware)
-    goal = Goal(np.int32(n), 0.7, 1, 20, min_spans(), np.int32(n_changes + 1 if n_changes else 0), True)
+    shape = HybridShape.of(Criterion(n, 0.7, 1, 20, min_spans(), n_changes), "float64", hardware)
+    goal = HybridGoal(np.int32(n), 0.7, 1, 20, min_spans(), np.int32(n_changes + 1 if n_changes else 0), True)
     series, pool = compact([CountSeries(counts.astype(float))], shape.rows)[0], Pool(segments, 0, theta, 0, 0)
     best, detours, path = launch(
         partial(scanned, shape=shape), series, pool, goal, devices=select_devices(None)
@@ -185,13 +185,13 @@ def test_a_long_series_outgrows_a_sparse_shape_and_keeps_a_short_burst(monkeypat
     counts = np.random.default_rng(2).poisson(
         np.repeat([3, 25] * 10 + [3, 5, 14, 5], np.diff([0, *truth, 4000]))
     )
-    full, shapes = Shape.of, []
+    full, shapes = HybridShape.of, []
 
     def sparse_at_first(*arguments, crowded=False):
         shapes.append(full(*arguments) if crowded else full(*arguments)._replace(path=8))
         return shapes[-1]
 
-    monkeypatch.setattr(Shape, "of", sparse_at_first)
+    monkeypatch.setattr(HybridShape, "of", sparse_at_first)
     monkeypatch.setattr(batches, "_WHOLE_ROWS", 1024)
     result = gpuinar.fit(counts, dispersion=1)
     assert [shape.is_sparse for shape in shapes] == [True, False]

@@ -1,0 +1,52 @@
+"""The half-deviance: the loss behind every fit. These formulas serve NumPy, and through ``loss`` kernels.
+
+``log(value, excess)`` is a logarithm that may also use ``value - 1``, from before that sum was rounded.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+_Array = TypeVar("_Array", bound=Any)
+
+
+def _log(value: np.ndarray, excess: np.ndarray | None = None) -> np.ndarray:
+    if excess is None:
+        return np.log(value)
+    near = np.greater(excess, -0.5)
+    return np.log(value, out=np.log1p(excess, out=np.empty(near.shape), where=near), where=~near)
+
+
+def poisson(counts: _Array, means: _Array, xp: Any = np, log: Callable[..., Any] = _log) -> _Array:
+    """``mean - x + x log(x / mean)`` for each count, without cancellation when counts are large."""
+    ratio = means * (1 / xp.maximum(counts, 1))
+    return xp.where(counts > 0, counts * (ratio - 1 - log(ratio)), means)
+
+
+def negative_binomial(
+    counts: _Array, means: _Array, kappa: Any, xp: Any = np, log: Callable[..., Any] = _log
+) -> _Array:
+    """The half-deviance for the variance ``mean * (1 + kappa * mean)``. It is Poisson's at ``kappa`` 0."""
+    kappa = xp.maximum(kappa, 1e-30)
+    grown, grown_count = 1 + kappa * means, 1 + kappa * counts
+    inverse = 1 / (grown * xp.maximum(counts, 1))
+    first = log(grown * (1 / grown_count), kappa * (means - counts) * (1 / grown_count)) * (1 / kappa)
+    return first - counts * log(means * grown_count * inverse, (means - counts) * inverse)
+
+
+def _is_zero(kappa: Any) -> bool:
+    return not isinstance(kappa, np.ndarray) and kappa == 0
+
+
+def half_deviances(counts: np.ndarray, means: np.ndarray, kappa: Any) -> np.ndarray:
+    """Each count's loss, on the host. ``kappa`` is a number, or one for each count."""
+    return poisson(counts, means) if _is_zero(kappa) else negative_binomial(counts, means, kappa)
+
+
+def saturated_likelihoods(counts: _Array, kappa: Any, xp: Any = np) -> _Array:
+    """Each count's quasi log-likelihood plus its half-deviance. For ``kappa`` 0, ``x log x - x``."""
+    logs = xp.log(xp.maximum(counts, 1))
+    if _is_zero(kappa):
+        return counts * (logs - 1)
+    return counts * logs - (counts + 1 / kappa) * xp.log1p(kappa * counts)
