@@ -127,11 +127,14 @@ def _fit_all(tiles: Array, queue: Queue, leniency: Array, crew: Crew) -> Array:
         current = current._replace(entry=entry, evaluations=jnp.where(finished, 0, current.evaluations))
         return current, taken + finished.sum(), output
 
-    vector, matrix = jnp.zeros(lanes), jnp.zeros((lanes, width))
-    first = _Lanes(jnp.arange(lanes), matrix, vector, matrix, vector, vector, jnp.zeros(lanes, int))
-    state = (first, jnp.array(lanes, int), jnp.zeros((length, 2 + width)))
-    is_busy = lambda state: jnp.any(state[0].entry < queue.size)  # noqa: E731
-    return in_one_piece(lambda: lax.while_loop(is_busy, advance, state)[2], unless=page > 1)
+    def run() -> Array:
+        # Made in here, because XLA's CPU compiler can abort if one piece is handed a constant.
+        vector, matrix = jnp.zeros(lanes), jnp.zeros((lanes, width))
+        first = _Lanes(jnp.arange(lanes), matrix, vector, matrix, vector, vector, jnp.zeros(lanes, int))
+        state = (first, jnp.array(lanes, int), jnp.zeros((length, 2 + width)))
+        return lax.while_loop(lambda state: jnp.any(state[0].entry < queue.size), advance, state)[2]
+
+    return in_one_piece(run, unless=page > 1)
 
 
 def screen_queue(tiles: Array, queue: Queue, fisher: Array, *, lanes: int, page: int) -> Array:

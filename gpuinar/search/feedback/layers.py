@@ -1,7 +1,7 @@
 """Fits at any beta, for a batch of searches.
 
 At a fixed beta an INGARCH segment is a GINAR segment of a *layer*, ``series.with_feedback(beta)``, so the
-engine fits it as it is. The best beta is then a search in one dimension, which compiles nothing.
+engine fits it as it is. The best beta is then a search in one dimension, which ``betas`` makes.
 """
 
 from collections.abc import Generator, Iterator, Sequence
@@ -9,19 +9,20 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from gpuinar.engine.devices import hardware_of, select_devices
 from gpuinar.engine.requests import FitRequest, Fits, Task
 from gpuinar.engine.runner import Engine
+from gpuinar.engine.scheduler import alike, run_jobs
 from gpuinar.model.criterion import MAX_ORDER
-from gpuinar.model.feedback import BETA_CEILING, BETA_GRID
+from gpuinar.model.feedback import BETA_GRID
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import WIDTH
+from gpuinar.search.feedback.betas import beta_job
 
 # A batch of up to this many rows keeps the grid's layers on the device. A longer one sends what it needs.
 RESIDENT_ROWS = 2**16
 _EXCERPT_ROWS = 2**19
-# The grid, reflected at its ends, so that every beta on it has a neighbour on both sides.
-_REFLECTED = np.concatenate([-BETA_GRID[1:2], BETA_GRID, 2 * BETA_CEILING - BETA_GRID[-2:-1]])
-_TOLERANCES = {"xatol": 1e-6, "xrtol": 0, "fatol": 2e-5, "frtol": 1e-12}
+_LEAST_ROWS = 1024
 
 
 class AtBeta(NamedTuple):
@@ -53,10 +54,6 @@ class _Piece(NamedTuple):
     shift: int = 0
 
 
-def _reflect(beta: np.ndarray) -> np.ndarray:
-    return np.where(beta > BETA_CEILING, 2 * BETA_CEILING - beta, np.abs(beta))
-
-
 class Layers:
     """Runs one task for each series, and serves their requests together, in float64."""
 
@@ -84,7 +81,7 @@ class Layers:
                     results[index] = finished.value
             if not waiting:
                 return [results[index] for index in range(len(tasks))]
-            # A search for betas takes many round trips, so it waits until all who want one have asked.
+            # A search for betas waits until all who want one have asked, so that they share its launches.
             owners = [index for index, request in waiting.items() if isinstance(request, AtBeta)]
             answers = self._serve({index: waiting.pop(index) for index in owners or list(waiting)})
 
@@ -100,23 +97,27 @@ class Layers:
         return dict(zip(requests, map(Fits, *parts), strict=True))
 
     def _best_betas(self, owner: np.ndarray, request: NearBeta) -> np.ndarray:
-        from scipy.optimize.elementwise import find_minimum
+        devices, betas = select_devices(self._device), []
+        self._count(owner)
+        # A job holds its rows, so only so many are made at a time.
+        batch = np.cumsum(request.stop - request.start + _LEAST_ROWS) // _EXCERPT_ROWS
+        for members in alike(batch.tolist()).values():
+            segments = zip(owner[members], *(field[members] for field in request), strict=True)
+            jobs = [
+                beta_job(self._batch[i], start, stop, order, node, hardware_of(devices))
+                for i, start, stop, order, node in segments
+            ]
+            betas += run_jobs(jobs, devices=devices)
+        return np.array(betas)
 
-        def deviance(beta: np.ndarray, member: np.ndarray) -> np.ndarray:
-            member = member.astype(int)
-            start, stop, order, _ = (field[member] for field in request)
-            return self._fit(owner[member], AtBeta(start, stop, order, _reflect(beta))).deviance
-
-        bracket = tuple(_REFLECTED[request.node + side] for side in range(3))
-        found = find_minimum(deviance, bracket, args=(np.arange(len(owner)),), tolerances=_TOLERANCES)
-        # Where beta makes no difference, rounding can spoil the bracket.
-        return np.where(np.isfinite(found.x), _reflect(found.x), bracket[1])
+    def _count(self, owner: np.ndarray) -> None:
+        self._effort[:, 0] += np.bincount(owner, minlength=len(self._batch))
+        self._effort[np.unique(owner), 1] += 1
 
     def _fit(self, owner: np.ndarray, request: AtBeta) -> Fits:
         count = len(owner)
         fits = Fits(np.empty(count), np.empty((count, WIDTH)), np.empty(count, bool))
-        self._effort[:, 0] += np.bincount(owner, minlength=len(self._batch))
-        self._effort[np.unique(owner), 1] += 1
+        self._count(owner)
 
         def task(piece: _Piece) -> Task[None]:
             if len(piece.members):

@@ -17,7 +17,7 @@ def mixed(seed):
     return ingarch(rng, (130, 0.6, [0.35], 0.62), (50, 30, [0.3], 0), (120, 0.3, [0.1, 0.25], 0.6))
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(16), pytest.param(16, marks=pytest.mark.accelerator)])
 def test_fits_agree_with_scipy(seed):
     rng = np.random.default_rng(seed)
     order, beta, level = seed % 3 + 1, rng.choice([0, 0.1, 0.5, 0.8, 0.95]), rng.choice([0.5, 4, 300])
