@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from gpuinar.simulation.series import simulate
 
 sys.meta_path.append(OldNames())
+# We and pandas need it, and a thread that has outlived the main one can no longer load it.
+import_module("concurrent.futures.thread")
 
 _HOMES = {
     "api": ("fit", "fit_many", "path", "penqlik", "score"),

@@ -3,15 +3,17 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
+from itertools import chain
+from operator import length_hint
 from typing import Any
 
 from gpuinar.api.assembly import Found, assemble
 from gpuinar.api.inputs import Given, Labelled, prepare
 from gpuinar.clusters.mapping import map_chunks
-from gpuinar.clusters.workers import workers_of
+from gpuinar.clusters.workers import Workers, workers_of
 from gpuinar.common.errors import GpuinarError
 from gpuinar.common.progress import Progress
-from gpuinar.engine.devices import select_devices
+from gpuinar.engine.devices import hardware_of, select_devices
 from gpuinar.engine.memory import in_halves
 from gpuinar.field.driver import solve
 from gpuinar.options import Options
@@ -20,7 +22,6 @@ from gpuinar.search.problem import criterion_for
 
 # The series in a chunk by default, and its observations, which bound the memory whatever `chunk_size` is.
 _CPU_CHUNK, _CARD_CHUNK = (256, 2**18), (1024, 2**20)
-_UNCOUNTED_CHUNK = 16
 
 
 def fit_batch(batch: Sequence[Labelled], options: Options, progress: Progress) -> list[Result]:
@@ -57,19 +58,35 @@ def _fit_chunk(chunk: list[Labelled | Failure], options: Options) -> list[Result
     return [next(fitted) if isinstance(item, Labelled) else item for item in chunk]
 
 
+def _usual_chunk(device: str | None) -> tuple[int, int]:
+    return _CARD_CHUNK if hardware_of(select_devices(device)).wide else _CPU_CHUNK
+
+
+def _for_workers(
+    named: Iterator[Given | Failure], size: int | None, workers: Workers, device: str | None
+) -> tuple[Iterable[Given | Failure], int, int]:
+    """The series again, and a chunk's series and observations. By default a worker gets two or more."""
+    chunks, ahead, rows = 2 * max(workers.slots(), 1), [], 0
+    for given in named:
+        ahead.append(given)
+        rows += length_hint(given.counts) if isinstance(given, Given) else 0
+        if len(ahead) >= chunks * (size or _CARD_CHUNK[0]) or rows >= chunks * _CARD_CHUNK[1]:
+            break
+    share, (usual, most_rows) = max(len(ahead) // chunks, 1), _CPU_CHUNK
+    if (size or share) > usual or rows > chunks * most_rows:  # Only then does the workers' device matter.
+        [(_, (usual, most_rows))] = map_chunks(_usual_chunk, [device], workers)
+    return chain(ahead, named), size or min(share, usual), most_rows
+
+
 def fit_chunks(
-    named: Iterable[Given | Failure], options: Options, size: int | None, executor: Any, total: int | None
+    named: Iterable[Given | Failure], options: Options, size: int | None, executor: Any
 ) -> Iterator[list[Result | Failure]]:
     """The results of each chunk of at most ``size`` series, in order."""
-    workers = workers_of(executor)
-    is_card = workers is None and select_devices(options.device)[0].platform != "cpu"
-    usual, most_rows = _CARD_CHUNK if is_card else _CPU_CHUNK
-    size = size or usual
-    if workers is not None:
-        # Smaller chunks keep every worker busy to the end.
-        size = min(
-            size, _UNCOUNTED_CHUNK if total is None else max(total // (2 * max(workers.slots(), 1)), 1)
-        )
+    if (workers := workers_of(executor)) is None:
+        usual, most_rows = _usual_chunk(options.device)
+        size = size or usual
+    else:
+        named, size, most_rows = _for_workers(iter(named), size, workers, options.device)
     chunks = _chunks(named, options, size, most_rows)
     with closing(map_chunks(partial(_fit_chunk, options=options), chunks, workers)) as finished:
         for _, results in finished:

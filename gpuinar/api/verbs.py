@@ -105,7 +105,7 @@ def fit_many(
     total = len(series) if isinstance(series, Sized) and not hasattr(series, "columns") else None
     results: list[Result | Failure] = []
     with progress_bar(progress, "Series", total) as bar:
-        for fitted in batches.fit_chunks(named, checked, size, executor, total):
+        for fitted in batches.fit_chunks(named, checked, size, executor):
             results += fitted
             bar.advance(len(fitted))
     warn_caller(results)

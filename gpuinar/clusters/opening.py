@@ -13,6 +13,7 @@ from typing import Any
 from gpuinar.clusters.cards import worker_environments
 from gpuinar.common.checks import whole_number
 from gpuinar.common.errors import OptionError
+from gpuinar.common.hardware import allowed_threads
 
 _CONNECT_SECONDS = 10
 
@@ -32,7 +33,8 @@ def open_executor(
             _close(client)
     elif workers is not None and whole_number("workers", workers, 1, 1024) > 1:
         context = multiprocessing.get_context("spawn")  # JAX runs threads, which a fork would leave behind.
-        arguments = (worker_environments(workers, device), context.Value("i", 0))
+        share = {"GPUINAR_THREADS": str(max(allowed_threads(16 * workers) // workers, 1))}
+        arguments = ([own | share for own in worker_environments(workers, device)], context.Value("i", 0))
         with ProcessPoolExecutor(workers, context, _start_worker, arguments) as pool:
             yield pool
     else:

@@ -1,6 +1,9 @@
 """The one description of a device: all that a kernel or the scheduler needs to know of it."""
 
+import os
 from typing import NamedTuple
+
+from gpuinar.common.errors import OptionError
 
 
 class Hardware(NamedTuple):
@@ -17,3 +20,14 @@ class Hardware(NamedTuple):
 
 CPU = Hardware(wide=False, lanes=1, rows=2**15, pairs=32, exact_work=2**25, ga_cells=2**19)
 ACCELERATOR = Hardware(wide=True, lanes=32, rows=2**20, pairs=128, exact_work=2**22, ga_cells=2**24)
+
+
+def allowed_threads(most: int) -> int:
+    """``GPUINAR_THREADS``, or else the least of ``most``, the usable cores and ``OMP_NUM_THREADS``."""
+    if chosen := os.environ.get("GPUINAR_THREADS", "").strip():
+        if not chosen.isdecimal() or not 1 <= int(chosen) <= 1024:
+            raise OptionError(f"GPUINAR_THREADS must be a whole number from 1 to 1024, not {chosen!r}.")
+        return int(chosen)
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    general = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return min(usable, most, int(general) or most if general.isdecimal() else most)

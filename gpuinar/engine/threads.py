@@ -1,14 +1,18 @@
 """The process's one pool of threads: XLA runs, and compiles, calls from different threads side by side."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
 import jax
+
+from gpuinar.common.hardware import allowed_threads
 
 _Item = TypeVar("_Item")
 _Answer = TypeVar("_Answer")
@@ -16,8 +20,9 @@ _thread = threading.local()
 
 
 def cores() -> int:
-    """How many calls the host runs side by side."""
-    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 16)
+    """How many calls the host runs side by side. A task of Dask's has the one thread that it was given."""
+    is_task = hasattr(getattr(sys.modules.get("distributed.worker"), "thread_state", None), "execution_state")
+    return allowed_threads(1 if is_task else 16)
 
 
 def side_by_side(work: Callable[[_Item], _Answer], items: Iterable[_Item]) -> list[_Answer]:
@@ -33,9 +38,12 @@ def side_by_side(work: Callable[[_Item], _Answer], items: Iterable[_Item]) -> li
         with jax.default_device(device):
             return context.copy().run(work, item)
 
-    futures = [_pool(os.getpid()).submit(as_the_caller, item) for item in items]
+    futures = []
+    with suppress(RuntimeError):  # Once the main thread has ended, Python's pools take no more work.
+        for item in items:
+            futures.append(_pool(os.getpid(), cores()).submit(as_the_caller, item))
     try:
-        return [future.result() for future in futures]
+        return [future.result() for future in futures] + [work(item) for item in items[len(futures) :]]
     except BaseException as error:
         running = [future for future in futures if not future.cancel()]
         if isinstance(error, Exception):  # They hold memory that a second try may need. Ctrl-C does not wait.
@@ -46,10 +54,25 @@ def side_by_side(work: Callable[[_Item], _Answer], items: Iterable[_Item]) -> li
 def in_background(work: Callable[[], None]) -> None:
     """Start work that only saves time later, if there is a core for it. Its errors are left to recur."""
     if cores() > 1:
-        _pool(os.getpid()).submit(copy_context().run, work)
+        with suppress(RuntimeError):
+            _pool(os.getpid(), cores()).submit(copy_context().run, work)
+
+
+def on_a_new_thread(work: Callable[[], _Answer]) -> _Answer:
+    """``work()`` outside the caller's mesh and trace, which JAX lets no thread leave."""
+    future: Future[_Answer] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run).start()
+    return future.result()
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
     """Threads do not survive a fork, so each process has its own."""
-    return ThreadPoolExecutor(cores(), thread_name_prefix="gpuinar")
+    return ThreadPoolExecutor(size, thread_name_prefix="gpuinar")
