@@ -7,6 +7,7 @@ import hashlib
 import os
 import stat
 import sys
+import time
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -23,6 +24,8 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 # Our entries and their drafts. Nothing else in the directory is ever removed.
 _HEX = "[0-9a-f]"
 _PATTERNS = (f"{_HEX * 64}.kernel", f".{_HEX * 50}.*.tmp")
+_OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
+_BEGUN = time.time()
 
 
 class Cache(NamedTuple):
@@ -47,20 +50,38 @@ class Cache(NamedTuple):
         return zlib.decompress(packed)
 
     def write(self, key: str, entry: bytes) -> None:
-        """Store an entry whole or not at all."""
+        """Store an entry whole, or warn and store nothing."""
         packed = zlib.compress(entry, 1)
-        with suppress(OSError):
-            if _DIGEST_BYTES + len(packed) <= self.limit:
-                write_atomically(self._path(key), _digest(key, packed) + packed)
+        if _DIGEST_BYTES + len(packed) > self.limit:
+            return self._warn_of_limit()
+        try:
+            write_atomically(self._path(key), _digest(key, packed) + packed)
+        except OSError as error:
+            self._warn(
+                str(error.strerror).lower(), "Mend that, or set GPUINAR_CACHE_DIR to another directory"
+            )
 
     def trim(self) -> None:
-        """Drop the least recently used entries beyond the limit."""
-        total = 0
+        """Drop the least recently used entries beyond the limit. Warn if even those in use have no room."""
+        total, was_in_use = 0, False
         for path, size in self.entries():
             total += size
             if total > self.limit:
                 with suppress(OSError):
+                    was_in_use |= path.stat().st_mtime > _BEGUN
                     path.unlink()
+        if was_in_use:
+            self._warn_of_limit()
+
+    def _warn_of_limit(self) -> None:
+        if self.limit:
+            self._warn(f"it is full at {self.limit / 1e6:g} MB", "Raise GPUINAR_CACHE_MB")
+
+    def _warn(self, problem: str, remedy: str) -> None:
+        _warn_once(
+            f"The compilation cache in {self.directory} cannot keep every kernel, so later runs will start "
+            f"slowly: {problem}. {remedy}"
+        )
 
     def remove(self, key: str) -> None:
         with suppress(OSError):
@@ -96,7 +117,10 @@ def current_cache() -> Cache | None:
         wanted = _our_directory()
         directory, problem = _private(wanted)
         if directory is None:
-            _warn_once(wanted, problem)
+            _warn_once(
+                f"Not using the compilation cache in {wanted}: {problem}. Set GPUINAR_CACHE_DIR to a "
+                "directory of your own with mode 0700, inside folders that only you can write to"
+            )
     return None if directory is None else Cache(directory, limit)
 
 
@@ -146,36 +170,41 @@ def _limit() -> int:
 
 
 @cache
-def _warn_once(directory: Path, problem: str | None) -> None:
-    warnings.warn(
-        f"Not using the compilation cache in {directory}: {problem}. Set GPUINAR_CACHE_DIR to a directory "
-        "of your own with mode 0700, or turn the cache off with GPUINAR_NO_CACHE=1 or --no-cache.",
-        GpuinarWarning,
-        stacklevel=2,
-    )
+def _warn_once(message: str) -> None:
+    advice = "or turn the cache off with GPUINAR_NO_CACHE=1 or --no-cache"
+    warnings.warn(f"{message}, {advice}.", GpuinarWarning, stacklevel=2)
 
 
 def _private(directory: Path) -> tuple[Path | None, str | None]:
     """The directory, made if need be, or else why it cannot be used."""
     try:
-        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-        directory = directory.resolve()
-        problem = _exposure(directory) if os.access(directory, os.W_OK) else "it is read-only"
+        directory = Path(os.path.realpath(directory))
+        for folder in (*reversed(directory.parents), directory):
+            if not folder.is_dir():
+                folder.mkdir(mode=0o700, exist_ok=True)
+        problem = _exposure(directory)
+        if not problem and not os.access(directory, os.W_OK) and not os.listdir(directory):
+            problem = "it is empty and read-only"
     except OSError as error:
         problem = str(error.strerror).lower()
     return (None, problem) if problem else (directory, None)
 
 
 def _exposure(directory: Path) -> str | None:
-    """Whoever can write to the cache can run code in this process."""
+    """Whoever can write to the cache, or to a folder above it, can run code in this process."""
     if not hasattr(os, "getuid"):
         return None  # Windows has no such modes, and keeps a user's profile private.
+    # In a container, the system's own folders may show under another number than root's.
+    trusted = (os.getuid(), 0, os.stat("/").st_uid)
     status = directory.stat()
-    if status.st_uid != os.getuid():
+    if status.st_uid not in trusted:
         return "it belongs to another user"
-    if status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+    if status.st_mode & _OTHERS_WRITE:
         return "others can write to it"
     for parent in directory.parents:
-        if parent.stat().st_mode & (stat.S_IWOTH | stat.S_ISVTX) == stat.S_IWOTH:
+        status = parent.stat()
+        if status.st_uid not in trusted:
+            return f"others can replace it, because {parent} belongs to another user"
+        if status.st_mode & _OTHERS_WRITE and not status.st_mode & stat.S_ISVTX:
             return f"others can replace it, because they can write to {parent}"
     return None

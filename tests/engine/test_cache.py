@@ -24,7 +24,8 @@ def test_the_default_directory_is_private(private_cache, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("where", "mode", "words"), [(".", 0o770, "can write"), ("..", 0o777, "can replace")]
+    ("where", "mode", "words"),
+    [(".", 0o770, "can write"), ("..", 0o777, "can replace"), ("..", 0o770, "can replace")],
 )
 def test_a_directory_that_others_control_is_refused_with_one_warning(private_cache, where, mode, words):
     (private_cache / where).chmod(mode)
@@ -88,14 +89,50 @@ def test_an_entry_under_another_name_is_not_believed(tmp_path):
     assert cache.read(B) is None
 
 
-def test_a_full_disk_leaves_nothing_behind(tmp_path, monkeypatch):
+def test_a_full_disk_is_told_and_leaves_nothing_behind(tmp_path, monkeypatch):
     def full(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     cache = Cache(tmp_path, 10**6)
-    with monkeypatch.context() as patch:
+    with monkeypatch.context() as patch, pytest.warns(gpuinar.GpuinarWarning, match="no space left"):
         patch.setattr(os, "fsync", full)
         cache.write(A, NOISE)
     assert not list(tmp_path.iterdir())
     cache.write(A, NOISE)
     assert cache.read(A) == NOISE
+
+
+def test_a_limit_too_small_for_one_run_is_told_once(tmp_path):
+    cache = Cache(tmp_path, 1500)
+    cache.write(A, NOISE)
+    cache.write(B, NOISE)
+    with pytest.warns(gpuinar.GpuinarWarning, match="is full .* GPUINAR_CACHE_MB"):
+        cache.trim()
+    cache.write(C, NOISE + NOISE[::-1])
+    assert len(cache.entries()) == 1 and cache.read(C) is None
+
+
+def test_a_folder_above_that_is_another_users_is_refused(private_cache):
+    if os.getuid():
+        pytest.skip("only root can give a folder away")
+    os.chown(private_cache.parent, 4321, -1)
+    with pytest.warns(gpuinar.GpuinarWarning, match="belongs to another user"):
+        assert current_cache() is None
+    os.chown(private_cache.parent, 0, -1)
+
+
+def test_the_folders_that_we_make_pass_our_own_check(private_cache, monkeypatch):
+    monkeypatch.setenv("GPUINAR_CACHE_DIR", str(private_cache / "a" / "b"))
+    before = os.umask(0o002)
+    try:
+        assert current_cache() is not None
+    finally:
+        os.umask(before)
+
+
+def test_a_read_only_cache_is_read_if_it_holds_anything(private_cache, monkeypatch):
+    monkeypatch.setattr(os, "access", lambda path, mode: mode != os.W_OK)  # Modes do not bind root.
+    with pytest.warns(gpuinar.GpuinarWarning, match="empty and read-only"):
+        assert current_cache() is None
+    Cache(private_cache, 10**6).write(A, NOISE)
+    assert current_cache().read(A) == NOISE
