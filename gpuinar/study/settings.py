@@ -35,6 +35,8 @@ def read_settings(path: str | PathLike[str]) -> dict[str, Any]:
         raise OptionError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise OptionError(f"{path} is not TOML in UTF-8: {error}.") from None
+    except RecursionError:
+        raise OptionError(f"{path} nests its arrays or tables too deeply. No setting needs that.") from None
     except OptionError as error:
         raise OptionError(f"{path}: {error}") from None
 

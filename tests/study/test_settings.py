@@ -94,6 +94,7 @@ def test_a_file_gives_the_arguments_of_run_study(tmp_path):
     [
         ("replicates = 7", "replicats = 7", "no setting 'replicats'"),
         ("replicates = 7", "replicates =", "not TOML"),
+        pytest.param("replicates = 7", "replicates = " + "[" * 10**5 + "]" * 10**5, "too deeply", id="deep"),
         ("alpha = 0.5", "alpha = 1.5", "scenario 'own': regime 1: alpha sums to 1.5"),
         ("gamma = 2,", "", "regime 2: gamma is missing"),
         ("total = 0.8,", "", "total is missing"),
