@@ -28,7 +28,7 @@ _ORDERS = {"Y": "ymd", "D": "dmy", "M": "mdy"}
 _SAMPLE = 2000
 
 
-class Reading(NamedTuple):
+class DateForm(NamedTuple):
     """What the numbers are, and the function that turns them into times, NaT where one is none."""
 
     name: str
@@ -42,7 +42,7 @@ def best_reading(
     dated: bool = False,
     order: str | None = None,
     epoch: str = SERIAL_ZERO,
-) -> Reading | None:
+) -> DateForm | None:
     """The reading that makes most sense of these numbers as a whole, or None if they are just numbers.
 
     Readings that any number allows are tried only if the heading, or ``dated``, says that these are dates.
@@ -73,10 +73,10 @@ def best_reading(
 
 def _readings(
     sample: np.ndarray, name: object, dated: bool, order: str | None, epoch: str
-) -> Iterator[Reading]:
+) -> Iterator[DateForm]:
     middle = np.median(sample)
     if dated and 10_000 < middle < 80_000:
-        yield Reading(SERIALS, partial(_from_serials, epoch))
+        yield DateForm(SERIALS, partial(_from_serials, epoch))
     if (sample % 1 == 0).all():
         for pattern in _PATTERNS if dated else _PLAIN_TO_SEE:
             # A leading zero is lost in a number.
@@ -86,16 +86,16 @@ def _readings(
             )
             fits &= pattern != "YYMM" or np.ptp(sample) > 100  # Or they are the years 2001 to 2012.
             if fits and in_order and not (pattern == "YYYYMM" and headings.mentions(name, headings.WEEK)):
-                yield Reading(pattern, partial(_from_digits, pattern, name))
+                yield DateForm(pattern, partial(_from_digits, pattern, name))
     elif 1500 < middle < 2200 and len(sample) > 2:
-        yield Reading("years with quarters as fractions", partial(_from_fractions, "Q", 4))
-        yield Reading("years with months as fractions", partial(_from_fractions, "M", 12))
+        yield DateForm("years with quarters as fractions", partial(_from_fractions, "Q", 4))
+        yield DateForm("years with months as fractions", partial(_from_fractions, "M", 12))
     if not dated:
         return
     latest = (datetime.date.today().year + 6 - 1970) * 365.25 * 86_400
     for unit, scale in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
         if sample[-1] > 1e8 * scale and max(middle, -sample[0]) < latest * scale:
-            yield Reading(UNIX, partial(_from_unix, unit, 4e9 * scale))
+            yield DateForm(UNIX, partial(_from_unix, unit, 4e9 * scale))
             break
 
 

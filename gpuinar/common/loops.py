@@ -45,6 +45,17 @@ def when(
     return either() if axis is None else lax.cond(lax.psum(1 * wanted, axis) > 0, either, otherwise)
 
 
+def varying_with(value: _Value, *sources: Any) -> _Value:
+    """``value``, known to a user's ``shard_map`` to differ between devices wherever the ``sources`` do."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return value
+    for leaf in jax.tree.leaves(sources):
+        if isinstance(leaf, jax.core.Tracer):
+            either = (leaf == leaf).all()
+            value = jax.tree.map(lambda own, either=either: jax.numpy.where(either, own, own), value)
+    return value
+
+
 def inside_of(values: Array, index: Array) -> Array:
     """``values[index]`` for an array of indices that lie within it, without the checks."""
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

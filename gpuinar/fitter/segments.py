@@ -10,7 +10,7 @@ from gpuinar.common.hardware import CPU, Hardware
 from gpuinar.fitter.pqml import Queue, fit_queue
 from gpuinar.fitter.queues import Either
 from gpuinar.fitter.queues import positions as positions
-from gpuinar.model.table import WIDTH, Table
+from gpuinar.model.table import WIDTH, Tiled
 
 # An accelerator's lanes, and tiles a page, for each of ``Hardware.lanes``. Hessians cost the width squared.
 SHAPES = {5: (32, 32), 12: (16, 32), WIDTH: (8, 16)}
@@ -49,7 +49,7 @@ def fit_chosen(
 
 
 def fit_segments(
-    table: Table,
+    table: Tiled,
     start: Array,
     stop: Array,
     order: Array,

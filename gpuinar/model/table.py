@@ -1,6 +1,6 @@
 """Series as kernels read them.
 
-The host sends a ``Compact`` series, a few numbers a row, and the device expands it into a ``Table``:
+The host sends a ``Compact`` series, a few numbers a row, and the device expands it into a ``Tiled`` table:
 consecutive rows in tiles, and for each row the response, kappa, the offset, the intercept and the lags.
 Every series starts on a new tile, so its sums do not depend on its neighbours.
 """
@@ -43,7 +43,7 @@ class Compact(NamedTuple):
     past: "Array | np.ndarray"  # the values that serve as lags
 
 
-class Table(NamedTuple):
+class Tiled(NamedTuple):
     """The rows of one series, or of several end to end."""
 
     tiles: "Array"  # (rows / TILE, DESIGN + width, TILE)
@@ -75,7 +75,7 @@ def compact(batch: Sequence[CountSeries], rows: int) -> tuple[Compact, np.ndarra
     return Compact(columns, latest, past), firsts
 
 
-def expand(series: Compact, dtype: DTypeLike, width: int = WIDTH) -> Table:
+def expand(series: Compact, dtype: DTypeLike, width: int = WIDTH) -> Tiled:
     """The table with ``width`` design columns. For kernels."""
     import jax.numpy as jnp
 
@@ -84,4 +84,4 @@ def expand(series: Compact, dtype: DTypeLike, width: int = WIDTH) -> Table:
     at = jnp.reshape(series.latest, (-1, 1, TILE)) - jnp.arange(width - 1, dtype=jnp.int32)[None, :, None]
     lags = jnp.asarray(series.past).at[at].get(mode="promise_in_bounds") * leading[:, DESIGN:]
     totals = jnp.cumsum(jnp.pad(columns[np.array([RESPONSE, OFFSET, DESIGN])], ((0, 0), (1, 0))), axis=1)
-    return Table(jnp.concatenate([leading, lags], axis=1).astype(np.dtype(dtype)), totals)
+    return Tiled(jnp.concatenate([leading, lags], axis=1).astype(np.dtype(dtype)), totals)

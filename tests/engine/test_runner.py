@@ -33,7 +33,7 @@ def test_four_devices_give_the_answer_of_one():
 
 def test_float32_search_is_rescored_in_float64(launches):
     result = gpuinar.fit(COUNTS, precision="float32", dispersion=1)
-    assert launches[0].kernel.keywords["shape"].precision == "float32"
+    assert launches[0].kernel.keywords["kernel"].keywords["shape"].precision == "float32"
     assert result.mdl == gpuinar.score(COUNTS, result.change_points, result.orders).mdl
     assert result.mdl == pytest.approx(gpuinar.fit(COUNTS, dispersion=1).mdl)
 

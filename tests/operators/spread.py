@@ -1,14 +1,12 @@
-"""A user's program that spreads islands over four devices in the way named. It prints what went wrong."""
-
-import sys
+"""A user's program that spreads islands over four devices in each of JAX's ways."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, NamedSharding
+from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 
 from gpuinar import operators as op
+from gpuinar.search.genetic import embedding
 
 jax.config.update("jax_num_cpu_devices", 4)
 N, SIZE = 120, 3
@@ -21,7 +19,7 @@ def island(key):
     """Every operator that works within an island."""
     keys = jax.random.split(key, SIZE)
     born = jax.vmap(lambda own: op.random_chromosome(own, RATES, RULES, 12)[0])(keys)
-    parents = op.Population(born, op.score(COUNTS, born).mdl)
+    parents = op.Population(born, 1e4 + jax.random.uniform(key, (SIZE,)))
 
     def child(key):
         chosen = op.select_parent(key, parents.mdl), op.select_distinct_parent(key, parents.mdl)
@@ -39,40 +37,30 @@ def island(key):
     return op.keep_elite(parents, op.Population(children, op.score(COUNTS, children).mdl))
 
 
-def by_shard_map():
-    mesh = jax.make_mesh((4,), ("islands",))
-
-    def own(keys):
-        population = jax.vmap(island)(keys)
-        # Scores differ by device. JAX would take this for four times one device's, if it were not told so.
-        return population, jax.lax.psum(op.score(COUNTS, population.chromosomes).mdl.sum(), "islands")
-
-    with jax.set_mesh(mesh):
-        spread = jax.shard_map(own, in_specs=P("islands"), out_specs=(P("islands"), P()))
-        population, total = jax.jit(spread)(jax.device_put(KEYS, P("islands")))
-    np.testing.assert_allclose(total, np.sum(np.asarray(population.mdl)), rtol=1e-5)
-    return population
+def afresh(way, *arguments):
+    embedding._sealed.cache_clear()  # An earlier call must not do the lowering for this one.
+    return jax.tree.map(np.asarray, way(*arguments))
 
 
-def in_a_mesh(kind):
-    mesh = jax.make_mesh((4,), ("islands",), (kind,))
-    with jax.set_mesh(mesh):
-        population = jax.jit(jax.vmap(island))(jax.device_put(KEYS, NamedSharding(mesh, P("islands"))))
-        for score in (op.score, jax.jit(op.score)):
-            np.testing.assert_allclose(score(COUNTS, population.chromosomes).mdl, population.mdl, rtol=1e-5)
-        moved = jax.jit(op.migrate)(population, 1)
-    expected = op.migrate(jax.tree.map(lambda leaf: jnp.array(np.asarray(leaf)), population), 1)
-    np.testing.assert_array_equal(moved.mdl, expected.mdl)
-    return population
+def islands_of_a_device(keys):
+    population = jax.vmap(island)(keys)
+    return population, jax.lax.psum(population.mdl.sum(), "islands")
 
 
-WAYS = {
-    "shard_map": by_shard_map,
-    "pmap": lambda: jax.pmap(island)(KEYS),
-    "auto": lambda: in_a_mesh(AxisType.Auto),
-    "explicit": lambda: in_a_mesh(AxisType.Explicit),
-}
+def mdl_of(chromosomes):
+    return op.score(COUNTS, chromosomes).mdl
 
-if __name__ == "__main__":
-    found = jax.tree.map(np.asarray, WAYS[sys.argv[1]]())
-    np.savez(sys.argv[2], *found.chromosomes, found.mdl)
+
+with jax.set_mesh(jax.make_mesh((4,), ("islands",))):
+    spread = jax.shard_map(islands_of_a_device, in_specs=P("islands"), out_specs=(P("islands"), P()))
+    (chromosomes, mdl), total = afresh(jax.jit(spread), jax.device_put(KEYS, P("islands")))
+expected, is_child = mdl_of(chromosomes), mdl < 1e4
+assert is_child.sum() == 4 * (SIZE - 1) and len(np.unique(mdl[is_child])) >= 4
+np.testing.assert_allclose(mdl[is_child], expected[is_child], rtol=1e-5)
+np.testing.assert_allclose(total, mdl.sum(), rtol=1e-5)
+np.testing.assert_allclose(afresh(jax.pmap(mdl_of), chromosomes), expected, rtol=1e-5)
+for kind in (AxisType.Auto, AxisType.Explicit):
+    with jax.set_mesh(jax.make_mesh((4,), ("islands",), (kind,))):
+        dealt = jax.device_put(chromosomes, P("islands"))
+        for way in (jax.jit(mdl_of), mdl_of):
+            np.testing.assert_allclose(afresh(way, dealt), expected, rtol=1e-5)

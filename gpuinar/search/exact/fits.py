@@ -8,7 +8,7 @@ from jax import Array
 from gpuinar.fitter.pqml import Queue
 from gpuinar.fitter.retry import second_opinion
 from gpuinar.fitter.segments import SHAPES, Fits, fit_chosen
-from gpuinar.model.table import Table
+from gpuinar.model.table import Tiled
 from gpuinar.search.exact.goal import STEP, ExactGoal, ExactShape
 
 # A fit that starts with gamma on its floor may take dozens of steps to leave it.
@@ -27,7 +27,7 @@ class StartForms(NamedTuple):
 
 
 def fit_pairs(
-    table: Table,
+    table: Tiled,
     pairs: StartForms,
     stops: Array,
     chosen: Array,

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpuinar.common.loops import in_one_piece
-from gpuinar.model.table import Table
+from gpuinar.model.table import Tiled
 from gpuinar.search.exact.bounds import SHORTEST_END, Direct, Parts, refinements, share, short_ends
 from gpuinar.search.exact.fits import StartForms, fit_pairs, remember
 from gpuinar.search.exact.goal import STEP, ExactGoal, ExactShape
@@ -77,7 +77,7 @@ def answer_of(state: ExactState, goal: ExactGoal, shape: ExactShape) -> ExactAns
 class _BlockTask(NamedTuple):
     """What stays the same throughout a block."""
 
-    table: Table
+    table: Tiled
     goal: ExactGoal
     shape: ExactShape
     prefixes: Prefixes
@@ -232,7 +232,7 @@ def _next_stage(task: _BlockTask, now: _Staged) -> _Staged:
 
 
 def settle_block(
-    table: Table, state: ExactState, block: Array, goal: ExactGoal, shape: ExactShape
+    table: Tiled, state: ExactState, block: Array, goal: ExactGoal, shape: ExactShape
 ) -> ExactState:
     """Make final the prefixes that end in rows ``block * STEP`` to ``block * STEP + STEP - 1``."""
     frontier, prefixes = block * STEP, state.prefixes

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.common.loops import varying_with
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.search.genetic.chromosome import Chromosome, Rules, stops
 
@@ -22,7 +23,8 @@ def anneal_locations(key: Array, chromosome: Chromosome, max_shift: Array, rules
         return start + span, start
 
     # No position is as late as n, so the first segment stays at 0.
-    return chromosome._replace(starts=lax.scan(move, rules.n, (starts, shifts, spans, fits_before_next))[1])
+    each = (starts, shifts, spans, fits_before_next)
+    return chromosome._replace(starts=lax.scan(move, varying_with(rules.n, each), each)[1])
 
 
 def yule_walker(autocovariance: Array, order: Array) -> Array:
@@ -41,7 +43,8 @@ def yule_walker(autocovariance: Array, order: Array) -> Array:
             variance * (1 - partial**2),
         )
 
-    return lax.fori_loop(1, MAX_ORDER + 1, extend, (*jnp.zeros((2, MAX_ORDER)), autocovariance[0]))[0]
+    blank = varying_with(jnp.zeros((2, MAX_ORDER)), autocovariance)
+    return lax.fori_loop(1, MAX_ORDER + 1, extend, (*blank, autocovariance[0]))[0]
 
 
 def suggested_order(autocovariance: Array, threshold: Array, rules: Rules, last: Array | bool) -> Array:

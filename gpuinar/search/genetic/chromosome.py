@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.common.loops import varying_with
+
 
 class Chromosome(NamedTuple):
     """A segmentation. Each field has shape ``(capacity,)``; a population adds leading axes.
@@ -130,6 +132,7 @@ def walk(
     walker = _Walker(
         genes.astype(jnp.int32), one, rules.spans[recipe.first_order], one, jnp.ones(2, int), one
     )
+    walker = varying_with(walker, key, father, mother, recipe, rules)
     walker = lax.while_loop(lambda walker: walker.position <= last_start, visit, walker)
     child = Chromosome(
         *jnp.divmod(walker.genes.astype(starts.dtype), 32), jnp.arange(capacity) < walker.segments

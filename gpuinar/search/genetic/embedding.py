@@ -1,7 +1,6 @@
 """Calling a float64 kernel on chromosomes from a user's own code, traced or not, with or without x64."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any
 
@@ -11,10 +10,12 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from gpuinar.common.loops import varying_with
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
 from gpuinar.engine.programs import Kernel
 from gpuinar.engine.settings import own_settings
+from gpuinar.engine.threads import on_a_new_thread
 from gpuinar.fitter.queues import with_axis
 from gpuinar.model.table import size_class
 from gpuinar.search.genetic.chromosome import Chromosome
@@ -49,7 +50,8 @@ def _mappable(kernel: Kernel) -> Any:
         leaves, structure = jax.tree.flatten((chromosomes, *shared))
         types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         function, bound = getattr(kernel, "func", kernel), tuple(getattr(kernel, "keywords", {}).items())
-        return _sealed(function, bound, structure, types, jnp.result_type(float)).call(*leaves)
+        outputs = _sealed(function, bound, structure, types, jnp.result_type(float)).call(*leaves)
+        return varying_with(outputs, leaves)
 
     @run.def_vmap
     def mapped(size: int, is_mapped: Any, *arguments: Any) -> tuple[Any, Any]:
@@ -80,6 +82,4 @@ def _sealed(kernel: Kernel, bound: Any, structure: Any, types: tuple[Any, ...], 
         with own_settings():
             return jax.export.export(jax.jit(narrowed), platforms=platforms)(*types)
 
-    # A new thread is outside the user's mesh and trace, which JAX lets nobody leave.
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(export).result()
+    return on_a_new_thread(export)

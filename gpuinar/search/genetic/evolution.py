@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpuinar.common.hardware import Hardware
-from gpuinar.model.table import DESIGN, RESPONSE, Compact, Table, expand
+from gpuinar.model.table import DESIGN, RESPONSE, Compact, Tiled, expand
 from gpuinar.search.genetic.annealing import Moments, moments_of
 from gpuinar.search.genetic.chromosome import Chromosome
 from gpuinar.search.genetic.fitness import Scorer
@@ -20,7 +20,7 @@ from gpuinar.search.outcome import IMPROVEMENT
 class RunData(NamedTuple):
     """All that stays the same in a run."""
 
-    table: Table
+    table: Tiled
     moments: Moments
     plan: Plan
 

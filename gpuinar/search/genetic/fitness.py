@@ -8,7 +8,7 @@ from jax import Array, lax
 from gpuinar.common.hardware import Hardware
 from gpuinar.fitter.segments import Fits, fit_segments
 from gpuinar.model.criterion import code_length
-from gpuinar.model.table import Table
+from gpuinar.model.table import Tiled
 from gpuinar.search.genetic.chromosome import Chromosome, Rules, stops
 from gpuinar.search.genetic.memory import Memory, once_each, recall
 
@@ -27,7 +27,7 @@ def _keys(chromosomes: Chromosome, rules: Rules) -> Array:
 class Scorer(NamedTuple):
     """A series and its criterion. Chromosomes may have any leading axes."""
 
-    table: Table
+    table: Tiled
     rules: Rules
     dispersion: Array
     hardware: Hardware

@@ -12,7 +12,7 @@ from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import Devices, hardware_of
 from gpuinar.engine.launch import fetch, launch
 from gpuinar.engine.scheduler import Hand, Job, Load, expect_job, padded, run_jobs, schedule
-from gpuinar.model.table import Compact, Table, compact, expand
+from gpuinar.model.table import Compact, Tiled, compact, expand
 from gpuinar.search.problem import Problem
 from gpuinar.search.recombination.margins import MAX_ROUNDS
 from gpuinar.search.recombination.proposals import windows
@@ -34,7 +34,7 @@ class HybridStart(NamedTuple):
     path: Array | np.ndarray  # admissible: the earlier answer, or equal segments
 
 
-def begin(start: HybridStart, *, shape: HybridShape) -> tuple[Table, HybridState]:
+def begin(start: HybridStart, *, shape: HybridShape) -> tuple[Tiled, HybridState]:
     """The kernel that builds the table, and the state before any round."""
     return expand(start.series, shape.precision), first_state(
         jnp.asarray(start.queue), jnp.asarray(start.path), shape
@@ -42,7 +42,7 @@ def begin(start: HybridStart, *, shape: HybridShape) -> tuple[Table, HybridState
 
 
 def some_rounds(
-    table: Table, state: HybridState, goal: HybridGoal, most: Array | int, *, shape: HybridShape
+    table: Tiled, state: HybridState, goal: HybridGoal, most: Array | int, *, shape: HybridShape
 ) -> tuple[HybridState, HybridAnswer]:
     """The kernel that takes a search on to its end, or by ``most`` rounds."""
     last = state.rounds + most

@@ -9,7 +9,7 @@ from jax import Array
 
 from gpuinar.fitter.pqml import Queue, screen_queue
 from gpuinar.fitter.segments import lanes_for, positions
-from gpuinar.model.table import WIDTH, Table
+from gpuinar.model.table import WIDTH, Tiled
 from gpuinar.search.recombination import margins
 from gpuinar.search.recombination.landscape import Stints, Survey
 from gpuinar.search.recombination.lists import ascending, first_equal, key_of, lengths, take
@@ -56,7 +56,7 @@ def windows(n: int, shortest: int, order: int) -> np.ndarray:
 
 
 def other_orders(
-    table: Table, pool: Pool, ids: Array, boldly: Array, goal: HybridGoal, shape: HybridShape
+    table: Tiled, pool: Pool, ids: Array, boldly: Array, goal: HybridGoal, shape: HybridShape
 ) -> Proposals:
     """The orders that might beat those of the segments ``ids``; ``boldly``, only one that is expected to."""
     segments, count = take(pool.segments, ids), jnp.sum(ids < len(pool.segments))

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from gpuinar.common.loops import if_wanted
 from gpuinar.fitter.segments import Fits, fit_segments, positions
-from gpuinar.model.table import WIDTH, Table
+from gpuinar.model.table import WIDTH, Tiled
 from gpuinar.search.outcome import IMPROVEMENT
 from gpuinar.search.recombination import margins, proposals
 from gpuinar.search.recombination.landscape import assign_slots, regrets, survey
@@ -138,7 +138,7 @@ def _models(state: HybridState, ranking: _Ranking, goal: HybridGoal) -> tuple[Ar
 
 
 def _scan(
-    table: Table, state: HybridState, models: Array, noise: Array, goal: HybridGoal, shape: HybridShape
+    table: Tiled, state: HybridState, models: Array, noise: Array, goal: HybridGoal, shape: HybridShape
 ) -> tuple[HybridState, Proposals]:
     """Scan, and propose the best path and what nearly beats it."""
     pool, size = state.pool, len(state.pool.segments)
@@ -176,7 +176,7 @@ def _polish(state: HybridState, goal: HybridGoal, shape: HybridShape) -> tuple[H
     return state._replace(polish=polish), wanted
 
 
-def _plan(table: Table, state: HybridState, goal: HybridGoal, shape: HybridShape) -> HybridState:
+def _plan(table: Tiled, state: HybridState, goal: HybridGoal, shape: HybridShape) -> HybridState:
     """Choose the next queue: new segments, or the answer once there are none."""
     best, ranking = _rank(state, goal, shape)
     lively = (best.objective < state.best.objective) | (state.polish.position > 0)
@@ -213,7 +213,7 @@ def _plan(table: Table, state: HybridState, goal: HybridGoal, shape: HybridShape
 
 
 def one_round(
-    table: Table, state: HybridState, goal: HybridGoal, shape: HybridShape
+    table: Tiled, state: HybridState, goal: HybridGoal, shape: HybridShape
 ) -> tuple[HybridState, HybridAnswer]:
     """Fit the queue and plan the next. The answer is finished once the queue held a settled search's path."""
     leniency = jnp.where(state.settled, 1, margins.LENIENCY)
