@@ -100,8 +100,9 @@ def test_the_cache_keeps_within_its_limit(compiled, private_cache, monkeypatch):
     run()
     limit = sum(path.stat().st_size for path in private_cache.iterdir()) * 3 // 2
     monkeypatch.setattr(programs, "current_cache", lambda: current_cache()._replace(limit=limit))
-    for factor in (3, 4, 5):
-        run(factor=factor)
+    with pytest.warns(UserWarning, match="is full"):
+        for factor in (3, 4, 5):
+            run(factor=factor)
     assert 0 < sum(path.stat().st_size for path in private_cache.iterdir()) <= limit
 
 
