@@ -9,6 +9,7 @@ import pandas as pd
 
 from gpuinar.calendars import headings
 from gpuinar.calendars.clocks import add_clocks, split_clock
+from gpuinar.calendars.footnotes import without_footnote
 from gpuinar.calendars.parts import MONTHS, assemble_days, assemble_periods, week_system, with_century
 from gpuinar.common.errors import DataError
 from gpuinar.common.wording import quote
@@ -127,7 +128,9 @@ def _iso(texts: np.ndarray) -> pd.Index | None:
 
 
 def _spelled(texts: np.ndarray, order: str | None, name: object) -> pd.Index:
-    days, clocks = np.array([split_clock(text) for text in texts], dtype=object).reshape(-1, 2).T
+    days, clocks = (
+        np.array([split_clock(without_footnote(text)) for text in texts], dtype=object).reshape(-1, 2).T
+    )
     codes, distinct = pd.factorize(days)
     fields = _split(distinct)
     try:
@@ -153,7 +156,7 @@ def _split(texts: np.ndarray) -> _Fields:
 
 
 def _shape(text: str) -> tuple[str, list[int]]:
-    shape, values = _tokens(text)
+    shape, values = _tokens(text := without_footnote(text))
     if not 0 < len(values) <= 3:
         shorter, rest = _tokens(_BRACKETED.sub(" ", text))
         if len(rest) != 3:
@@ -235,7 +238,8 @@ def _hint(dates: pd.DatetimeIndex) -> str:
 
 def _numbered_weeks(fields: _Fields, name: object) -> bool:
     """Whether labels such as 2020-11 count weeks and not months."""
-    number = fields.pick({"Yn": "yw", "nY": "wy"})["w"]
+    parts = fields.pick({"Yn": "yw", "nY": "wy"})
+    number = parts["w"][parts["w"] != (parts["y"] + 1) % 100]  # 2016/17 is a year.
     return headings.mentions(name, headings.WEEK) or len(np.unique(number[number > 12])) >= 3
 
 

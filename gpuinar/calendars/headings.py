@@ -30,6 +30,7 @@ TIME = YEAR | CYCLIC | DATE | POSITION
 
 EPIDEMIOLOGICAL = _set("mmwr mmwrweek cdc epi epiweek eweek epidemiological epidemiologic epidemiologica se")
 FISCAL = _set("fiscal fy financial season saison school academic water 年度")
+FLAG = _set("flag flags footnote footnotes symbol marker")
 # What is counted, and what is measured beside a count or describes one event.
 COUNTED = _set(
     "count counts n cases deaths births events visits admissions incidents accidents calls orders views "

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpuinar.calendars import headings
+from gpuinar.calendars.footnotes import without_footnote
 
 # English, German, French, Spanish, Italian, Portuguese, Dutch and Scandinavian, without accents.
 _MONTH_NAMES = (
@@ -35,7 +36,7 @@ PER_YEAR = {"Q": 4, "M": 12, "W": 53}
 # Week 1 holds 4 January in both systems. They differ in the day on which a week ends.
 WEEK_FREQUENCIES = {"iso": "W-SUN", "mmwr": "W-SAT"}
 _YEAR = re.compile(
-    r"(?:fy|sy|ay)? ?([12]\d{3})(?:\.0)?(?: ?[-/\u2013] ?(\d\d|\d{4}))?(?: ?\*+| \(?[a-z]\)?)?", re.I
+    r"(?:fy|sy|ay)? ?([12]\d{3})(?:\.0)?(?: ?[-/\u2013] ?(\d\d|\d{4}))?(?: \(?[a-z]\)?)?", re.I
 )
 
 
@@ -52,7 +53,7 @@ def with_century(years: np.ndarray) -> np.ndarray:
 def part_numbers(cells: np.ndarray) -> np.ndarray:
     """Numbers from ``3``, ``March``, ``Q3``, ``W03`` or ``M03``."""
     codes, distinct = pd.factorize(cells)
-    words = [headings.unaccented(cell).lower().rstrip(".") for cell in distinct]
+    words = [headings.unaccented(without_footnote(cell)).lower().rstrip(".") for cell in distinct]
     numbered = [re.fullmatch(r"[a-z ]*(\d{1,4})(?:\.0)?[月日時]?", word) for word in words]
     numbers = [
         int(match[1]) if match else MONTHS.get(word, np.nan)
@@ -63,14 +64,16 @@ def part_numbers(cells: np.ndarray) -> np.ndarray:
 
 def month_share(cells: Iterable[str]) -> float:
     """The share of the filled cells that name a month."""
-    named = [headings.unaccented(cell).lower().rstrip(".") in MONTHS for cell in cells if cell]
+    named = [
+        headings.unaccented(without_footnote(cell)).lower().rstrip(".") in MONTHS for cell in cells if cell
+    ]
     return float(np.mean(named)) if named else 0.0
 
 
 def year_numbers(cells: np.ndarray) -> np.ndarray:
     """Years from ``2015``, ``FY2015`` or ``2015/16``, which counts as the first of its two."""
     codes, distinct = pd.factorize(cells)
-    matches = (_YEAR.fullmatch(cell) for cell in distinct)
+    matches = (_YEAR.fullmatch(without_footnote(cell)) for cell in distinct)
     years = [
         int(match[1]) if match and (not match[2] or (int(match[2]) - int(match[1])) % 100 == 1) else np.nan
         for match in matches

@@ -46,7 +46,7 @@ def running_periods(
     rows = rows[np.isfinite(year + number)[rows] & (number[rows] <= PER_YEAR[unit])]
     mended = year.copy()
     if unit == "W":
-        mended[rows] = _with_neighbours(year[rows], number[rows])
+        mended[rows] = _filling_holes(_with_neighbours(year[rows], number[rows]), number[rows], series[rows])
     together = (np.diff(mended[rows]) == 0) & (np.diff(series[rows]) == 0)
     starts = _starts(number[rows], together, PER_YEAR[unit], fewest_wraps)
     if not starts:
@@ -76,6 +76,21 @@ def _with_neighbours(year: np.ndarray, week: np.ndarray) -> np.ndarray:
     # Between two series of one year, the turn of the year has a neighbour on either side.
     strayed = ~inner & ~at_home.any(axis=0) & (shifted | np.isnan(around)).all(axis=0)
     return year + shift * strayed
+
+
+def _filling_holes(year: np.ndarray, week: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """The same for rows in no order: a week that is stranded, or is none, fills the hole a year away."""
+    shift, place = np.where(week == 1, 1, -1), 1e6 * series + 100 * year + week
+
+    def present(*steps: np.ndarray | int) -> np.ndarray:
+        return np.any([np.isin(place + step, place) for step in steps], axis=0)
+
+    # Week 1 may start in the year before its own, and the last week may end in the year after.
+    there = assemble_periods(year + shift, week, "W")
+    straddles = np.where(week == 1, there.start_time.year, there.end_time.year) == year
+    stranded = ~present(shift, 2 * shift, 3 * shift, -49 * shift) | assemble_periods(year, week, "W").isna()
+    beside = present(np.where(week == 1, 51, 1 - week)) & present(101 * shift)
+    return year + shift * (straddles & stranded & beside & ~present(100 * shift))
 
 
 def _starts(number: np.ndarray, together: np.ndarray, per_year: int, fewest_wraps: int) -> list[int]:

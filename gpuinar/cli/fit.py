@@ -88,16 +88,17 @@ def run(args: argparse.Namespace) -> int:
 def _answers(
     reading: "Reading", args: argparse.Namespace, options: dict[str, Any], *, several: bool
 ) -> dict[str, Answer]:
-    from gpuinar.result import Failure
-
-    inputs, answers = {}, {}
+    inputs, refusals = {}, {}
     for name in reading.series:
         try:
             inputs[name] = series_input(reading, name, args.forecast)
         except GpuinarError as error:
             if not several:
                 raise
-            answers[name] = Answer(Failure(name, str(error)))
+            refusals[name] = str(error)
+    from gpuinar.result import Failure
+
+    answers = {name: Answer(Failure(name, error)) for name, error in refusals.items()}
     results = _quietly(_fit, list(inputs.values()), args, options, several=several) if inputs else []
     for (name, data), result in zip(inputs.items(), results, strict=True):
         answers[name] = answer = Answer(result, data.future)

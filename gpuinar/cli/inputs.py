@@ -6,6 +6,7 @@ import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
+from gpuinar.model.counts import validate_counts
 from gpuinar.reader.request import Request
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ def add_source_flags(parser: argparse.ArgumentParser) -> None:
         "file",
         nargs="?",
         metavar="FILE",
-        help="CSV or other text, a workbook, Parquet or Arrow; - for standard input",
+        help="CSV or other text, a workbook, Parquet, Arrow, Stata or SAS; - for standard input",
     )
     parser.add_argument(
         "--example", metavar="NAME", help="seatbelts, coal or christenings, which come with gpuinar"
@@ -55,7 +56,8 @@ def report_reading(reading: "Reading", args: argparse.Namespace) -> None:
     if not args.quiet:
         print(*map(args.respell, reading.notes), sep="\n", file=sys.stderr)
     for message in reading.warnings:
-        warnings.warn(message, GpuinarWarning, stacklevel=1)
+        if getattr(args, "missing", None) != "zero" or "--missing zero" not in message:
+            warnings.warn(message, GpuinarWarning, stacklevel=1)
 
 
 def series_input(reading: "Reading", name: str, horizon: int | None = None) -> SeriesInput:
@@ -63,6 +65,7 @@ def series_input(reading: "Reading", name: str, horizon: int | None = None) -> S
     counts = reading.series[name]
     if isinstance(counts, DataError):
         raise counts
+    validate_counts(counts)  # Now, so that a refusal does not wait for JAX.
     sources = {"exposure": reading.exposure, "covariates": reading.covariates}
     terms = {kind: source[name] for kind, source in sources.items() if name in source}
     if not (terms and horizon and counts.count()):

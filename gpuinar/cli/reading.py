@@ -51,6 +51,7 @@ def add_reader_flags(parser: argparse.ArgumentParser) -> None:
         metavar="TEXT=COUNT",
         help="what a cell stands for, as in '<1=0' or 'unknown=NA'; may be repeated",
     )
+    add("--round", action="store_true", help="round counts that are estimates with fractions")
     add("--negatives", choices=CHOICES["negatives"], help="what a negative count becomes")
     add("--duplicates", choices=CHOICES["duplicates"], help="what to do with rows of the same date")
     add("--cumulative", action="store_true", help="the file holds running totals: take their differences")

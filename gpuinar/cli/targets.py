@@ -11,6 +11,7 @@ from typing import Any
 from gpuinar.cli.answers import Answer, given
 from gpuinar.common.errors import OptionError
 from gpuinar.common.files import write_atomically
+from gpuinar.common.wording import install_advice
 
 _PLACEHOLDER = "{name}"
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
@@ -73,7 +74,7 @@ def check_plot(args: argparse.Namespace) -> None:
     try:
         import matplotlib
     except ImportError:
-        raise OptionError('--plot needs the plot extra: run pip install ".[plot]" in a checkout.') from None
+        raise OptionError(f"--plot needs {install_advice('plot')}.") from None
     matplotlib.use("Agg")
 
 

@@ -12,6 +12,7 @@ EXTRAS = {
     "plot": ("matplotlib>=3.9",),
     "excel": ("openpyxl>=3.1", "xlrd>=2.0.1"),
     "parquet": ("pyarrow>=16",),
+    "polars": ("polars>=1.31",),
     "dask": ("distributed>=2024.8",),
     "ruptures": ("ruptures>=1.1.9",),
     "skchange": ("skchange>=0.18",),

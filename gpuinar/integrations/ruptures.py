@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from gpuinar.common.errors import DataError, GpuinarError, OptionError
+from gpuinar.common.wording import install_advice
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.runner import Engine
 from gpuinar.model.counts import validate_counts
@@ -20,9 +21,7 @@ try:
     from ruptures.base import BaseCost
     from ruptures.exceptions import NotEnoughPoints
 except ImportError as error:
-    raise ImportError(
-        'This needs the ruptures extra: run pip install ".[ruptures]" in a checkout.'
-    ) from error
+    raise ImportError(f"This needs {install_advice('ruptures')}.") from error
 
 __all__ = ["GinarCost"]
 

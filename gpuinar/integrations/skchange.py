@@ -7,6 +7,7 @@ import pandas as pd
 
 from gpuinar.api import fit
 from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.wording import install_advice
 from gpuinar.model.criterion import MIN_SPANS
 from gpuinar.options.fitting import BEFORE_THE_OPTION
 from gpuinar.options.signatures import takes_options, with_defaults
@@ -17,9 +18,7 @@ try:
     from skchange.utils.validation import check_is_fitted, validate_data
     from sklearn.utils import check_array
 except ImportError as error:
-    raise ImportError(
-        'This needs the skchange extra: run pip install ".[skchange]" in a checkout.'
-    ) from error
+    raise ImportError(f"This needs {install_advice('skchange')}.") from error
 
 __all__ = ["GinarDetector"]
 

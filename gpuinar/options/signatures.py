@@ -18,12 +18,15 @@ class _UnknownOptionError(OptionError, TypeError):
     """Python's own error for an unknown keyword is a ``TypeError``."""
 
 
-def takes_options(*only: str, without: tuple[str, ...] = (), **defaults: Any) -> Callable[[_Verb], _Verb]:
+def takes_options(
+    *only: str, without: tuple[str, ...] = (), declared: type = Options, **defaults: Any
+) -> Callable[[_Verb], _Verb]:
     """Spell out a function's ``**options`` in its signature. It reads them with ``options_of``.
 
     Args:
         only: The options that it takes; by default, all but those that it names itself.
         without: Options that it does not take.
+        declared: The dataclass that declares them.
         defaults: Its own defaults, where they are not those of ``fit``.
 
     A line ``{options}`` in its docstring is replaced by their descriptions.
@@ -33,7 +36,7 @@ def takes_options(*only: str, without: tuple[str, ...] = (), **defaults: Any) ->
         signature = inspect.signature(verb)
         *own, _ = signature.parameters.values()
         left_out = {*without, *signature.parameters}
-        taken = [f for f in fields(Options) if f.name not in left_out and (f.name in only or not only)]
+        taken = [f for f in fields(declared) if f.name not in left_out and (f.name in only or not only)]
         verb.option_defaults = {f.name: f.default for f in taken} | defaults
         kind = inspect.Parameter.KEYWORD_ONLY
         own += [

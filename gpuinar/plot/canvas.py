@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuinar.common.checks import one_of
 from gpuinar.common.errors import OptionError
+from gpuinar.common.wording import install_advice
 from gpuinar.report.wording import shortened
 from gpuinar.result import Failure, Result
 
@@ -22,7 +23,7 @@ def _pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError('Plots need the plot extra: run pip install ".[plot]" in a checkout.') from error
+        raise ImportError(f"Plots need {install_advice('plot')}.") from error
     return pyplot
 
 

@@ -1,6 +1,6 @@
 """What the reader was asked for, and what it has to say in return."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +8,7 @@ from gpuinar.common.checks import whole_number
 from gpuinar.common.errors import OptionError
 from gpuinar.common.wording import NO_TIME, flag, option
 
+Columns = str | int | Sequence[str | int]
 CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
@@ -18,34 +19,39 @@ CHOICES = {
 }
 
 
+def _option(text: str, default: bool | None = None) -> Any:
+    return field(default=default, metadata={"help": text})
+
+
 @dataclass(frozen=True, kw_only=True)
 class Request:
     """The options of ``read_counts``, checked."""
 
-    column: Any = None
-    all_columns: bool = False
-    time: Any = None
-    group: Any = None
-    select: Any = None
-    exposure: Any = None
-    covariates: Any = None
-    sheet: str | int | None = None
-    header_row: int | None = None
-    separator: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    date_format: str | None = None
-    replace: Mapping[str, float | None] | None = None
-    negatives: str | None = None
-    duplicates: str | None = None
-    cumulative: bool = False
-    events: str | None = None
-    every: str | None = None
-    weeks: str | None = None
-    timezone: str | None = None
-    table: int | None = None
-    hidden: str | None = None
+    column: Columns | None = _option("The column of counts, by name or number from 1; or a list.")
+    time: Columns | bool | None = _option("The time column, a list of its parts, or False for none.")
+    group: Columns | None = _option("The column, or columns, that name a long table's series.")
+    sheet: str | int | None = _option("The sheet of a workbook, by name or by number from 1.")
+    all_columns: bool = _option("Read every column of counts.", False)
+    select: str | Sequence[str] | None = _option("The groups to keep.")
+    exposure: str | int | None = _option("The column of population, or whatever else is at risk.")
+    covariates: Columns | None = _option("Columns of numbers or categories that move the rate.")
+    header_row: int | None = _option("The number of the header's row, or 0 if there is none.")
+    separator: str | None = _option('One character, "tab" or "space".')
+    encoding: str | None = _option('The text encoding, such as "shift_jis".')
+    decimal: str | None = _option('The decimal mark, "." or ",". The other marks thousands.')
+    date_order: str | None = _option('"dmy", "mdy" or "ymd".')
+    date_format: str | None = _option("A strptime format, for dates that are not recognised.")
+    replace: Mapping[str, float | None] | None = _option('What cells stand for: {"<1": 0, "-99": None}.')
+    negatives: str | None = _option('Read negative counts as "zero" or as "missing".')
+    duplicates: str | None = _option('For a date that is repeated: "sum", "first" or "last".')
+    cumulative: bool = _option("The file holds running totals, to be differenced.", False)
+    round: bool = _option("Round counts that are estimates with fractions.", False)
+    events: str | None = _option('Each row is one event: count them by "D", "week", "15min", ...')
+    every: str | None = _option("Sum the counts, and the exposure, to this longer period.")
+    weeks: str | None = _option('"iso", or "mmwr" for epidemiological weeks, from Sunday.')
+    timezone: str | None = _option('The zone of the times, such as "Europe/Berlin".')
+    table: int | None = _option("Which of several tables, one below another, counting from 1.")
+    hidden: str | None = _option('"keep" or "drop" a workbook\'s hidden rows and columns.')
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
@@ -56,15 +62,10 @@ class Request:
         if self.all_columns and self.column is not None:
             raise OptionError("Either name the columns of counts or ask for all of them, not both.")
         if self.select is not None and self.group is None:
-            raise OptionError(
-                "--select (in Python, select=) picks among groups, so it needs --group as well."
-            )
-        if not all(
-            isinstance(name, str | int) for name in (*as_list(self.exposure), *as_list(self.covariates))
-        ):
-            raise OptionError(
-                "When reading a file, the exposure and the covariates are names of its columns."
-            )
+            raise OptionError("--select (in Python, select=) picks among groups, so it needs --group too.")
+        terms = (*as_list(self.exposure), *as_list(self.covariates))
+        if not all(isinstance(name, str | int) for name in terms):
+            raise OptionError("When reading a file, the exposure and covariates are names of its columns.")
         if len(as_list(self.exposure)) > 1:
             raise OptionError("The exposure is one column, not several.")
         if self.table is not None:
@@ -77,11 +78,8 @@ class Request:
             raise OptionError("replace must map the text of a cell to a count or None, as in {'<1': 0}.")
 
     def _check_events(self) -> None:
-        unfit = [
-            name
-            for name in ("every", "exposure", "covariates", "duplicates", "cumulative", "all_columns")
-            if getattr(self, name) not in (None, False)
-        ]
+        others = ("every", "exposure", "covariates", "duplicates", "cumulative", "all_columns")
+        unfit = [name for name in others if getattr(self, name) not in (None, False)]
         if unfit or self.time is False:
             raise OptionError(
                 f"{option('events', 'PERIOD')} counts rows by their time, so it cannot go with "

@@ -3,8 +3,8 @@
 import os
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import IO, Any
 
 import pandas as pd
@@ -12,12 +12,13 @@ import pandas as pd
 from gpuinar.calendars.spans import parse_span
 from gpuinar.calendars.terms import join_terms
 from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, OptionError
-from gpuinar.common.wording import quote
+from gpuinar.common.wording import option, quote
+from gpuinar.options.signatures import takes_options, with_defaults
 from gpuinar.reader.account import describe, merged
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.content import source_name
 from gpuinar.reader.sources.formats import read_grid
-from gpuinar.reader.sources.grid import Grid
+from gpuinar.reader.sources.grid import MAX_CELLS, Grid
 from gpuinar.reader.tables.count_roles import count_columns
 from gpuinar.reader.tables.layout import find_table
 from gpuinar.reader.tables.lookup import warn_of_hidden_rows
@@ -25,15 +26,14 @@ from gpuinar.reader.tables.roles import Roles, assign_roles, fill_down
 from gpuinar.reader.times.events import check_events
 from gpuinar.reader.times.timeline import read_times
 from gpuinar.reader.times.zones import find_zone
-from gpuinar.reader.values.groups import each_series
+from gpuinar.reader.values.numbers import shared_decimal
 from gpuinar.reader.values.periods import event_periods
 from gpuinar.reader.values.rows import Rows
-from gpuinar.reader.values.series import build_series, count_events
+from gpuinar.reader.values.series import build_series, count_events, each_series
 from gpuinar.reader.values.terms import read_terms
 from gpuinar.reader.values.totals import find_totals, without_subtotals
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
-Columns = str | int | Sequence[str | int]
 
 
 @dataclass(frozen=True)
@@ -47,66 +47,16 @@ class Reading:
     covariates: dict[str, pd.DataFrame] = field(default_factory=dict)
 
 
-def read_counts(
-    source: Source,
-    *,
-    column: Columns | None = None,
-    time: Columns | bool | None = None,
-    group: Columns | None = None,
-    sheet: str | int | None = None,
-    all_columns: bool = False,
-    select: str | Sequence[str] | None = None,
-    exposure: str | int | None = None,
-    covariates: Columns | None = None,
-    header_row: int | None = None,
-    separator: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    date_format: str | None = None,
-    replace: Mapping[str, float | None] | None = None,
-    negatives: str | None = None,
-    duplicates: str | None = None,
-    cumulative: bool = False,
-    events: str | None = None,
-    every: str | None = None,
-    weeks: str | None = None,
-    timezone: str | None = None,
-    table: int | None = None,
-    hidden: str | None = None,
-    quiet: bool = False,
-) -> Any:
-    """Read counts from text, a workbook, Parquet or Arrow, ready for ``fit`` or ``fit_many``.
+@takes_options(declared=Request)
+def read_counts(source: Source, *, quiet: bool = False, **options: Any) -> Any:
+    """Read counts from text, a workbook, Parquet, Arrow, Stata or SAS, ready for ``fit`` or ``fit_many``.
 
     What was read, dropped or reordered is printed to standard error and kept in ``series.attrs["notes"]``.
     Whatever has two readings raises ``DataError``, naming the row and the option that settles it.
 
     Args:
         source: A path, an open file, or ``"-"`` for standard input.
-        column: The column of counts, by name or by number from 1; or a list of them.
-        time: The time column; a list, such as ``["year", "week"]``; or ``False`` to keep the file's order.
-        group: The column, or columns, that name the series of a long table.
-        sheet: The sheet of a workbook, by name or by number from 1.
-        all_columns: Read every column of counts.
-        select: The groups to keep.
-        exposure: The column of population, hours or whatever else is at risk.
-        covariates: Columns of numbers or categories that move the rate.
-        header_row: The number of the header's row, or 0 if there is none.
-        separator: One character, ``"tab"`` or ``"space"``.
-        encoding: The text encoding, such as ``"shift_jis"``.
-        decimal: The decimal mark, ``"."`` or ``","``. The other one marks thousands.
-        date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``.
-        date_format: A ``strptime`` format, for dates that are not recognised.
-        replace: What cells stand for, as in ``{"<1": 0, "-99": None}``. ``None`` is missing.
-        negatives: Read negative counts as ``"zero"`` or as ``"missing"``.
-        duplicates: For a date repeated with different values: ``"sum"``, ``"first"`` or ``"last"``.
-        cumulative: The file holds running totals, to be differenced.
-        events: Each row is one event: count them by this period, such as ``"D"``, ``"week"`` or ``"15min"``.
-        every: Sum the counts, and the exposure, to this longer period.
-        weeks: ``"iso"``, or ``"mmwr"`` for epidemiological weeks, which start on Sunday.
-        timezone: The zone of the times, such as ``"Europe/Berlin"``.
-        table: Which of several tables, one below another, counting from 1.
-        hidden: ``"keep"`` or ``"drop"`` a workbook's hidden rows and columns.
+        {options}
         quiet: Print no notes. Warnings are still raised.
 
     Returns:
@@ -119,17 +69,12 @@ def read_counts(
     >>> read_counts(file, quiet=True).tolist()
     [312.0, 980.0, nan, 1204.0]
     """
-    options = {name: value for name, value in locals().items() if name not in ("source", "quiet")}
-    request = Request(**options)
+    request = Request(**with_defaults(read_counts, options))
     reading = read(source, request)
     if not quiet:
         print(*reading.notes, sep="\n", file=sys.stderr)
-    failures = [
-        f"Left out {quote(name)}. {found}"
-        for name, found in reading.series.items()
-        if isinstance(found, DataError)
-    ]
-    for message in (*reading.warnings, *failures):
+    failed = {name: found for name, found in reading.series.items() if isinstance(found, DataError)}
+    for message in (*reading.warnings, *(f"Left out {quote(name)}. {why}" for name, why in failed.items())):
         warnings.warn(message, GpuinarWarning, stacklevel=2)
     series = {
         name: join_terms(found, reading.exposure.get(name), reading.covariates.get(name))
@@ -171,17 +116,11 @@ def _read(source: Source, request: Request) -> Reading:
     good = {name: rows for name, rows in found.items() if isinstance(rows, Rows)}
     series = {**found, **{name: _as_series(name, rows, log, logs[name]) for name, rows in good.items()}}
     opening = describe(source_name(source), table, roles, times is not None, series)
-    return Reading(
-        series,
-        (*opening, *log.notes, *merged({name: each.notes for name, each in logs.items()})),
-        (*log.warnings, *merged({name: each.warnings for name, each in logs.items()})),
-        {
-            name: rows.exposure.iloc[:, 0].set_axis(rows.index)
-            for name, rows in good.items()
-            if roles.exposure
-        },
-        {name: rows.covariates.set_axis(rows.index) for name, rows in good.items() if roles.covariates},
-    )
+    notes = (*opening, *log.notes, *merged({name: each.notes for name, each in logs.items()}))
+    doubts = (*log.warnings, *merged({name: each.warnings for name, each in logs.items()}))
+    exposure = {n: r.exposure.iloc[:, 0].set_axis(r.index) for n, r in good.items() if roles.exposure}
+    covariates = {n: rows.covariates.set_axis(rows.index) for n, rows in good.items() if roles.covariates}
+    return Reading(series, notes, doubts, exposure, covariates)
 
 
 def _check_before_reading(request: Request) -> None:
@@ -197,21 +136,28 @@ def _read_values(
     table: Grid, times: pd.Index | None, roles: Roles, request: Request, log: Log
 ) -> tuple[dict[str, Rows | DataError], dict[str, Log]]:
     """Each series or the error that stopped it, and the logs of those that were read."""
-    events = None if request.events is None else event_periods(times, request, log)
+    labels, periods = (None, None) if request.events is None else event_periods(times, request, log)
     terms = read_terms(table, roles, request, log)
     found: dict[str, Rows | DataError] = {}
-    logs = {}
-    for name, rows, column in each_series(table, roles, request):
-        part, own = table.take(rows), Log()
+    logs, wanted = {}, list(each_series(table, roles, request))
+    if labels is not None and len(wanted) * len(labels) > MAX_CELLS:
+        raise OptionError(
+            f"{len(wanted):,} series of {len(labels):,} periods pass the limit of {MAX_CELLS:,} cells. "
+            f"Count by a longer period, or keep some groups with {option('select', 'GROUP')}."
+        )
+    shared = (roles.groups or table.unit == "column") and request.decimal is None and not request.round
+    decimal = cache(lambda column: shared_decimal(table, column))
+    for name, rows, column in wanted:
+        part, own, asked = table.take(rows), Log(), request
+        if shared and column is not None:
+            asked = replace(request, decimal=decimal(column if table.unit == "row" else 0))
         try:
-            if events is not None:
-                found[name] = count_events(
-                    part, replace(events, numbers=events.numbers[rows]), column, request, own
-                )
+            if periods is not None:
+                found[name] = count_events(part, labels, periods[rows], column, asked, own)
             else:
                 beside = tuple(frame.iloc[rows].reset_index(drop=True) for frame in terms)
                 when = None if times is None else times[rows]
-                found[name] = build_series(part, when, column, beside, roles, request, own)
+                found[name] = build_series(part, when, column, beside, roles, asked, own)
             logs[name] = own
         except DataError as error:
             found[name] = error

@@ -263,7 +263,7 @@ def test_mistakes_get_a_message_and_status_2(command, arguments, message):
 
 def test_plot_without_the_extra_is_refused_before_reading(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    assert ".[plot]" in command("fit", "absent.csv", "--plot", "fit.png")[2]
+    assert 'pip install "matplotlib' in command("fit", "absent.csv", "--plot", "fit.png")[2]
 
 
 def interrupt_plainly(*_):

@@ -78,7 +78,7 @@ def test_the_named_option_settles_it(content, message, options, expected):
         ("site,day,n\na,2021-01-01,1\nb,2021-01-01,1\na,2021-01-02,1\n", "--group 'site'"),
         ("day a b\n2021-01-01 1 2\n2021-01-02 3\n2021-01-03 1 2\n", "too few cells in row 3"),
         ('{"cases": [1, 2]}', "JSON"),
-        (b"\xd0\xcf\x11\xe0" + bytes(50), r"\.xls"),
+        (b"\xd0\xcf\x11\xe0" + bytes(50), r"xls file"),
         (bytes(range(256)), "binary"),
         (gzip.compress(b"1\n2\n" * 99, mtime=0)[:-9], "cut short"),
     ],
@@ -198,7 +198,7 @@ def test_absent_files_and_folders(tmp_path):
 )
 def test_a_format_without_its_extra_names_it(monkeypatch, start, library, extra):
     monkeypatch.setitem(sys.modules, library, None)
-    with pytest.raises(OptionError, match=rf"\[{extra}\]"):
+    with pytest.raises(OptionError, match=f"the {extra} extra: run pip install .*{library}"):
         read(start + bytes(50))
 
 

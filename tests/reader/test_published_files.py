@@ -69,15 +69,17 @@ def test_every_plain_series_reads_with_no_option(shared_data):
         )
 
 
-def test_every_fault_gives_its_reading_or_asks(shared_data):
-    expected = json.loads((shared_data / "faults/expected.json").read_text(encoding="utf-8"))
+@pytest.mark.parametrize("folder", ["faults", "faults-2"])
+def test_every_fault_gives_its_reading_or_asks(shared_data, folder):
+    expected = json.loads((shared_data / folder / "expected.json").read_text(encoding="utf-8"))
     asked = set()
     for name, fault in expected.items():
         try:
-            series = read_counts(shared_data / "faults" / name, quiet=True, **fault["options"])
+            series = read_counts(shared_data / folder / name, quiet=True, **fault["options"])
         except (DataError, GpuinarWarning):
             asked.add(name)
             continue
+        series = series[fault["options"]["select"]] if isinstance(series, dict) else series
         np.testing.assert_array_equal(series, np.array(fault["counts"], float), name)
         assert str(series.index[0]).startswith(fault.get("first", "")), name
     assert asked <= {name for name, fault in expected.items() if fault["may_ask"]}

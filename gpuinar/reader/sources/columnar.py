@@ -1,62 +1,93 @@
-"""Turns a Parquet or Arrow file into cells of text."""
+"""Files whose columns have names and types: Parquet, Arrow, Stata and SAS."""
 
-from typing import Any
+import io
+import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from gpuinar.calendars.labels import format_labels
-from gpuinar.common.errors import DataError, GpuinarError
+from gpuinar.calendars.time_index import time_index
 from gpuinar.reader.request import Request
 from gpuinar.reader.sources.content import optional_library
 from gpuinar.reader.sources.grid import Grid, as_text, check_cells, check_rows
 
+_SAS_ZERO = "1960-01-01"  # And Stata's.
+_SAS_TIMES = {"s": rb"DATETIME|DATEAMPM|..?8601D[TN]", "D": rb"DATE|YYM|MMDDYY|DDMMYY|MONYY|YYQ|..?8601DA"}
+
 
 def read_columnar(content: bytes, kind: str, request: Request) -> Grid:
-    """The table under a row of its names. An index that pandas stored comes first."""
-    arrow = optional_library("pyarrow", "Parquet or Arrow", "parquet")
+    """The table under a row of its names. An index that pandas stored comes first, if it says anything."""
+    frame = _arrow(content, kind, request) if kind in ("Parquet", "Arrow") else _statistical(content, kind)
+    check_rows(len(frame), request)
+    check_cells(*frame.shape)
+    if frame.index.names != [None] or frame.index.dtype.kind != "i" or time_index(frame.index) is not None:
+        frame = frame.reset_index(allow_duplicates=True)
+    cells, times, spare = np.full((len(frame) + 1, frame.shape[1]), "", object), {}, _spare(frame, request)
+    for position, (name, values) in enumerate(frame.items()):
+        cells[0, position] = name = " ".join(as_text(name).split())
+        codes, distinct = pd.factorize(values.iloc[:0] if spare[position] else values)
+        if isinstance(distinct, pd.PeriodIndex | pd.DatetimeIndex):
+            texts = format_labels(distinct, range(len(distinct))) if values.dtype.kind == "O" else distinct
+            texts = pd.Index(texts).astype(str).tolist()
+            times[name] = pd.Series(distinct, texts)
+        else:
+            texts = [as_text(value) for value in distinct.tolist()]
+        blank = "NA" if distinct.dtype.kind in "iuf" else ""
+        cells[1 : len(codes) + 1, position] = np.array([*texts, blank], dtype=object)[codes]
+    epoch = None if kind in ("Parquet", "Arrow") else _SAS_ZERO
+    return Grid(cells, np.arange(1, len(cells) + 1), header=1, epoch=epoch, times=times)
+
+
+def _spare(frame: pd.DataFrame, request: Request) -> np.ndarray:
+    """The columns of measurements that can have no role, and are not needed to tell two rows apart."""
+    named = {str(name).casefold() for name in request.named_columns}
+    asked, kinds = frame.columns.astype(str).str.casefold(), np.array([each.kind for each in frame.dtypes])
+    spare = (kinds == "f") & ~asked.isin(named)
+    settled = request.column is not None and named <= set(asked) and (request.time or "M" in kinds)
+    return spare & bool(settled and spare.any() and not frame.loc[:, ~spare].duplicated().any())
+
+
+def _arrow(content: bytes, kind: str, request: Request) -> pd.DataFrame:
+    arrow = optional_library("pyarrow", kind, "parquet")
     try:
-        frame = _table(arrow, content, kind, request).to_pandas(date_as_object=False)
-    except GpuinarError:
-        raise
-    except (arrow.ArrowException, OSError, ValueError) as error:
-        raise DataError(f"It is damaged or cut short ({error}). Save or download it again.") from None
-    columns = list(frame.items())
-    if frame.index.names != [None] or frame.index.dtype.kind != "i":
-        levels = [frame.index.get_level_values(n) for n in range(frame.index.nlevels)]
-        columns = [(level.name, level) for level in levels] + columns
-    cells = np.empty((len(frame) + 1, len(columns)), dtype=object)
-    for position, (name, values) in enumerate(columns):
-        cells[0, position], cells[1:, position] = as_text(name), _texts(values)
-    zones = {zone for _, values in columns if (zone := getattr(values.dtype, "tz", None))}
-    return Grid(cells, np.arange(1, len(cells) + 1), header=1, zone=zones.pop() if len(zones) == 1 else None)
+        if kind == "Parquet":
+            file = optional_library("pyarrow.parquet", kind, "parquet").ParquetFile(io.BytesIO(content))
+            check_rows(file.metadata.num_rows, request)
+            check_cells(file.metadata.num_rows, len(file.schema_arrow))
+        table = file.read() if kind == "Parquet" else arrow.ipc.open_file(content).read_all()
+    except arrow.ArrowNotImplementedError:  # Only polars reads the 128-bit integers that it writes.
+        polars = optional_library("polars", "128-bit integers", "polars")
+        lazy = (polars.scan_parquet if kind == "Parquet" else polars.scan_ipc)(io.BytesIO(content))
+        check_cells(lazy.select(polars.len()).collect().item(), len(schema := lazy.collect_schema()))
+        wide = {name: polars.Float64 for name, each in schema.items() if str(each).endswith("Int128")}
+        table = lazy.cast(wide).collect().to_arrow()
+    for n, field in enumerate(table.schema):
+        if arrow.types.is_nested(
+            field.type
+        ):  # Lists and records are never counts, so they are only numbered.
+            table = table.set_column(
+                n, field.name, [np.char.add("record ", np.arange(len(table)).astype(str))]
+            )
+        elif arrow.types.is_time(field.type):  # Python's times have no nanoseconds.
+            table = table.set_column(n, field.name, table.column(n).cast("string"))
+    return table.to_pandas(date_as_object=False)
 
 
-def _table(arrow: Any, content: bytes, kind: str, request: Request) -> Any:
-    if kind == "parquet":
-        file = optional_library("pyarrow.parquet", "Parquet", "parquet").ParquetFile(
-            arrow.BufferReader(content)
-        )
-        rows, read = file.metadata.num_rows, file.read
-        width = len(file.schema_arrow)
-    else:
-        file = arrow.ipc.open_file(content)
-        rows, read = sum(file.get_batch(n).num_rows for n in range(file.num_record_batches)), file.read_all
-        width = len(file.schema)
-    check_rows(rows, request)
-    check_cells(rows, width)
-    return read()
-
-
-def _texts(values: Any) -> np.ndarray:
-    try:
-        codes, distinct = pd.factorize(values)
-    except TypeError:  # Lists and records, which are never counts.
-        codes, distinct = pd.factorize(values.map(str))
-    if isinstance(distinct, pd.PeriodIndex):
-        texts = format_labels(distinct, range(len(distinct)))
-    elif isinstance(distinct, pd.DatetimeIndex):
-        texts = distinct.astype(str).tolist()
-    else:
-        texts = [as_text(value) for value in distinct.tolist()]
-    return np.array([*texts, "NA" if distinct.dtype.kind in "iuf" else ""], dtype=object)[codes]
+def _statistical(content: bytes, kind: str) -> pd.DataFrame:
+    if kind == "Stata":
+        with suppress(ValueError):  # Two values may have one label.
+            return pd.read_stata(io.BytesIO(content))
+        return pd.read_stata(io.BytesIO(content), convert_categoricals=False)
+    if kind == "SAS":
+        return pd.read_sas(io.BytesIO(content), format="sas7bdat", encoding="infer")
+    with pd.read_sas(io.BytesIO(content), format="xport", encoding="latin-1", iterator=True) as file:
+        frame = file.read()
+    # pandas leaves a transport file's dates as numbers, and reads its zeros as 5e-79.
+    for name, field in zip(frame.columns, file.fields, strict=True):
+        if field["ntype"] == "numeric":
+            frame[name] = frame[name].mask(frame[name].abs() < 1e-70, 0)
+            if unit := next((u for u, form in _SAS_TIMES.items() if re.match(form, field["nform"])), None):
+                frame[name] = pd.Timestamp(_SAS_ZERO) + pd.to_timedelta(frame[name], unit, errors="coerce")
+    return frame

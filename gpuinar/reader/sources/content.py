@@ -6,6 +6,7 @@ import importlib
 import io
 import lzma
 import os
+import re
 import sys
 import zipfile
 import zlib
@@ -13,23 +14,35 @@ from typing import Any
 
 from gpuinar.common.errors import DataError, OptionError
 from gpuinar.common.files import check_size, read_bounded, read_path
-from gpuinar.common.wording import names
+from gpuinar.common.wording import install_advice, names
 
 ARCHIVE_ERRORS = (OSError, EOFError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
 
-_COMPRESSED: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip,
-    **{b"BZh%d1AY" % level: bz2 for level in range(1, 10)},
-    b"\xfd7zXZ": lzma,
-}
+_COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
 _ZIP = b"PK\x03\x04"
-_FORMATS = {b"\xd0\xcf\x11\xe0": "xls", b"PAR1\x15": "parquet", b"ARROW1\0": "arrow"}
+_FORMATS = {
+    "xls": rb"\xd0\xcf\x11\xe0",
+    "Parquet": rb"PAR1\x15",
+    "Arrow": rb"ARROW1\0",
+    "Stata": rb"<stata_dta>|[f-s][\0-\2]\x01",
+    "SAS": rb"\0{12}\xc2\xea\x81\x60",
+    "SAS transport": rb"HEADER RECORD\*{7}LIBRARY",
+}
 _ZIPPED_FORMATS = {"xl/workbook.xml": "xlsx", "content.xml": "ods"}
 _OTHER_FORMATS = {
-    b"%PDF": "a PDF document",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd",
-    b"\x93NUMPY": "a NumPy array",
-    b"SQLite format": "a SQLite database",
+    "a PDF document": rb"%PDF",
+    "a picture": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0",
+    "packed with zstd, 7-Zip, RAR or tar": rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]",
+    "a NumPy array": rb"\x93NUMPY",
+    "a Python pickle": rb"\x80[\2-\5]",
+    "an R data file": rb"RD[XA][23]\n|X\n\0\0\0",
+    "an SPSS file": rb"\$FL[23]",
+    "a SAS transport file of version 8": rb"HEADER RECORD\*{7}LIBV8",
+    "a MATLAB file": rb"MATLAB \d\.\d MAT",
+    "an HDF5 or NetCDF file": rb"\x89HDF|CDF[\1\2\5]",
+    "an Avro or ORC file": rb"Obj\x01|ORC.{0,20}\0",
+    "an Arrow stream or an old Feather file": rb"\xff{4}|FEA1\0",
+    "a SQLite, DuckDB or Access database": rb"SQLite format|.{8}DUCK.\0|\0\x01\0\0Standard",
 }
 
 
@@ -61,7 +74,7 @@ def read_source(source: Any) -> tuple[Any, str]:
 def _unpacked(content: bytes) -> tuple[bytes, str]:
     try:
         for magic, module in _COMPRESSED.items():
-            if content.startswith(magic):
+            if re.match(magic, content):
                 with module.open(io.BytesIO(content)) as file:
                     content = read_bounded(file)
         for _ in range(2):  # An archive may hold a workbook, which is itself an archive.
@@ -71,10 +84,11 @@ def _unpacked(content: bytes) -> tuple[bytes, str]:
                     return content, kind
     except ARCHIVE_ERRORS as error:
         raise DataError(f"It is damaged or cut short ({error}). Save or download it again.") from None
-    for magic, kind in _OTHER_FORMATS.items():
-        if content.startswith(magic):
-            raise DataError(f"It is {kind}. Save the table as CSV or xlsx.")
-    return content, next((kind for magic, kind in _FORMATS.items() if content.startswith(magic)), "text")
+    formats = _FORMATS | _OTHER_FORMATS
+    kind = next((kind for kind, magic in formats.items() if re.match(magic, content, re.DOTALL)), "text")
+    if kind in _OTHER_FORMATS:
+        raise DataError(f"It is {kind}. Save the table as CSV or xlsx.")
+    return content, kind
 
 
 def _unzipped(content: bytes) -> tuple[bytes, str]:
@@ -98,7 +112,4 @@ def optional_library(module: str, kind: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise OptionError(
-            f'Reading {kind} needs the {extra} extra: run pip install ".[{extra}]" in a checkout, '
-            "or save the table as CSV."
-        ) from None
+        raise OptionError(f"Reading {kind} needs {install_advice(extra)}. Or save it as CSV.") from None

@@ -17,6 +17,7 @@ from gpuinar.reader.sources.grid import Grid, check_cells, check_rows
 # In order of preference: commas and spaces also occur inside cells.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_MARK = r'(?!["\r\n])[\0-\x7f]'
 _ONE_COLUMN = "\x1f"
 _SAMPLE = 300
 _DECORATION = re.compile(r"^(?:```.*|sep=.|[-+|: ]*---[-+|: ]*)$", re.MULTILINE)
@@ -65,15 +66,8 @@ def _check_size(text: str, request: Request) -> None:
 
 
 def _checked(separator: str | None) -> str | None:
-    if separator is None:
-        return None
-    separator = _SEPARATOR_NAMES.get(separator, separator)
-    if (
-        not isinstance(separator, str)
-        or len(separator) != 1
-        or not separator.isascii()
-        or separator in '"\r\n'
-    ):
+    separator = _SEPARATOR_NAMES.get(str(separator), separator)
+    if separator is not None and not (isinstance(separator, str) and re.fullmatch(_MARK, separator)):
         raise OptionError(f"The separator must be one ASCII character, 'tab' or 'space', not {separator!r}.")
     return separator
 
@@ -112,7 +106,9 @@ def _agreement(lines: list[str], mark: str) -> float:
 def _marks_numbers(lines: list[str], mark: str) -> bool:
     """Whether this is one column of numbers such as 1,234, which the mark would cut in two."""
     numbers = [line for line in lines if line[0].isdigit()]
-    if len(numbers) < 2 or not all(_WHOLE_NUMBER.fullmatch(line) for line in numbers):
+    if len(numbers) < max(2, sum(mark in line and line[-1].isdigit() for line in lines) / 2) or not all(
+        _WHOLE_NUMBER.fullmatch(line) for line in numbers
+    ):
         return False
     above = lines[: lines.index(numbers[0])]
     return any(mark not in line for line in [*above[-1:], *numbers])
@@ -127,14 +123,8 @@ def _with_missing_marks(text: str) -> str:
 def _quoted_whole(grid: Grid) -> str | None:
     """The separator inside the cells of a CSV that a spreadsheet took for one column and saved again."""
     lines = [cell for cell in grid.cells[:_SAMPLE, 0] if cell]
-    return next(
-        (
-            mark
-            for mark in ",;\t"
-            if lines and all(mark in line for line in lines) and not lines[0][0].isdigit()
-        ),
-        None,
-    )
+    marks = ",;\t" if lines and not lines[0][0].isdigit() else ""
+    return next((mark for mark in marks if all(mark in line for line in lines)), None)
 
 
 def _split_at_spaces(text: str) -> Grid:
@@ -171,9 +161,7 @@ def _parse(text: str, separator: str) -> Grid:
         # pandas is slow on a single row of very many cells.
         row = next(number for number, line in enumerate(lines) if line)
         cells = next(csv.reader([lines[row]], delimiter=separator, skipinitialspace=True))
-        return Grid(
-            np.array([[cell.strip() for cell in cells]], dtype=object), np.array([row + 1]), separator
-        )
+        return Grid(np.array([[*map(str.strip, cells)]], object), np.array([row + 1]), separator)
     frame = _read_csv(text, separator, width)
     trimmed = np.empty(frame.shape, dtype=object)
     for position, (_, values) in enumerate(frame.items()):
@@ -186,9 +174,8 @@ def _commas(lines: list[str], rows: int) -> np.ndarray | None:
     """Padding hides that a row was too long if its last cell is empty, so the lengths are kept."""
     if len(lines) - (lines[-1] == "") != rows:
         return None
-    counts = np.array(
-        [0, *((_QUOTED.sub("", line) if '"' in line else line).count(",") for line in lines[:rows])]
-    )
+    bare = (_QUOTED.sub("", line) if '"' in line else line for line in lines[:rows])
+    counts = np.array([0, *(line.count(",") for line in bare)])
     return counts if np.ptp(counts[1:]) else None
 
 

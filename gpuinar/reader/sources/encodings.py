@@ -12,6 +12,7 @@ _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
     *("cp932", "euc_jp", "gb18030", "cp950", "cp949", "mac_roman", "cp850"),
 )
+_BINARY = "It holds binary data (NUL bytes), in no format that is known. Save the table as CSV or xlsx."
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,10 +29,7 @@ def decode(content: bytes | str, request: Request, log: Log) -> str:
     # Files joined end to end keep their marks, and DOS programs end with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
-        raise DataError(
-            "It holds binary data, not text. Save the table as CSV or xlsx, "
-            f"or name its encoding with {option('encoding', 'NAME')}."
-        )
+        raise DataError(_BINARY)
     return text
 
 
@@ -53,10 +51,11 @@ def _decoded(content: bytes, request: Request, log: Log) -> str:
     except LookupError:
         raise OptionError(f"There is no encoding {encoding!r}. Try utf-8, cp1252 or shift_jis.") from None
     except UnicodeError as error:
+        if request.encoding is None and b"\0" in content and encoding not in dict(_MARKS).values():
+            raise DataError(_BINARY) from None
         if encoding:
-            raise DataError(
-                f"It is not valid {encoding} ({error}). Name its encoding with {option('encoding', 'NAME')}."
-            ) from None
+            remedy = f"Name its encoding with {option('encoding', 'NAME')}."
+            raise DataError(f"It is not valid {encoding} ({error}). {remedy}") from None
     # Digits are the same in every code page, so a wrong guess can only garble names.
     encoding = _named_in(content, request) or _likeliest(content)
     log.encoding = "Windows-1252" if encoding == "cp1252" else encoding

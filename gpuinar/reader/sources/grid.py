@@ -1,7 +1,7 @@
 """A sheet of text cells, which is what every file format is first turned into."""
 
 import datetime
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
 
@@ -14,6 +14,7 @@ from gpuinar.reader.request import Request
 MAX_CELLS = 50_000_000
 # Twice the longest series that can be fitted. Only rows that are grouped or summed may be more.
 MAX_ROWS = 10_000_000
+_LAST_SECOND = datetime.datetime.max.replace(microsecond=0)
 
 
 class Hidden(str):
@@ -37,7 +38,7 @@ class Grid:
     commas: np.ndarray | None = None
     header: int | None = None  # The number of the header's row, where that is known.
     epoch: str | None = None  # The day from which a workbook counts dates; None for other sources.
-    zone: Any = None  # The time zone that a typed source gives its times.
+    times: dict[str, Any] = field(default_factory=dict)  # By column, a typed file's time for each cell.
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -90,7 +91,6 @@ def as_text(value: object) -> str:
         return text + "0" if len(text.partition(".")[2]) == 3 and "e" not in text else text
     if isinstance(value, datetime.datetime):
         # Times are stored as fractions of a day, so 01:00 may come back as 00:59:59.999.
-        return (
-            (value + datetime.timedelta(milliseconds=5)).isoformat(" ", "seconds").removesuffix(" 00:00:00")
-        )
+        value = min(value.replace(tzinfo=None), _LAST_SECOND) + datetime.timedelta(milliseconds=5)
+        return value.isoformat(" ", "seconds").removesuffix(" 00:00:00")
     return str(value).strip()

@@ -10,8 +10,7 @@ from gpuinar.common.errors import DataError
 from gpuinar.common.wording import quote
 from gpuinar.reader.request import Log
 from gpuinar.reader.sources.grid import Grid
-from gpuinar.reader.tables.cells import is_value, rough_numbers
-from gpuinar.reader.tables.kinds import anchor_column, is_data
+from gpuinar.reader.tables.cells import anchor_column, is_data, is_value, rough_numbers
 
 # A footer may hold any number of remarks, but so many rows of figures are more likely data with bad labels.
 _MOST_COUNTED = 30
@@ -59,11 +58,12 @@ def total_labels(cells: np.ndarray) -> np.ndarray:
 
 def _labelled_totals(table: Grid, names: np.ndarray | None, kinds: list[str], anchor: int) -> set[int]:
     """Rows that say "total" where the others give their time, or that give no time at all."""
-    headed = [
-        c for c, name in enumerate(() if names is None else names) if headings.is_named(name, headings.TIME)
-    ]
+    headed = np.flatnonzero([headings.is_named(n, headings.TIME) for n in (() if names is None else names)])
     timed = [c for c in (anchor, *headed) if kinds[c] != "empty"]
-    undated, rows = (table.cells[:, timed] == "").any(axis=1), set()
+    blank, full, rows = table.cells[:, timed] == "", (table.cells != "").sum(axis=1) > 1, set()
+    undated = blank[:, blank[full].sum(axis=0) <= 0.4 * full.sum()].any(
+        axis=1
+    )  # More blanks are ditto marks.
     for column, kind in enumerate(kinds):
         totals = total_labels(table.cells[:, column])
         if not totals.all():
@@ -85,7 +85,8 @@ def _is_footer(table: Grid, position: int, kinds: list[str]) -> bool:
     label = row[anchor]
     if is_data(row, kinds):
         # Without dates, only its label tells a total from the rows above, which do not share that label.
-        return "date" not in kinds and kinds[0] == "text" and _is_lone_total(table, position)
+        undated = "date" not in kinds and kinds[0] == "text"
+        return undated and bool(TOTAL.match(row[0])) and np.count_nonzero(table.cells[:, 0] == row[0]) == 1
     counted = any(is_value(cell) for cell, kind in zip(row, kinds, strict=True) if kind == "number")
     if kinds.count("number") + kinds.count("date") == 1:
         # The label is where a count would be, so it must read as a note and not as a spoilt count.
@@ -95,11 +96,6 @@ def _is_footer(table: Grid, position: int, kinds: list[str]) -> bool:
     if not counted:
         return not label[:1].isdigit() or " " in label
     return not re.search(r"\d", label) if label else _sums_the_rest(table, position, kinds)
-
-
-def _is_lone_total(table: Grid, position: int) -> bool:
-    label = table.cells[position, 0]
-    return bool(TOTAL.match(label)) and np.count_nonzero(table.cells[:, 0] == label) == 1
 
 
 def _sums_the_rest(table: Grid, position: int, kinds: list[str]) -> bool:

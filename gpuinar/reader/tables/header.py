@@ -11,8 +11,7 @@ from gpuinar.common.wording import quote
 from gpuinar.reader.request import Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.asides import TOTAL
-from gpuinar.reader.tables.cells import is_value
-from gpuinar.reader.tables.kinds import anchor_column, cell_kind, is_data
+from gpuinar.reader.tables.cells import anchor_column, cell_kind, is_data, is_value
 
 _UNIT = re.compile(r"[(\[]\D.*[)\]]|n|#|no\.?|number|counts?|units?|persons|people|cases", re.IGNORECASE)
 _COMMENT = re.compile(r"#.|//|%")
@@ -20,16 +19,9 @@ _COMMENT = re.compile(r"#.|//|%")
 
 def find_header(grid: Grid, kinds: list[str], request: Request) -> tuple[int | None, int]:
     """The positions of the header, if there is one, and of the first row of data."""
-    return _given_header(
-        grid, grid.header if request.header_row is None else request.header_row
-    ) or _found_header(grid, kinds, request)
-
-
-def _given_header(grid: Grid, number: int | None) -> tuple[int | None, int] | None:
-    if number is None:
-        return None
-    if number == 0:
-        return None, 0
+    number = grid.header if request.header_row is None else request.header_row
+    if not number:
+        return _found_header(grid, kinds, request) if number is None else (None, 0)
     if number not in grid.numbers:
         raise OptionError(f"Row {number} cannot be the header: it is empty or past the end.")
     header = int(np.argmax(grid.numbers == number))

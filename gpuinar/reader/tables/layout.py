@@ -10,10 +10,9 @@ from gpuinar.common.wording import option, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.asides import without_asides
-from gpuinar.reader.tables.cells import is_number, rough_numbers
+from gpuinar.reader.tables.cells import column_kinds, is_number, rough_numbers
 from gpuinar.reader.tables.header import find_header
-from gpuinar.reader.tables.kinds import column_kinds
-from gpuinar.reader.tables.reshaping import stack_periods, turn_upright
+from gpuinar.reader.tables.reshaping import stack_periods, turn_upright, with_year_column
 from gpuinar.reader.tables.stacked import one_table
 
 
@@ -24,7 +23,7 @@ def find_table(grid: Grid, request: Request, log: Log) -> Grid:
         raise DataError("It is empty.")
     blank = grid.numbers[~filled.any(axis=1)]
     grid = replace(grid, cells=grid.cells[:, filled.any(axis=0)]).take(filled.any(axis=1))
-    grid = one_table(grid, request, log)
+    grid = one_table(with_year_column(grid, log), request, log)
     if (stacked := stack_periods(grid, request, log)) is not None:
         return stacked
     if request.header_row is None:
@@ -68,7 +67,7 @@ def _named(table: Grid, header: np.ndarray | None, log: Log) -> Grid:
     beyond = table.cells[:, last + 1 :] != ""
     if beyond.any() and beyond[:, 0].all() and names[0] and _lacks_row_names(table):
         names = ["", *names[:-1]]
-    elif beyond.any():
+    elif beyond.any() and table.separator in (",", " ", ";"):
         _check_no_number_spills(table, last)
     used |= np.array(names) != ""
     names = [name for name, keep in zip(names, used, strict=True) if keep]
@@ -84,8 +83,6 @@ def _lacks_row_names(table: Grid) -> bool:
 
 def _check_no_number_spills(table: Grid, last: int) -> None:
     """A separator inside an unquoted cell pushes the cells after it into the wrong columns."""
-    if table.separator not in (",", " ", ";"):
-        return
     for row in np.flatnonzero(table.cells[:, last + 1] != ""):
         if is_number(table.cells[row, last + 1]):
             raise _too_many_cells(table, int(row))
@@ -96,9 +93,7 @@ def _check_no_split_thousands(table: Grid, header: int) -> None:
     if table.commas is None:
         return
     commas = table.commas[table.numbers]
-    if not np.ptp(commas):
-        return
-    for row in np.flatnonzero(commas > table.commas[header]):
+    for row in np.flatnonzero(commas > table.commas[header]) if np.ptp(commas) else ():
         if re.search(r"(^|,)\d{1,3},\d{3}(,|$)", ",".join(table.cells[row])):
             raise _too_many_cells(table, int(row))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuinar.calendars import headings
 from gpuinar.common.errors import DataError, OptionError
-from gpuinar.common.wording import names, option, quote
+from gpuinar.common.wording import names, option, quote, quote_name
 from gpuinar.reader.request import Log
 from gpuinar.reader.sources.grid import Grid, Hidden
 from gpuinar.reader.tables.cells import rough_numbers
@@ -31,10 +31,8 @@ def find_column(table: Grid, wanted: Any, log: Log) -> int:
     found = [column for column, name in enumerate(table.names) if part.search(_folded(name))]
     if len(found) == 1:
         return found[0]
-    if found:
-        raise OptionError(
-            f"{quote(text)} is part of several names. Give one of {names([table.names[c] for c in found])}."
-        )
+    if whole := names([table.names[column] for column in found]):
+        raise OptionError(f"{quote(text)} is part of several names. Give one of {whole}.")
     garbled = f" They were read as {log.encoding}; if they look wrong, use {option('encoding', 'NAME')}."
     raise OptionError(
         f"There is no column {quote(text)}.{suggestion(text, table.names)} The columns are "
@@ -45,7 +43,7 @@ def find_column(table: Grid, wanted: Any, log: Log) -> int:
 def suggestion(wanted: str, known: Any) -> str:
     """`` Did you mean ...?`` if a known name is close."""
     close = difflib.get_close_matches(wanted, list(known), n=1)
-    return f" Did you mean {quote(close[0])}?" if close else ""
+    return f" Did you mean {quote_name(close[0])}?" if close else ""
 
 
 def _folded(name: str) -> str:

@@ -6,13 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from gpuinar.calendars import headings
-from gpuinar.calendars.dates import resembles_date
+from gpuinar.calendars.dates import parse_dates, resembles_date
+from gpuinar.calendars.numeric_dates import best_reading
 from gpuinar.calendars.parts import month_share, part_numbers, year_numbers
+from gpuinar.calendars.regular import fullness
 from gpuinar.calendars.time_index import are_years
 from gpuinar.common.wording import quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
-from gpuinar.reader.tables.cells import is_missing, is_number, is_value
+from gpuinar.reader.tables.cells import is_missing, is_number, is_value, rough_numbers
+from gpuinar.reader.tables.time_roles import is_dotted_period
 
 _FEWEST_PERIODS = 8
 _TOP = 20
@@ -67,7 +70,34 @@ def _time_rows(rows: np.ndarray) -> list[str]:
         return []
     dated = sum(resembles_date(cell) and not is_number(cell) for cell in cells) > 0.6 * len(cells)
     yearly = len(years) >= _FEWEST_PERIODS and are_years(years) and len(set(np.diff(years))) == 1
-    return ["time"] if dated or yearly else []
+    return ["time"] if dated or yearly or _spell_a_calendar(cells) else []
+
+
+def _spell_a_calendar(cells: np.ndarray) -> bool:
+    """Whether numbers such as 201504 are dates, with hardly a gap."""
+    numbers = rough_numbers(cells := cells[[is_number(cell) for cell in cells]])
+    if len(numbers) < _FEWEST_PERIODS or len(set(cells)) < len(cells):
+        return False
+    if is_dotted_period(cells, ""):
+        return fullness(parse_dates(cells)) > 0.9
+    reading = best_reading(numbers, "", dated=True, order="ymd")
+    ordered = abs(np.sign(np.diff(numbers)).mean()) == 1
+    return ordered and reading is not None and fullness(reading.convert(numbers)) > 0.9
+
+
+def with_year_column(grid: Grid, log: Log) -> Grid:
+    """The grid with a column for the years that head blocks of months, quarters or weeks."""
+    if grid.cells.shape[1] < 2 or len(grid) > 20 * _LONGEST_CROSS:
+        return grid
+    labels = grid.cells[:, 0]
+    years, numbers = year_numbers(labels), part_numbers(labels)
+    heads, parts = np.isfinite(years), numbers <= 53
+    if not are_years(years) or parts.sum() < 2 * heads.sum() or parts.argmax() < heads.argmax():
+        return grid
+    log.notes.append(f"Read {grid.where(heads)} as the years of the rows below.")
+    above = labels[np.maximum.accumulate(np.arange(len(grid)) * heads)]
+    added = np.where(parts, above, np.where((grid.cells[:, 1:] != "").any(axis=1), "year", ""))
+    return replace(grid, cells=np.column_stack([added, grid.cells])).take(~heads)
 
 
 def _are_parts(labels: np.ndarray, unit: str) -> np.ndarray:
@@ -104,11 +134,8 @@ def stack_periods(grid: Grid, request: Request, log: Log) -> Grid | None:
             log.notes.append(
                 f"Read the table of years by {unit}s, from row {grid.numbers[top]}, as one series."
             )
-            if len(
-                others := np.setdiff1d(
-                    np.arange(1, len(cells)), np.flatnonzero(np.isin(numbers[:, 0], found.numbers))
-                )
-            ):
+            others = 1 + np.flatnonzero(~np.isin(numbers[1:, 0], found.numbers))
+            if len(others):
                 log.notes.append(
                     f"Dropped {grid.where(others + top)} as not data: {quote(grid.text(others[0] + top))}."
                 )

@@ -1,14 +1,15 @@
-"""Gives the columns their roles, and fills in the labels that a table writes only once."""
+"""Gives the columns their roles, and finds and fills in the labels that tell the rows apart."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from gpuinar.common.errors import OptionError
 from gpuinar.common.wording import quote
 from gpuinar.reader.request import Log, Request, as_list
 from gpuinar.reader.sources.grid import Grid
-from gpuinar.reader.tables.kinds import column_kinds
+from gpuinar.reader.tables.cells import column_kinds
 from gpuinar.reader.tables.lookup import find_column, is_row_number
 from gpuinar.reader.tables.time_roles import is_timelike, time_columns
 
@@ -29,6 +30,11 @@ class Roles:
     timelike: list[int]  # Every column that could tell the time, unless an option names it.
     free: list[int]  # The rest.
     kinds: list[str]
+
+    @property
+    def figures(self) -> list[int]:
+        """The counts or, until they are chosen, the columns that may be."""
+        return self.counts or [column for column in self.free if self.kinds[column] == "number"]
 
 
 def assign_roles(table: Grid, request: Request, log: Log) -> Roles:
@@ -66,3 +72,38 @@ def fill_down(table: Grid, roles: Roles, log: Log) -> Grid:
             table = replace(table, cells=cells)
             log.notes.append(f"Filled the blanks of {quote(table.names[column])} from above.")
     return table
+
+
+def row_codes(table: Grid, columns: list[int], start: np.ndarray | None = None) -> np.ndarray:
+    """Numbers from 0, equal for the rows that agree in these columns, and in ``start`` if given."""
+    codes = np.zeros(len(table), np.int64) if start is None else pd.factorize(start)[0]
+    for column in columns:
+        codes = pd.factorize(codes * len(table) + pd.factorize(table.cells[:, column])[0])[0]
+    return codes
+
+
+def separating_columns(table: Grid, times: pd.Index, roles: Roles) -> list[int]:
+    """The unused columns of labels that, with the groups, leave each series one row a time; or none."""
+    instants = pd.factorize(times)[0]
+    rows = ~pd.Index(row_codes(table, [*roles.groups, *roles.free, *roles.counts], instants)).duplicated()
+    table, instants = table.take(rows), instants[rows]
+    n_times = instants.max() + 1
+
+    def n_distinct(columns: list[int], start: np.ndarray | None = None) -> int:
+        return int(row_codes(table, [*roles.groups, *columns], start).max()) + 1
+
+    # Labels recur from one time to the next, where ages and amounts scatter.
+    def is_dense(columns: list[int]) -> bool:
+        needed = 0.9 if any(roles.kinds[column] == "number" for column in columns) else 0.2
+        return len(table) >= max(needed * n_times, 1.5) * n_distinct(columns)
+
+    chosen: list[int] = []
+    labels = sorted(
+        (c for c in roles.free if c not in roles.counts), key=lambda c: roles.kinds[c] == "number"
+    )
+    while n_distinct(chosen, instants) < len(table):
+        gains = {c: n_distinct([*chosen, c], instants) for c in labels if is_dense([*chosen, c])}
+        if not gains or max(gains.values()) == n_distinct(chosen, instants):
+            return []
+        chosen.append(max(gains, key=gains.__getitem__))
+    return sorted(chosen)

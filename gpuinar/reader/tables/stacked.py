@@ -10,8 +10,7 @@ from gpuinar.common.errors import DataError, OptionError
 from gpuinar.common.wording import listing, option, plural, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
-from gpuinar.reader.tables.cells import is_number
-from gpuinar.reader.tables.kinds import cell_kind
+from gpuinar.reader.tables.cells import cell_kind, is_number
 
 _FEWEST_ROWS = 4
 _MOST_TABLES = 1000

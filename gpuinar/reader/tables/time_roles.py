@@ -1,5 +1,7 @@
 """Decides which columns hold the time."""
 
+import re
+
 import numpy as np
 
 from gpuinar.calendars import headings
@@ -12,17 +14,11 @@ from gpuinar.common.errors import DataError
 from gpuinar.common.wording import names, option
 from gpuinar.reader.request import Request
 from gpuinar.reader.sources.grid import Grid
-from gpuinar.reader.tables.cells import rough_numbers
-from gpuinar.reader.tables.kinds import sample
+from gpuinar.reader.tables.cells import rough_numbers, sample
 from gpuinar.reader.tables.lookup import is_row_number, is_unnamed, visible
 
-_LARGEST = (
-    (headings.HOUR, 24),
-    (headings.MINUTE, 59),
-    (headings.WEEK, 53),
-    (headings.MONTH, 12),
-    (headings.QUARTER, 4),
-)
+_PART_WORDS = headings.CYCLIC | headings.YEAR | headings.DATE
+_LARGEST = {headings.HOUR: 24, headings.MINUTE: 59, headings.WEEK: 53, headings.MONTH: 12}
 
 
 def is_timelike(table: Grid, column: int, kinds: list[str], request: Request) -> bool:
@@ -38,6 +34,8 @@ def is_timelike(table: Grid, column: int, kinds: list[str], request: Request) ->
     if kinds[column] != "number":
         dated = kinds[column] == "date" and (request.date_format is not None or looks_like_dates(cells, name))
         return dated or is_clock(cells) or month_share(cells) > 0.9 or _are_years(cells)
+    if cells[0][-5:-4] == "." and is_dotted_period(cells, name):
+        return True
     values = rough_numbers(cells)
     steps = np.diff(values[np.isfinite(values)])
     ordered = len(steps) > 0 and max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9
@@ -65,18 +63,22 @@ def _cycles(table: Grid, column: int) -> bool:
     numbers = part_numbers(table.cells[:3000, column])
     steps = np.diff(numbers)
     steps = steps[steps != 0]
-    return (
-        len(steps) >= 3
-        and np.nanmax(numbers, initial=0) <= 366
-        and max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.7
-    )
+    small = len(steps) >= 3 and np.nanmax(numbers, initial=0) <= 366
+    return small and max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.7
 
 
 def is_dotted_period(cells: np.ndarray, name: str) -> bool:
     """Whether numbers such as 2020.01 are nearly all months or weeks."""
     cells = cells[:300]
-    dotted = all("." in cell[4:5] for cell in cells if cell)
+    dotted = all(re.fullmatch(r"\d{4}\..*|\d\d?\.[12]\d{3}", cell) for cell in cells if cell)
     return dotted and parse_dates(cells, "ymd", name).notna().mean() > 0.9
+
+
+def is_yearless(cells: np.ndarray) -> bool:
+    """Whether numbers such as 01.02 are days and months, which must not be sorted as decimals."""
+    day, month = r"(0?[1-9]|[12]\d|3[01])", r"(0?[1-9]|1[0-2])"
+    forms = (f"{day}[.,]{month}", f"{month}[.,]{day}")
+    return any(np.mean([bool(re.fullmatch(form, cell)) for cell in cells]) > 0.95 for form in forms)
 
 
 def _spell_dates(table: Grid, column: int, loosely: bool) -> bool:
@@ -95,6 +97,7 @@ def time_columns(table: Grid, timelike: list[int], kinds: list[str]) -> list[int
     varying = [column for column in timelike if (table.cells[:, column] != table.cells[0, column]).any()]
     dates = [column for column in timelike if _holds_dates(table, column, kinds)]
     others = [column for column in timelike if column not in dates]
+    dates = [c for c in dates if np.mean(sample(table, c) != "") > 0.1] or dates  # A stray date is no rival.
     part = _parts(table, others)
     clock = [c for c in others if c in varying and is_clock(table.cells[:, c])][:1]
     if not clock and part[headings.HOUR]:
@@ -109,32 +112,23 @@ def time_columns(table: Grid, timelike: list[int], kinds: list[str]) -> list[int
     if year and month and day:
         return [*year, *month, *day, *clock]
     if year:
-        cycling = [
-            c for c in others if headings.mentions(table.names[c], headings.DATE) and _cycles(table, c)
-        ]
+        cycling = [c for c in others if headings.mentions(table.names[c], headings.DATE)]
         within = part[headings.WEEK] or month or part[headings.QUARTER]
         if not within and len(set(table.cells[:, year[0]])) < len(table):
-            within = day or cycling[:1]
+            within = day or [c for c in cycling if _cycles(table, c)][:1]
         return year if within == year else year + within
     dated = [c for c in others if headings.is_named(table.names[c], headings.DATE)]
-    return (
-        varying
-        if len(varying) == 1
-        else ([c for c in dated if c in varying] or dated)[:1] or part[headings.POSITION]
-    )
+    dated = [c for c in dated if c in varying] or dated
+    return varying if len(varying) == 1 else dated[:1] or part[headings.POSITION]
 
 
 def _parts(table: Grid, columns: list[int]) -> dict[frozenset[str], list[int]]:
     """For each part of a date, the column so named, or else one that mentions it and stays in its range."""
-    found = {}
-    for vocabulary, largest in (*_LARGEST, (headings.YEAR, np.inf), (headings.POSITION, 0)):
+    found, limits = {}, _LARGEST | {headings.QUARTER: 4, headings.YEAR: np.inf, headings.POSITION: 0}
+    for vocabulary, largest in limits.items():
         named = [c for c in columns if headings.is_named(table.names[c], vocabulary)]
-        hinted = [
-            c
-            for c in columns
-            if headings.leading(table.names[c], headings.CYCLIC | headings.YEAR | headings.DATE) in vocabulary
-            and np.nanmax(part_numbers(sample(table, c)), initial=0) <= largest
-        ]
+        hinted = [c for c in columns if headings.leading(table.names[c], _PART_WORDS) in vocabulary]
+        hinted = [c for c in hinted if np.nanmax(part_numbers(sample(table, c)), initial=0) <= largest]
         found[vocabulary] = (named or hinted)[:1]
     return found
 
@@ -148,7 +142,7 @@ def _is_hhmm(table: Grid, column: int) -> bool:
 def _is_day(table: Grid, column: int) -> bool:
     """Whether the column numbers the days of a month or a year, and not those of a week."""
     name = table.names[column]
-    first = headings.leading(name, headings.CYCLIC | headings.YEAR | headings.DATE)
+    first = headings.leading(name, _PART_WORDS)
     numbered = np.isfinite(part_numbers(sample(table, column))).mean() > 0.5
     return numbered and first in headings.DAY | {"date"} and not headings.mentions(name, headings.WEEK)
 
@@ -164,9 +158,8 @@ def _only_date(table: Grid, dates: list[int]) -> int:
     if len(dates) == 1:
         return dates[0]
     finest = max(dates, key=lambda column: len(set(table.cells[:, column])))
-    if len(set(map(tuple, table.cells[:, dates]))) == len(set(table.cells[:, finest])) and _agree(
-        table, dates
-    ):
+    follow = len(set(map(tuple, table.cells[:, dates]))) == len(set(table.cells[:, finest]))
+    if follow and _agree(table, dates):
         return finest
     raise DataError(
         f"Several columns hold dates: {names([table.names[column] for column in dates])}. "

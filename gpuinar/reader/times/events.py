@@ -10,15 +10,14 @@ from gpuinar.common.errors import DataError
 from gpuinar.common.wording import column_option, option
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
-from gpuinar.reader.tables.keys import row_codes, separating_columns
-from gpuinar.reader.tables.roles import Roles
+from gpuinar.reader.tables.roles import Roles, row_codes, separating_columns
 
 _FEWEST_ROWS = 8
 
 
 def check_events(table: Grid, times: pd.Index, roles: Roles, request: Request, log: Log) -> None:
     """Ask if the file looks like such a list, unless the options or the heading say what is counted."""
-    figures = roles.counts or [column for column in roles.free if roles.kinds[column] == "number"]
+    figures = roles.figures
     counted = roles.counts or [column for column in figures if headings.says_counted(table.names[column])]
     ones = [column for column in figures if (table.cells[:, column] == "1").all()]
     summed = [table.names[column] for column in counted if column not in ones][:1]

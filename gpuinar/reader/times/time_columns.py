@@ -9,6 +9,7 @@ import pandas as pd
 from gpuinar.calendars import headings
 from gpuinar.calendars.clocks import clock_seconds, is_clock
 from gpuinar.calendars.dates import AmbiguousDates, Parts, parse_dates, period_parts
+from gpuinar.calendars.footnotes import without_footnote
 from gpuinar.calendars.numeric_dates import SERIAL_ZERO, SERIALS, UNIX, best_reading
 from gpuinar.calendars.parts import assemble_days, days_of_year, part_numbers, with_century, year_numbers
 from gpuinar.calendars.regular import fullness
@@ -18,11 +19,9 @@ from gpuinar.common.errors import DataError, OptionError
 from gpuinar.common.wording import NO_TIME, option, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
-from gpuinar.reader.tables.cells import is_number, rough_numbers
-from gpuinar.reader.tables.keys import row_codes
-from gpuinar.reader.tables.kinds import sample
-from gpuinar.reader.tables.roles import Roles
-from gpuinar.reader.tables.time_roles import is_dotted_period
+from gpuinar.reader.tables.cells import is_number, rough_numbers, sample
+from gpuinar.reader.tables.roles import Roles, row_codes
+from gpuinar.reader.tables.time_roles import is_dotted_period, is_yearless
 
 _UNITS = (("D", headings.DAY), ("W", headings.WEEK), ("Q", headings.QUARTER), ("M", headings.MONTH))
 _TWO_YEARS = re.compile(r"\d{4} ?\D ?\d\d")
@@ -52,10 +51,13 @@ class TimeColumns:
 
     def _from_one(self, column: int) -> pd.Index | None:
         cells, name, some = self.table.cells[:, column], self.table.names[column], sample(self.table, column)
+        if (typed := self.table.times.get(name)) is not None and self.table.unit == "row":
+            return pd.Index(typed.reindex(cells).array)
         if self.request.date_format is not None:
             return _with_format(cells, self.request.date_format)
-        if np.mean([is_number(cell) for cell in some]) > 0.5 and not is_dotted_period(some, name):
-            return self._from_numbers(rough_numbers(cells), name)
+        dotted = is_dotted_period(some, name) or is_yearless(some)
+        if np.mean([is_number(cell) for cell in some]) > 0.5 and not dotted:
+            return self._from_numbers(rough_numbers(np.frompyfunc(without_footnote, 1, 1)(cells)), name)
         if np.isfinite(year_numbers(some)).mean() > 0.9 and len(set(year_numbers(some))) > 1:
             self.log.notes.append(f"Read {quote(cells[0])} as the year {year_numbers(cells[:1])[0]:.0f}.")
             return _whole(year_numbers(cells))
@@ -66,10 +68,9 @@ class TimeColumns:
             if abs(np.sign(np.diff(seconds)).sum()) == len(seconds) - 1:
                 return pd.to_timedelta(seconds, unit="s")
         self.log.warnings.append(
-            f"Column {quote(name)} holds no dates that can be read ({quote(cells[0])}), "
-            "so the rows were taken "
-            f"in the order of the file. Describe the dates with {option('date_format', 'FORMAT')}; "
-            f"or, if the oldest row comes first, confirm with {NO_TIME}."
+            f"Column {quote(name)} holds no dates that can be read ({quote(cells[0])}), so the rows were "
+            f"taken in the order of the file. Describe the dates with {option('date_format', 'FORMAT')} if "
+            f"they have a year; or, if the oldest row comes first, confirm with {NO_TIME}."
         )
         return None
 
@@ -104,9 +105,8 @@ class TimeColumns:
         steps = np.diff(values)
         rises, falls = np.sum(steps > 0), np.sum(steps < 0)
         # Numbers that start again each year or day, as in weeks 40 to 52 and 1 to 20, cannot be sorted.
-        cyclic = headings.mentions(name, headings.CYCLIC) and values.max() <= (
-            53 if self.roles.groups else 366
-        )
+        largest = 53 if self.roles.groups else 366
+        cyclic = headings.mentions(name, headings.CYCLIC) and values.max() <= largest
         if cyclic and rises and falls and max(rises, falls) >= 2 * min(rises, falls):
             self.backwards = bool(falls > rises)
             order = "newest first, as they count down" if self.backwards else "in file order"
@@ -169,9 +169,8 @@ class TimeColumns:
 
     def _explain_weeks(self, weeks: pd.PeriodIndex, parts: Parts, series: np.ndarray, name: str) -> None:
         if weeks.freqstr == "W-SAT":
-            cause = (
-                "the heading says" if headings.mentions(name, headings.EPIDEMIOLOGICAL) else "week 53 shows"
-            )
+            headed = headings.mentions(name, headings.EPIDEMIOLOGICAL)
+            cause = "the heading says" if headed else "week 53 shows"
             self.log.notes.append(
                 f"Read epidemiological (MMWR) weeks, Sunday to Saturday, as {cause}. "
                 f"If they are ISO weeks, use {option('weeks', 'iso')}."

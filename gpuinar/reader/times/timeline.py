@@ -5,18 +5,19 @@ import re
 import numpy as np
 import pandas as pd
 
-from gpuinar.calendars.dates import resembles_date
+from gpuinar.calendars.dates import parse_dates, resembles_date
+from gpuinar.calendars.footnotes import without_footnote
 from gpuinar.common.errors import DataError
 from gpuinar.common.wording import names, option, plural, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
-from gpuinar.reader.tables.cells import is_missing
-from gpuinar.reader.tables.roles import Roles
-from gpuinar.reader.times.order import no_time_advice
+from gpuinar.reader.tables.cells import adds_up, is_missing, rough_numbers
+from gpuinar.reader.tables.roles import Roles, row_codes
+from gpuinar.reader.times.order import no_time_advice, warn_of_unused_time
 from gpuinar.reader.times.time_columns import TimeColumns
-from gpuinar.reader.times.unused import warn_of_unused_time
 from gpuinar.reader.times.zones import in_zone
 
+_YEAR_ALONE = re.compile(r"(?:FY ?)?([12]\d{3})(?:/\d\d|\W*(?:M13|annual|year|all))?\W*", re.IGNORECASE)
 _UNKNOWN = re.compile(r"(\d{4}\W*)?(w?99|unk|unknown|not stated)", re.IGNORECASE)
 
 
@@ -41,25 +42,58 @@ def _dispensable(table: Grid, times: pd.Index, roles: Roles, request: Request, l
     """The rows with no time, provided that each holds nothing or says that its time is unknown."""
     undated = times.isna()
     rows = table.take(undated)
-    figures = roles.counts or [column for column in roles.free if roles.kinds[column] == "number"]
-    events = request.events is not None
-    empty = np.array(
-        [bool(figures) and not events and all(map(is_missing, row)) for row in rows.cells[:, figures]]
-    )
+    figures, events = roles.figures, request.events is not None
+    empty = np.array([all(map(is_missing, row)) for row in rows.cells[:, figures]])
+    empty &= bool(figures) and not events
     texts = [" ".join(row).strip() for row in rows.cells[:, roles.time]]
     unknown = np.array([bool(_UNKNOWN.fullmatch(text)) or (events and is_missing(text)) for text in texts])
-    if undated.all() or not (empty | unknown).all():
-        faulty = undated.all() | ~(empty | unknown)
+    totals = ~(empty | unknown)
+    if totals.any() and figures and not undated.all():
+        totals &= _are_totals(table, times, texts, roles, log)
+    if (faulty := undated.all() | ~(empty | unknown | (totals & bool(figures)))).any():
         raise _undated(rows.take(faulty), texts[faulty.argmax()], times, roles)
     if empty.any():
         log.notes.append(
             f"Dropped {rows.where(empty)}, with no time and no count: {quote(texts[empty.argmax()])}."
         )
-    if not empty.all():
+    if totals.any():
+        log.notes.append(
+            f"Dropped {rows.where(totals)} as totals of other rows: {quote(rows.text(totals.argmax()))}."
+        )
+    if (unknown := unknown & ~empty).any():
         log.warnings.append(
-            f"Left out {plural(np.sum(~empty), 'row')} of unknown time: {rows.where(~empty)}."
+            f"Left out {plural(unknown.sum(), 'row')} of unknown time: {rows.where(unknown)}."
         )
     return undated
+
+
+def _are_totals(table: Grid, times: pd.Index, texts: list[str], roles: Roles, log: Log) -> np.ndarray:
+    """Which rows without a time sum the year or quarter that they name, or else the rows beside them."""
+    undated, values = times.isna(), rough_numbers(table.cells[:, roles.figures[-1]])
+    series, parts = row_codes(table, roles.groups), pd.Series(values).where(~undated)
+
+    def match(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        sums = parts.groupby([series, keys]).sum().reindex([*zip(series[undated], wanted, strict=True)])
+        return adds_up(values[undated], sums.to_numpy()) & (values[undated] > 0)
+
+    block, blank = np.cumsum(undated), np.array([not re.search(r"\d", text) for text in texts])
+    beside = match(block, block[undated]) | match(block, block[undated] - 1) | match(series, series[undated])
+    if not isinstance(times, pd.PeriodIndex | pd.DatetimeIndex):
+        return blank & beside
+    years = np.array(
+        [int(year[1]) if (year := _YEAR_ALONE.fullmatch(without_footnote(text))) else 0 for text in texts]
+    )
+    longer, summed = years > 0, match(np.asarray(times.year), years)
+    if getattr(spans := parse_dates(np.array(texts, object), "ymd"), "freqstr", None) == "Q-DEC":
+        longer |= spans.notna()
+        summed |= match(np.asarray(4 * times.year + times.quarter), 4 * spans.year + spans.quarter)
+    # One year among months may be a mistyped month, but a block of them is another series.
+    if (others := longer & ~summed & (longer.sum() > 1) & ~beside).any():
+        log.warnings.append(
+            f"Left out {table.take(undated).where(others)}, of longer periods such as "
+            f"{quote(texts[others.argmax()])}, though they are not the sums of the shorter ones."
+        )
+    return others | (longer & summed) | ((blank | longer) & beside)
 
 
 def _undated(rows: Grid, text: str, times: pd.Index, roles: Roles) -> DataError:
@@ -67,11 +101,7 @@ def _undated(rows: Grid, text: str, times: pd.Index, roles: Roles) -> DataError:
     others = f"; nor can the time be read in {len(rows) - 1:,} more" if len(rows) > 1 else ""
     where = f"{rows.where([0])}, column {names([rows.names[column] for column in roles.time])}{others}"
     remedy = f"describe the dates with {option('date_format', 'FORMAT')}"
-    if (
-        isinstance(times, pd.PeriodIndex)
-        and times.freqstr[0] == "W"
-        and re.search(r"(?<!\d)53\b|\d{4}53$", text)
-    ):
+    if str(getattr(times, "freqstr", "")).startswith("W-") and re.search(r"(?<!\d)53\b|\d{4}53$", text):
         problem = f"{quote(text)} is a week that its year does not have"
         remedy = f"name the system with {option('weeks', 'iso', 'mmwr')}"
     # A label that is nothing like a date may well stand on a total.

@@ -11,9 +11,8 @@ from gpuinar.common.wording import option, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
 from gpuinar.reader.tables.cells import is_missing
-from gpuinar.reader.tables.keys import row_codes
 from gpuinar.reader.tables.lookup import suggestion
-from gpuinar.reader.tables.roles import Roles
+from gpuinar.reader.tables.roles import Roles, row_codes
 from gpuinar.reader.times.order import direction
 
 
@@ -30,9 +29,9 @@ def find_zone(name: object) -> zoneinfo.ZoneInfo:
 
 def in_zone(times: pd.Index, table: Grid, roles: Roles, request: Request, log: Log) -> pd.Index:
     """Times with an offset are converted to the zone; those without are taken to be on its clocks."""
-    zone = table.zone if request.timezone is None else find_zone(request.timezone)
-    if zone is None or not isinstance(times, pd.DatetimeIndex):
+    if request.timezone is None or not isinstance(times, pd.DatetimeIndex):
         return times
+    zone = find_zone(request.timezone)
     if times.tz is not None:
         return times.tz_convert(zone)
     if not has_clock(times):
@@ -41,7 +40,7 @@ def in_zone(times: pd.Index, table: Grid, roles: Roles, request: Request, log: L
         zone, ambiguous=_first_time_round(times, zone, table, roles, request), nonexistent="NaT"
     )
     skipped = local.isna() & times.notna()
-    figures = table.cells[skipped][:, roles.counts or [c for c in roles.free if roles.kinds[c] == "number"]]
+    figures = table.cells[skipped][:, roles.figures]
     if skipped.any() and (request.events is not None or not all(map(is_missing, figures.ravel()))):
         raise DataError(
             f"{times[skipped][0]} ({table.where(skipped)}) does not exist in {zone}, "

@@ -26,11 +26,8 @@ def _restarts(totals: np.ndarray, index: pd.Index) -> np.ndarray:
     """Where totals for the year or the month to date begin again: they drop by half at every turn."""
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and np.sum(np.diff(totals) < 0) < len(totals) / 4:
         # An ISO week belongs to the year that holds its middle.
-        dates = (
-            index.start_time + 3 * pd.offsets.Day()
-            if getattr(index, "freqstr", None) in ("W-SUN", "W-SAT")
-            else index
-        )
+        weekly = getattr(index, "freqstr", None) in ("W-SUN", "W-SAT")
+        dates = index.start_time + 3 * pd.offsets.Day() if weekly else index
         for period in (dates.year, dates.month):
             turns = np.flatnonzero(np.diff(period)) + 1
             if len(turns) and (totals[turns] < totals[turns - 1] / 2).all():
@@ -73,9 +70,8 @@ def without_negatives(
     if request.negatives is None:
         cause = "where the running total falls" if request.cumulative else "perhaps a correction"
         raise DataError(
-            f"Column {quote(table.names[column])} has {found} ({counts[negative][0]:.0f}, "
-            f"{cause}) in {where}. "
-            f"Choose what to do with {option('negatives', 'zero', 'missing')}."
+            f"Column {quote(table.names[column])} has {found} ({counts[negative][0]:.0f}, {cause}) in "
+            f"{where}. Choose what to do with {option('negatives', 'zero', 'missing')}."
         )
     log.notes.append(f"Read {found} as {request.negatives}: {where}.")
     return np.where(negative, 0.0 if request.negatives == "zero" else np.nan, counts)

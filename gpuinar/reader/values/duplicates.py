@@ -9,8 +9,7 @@ from gpuinar.common.errors import DataError
 from gpuinar.common.wording import column_option, names, option, plural
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
-from gpuinar.reader.tables.keys import separating_columns
-from gpuinar.reader.tables.roles import Roles
+from gpuinar.reader.tables.roles import Roles, separating_columns
 from gpuinar.reader.times.order import no_time_advice
 from gpuinar.reader.values.rows import Rows
 
@@ -29,11 +28,9 @@ def one_row_a_time(rows: Rows, table: Grid, roles: Roles, request: Request, log:
     elif repeats_as_clocks_go_back(times):
         raise DataError(
             f"The time {format_labels(times, [repeats.argmax()])[0]} is repeated "
-            f"({table.where(times.duplicated(False))}), "
-            "as happens when daylight saving ends and the clocks go back. Name the zone, "
-            "such as Europe/Berlin, "
-            f"with {option('timezone', 'NAME')}; or, if the row is a copy, "
-            f"use {option('duplicates', 'first')}."
+            f"({table.where(times.duplicated(False))}), as happens when daylight saving ends and the clocks "
+            f"go back. Name the zone, such as Europe/Berlin, with {option('timezone', 'NAME')}; or, if the "
+            f"row is a copy, use {option('duplicates', 'first')}."
         )
     else:
         _check_exact_copies(rows, table, roles)
@@ -71,6 +68,13 @@ def _remedy(times: pd.Index, table: Grid, roles: Roles, finer: list[int]) -> str
             f"its columns, largest first, with {option('time', 'NAME')}. To add the rows up, "
             f"use {option('duplicates', 'sum')}."
         )
+    twice = times[times.duplicated()]
+    if (
+        getattr(times, "freqstr", None) == "W-SUN"
+        and set(twice.week) <= {1, 52, 53}
+        and len(twice) < 0.05 * len(times)
+    ):
+        return "A week at New Year may carry its calendar year, not its ISO year. Mend the year of that row."
     advice = f"Choose with {option('duplicates', 'sum', 'first', 'last')}."
     if times.duplicated().sum() <= max(1, 0.05 * len(times)):
         return advice + no_time_advice(times.unique())

@@ -1,5 +1,7 @@
 """Reads the numbers of a column strictly: any cell in doubt is named."""
 
+from typing import NoReturn
+
 import numpy as np
 import pandas as pd
 
@@ -7,17 +9,8 @@ from gpuinar.common.errors import DataError
 from gpuinar.common.wording import option, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid
-from gpuinar.reader.tables.cells import (
-    BOUND,
-    FLAGGED,
-    GROUPED,
-    OTHER_MARK,
-    is_missing,
-    is_number,
-    number,
-    plain,
-    proven_decimal,
-)
+from gpuinar.reader.tables import cells as spelling
+from gpuinar.reader.tables.cells import GROUPED, OTHER_MARK, is_missing, is_number, number, plain
 
 _LARGEST = 2.0**53
 
@@ -28,16 +21,20 @@ def read_numbers(table: Grid, column: int, request: Request, log: Log, *, whole:
     replacements = {str(text).strip(): value for text, value in (request.replace or {}).items()}
     replaced = np.array([cell in replacements for cell in cells], dtype=bool)
     texts = ["" if swap else plain(cell) for cell, swap in zip(cells, replaced, strict=True)]
-    decimal = request.decimal or _decimal_mark(texts, table, column, codes, whole)
+    decimal = request.decimal or _evident_decimal(texts, table.separator, whole and not request.round)
+    decimal = decimal or _ambiguous(texts, table, column, codes)
     values = np.array([number(text, decimal) for text in texts], dtype=np.float64)
     if (unread := np.isnan(values) & ~np.array([is_missing(text) for text in texts])).any():
         raise _unreadable(table, column, unread[codes])
+    if whole and request.round and (fractions := values > np.floor(values)).any():
+        values = np.floor(values + 0.5)
+        log.notes.append(f"Rounded the counts in {table.where(fractions[codes])} to whole numbers.")
     if whole and (wrong := (np.abs(values) > _LARGEST) | (values > np.floor(values))).any():
         raise _not_counts(table, column, wrong[codes])
     of = "" if whole else f" of {quote(table.names[column])}"
     if any(GROUPED[OTHER_MARK[decimal]].fullmatch(text) for text in texts if not text.isdigit()):
         log.notes.append(f"Read {OTHER_MARK[decimal]!r} as a thousands mark{of}.")
-    flagged = np.array([bool(FLAGGED.fullmatch(cell)) for cell in cells]) & np.isfinite(values)
+    flagged = np.array([bool(spelling.FLAGGED.fullmatch(cell)) for cell in cells]) & np.isfinite(values)
     if flagged.any():
         first = flagged.argmax()
         log.notes.append(
@@ -51,37 +48,37 @@ def read_numbers(table: Grid, column: int, request: Request, log: Log, *, whole:
     return values[codes]
 
 
-def _decimal_mark(texts: list[str], table: Grid, column: int, codes: np.ndarray, whole: bool) -> str:
-    marked = [code for code, text in enumerate(texts) if ("." in text or "," in text) and is_number(text)]
-    if not marked:
-        return "."
-    if proven := proven_decimal(texts):
-        return proven
-    mark = "." if "." in texts[marked[0]] else ","
-    customary = (mark == ".") == (table.separator == ";")
-    if _marks_thousands(texts, [texts[code] for code in marked], customary):
-        return OTHER_MARK[mark]
-    if not whole and not customary:
-        return mark
-    text = texts[marked[0]]
+def shared_decimal(table: Grid, column: int) -> str | None:
+    """The decimal mark, if the series of a table together show that the other one marks thousands."""
+    cells = table.cells[:, 1:].ravel() if table.unit == "column" else table.cells[:, column]
+    texts = [plain(cell) for cell in pd.unique(cells)]
+    decimal = _evident_decimal(texts, table.separator, whole=True)
+    return decimal if decimal and not any(decimal in text and is_number(text) for text in texts) else None
+
+
+def _evident_decimal(texts: list[str], separator: str, whole: bool) -> str | None:
+    """The decimal mark if a number proves it, or if those such as 2.358 are surely thousands."""
+    marked = [text for text in texts if ("." in text or "," in text) and is_number(text)]
+    if not marked or (proven := spelling.proven_decimal(marked)):
+        return proven if marked else "."
+    mark = "." if "." in marked[0] else ","
+    customary = (mark == ".") == (separator == ";")  # Files with this separator use this mark for thousands.
+    if bare := [float(text) for text in texts if text.isascii() and text.isdigit()]:
+        # Counts pass through the hundreds on their way to the thousands; a stray fraction does not.
+        thousands = max(bare) >= 100 and (customary or (whole and len(marked) >= 5))
+    else:
+        thousands = customary and not all(text.endswith("000") for text in marked)
+    return OTHER_MARK[mark] if thousands else None if whole or customary else mark
+
+
+def _ambiguous(texts: list[str], table: Grid, column: int, codes: np.ndarray) -> NoReturn:
+    code = next(code for code, text in enumerate(texts) if ("." in text or "," in text) and is_number(text))
+    text, mark = texts[code], "." if "." in texts[code] else ","
     raise DataError(
-        f"{quote(text)} in {table.where([int(np.argmax(codes == marked[0]))])} of column "
+        f"{quote(text)} in {table.where([int(np.argmax(codes == code))])} of column "
         f"{quote(table.names[column])} may be {number(text, OTHER_MARK[mark]):.0f} or "
-        f"{number(text, mark):g}. "
-        f"Name the decimal mark with {option('decimal', OTHER_MARK[mark], mark)}."
+        f"{number(text, mark):g}. Name the decimal mark with {option('decimal', OTHER_MARK[mark], mark)}."
     )
-
-
-def _marks_thousands(texts: list[str], marked: list[str], customary: bool) -> bool:
-    """Whether numbers such as 2.358 are surely thousands, given that counts have no fractions.
-
-    ``customary`` says that files with this separator use this mark for thousands.
-    """
-    bare = [float(text) for text in texts if text.isascii() and text.isdigit()]
-    if not bare:
-        return customary and not all(text.endswith("000") for text in marked)
-    # Counts pass through the hundreds on their way to the thousands; a stray fraction does not.
-    return max(bare) >= 100 and (customary or len(marked) >= 5)
 
 
 def _unreadable(table: Grid, column: int, rows: np.ndarray) -> DataError:
@@ -93,7 +90,7 @@ def _unreadable(table: Grid, column: int, rows: np.ndarray) -> DataError:
             f"{found}: a formula never calculated, whose stored value is absent or a placeholder 0. "
             "Open the file in a spreadsheet, recalculate it and save it."
         )
-    cause = "is a bound, not a count" if BOUND.fullmatch(cell) else "is not a number"
+    cause = "is a bound, not a count" if spelling.BOUND.fullmatch(cell) else "is not a number"
     cause = "may mean zero or missing" if plain(cell) == "-" else cause
     others = f" (nor are {np.sum(rows & ~same):,} other cells numbers)" if (rows & ~same).any() else ""
     return DataError(
@@ -107,8 +104,7 @@ def _not_counts(table: Grid, column: int, rows: np.ndarray) -> DataError:
     first = int(np.argmax(rows))
     return DataError(
         f"Column {quote(table.names[column])} holds {quote(table.cells[first, column])} in "
-        f"{table.where([first])}, "
-        f"but a count is a whole number below 2**53 (not so in {rows.sum():,} of {len(rows):,} rows). "
-        "Rates and averages cannot be fitted: mend the cell, "
-        f"or choose the counts with {option('column', 'NAME')}."
+        f"{table.where([first])}, but a count is a whole number below 2**53 (not so in {rows.sum():,} of "
+        f"{len(rows):,} rows). Estimates of counts can be read with {option('round')}. Rates and averages "
+        f"cannot be fitted: mend the cell, or choose the counts with {option('column', 'NAME')}."
     )

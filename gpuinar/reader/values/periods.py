@@ -1,6 +1,6 @@
 """Counts events by period, and sums counts to a longer one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -19,16 +19,8 @@ from gpuinar.reader.values.rows import Rows
 _DAY = pd.Timedelta(days=1)
 
 
-@dataclass(frozen=True)
-class EventPeriods:
+def event_periods(times: pd.Index | None, request: Request, log: Log) -> tuple[pd.Index, np.ndarray]:
     """The periods from a file's first event to its last, which all its groups share, and each row's."""
-
-    labels: pd.Index
-    numbers: np.ndarray
-
-
-def event_periods(times: pd.Index | None, request: Request, log: Log) -> EventPeriods:
-    """Sort the rows of a list of events into the periods that were asked for."""
     times = _as_dates(times, "events")
     span = _span(times, "events", request)
     starts = _starts(times, span, "events")
@@ -52,7 +44,7 @@ def event_periods(times: pd.Index | None, request: Request, log: Log) -> EventPe
             f"Days begin at midnight {starts.tz}; for local days use {option('timezone', 'NAME')}."
         )
     _warn_of_stray(np.unique(numbers), labels, log)
-    return EventPeriods(labels, numbers)
+    return labels, numbers
 
 
 def _warn_of_stray(occupied: np.ndarray, labels: pd.Index, log: Log) -> None:

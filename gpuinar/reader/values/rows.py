@@ -1,6 +1,6 @@
 """The rows of one series, with its exposure and covariates, as they are sorted, spaced and added up."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -33,14 +33,9 @@ class Rows:
         """One row for each code from 0: sums of counts and exposure, and means of covariates."""
         first = self.take(np.unique(codes, return_index=True)[1], index.rename(self.index.name))
         covariates = [_pooled_covariate(values, codes, log) for _, values in self.covariates.items()]
-        return replace(
-            first,
-            counts=np.bincount(codes, self.counts),
-            exposure=first.exposure.assign(
-                **{name: np.bincount(codes, each) for name, each in self.exposure.items()}
-            ),
-            covariates=pd.concat(covariates, axis=1) if covariates else first.covariates,
-        )
+        exposure = first.exposure.assign(**{n: np.bincount(codes, each) for n, each in self.exposure.items()})
+        means = pd.concat(covariates, axis=1) if covariates else first.covariates
+        return Rows(first.index, np.bincount(codes, self.counts), first.origin, exposure, means)
 
 
 def _pooled_covariate(values: pd.Series, codes: np.ndarray, log: Log) -> pd.Series | pd.DataFrame:

@@ -33,11 +33,8 @@ def _covariate(table: Grid, column: int, request: Request, log: Log) -> np.ndarr
     if numbers == len(levels) or (len(levels) > _MOST_LEVELS and measures > len(levels) / 2):
         return read_numbers(table, column, request, log, whole=False)
     # Among categories, "none" is one of them.
-    kept = np.array(
-        [(not is_missing(c) or c.lower() == "none") and replaced.get(c, c) is not None for c in cells]
-    )
+    known = np.array([not is_missing(cell) or cell.lower() == "none" for cell in cells])
+    kept = known & [replaced.get(cell, cell) is not None for cell in cells]
     said = log.warnings if numbers > 1 else log.notes
     said.append(f"Read {quote(table.names[column])} as categories: {names(cells[kept], 6)}.")
-    return np.array([str(cell) if keep else None for cell, keep in zip(cells, kept, strict=True)], object)[
-        codes
-    ]
+    return np.where(kept, cells.astype(str).astype(object), None)[codes]

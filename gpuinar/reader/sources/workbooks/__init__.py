@@ -1,1 +1,1 @@
-"""Spreadsheets: one file for each format, and what they share."""
+"""Spreadsheets: Excel's, OpenDocument's, and what they share."""

@@ -2,10 +2,10 @@
 
 import datetime
 import io
+import re
 import zipfile
+from contextlib import suppress
 from xml.etree import ElementTree
-
-import pandas as pd
 
 from gpuinar.common.errors import DataError
 from gpuinar.reader.sources.grid import as_text, check_cells
@@ -26,6 +26,8 @@ class OdsBook:
         body = root.find(f".//{_OFFICE}spreadsheet")
         if body is None:
             raise DataError("It is an office document, but not a spreadsheet. Save the table as CSV or xlsx.")
+        for space in (each for tag in ("s", "tab", "line-break") for each in body.iterfind(f".//{{*}}{tag}")):
+            space.text = " "
         unseen = {
             style.get(f"{_STYLE}name")
             for style in root.iter(f"{_STYLE}style")
@@ -85,12 +87,14 @@ def _text(cell: ElementTree.Element) -> str:
     shown = " ".join("".join(part.itertext()) for part in cell.findall("{*}p")).strip()
     if shown.startswith(("#", "Err:")):  # An error is stored with the value 0.
         return shown
-    if kind in ("float", "percentage", "currency"):
-        return as_text(float(cell.attrib[f"{_OFFICE}value"]))
-    if kind == "date":
-        return as_text(datetime.datetime.fromisoformat(cell.attrib[f"{_OFFICE}date-value"]))
-    if kind == "time":
-        return str(pd.Timedelta(cell.attrib[f"{_OFFICE}time-value"]).round("s").to_pytimedelta())
+    with suppress(KeyError, ValueError):  # What Python cannot hold, such as the year 20230, stays as shown.
+        if kind in ("float", "percentage", "currency"):
+            return as_text(float(cell.attrib[f"{_OFFICE}value"]))
+        if kind == "date":
+            return as_text(datetime.datetime.fromisoformat(cell.attrib[f"{_OFFICE}date-value"]))
+    if clock := re.fullmatch(r"PT(\d+)H(\d+)M([\d.]+)S", cell.get(f"{_OFFICE}time-value", "")):
+        seconds = round(3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3]))
+        return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
     if kind is None and not shown and (formula := cell.get(f"{_TABLE}formula")):
         return "=" + formula.partition("=")[2]
-    return shown or cell.get(f"{_OFFICE}string-value") or cell.get(f"{_OFFICE}boolean-value", "")
+    return shown or next((value for name, value in cell.items() if name.endswith("-value")), "")

@@ -1,14 +1,12 @@
 """Chooses a workbook's sheet, and turns it into cells that remember being hidden or merged."""
 
-import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from gpuinar.calendars.numeric_dates import SERIAL_ZERO
-from gpuinar.common.errors import DataError, GpuinarError, OptionError
+from gpuinar.common.errors import DataError, OptionError
 from gpuinar.common.wording import names, option, plural, quote
 from gpuinar.reader.request import Log, Request
 from gpuinar.reader.sources.grid import Grid, Hidden, Merged, check_cells
@@ -45,22 +43,10 @@ class Book(Protocol):
         """A sheet; at least its first ``limit`` rows will do."""
 
 
-def read_sheet(open_book: Callable[[], Book], kind: str, request: Request, log: Log) -> Grid:
+def read_sheet(book: Book, request: Request, log: Log) -> Grid:
     """The cells of the sheet given by name or by number from 1, or of the only sheet with numbers."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # The libraries warn of styles and extensions, which hold no data.
-            book = open_book()
-            title = _only_sheet(book) if request.sheet is None else _named_sheet(book, request.sheet)
-            sheet = book.sheet(title)
-    except GpuinarError:
-        raise
-    except Exception as error:  # A damaged workbook fails with errors of every type.
-        raise DataError(
-            f"The .{kind} workbook is damaged or has a password ({error}). Save it again, as xlsx or CSV."
-        ) from None
+    title = _only_sheet(book) if request.sheet is None else _named_sheet(book, request.sheet)
+    sheet = book.sheet(title)
     if not sheet.width:
         raise DataError(f"The sheet {quote(title)} is empty.")
     log.notes.append(f"Used the sheet {quote(title)}.")

@@ -1,10 +1,11 @@
-"""xlsx workbooks, by openpyxl."""
+"""Excel's workbooks: xlsx by openpyxl, and xls by xlrd. python-calamine would read errors as blanks."""
 
 import datetime
 import io
 import re
 import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 from xml.etree import ElementTree
 
@@ -90,3 +91,38 @@ def _rows(sheet: Any, limit: int | None = None) -> Iterator[Any]:
 def _formula(value: Any) -> str:
     """An array formula is an object that holds its text; a data table has none."""
     return "=" + str(getattr(value, "text", value if isinstance(value, str) else "TABLE()")).removeprefix("=")
+
+
+class XlsBook:
+    """A ``Book``."""
+
+    def __init__(self, content: bytes) -> None:
+        self._xlrd = optional_library("xlrd", "xls", "excel")
+        self._book = self._xlrd.open_workbook(
+            file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
+        )
+        self.visible = {sheet.name: not sheet.visibility for sheet in self._book.sheets()}
+
+    def sheet(self, title: str, limit: int | None = None) -> Sheet:
+        """A sheet. The format keeps only the values of formulas."""
+        stored = self._book.sheet_by_name(title)
+        sheet = Sheet(
+            hidden_rows=[row for row, info in stored.rowinfo_map.items() if info.hidden],
+            hidden_columns=[column for column, info in stored.colinfo_map.items() if info.hidden],
+            merged=list(stored.merged_cells),
+            from_1904=bool(self._book.datemode),
+        )
+        for row in range(stored.nrows)[:limit]:
+            sheet.add([self._text(cell) for cell in stored.row(row)])
+        return sheet
+
+    def _text(self, cell: Any) -> str:
+        if cell.ctype == self._xlrd.XL_CELL_ERROR:
+            return str(self._xlrd.error_text_from_code[cell.value])
+        if cell.ctype == self._xlrd.XL_CELL_BOOLEAN:
+            return str(bool(cell.value))
+        if cell.ctype == self._xlrd.XL_CELL_DATE:
+            with suppress(OverflowError):  # A number in a date's format may be no date.
+                time = self._xlrd.xldate_as_datetime(cell.value, self._book.datemode)
+                return as_text(time.time() if 0 <= cell.value < 1 else time)
+        return as_text(cell.value)
