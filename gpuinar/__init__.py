@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from gpuinar.inference.forecast import Forecast
     from gpuinar.options.genetic import GASettings
     from gpuinar.reader.steps import read_counts
-    from gpuinar.result import Failure, Result, Segment, load
+    from gpuinar.result import Failure, Overview, Result, Segment, load
     from gpuinar.simulation.series import simulate
 
 sys.meta_path.append(OldNames())
@@ -35,7 +35,7 @@ _HOMES = {
     "panels": ("fit_together",),
     "reader.steps": ("read_counts",),
     "options": ("GASettings",),
-    "result": ("Failure", "Result", "Segment", "load"),
+    "result": ("Failure", "Overview", "Result", "Segment", "load"),
     "simulation.series": ("simulate",),
 }
 _SUBMODULES = ("integrations", "operators", "plot", "study")
@@ -49,6 +49,7 @@ __all__ = [
     "GpuinarError",
     "GpuinarWarning",
     "OptionError",
+    "Overview",
     "Result",
     "Segment",
     "__version__",

@@ -21,7 +21,7 @@ from gpuinar.field.path import path as field_path
 from gpuinar.model.criterion import MAX_ORDER, min_spans
 from gpuinar.options import Options, checked_segmentation, options_of, takes_options
 from gpuinar.report.warnings import WARNING
-from gpuinar.result import Failure, Result
+from gpuinar.result import Failure, Overview, Result
 from gpuinar.search.exact import penalised
 from gpuinar.search.problem import Problem, criterion_for
 
@@ -79,9 +79,10 @@ def fit_many(
     executor: Any = None,
     progress: bool | None = None,
     **options: Any,
-) -> list[Result | Failure]:
+) -> Overview:
     """Fit many series in shared device batches. Each gets the result that ``fit`` would give it.
 
+    The answer is a list, which also has lookup by name, ``summary``, ``to_frame`` and ``changes_frame``.
     A series that cannot be fitted gets a ``Failure`` in its place; test ``result.ok``.
 
     Args:
@@ -103,7 +104,7 @@ def fit_many(
     size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     named = each_given(series, exposure, covariates, group=group, column=column, time=time)
     total = len(series) if isinstance(series, Sized) and not hasattr(series, "columns") else None
-    results: list[Result | Failure] = []
+    results = Overview()
     with progress_bar(progress, "Series", total) as bar:
         for fitted in batches.fit_chunks(named, checked, size, executor):
             results += fitted

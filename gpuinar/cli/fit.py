@@ -15,7 +15,14 @@ from gpuinar.cli.inputs import SeriesInput, add_source_flags, read_source, repor
 from gpuinar.cli.options import add_fit_flags, fit_options
 from gpuinar.cli.output import add_output_flags, imply_table, print_answers, print_warnings, settle_table
 from gpuinar.cli.reading import add_reader_flags, reader_request
-from gpuinar.cli.targets import check_plot, plan_targets, write_plot, write_result
+from gpuinar.cli.targets import (
+    check_plot,
+    plan_overview,
+    plan_targets,
+    write_overview,
+    write_plot,
+    write_result,
+)
 from gpuinar.cli.workers import add_worker_flags
 from gpuinar.common.errors import GpuinarError
 
@@ -53,7 +60,7 @@ def register(subparsers: Any) -> None:
     )
     add_fit_flags(parser)
     add_question_flags(parser, path=True)
-    add_output_flags(parser).add_argument(
+    add_output_flags(parser, several=True).add_argument(
         "--save",
         metavar="FILE",
         help="save the result for gpuinar show; with several series, put {name} in FILE, here and in --plot",
@@ -75,11 +82,14 @@ def run(args: argparse.Namespace) -> int:
         report_reading(reading, args)
         return import_module("gpuinar.cli.together").run(args, reading, options)
     saves = plan_targets("--save", args.save, list(reading.series), args.file)
-    plots = plan_targets("--plot", args.plot, list(reading.series), args.file)
+    picture = plan_overview(args, len(reading.series))
+    plots = {} if picture else plan_targets("--plot", args.plot, list(reading.series), args.file)
     report_reading(reading, args)
     answers = _answers(reading, args, options, several=request.several)
     try:
         _write_files(answers, saves, plots, args)
+        if picture and any(answer.result.ok for answer in answers.values()):
+            write_overview([answer.result for answer in answers.values()], args, picture)
     finally:  # A full disk must not cost the answer.
         status = print_answers(list(answers.values()), args, several=request.several)
     return status

@@ -16,7 +16,7 @@ _IMPLIED = {"p_values": "changes", "forecast": "forecast", "diagnostics": "diagn
 _PLOTS = ("series", "forecast", "diagnostics", "path", "convergence")
 
 
-def add_output_flags(parser: argparse.ArgumentParser) -> Any:
+def add_output_flags(parser: argparse.ArgumentParser, *, several: bool = False) -> Any:
     """Add the flags, and return their group."""
     group = parser.add_argument_group("output (a readable summary by default)")
     form = group.add_mutually_exclusive_group()
@@ -26,6 +26,8 @@ def add_output_flags(parser: argparse.ArgumentParser) -> Any:
     )
     form.add_argument("--full", action="store_true", help="leave no row or coefficient out of the summary")
     add = group.add_argument
+    if several:
+        add("--each", action="store_true", help="for several series, every summary in place of the overview")
     add("--plot", metavar="FILE", help="draw to a .png, .svg or .pdf file")
     add("--plot-kind", choices=_PLOTS, help="what to draw (default series)")
     add("--log", action="store_true", help="draw the counts on a log scale")
@@ -69,12 +71,14 @@ def print_answers(answers: Sequence[Answer], args: argparse.Namespace, *, severa
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
         sys.stdout.write(printing.as_csv(fitted, args))
+    elif fitted and len(answers) > 1 and not any(getattr(args, flag) for flag in ("each", "full", *_IMPLIED)):
+        sys.stdout.write(printing.as_overview(answers, args))
     elif fitted:
         sys.stdout.write(printing.as_summaries(fitted, args, several=several))
     status = 0
     for answer in answers:
         for error in answer.errors if answer.result.ok else [answer.result.error]:
-            name = f"{printable(answer.result.name)}: " * several
+            name = f"{printable(answer.result.name)}: " if several else ""
             print(f"gpuinar: error: {name}{args.respell(error)}", file=sys.stderr)
             status = 2
     return status

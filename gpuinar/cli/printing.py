@@ -9,6 +9,7 @@ from gpuinar.cli.answers import Answer
 from gpuinar.cli.tables import CHANGE_COLUMNS, forecast_rows, path_rows, rows_of, with_p_values
 from gpuinar.common.wording import listing
 from gpuinar.report.content import Table, content
+from gpuinar.report.overview import overview
 from gpuinar.report.plain import Row, strict
 from gpuinar.report.text import as_text, table_lines
 from gpuinar.report.wording import amount, labels, percent, printable
@@ -60,6 +61,13 @@ def as_csv(answers: Sequence[Answer], args: argparse.Namespace) -> str:
     # The widest row has every column, and in their order. As objects, whole numbers stay whole beside gaps.
     widest = max(rows, key=len)
     return to_safe_csv(pd.DataFrame(rows, columns=list(widest), dtype=object))
+
+
+def as_overview(answers: Sequence[Answer], args: argparse.Namespace) -> str:
+    """All the series at a glance."""
+    summary = overview([answer.result for answer in answers], 20, args.respell)
+    hint = "--each prints every series' summary, and --together finds the changes that they share."
+    return as_text(summary._replace(notes=[hint])) + "\n"
 
 
 def as_summaries(answers: Sequence[Answer], args: argparse.Namespace, *, several: bool) -> str:

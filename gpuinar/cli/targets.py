@@ -4,7 +4,8 @@ import argparse
 import io
 import os
 import re
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,12 @@ def plan_targets(flag: str, pattern: str | None, names: Sequence[str], source: s
     for path in paths:
         _check_writable(flag, path, source)
     return dict(zip(names, paths, strict=True))
+
+
+def plan_overview(args: argparse.Namespace, n_series: int) -> Path | None:
+    """Where one picture of all the series goes, if that is what --plot asks for."""
+    is_of_each = args.plot is None or _PLACEHOLDER in args.plot or args.plot_kind or args.log or args.adjusted
+    return None if is_of_each or n_series < 2 else plan_targets("--plot", args.plot, [""], args.file)[""]
 
 
 def _file_stems(names: Sequence[str]) -> list[str]:
@@ -87,19 +94,32 @@ def write_result(answer: Answer, args: argparse.Namespace, path: Path) -> bool:
 
 def write_plot(answer: Answer, args: argparse.Namespace, path: Path) -> bool:
     """Draw what the flags ask for, and say whether there was anything to draw."""
-    from matplotlib import pyplot
-
     if args.plot_kind in ("forecast", "diagnostics", "path") and getattr(answer, args.plot_kind) is None:
         return False  # The answer holds the error.
+    _write_picture(lambda: _draw(answer, args), path)
+    return True
+
+
+def write_overview(results: Any, args: argparse.Namespace, path: Path) -> None:
+    """Draw all the series in one picture."""
+    from gpuinar import plot
+
+    _write_picture(lambda: plot.overview(results), path)
+    if not args.quiet:
+        print(f"Wrote {path}.", file=sys.stderr)
+
+
+def _write_picture(draw: Callable[[], object], path: Path) -> None:
+    from matplotlib import pyplot
+
     picture = io.BytesIO()
     try:
-        _draw(answer, args)
+        draw()
         pyplot.savefig(picture, format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
     finally:
         pyplot.close()
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, picture.getvalue())
-    return True
 
 
 def _draw(answer: Answer, args: argparse.Namespace) -> object:

@@ -2,7 +2,18 @@
 
 from gpuinar.plot.checks import diagnostics
 from gpuinar.plot.fits import forecast, series
+from gpuinar.plot.panel import overview
 from gpuinar.plot.searches import convergence, path
 from gpuinar.plot.studies import boxplots, qq, sample_paths
 
-__all__ = ["boxplots", "convergence", "diagnostics", "forecast", "path", "qq", "sample_paths", "series"]
+__all__ = [
+    "boxplots",
+    "convergence",
+    "diagnostics",
+    "forecast",
+    "overview",
+    "path",
+    "qq",
+    "sample_paths",
+    "series",
+]

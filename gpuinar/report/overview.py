@@ -1,0 +1,126 @@
+"""Many results at a glance: what happened to each, and the summary that ranks them."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuinar.common.checks import whole_number
+from gpuinar.common.wording import listing, plural
+from gpuinar.record import Record
+from gpuinar.report.content import Content, Table
+from gpuinar.report.warnings import WARNING
+from gpuinar.report.wording import factor, labels, printable, shortened
+
+
+class Glance(NamedTuple):
+    """One fitted series, by its largest change. Without a change, ``position`` is ``None``."""
+
+    number: int
+    position: int | None
+    ratio: float  # the jump in the level there, so 1 for a bend
+    size: float  # how far that change moves the logarithm of the level
+
+
+def name_of(results: Sequence[Any], number: int) -> Hashable:
+    """A series' name, or its number if it has none."""
+    return number if results[number].name is None else results[number].name
+
+
+def warnings_of(result: Record) -> list[str]:
+    """The notes that are warnings."""
+    return [note.removeprefix(WARNING) for note in result.notes if note.startswith(WARNING)]
+
+
+def glance(number: int, result: Record) -> Glance:
+    """A bend counts by how far it takes the next segment, on average, from the old line."""
+    best = Glance(number, None, math.nan, 0.0)
+    for before, after in zip(result.segments, result.segments[1:], strict=False):
+        levels = np.array(
+            [result.course[after.start - 1] * math.exp(before.slope), result.course[after.start]]
+        )
+        # Half an event in each segment keeps a change to or from nothing from outranking all others.
+        floors = [0.5 / result.baseline[each.start : each.stop].sum() for each in (before, after)]
+        jump = math.log(max(levels[1], floors[1]) / max(levels[0], floors[0]))
+        size = abs(jump + (after.slope - before.slope) * (after.stop - after.start) / 2)
+        if best.position is None or max(size, abs(jump)) > best.size:
+            ratio = levels[1] / levels[0] if levels[0] else math.inf
+            best = Glance(number, after.start, float(ratio), max(size, abs(jump)))
+    return best
+
+
+def ranked(results: Sequence[Any]) -> list[Glance]:
+    """The fitted series: those with changes, the largest first, then those with spikes, then the rest."""
+    glances = [glance(number, result) for number, result in enumerate(results) if result.ok]
+    return sorted(glances, key=lambda g: (g.position is None, -g.size, -len(results[g.number].spikes)))
+
+
+def overview(results: Sequence[Any], max_rows: int | None, respell: Callable[[str], str] = str) -> Content:
+    """The summary of many results, with at most ``max_rows`` in its table."""
+    limit = len(results) if max_rows is None else whole_number("max_rows", max_rows, 1)
+    glances = ranked(results)
+    changed = [each for each in glances if each.position is not None]
+    failed = [number for number, result in enumerate(results) if not result.ok]
+    warned = [each.number for each in glances if warnings_of(results[each.number])]
+    headline = (
+        f"{len(results):,} series: {len(changed):,} with changes, {len(glances) - len(changed):,} without, "
+        f"{len(failed):,} failed"
+    )
+    problems = []
+    if failed:
+        problems.append(_problem(results, failed, "could not be fitted", respell(results[failed[0]].error)))
+    if warned:
+        first = respell(warnings_of(results[warned[0]])[0])
+        problems.append(_problem(results, warned, "had a warning", first))
+    facts = {
+        "Changes": f"{sum(len(results[each.number].change_points) for each in changed):,}",
+        "Spikes": f"{sum(len(results[each.number].spikes) for each in glances):,}",
+    }
+    tables = [_table(results, glances, limit)] if glances else []
+    return Content(headline, _sentences(results, changed), problems, tables, facts, [])
+
+
+def _problem(results: Sequence[Any], numbers: list[int], what: str, first: str) -> str:
+    names = [shortened(name_of(results, number)) for number in numbers[:5]]
+    return (
+        f"{len(numbers):,} series {what}: {listing(names, 5, len(numbers))}. {names[0]}: {printable(first)}"
+    )
+
+
+def _sentences(results: Sequence[Any], changed: list[Glance]) -> list[str]:
+    if not changed:
+        return []
+    rises, falls = (sum(sign * (each.ratio - 1) > 1e-6 for each in changed) for sign in (1, -1))
+    bends = len(changed) - rises - falls
+    told = f"The largest change is a rise in {rises:,} and a fall in {falls:,}"
+    sentences = [f"{told}; in {bends:,}, the level does not jump." if bends else f"{told}."]
+    fitted = [results[each.number] for each in changed]
+    dates = Counter(label for result in fitted for label in result.change_labels)
+    ((label, count),) = dates.most_common(1)
+    if count > 2:
+        one = next(result for result in fitted if label in list(result.change_labels))
+        (date,) = labels(one, [one.change_points[list(one.change_labels).index(label)]])
+        sentences.append(f"{count:,} series change at {date}, the commonest place.")
+    return sentences
+
+
+def _table(results: Sequence[Any], glances: list[Glance], limit: int) -> Table:
+    def row(each: Glance) -> list[str]:
+        result = results[each.number]
+        largest = ["-", "-"]
+        if each.position is not None:
+            largest = [labels(result, [each.position])[0], factor(each.ratio)]
+            if abs(each.ratio - 1) < 1e-6:
+                largest[1] = "bend"
+        counts = (len(result.spikes), len(warnings_of(result)))
+        name = shortened(name_of(results, each.number))
+        return [name, f"{len(result.change_points):,}", *largest, *(f"{count:,}" for count in counts)]
+
+    headings = ("Series", "Changes", "Largest at", "Ratio", "Spikes", "Warnings")
+    columns = dict(zip(headings, map(list, zip(*map(row, glances[:limit]), strict=True)), strict=True))
+    footnote = "Ranked by the largest change. The ratio is the level after it over the level before."
+    if len(glances) > limit:
+        footnote += f" Not shown: {plural(len(glances) - limit, 'more row')}."
+    return Table(columns, footnote)
