@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from gpuinar.examples import example
     from gpuinar.inference.diagnostics import Diagnostics
     from gpuinar.inference.forecast import Forecast
+    from gpuinar.interventions import Impact, impact
     from gpuinar.options.genetic import GASettings
     from gpuinar.reader.steps import read_counts
     from gpuinar.result import Failure, Overview, Result, Segment, load
@@ -48,6 +49,7 @@ __all__ = [
     "GASettings",
     "GpuinarError",
     "GpuinarWarning",
+    "Impact",
     "OptionError",
     "Overview",
     "Result",
@@ -56,6 +58,7 @@ __all__ = [
     "example",
     "fit",
     "fit_many",
+    "impact",
     "load",
     "path",
     "penqlik",

@@ -76,7 +76,12 @@ def check_plot(args: argparse.Namespace) -> None:
                 "--plot-kind, --log and --adjusted describe a picture. Name its file with --plot."
             )
         return
-    if Path(args.plot).suffix.lower() not in _PICTURES:
+    check_picture(args.plot)
+
+
+def check_picture(name: str) -> None:
+    """Refuse a picture of an unknown format, or one without matplotlib."""
+    if Path(name).suffix.lower() not in _PICTURES:
         raise OptionError(f"--plot needs a file name that ends in one of {', '.join(_PICTURES)}.")
     try:
         import matplotlib
@@ -96,7 +101,7 @@ def write_plot(answer: Answer, args: argparse.Namespace, path: Path) -> bool:
     """Draw what the flags ask for, and say whether there was anything to draw."""
     if args.plot_kind in ("forecast", "diagnostics", "path") and getattr(answer, args.plot_kind) is None:
         return False  # The answer holds the error.
-    _write_picture(lambda: _draw(answer, args), path)
+    write_picture(lambda: _draw(answer, args), path)
     return True
 
 
@@ -104,12 +109,13 @@ def write_overview(results: Any, args: argparse.Namespace, path: Path) -> None:
     """Draw all the series in one picture."""
     from gpuinar import plot
 
-    _write_picture(lambda: plot.overview(results), path)
+    write_picture(lambda: plot.overview(results), path)
     if not args.quiet:
         print(f"Wrote {path}.", file=sys.stderr)
 
 
-def _write_picture(draw: Callable[[], object], path: Path) -> None:
+def write_picture(draw: Callable[[], object], path: Path) -> None:
+    """Save the figure that ``draw`` makes, whole or not at all."""
     from matplotlib import pyplot
 
     picture = io.BytesIO()

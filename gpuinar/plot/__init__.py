@@ -1,6 +1,7 @@
 """Plots of results and studies. Each takes ``ax=`` and returns the axes. They need the ``plot`` extra."""
 
 from gpuinar.plot.checks import diagnostics
+from gpuinar.plot.events import impact
 from gpuinar.plot.fits import forecast, series
 from gpuinar.plot.panel import overview
 from gpuinar.plot.searches import convergence, path
@@ -11,6 +12,7 @@ __all__ = [
     "convergence",
     "diagnostics",
     "forecast",
+    "impact",
     "overview",
     "path",
     "qq",
