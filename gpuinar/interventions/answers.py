@@ -86,11 +86,11 @@ def _impact(question: Question, fit: Result, layout: Layout, outlooks: Outlook, 
     return replace(found, notes=(*found.notes, *(WARNING + text for text in texts)))
 
 
-def answer(questions: Sequence[Question], level: float, options: Options) -> list[Impact]:
+def answer(questions: Sequence[Question], level: float, options: Options, progress: Progress) -> list[Impact]:
     """An answer for each question. None depends on the others."""
     if not questions:
         return []
-    fits = fit_batch([question.history for question in questions], options, Progress())
+    fits = fit_batch([question.history for question in questions], options, progress)
     layouts, devices = list(map(layout_of, questions, fits)), select_devices(options.device)
     jobs = [
         Job(

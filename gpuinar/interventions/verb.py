@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from gpuinar.common.errors import GpuinarError, GpuinarWarning
-from gpuinar.common.progress import progress_bar
+from gpuinar.common.progress import Progress, progress_bar
 from gpuinar.inference.fitted import checked_level
 from gpuinar.interventions.answers import answer
 from gpuinar.interventions.collection import Subject, subjects_of
@@ -84,12 +84,14 @@ def impacts(
             return Failure(subject.given.name, str(error))
 
     found: list[Impact | Failure] = []
-    with progress_bar(progress, "Series", len(subjects)) as bar:
+    with progress_bar(progress, "Series", len(subjects)) if is_many else progress_bar(progress) as bar:
         for first in range(0, len(subjects), _CHUNK):
             chunk = [asked(s) if isinstance(s, Subject) else s for s in subjects[first : first + _CHUNK]]
-            answers = iter(answer([each for each in chunk if isinstance(each, Question)], level, options))
+            questions = [each for each in chunk if isinstance(each, Question)]
+            answers = iter(answer(questions, level, options, Progress() if is_many else bar))
             found += [next(answers) if isinstance(each, Question) else each for each in chunk]
-            bar.advance(len(chunk))
+            if is_many:
+                bar.advance(len(chunk))
     return found
 
 
