@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from gpuinar.inference.forecast import Forecast
     from gpuinar.interventions import Impact, impact
     from gpuinar.options.genetic import GASettings
+    from gpuinar.panels import Together, fit_together
     from gpuinar.reader.steps import read_counts
     from gpuinar.result import Failure, Overview, Result, Segment, load
     from gpuinar.simulation.series import simulate
@@ -33,7 +34,7 @@ _HOMES = {
     "inference.forecast": ("Forecast",),
     "interventions": ("Impact", "impact"),
     "monitoring": ("monitor", "monitor_many"),
-    "panels": ("fit_together",),
+    "panels": ("Together", "fit_together"),
     "reader.steps": ("read_counts",),
     "options": ("GASettings",),
     "result": ("Failure", "Overview", "Result", "Segment", "load"),
@@ -54,10 +55,12 @@ __all__ = [
     "Overview",
     "Result",
     "Segment",
+    "Together",
     "__version__",
     "example",
     "fit",
     "fit_many",
+    "fit_together",
     "impact",
     "load",
     "path",

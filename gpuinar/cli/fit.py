@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +22,7 @@ from gpuinar.cli.targets import (
     write_plot,
     write_result,
 )
+from gpuinar.cli.together import check_together, print_together
 from gpuinar.cli.workers import add_worker_flags
 from gpuinar.common.errors import GpuinarError
 
@@ -76,23 +76,44 @@ def run(args: argparse.Namespace) -> int:
     request, options = reader_request(args), fit_options(args) | {"progress": False if args.quiet else None}
     check_plot(args)
     check_questions(args)
+    if args.together:
+        check_together(args, several=request.several)
     imply_table(args)
     reading = read_source(args, request)
-    if args.together:
-        report_reading(reading, args)
-        return import_module("gpuinar.cli.together").run(args, reading, options)
     saves = plan_targets("--save", args.save, list(reading.series), args.file)
     picture = plan_overview(args, len(reading.series))
     plots = {} if picture else plan_targets("--plot", args.plot, list(reading.series), args.file)
     report_reading(reading, args)
+    if args.together:
+        _check_calendars(reading)
     answers = _answers(reading, args, options, several=request.several)
+    results = [answer.result for answer in answers.values()]
+    together = _shared_changes(results, args) if args.together else None
     try:
         _write_files(answers, saves, plots, args)
-        if picture and any(answer.result.ok for answer in answers.values()):
-            write_overview([answer.result for answer in answers.values()], args, picture)
+        if picture and any(result.ok for result in results):
+            write_overview(together or results, args, picture)
     finally:  # A full disk must not cost the answer.
-        status = print_answers(list(answers.values()), args, several=request.several)
+        if together is None:
+            status = print_answers(list(answers.values()), args, several=request.several)
+        else:
+            status = print_together(together, args)
     return status
+
+
+def _check_calendars(reading: "Reading") -> None:
+    from gpuinar.panels.calendar import common_calendar
+
+    indexes = {name: each.index for name, each in reading.series.items() if not isinstance(each, Exception)}
+    if len(indexes) > 1:
+        common_calendar(list(indexes), list(indexes.values()))
+
+
+def _shared_changes(results: list[Any], args: argparse.Namespace) -> Any:
+    from gpuinar.panels.verb import shared_changes
+    from gpuinar.result import Overview
+
+    return shared_changes(Overview(results), False if args.quiet else None)
 
 
 def _answers(

@@ -40,7 +40,8 @@ def overview(results: Any, *, ax: "Axes | None" = None) -> "Axes":
     _paint(ax, rows)
     spikes = [(x[at], row) for row, (result, x) in enumerate(rows) for at in result.spikes]
     if 0 < len(spikes) <= _MOST_SPIKES:
-        ax.scatter(*np.transpose(spikes), s=9 if len(rows) <= _MOST_NAMES else 1.5, c=SPIKE, linewidths=0)
+        across, down = np.transpose(spikes)
+        ax.scatter(across, down, s=9 if len(rows) <= _MOST_NAMES else 1.5, c=SPIKE, linewidths=0)
     for label in shared:
         result, x = next((r, x) for r, x in rows if label in (range(len(x)) if r.index is None else r.index))
         place = label if result.index is None else result.index.get_loc(label)
@@ -52,10 +53,8 @@ def overview(results: Any, *, ax: "Axes | None" = None) -> "Axes":
     else:
         whole_ticks(ax.yaxis)
         ax.set_ylabel("Series")
-    heading = f"{sum(each.position is not None for each in glances):,} of {len(rows):,} series change alone"
-    heading = (
-        f"{heading}; {plural(len(shared), 'shared change')}" if shared else heading.removesuffix(" alone")
-    )
+    heading = f"{sum(each.position is not None for each in glances):,} of {len(rows):,} series change"
+    heading += f"; {plural(len(shared), 'shared change')}" if shared else ""
     title(ax, heading + (f"; {len(results) - len(rows):,} failed" if len(rows) < len(results) else ""))
     return ax
 
@@ -98,7 +97,7 @@ def _paint(ax: "Axes", rows: list[tuple[Result, np.ndarray]]) -> None:
         line[:] = np.pad(levels, 1, constant_values=np.nan)[own.searchsorted(middles, side="right")]
     # A few huge changes must not wash out the others.
     moved = np.nanmax(np.abs(image), axis=1, initial=0)
-    reach = float(np.clip(np.quantile(moved[moved > 0], 0.8) if moved.any() else 1, 0.15, 3))
+    reach = float(np.clip(1.25 * np.quantile(moved[moved > 0], 0.8) if moved.any() else 1, 0.15, 3))
     colours = colormaps["RdBu_r"].with_extremes(bad="0.8")
     drawn = ax.imshow(
         image,
