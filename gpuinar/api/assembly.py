@@ -14,11 +14,11 @@ from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.misfit import find_misfits
 from gpuinar.inference.stack import FittedStack
 from gpuinar.model.series import CountSeries, saturated_likelihoods
-from gpuinar.model.stack import Segments, in_stacks, joined
+from gpuinar.model.stack import in_stacks, joined
 from gpuinar.model.terms import unit_of
 from gpuinar.options import Options
 from gpuinar.record import SearchReport, Segment
-from gpuinar.report.warnings import WARNING, misfit_warnings
+from gpuinar.report.warnings import WARNING, misfit_warnings, rival_warnings
 from gpuinar.result import Result
 
 
@@ -45,29 +45,26 @@ def assemble(batch: Sequence[Found], options: Options) -> list[Result]:
 def _kind(found: Found) -> tuple[bool, int, int]:
     """What the models of a stack must share. Padding one to another's width would change its rounding."""
     answer = found.answer
-    best, alpha = answer.best, answer.series.shared_alpha
+    best = answer.best
     slopes = best.orders if best.betas is None else best.orders + (best.betas > 0)
     effects = 0 if answer.terms is None else answer.terms.coefficients.size
-    return alpha is not None, effects, max(slopes.tolist()) if alpha is None else alpha.size
+    return answer.course is not None, effects, max(slopes.tolist())
 
 
 def _model(answer: Answer, options: Options) -> FittedModel:
-    series, best, theta = answer.series, answer.best, answer.solution.fits.theta
-    orders, alpha = best.orders, series.shared_alpha
-    if alpha is not None:
-        series, orders, theta = series.with_shared_alpha(None), orders + len(alpha), theta.copy()
-        theta[:, 1 : 1 + len(alpha)] = alpha
+    best, has_course = answer.best, answer.course is not None
     return FittedModel(
-        series,
+        answer.series,
         best.bounds,
-        orders,
-        theta,
+        best.orders,
+        answer.solution.fits.theta,
         options,
         answer.solution.dispersion,
-        betas=np.zeros(orders.shape) if best.betas is None else best.betas,
-        level_only=alpha is not None,
+        betas=np.zeros(best.orders.shape) if best.betas is None else best.betas,
+        level_only=has_course,
         terms=answer.terms,
-        unit=1.0 if answer.terms is None else unit_of(answer.terms.baseline()),
+        unit=1.0 if answer.terms is None or has_course else unit_of(answer.terms.baseline()),
+        course=answer.course,
     )
 
 
@@ -77,6 +74,8 @@ def _observations(batch: list[Found], stack: FittedStack) -> tuple[dict[str, lis
     starts = stack.places[stack.starts] - stack.by_segment(stack.first_places)
     starts[stack.firsts] = 0
     for found, own in zip(batch, stack.split(starts), strict=True):
+        if found.answer.course is not None:
+            own[:] = found.answer.course.starts
         if found.change_points is not None:
             own[1:] = found.change_points
     counts, shifts = joined([series.counts for series in stack.series]), stack.by_segment(origins)
@@ -109,6 +108,11 @@ def _warnings(stack: FittedStack, answers: list[Answer], options: Options) -> li
     return found
 
 
+def _slopes(answer: Answer) -> np.ndarray:
+    own = np.zeros(answer.best.orders.size) if answer.course is None else answer.course.slopes
+    return own + (0 if answer.terms is None else answer.terms.slope)
+
+
 def _report(answer: Answer, offset: float) -> SearchReport:
     outcome, effort = answer.solution.outcome, answer.solution.effort
     return SearchReport(
@@ -130,12 +134,13 @@ def _results(batch: list[Found], options: Options, device: str) -> Iterator[Resu
     columns, saturated = _observations(batch, stack)
     # The plain model's standard errors are the paper's, uncorrected.
     columns |= segment_estimates(stack, small_sample=options.is_automatic)._asdict()
+    columns["slope"] = np.concatenate([_slopes(answer) for answer in answers]).tolist()
     rows = zip(*columns.values(), strict=True)
     segments = stack.split(tuple([Segment(**dict(zip(columns, row, strict=True))) for row in rows]))
-    # What the MDL has beyond the objective, whose segments do not pay for shared lags.
     offsets = [answer.shared_length for answer in answers] - saturated / dispersions
-    searched = Segments([answer.best for answer in answers]) if stack.level_only else stack
-    mdls = searched.objectives(stack.deviances(), dispersions) + offsets
+    mdls = offsets + (
+        [answer.best.objective for answer in answers] if stack.level_only else stack.objectives(stack.deviances(), dispersions)
+    )
     warnings, misfits = _warnings(stack, answers, options), find_misfits(models, stack)
     for i, ((data, answer, _, penalty), model) in enumerate(zip(batch, models, strict=True)):
         series = model.series
@@ -157,11 +162,12 @@ def _results(batch: list[Found], options: Options, device: str) -> Iterator[Resu
             device=device,
             _spike_means=tuple(series.spike_means.tolist()),
             _terms=answer.terms,
+            _course=answer.course,
         )
         # The wording reads the model in hand. It is then let go, since a batch may keep thousands of results.
         state = vars(result)
         state["_model"] = model
-        texts = [*data.warnings, *warnings[i], *misfit_warnings(result, misfits[i])]
+        texts = [*data.warnings, *warnings[i], *misfit_warnings(result, misfits[i]), *rival_warnings(answer.rivals)]
         del state["_model"]
         state["notes"] += tuple([WARNING + text for text in texts])
         yield result

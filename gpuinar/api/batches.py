@@ -16,6 +16,7 @@ from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import hardware_of, select_devices
 from gpuinar.engine.memory import in_halves
 from gpuinar.field.driver import solve
+from gpuinar.field.scoring import without_small_changes
 from gpuinar.options import Options
 from gpuinar.result import Failure, Result
 from gpuinar.search.problem import criterion_for
@@ -27,6 +28,7 @@ _CPU_CHUNK, _CARD_CHUNK = (256, 2**18), (1024, 2**20)
 def fit_batch(batch: Sequence[Labelled], options: Options, progress: Progress) -> list[Result]:
     """One result for each series. If the device runs out of memory, the batch is fitted in parts."""
     answers = in_halves(lambda part: solve([data.case for data in part], options, progress), batch)
+    answers = [without_small_changes(d.case, a, options) for d, a in zip(batch, answers, strict=True)]
     return assemble(list(map(Found, batch, answers)), options)
 
 

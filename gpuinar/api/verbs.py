@@ -16,7 +16,6 @@ from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, Optio
 from gpuinar.common.progress import Progress, progress_bar
 from gpuinar.field import scoring
 from gpuinar.field.answers import Answer
-from gpuinar.field.driver import kinds
 from gpuinar.field.path import path as field_path
 from gpuinar.model.criterion import MAX_ORDER, min_spans
 from gpuinar.options import Options, checked_segmentation, options_of, takes_options
@@ -144,14 +143,14 @@ def score(
     orders = orders if given else [1] * (len(points) + 1)
     # Lags that all segments share ask nothing of any one segment's length.
     positions, checked = checked_segmentation(
-        points, orders, observed, length, min_spans()[:1].repeat(MAX_ORDER + 1)
+        points, orders, observed, length, np.full(MAX_ORDER + 1, settings.shortest(data.series.n))
     )
-    if np.ptp(checked) and settings.changes == "level":
+    if np.ptp(checked) and not settings.has_segments:
         raise OptionError(
-            f"With changes='level' all segments have one order, not {checked.tolist()}. "
+            f"With changes='level' or trend='bends' all segments have one order, not {checked.tolist()}. "
             "Give equal orders, or none."
         )
-    if np.ptp(checked) or True not in kinds(settings) or data.series.n < min_spans()[checked[0]]:
+    if np.ptp(checked) or not settings.has_course or data.series.n < min_spans()[checked[0]]:
         checked_segmentation(points, checked, observed, length, min_spans())
     answer = scoring.score(data.case, positions, checked if given else None, settings)
     (result,) = assemble([Found(data, answer, change_points=positions)], settings)
@@ -180,9 +179,11 @@ def path(
     checked, most = options_of(fit, options), whole_number("max_changes", max_changes, 0)
     if checked.n_changes is not None:
         raise OptionError("A path covers every number of changes. Use max_changes in place of n_changes.")
+    if checked.min_change:
+        raise OptionError("A path covers every number of changes, small ones too. Leave min_change out.")
     data = prepare(Given(None, counts, exposure, covariates), checked)
-    most = min(most, data.series.n // criterion_for(data.series.n, checked).shortest - 1)
-    criterion_for(data.series.n, replace(checked, n_changes=most))
+    most = min(most, data.series.n // checked.shortest(data.series.n) - 1)
+    criterion_for(data.series.n, replace(checked, n_changes=max(most, 0)))
     with progress_bar(progress) as bar:
         answers = field_path(data.case, most, checked, bar)
     results = tuple(

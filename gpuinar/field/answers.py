@@ -1,28 +1,30 @@
-"""A solution together with the model that it stands on, and the choice between two kinds of change."""
+"""A solution together with the model that it stands on, and the choice between the two models."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.field.kernel.rounds import LEAST_DISPERSION
-from gpuinar.model.course import Course
+from gpuinar.engine.requests import Fits
+from gpuinar.model.course import Course, course_length
+from gpuinar.model.criterion import LEAST_DISPERSION, MAX_ORDER
 from gpuinar.model.series import CountSeries
 from gpuinar.model.stack import Segments, Stack, in_stacks, joined
 from gpuinar.model.terms import Terms, can_vary, shared_order_length, spikes_length
 from gpuinar.options import Options
-from gpuinar.search.outcome import Segmentation, Solution
+from gpuinar.search.outcome import Outcome, Segmentation, Solution
 from gpuinar.search.problem import Problem
 
 
 class Answer(NamedTuple):
-    """A solution, and the series that it solves. With ``shared_alpha`` there, only the level changes."""
+    """A solution, and the series that it solves. With a course, that series' baseline includes it."""
 
     series: CountSeries
     solution: Solution
     terms: Terms | None = None
     pearson: float | None = None  # what ``pearsons`` gives, if that is known already
     course: Course | None = None
+    rivals: tuple[str, ...] = ()  # the names of other readings that do nearly as well
 
     @property
     def best(self) -> Segmentation:
@@ -30,75 +32,94 @@ class Answer(NamedTuple):
         return self.solution.outcome.best
 
     @property
-    def level_only(self) -> bool:
-        """Whether the lags are shared."""
-        return self.series.shared_alpha is not None
-
-    @property
     def has_feedback(self) -> bool:
         """Whether any segment is INGARCH."""
-        betas = self.solution.outcome.best.betas
-        return betas is not None and bool(betas.any())
-
-    @property
-    def lags_length(self) -> float:
-        """The code length of any shared lags."""
-        alpha = self.series.shared_alpha
-        return 0.0 if alpha is None else float(shared_order_length(alpha.size, self.series.n))
+        return self.best.betas is not None and bool(self.best.betas.any())
 
     @property
     def shared_length(self) -> float:
-        """The code length of all that is not a segment's own."""
+        """The code length of the spikes, the variance and the terms."""
         series = self.series
-        length = spikes_length(series.spikes, series.n) + self.lags_length
-        length += np.log(series.n) / 2 if series.kappa else 0
+        length = spikes_length(series.spikes, series.n) + (np.log(series.n) / 2 if series.kappa else 0)
         return float(length + (0 if self.terms is None else self.terms.code_length(series.n)))
 
+    def objective_at(self, dispersion: float) -> float:
+        """Its objective at another dispersion."""
+        deviance = np.add.reduce(self.solution.fits.deviance)
+        return float(self.best.objective + deviance * (1 / dispersion - 1 / self.solution.dispersion))
 
-def pearsons_of(stack: Stack) -> list[float]:
-    """Each series' dispersion without the usual floor, under which steady counts make all fits look alike."""
-    shared = [0 if series.shared_alpha is None else series.shared_alpha.size for series in stack.series]
+
+class Traced(NamedTuple):
+    """A course, and what it was fitted under. The baseline of ``series`` includes it."""
+
+    series: CountSeries
+    course: Course
+    dispersion: float
+    terms: Terms | None = None
+
+    @classmethod
+    def of(cls, series: CountSeries, course: Course, dispersion: float, terms: Terms | None) -> "Traced":
+        """Whatever baseline ``series`` has is replaced."""
+        level = course.values() if terms is None else course.values() * terms.baseline()
+        return cls(series.with_baseline(level.clip(1e-40, 1e40)), course, dispersion, terms)
+
+    def as_segments(self) -> tuple[Segmentation, np.ndarray]:
+        """The same means as the paper's segments, which all have one ``theta``."""
+        alpha, count = self.course.alpha, len(self.course.starts)
+        theta = np.zeros((count, MAX_ORDER + 1))
+        theta[:, 0], theta[:, 1 : len(alpha) + 1] = 1 - alpha.sum(), alpha
+        bounds = np.append(self.series.positions.searchsorted(self.course.starts), self.series.n)
+        return Segmentation(bounds, np.full(count, len(alpha)), np.nan), theta
+
+
+def course_answers(batch: Sequence[Traced], reason: str) -> list[Answer]:
+    """Each course as an answer."""
+
+    def answers(alike: list[Traced]) -> list[Answer]:
+        found, theta = zip(*(traced.as_segments() for traced in alike), strict=True)
+        stack, made = Stack([traced.series for traced in alike], found, theta), []
+        pearsons = _pearsons(stack, np.array([t.course.parameters + t.course.alpha.size for t in alike]))
+        parts = zip(alike, found, theta, stack.split(stack.deviances()), pearsons, strict=True)
+        for (series, course, dispersion, terms), best, own, deviances, pearson in parts:
+            length = course_length(course.legs, series.positions) + shared_order_length(course.alpha.size, series.n)
+            history = np.array([length + deviances.sum() / dispersion])
+            outcome = Outcome(best._replace(objective=float(history[0])), reason, history, history[:, None])
+            solution = Solution(outcome, Fits(deviances, own, np.ones(len(own), bool)), dispersion)
+            made.append(Answer(series, solution, terms, pearson, course))
+        return made
+
+    return in_stacks(answers, batch)
+
+
+def _pearsons(stack: Stack, parameters: np.ndarray) -> list[float]:
     typical = stack.sums(stack.means) / stack.n
     varies = can_vary(stack.response, stack.means, typical.repeat(stack.n) if len(typical) > 1 else typical)
     rows = np.add.reduceat(varies, stack.first_rows, dtype=np.int64)
-    freedom = np.maximum(rows - stack.parameters - shared, 1)
-    return np.maximum(stack.chi_squares() / freedom, LEAST_DISPERSION).tolist()
+    return np.maximum(stack.chi_squares() / np.maximum(rows - parameters, 1), LEAST_DISPERSION).tolist()
 
 
 def pearsons(answers: Sequence[Answer]) -> list[float]:
-    """``pearsons_of`` these answers."""
+    """Each answer's dispersion without the usual floor, under which steady counts make all fits look alike."""
 
     def measured(alike: list[Answer]) -> list[float]:
-        theta = [answer.solution.fits.theta for answer in alike]
-        return pearsons_of(Stack([a.series for a in alike], [a.solution.outcome.best for a in alike], theta))
+        stack = Stack([a.series for a in alike], [a.best for a in alike], [a.solution.fits.theta for a in alike])
+        return _pearsons(stack, stack.parameters)
 
     found = iter(in_stacks(measured, [answer for answer in answers if answer.pearson is None]))
     return [next(found) if answer.pearson is None else answer.pearson for answer in answers]
 
 
-def mdl_gap(own: Answer, level: Answer, dispersion: float) -> float:
-    """The MDL of ``own`` less that of ``level``, which share a baseline, a kappa and spikes."""
-    gap = own.lags_length - level.lags_length
-    for sign, solution in ((1, own.solution), (-1, level.solution)):
-        deviance = np.add.reduce(solution.fits.deviance)
-        gap += sign * (
-            solution.outcome.best.objective + deviance * (1 / dispersion - 1 / solution.dispersion)
-        )
-    return gap
-
-
-def levels_win(owns: Sequence[Answer], levels: Sequence[Answer], options: Options) -> list[bool]:
-    """Whether each of ``levels`` has the lower MDL. Without a change the two kinds are one: the paper's."""
-    wins = [level.best.orders.size > 1 for level in levels]
-    rivals = [i for i, has_changes in enumerate(wins) if has_changes]
-    dispersions = [levels[i].solution.dispersion for i in rivals]
+def leads(courses: Sequence[Answer], owns: Sequence[Answer], options: Options) -> list[float]:
+    """By how much each course's MDL is below that of the paper's segments. A level that never moves is theirs."""
+    rivals = [i for i, a in enumerate(courses) if a.course and (len(a.course.starts) > 1 or a.course.sloped[0])]
+    dispersions, found = [courses[i].solution.dispersion for i in rivals], [-np.inf] * len(courses)
     if options.dispersion == "auto":
         # Between the two estimates, the difference in MDL is that of each model under its own.
-        first, second = (pearsons([answers[i] for i in rivals]) for answers in (owns, levels))
+        first, second = (pearsons([answers[i] for i in rivals]) for answers in (owns, courses))
         dispersions = np.sqrt(np.multiply(first, second)).tolist()
     for i, dispersion in zip(rivals, dispersions, strict=True):
-        wins[i] = not mdl_gap(owns[i], levels[i], dispersion) < 0
-    return wins
+        found[i] = owns[i].objective_at(dispersion) - courses[i].objective_at(dispersion)
+    return found
 
 
 def restated(
@@ -114,7 +135,7 @@ def restated(
     for new, old, objective, dispersion in zip(fitted, found, objectives.tolist(), dispersions, strict=True):
         moved = objective - old.outcome.best.objective
         outcome = old.outcome._replace(
-            best=new.outcome.best.scoring(objective),
+            best=new.outcome.best._replace(objective=objective),
             history=old.outcome.history + moved,
             island_history=old.outcome.island_history + moved,
         )

@@ -16,6 +16,7 @@ from gpuinar.options import Options
 # Seen fewer times than this, a wave and a few steps can stand in for each other.
 _SLOW_CYCLES = 8
 FEWEST_COLUMNS = 32
+_SHORT = 4096
 _MOST_CELLS = 2**26
 _LARGEST_EXPONENT = 200.0
 
@@ -85,6 +86,7 @@ class Candidates:
     terms: Terms
     n: int  # observations
     is_outright: bool  # the seasons were given
+    least_width: int = 0
 
     @classmethod
     def of(
@@ -102,7 +104,7 @@ class Candidates:
     def without(self, seasons: Collection[float]) -> "Candidates":
         """The same, less the seasons of these periods."""
         kept = tuple(season for season in self.terms.seasons if season.period not in seasons)
-        return replace(self, terms=replace(self.terms, seasons=kept))
+        return replace(self, terms=replace(self.terms, seasons=kept)) if seasons else self
 
     @cached_property
     def _given(self) -> np.ndarray:
@@ -126,7 +128,7 @@ class Candidates:
     @cached_property
     def width(self) -> int:
         """The number of columns, as a size class."""
-        return size_class(2 * len(self._layout), FEWEST_COLUMNS) if self._layout else 0
+        return size_class(2 * len(self._layout), FEWEST_COLUMNS) if self._layout else self.least_width
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -142,14 +144,21 @@ class Candidates:
         slots = [2 * pair + j for pair, row in enumerate(self._layout) for j in range(row[0])]
         return np.array(slots, np.int64)
 
-    def fill(self, columns: np.ndarray) -> None:
-        """Write the columns, with the given ones standardised, into zeros of shape ``(N, width)``."""
+    def columns(self, size: int) -> np.ndarray:
+        """Shape ``(width, size)``, with the given ones standardised. A short series' are made once."""
+        if (found := vars(self).get("_columns")) is None:
+            self._fill((found := np.zeros((self.width, size), np.float32)).T)
+            if size <= _SHORT:
+                vars(self)["_columns"] = found
+        return found
+
+    def _fill(self, columns: np.ndarray) -> None:
         length, first = self.terms.length, self._given.shape[1]
         if first:
             columns[:length, :first] = (self._given - self._given.mean(axis=0)) / self._given.std(axis=0)
         for season in self.terms.seasons:
             own = self._slots[first : (first := first + len(season.waves()))]
-            if length <= 4096:
+            if length <= _SHORT:
                 columns[:length, own] = _short_waves(season, length)
                 continue
             for start in range(0, length, 2**16):
@@ -177,10 +186,9 @@ class Candidates:
             shift=centre if abs(centre) > _LARGEST_EXPONENT else 0.0,
         )
 
-    def mean_season(self, chosen: Terms) -> float:
-        """The mean, over the series, of what the chosen seasons add to the baseline's logarithm."""
-        if not chosen.seasons:
+    def centre(self, chosen: Terms | None) -> float:
+        """By how much the logarithm of the chosen terms' baseline exceeds the kernel's, which is centred."""
+        if chosen is None:
             return 0.0
-        others = self._given.mean(axis=0) @ chosen.coefficients[: self._given.shape[1]] - chosen.shift
-        others += 0 if chosen.exposure is None else np.log(chosen.exposure).mean()
-        return float(np.log(chosen.baseline()).mean() - others)
+        given = self._given.mean(axis=0) @ chosen.coefficients[: self._given.shape[1]] - chosen.shift
+        return float(given + (0 if chosen.exposure is None else np.log(chosen.exposure).mean()))

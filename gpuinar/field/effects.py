@@ -79,7 +79,7 @@ def _joined(parts: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
-def statement(terms: Terms | None, kappa: float, segments: int, level_only: bool, feedback: bool) -> str:
+def statement(terms: Terms | None, kappa: float, segments: int, level_only: bool, feedback: bool, sloped: bool) -> str:
     """What the model is, in plain words."""
     parts = []
     if terms is not None:
@@ -94,5 +94,7 @@ def statement(terms: Terms | None, kappa: float, segments: int, level_only: bool
     baseline = _joined(parts) if parts else "no season"
     changes = "each segment has its own level and lags" + ", and may have feedback" * feedback
     noise = "negative-binomial variance" if kappa else "variance in proportion to the mean"
-    kind = ["only the level changes" if level_only else changes] * (segments > 1)
+    kind = ["only the level changes" if level_only else changes] if segments > 1 else []
+    if sloped:
+        kind = ["only the level and its slope change" if segments > 1 else "the level has a slope"]
     return "; ".join([baseline, *kind, noise])

@@ -6,71 +6,57 @@ from typing import Any
 import numpy as np
 
 from gpuinar.common.progress import Progress
-from gpuinar.field.answers import Answer, mdl_gap, restated
+from gpuinar.field import batches, courses
+from gpuinar.field.answers import Answer, Traced, course_answers
 from gpuinar.field.candidates import Candidates
-from gpuinar.field.driver import REFIT, is_plain, kinds, settings_after, solve_field
-from gpuinar.field.setting import Case, Setting
+from gpuinar.field.driver import is_plain, solve_field
+from gpuinar.field.setting import Case, Setting, settings_after, with_room
 from gpuinar.model.terms import Terms
 from gpuinar.options import Options
 from gpuinar.search import driver
 from gpuinar.search.problem import Problem, criterion_for
 
 
-def _with_own_lags(setting: Setting, answers: list[Answer], options: Options) -> list[Answer]:
-    """Level-only answers with the shared lags fitted to each one's steps, and all else as it is."""
-    flat = Candidates(
-        Terms(length=len(setting.series.counts), exposure=setting.series.baseline), setting.series.n, False
-    )
-    none: Any = np.zeros(0)
-    jobs = []
-    for job in map(setting.job_for, answers):
-        state = job.state._replace(coefficients=none, active=none > 0, covariance=none.reshape(0, 0))
-        jobs.append(job._replace(candidates=flat, state=state, rules=job.rules._replace(frozen=np.True_)))
-    series = [
-        setting.series.with_shared_alpha(found.level_series.shared_alpha)
-        for found in settings_after(jobs, [setting.series] * len(jobs), REFIT, options)
-    ]
-    criterion = setting.problem(True).criterion
-    problems = [Problem(s, criterion, a.best) for s, a in zip(series, answers, strict=True)]
-    if options.method == "exact":
-        # A proof holds for the lags that it was found under.
-        problems = [
-            p._replace(criterion=replace(criterion, n_changes=len(a.best.orders) - 1))
-            for p, a in zip(problems, answers, strict=True)
-        ]
-        solutions = driver.search(problems, options, Progress())
-    else:
-        solutions = restated(problems, driver.given(problems, options), [a.solution for a in answers])
-    return [Answer(s, solution, a.terms) for s, solution, a in zip(series, solutions, answers, strict=True)]
+def _courses(first: Setting, final: Setting, most: int, options: Options) -> list[Answer]:
+    """From the course of the ``first`` setting, under all else of the ``final`` one."""
+    job, shared = first.job, final.job.state
+    given = Terms(length=len(job.counts), exposure=None if final.terms is None else final.terms.baseline())
+    # Columns of zeros keep the shapes, and so the compiled program.
+    candidates = Candidates(given, final.series.n, False, job.candidates.width)
+    held = {name: getattr(shared, name) for name in ("dispersion", "kappa", "spikes")}
+    state = job.state._replace(active=candidates.pairs.forced, coefficients=np.zeros(candidates.width), **held)
+    fixed: list[Any] = [{"frozen": True, "changes": changes} for changes in range(most + 1)]
+    jobs = [job._replace(candidates=candidates, state=state, rules=job.rules._replace(**own)) for own in fixed]
+    jobs = [with_room(own, most + 1) for own in jobs]
+    found = settings_after(jobs, [final.series] * len(jobs), (*batches.REFIT, *batches.COUNTED), options)
+    found = courses.with_right_count(found, options)
+    return course_answers([Traced.of(final.series, s.course, final.dispersion, final.terms) for s in found], courses.SETTLED)
 
 
 def path(case: Case, max_changes: int, options: Options, progress: Progress) -> list[Answer]:
     """One answer for each number of changes from 0 to ``max_changes``, or to the most that fit."""
 
-    def most(problem: Problem) -> int:
-        return min(max_changes, problem.series.n // problem.criterion.shortest - 1)
+    def most(n: int, span: int) -> int:
+        return min(max_changes, n // span - 1)
 
     if is_plain(case, options):
         problem = Problem(case.series, criterion_for(case.series.n, options))
         if options.dispersion == "auto":
             dispersion = driver.settle([problem], options, progress)[0].dispersion
-            problem = Problem(case.series, problem.criterion.at(dispersion))
-        return [
-            Answer(case.series, found) for found in driver.path(problem, most(problem), options, progress)
-        ]
-    (setting,), (free,) = solve_field([case], options, progress)
-    paths = []
-    for level_only in kinds(options):
-        problem = setting.problem(level_only)
-        answers = [
-            setting.answer(level_only, found)
-            for found in driver.path(problem, most(problem), options, progress)
-        ]
-        paths.append(_with_own_lags(setting, answers, options) if level_only else answers)
-    best = paths[0]
-    for changes, level in enumerate(paths[1] if len(paths) > 1 else ()):
-        if changes and mdl_gap(best[changes], level, setting.dispersion) > 0:
-            best[changes] = level
-    if (changes := len(free.best.orders) - 1) < len(best):
-        best[changes] = free
-    return best
+            problem = Problem(case.series, replace(problem.criterion, dispersion=dispersion))
+        solutions = driver.path(problem, most(case.series.n, options.least_rows), options, progress)
+        return [Answer(case.series, found) for found in solutions]
+    (first,), (free,) = solve_field([case], options, progress)
+    setting, n, best = free.setting, free.setting.series.n, dict[int, Answer]()
+    if options.has_segments:
+        solutions = driver.path(setting.problem(), most(n, options.least_rows), options, progress)
+        best = dict(enumerate(map(setting.answer, solutions)))
+    if options.has_course:
+        for changes, answer in enumerate(_courses(first, setting, most(n, options.shortest(n)), options)):
+            assert answer.course is not None
+            moves = changes or answer.course.sloped[0]
+            if changes not in best or (moves and answer.best.objective < best[changes].best.objective):
+                best[changes] = answer
+    if (changes := len(free.answer.best.orders) - 1) in best:
+        best[changes] = free.answer
+    return list(best.values())

@@ -21,23 +21,23 @@ _ROUNDING = 3.0
 _CALENDAR_PERIODS = (13.044375, 52.1775, 365.25)
 
 
-class Rates(NamedTuple):
+class Exposed(NamedTuple):
     """Counts, and what they are out of."""
 
     series: CountSeries
     exposure: np.ndarray | None
 
 
-def found_periods(batch: Sequence[Rates]) -> list[list[float]]:
+def found_periods(batch: Sequence[Exposed]) -> list[list[float]]:
     """For each series, the periods in steps of the lines that stand out in its spectrum, strongest first."""
 
-    def shape(rates: Rates) -> tuple[int, int]:
+    def shape(rates: Exposed) -> tuple[int, int]:
         return rates.series.n, rates.series.positions[-1] - rates.series.positions[0]
 
     return in_stacks(_periods, batch, shape)
 
 
-def _periods(batch: list[Rates]) -> list[list[float]]:
+def _periods(batch: list[Exposed]) -> list[list[float]]:
     """For series with as many counts, over as many steps. The arrays have a row for each."""
     found: list[list[float]] = [[] for _ in batch]
     counts = np.array([series.counts[series.positions] for series, _ in batch])
@@ -73,7 +73,7 @@ def _running_totals(values: np.ndarray) -> np.ndarray:
     return totals
 
 
-def _levelled(counts: np.ndarray, batch: list[Rates]) -> np.ndarray:
+def _levelled(counts: np.ndarray, batch: list[Exposed]) -> np.ndarray:
     """Logarithms of the rates, with gaps bridged and the largest jumps cut down, to mute steps and spikes."""
     values = np.log(counts + 0.5 + 0.02 * _quantiles(counts, 0.5))
     for own, (series, exposure) in zip(values, batch, strict=True):

@@ -1,27 +1,33 @@
 """A series under one state of the field kernel, as the searches see it, and the way back."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.engine.requests import Fits
-from gpuinar.field.answers import Answer, pearsons_of
-from gpuinar.field.batches import Job, padded_size
-from gpuinar.field.candidates import Candidates, seeks_periods
-from gpuinar.field.kernel.state import Rules, State, capacity
-from gpuinar.field.periods import Rates, found_periods
-from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER, Criterion
+from gpuinar.engine.devices import hardware_of, select_devices
+from gpuinar.field import batches
+from gpuinar.field.answers import Answer
+from gpuinar.field.batches import FieldJob, padded_size, slots_for
+from gpuinar.field.candidates import FEWEST_COLUMNS, Candidates, seeks_periods
+from gpuinar.field.kernel.restarts import Restart
+from gpuinar.field.kernel.rounds import Rivals
+from gpuinar.field.kernel.state import ANY_CHANGE, FLAT, FRESH, SLOPED, TURN, FieldRules, FieldState
+from gpuinar.field.periods import Exposed, found_periods
+from gpuinar.model.course import BEND, STEP, Course, lag_ceiling
+from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.series import CountSeries
-from gpuinar.model.stack import Stack, in_stacks
 from gpuinar.model.terms import Terms, unit_of
 from gpuinar.options import Options
-from gpuinar.search.outcome import Outcome, Segmentation, Solution
+from gpuinar.search.outcome import Segmentation, Solution
 from gpuinar.search.problem import Problem, criterion_for
 
 # A fit begins from equal pieces of about this many rows, so that no shift is taken for noise or season.
-_PIECE, _SHORTEST_PIECE, _FEWEST_PIECES = 120, 24, 4
+_PIECE, _SHORTEST_PIECE, _FEWEST_PIECES, _MOST_PIECES = 120, 24, 4, 1024
+# A run of spikes is at most this share of a series with a course.
+_LONGEST_SPIKE = 1 / 12
 
 
 class Case(NamedTuple):
@@ -32,26 +38,29 @@ class Case(NamedTuple):
     periods: dict[str, float] | None
 
 
-def _rules(criterion: Criterion, options: Options) -> Rules:
-    chooses = options.is_automatic
-    values: Any = (
-        criterion.shortest,
-        criterion.min_order,
-        criterion.max_order,
-        0.0 if isinstance(options.dispersion, str) else options.dispersion,
-        {"poisson": 0, "auto": int(chooses), "negative-binomial": 2}[options.variance],
-        chooses if options.spikes == "auto" else options.spikes,
-        False,
-        True,
-        False,
-    )
-    return Rules(*values)
+def _rules(n: int, options: Options) -> FieldRules:
+    criterion, chooses = criterion_for(n, options), options.is_automatic
+    span = options.course_span(n) if options.has_course else criterion.shortest
+    spike_span = max(min(criterion.shortest, int(_LONGEST_SPIKE * n)), span)
+    values: Any = {
+        "span": span,
+        "spike_span": spike_span if (chooses if options.spikes == "auto" else options.spikes) else 0,
+        "min_order": criterion.min_order,
+        "max_order": criterion.max_order,
+        "ceiling": lag_ceiling(n),
+        "dispersion": 0.0 if isinstance(options.dispersion, str) else options.dispersion,
+        "variance": {"poisson": 0, "auto": int(chooses), "negative-binomial": 2}[options.variance],
+        "steps": options.trend != "bends",
+        "slopes": options.may_bend,
+        "changes": options.n_changes if options.has_course and options.n_changes is not None else -1,
+    }
+    return FieldRules(**values, **dict[str, Any](placed=False, own_lags=False, choose=True, frozen=False))
 
 
 def _found(cases: Sequence[Case], options: Options) -> list[list[float]]:
     """The periods that each series shows, if that is where its seasons come from."""
     asked = {
-        i: Rates(case.series, case.terms.exposure)
+        i: Exposed(case.series, case.terms.exposure)
         for i, case in enumerate(cases)
         if seeks_periods(case.terms, case.periods, options)
     }
@@ -59,72 +68,87 @@ def _found(cases: Sequence[Case], options: Options) -> list[list[float]]:
     return [found.get(i, []) for i in range(len(cases))]
 
 
-def first_jobs(cases: Sequence[Case], options: Options) -> list[Job]:
-    """The ``first_job`` of each series. Those that differ only in their counts share all the rest."""
-    jobs, shared = [], dict[Any, Job]()
+def first_jobs(cases: Sequence[Case], options: Options, barred: Collection[float] = ()) -> list[FieldJob]:
+    """The start of each fit: equal pieces, and no effects, lags or spikes. Like series share their arrays."""
+    jobs, shared = [], dict[Any, FieldJob]()
     for index, (case, found) in enumerate(zip(cases, _found(cases, options), strict=True)):
         series, terms, periods = case
         key: Any = index
         if series.n == terms.length and terms.exposure is None and terms.covariates is None:
             key = series.n, terms.trend, terms.seasons, tuple((periods or {}).items()), *found
         if key not in shared:
-            shared[key] = _first_job(case, found, options)
-        jobs.append(Job(series.counts, *shared[key][1:]))
+            candidates = Candidates.of(series.positions, terms, periods, found, options).without(barred)
+            # On an accelerator, columns of zeros cost less than another program.
+            if hardware_of(select_devices(options.device)).wide:
+                candidates = replace(candidates, least_width=FEWEST_COLUMNS)
+            shared[key] = _first_job(series, candidates, _rules(series.n, options))
+        job = shared[key]
+        logs = np.full(len(job.pins), np.log(series.response.mean() + 0.01))
+        jobs.append(job._replace(counts=series.counts, state=job.state._replace(logs=logs)))
     return jobs
 
 
-def first_job(
-    case: Case, options: Options, change_points: np.ndarray | None = None, barred: Collection[float] = ()
-) -> Job:
-    """The start of a fit: no effects, lags or spikes, and equal pieces unless the changes are given."""
-    return _first_job(case, _found([case], options)[0], options, change_points, barred)
+def equal_places(series: CountSeries, pieces: int) -> np.ndarray:
+    """The changes that cut a series into so many equal pieces."""
+    return series.positions[np.arange(1, pieces) * series.n // pieces]
 
 
-def _first_job(
-    case: Case,
-    found: Sequence[float],
-    options: Options,
-    change_points: np.ndarray | None = None,
-    barred: Collection[float] = (),
-) -> Job:
-    series, n = case.series, case.series.n
-    candidates = Candidates.of(series.positions, case.terms, case.periods, found, options)
-    candidates = candidates.without(barred) if barred else candidates
-    rules = _rules(criterion_for(n, options), options)
-    if change_points is None:
-        pieces = max(round(n / _PIECE), min(_FEWEST_PIECES, n // _SHORTEST_PIECE))
-        pieces = max(min(pieces, n // int(rules.span)), 1)
-        change_points = series.positions[np.arange(1, pieces) * n // pieces]
-    cuts, width = np.zeros(padded_size(len(series.counts)), bool), candidates.width
-    cuts[change_points] = True
-    slots = capacity(len(cuts))
-    fields: Any = (
-        cuts,
-        np.ones(slots),
-        np.zeros((slots, MAX_ORDER)),
-        np.full(slots, rules.min_order, np.int32),
-        np.zeros(width),
-        candidates.pairs.forced,
-        np.zeros((width, width)),
-        1.0,
-        0.0,
-        np.zeros_like(cuts),
-        np.ones(len(cuts)),
-    )
-    return Job(series.counts, candidates, rules, State(*fields))
+def _first_job(series: CountSeries, candidates: Candidates, rules: FieldRules) -> FieldJob:
+    n, size, width = series.n, padded_size(len(series.counts)), candidates.width
+    pieces = min(max(round(n / _PIECE), min(_FEWEST_PIECES, n // _SHORTEST_PIECE)), _MOST_PIECES)
+    places = equal_places(series, max(min(pieces, n // int(rules.span)), 1))
+    slots = slots_for(size, int(rules.changes) + 1)
+    fields: Any = {
+        "codes": _codes(size, places, FLAT if rules.steps else TURN),
+        "logs": np.zeros(size),
+        "alpha": np.zeros((slots, MAX_ORDER)),
+        "orders": np.full(slots, rules.min_order, np.int32),
+        "coefficients": np.zeros(width),
+        "active": candidates.pairs.forced,
+        "covariance": np.zeros((width, width)),
+        "dispersion": np.float64(1),
+        "kappa": np.float64(0),
+        "spikes": np.zeros(size, bool),
+        "stand_ins": np.ones(size),
+        "means": np.ones(size),
+    }
+    return FieldJob(series.counts, candidates, rules, FieldState(**fields), np.zeros(size, np.int8))
+
+
+def _codes(size: int, places: np.ndarray, code: int) -> np.ndarray:
+    codes = np.zeros(size, np.int32)
+    codes[places], codes[0] = code, FLAT if code == FLAT else FRESH
+    return codes
+
+
+def with_room(job: FieldJob, segments: int) -> FieldJob:
+    """The job of a course, with slots for so many segments."""
+    alpha, orders, slots = job.state.alpha, job.state.orders, slots_for(len(job.pins), segments)
+    return job._replace(state=job.state._replace(alpha=alpha[:1].repeat(slots, axis=0), orders=orders[:1].repeat(slots)))
+
+
+def with_changes_at(job: FieldJob, places: np.ndarray) -> FieldJob:
+    """The job whose changes are at these positions, and of any kind."""
+    state, rules, size = with_room(job, len(places) + 1).state, job.rules, len(job.pins)
+    pins = np.zeros(size, np.int8)
+    pins[places] = np.maximum(job.pins[places], ANY_CHANGE)
+    state = state._replace(codes=_codes(size, places, TURN if not rules.steps else FRESH if rules.slopes else FLAT))
+    fixed: Any = {"placed": True, "changes": -1}
+    return job._replace(state=state, pins=pins, rules=rules._replace(**fixed))
 
 
 class Setting:
-    """The baseline, variance and spikes of a job's state, and its shared lags.
+    """The baseline, variance and spikes of a job's state, and its course.
 
     Attributes:
         dispersion: The state's phi.
         terms: The terms that the state keeps, or ``None`` if its baseline is flat.
-        series: For segments with lags of their own. It is ``earlier`` itself if that is no different.
+        series: For the paper's segments. It is ``earlier`` itself if that is no different.
+        rivals: What each start of the kernel came to.
     """
 
-    def __init__(self, job: Job, earlier: CountSeries, options: Options) -> None:
-        self.job, self.options, state = job, options, job.state
+    def __init__(self, job: FieldJob, earlier: CountSeries, options: Options, rivals: Rivals) -> None:
+        self.job, self.options, self.rivals, state = job, options, rivals, job.state
         self.dispersion = float(state.dispersion)
         terms = job.candidates.chosen(state.coefficients, state.covariance, state.active)
         self.terms = None if terms.is_flat else terms
@@ -133,68 +157,59 @@ class Setting:
         self.series = earlier.under(baseline, float(state.kappa), spikes, state.means[spikes])
 
     @cached_property
-    def level_series(self) -> CountSeries:
-        """The series for segments that are only a level."""
-        return self.series.with_shared_alpha(self.job.state.alpha[0, : self.job.state.orders[0]].copy())
-
-    @cached_property
-    def segmentation(self) -> Segmentation:
-        """The state's segments, with order 0 unless their lags are their own."""
+    def course(self) -> Course:
+        """The state's course, for a unit of the terms' own baseline."""
         state = self.job.state
-        bounds = self.series.positions.searchsorted([0, *state.cuts.nonzero()[0], state.cuts.size])
-        orders = state.orders[: bounds.size - 1] * np.int64(self.job.rules.own_lags)
-        return Segmentation(bounds, orders, np.nan)
+        (starts,) = state.codes.nonzero()
+        kinds, sloped = state.codes[starts] & (STEP | BEND), state.codes[starts] >= SLOPED
+        kinds[1:] &= np.where(sloped[1:] | sloped[:-1] | (kinds[1:] == BEND), STEP | BEND, STEP)
+        return Course(
+            length=len(self.series.counts),
+            starts=starts,
+            kinds=kinds.astype(np.int64),
+            sloped=sloped,
+            log_levels=state.logs[starts] - self.job.candidates.centre(self.terms),
+            slopes=np.where(sloped, state.logs[starts + 1] - state.logs[starts], 0),
+            alpha=state.alpha[0, : state.orders[0]],
+        )
 
-    def problem(
-        self, level_only: bool, previous: Segmentation | None = None, dispersion: float | None = None
-    ) -> Problem:
-        """The search for one kind of change, at the state's dispersion unless another is given."""
-        own, dispersion = criterion_for(self.series.n, self.options), dispersion or self.dispersion
-        if not level_only:
-            return Problem(self.series, own.at(dispersion), previous)
-        criterion = Criterion(own.n, dispersion, 0, 0, np.maximum(own.spans, own.shortest), own.n_changes)
-        return Problem(self.level_series, criterion, previous)
+    def problem(self, previous: Segmentation | None = None, dispersion: float | None = None) -> Problem:
+        """The search for the paper's segments, at the state's dispersion unless another is given."""
+        criterion = criterion_for(self.series.n, self.options)
+        return Problem(self.series, replace(criterion, dispersion=dispersion or self.dispersion), previous)
 
-    def answer(self, level_only: bool, solution: Solution) -> Answer:
-        """A solution of ``problem(level_only)``, with what it stands on."""
-        return Answer(self.level_series if level_only else self.series, solution, self.terms)
+    def answer(self, solution: Solution) -> Answer:
+        """A solution of ``problem``, with what it stands on."""
+        return Answer(self.series, solution, self.terms)
 
-    def job_for(self, answer: Answer) -> Job:
-        """The job that fits the terms, the variance and the spikes again, to an answer's segments."""
-        best, (counts, candidates, rules, state) = answer.best, self.job
-        cuts, alpha, orders = np.zeros(state.cuts.shape, bool), state.alpha, state.orders
-        cuts[answer.series.positions[best.bounds[1:-1]]] = True
-        own_lags = answer.series.shared_alpha is None
-        if own_lags:
-            alpha, orders = np.zeros(alpha.shape, alpha.dtype), np.zeros(orders.shape, orders.dtype)
-            alpha[: best.orders.size] = answer.solution.fits.theta[:, 1:]
-            orders[: best.orders.size] = best.orders
-        rules = rules._replace(own_lags=own_lags, choose=False)
-        return Job(counts, candidates, rules, state._replace(cuts=cuts, alpha=alpha, orders=orders))
+    def is_fitted_to(self, answer: Answer) -> bool:
+        """Whether it was estimated under the very segments of this answer, which are the paper's."""
+        state, best = self.job.state, answer.best
+        starts = self.series.positions.searchsorted(state.codes.nonzero()[0])
+        is_same_model = self.job.rules.own_lags or (len(starts) == 1 and state.codes[0] == FLAT)
+        is_same_model &= self.job.rules.own_lags or state.alpha[0].sum() < self.job.rules.ceiling - 1e-6
+        found = Segmentation(np.append(starts, self.series.n), state.orders[: len(starts)], np.nan)
+        return bool(is_same_model) and not answer.has_feedback and best.same_as(found)
+
+    def job_for(self, answer: Answer) -> FieldJob:
+        """The job that fits the terms, the variance and the spikes again, to the paper's segments."""
+        best, job = answer.best, self.job
+        size, count = len(job.pins), best.orders.size
+        alpha, orders = np.zeros((slots := slots_for(size, count), MAX_ORDER)), np.zeros(slots, np.int32)
+        alpha[:count], orders[:count] = answer.solution.fits.theta[:, 1:], best.orders
+        # A spike stands in as a count over the baseline now, and no longer over the level.
+        stand_ins = job.state.stand_ins * (1 if job.rules.own_lags else np.exp(job.state.logs.clip(-45, 45)))
+        codes = _codes(size, answer.series.positions[best.bounds[1:-1]], FLAT)
+        fixed: Any = {"own_lags": True, "choose": False, "span": self.options.least_rows}
+        state = job.state._replace(codes=codes, alpha=alpha, orders=orders, stand_ins=stand_ins)
+        return job._replace(rules=job.rules._replace(**fixed), state=state)
 
 
-def own_levels(settings: Sequence[Setting], reason: str) -> list[Answer]:
-    """Each state's own steps of level, as an answer."""
-    return in_stacks(lambda alike: _own_levels(alike, reason), settings)
-
-
-def _own_levels(settings: list[Setting], reason: str) -> list[Answer]:
-    found = [setting.segmentation for setting in settings]
-    gamma = np.concatenate([s.job.state.gamma[: s.segmentation.orders.size] for s in settings])
-    # The kernel centres every term but the seasons, whose mean over the series is not quite zero.
-    seasons = [0.0 if s.terms is None else s.job.candidates.mean_season(s.terms) for s in settings]
-    unit = np.exp(seasons).repeat([best.orders.size for best in found])
-    theta = np.zeros((len(gamma), MAX_ORDER + 1))
-    theta[:, 0] = np.where(gamma > GAMMA_FLOOR, np.maximum(gamma * unit, GAMMA_FLOOR), GAMMA_FLOOR)
-    stack = Stack([setting.level_series for setting in settings], found, [theta])
-    deviances = stack.deviances()
-    objectives = stack.objectives(deviances, [setting.dispersion for setting in settings])
-    fits = map(Fits, *map(stack.split, (deviances, theta, np.ones(len(gamma), bool))))
-    answers = []
-    for setting, own, history, pearson in zip(
-        settings, fits, objectives[:, None], pearsons_of(stack), strict=True
-    ):
-        outcome = Outcome(setting.segmentation.scoring(float(history[0])), reason, history, history[:, None])
-        solution = Solution(outcome, own, setting.dispersion)
-        answers.append(Answer(setting.level_series, solution, setting.terms, pearson))
-    return answers
+def settings_after(
+    jobs: Sequence[FieldJob], earlier: Sequence[CountSeries], starts: Sequence[Restart], options: Options
+) -> list[Setting]:
+    """Run the kernel on the jobs of these series."""
+    return [
+        Setting(job._replace(state=state), series, options, rivals)
+        for job, series, (state, rivals) in zip(jobs, earlier, batches.run(jobs, starts, options.device), strict=True)
+    ]

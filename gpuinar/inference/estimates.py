@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.inference.covariance import ZERO_ALPHA, covariances
-from gpuinar.inference.fitted import FittedModel, checked_level
+from gpuinar.inference.fitted import FittedModel
+from gpuinar.options.questions import checked_level
 from gpuinar.inference.stack import FittedStack
 from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER
 from gpuinar.model.feedback import BETA_CEILING

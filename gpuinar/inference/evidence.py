@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.inference.shared_lags import least_losses_without
 from gpuinar.inference.sizes import rate_ratios
-from gpuinar.inference.splits import best_splits, forms
+from gpuinar.inference.splits import best_splits
+from gpuinar.model.course import STEP, course_length
+from gpuinar.model.terms import shared_order_length
+from gpuinar.field.stretch import Stretch
+from gpuinar.field.weighing import best_change, without
 from gpuinar.model.feedback import code_lengths
 from gpuinar.model.series import half_deviances
 from gpuinar.search.feedback import method as feedback
@@ -34,42 +37,48 @@ def evidence(model: FittedModel) -> tuple[float, ...]:
     """
     if not model.n_changes:
         return ()
-    searched = model.as_searched
-    criterion, kept = searched.criterion, _costs(searched)
     if model.level_only:
-        penalties, merged = criterion.penalty(model.lengths, 0), model.bounds[2:] - model.bounds[:-2]
-        rises = least_losses_without(model) - (kept - penalties).sum()
-        rises += criterion.penalty(merged, 0) - penalties[:-1] - penalties[1:]
-    else:
-        rises = _least_costs(model, model.bounds[:-2], model.bounds[2:]) - kept[:-1] - kept[1:]
-    return tuple((rises - np.diff(criterion.change_penalty([model.n_changes - 1, model.n_changes]))).tolist())
+        return tuple(without(model.traced, change, model.options)[0] for change in range(model.n_changes))
+    kept, lengths = _costs(model), model.criterion.change_penalty([model.n_changes - 1, model.n_changes])
+    rises = _least_costs(model, model.bounds[:-2], model.bounds[2:]) - kept[:-1] - kept[1:]
+    return tuple((rises - np.diff(lengths)).tolist())
 
 
 def runner_up(model: FittedModel) -> RunnerUp | None:
     """The single change that came closest. ``None`` if there are changes, no room, or no variation."""
-    series, n, dispersion = model.series, model.series.n, model.dispersion
-    if model.n_changes or n < 2 * model.criterion.shortest or np.ptp(series.response / series.scale) == 0:
+    series, options = model.series, model.options
+    if model.n_changes or np.ptp(series.response / series.scale) == 0:
         return None
+    found = [_in_the_course(model)] if options.has_course or model.level_only else []
+    if not model.level_only and series.n >= 2 * model.criterion.shortest:
+        found.append(_in_the_lags(model))
+    return max(filter(None, found), key=lambda closest: closest.evidence, default=None)
+
+
+def _in_the_course(model: FittedModel) -> RunnerUp | None:
+    traced, series = model.traced, model.series
+    stretch, (leg,) = Stretch(traced, 0, 1), traced.course.legs
+    whole = stretch.refit([leg], lags=True)
+    options = model.options if leg.sloped else replace(model.options, trend=False)
+    if (found := best_change(stretch, whole, leg, options)) is None:
+        return None
+    behind, (at, kind, _), logs = 0.0, found.legs[1], found.fit.logs
+    if model.course is None:
+        lengths = course_length([leg], series.positions) + shared_order_length(whole.alpha.size, series.n)
+        behind = whole.loss + lengths - _costs(model)[0]
+    ratio = np.exp(logs[at] - 2 * logs[at - 1] + logs[at - 2]) if kind & STEP else 1.0
+    return RunnerUp(at, float(found.gain - behind), float(ratio))
+
+
+def _in_the_lags(model: FittedModel) -> RunnerUp:
+    series, n = model.series, model.series.n
     criterion = replace(model.criterion, max_order=max(int(model.orders[0]), model.criterion.min_order))
-    allowed, beta = forms(model.options), model.betas[0]
-    (splits,) = best_splits(
-        [series.with_feedback(beta)], criterion, allowed, model.device, [None], one_kernel=True
-    )
-    rows, costs = np.array([split.row for split in splits]), np.array([s.cost(dispersion) for s in splits])
-    if allowed[0]:
-        # The search tried few forms, so the two segments are chosen afresh at each place that it found.
-        few = replace(
-            model.options, max_order=min(model.options.max_order, max(criterion.max_order, _FEW_LAGS))
-        )
-        sides = _least_costs(
-            replace(model, options=few), np.append(0 * rows, rows), np.append(rows, np.full_like(rows, n))
-        )
-        costs = np.minimum(sides.reshape(2, -1).sum(axis=0), np.append(np.inf, costs[1:]))
-    row = rows[costs.argmin()]
-    rates = np.add.reduceat(series.response, [0, row]) / np.add.reduceat(series.scale, [0, row])
-    return RunnerUp(
-        int(series.positions[row]), float(_costs(model)[0] - costs.min()), rate_ratios(rates).item()
-    )
+    (split,) = best_splits([series.with_feedback(model.betas[0])], criterion, model.device, [None], one_kernel=True)
+    # The search tried few forms, so the two segments are chosen afresh at the place that it found.
+    few = replace(model.options, max_order=min(model.options.max_order, max(criterion.max_order, _FEW_LAGS)))
+    cost = _least_costs(replace(model, options=few), np.array([0, split.row]), np.array([split.row, n])).sum()
+    rates = np.add.reduceat(series.response, [0, split.row]) / np.add.reduceat(series.scale, [0, split.row])
+    return RunnerUp(int(series.positions[split.row]), float(_costs(model)[0] - cost), rate_ratios(rates).item())
 
 
 def _costs(model: FittedModel) -> np.ndarray:

@@ -1,16 +1,17 @@
 """A fitted model as arrays over the observed rows, which is all that inference sees."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from gpuinar.common.checks import is_number
 from gpuinar.common.errors import OptionError
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.requests import T, Task
 from gpuinar.engine.runner import Engine
+from gpuinar.field.answers import Traced
 from gpuinar.inference.stack import PIECE, FittedStack
+from gpuinar.model.course import BEND, STEP, Course, lag_ceiling
 from gpuinar.model.criterion import Criterion, min_spans
 from gpuinar.model.series import CountSeries
 from gpuinar.model.terms import Terms
@@ -31,6 +32,55 @@ class FittedModel:
     level_only: bool = False  # every row of theta then holds the same alpha
     terms: Terms | None = None
     unit: float = 1.0  # series.baseline is the terms' baseline over this
+    course: Course | None = None  # series.baseline is then the whole level, and gamma is 1 - sum(alpha)
+
+    @classmethod
+    def of(cls, traced: Traced, options: Options) -> "FittedModel":
+        """The model of a course."""
+        (bounds, orders, *_), theta = traced.as_segments()
+        series, course, dispersion, terms = traced
+        return cls(series, bounds, orders, theta, options, dispersion, np.zeros(len(orders)), True, terms, 1.0, course)
+
+    @cached_property
+    def traced(self) -> Traced:
+        """Its course. Segments that share their lags, or are alone, are taken as flat at their rates."""
+        if self.course is not None:
+            return Traced(self.series, self.course, self.dispersion, self.terms)
+        alpha, first = self.theta[0, 1 : self.orders[0] + 1], np.arange(len(self.orders)) == 0
+        course = Course(
+            length=len(self.series.counts),
+            starts=self.starts,
+            kinds=STEP + BEND * first,
+            sloped=np.zeros(len(first), bool),
+            log_levels=np.log(np.maximum(self.rates, 1e-3 / self.lengths) / self.unit),
+            slopes=np.zeros(len(first)),
+            alpha=alpha * min(lag_ceiling(self.series.n) / max(alpha.sum(), 1e-9), 1),
+        )
+        return Traced.of(self.series, course, self.dispersion, self.terms)
+
+    @property
+    def starts(self) -> np.ndarray:
+        """The position of each segment's first row, and 0 for the first."""
+        return np.append(0, self.series.positions[self.bounds[1:-1]])
+
+    @property
+    def steps(self) -> np.ndarray:
+        """Whether the level may jump at each change."""
+        return np.ones(self.n_changes, bool) if self.course is None else self.course.kinds[1:] & STEP > 0
+
+    @property
+    def units(self) -> np.ndarray:
+        """For each segment, the terms' baseline over ``series.baseline``."""
+        if self.course is None:
+            return np.full(len(self.orders), self.unit)
+        own = self.lengths if self.terms is None else self.totals(self.terms.baseline()[self.series.positions])
+        return own / self.totals(self.series.scale)
+
+    @property
+    def level(self) -> np.ndarray:
+        """The count to expect at each position, whatever came just before."""
+        scale = np.ones(len(self.series.counts)) if self.series.baseline is None else self.series.baseline
+        return scale if self.course is not None else scale * self.rates.repeat(np.diff(self.starts, append=len(scale)))
 
     @property
     def n_changes(self) -> int:
@@ -103,23 +153,7 @@ class FittedModel:
     @cached_property
     def spans(self) -> np.ndarray:
         """The fewest rows that each segment may have, in its own form."""
-        return self.stack.spans(self.criterion)
-
-    @cached_property
-    def as_searched(self) -> "FittedModel":
-        """The same means, as a search sees them: a shared alpha is an offset to segments of order 0."""
-        if not self.level_only:
-            return self
-        theta = np.zeros_like(self.theta)
-        theta[:, 0] = self.theta[:, 0]
-        return replace(
-            self,
-            series=self.series.with_shared_alpha(self.theta[0, 1 : self.orders[0] + 1]),
-            orders=np.zeros_like(self.orders),
-            theta=theta,
-            options=replace(self.options, min_order=0, max_order=0, feedback=False),
-            level_only=False,
-        )
+        return self.stack.spans(self.criterion, self.options)
 
     def effect_columns(self, positions: np.ndarray) -> np.ndarray:
         """The derivative of the baseline's logarithm by each effect, shape ``(positions, n_effects)``."""
@@ -138,6 +172,13 @@ class FittedModel:
     def means_under(self, segment: int, start: int, stop: int, theta: np.ndarray | None = None) -> np.ndarray:
         """The means of any rows in a segment's form, with its own ``theta`` unless another is given."""
         theta = (self.theta[segment] if theta is None else theta)[: self.orders[segment] + 1]
+        if (course := self.course) is not None and stop > start:
+            rows = self.series.positions[start:stop]
+            at = np.maximum(rows[:, None] - np.arange(len(theta)), 0)
+            line = course.log_levels[segment] + course.slopes[segment] * (at - course.starts[segment])
+            growth = np.exp(np.clip(line - course.log_at(at), -60, 60))
+            lags = self.series.lags[rows, : len(theta) - 1] / growth[:, 1:]
+            return self.series.scale[start:stop] * growth[:, 0] * (theta[0] + lags @ theta[1:])
         parts = [
             self.series.means(first, min(first + PIECE, stop), theta, self.betas[segment])
             for first in range(start, stop, PIECE)
@@ -174,10 +215,3 @@ class FittedModel:
     def run(self, task: Task[T], beta: float = 0.0) -> T:
         """Serve a task's fits of segments with this feedback."""
         return self.engine(beta).run([task])[0]
-
-
-def checked_level(level: float) -> float:
-    """A confidence level. Beyond the upper limit, the simulations would hold too few extreme paths."""
-    if not is_number(level, 1e-9, 0.999):
-        raise OptionError(f"level must be a number above 0 and at most 0.999, such as 0.95, not {level!r}.")
-    return float(level)

@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpuinar.common.checks import whole_number
+from gpuinar.inference.lines import line_errors
 from gpuinar.common.errors import DataError, OptionError
 from gpuinar.common.frozen import Frozen
 from gpuinar.inference.distribution import LARGEST_MEAN, draw, family
-from gpuinar.inference.fitted import FittedModel, checked_level
+from gpuinar.inference.fitted import FittedModel
+from gpuinar.options.questions import MAX_HORIZON, checked_horizon, checked_level
 from gpuinar.inference.paths import continued
 from gpuinar.inference.plausible import plausible_dispersions, plausible_effect_errors, plausible_theta
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_HORIZON = 10_000
 _PATHS = 20_000
 
 
@@ -61,11 +61,6 @@ class Forecast(Frozen):
         )
 
 
-def checked_horizon(horizon: int) -> int:
-    """A number of steps ahead."""
-    return whole_number("horizon", horizon, 1, MAX_HORIZON)
-
-
 def forecast(
     model: FittedModel,
     index: "pd.Index | None",
@@ -103,6 +98,13 @@ def forecast(
     dispersions = plausible_dispersions(generator, model, last, _PATHS)
     errors = plausible_effect_errors(generator, model, _PATHS)
     contrasts = _contrasts(model, known, horizon, columns)
+    if model.course is not None and model.course.sloped[-1]:
+        # The last line turns about the middle of its rows.
+        rows = slice(model.bounds[-2], None)
+        weights = series.scale[rows] / (1 + series.kappa * series.scale[rows])
+        ahead = np.arange(known, length + horizon) - np.average(series.positions[rows], weights=weights)
+        errors = np.vstack([errors, generator.normal(0, line_errors(model).slopes[-1], _PATHS)])
+        contrasts = np.column_stack([contrasts, ahead])
     paths = continued(
         past,
         plausible_theta(generator, model, last, _PATHS),

@@ -12,6 +12,8 @@ import numpy as np
 
 from gpuinar.inference.calibration import thresholds
 from gpuinar.inference.correlation import leftover_dependence
+from gpuinar.inference.course_intervals import course_interval
+from gpuinar.inference.lines import doubt
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.refits import Refitter
 from gpuinar.inference.spans import CLEAR_GAIN, beyond_span, is_cramped
@@ -159,11 +161,15 @@ def intervals(
     """
     changes, known = list(range(model.n_changes) if changes is None else changes), model.known_intervals
     if wanted := [change for change in changes if (change, level) not in known]:
-        dependence, searched = leftover_dependence(model), model.as_searched
+        dependence, searched = leftover_dependence(model), model
+        if model.level_only:
+            traced, unsure = model if model.course else FittedModel.of(model.traced, model.options), doubt(model)
+            known.update({(j, level): course_interval(traced, j, level, dependence, unsure) for j in wanted})
+            return tuple(known[change, level] for change in changes)
         refitter = Refitter(searched)
         searched = with_doubtful_lags(searched, np.union1d(wanted, np.add(wanted, 1)), refitter)
         profiles = [Profile(searched, change, model.spans, level, dependence) for change in wanted]
-        if unsure := [profile for profile in profiles if profile.needs_refits()]:
-            refine(unsure, searched, refitter)
+        if rough := [profile for profile in profiles if profile.needs_refits()]:
+            refine(rough, searched, refitter)
         known.update({(change, level): p.interval() for change, p in zip(wanted, profiles, strict=True)})
     return tuple(known[change, level] for change in changes)

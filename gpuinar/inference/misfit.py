@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.inference.correlation import LONGEST_LAG, correlogram, lagged_products, standardised_residuals
+from gpuinar.model.course import lag_ceiling
+from gpuinar.inference.episodes import Episode, find_episode
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.spans import is_cramped, pinned_changes
 from gpuinar.inference.stack import FittedStack
@@ -33,6 +35,7 @@ class Misfit(NamedTuple):
     wandering: tuple[int, ...]  # other segments whose coefficients sum to nearly 1
     pinned: tuple[int, ...]  # changes that the minimum span keeps from where the data put them
     no_room: int  # the observations that a change needs, if the series has fewer
+    episode: Episode | None
 
 
 def find_misfit(model: FittedModel) -> Misfit:
@@ -44,9 +47,10 @@ def find_misfits(models: Sequence[FittedModel], stack: FittedStack) -> list[Misf
     """``find_misfit`` for the models of a stack, which have the same options."""
     options, criterion, at_ceiling = models[0].options, models[0].criterion, stack.is_at_ceiling
     rows = stack.by_segment(stack.n) if stack.level_only else stack.lengths
-    wandering = (stack.persistence >= _NEARLY_ONE) & ~at_ceiling & (rows >= _SHORTEST_SERIES)
-    was_searched, needed = options.method != "given", 2 * criterion.shortest
-    cramped = _listed(stack, is_cramped(stack.lengths, stack.spans(criterion)) & was_searched)
+    ceilings = stack.by_segment(np.array([1 if m.course is None else lag_ceiling(m.series.n) for m in models]))
+    wandering = (stack.persistence >= np.minimum(_NEARLY_ONE, ceilings - 1e-3)) & ~at_ceiling & (rows >= _SHORTEST_SERIES)
+    was_searched, needed = options.method != "given", 2 * np.array(list(map(options.shortest, stack.n)))
+    cramped = _listed(stack, is_cramped(stack.lengths, stack.spans(criterion, options)) & was_searched)
     return list(
         map(
             Misfit,
@@ -55,6 +59,7 @@ def find_misfits(models: Sequence[FittedModel], stack: FittedStack) -> list[Misf
             _listed(stack, wandering),
             [own and pinned_changes(model, own) for model, own in zip(models, cramped, strict=True)],
             (needed * (stack.n < needed) * (was_searched and options.n_changes is None)).tolist(),
+            map(find_episode, models),
         )
     )
 

@@ -5,7 +5,6 @@ import numpy as np
 from gpuinar.engine.requests import FitRequest, Fits, Task
 from gpuinar.engine.runner import Engine
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.inference.levels import fit_levels
 from gpuinar.model.table import WIDTH
 
 
@@ -24,11 +23,6 @@ class Refitter:
     def fit(self, start: np.ndarray, stop: np.ndarray, orders: np.ndarray, betas: np.ndarray) -> Fits:
         """The fits of these segments, each at its given beta."""
         fits = Fits(np.empty(len(start)), np.empty((len(start), WIDTH)), np.empty(len(start), bool))
-        if self._model.series.shared_alpha is not None:
-            fits.theta[:], fits.converged[:] = 0, True
-            for k, bounds in enumerate(np.column_stack([start, stop])):
-                (fits.theta[k, 0],), (fits.deviance[k],) = fit_levels(self._model.series, bounds)
-            return fits
         for beta in np.unique(betas):
             chosen = betas == beta
             task = fitted(start[chosen], stop[chosen], orders[chosen])

@@ -1,13 +1,13 @@
 """P-values of changes, by searching series that are simulated without them."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
-from gpuinar.common.checks import whole_number
 from gpuinar.common.progress import Progress
 from gpuinar.engine.requests import Fits, Task
 from gpuinar.engine.runner import Engine
@@ -16,19 +16,21 @@ from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.paths import continued
 from gpuinar.inference.plausible import plausible_effect_errors
 from gpuinar.inference.refits import fitted
-from gpuinar.inference.splits import best_splits, forms
-from gpuinar.model.criterion import Criterion
+from gpuinar.inference.splits import best_splits
+from gpuinar.options.questions import checked_replicates
+from gpuinar.field.answers import Traced
+from gpuinar.field.stretch import Refit, Stretch
+from gpuinar.field.weighing import best_change, without
+from gpuinar.model.course import BEND, STEP, Course
+from gpuinar.model.criterion import DISPERSION_FLOOR, Criterion
 from gpuinar.model.feedback import BETA_GRID, code_lengths, feedback_orders
 from gpuinar.model.series import CountSeries
 
 # These bound the memory: the counts that are simulated at once, and those that are searched at once.
 _SIMULATED_AT_ONCE, _SEARCHED_AT_ONCE = 2**25, 2**18
 _TIE = 1e-6
-
-
-def checked_replicates(replicates: int) -> int:
-    """A number of simulations. With fewer than the least, no p-value could reach 0.05."""
-    return whole_number("replicates", replicates, 19, 99_999)
+# For some series, the MDL that each one's best change saves: anywhere, or at a given row.
+_Gains = Callable[[list[CountSeries], int | None], np.ndarray]
 
 
 def p_values(
@@ -47,24 +49,52 @@ def _p_value(model: FittedModel, change: int, replicates: int, progress: Progres
     counts = np.full(len(window), np.nan)
     counts[positions - positions[0]] = model.series.response[start:stop]
     baseline = None if model.series.baseline is None else model.series.baseline[window]
-    orders = model.orders[change : change + 2]
-    lowest = min(model.criterion.min_order, 1 if model.level_only else orders.min())
-    criterion = replace(model.criterion, min_order=lowest, max_order=int(orders.max()), n=int(stop - start))
-    null = _merged(model, CountSeries(counts, baseline, model.series.kappa), criterion)
-    criterion = replace(criterion, dispersion=float(null.dispersions[0]))
-
+    series, given = CountSeries(counts, baseline, model.series.kappa), model.options.method == "given"
+    null, gains = (_without_a_turn if model.level_only else _without_a_split)(model, change, series, window)
     # The data are searched just as the simulations are, unless the user placed the change.
-    (observed,) = _gains(
-        null, [null.series], criterion, row - start if model.options.method == "given" else None
-    )
+    (observed,) = gains([null.series], row - start if given else None)
     # Series that share a seed must not share their simulations, or their p-values would all err together.
     generator = np.random.default_rng([model.options.seed, zlib.crc32(null.series.response.tobytes())])
     simulated = _simulated(generator, model, null, window, replicates)
     as_strong = 0
     while batch := list(islice(simulated, max(_SEARCHED_AT_ONCE // len(window), 1))):
-        as_strong += int(np.sum(_gains(null, batch, criterion, None) >= observed - _TIE))
+        as_strong += int(np.sum(gains(batch, None) >= observed - _TIE))
         progress.advance(len(batch))
     return (1 + as_strong) / (1 + replicates)
+
+
+def _without_a_split(model: FittedModel, change: int, series: CountSeries, _: np.ndarray) -> tuple[FittedModel, _Gains]:
+    orders = model.orders[change : change + 2]
+    lowest = min(model.criterion.min_order, orders.min())
+    criterion = replace(model.criterion, min_order=lowest, max_order=int(orders.max()), n=series.n)
+    null = _merged(model, series, criterion)
+    return null, partial(_gains, null, replace(criterion, dispersion=float(null.dispersions[0])))
+
+
+def _without_a_turn(model: FittedModel, change: int, series: CountSeries, window: np.ndarray) -> tuple[FittedModel, _Gains]:
+    """The two segments as one line. It goes into the baseline, so that every series can start from it."""
+    _, stretch, form, fit = without(model.traced, change, model.options)
+    zero, one = np.zeros(1), np.ones(1, int)
+    sloped = np.array([form[change - stretch.numbers.start].sloped])
+    flat = Course(length=len(window), starts=0 * one, kinds=(STEP | BEND) * one, sloped=sloped, log_levels=zero, slopes=zero, alpha=fit.alpha)
+
+    def whole(series: CountSeries, course: Course) -> tuple[Stretch, Refit]:
+        own = Stretch(Traced(series, course, model.dispersion), 0, 1)
+        fit = own.refit(course.legs, lags=True)
+        dispersion = max(own.chi_square(fit) / max(series.n - 2 - fit.alpha.size, 1), DISPERSION_FLOOR)
+        own.dispersion = dispersion
+        return own, fit._replace(loss=fit.loss * model.dispersion / dispersion)
+
+    series = series.with_baseline(level := stretch.lags(fit.logs)[0][window - stretch.positions[0]])
+    own, fit = whole(series, flat)
+    flat, series = replace(flat, alpha=fit.alpha), series.with_baseline(level * np.exp(fit.logs.clip(-60, 60)))
+
+    def gains(batch: list[CountSeries], row: int | None) -> np.ndarray:
+        at = None if row is None else series.positions[row]
+        found = [best_change(*whole(each, flat), flat.legs[0], model.options, at) for each in batch]
+        return np.array([-np.inf if each is None else each.gain for each in found])
+
+    return FittedModel.of(Traced(series, flat, own.dispersion), model.options), gains
 
 
 def _fit_whole(n: int, orders: np.ndarray) -> Task[Fits]:
@@ -93,7 +123,7 @@ def _whole(model: FittedModel, series: CountSeries, orders: np.ndarray, theta: n
 def _simulated(
     generator: np.random.Generator, model: FittedModel, null: FittedModel, window: np.ndarray, replicates: int
 ) -> Iterator[CountSeries]:
-    """Series from the merged fit, with its gaps. Each baseline is as far out as the fitted one may be."""
+    """Series from the merged fit, with its gaps. Each has its own plausible error in the baseline."""
     series, dispersion = null.series, null.dispersions[0]
     baseline = np.ones(len(window)) if series.baseline is None else series.baseline
     columns = model.effect_columns(window)
@@ -114,12 +144,12 @@ def _simulated(
         yield from (replace(series, counts=counts.copy()) for counts in paths.T)
 
 
-def _gains(null: FittedModel, batch: list[CountSeries], criterion: Criterion, row: int | None) -> np.ndarray:
+def _gains(null: FittedModel, criterion: Criterion, batch: list[CountSeries], row: int | None) -> np.ndarray:
     """The MDL that each series' best change saves, at the dispersion of its own fit without one."""
     wholes = Engine(batch, null.device).run([_fit_whole(criterion.n, null.orders) for _ in batch])
-    found = best_splits(batch, criterion, forms(null.options), null.device, [row] * len(batch))
+    found = best_splits(batch, criterion, null.device, [row] * len(batch))
     gains = []
-    for series, whole, splits in zip(batch, wholes, found, strict=True):
+    for series, whole, split in zip(batch, wholes, found, strict=True):
         dispersion = _whole(null, series, null.orders, whole.theta).dispersions[0]
-        gains.append(whole.deviance[0] / dispersion - min(split.cost(dispersion) for split in splits))
+        gains.append(whole.deviance[0] / dispersion - split.cost(dispersion))
     return np.array(gains)

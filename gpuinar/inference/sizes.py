@@ -5,14 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.inference.correlation import leftover_dependence
-from gpuinar.inference.fitted import FittedModel, checked_level
+from gpuinar.model.course import STEP
+from gpuinar.inference.lines import doubt, line_errors
+from gpuinar.inference.fitted import FittedModel
+from gpuinar.options.questions import checked_level
 
 # However its level wanders, a segment counts for this many independent values.
 _FEWEST_VALUES = 4
 
 
 class Size(NamedTuple):
-    """The rate after a change over the rate before it, and the ends of its confidence interval.
+    """The jump at a change, as the rate after it over the rate before, and the ends of its confidence interval.
 
     After a segment of zeros, ``ratio`` and ``high`` are infinite. Between two, ``ratio`` is 1.
     """
@@ -35,7 +38,7 @@ def sizes(model: FittedModel, level: float) -> tuple[Size, ...]:
     level = checked_level(level)
     if not model.n_changes:
         return ()
-    totals, ratios = model.totals(model.series.response), rate_ratios(model.rates)
+    totals, ratios = model.totals(model.series.response), rate_ratios(model.rates / model.units)
     variances, df = _variances_of_totals(model)
     relative = np.maximum(variances / np.maximum(totals, 1) ** 2, 1e-100)
     spread = relative[:-1] + relative[1:] + _from_effects(model)
@@ -44,9 +47,14 @@ def sizes(model: FittedModel, level: float) -> tuple[Size, ...]:
     quantiles = stdtrit(df, (1 + level) / 2)
     factors = np.exp(2 * np.arcsinh(quantiles * np.sqrt(spread) / 2))
     low, high = ratios / factors, ratios * factors
+    if (course := model.course) is not None:
+        has_counts, unsure = (totals[:-1] > 0) & (totals[1:] > 0), doubt(model)
+        ratios = np.where(has_counts | (course.kinds[1:] & STEP == 0), np.exp(course.jumps), ratios)
+        factors = np.exp(2 * np.arcsinh(unsure.quantile(level) * line_errors(model).jumps / 2)) ** (course.kinds[1:] & STEP)
+        low, high = ratios / factors, ratios * factors
     # A total of 0 has no variance of its own, so it is taken to clump as its neighbour's counts do.
-    exposures = model.totals(model.series.scale)
-    for j in np.flatnonzero((totals[:-1] == 0) | (totals[1:] == 0)):
+    exposures = model.totals(model.series.scale) * model.units
+    for j in np.flatnonzero(((totals[:-1] == 0) | (totals[1:] == 0)) & ((ratios != 1) | (totals[1:] == totals[:-1]))):
         other = j if totals[j] else j + 1
         share = quantiles[j] ** 2 * max(relative[other], 1 / max(totals[other], 1))
         even = exposures[j] / exposures[j + 1]

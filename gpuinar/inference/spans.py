@@ -39,7 +39,7 @@ def pinned_changes(model: FittedModel, cramped: Iterable[int]) -> tuple[int, ...
     pinned = set()
     for segment in cramped:
         for neighbour in (segment - 1, segment + 1):
-            if 0 <= neighbour <= model.n_changes:
+            if 0 <= neighbour <= model.n_changes and model.steps[min(segment, neighbour)]:
                 rises = beyond_span(model, segment, neighbour, model.spans[segment])
                 if rises[:-1].min() < min(rises[-1], 0) - CLEAR_GAIN * model.dispersions[neighbour]:
                     pinned.add(min(segment, neighbour))

@@ -1,8 +1,6 @@
 """The best single change in each of many series, found by a few batches of fits and no further kernel."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +9,6 @@ from gpuinar.engine.requests import Task
 from gpuinar.engine.runner import Engine
 from gpuinar.model.criterion import Criterion
 from gpuinar.model.series import CountSeries, half_deviances
-from gpuinar.options import Options
 from gpuinar.search.pool import SegmentPool
 
 _FIRST_ANCHORS, _FURTHER_ANCHORS, _ROUNDS = 24, 4, 3
@@ -23,44 +20,26 @@ class Split(NamedTuple):
     row: int
     code_length: float
     deviance: float
-    alpha: np.ndarray  # of the two, averaged over their rows
 
     def cost(self, dispersion: float) -> float:
         """Their share of the objective."""
         return self.code_length + self.deviance / dispersion
 
 
-def forms(options: Options) -> tuple[bool, bool]:
-    """Whether a change may be in everything, and whether it may be in the level alone."""
-    chosen = options.changes == "auto" and options.is_automatic and not options.feedback
-    return options.changes != "level", chosen or options.changes == "level"
-
-
 def best_splits(
     batch: Sequence[CountSeries],
     criterion: Criterion,
-    allowed: tuple[bool, bool],
     device: str | None,
     rows: Sequence[int | None],
     *,
     one_kernel: bool = False,
-) -> list[list[Split]]:
-    """For each series, the best split in each allowed form: anywhere, or at its entry of ``rows``.
+) -> list[Split]:
+    """For each series, the best split: anywhere, or at its entry of ``rows``.
 
-    A segment has the criterion's lowest order or the highest that it admits. Where only the level changes,
-    the shared alpha is that of the best split with a change in everything. ``one_kernel`` is the engine's.
+    A segment has the criterion's lowest order or the highest that it admits. ``one_kernel`` is the engine's.
     """
-    engine = partial(Engine, device=device, one_kernel=one_kernel)
-    full = engine(batch).run([_best_split(s, criterion, row) for s, row in zip(batch, rows, strict=True)])
-    found = [[split] * allowed[0] for split in full]
-    if allowed[1]:
-        batch = [series.with_shared_alpha(split.alpha) for series, split in zip(batch, full, strict=True)]
-        flat = replace(criterion, min_order=0, max_order=0)
-        tasks = [_best_split(series, flat, row) for series, row in zip(batch, rows, strict=True)]
-        for splits, first, split in zip(found, full, engine(batch).run(tasks), strict=True):
-            lags = criterion.penalty(criterion.n, len(first.alpha)) - criterion.penalty(criterion.n, 0)
-            splits.append(split._replace(code_length=split.code_length + float(lags)))
-    return found
+    tasks = [_best_split(series, criterion, row) for series, row in zip(batch, rows, strict=True)]
+    return Engine(batch, device, one_kernel=one_kernel).run(tasks)
 
 
 def _best_split(series: CountSeries, criterion: Criterion, row: int | None) -> Task[Split]:
@@ -81,9 +60,8 @@ def _best_split(series: CountSeries, criterion: Criterion, row: int | None) -> T
     best = pool.cost(criterion, sides).sum(axis=0).argmin()
     pair = sides[:, best]
     lengths, orders = pool.stop[pair] - pool.start[pair], pool.order[pair]
-    alpha = (lengths / n @ pool.theta(pair))[1 : orders.max() + 1]
     code_length = float(criterion.penalty(lengths, orders).sum())
-    return Split(int(anchors[best]), code_length, float(pool.deviance[pair].sum()), alpha)
+    return Split(int(anchors[best]), code_length, float(pool.deviance[pair].sum()))
 
 
 def _fit_sides(pool: SegmentPool, criterion: Criterion, anchors: np.ndarray) -> Task[np.ndarray]:

@@ -10,8 +10,9 @@ import numpy as np
 from gpuinar.model.criterion import ALPHA_CEILING, DISPERSION_FLOOR, Criterion
 from gpuinar.model.feedback import shortest_spans
 from gpuinar.model.series import CountSeries
-from gpuinar.model.stack import Segmented, Stack
+from gpuinar.model.stack import Segmented, Stack, joined
 from gpuinar.model.terms import Terms
+from gpuinar.options import Options
 
 # The most rows whose design matrix is held at once.
 PIECE = 2**15
@@ -31,7 +32,7 @@ class _Model(Segmented, Protocol):
     @property
     def n_effects(self) -> int: ...
     @property
-    def unit(self) -> float: ...
+    def units(self) -> np.ndarray: ...
 
 
 class FittedStack(Stack):
@@ -41,7 +42,7 @@ class FittedStack(Stack):
         super().__init__([model.series for model in models], models, [model.theta for model in models])
         self.level_only, self.n_effects = models[0].level_only, models[0].n_effects
         self.terms = [model.terms for model in models]
-        self.units = self.by_segment(np.array([model.unit for model in models]))
+        self.units = joined([model.units for model in models])
         self.persistence = np.add.reduce(self.theta[:, 1:], axis=1)
 
     @property
@@ -71,10 +72,10 @@ class FittedStack(Stack):
     def dispersions(self) -> np.ndarray:
         return np.maximum(self.pearson_dispersions, DISPERSION_FLOOR)
 
-    def spans(self, criterion: Criterion) -> np.ndarray:
+    def spans(self, criterion: Criterion, options: Options) -> np.ndarray:
         """The fewest rows that each segment may have, in its own form."""
         if self.level_only:
-            return np.minimum(self.lengths, criterion.shortest)
+            return np.minimum(self.lengths, self.by_segment(np.array(list(map(options.course_span, self.n)))))
         return shortest_spans(criterion, self.orders, self.betas)
 
     @cached_property

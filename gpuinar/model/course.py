@@ -3,11 +3,12 @@
     m[t]    = s[t] * c[t]
     mean[t] = m[t] * (1 - sum(alpha) + sum_k alpha_k * x[t - k] / m[t - k])
 
-A departure ``x / m`` before the series is 1, and so is a spike's. A missing one is the last before it.
+So with ``m`` for a baseline it is one segment of the paper's, whose gamma is ``1 - sum(alpha)``.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,21 +16,49 @@ from gpuinar.common.frozen import Frozen
 
 # What a segment's start frees: its level, its slope, or both. A bend to a flat segment frees no parameter.
 STEP, BEND = 1, 2
-# What it costs to have slopes at all, so that a flat step wins where it explains nearly as much.
-SLOPES_COST = 2.0
+KIND_NAMES = {STEP: "step", BEND: "bend", STEP | BEND: "step and bend"}
 
 
 def shortest_piece(n: int) -> int:
-    """The fewest rows in a segment of the course, unless ``min_span`` asks for more."""
+    """The fewest rows in a segment of the course, unless ``min_span`` says otherwise."""
     return 3 if n < 60 else 5
+
+
+def lag_ceiling(n: int) -> float:
+    """The most that the shared lags may sum to. Any nearer to 1, they would leave the level undetermined."""
+    return max(1 - 5 / n, 0.5)
+
+
+def slopes_length(n: Any, xp: Any = np) -> Any:
+    """What it costs to have slopes at all. The first then costs about as much as a step, which it can mimic."""
+    return xp.log(n) / 2 + 1.5
 
 
 def piece_length(n: Any, rows: Any, kind: Any, is_sloped: Any, xp: Any = np) -> Any:
     """The code length of a segment's place, and of the parameters that its start frees."""
     log_n, has_step, has_bend = xp.log(n), (kind & STEP) > 0, (kind & BEND) > 0
-    return (
-        (kind > 0) * log_n + has_step * xp.log(xp.maximum(rows, 1)) / 2 + (has_bend & is_sloped) * log_n / 2
-    )
+    return log_n + has_step * xp.log(xp.maximum(rows, 1)) / 2 + (has_bend & is_sloped) * log_n / 2
+
+
+class Leg(NamedTuple):
+    """The form of one segment; see ``Course``."""
+
+    start: int
+    kind: int
+    sloped: bool
+
+
+def basis(legs: Sequence[Leg], positions: np.ndarray) -> np.ndarray:
+    """Columns ``(positions, parameters)`` that span the courses of this form. The first leg is wholly free."""
+    columns, stop = [], np.inf
+    for j, (start, kind, sloped) in reversed(list(enumerate(legs))):
+        if kind & BEND or not j:
+            if sloped:
+                columns.append(np.clip(positions - start, 0 if j else -np.inf, stop - start))
+            stop = start
+        if kind & STEP or not j:
+            columns.append((positions >= start) | (j == 0))
+    return np.array(columns[::-1], float).T
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,8 +69,7 @@ class Course(Frozen):
         length: The number of positions.
         starts: The position at which each segment starts; the first is 0.
         kinds: ``STEP``, ``BEND`` or their sum, which the first has. Without ``STEP``, the line of the segment
-            before meets this one at its start; without ``BEND``, the slope runs on. With neither, the level
-            is not what changes there.
+            before meets this one at its start; without ``BEND``, the slope runs on.
         sloped: Whether the slope is a parameter. Otherwise it is 0.
         log_levels: ``log c`` at each start, for a unit of the result's baseline.
         slopes: The change in ``log c`` for a step of time.
@@ -56,17 +84,40 @@ class Course(Frozen):
     slopes: np.ndarray
     alpha: np.ndarray
 
+    @property
+    def legs(self) -> list[Leg]:
+        """Each segment's form."""
+        return list(map(Leg, self.starts.tolist(), self.kinds.tolist(), self.sloped.tolist()))
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Each segment's number of positions."""
+        return np.diff(self.starts, append=self.length)
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """The step in ``log c`` at each change."""
+        reached = (self.log_levels + self.slopes * self.lengths)[:-1]
+        return np.where(self.kinds[1:] & STEP, self.log_levels[1:] - reached, 0)
+
+    @property
+    def parameters(self) -> int:
+        """The number of free levels and slopes."""
+        return int(np.count_nonzero(self.kinds & STEP) + np.count_nonzero(self.sloped & (self.kinds & BEND > 0)))
+
     def log_at(self, positions: np.ndarray) -> np.ndarray:
         """``log c`` at these positions. Past the series, the last segment goes on."""
         of = np.maximum(self.starts.searchsorted(positions, side="right") - 1, 0)
         return self.log_levels[of] + self.slopes[of] * (positions - self.starts[of])
 
     def values(self) -> np.ndarray:
-        """``c`` over the series, shape ``(length,)``."""
-        return np.exp(self.log_at(np.arange(self.length)))
+        """``c`` over the series, shape ``(length,)``. A slope across a long gap cannot take it out of range."""
+        return np.exp(np.clip(self.log_at(np.arange(self.length)), -600, 600))
 
-    def code_length(self, rows: np.ndarray) -> float:
-        """Of the changes, levels and slopes, when the segments have so many rows. The lags are not in it."""
-        pieces = piece_length(rows.sum(), rows, self.kinds, self.sloped).sum()
-        changes = np.count_nonzero(self.kinds[1:])
-        return float(pieces + np.log(max(changes, 1)) + SLOPES_COST * self.sloped.any())
+
+def course_length(legs: Sequence[Leg], rows: np.ndarray) -> float:
+    """The code length of a form, for a series whose rows are at these positions. The lags are not in it."""
+    starts, kinds, sloped = map(np.array, zip(*legs, strict=True))
+    sizes = np.diff(rows.searchsorted(starts), append=len(rows))
+    pieces = piece_length(len(rows), sizes, kinds, sloped).sum()
+    return float(pieces + np.log(max(len(legs) - 1, 1)) + slopes_length(len(rows)) * sloped.any())

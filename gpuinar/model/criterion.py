@@ -16,6 +16,8 @@ MAX_ORDER = 20
 GAMMA_FLOOR = 1e-8
 ALPHA_CEILING = 1 - 1e-6
 DISPERSION_FLOOR = 0.25
+# Models are compared under their own dispersions, down to this.
+LEAST_DISPERSION = 1e-3
 
 # Table 1 of the paper (m_p), indexed by order.
 MIN_SPANS = np.array([10, 10, 12, 14, 16, 18, 20] + [25] * 4 + [50] * 10)

@@ -51,8 +51,6 @@ class CountSeries:
         baseline: ``s`` by position, positive everywhere and near 1 on average; ``None`` stands for 1.
         kappa: How the variance grows beyond the mean.
         spikes, spike_means: The positions that are left out, and the counts that stand for them as lags.
-        shared_alpha: Coefficients that every segment has, beside any of its own. With segments of order 0,
-            only the level changes.
         beta: The feedback. Lags are then those of ``z[t] = (1 - beta) y[t] + beta z[t - 1]``, so a segment
             with parameters ``theta`` is INGARCH with gamma and alpha equal to ``(1 - beta) * theta``.
             Across a gap ``z`` keeps its last value.
@@ -63,7 +61,6 @@ class CountSeries:
     kappa: float = 0.0
     spikes: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     spike_means: np.ndarray = field(default_factory=lambda: np.empty(0))
-    shared_alpha: np.ndarray | None = None
     beta: float = 0.0
 
     def _changed(self, kept: tuple[str, ...], **changes: Any) -> Self:
@@ -86,9 +83,9 @@ class CountSeries:
             return self if kappa == self.kappa else self._changed(_LAGS, kappa=kappa)
         return self._changed(kept, baseline=baseline, kappa=kappa, spikes=spikes, spike_means=spike_means)
 
-    def with_shared_alpha(self, alpha: np.ndarray | None) -> Self:
-        """The same rows and lags, with these coefficients for every segment."""
-        return self._changed(_LAGS, shared_alpha=alpha)
+    def with_baseline(self, baseline: np.ndarray) -> Self:
+        """The same rows over another baseline."""
+        return self._changed(_ROWS, baseline=baseline)
 
     def with_feedback(self, beta: float) -> Self:
         """The same rows, with the lags of a segment that has this ``beta``."""
@@ -96,8 +93,7 @@ class CountSeries:
             return self
         other = replace(self, beta=float(beta))
         # What does not depend on the lags is held once, however many betas are tried.
-        shared = (*_ROWS, "scale") + (("offset", "_totals") if self.shared_alpha is None else ())
-        vars(other).update({name: getattr(self, name) for name in shared})
+        vars(other).update({name: getattr(self, name) for name in (*_ROWS, "scale", "_totals")})
         return other
 
     def excerpt(self, start: int, stop: int, beta: float) -> tuple[Self, int]:
@@ -167,16 +163,12 @@ class CountSeries:
 
     @cached_property
     def offset(self) -> np.ndarray:
-        """What ``shared_alpha`` adds to each row's mean, shape ``(n,)``."""
-        if self.shared_alpha is None:
-            return np.zeros(self.n)
-        theta = np.concatenate([[0], self.shared_alpha])[None]
-        return unscaled_means(self.past, self.positions, np.zeros(1, int), theta) * self.scale
+        return np.zeros(self.n)
 
     def design(self, start: int, stop: int, order: int) -> np.ndarray:
         """The intercept and ``order`` lags of rows ``[start, stop)``, times the baseline.
 
-        The shape is ``(stop - start, order + 1)``, and a mean is ``offset + design @ theta``.
+        The shape is ``(stop - start, order + 1)``, and a mean is ``design @ theta``.
         """
         matrix = np.ones((stop - start, order + 1))
         matrix[:, 1:] = self.lags[self.positions[start:stop], :order]
@@ -186,7 +178,7 @@ class CountSeries:
         """The conditional means of rows ``[start, stop)`` under one segment's ``theta`` ``(order + 1,)``."""
         series, first = (self, start) if beta == self.beta else self.excerpt(start, stop, beta)
         last = first + stop - start
-        return series.offset[first:last] + series.design(first, last, len(theta) - 1) @ theta
+        return series.design(first, last, len(theta) - 1) @ theta
 
     def fitted_means(
         self, bounds: np.ndarray, orders: np.ndarray, theta: np.ndarray, betas: np.ndarray | None = None
@@ -200,7 +192,7 @@ class CountSeries:
                     for start, stop, order, row, beta in segments
                 ]
             )
-        return unscaled_means(self.past, self.positions, bounds[:-1], theta) * self.scale + self.offset
+        return unscaled_means(self.past, self.positions, bounds[:-1], theta) * self.scale
 
     def variance(self, means: np.ndarray) -> np.ndarray:
         """The variance at these means, for a dispersion of 1."""
@@ -212,13 +204,13 @@ class CountSeries:
 
     @cached_property
     def _totals(self) -> tuple[np.ndarray, ...]:
-        columns = (self.response.astype(np.int64), self.offset, self.scale)
+        columns = (self.response.astype(np.int64), self.scale)
         return tuple(np.concatenate([[0], np.cumsum(column)]) for column in columns)
 
     def mean(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-        """The gamma that gives each stretch of rows its total count without lags of its own, or nearly."""
-        counts, offset, scale = (total[stop] - total[start] for total in self._totals)
-        return np.maximum(counts - offset, 0.01 * counts) / np.maximum(scale, 1e-300)
+        """The gamma that gives each stretch of rows its total count without lags."""
+        counts, scale = (total[stop] - total[start] for total in self._totals)
+        return counts / np.maximum(scale, 1e-300)
 
     @cached_property
     def saturated_likelihood(self) -> float:

@@ -155,11 +155,7 @@ class Stack(Segments):
     @cached_property
     def means(self) -> np.ndarray:
         """The conditional mean of every row."""
-        theta = self.theta.copy()
-        for series, own in zip(self.series, self.split(theta), strict=True):
-            if series.shared_alpha is not None:
-                own[:, 1 : 1 + series.shared_alpha.size] += series.shared_alpha
-        means = unscaled_means(self.past, self.places, self.starts, theta)
+        means = unscaled_means(self.past, self.places, self.starts, self.theta)
         means *= self.scale
         for segment in self.betas.nonzero()[0].tolist():
             rows = slice(self.starts[segment], self.starts[segment] + self.lengths[segment])

@@ -102,6 +102,16 @@ class Terms(Frozen):
         """Whether the baseline is 1 throughout."""
         return self.exposure is None and not (self.sources or self.trend or self.seasons)
 
+    @property
+    def trend_column(self) -> int:
+        """Where the trend's coefficient is, if there is one."""
+        return sum(len(source.labels) for source in self.sources)
+
+    @property
+    def slope(self) -> float:
+        """That of the trend, or 0."""
+        return float(self.coefficients[self.trend_column]) if self.trend else 0.0
+
     def given_columns(self, positions: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
         """The columns of the covariates and the trend."""
         columns = np.empty((len(positions), 0)) if covariates is None else covariates
@@ -141,7 +151,7 @@ class Terms(Frozen):
 
     def code_length(self, n: int) -> float:
         """Half of log n for each covariate's column and the trend, and what the seasons cost."""
-        length = (sum(len(source.labels) for source in self.sources) + self.trend) * np.log(n) / 2
+        length = (self.trend_column + self.trend) * np.log(n) / 2
         for season in self.seasons:
             length += season.entry_length(n) + sum(season.harmonic_length(h, n) for h in season.harmonics)
         return float(length)

@@ -8,7 +8,8 @@ import numpy as np
 
 from gpuinar.common.checks import whole_number
 from gpuinar.common.errors import OptionError
-from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.model.course import shortest_piece
+from gpuinar.model.criterion import MAX_ORDER, min_spans
 from gpuinar.options import values
 from gpuinar.options.genetic import GASettings, sized_for
 from gpuinar.options.values import ValueKind, choice, switch, whole
@@ -153,9 +154,34 @@ class Options:
         return self.model == "auto" and self.dispersion == "auto"
 
     @property
+    def has_course(self) -> bool:
+        """Whether the course competes."""
+        return self.changes == "level" or self.trend == "bends" or (self.changes == "auto" and self.is_automatic)
+
+    @property
+    def has_segments(self) -> bool:
+        """Whether the paper's segments compete."""
+        return self.changes != "level" and self.trend != "bends"
+
+    @property
     def may_bend(self) -> bool:
         """Whether segments may have slopes of their own."""
-        return self.trend == "bends" or (self.trend == "auto" and self.is_automatic)
+        return self.trend == "bends" or (self.trend == "auto" and self.is_automatic and self.has_course)
+
+    @property
+    def least_rows(self) -> int:
+        """The fewest rows in a segment of the paper's, and so in a series."""
+        return int(min_spans(self.min_span)[self.min_order])
+
+    def course_span(self, n: int) -> int:
+        """The fewest rows in a segment of the course. The plain model keeps the paper's ten."""
+        if self.is_automatic or self.may_bend:
+            return self.min_span or shortest_piece(n)
+        return int(min_spans(self.min_span)[0])
+
+    def shortest(self, n: int) -> int:
+        """The fewest rows in a segment of any model that competes."""
+        return self.course_span(n) if self.has_course else self.least_rows
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -190,5 +216,7 @@ class Options:
                 f"trend='bends' fits one unbroken line whose lags are shared, and {rival} gives each segment "
                 "its own level and lags. Leave one of them out."
             )
+        if self.min_change and self.n_changes is not None:
+            raise OptionError("n_changes fixes the number of changes, and min_change lowers it. Leave one out.")
         if self.feedback and self.max_order == 0:
             raise OptionError("feedback=True needs a lag to feed back. Raise max_order, or leave it out.")

@@ -12,7 +12,8 @@ class Segment(Frozen):
     """``counts[start:stop]``, with conditional mean ``gamma + sum(alpha[k] * x[t - 1 - k])``.
 
     With a baseline, that holds for the counts and their means divided by it. With feedback, ``beta`` times
-    the last mean is added.
+    the last mean is added. Under the course, each lag is first moved to the present level, and ``gamma`` is
+    ``1 - sum(alpha)`` times the segment's mean level.
 
     Attributes:
         alpha, alpha_se: Coefficients of lags 1 to ``order`` and their sandwich standard errors.
@@ -24,6 +25,7 @@ class Segment(Frozen):
         beta, beta_se: The coefficient of the last mean and its standard error; both 0 without feedback.
         rate: The mean count for a unit of baseline, spikes left out. Without either, it is ``level``.
         slope: The change in the logarithm of the level for a step of time; 0 if the segment is flat.
+            With ``trend=True`` it is the slope that all share, which is part of the baseline.
     """
 
     start: int

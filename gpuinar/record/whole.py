@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuinar.common.errors import DataError
 from gpuinar.common.frozen import Frozen
-from gpuinar.model.course import Course
+from gpuinar.model.course import KIND_NAMES, STEP, Course
 from gpuinar.model.terms import Terms, unit_of
 from gpuinar.options import Options
 from gpuinar.record.parts import SearchReport, Segment
@@ -59,7 +59,7 @@ class Record(Frozen):
     device: str | None = None
     _spike_means: tuple[float, ...] = ()
     _terms: Terms | None = None
-    _course: Course | None = None  # None where the paper's segments won
+    _course: Course | None = None  # None for the paper's segments
 
     @cached_property
     def baseline(self) -> np.ndarray:
@@ -87,7 +87,23 @@ class Record(Frozen):
         """The model that was chosen, in plain words."""
         from gpuinar.field.effects import statement
 
-        return statement(self._terms, self.kappa, len(self.segments), self.level_only, self.options.feedback)
+        return statement(self._terms, self.kappa, len(self.segments), self.level_only, self.options.feedback, self._is_sloped)
+
+    @property
+    def _is_sloped(self) -> bool:
+        return self._course is not None and bool(self._course.sloped.any())
+
+    @property
+    def _slopes(self) -> np.ndarray:
+        """Each segment's, with any that all share."""
+        own = np.zeros(len(self.segments)) if self._course is None else self._course.slopes
+        return own + (0 if self._terms is None else self._terms.slope)
+
+    @property
+    def _kinds(self) -> list[str]:
+        """What each change is."""
+        kinds = [STEP] * len(self.change_points) if self._course is None else self._course.kinds[1:].tolist()
+        return [KIND_NAMES[kind] for kind in kinds]
 
     @property
     def seasons(self) -> tuple[float, ...]:
@@ -121,21 +137,20 @@ class Record(Frozen):
 
     @cached_property
     def _model(self) -> "FittedModel":
+        from gpuinar.field.answers import Traced
         from gpuinar.inference.fitted import FittedModel
         from gpuinar.model.series import CountSeries
         from gpuinar.model.table import WIDTH
 
+        series = CountSeries(self.counts, None, self.kappa, np.array(self.spikes, np.int64), np.array(self._spike_means))
+        if self._course is not None:
+            return FittedModel.of(Traced.of(series, self._course, self.dispersion, self._terms), self.options)
         unit, theta = unit_of(self.baseline), np.zeros((len(self.segments), WIDTH))
         for row, segment in zip(theta, self.segments, strict=True):
             row[0], row[1 : segment.order + 1] = segment.gamma * unit, segment.alpha
         betas = np.array([segment.beta for segment in self.segments])
-        series = CountSeries(
-            self.counts,
-            baseline=None if self._terms is None else self.baseline / unit,
-            kappa=self.kappa,
-            spikes=np.array(self.spikes, np.int64),
-            spike_means=np.array(self._spike_means),
-        )
+        if self._terms is not None:
+            series = series.with_baseline(self.baseline / unit)
         return FittedModel(
             series,
             np.searchsorted(series.positions, [0, *self.change_points, len(self.counts)]),
@@ -156,14 +171,14 @@ class Record(Frozen):
         return evidence(self._model)
 
     def _intervals(self, level: float) -> tuple[tuple[int, int], ...]:
-        from gpuinar.inference.fitted import checked_level
+        from gpuinar.options.questions import checked_level
         from gpuinar.inference.intervals import intervals
 
         return intervals(self._model, checked_level(level))
 
     def _effects(self, level: float) -> "pd.DataFrame":
         from gpuinar.field.effects import effects
-        from gpuinar.inference.fitted import checked_level
+        from gpuinar.options.questions import checked_level
 
         return effects(self._terms, self.index, checked_level(level))
 
@@ -180,7 +195,10 @@ class Record(Frozen):
         positions = terms.length + np.arange(horizon)
         with np.errstate(over="ignore"):
             baseline = terms.baseline_at(positions, exposure, covariates) / self._model.unit
-        for step in np.flatnonzero(~((baseline > 1e-30) & (baseline < 1e30)))[:1]:
+            if self._course is not None:
+                baseline = np.maximum(baseline * np.exp(self._course.log_at(positions)), 1e-29)
+        if (is_wild := ~((baseline > 1e-30) & (baseline < 1e30))).any():
+            step = int(is_wild.argmax())
             raise DataError(
                 f"At step {step + 1} ahead, the baseline is {baseline[step]:.3g} times its usual value. "
                 "Check the units of the future terms, or use a shorter horizon."

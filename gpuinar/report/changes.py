@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gpuinar.inference.fitted import checked_level
+from gpuinar.options.questions import checked_level
 from gpuinar.inference.intervals import intervals
 from gpuinar.inference.sizes import sizes
 from gpuinar.record import Record

@@ -73,7 +73,7 @@ class Result(Record):
         return segments_frame(self)
 
     def changes_frame(self, level: float | None = 0.95) -> "pd.DataFrame":
-        """One row a change: its place, levels, evidence and size, with intervals unless ``level=None``.
+        """One row a change: its place, kind, slopes, evidence and size, with intervals unless ``level=None``.
 
         >>> import gpuinar
         >>> gpuinar.fit(gpuinar.example("coal")).changes_frame()["label"].tolist()
@@ -103,6 +103,21 @@ class Result(Record):
         """
         return self._effects(level)
 
+    def trends(self, level: float = 0.95) -> "pd.DataFrame":
+        """One row a segment, and one for their average: the percent change a year, with its interval.
+
+        Without dates it is the change for a step, and the column ``per`` says which. The average weighs each
+        segment's slope by its length, as Joinpoint's AAPC does, and leaves out the steps.
+
+        >>> import gpuinar
+        >>> growing = gpuinar.fit([round(100 * 1.02**step) for step in range(60)])
+        >>> growing.trends()["percent_change"].round(1).tolist()
+        [2.0, 2.0]
+        """
+        from gpuinar.report.frames import trends_frame
+
+        return trends_frame(self, level)
+
     def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
         """One row for each coefficient of each segment, with an interval that holds in short segments too.
 
@@ -115,7 +130,7 @@ class Result(Record):
         return coefficients_frame(self, level)
 
     def sizes(self, level: float = 0.95) -> "tuple[Size, ...]":
-        """For each change, the rate after it over the rate before it, as ``(ratio, low, high)``.
+        """For each change, the jump in the rate, as ``(ratio, low, high)``. It is 1 at a bend.
 
         The interval takes the places of the changes as known.
 
@@ -143,7 +158,7 @@ class Result(Record):
             return p_values(self._model, replicates, bar)
 
     def evidence(self) -> tuple[float, ...]:
-        """For each change, the MDL lost by removing it and refitting the merged segment at its best order.
+        """For each change, the MDL lost by removing it and refitting the merged segment in its best form.
 
         The other changes and the dispersion stay as they are. Near 0 is a close call. Below 0, as can
         happen with ``n_changes``, ``score`` or ``penqlik``, the MDL is better without the change.
@@ -201,7 +216,7 @@ class Result(Record):
     ) -> "Forecast":
         """Means and integer prediction intervals for the next ``horizon`` steps, if no change comes.
 
-        The last segment goes on, and so do the seasons and the trend. A fit with ``exposure`` or
+        The last segment goes on with its slope, and so do the seasons and the trend. A fit with ``exposure`` or
         ``covariates`` needs their values for the steps ahead. The intervals allow for the error in the
         estimates.
 
@@ -209,7 +224,8 @@ class Result(Record):
         >>> gpuinar.fit(gpuinar.example("coal")).forecast(2).index.tolist()
         [1963, 1964]
         """
-        from gpuinar.inference.forecast import checked_horizon, forecast
+        from gpuinar.inference.forecast import forecast
+        from gpuinar.options.questions import checked_horizon
 
         future = self._future(checked_horizon(horizon), exposure, covariates)
         return forecast(self._model, self.index, horizon, level, *future)

@@ -28,7 +28,7 @@ def criterion_for(n: int, options: Options) -> Criterion:
     """The first criterion of a fit, or an error if the options cannot work on this series."""
     dispersion = 1.0 if options.dispersion == "auto" else options.dispersion
     orders = options.min_order, options.max_order
-    return _criterion(n, options.method, dispersion, *orders, options.n_changes, options.min_span)
+    return _criterion(n, options.method, dispersion, *orders, options.n_changes, options.min_span, options.shortest(n))
 
 
 @lru_cache(maxsize=1024)
@@ -40,8 +40,9 @@ def _criterion(
     max_order: int,
     n_changes: int | None,
     min_span: int | None,
+    least: int,
 ) -> Criterion:
-    """Series of one length share it."""
+    """Series of one length share it. ``least`` is the shortest segment of any model."""
     spans = min_spans(min_span)
     shortest = int(spans[min_order])
     if n < shortest:
@@ -51,10 +52,10 @@ def _criterion(
         raise DataError(
             f"The series is too short: it has {n} observations and a segment needs {shortest}. {cause}."
         )
-    if n_changes is not None and n_changes >= n // shortest:
+    if n_changes is not None and n_changes >= n // least:
         raise OptionError(
-            f"n_changes={n_changes} cannot fit: a segment needs {shortest} observations, so {n} "
-            f"observations hold at most {n // shortest - 1} changes. Ask for fewer."
+            f"n_changes={n_changes} cannot fit: a segment needs {least} observations, so {n} "
+            f"observations hold at most {n // least - 1} changes. Ask for fewer."
         )
     limit = _MAX_LENGTHS.get(method, n)
     if n > limit:

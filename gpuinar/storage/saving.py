@@ -12,6 +12,8 @@ import numpy as np
 from gpuinar._version import __version__
 from gpuinar.common.errors import DataError
 from gpuinar.common.files import read_path, write_atomically
+from gpuinar.options.fitting import BEFORE_THE_OPTION
+from gpuinar.model.course import KIND_NAMES, Course
 from gpuinar.model.terms import Season, Source, Terms
 from gpuinar.options import Options
 from gpuinar.options.genetic import RELEASED_OPERATORS, GASettings
@@ -19,7 +21,7 @@ from gpuinar.record import Record, SearchReport, Segment
 from gpuinar.storage.labels import decode_index, decode_label, encode_index, encode_label
 
 FORMAT = "gpuinar-result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAX_BYTES = 2**30
 
 
@@ -73,7 +75,9 @@ def _decode_checked(document: dict[str, Any]) -> Record:
         if _checksum(document["result"]) != document["sha256"]:
             raise ValueError("its content does not match its checksum")
         body = document["result"]
-        result = _decode(_from_format_1(body) if document["format_version"] == 1 else body)
+        for migrate in (_from_format_1, _from_format_2)[document["format_version"] - 1 :]:
+            body = migrate(body)
+        result = _decode(body)
         _check_consistent(result)
     except KeyError as error:
         raise _damaged(f"{error} is missing") from None
@@ -114,6 +118,7 @@ def _encode(result: Record) -> dict[str, Any]:
         "level_only": result.level_only,
         "device": result.device,
         "terms": None if result._terms is None else _encode_terms(result._terms),
+        "course": None if result._course is None else result._course.__getstate__(),
     }
     return {
         "name": encode_label(result.name),
@@ -136,6 +141,13 @@ def _from_format_1(body: dict[str, Any]) -> dict[str, Any]:
     segments = [each | {"beta": 0, "beta_se": 0, "rate": each["level"]} for each in body["segments"]]
     absent = {"spikes": [], "spike_means": [], "kappa": 0, "level_only": False, "device": None, "terms": None}
     return body | absent | {"options": options, "segments": segments}
+
+
+def _from_format_2(body: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 had no course. Where its segments share their lags, those act as they do in the paper's."""
+    slope = 0 if body["terms"] is None else _decode_terms(body["terms"]).slope
+    segments = [each | {"slope": slope} for each in body["segments"]]
+    return body | {"course": None, "segments": segments, "options": BEFORE_THE_OPTION | body["options"]}
 
 
 def _floats(values: list[Any]) -> np.ndarray:
@@ -162,7 +174,13 @@ def _decode(body: dict[str, Any]) -> Record:
         device=None if body["device"] is None else str(body["device"]),
         _spike_means=tuple(map(float, body["spike_means"])),
         _terms=None if body["terms"] is None else _decode_terms(body["terms"]),
+        _course=None if body["course"] is None else _decode_course(body["course"]),
     )
+
+
+def _decode_course(stored: dict[str, Any]) -> Course:
+    types = {"starts": np.int64, "kinds": np.int64, "sloped": bool, "log_levels": float, "slopes": float, "alpha": float}
+    return Course(length=int(stored["length"]), **{name: np.array(stored[name], kind) for name, kind in types.items()})
 
 
 def _decode_terms(stored: dict[str, Any]) -> Terms:
@@ -201,6 +219,7 @@ def _decode_segment(stored: dict[str, Any]) -> Segment:
         beta=float(stored["beta"]),
         beta_se=float(stored["beta_se"]),
         rate=float(stored["rate"]),
+        slope=float(stored["slope"]),
     )
 
 
@@ -226,6 +245,13 @@ def _check_consistent(result: Record) -> None:
         raise ValueError("its segments do not cover the series")
     if any(not each.alpha.shape == each.alpha_se.shape == (each.order,) for each in segments):
         raise ValueError("a segment's coefficients do not match its order")
+    if (course := result._course) is not None and not (
+        course.starts.shape == course.kinds.shape == course.sloped.shape == course.slopes.shape == (len(starts),)
+        and set(course.kinds.tolist()) <= KIND_NAMES.keys()
+        and result.course.shape == counts.shape
+        and np.isfinite(result.course).all()
+    ):
+        raise ValueError("its course does not match its segments")
     spikes = np.array(result.spikes, np.int64)
     if (
         len(spikes) != len(result._spike_means)

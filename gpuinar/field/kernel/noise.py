@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpuinar.common.loops import in_one_piece
-from gpuinar.field.kernel.frame import Series
-from gpuinar.field.kernel.state import Rules
+from gpuinar.field.kernel.frame import Observed
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.loss import negative_binomial_loss, quick_log
 from gpuinar.model.terms import can_vary
@@ -16,12 +15,12 @@ _STEPS = 5
 _HEAD_START = 0.5
 
 
-def _curves(series: Series, squares: Array, means: Array, weight: Array, rules: Rules) -> tuple[Array, Array]:
+def _curves(series: Observed, squares: Array, means: Array, weight: Array) -> tuple[Array, Array]:
     """Two fits of ``variance = a mean + c mean**2``: with a at 1 or as given, and with a free from 1 up.
 
     Counts whose noise grows faster than Poisson's at high levels do not have less than it at low ones.
     """
-    fixed = jnp.where(rules.dispersion > 0, rules.dispersion, 1.0)
+    fixed = jnp.where(series.rules.dispersion > 0, series.rules.dispersion, 1.0)
     ratio = squares / means
 
     def improve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -56,14 +55,14 @@ def _surprisal(counts: Array, means: Array, a: Array, c: Array) -> Array:
 
 
 def estimate_noise(
-    series: Series, means: Array, kept: Array, spent: Array, rules: Rules
+    series: Observed, means: Array, kept: Array, spent: Array
 ) -> tuple[Array, Array]:
     """Pearson's dispersion and kappa, from the ``kept`` rows, whose means took ``spent`` parameters."""
     counts = series.counts
     weight = 1.0 * (kept & can_vary(counts, means, jnp.sum(means * kept) / kept.sum(), jnp))
     n = weight.sum()
     squares = weight * (counts - means) ** 2 * n / jnp.maximum(n - spent, 1)
-    a, c = _curves(series, squares, means, weight, rules)
+    a, c = _curves(series, squares, means, weight)
     pearson = jnp.maximum(jnp.sum(squares / means) / n, DISPERSION_FLOOR)
     # Poisson; a dispersion alone; kappa alone; both. Each parameter costs half of log n.
     a, c = jnp.concatenate([jnp.stack([1.0, pearson]), a]), jnp.concatenate([jnp.zeros(2), c])
@@ -75,8 +74,8 @@ def estimate_noise(
     costs = series.by_chunks(add, jnp.zeros(4))
     costs += jnp.log(n) / 2 * jnp.array([0, 1, 1, 2]) - _HEAD_START * jnp.array([0, 0, 1, 0])
     has_kappa = jnp.arange(4) >= 2
-    allowed = jnp.where(has_kappa, rules.variance > 0, rules.variance < 2)
-    allowed &= (rules.dispersion == 0) | (jnp.arange(4) % 2 == 0)
+    allowed = jnp.where(has_kappa, series.rules.variance > 0, series.rules.variance < 2)
+    allowed &= (series.rules.dispersion == 0) | (jnp.arange(4) % 2 == 0)
     best = jnp.argmin(jnp.where(allowed, costs, jnp.inf))
     kappa = c[best] / a[best]
     return jnp.sum(squares / (means * (1 + kappa * means))) / n, kappa

@@ -1,4 +1,4 @@
-"""One Gauss-Newton step in the shared terms and the shared lags, with the segments' levels profiled out.
+"""One Gauss-Newton step in the shared terms and the shared lags, with the course profiled out.
 
 The same quadratic model says which seasons and how many lags pay for themselves.
 """
@@ -8,38 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpuinar.field.kernel.frame import Segments, Series, past, running_sum, take, totals_before
-from gpuinar.field.kernel.state import Pairs, Rules, State, capacity
+from gpuinar.field.kernel.frame import Observed, Pieces, take
+from gpuinar.field.kernel.lines import Chain, eliminate
+from gpuinar.field.kernel.means import Means, lagged, responses, weighted
+from gpuinar.field.kernel.state import FieldRules, FieldState, Pairs
 from gpuinar.fitter.newton import newton_step
-from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR, MAX_ORDER
+from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.terms import shared_order_length
 
-_LAGS = np.arange(1, MAX_ORDER + 1)
 # The quadratic model holds while the baseline moves by no more than this, in logarithms.
 _LONGEST_STEP = 1.0
 
 
-def _moments(series: Series, state: State, baseline: Array, segments: Segments) -> Array:
+def _moments(series: Observed, state: FieldState, means: Means, pieces: Pieces) -> Array:
     """The information of the terms and the 20 lags, with their score as a last row and column."""
-    width, means = len(series.data.columns), state.means
-    lagged = past(series, state, baseline)
-    source = jnp.concatenate([jnp.full(MAX_ORDER, -1), series.source])
-    variance = means * (1 + state.kappa * means) * state.dispersion
-    # With lags, Fisher's weights alone can overshoot. Half the observed ones prevent it.
-    observed_share = 0.5 * (state.alpha.max() > 0)
-    root = jnp.sqrt((1 + observed_share * (series.counts / means - 1)) / variance)
-    kept = series.observed & ~state.spikes
-    residual, root = kept * (series.counts - means) / (variance * root), kept * root
-    level = take(state.gamma, segments.of) * baseline
+    width, source = len(series.data.columns), jnp.concatenate([jnp.full(MAX_ORDER, -1), series.source])
+    root, residual = weighted(series, state, means.values, 0.5 * (state.alpha.max() > 0))
+    lines = responses(series, state, means, pieces).lines
 
     def one_chunk(first: Array, chunk: int, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        slots = min(capacity(chunk) + 1, len(state.gamma))  # the segments that one chunk can touch
-
         def cut(values: Array, extra: int = 0) -> Array:
             return lax.dynamic_slice_in_dim(values, first, chunk + extra, -1)
 
-        lags, of, scale = cut(lagged, MAX_ORDER), cut(segments.of), cut(baseline)[None]
-        terms = cut(means)[None] * cut(series.data.columns)
+        lags, of, scale = cut(means.past, MAX_ORDER), cut(pieces.of), cut(means.carrier)[None]
+        terms = cut(means.values)[None] * cut(series.data.columns)
         if width:
             # A lag is a count over its own baseline, so the terms act through it too.
             at = jnp.maximum(cut(source, MAX_ORDER), 0)
@@ -47,28 +39,20 @@ def _moments(series: Series, state: State, baseline: Array, segments: Segments) 
             moving = (lags * moves)[None] * take(series.data.columns, at)
 
             def subtract(lag: Array, terms: Array) -> Array:
-                earlier = lax.dynamic_slice_in_dim(moving, MAX_ORDER - 1 - lag, chunk, 1)
-                return terms - scale * take(state.alpha[:, lag], of)[None] * earlier
+                return terms - scale * take(state.alpha[:, lag], of)[None] * lagged(moving, lag, chunk)
 
             terms = series.by_lags(state, subtract, terms)
-        shifted = jax.vmap(lambda lag: lax.dynamic_slice(lags, [MAX_ORDER - lag], [chunk]))(_LAGS)
-        rows = jnp.vstack([terms, scale * shifted, cut(level)[None]]) * cut(root)[None]
+        shifted = jax.vmap(lambda lag: lagged(lags, lag, chunk))(np.arange(MAX_ORDER))
+        rows = jnp.vstack([cut(lines), terms, scale * (shifted - 1)]) * cut(root)[None]
         rows = jnp.vstack([rows, cut(residual)[None]])
-        lowest = jnp.minimum(of[0], len(state.gamma) - slots)
-        bounds = jnp.clip(lax.dynamic_slice_in_dim(segments.bounds, lowest, slots + 1) - first, 0, chunk)
-        crossed = jnp.diff(totals_before(running_sum(rows * rows[-2:-1]), bounds), axis=1)
-        crossed += lax.dynamic_slice_in_dim(sums[1], lowest, slots, 1)
-        return sums[0] + rows @ rows.T, lax.dynamic_update_slice_in_dim(sums[1], crossed, lowest, 1)
+        return sums[0] + rows @ rows.T, series.with_products(sums[1], of, rows[:4], rows)
 
-    # The products of all columns, and each segment's products of them with its level's.
-    columns = width + MAX_ORDER + 2
-    empty = (jnp.zeros((columns, columns)), jnp.zeros((columns, len(state.gamma))))
+    columns = 4 + width + MAX_ORDER + 1
+    empty = jnp.zeros((columns, columns)), series.no_products(pieces, 4, columns)
     total, crossed = series.by_chunks(one_chunk, empty)
-    is_free = (state.gamma > 1.5 * GAMMA_FLOOR) & (crossed[-2] > 1e-12 * total[-2, -2])
-    profiled = total - (crossed * jnp.where(is_free, 1 / crossed[-2], 0)[None]) @ crossed.T
-    ridge = jnp.where(jnp.arange(len(total)) < width, 1e-10, 1e-13) * jnp.diag(total) + 1e-30
-    wanted = np.append(np.arange(len(total) - 2), len(total) - 1)
-    return (profiled + jnp.diag(ridge))[wanted][:, wanted]
+    taken = eliminate(crossed, Chain.of(state.codes, pieces), series.wide).reshape(-1, columns)[:, 4:]
+    ridge = jnp.where(jnp.arange(columns - 4) < width, 1e-10, 1e-12) * jnp.diag(total)[4:] + 1e-30
+    return total[4:, 4:] - taken.T @ taken + jnp.diag(ridge)
 
 
 def _sweep(tableau: Array, index: Array, wanted: Array) -> Array:
@@ -93,7 +77,7 @@ def _solve_terms(tableau: Array, coefficients: Array, used: Array) -> Array:
     return lax.while_loop(lambda carry: carry[1].any(), advance, (tableau, used))[0]
 
 
-def _paying(tableau: Array, state: State, pairs: Pairs) -> Array:
+def _paying(tableau: Array, state: FieldState, pairs: Pairs) -> Array:
     """The pairs that earn their code length, by Wald's test if they are in and the score test if not."""
     width = len(state.coefficients)
     u, v = (tableau[:width, -1] + state.coefficients).reshape(-1, 2).T
@@ -110,7 +94,7 @@ def _paying(tableau: Array, state: State, pairs: Pairs) -> Array:
 
 
 def _lag_step(
-    tableau: Array, alpha: Array, order: Array, rules: Rules, series: Series
+    tableau: Array, alpha: Array, order: Array, rules: FieldRules, series: Observed
 ) -> tuple[Array, Array]:
     """The step to the best alpha within the bounds, at the better of its order and the likeliest other."""
     hessian, score, n = tableau[:-1, :-1], tableau[:-1, -1], series.n
@@ -133,7 +117,7 @@ def _lag_step(
         return jnp.broadcast_to(jnp.pad(values, [(1, 0)] * values.ndim), (2, *(len(orders),) * values.ndim))
 
     used = (orders[None] > 0) & (orders[None] <= tried[:, None])
-    slack = jnp.full(2, ALPHA_CEILING - alpha.sum())
+    slack = jnp.full(2, jnp.maximum(rules.ceiling - alpha.sum(), 0))
     steps = newton_step(both(-score), both(hessian), both(-alpha), slack, used)[0][:, 1:]
     best = jnp.argmin(
         jnp.sum(steps * (steps @ hessian / 2 - score[None]), axis=1) + shared_order_length(tried, n, jnp)
@@ -142,11 +126,11 @@ def _lag_step(
 
 
 def regress(
-    series: Series, state: State, baseline: Array, segments: Segments, pairs: Pairs, rules: Rules, lags: Array
-) -> tuple[State, Array]:
+    series: Observed, state: FieldState, means: Means, pieces: Pieces, pairs: Pairs, rules: FieldRules, lags: Array
+) -> tuple[FieldState, Array]:
     """The state one step on, and the step's squared length in standard errors. Alpha moves if ``lags``."""
     width = len(state.coefficients)
-    information = tableau = _moments(series, state, baseline, segments)
+    information = tableau = _moments(series, state, means, pieces)
     real = (jnp.arange(2)[None] < pairs.size[:, None]).ravel()
     if width:
 
@@ -170,7 +154,7 @@ def regress(
     share = _LONGEST_STEP / jnp.maximum(longest, _LONGEST_STEP)
     coefficients = jnp.where(used, state.coefficients + share * step, 0)
     alpha = jnp.maximum(state.alpha[0] + share * lag_step, 0) * (jnp.arange(MAX_ORDER) < order)
-    alpha *= ALPHA_CEILING / jnp.maximum(alpha.sum(), ALPHA_CEILING)
+    alpha *= rules.ceiling / jnp.maximum(alpha.sum(), rules.ceiling)
     moved = jnp.concatenate([jnp.where(used, step, -state.coefficients), lag_step])
     state = state._replace(
         coefficients=coefficients,

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpuinar.common.loops import in_one_piece
-from gpuinar.field.kernel.frame import Segments, Series, carried, take
-from gpuinar.field.kernel.state import Rules, State
+from gpuinar.field.kernel.frame import Observed, Pieces, take
+from gpuinar.field.kernel.means import Means, with_lags
+from gpuinar.field.kernel.state import FieldState
 from gpuinar.model.criterion import MIN_SPANS
 from gpuinar.model.loss import negative_binomial_loss
 from gpuinar.model.terms import SPIKE_COST, can_vary
@@ -20,7 +21,7 @@ _LARGEST_GAIN = 1e9  # more would leave a running sum no digits for the runs aft
 _SHOULDER = 0.2  # of a run's mean gain
 
 
-def _trimmed(series: Series, state: State, rules: Rules) -> Array:
+def _trimmed(series: Observed, state: FieldState) -> Array:
     """The dispersion without the residuals that would hide themselves by inflating it."""
     means = jnp.maximum(state.means, _LEAST_MEAN)
     kept = series.observed & ~state.spikes
@@ -33,7 +34,7 @@ def _trimmed(series: Series, state: State, rules: Rules) -> Array:
         return jnp.sum(squares * usual) / usual.sum()
 
     share = lax.fori_loop(0, 2, trim, whole)
-    return state.dispersion * jnp.where((rules.dispersion == 0) & (whole > 0), share / whole, 1)
+    return state.dispersion * jnp.where((series.rules.dispersion == 0) & (whole > 0), share / whole, 1)
 
 
 def surprise(counts: Array, means: Array, dispersion: Array, kappa: Array) -> Array:
@@ -52,31 +53,29 @@ def surprise(counts: Array, means: Array, dispersion: Array, kappa: Array) -> Ar
 def _runs(gain: Array, side: Array) -> tuple[Array, Array]:
     """The total gain and the length of the run of equal, non-zero ``side`` that each position is in."""
     size, begins = len(side), side != jnp.roll(side, 1).at[0].set(side[0])
-    runs = Segments.at(begins, size)
+    runs = Pieces.at(begins, size)
     (totals,) = runs.sums(jnp.where(side != 0, gain, 0))
     return take(totals, runs.of), take(jnp.diff(runs.bounds), runs.of)
 
 
-def find_spikes(
-    series: Series, state: State, baseline: Array, segments: Segments, rules: Rules
-) -> tuple[Array, Array]:
-    """The runs that pay for themselves, and the means with them replaced in later lags.
+def find_spikes(series: Observed, state: FieldState, given: Means, pieces: Pieces) -> FieldState:
+    """The state with the runs that pay for themselves, and with their means in their place as lags.
 
     A mean depends on the spikes before it, so passes are repeated, each making one more step final.
     """
-    dispersion, own = _trimmed(series, state, rules), take(state.gamma, segments.of) * baseline
-    none = jnp.zeros_like(state.spikes)
+    rules, dispersion, none = series.rules, _trimmed(series, state), jnp.zeros_like(state.spikes)
 
     def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         spikes, before, barred, warned, _, passes = carry
-        means = own + carried(series, state._replace(spikes=spikes, means=before), baseline, segments)
+        trial = state._replace(spikes=spikes, stand_ins=before / given.carrier)
+        means = with_lags(series, trial, pieces, given.own, given.carrier).values
         gain = in_one_piece(lambda: surprise(series.counts, means, dispersion, state.kappa)) - SPIKE_COST
         gain = jnp.minimum(gain, _LARGEST_GAIN)
         side = jnp.where(series.observed & (gain > 0) & ~barred, jnp.sign(series.counts - means), 0)
         total, length = _runs(gain, side)
         pays = (side != 0) & (total > jnp.log(series.n))
         # A run that is too long first loses its shoulders. If its core is too long too, it is no spike.
-        is_long = pays & (length >= rules.span)
+        is_long = pays & (length >= rules.spike_span)
         barred |= is_long & (warned | (gain * length < _SHOULDER * total))
         found = pays & ~barred
         moving = is_long | (found != spikes) | (found & (jnp.abs(means - before) > 1e-4 * means))
@@ -85,8 +84,9 @@ def find_spikes(
     carry: tuple[Array, ...] = (none, state.means, none, none, jnp.array(True), jnp.array(0))
     spikes, means, *_ = lax.while_loop(lambda carry: carry[4] & (carry[5] < _MOST_PASSES), again, carry)
     # Spikes are not rows, and every segment must keep its minimum span.
-    (rows,) = segments.sums((series.observed & ~spikes) * 1.0)
-    needed = jnp.maximum(jnp.asarray(MIN_SPANS)[state.orders * rules.own_lags], rules.span)
+    (rows,) = pieces.sums((series.observed & ~spikes) * 1.0)
+    needed = jnp.maximum(jnp.asarray(MIN_SPANS)[state.orders] * rules.own_lags, rules.span)
     # What happens this often is the series' own pattern or noise.
-    spikes &= spikes.sum() <= jnp.maximum(_LARGEST_SHARE * series.n, rules.span)
-    return spikes & take(rows + 0.5 > needed, segments.of), means
+    spikes &= spikes.sum() <= jnp.maximum(_LARGEST_SHARE * series.n, rules.spike_span)
+    spikes &= take(rows + 0.5 > needed, pieces.of)
+    return state._replace(spikes=spikes, stand_ins=means / given.carrier, means=means)

@@ -36,7 +36,6 @@ def applies(problem: Problem, options: Options) -> bool:
     """Whether a segment of this problem may have feedback. Where only the level changes, none may."""
     return (
         options.feedback
-        and problem.series.shared_alpha is None
         and len(feedback_orders(problem.criterion)) > 0
     )
 

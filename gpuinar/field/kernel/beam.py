@@ -1,0 +1,196 @@
+"""Where the course changes, and how: a dynamic programme over the stations, in time linear in their number.
+
+Each *reading* of the series so far ends in a line, of which it knows a mean and a covariance, as a Kalman
+filter does. At every station the best readings father five more, one for each way in which a segment can
+start. Each takes the place of the reading of its kind that is most like a better one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gpuinar.common.loops import in_one_piece, inside_of, part, with_part
+from gpuinar.field.kernel.frame import Observed, Pieces
+from gpuinar.field.kernel.means import Means
+from gpuinar.field.kernel.state import A_STEP, CODES, FLAT, FRESH, PLATEAU, SHIFT, SLOPED, TURN, FieldState, code_table
+from gpuinar.field.kernel.stations import Stations, stations
+from gpuinar.model.course import BEND, STEP, slopes_length
+
+_KINDS, _KEPT = len(CODES), 10
+_STEPS, _BENDS, _SLOPED = code_table(STEP), code_table(BEND), code_table(SLOPED)
+_CODES = np.array(CODES)[:, None]
+_NEEDS_A_SLOPE = (_CODES == SHIFT) | (_CODES == PLATEAU)
+# The variances, before any row, of a step and of a new slope.
+_ANY_STEP, _ANY_SLOPE = 400.0, 1.0
+_NEVER = 1e30
+
+
+class Readings(NamedTuple):
+    """Each field has shape ``(kinds, kept)``, by the way in which the last segment starts."""
+
+    level: Array
+    slope: Array
+    level_variance: Array
+    covariance: Array
+    slope_variance: Array
+    cost: Array
+    has_slopes: Array
+    link: Array  # the station of the last start, times the number of kinds, plus its kind
+    born: Array  # its rank
+
+
+def _rough_log(whole: Array) -> Array:
+    """The logarithm to within 0.03, read from a float's bits."""
+    return (lax.bitcast_convert_type(whole, jnp.int64).astype(float) * 2.0**-52 - 1022.957) * np.log(2)
+
+
+def _closed(beam: Readings, rank: Array, span: Array) -> Array:
+    """The costs if the last segment ends here."""
+    rows = rank - beam.born
+    return jnp.where(rows >= span, beam.cost + _STEPS * _rough_log(rows) / 2, _NEVER)
+
+
+def _offers(beam: Readings, closed: Array, here: Stations, prices: Array, entry: Array) -> Array:
+    """For each kind of start, the best reading to go on from, as ``(fields, kinds)``."""
+    keeps_level, keeps_slope, needs_slope = (mask[:, :, None] for mask in (~_STEPS, ~_BENDS, _NEEDS_A_SLOPE))
+    by_level = (beam.level - here.next_level) ** 2 / (beam.level_variance + here.next_level_variance) / 2
+    by_slope = (beam.slope - here.next_slope) ** 2 / (beam.slope_variance + here.next_slope_variance) / 2
+    costs = closed[None] + _NEVER * (needs_slope & ~_SLOPED[None])
+    costs += entry * _SLOPED[:, :, None] * (1 - beam.has_slopes[None])
+    merits = costs + keeps_level * by_level[None] + keeps_slope * by_slope[None]
+    father = jnp.argmin(merits.reshape(_KINDS, -1), axis=1)
+    found = Readings(*(inside_of(field.ravel(), father) for field in beam))
+    cost = inside_of(costs.ravel(), father + _KINDS * _KEPT * np.arange(_KINDS)) + prices
+    return jnp.stack(found._replace(cost=cost, has_slopes=jnp.maximum(found.has_slopes, _SLOPED[:, 0])))
+
+
+def _spare(beam: Readings, rank: Array, hopeless: Array) -> Array:
+    """For each kind, a mask of the reading that began nearest, for its age, to a better one."""
+    apart = jnp.abs(beam.born[None] - beam.born.T[:, :, None])
+    nearest = jnp.where(beam.cost.T[:, :, None] < beam.cost[None], apart, _NEVER).min(axis=0)
+    worth = jnp.where(beam.cost > hopeless, -beam.cost, nearest / (rank - beam.born + 1))
+    return jnp.argmin(worth, axis=1)[:, None] == np.arange(_KEPT)[None]
+
+
+def _after_first_row(beam: Readings, here: Stations, is_new: Array) -> Readings:
+    a, b, c, h, k = beam.level_variance, beam.covariance, beam.slope_variance, here.by_level, here.by_slope
+    step, error = _ANY_STEP * (is_new & _STEPS), here.target - h * beam.level - k * beam.slope
+    with_level, with_slope = a * h + b * k, b * h + c * k
+    gain = here.weight / (1 + here.weight * (h * with_level + k * with_slope + step))
+    with_level += step
+    keeps = 1.0 - (is_new & _BENDS)
+    return beam._replace(
+        level=beam.level + gain * with_level * error,
+        slope=keeps * (beam.slope + gain * with_slope * error),
+        level_variance=jnp.maximum(a + step - gain * with_level**2, 0),
+        covariance=keeps * (b - gain * with_level * with_slope),
+        slope_variance=keeps * jnp.maximum(c - gain * with_slope**2, 0) + (1 - keeps) * _ANY_SLOPE * _SLOPED,
+        cost=beam.cost + gain * error**2 / 2,
+    )
+
+
+def _after_block(beam: Readings, here: Stations) -> Readings:
+    a, b, c = beam.level_variance, beam.covariance, beam.slope_variance
+    p, q, r = here.level_information, here.mixed_information, here.slope_information
+    x, y, spread = beam.level - here.level, beam.slope - here.slope, jnp.maximum(a * c - b * b, 0)
+    u, v = here.level_score - p * x - q * y, here.slope_score - q * x - r * y
+    share = 1 / jnp.maximum(1 + a * p + 2 * b * q + c * r + spread * jnp.maximum(p * r - q * q, 0), 1)
+    a, b, c = share * (a + spread * r), share * (b - spread * q), share * (c + spread * p)
+    dx, dy = a * u + b * v, b * u + c * v
+    loss = here.square - x * (here.level_score + u) - y * (here.slope_score + v) - dx * u - dy * v
+    slope, gap = beam.slope + dy, here.gap
+    return beam._replace(
+        level=beam.level + dx + gap * slope,
+        slope=slope,
+        level_variance=a + gap * (2 * b + gap * c),
+        covariance=b + gap * c,
+        slope_variance=c,
+        cost=beam.cost + jnp.maximum(loss, 0) / 2,
+    )
+
+
+def _first_readings(here: Stations, prices: Array, entry: Array, is_first_layer: Array) -> Readings:
+    zeros, is_sloped = jnp.zeros((_KINDS, _KEPT)), _CODES == FRESH
+    begins = ((_CODES == FLAT) | is_sloped) & (np.arange(_KEPT) == 0)[None] & is_first_layer
+    # Where the level cannot step, the first segment is sloped as one after a turn is.
+    price = jnp.where(is_sloped, prices[CODES.index(TURN)] + entry, prices[:, None])
+    return Readings(
+        level=zeros + here.level,
+        slope=zeros,
+        level_variance=zeros + _ANY_STEP,
+        covariance=zeros,
+        slope_variance=zeros + _ANY_SLOPE * is_sloped,
+        cost=jnp.where(begins, price, _NEVER),
+        has_slopes=zeros + is_sloped,
+        link=zeros + np.arange(_KINDS)[:, None],
+        born=zeros,
+    )
+
+
+def _shortest_path(table: Array, count: Array, series: Observed, prices: Array, changes: Array, layers: int) -> Array:
+    """The code at each station, or all 0 if no reading is admissible.
+
+    For a given number of ``changes``, each pass takes its new readings from the pass before.
+    """
+    span, is_counted, entry = series.rules.span, changes >= 0, slopes_length(series.n, jnp)
+    reach = jnp.where(is_counted, _NEVER / 2, 2 * jnp.log(series.n) + entry + 4)
+
+    def one_pass(layer: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def advance(k: Array, carry: tuple[Readings, Array, Array]) -> tuple[Readings, Array, Array]:
+            beam, stored, links = carry
+            here = Stations(*part(table, k))
+            closed = _closed(beam, here.rank, span)
+            own = _offers(beam, closed, here, prices + _NEVER * ((here.pin == A_STEP) & ~_STEPS[:, 0]), entry)
+            born = Readings(*jnp.where(is_counted, part(stored, k), own)[:, :, None])
+            links = with_part(links, born.link[:, 0], layer, k)
+            is_new = _spare(beam, here.rank, jnp.minimum(closed.min() + reach, _NEVER / 2)) & (k > 0)
+            born = born._replace(
+                cost=born.cost + _NEVER * (is_counted & (layer == 0)),
+                link=k * _KINDS * 1.0 + np.arange(_KINDS)[:, None],
+                born=here.rank,
+            )
+            beam = beam._replace(cost=beam.cost + _NEVER * (here.pin > 0))
+            beam = jax.tree.map(lambda new, old: jnp.where(is_new, new, old), born, beam)
+            return _after_block(_after_first_row(beam, here, is_new), here), with_part(stored, own, k), links
+
+        first = _first_readings(Stations(*table[0]), prices, entry, layer == 0)
+        beam, stored, links = lax.fori_loop(0, count, advance, (first, *carry[:2]))
+        closed = _closed(beam, series.n, span).ravel()
+        return stored, links, jnp.where(closed.min() < _NEVER / 2, inside_of(beam.link.ravel(), closed.argmin()), -1)
+
+    def back(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        codes, link, layer = carry
+        station, kind = link // _KINDS, link % _KINDS
+        earlier = jnp.where(station > 0, part(links, layer, station, kind), -1)
+        return with_part(codes, part(jnp.array(CODES), kind), station), earlier, layer - is_counted
+
+    last = jnp.maximum(changes, 0).astype(jnp.int32)
+    stored = jnp.zeros((len(table), len(Readings._fields), _KINDS))
+    blank = stored, jnp.zeros((layers, len(table), _KINDS), jnp.int32), jnp.zeros(())
+    _, links, link = in_one_piece(lambda: lax.fori_loop(jnp.int32(0), last + 1, one_pass, blank), unless=series.wide)
+    start = jnp.zeros(len(table), jnp.int32), link.astype(jnp.int32), last
+    return in_one_piece(lambda: lax.while_loop(lambda carry: carry[1] >= 0, back, start)[0], unless=series.wide)
+
+
+def find_changes(
+    series: Observed,
+    state: FieldState,
+    means: Means,
+    pieces: Pieces,
+    explores: Array,
+    slopes: Array,
+    changes: Array,
+    layers: int,
+) -> Array:
+    """The best codes: anywhere if it ``explores``, or else near the present changes."""
+    table, blocks = stations(series, state, means, pieces, explores)
+    # The tangent to log m stands for the one term that is not a sum over segments.
+    log_n, present = jnp.log(series.n), pieces.number - 1.0
+    prices = log_n * (1 + (_BENDS & _SLOPED) / 2) + jnp.where(present > 0, 1 / (present + 0.5), 0)
+    allowed = (series.rules.steps | (_CODES == TURN)) & (slopes | (_CODES == FLAT))
+    found = _shortest_path(table, blocks.number, series, jnp.where(allowed, prices, _NEVER)[:, 0], changes, layers)
+    codes = jnp.zeros_like(state.codes).at[blocks.bounds[:-1]].set(found.astype(state.codes.dtype), mode="drop")
+    return jnp.where((found[0] > 0) & (jnp.sum(found > 0) <= len(state.orders)), codes, state.codes)

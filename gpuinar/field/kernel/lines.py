@@ -1,0 +1,151 @@
+"""The levels and slopes of given segments, by Gauss-Newton steps whose cost is linear in their number.
+
+A segment's line is the line before it, but for what its code frees. So the segments can be eliminated one by
+one from the last, and solved from the first.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gpuinar.common.loops import if_wanted, in_one_piece, part, with_part
+from gpuinar.field.kernel.frame import Observed, Pieces, take
+from gpuinar.field.kernel.means import Means, means_of, responses, weighted
+from gpuinar.field.kernel.state import SLOPED, FieldState
+from gpuinar.model.course import BEND, STEP
+from gpuinar.model.loss import negative_binomial_loss
+
+# What a level and a slope are damped by, so that a stretch of zeros leaves them finite.
+_RIDGE = np.array([1e-6, 1.0])
+_LONGEST_STEP, _MOST_STEPS = 3.0, 30
+_SPIKE_WEIGHT = 1e-2
+
+
+class Chain(NamedTuple):
+    """How each segment's level and slope follow from the line before: ``(S, 2)``."""
+
+    inherits: Array
+    frees: Array
+    lengths: Array  # (S,)
+    number: Array
+
+    @classmethod
+    def of(cls, codes: Array, pieces: Pieces) -> "Chain":
+        code = pieces.firsts(codes)
+        step, bend, sloped = ((code & bit) > 0 for bit in (STEP, BEND, SLOPED))
+        masks = jnp.stack([~step, ~bend], axis=1), jnp.stack([step, bend & sloped], axis=1)
+        return cls(masks[0] * 1.0, masks[1] * 1.0, jnp.diff(pieces.bounds) * 1.0, pieces.number)
+
+
+def eliminate(products: Array, chain: Chain, wide: bool) -> Array:
+    """The Cholesky rows ``(S, 2, 4 + D)`` of the free parameters, and zeros for the others.
+
+    ``products`` has, for each segment, those of ``Responses.lines`` with themselves and ``D`` other columns.
+    """
+    width = products.shape[2]
+    row, column = np.arange(4)[:, None], np.arange(width)[None]
+
+    def one(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        later, found = carry
+        j = chain.number - 1 - turn
+        length, inherits, frees = (part(values, j) for values in (chain.lengths, chain.inherits, chain.frees))
+        # What later segments say of this line at its end, restated at its start.
+        later = later + jnp.where(row[:2] == 1, length * later[:1], 0)
+        later = later + jnp.where(column == 1, length * later[:, :1], 0)
+        table = part(products, j) + jnp.pad(later, ((0, 2), (0, 0)))
+        table += jnp.pad(inherits[:, None] * table[:2], ((2, 0), (0, 0)))
+        table += jnp.pad(inherits[None] * table[:, :2], ((0, 0), (2, width - 4)))
+        rows = []
+        for i in range(2):
+            pivot = jnp.maximum(table[i, i], 0) + _RIDGE[i]
+            rows.append(jnp.where(column[0] == i, pivot, table[i]) * (frees[i] * lax.rsqrt(pivot)))
+            table -= rows[i][:4, None] * rows[i][None]
+        later = jnp.where(column < 2, jnp.pad(table[2:, 2:4], ((0, 0), (0, width - 2))), table[2:])
+        return jnp.where((column == 2) | (column == 3), 0, later), with_part(found, jnp.stack(rows), j)
+
+    start = jnp.zeros((2, width)), jnp.zeros((len(chain.lengths), 2, width))
+    return in_one_piece(lambda: lax.fori_loop(0, chain.number, one, start)[1], unless=wide)
+
+
+def _solved(rows: Array, chain: Chain, wide: bool) -> Array:
+    """Each segment's level and slope ``(S, 2)``, from the rows for one further column."""
+
+    def one(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        before, found = carry
+        own, frees = part(rows, j), part(chain.frees, j)
+        rest = own[:, 4] - own[:, 2] * before[0] - own[:, 3] * before[1]
+        slope = jnp.where(frees[1] > 0, rest[1] / own[1, 1], 0)
+        level = jnp.where(frees[0] > 0, (rest[0] - own[0, 1] * slope) / own[0, 0], 0)
+        line = part(chain.inherits, j) * before + jnp.stack([level, slope])
+        return line + jnp.pad(part(chain.lengths, j) * line[1:], (0, 1)), with_part(found, line, j)
+
+    start = jnp.zeros(2), jnp.zeros((len(rows), 2))
+    return in_one_piece(lambda: lax.fori_loop(0, chain.number, one, start)[1], unless=wide)
+
+
+def _step(
+    series: Observed, state: FieldState, means: Means, pieces: Pieces, chain: Chain, afresh: Array
+) -> tuple[Array, Array]:
+    """The step in the course's logarithm, and its gain. ``afresh``, the course need not suit the segments."""
+    found = responses(series, state, means, pieces)
+    root, residual = weighted(series, state, means.values, 0.5 * (series.counts > means.values))
+    # A new segment may hold nothing but spikes.
+    is_spike = afresh & state.spikes
+    root = jnp.where(is_spike, _SPIKE_WEIGHT**0.5 / means.values, root)
+    ratio = (series.counts + 0.5) / (means.values + 0.5)
+    residual = jnp.where(is_spike, _SPIKE_WEIGHT**0.5 * jnp.log(ratio), residual) + afresh * root * found.course
+    columns = jnp.vstack([found.lines * root[None], residual[None]])
+
+    def add(first: Array, length: int, sums: Array) -> Array:
+        of, own = (lax.dynamic_slice_in_dim(values, first, length, -1) for values in (pieces.of, columns))
+        return series.with_products(sums, of, own[:4], own)
+
+    rows = eliminate(series.by_chunks(add, series.no_products(pieces, 4, 5)), chain, series.wide)
+    level, slope = _solved(rows, chain, series.wide).T
+    # The paper's means are linear in gamma.
+    level = jnp.where(series.rules.own_lags & ~afresh, jnp.log(jnp.clip(1 + level, 0.06, 19)), level)
+    step = take(level, pieces.of) + take(slope, pieces.of) * pieces.ages
+    return step - afresh * state.logs, jnp.sum(rows[:, :, 4] ** 2) / 2
+
+
+class _Descent(NamedTuple):
+    logs: Array
+    loss: Array
+    step: Array
+    means: Means
+    steps: Array
+    done: Array
+
+
+def fit_lines(
+    series: Observed, state: FieldState, baseline: Array, pieces: Pieces, afresh: Array, tolerance: Array
+) -> tuple[FieldState, Means]:
+    """The best course for the state's codes, with all else fixed. A step that does harm is cut back."""
+    chain, kept = Chain.of(state.codes, pieces), series.observed & ~state.spikes
+
+    def advance(now: _Descent) -> _Descent:
+        trial = state._replace(logs=now.logs + now.step)
+        means, is_foreign = means_of(series, trial, baseline, pieces), afresh & (now.steps == 0)
+        losses = in_one_piece(lambda: negative_binomial_loss(series.counts, means.values, state.kappa))
+        loss = jnp.sum(jnp.where(kept, losses, 0)) / state.dispersion
+
+        def onward() -> _Descent:
+            step, gain = _step(series, trial, means, pieces, chain, is_foreign)
+            longest = jnp.max(jnp.where(series.observed, jnp.abs(step), 0))
+            step *= jnp.where(is_foreign, 1, _LONGEST_STEP / jnp.maximum(longest, _LONGEST_STEP))
+            done = ~is_foreign & ~(gain > tolerance)
+            return _Descent(trial.logs, jnp.where(is_foreign, jnp.inf, loss), step, means, now.steps + 1, done)
+
+        def back() -> _Descent:
+            done = loss - now.loss < tolerance
+            return now._replace(step=now.step / 4, steps=now.steps + 1, done=done)
+
+        return if_wanted((loss <= now.loss) | jnp.isinf(now.loss), onward, back)
+
+    zeros = jnp.zeros_like(state.logs)
+    blank = Means(zeros, zeros, jnp.pad(zeros, (state.alpha.shape[1], 0)), zeros)
+    start = _Descent(state.logs, jnp.array(jnp.inf), zeros, blank, jnp.array(0), jnp.array(False))
+    last = lax.while_loop(lambda now: ~now.done & (now.steps < _MOST_STEPS), advance, start)
+    return state._replace(logs=last.logs, means=last.means.values), last.means
