@@ -139,7 +139,9 @@ def _results(batch: list[Found], options: Options, device: str) -> Iterator[Resu
     segments = stack.split(tuple([Segment(**dict(zip(columns, row, strict=True))) for row in rows]))
     offsets = [answer.shared_length for answer in answers] - saturated / dispersions
     mdls = offsets + (
-        [answer.best.objective for answer in answers] if stack.level_only else stack.objectives(stack.deviances(), dispersions)
+        [answer.best.objective for answer in answers]
+        if stack.level_only
+        else stack.objectives(stack.deviances(), dispersions)
     )
     warnings, misfits = _warnings(stack, answers, options), find_misfits(models, stack)
     for i, ((data, answer, _, penalty), model) in enumerate(zip(batch, models, strict=True)):
@@ -167,7 +169,12 @@ def _results(batch: list[Found], options: Options, device: str) -> Iterator[Resu
         # The wording reads the model in hand. It is then let go, since a batch may keep thousands of results.
         state = vars(result)
         state["_model"] = model
-        texts = [*data.warnings, *warnings[i], *misfit_warnings(result, misfits[i]), *rival_warnings(answer.rivals)]
+        texts = [
+            *data.warnings,
+            *warnings[i],
+            *misfit_warnings(result, misfits[i]),
+            *rival_warnings(answer.rivals),
+        ]
         del state["_model"]
         state["notes"] += tuple([WARNING + text for text in texts])
         yield result

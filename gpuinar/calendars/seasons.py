@@ -21,16 +21,35 @@ def calendar_periods(index: pd.Index | None) -> dict[str, float] | None:
     >>> calendar_periods(pd.date_range("2020-01-01", periods=30))
     {'week': 7.0, 'year': 365.25}
     """
+    periods = _periods(index)
+    return None if periods is None else {name: float(n) for name, n in periods.items() if n >= 2}
+
+
+def steps_in_units(index: pd.Index) -> dict[str, float]:
+    """The steps in a year, and in each shorter unit of time down to one step. Empty if the labels do not say.
+
+    >>> steps_in_units(pd.period_range("2020-01", periods=30, freq="M"))
+    {'year': 12.0, 'month': 1.0}
+    """
+    periods = _periods(index) or {}
+    if "year" not in periods:
+        return {}
+    year = float(periods["year"])
+    shorter = {"month": year / 12, "week": year / _WEEKS_A_YEAR, "day": year / 365.25, "hour": year / 8766}
+    return {"year": year} | {
+        unit: periods.get(unit) or steps for unit, steps in shorter.items() if steps > 0.99
+    }
+
+
+def _periods(index: pd.Index | None) -> dict[str, float] | None:
     if index is None or len(index) < 2:
         return None
     index = index[:_SAMPLE]
     if isinstance(index, pd.PeriodIndex):
         index = index.start_time
     if isinstance(index, TIME_TYPES):
-        periods = _of_times(index)
-    else:
-        periods = _of_numbers(index) if index.dtype.kind in "iuf" else None
-    return None if periods is None else {name: float(n) for name, n in periods.items() if n >= 2}
+        return _of_times(index)
+    return _of_numbers(index) if index.dtype.kind in "iuf" else None
 
 
 def _in_steps_of(days: float) -> dict[str, float]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.engine.requests import Fits
-from gpuinar.model.course import Course, course_length
+from gpuinar.model.course import Course, wandering_price
 from gpuinar.model.criterion import LEAST_DISPERSION, MAX_ORDER
 from gpuinar.model.series import CountSeries
 from gpuinar.model.stack import Segments, Stack, in_stacks, joined
@@ -14,6 +14,9 @@ from gpuinar.model.terms import Terms, can_vary, shared_order_length, spikes_len
 from gpuinar.options import Options
 from gpuinar.search.outcome import Outcome, Segmentation, Solution
 from gpuinar.search.problem import Problem
+
+# Segments whose lags have this sum, if they hold this share of the rows, are no account of the level.
+_ADRIFT, _MUCH = 0.9, 0.1
 
 
 class Answer(NamedTuple):
@@ -43,10 +46,23 @@ class Answer(NamedTuple):
         length = spikes_length(series.spikes, series.n) + (np.log(series.n) / 2 if series.kappa else 0)
         return float(length + (0 if self.terms is None else self.terms.code_length(series.n)))
 
-    def objective_at(self, dispersion: float) -> float:
-        """Its objective at another dispersion."""
+    @property
+    def persistence(self) -> np.ndarray:
+        """The sum of each segment's lags."""
+        return np.add.reduce(self.solution.fits.theta[:, 1:], axis=1)
+
+    @property
+    def wanders(self) -> bool:
+        """Whether much of it is in segments that are not stationary, and so have no level to report."""
+        return bool(np.diff(self.best.bounds) @ (self.persistence >= _ADRIFT) >= _MUCH * self.series.n)
+
+    def price_at(self, dispersion: float) -> float:
+        """Its objective at another dispersion, with the charge for its lags."""
         deviance = np.add.reduce(self.solution.fits.deviance)
-        return float(self.best.objective + deviance * (1 / dispersion - 1 / self.solution.dispersion))
+        charge = np.diff(self.best.bounds) @ wandering_price(self.persistence) / self.series.n
+        return float(
+            self.best.objective + charge + deviance * (1 / dispersion - 1 / self.solution.dispersion)
+        )
 
 
 class Traced(NamedTuple):
@@ -81,7 +97,7 @@ def course_answers(batch: Sequence[Traced], reason: str) -> list[Answer]:
         pearsons = _pearsons(stack, np.array([t.course.parameters + t.course.alpha.size for t in alike]))
         parts = zip(alike, found, theta, stack.split(stack.deviances()), pearsons, strict=True)
         for (series, course, dispersion, terms), best, own, deviances, pearson in parts:
-            length = course_length(course.legs, series.positions) + shared_order_length(course.alpha.size, series.n)
+            length = course.code_length(series.positions) + shared_order_length(course.alpha.size, series.n)
             history = np.array([length + deviances.sum() / dispersion])
             outcome = Outcome(best._replace(objective=float(history[0])), reason, history, history[:, None])
             solution = Solution(outcome, Fits(deviances, own, np.ones(len(own), bool)), dispersion)
@@ -102,7 +118,9 @@ def pearsons(answers: Sequence[Answer]) -> list[float]:
     """Each answer's dispersion without the usual floor, under which steady counts make all fits look alike."""
 
     def measured(alike: list[Answer]) -> list[float]:
-        stack = Stack([a.series for a in alike], [a.best for a in alike], [a.solution.fits.theta for a in alike])
+        stack = Stack(
+            [a.series for a in alike], [a.best for a in alike], [a.solution.fits.theta for a in alike]
+        )
         return _pearsons(stack, stack.parameters)
 
     found = iter(in_stacks(measured, [answer for answer in answers if answer.pearson is None]))
@@ -111,14 +129,16 @@ def pearsons(answers: Sequence[Answer]) -> list[float]:
 
 def leads(courses: Sequence[Answer], owns: Sequence[Answer], options: Options) -> list[float]:
     """By how much each course's MDL is below that of the paper's segments. A level that never moves is theirs."""
-    rivals = [i for i, a in enumerate(courses) if a.course and (len(a.course.starts) > 1 or a.course.sloped[0])]
+    rivals = [
+        i for i, a in enumerate(courses) if a.course and (len(a.course.starts) > 1 or a.course.sloped[0])
+    ]
     dispersions, found = [courses[i].solution.dispersion for i in rivals], [-np.inf] * len(courses)
     if options.dispersion == "auto":
         # Between the two estimates, the difference in MDL is that of each model under its own.
         first, second = (pearsons([answers[i] for i in rivals]) for answers in (owns, courses))
         dispersions = np.sqrt(np.multiply(first, second)).tolist()
     for i, dispersion in zip(rivals, dispersions, strict=True):
-        found[i] = owns[i].objective_at(dispersion) - courses[i].objective_at(dispersion)
+        found[i] = owns[i].price_at(dispersion) - courses[i].price_at(dispersion)
     return found
 
 

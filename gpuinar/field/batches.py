@@ -9,7 +9,7 @@ import numpy as np
 from gpuinar.engine.devices import hardware_of, select_devices
 from gpuinar.engine.scheduler import Job, padded, run_jobs
 from gpuinar.field.candidates import Candidates
-from gpuinar.field.kernel.restarts import CUTS, FINE, LAGS, TERMS, WHOLE, Restart
+from gpuinar.field.kernel.restarts import CUTS, FINE, LAGS, TERMS, TILTED, WHOLE, Restart
 from gpuinar.field.kernel.rounds import Rivals, fit_field
 from gpuinar.field.kernel.state import FieldData, FieldRules, FieldState
 from gpuinar.model.table import size_class
@@ -27,6 +27,8 @@ SEARCH = (
     Restart(TERMS, most_rounds=24, competes=False),
     # Short pieces leave the lags nothing to soak up, and the search then keeps those that pay.
     Restart(LAGS, segments=FINE, keep_lags=False),
+    Restart(LAGS, segments=FINE, keep_lags=False, bare_rounds=3, most_rounds=12),
+    Restart(LAGS, segments=TILTED, keep_lags=False, bare_rounds=2, most_rounds=12),
     Restart(LAGS, LAGS, segments=WHOLE, tolerance=10.0),
     Restart(LAGS, segments=WHOLE, slow=1),
     Restart(CUTS, keep_lags=False, slow=-1),
@@ -65,12 +67,16 @@ def _job(job: FieldJob, wide: bool) -> Job:
     counts, candidates, rules, state, pins = job
     size, exposure = len(pins), candidates.terms.exposure
     logs = np.zeros(0) if exposure is None else np.log(exposure) - np.log(exposure).mean()
-    data = FieldData(padded(np.nan_to_num(counts, nan=-1), size, -1), padded(logs, size), candidates.columns(size), pins)
+    data = FieldData(
+        padded(np.nan_to_num(counts, nan=-1), size, -1), padded(logs, size), candidates.columns(size), pins
+    )
     kernel = partial(fit_field, layers=size_class(int(rules.changes) + 1, 8, 4), wide=wide)
     return Job(kernel, (data, state, candidates.pairs, rules), size)
 
 
-def run(jobs: Sequence[FieldJob], starts: Sequence[Restart], device: str | None) -> list[tuple[FieldState, Rivals]]:
+def run(
+    jobs: Sequence[FieldJob], starts: Sequence[Restart], device: str | None
+) -> list[tuple[FieldState, Rivals]]:
     """Each job's state after these starts. Unused starts pad the list, so that one program serves all."""
     devices = select_devices(device)
     starts = [*starts, *[_FINISH._replace(most_rounds=0)] * (len(SEARCH) - len(starts))]

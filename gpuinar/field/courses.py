@@ -10,6 +10,9 @@ from gpuinar.field import batches
 from gpuinar.field.answers import Answer, Traced, course_answers
 from gpuinar.field.setting import Case, Setting, equal_places, first_jobs, settings_after, with_changes_at
 from gpuinar.field.weighing import doubtful, sizes_of, without
+from gpuinar.model.deviance import half_deviances
+from gpuinar.model.lags import PRESAMPLE
+from gpuinar.model.series import CountSeries
 from gpuinar.options import Options
 
 SETTLED = "settled: the course repeated"
@@ -17,6 +20,8 @@ SETTLED = "settled: the course repeated"
 _WANDERING, _SURE_CYCLES = 0.9, 4
 # A reading whose MDL is within this of the answer's is a rival. So are lags of this sum, and no change.
 CLOSE, LINGERING = 5.0, 0.8
+# The weights that a drifting level may give to its last value.
+_MEMORIES = np.array([0, 0.4, 0.65, 0.8, 0.89, 0.95])[:, None]
 
 
 def traced(setting: Setting) -> Traced:
@@ -59,7 +64,9 @@ def _second_try(case: Case, setting: Setting) -> Setting:
 
 def searched(cases: Sequence[Case], options: Options) -> list[Setting]:
     """The best course of each series, with its terms, variance and spikes."""
-    settings = settings_after(first_jobs(cases, options), [case.series for case in cases], batches.SEARCH, options)
+    settings = settings_after(
+        first_jobs(cases, options), [case.series for case in cases], batches.SEARCH, options
+    )
     return with_right_count(list(map(_second_try, cases, settings)), options)
 
 
@@ -98,13 +105,29 @@ def pruned(settings: list[Setting], answers: list[Answer], options: Options) -> 
 def rivals(setting: Setting, changes: int) -> list[str]:
     """The names of the kernel's other readings that do nearly as well as its best, which has so many changes."""
     found, slow = setting.rivals, np.sum(setting.job.state.active & setting.job.candidates.pairs.slow)
-    is_close = found.gap < CLOSE
+    is_close = found.gap < CLOSE + np.abs(found.changes - changes)
     readings = {
         "season": is_close & (found.changes < changes) & (found.slow > slow),
         "changes": is_close & (found.changes > changes) & (found.slow < slow),
-        "wandering": (found.gap < CLOSE + changes) & (found.changes < min(changes, 1)) & (found.persistence > LINGERING),
+        "wandering": (found.gap < CLOSE)
+        & (found.changes < min(changes, 1))
+        & (found.persistence > LINGERING),
     }
     return [name for name, is_rival in readings.items() if is_rival.any()]
+
+
+def might_drift(answer: Answer, series: CountSeries) -> bool:
+    """Whether a level that follows a weighted mean of the past does nearly as well, under the same terms."""
+    rates, dispersion = series.response / series.scale, answer.solution.dispersion
+    means = np.append(rates[:PRESAMPLE].mean(), rates[:-1]) * (1 - _MEMORIES)
+    means[:, 0], weights, reach = rates[:PRESAMPLE].mean(), _MEMORIES, 1
+    while reach < series.n and weights.max() > 1e-6:
+        means[:, reach:] += weights * means[:, :-reach]
+        weights, reach = weights**2, 2 * reach
+    losses = half_deviances(
+        series.response, (means + 1e-3 * rates.mean() + 1e-9) * series.scale, series.kappa
+    )
+    return bool(losses.sum(axis=1).min() / dispersion + 2 * np.log(series.n) < answer.best.objective)
 
 
 def would_bend(settings: Sequence[Setting], options: Options) -> list[bool]:

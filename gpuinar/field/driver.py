@@ -30,6 +30,7 @@ class Fitting:
 
     setting: Setting
     answer: Answer
+    course: tuple[Setting, Answer] | None = None  # the best, unless it is only a constant
     rivals: list[str] = field(default_factory=list)
     seen: set[bytes] = field(default_factory=set)
 
@@ -40,7 +41,9 @@ class Fitting:
         if answer.course is not None or key in self.seen:
             return False
         self.seen.add(key)
-        return not (answer.solution.dispersion == self.setting.dispersion and self.setting.is_fitted_to(answer))
+        return not (
+            answer.solution.dispersion == self.setting.dispersion and self.setting.is_fitted_to(answer)
+        )
 
 
 def is_plain(case: Case, options: Options) -> bool:
@@ -68,34 +71,32 @@ def _first_answers(settings: list[Setting], options: Options, progress: Progress
     owns = {setting: setting.answer(solution) for setting, solution in zip(roomy, solutions, strict=True)}
     if not options.has_course:
         return [Fitting(setting, owns[setting]) for setting in settings]
-    fittings = list(map(Fitting, settings, courses.answers_of(settings)))
-    contested = [fitting for fitting in fittings if fitting.setting in owns]
-
-    def contest(entrants: list[Fitting], first: list[Setting]) -> None:
-        found = leads([fitting.answer for fitting in entrants], [owns[s] for s in first], options)
-        for fitting, setting, lead in zip(entrants, first, found, strict=True):
-            if lead <= 0:
-                fitting.setting, fitting.answer = setting, owns[setting]
-            elif lead < courses.CLOSE and _only_wanders(owns[setting]):
-                fitting.rivals.append("wandering")
-
-    contest(contested, [fitting.setting for fitting in contested])
-    winners = [(fitting, fitting.setting) for fitting in fittings if fitting.answer.course is not None]
-    found = courses.pruned([s for _, s in winners], [fitting.answer for fitting, _ in winners], options)
-    for (fitting, first), (setting, answer) in zip(winners, found, strict=True):
-        fitting.setting, fitting.answer = setting, answer
-        if setting is not first and first in owns and not options.min_change:
-            contest([fitting], [first])
-    for fitting, setting in zip(fittings, settings, strict=True):
-        fitting.rivals += courses.rivals(setting, fitting.answer.best.orders.size - 1)
-        if fitting.answer.course is not None and setting in owns:
-            fitting.answer = fitting.answer._replace(solution=fitting.answer.solution.after(owns[setting].solution))
+    found = courses.pruned(settings, courses.answers_of(settings), options)
+    fittings = [Fitting(*pair, course=pair) for pair in found]
+    contested = [(fitting, first) for fitting, first in zip(fittings, settings, strict=True) if first in owns]
+    rivals = [owns[first] for _, first in contested]
+    found_leads = leads([fitting.answer for fitting, _ in contested], rivals, options)
+    for (fitting, first), own, lead in zip(contested, rivals, found_leads, strict=True):
+        fitting.answer = fitting.answer._replace(solution=fitting.answer.solution.after(own.solution))
+        fitting.course = None if lead == -np.inf else (fitting.setting, fitting.answer)
+        if lead < courses.CLOSE and own.wanders and own.best.orders.size == 1:
+            fitting.rivals.append("wandering")
+        if lead == -np.inf or (lead <= 0 and not own.wanders):
+            fitting.setting, fitting.answer, fitting.rivals = first, own, []
     return fittings
 
 
-def _only_wanders(answer: Answer) -> bool:
-    theta = answer.solution.fits.theta
-    return len(theta) == 1 and theta[0, 1:].sum() > courses.LINGERING
+def _conclude(fitting: Fitting, first: Setting, would_bend: bool) -> None:
+    """Go back to the course if the paper's segments have come to wander, and name the answer's rivals."""
+    if fitting.answer.course is None and fitting.course and fitting.answer.wanders:
+        fitting.setting, fitting.answer = fitting.course
+    answer, changes = fitting.answer, fitting.answer.best.orders.size - 1
+    names = fitting.rivals if changes else []
+    if first.options.has_course and first.options.n_changes is None:
+        names += courses.rivals(first, changes)
+        if changes and courses.might_drift(answer, fitting.setting.series):
+            names.append("wandering")
+    fitting.answer = answer._replace(rivals=tuple(dict.fromkeys([*names, "bends"] if would_bend else names)))
 
 
 def refitted(settings: Sequence[Setting], answers: Sequence[Answer], options: Options) -> list[Setting]:
@@ -146,7 +147,9 @@ def _again(fittings: list[Fitting], options: Options, progress: Progress) -> Non
     for fitting in fittings:
         answer, problem = fitting.answer, carried_over(fitting.answer, fitting.setting)
         is_stale = not _has_same_fits(answer.series, problem.series)
-        (sought if _needs_search(answer, fitting.setting) else stale if is_stale else kept).append((fitting, problem))
+        (sought if _needs_search(answer, fitting.setting) else stale if is_stale else kept).append(
+            (fitting, problem)
+        )
     found = driver.search([problem for _, problem in sought], options, progress)
     found = [new.after(fitting.answer.solution) for new, (fitting, _) in zip(found, sought, strict=True)]
     earlier = [fitting.answer.solution for fitting, _ in stale + kept]
@@ -167,10 +170,14 @@ def _alternate(pending: list[Fitting], options: Options, progress: Progress) -> 
             fitting.setting = setting
         _again(pending, options, progress)
     for fitting in filter(Fitting.is_open, pending):
-        fitting.answer = fitting.answer._replace(solution=fitting.answer.solution._replace(dispersion_settled=False))
+        fitting.answer = fitting.answer._replace(
+            solution=fitting.answer.solution._replace(dispersion_settled=False)
+        )
 
 
-def solve_field(cases: Sequence[Case], options: Options, progress: Progress) -> tuple[list[Setting], list[Fitting]]:
+def solve_field(
+    cases: Sequence[Case], options: Options, progress: Progress
+) -> tuple[list[Setting], list[Fitting]]:
     """The settings of the courses, and the answers under the field model."""
     if has_room(n := cases[0].series.n, options):
         hybrid.prepare(Problem(cases[0].series, criterion_for(n, options)), options)
@@ -180,9 +187,8 @@ def solve_field(cases: Sequence[Case], options: Options, progress: Progress) -> 
     _alternate(fittings, options, progress)
     checks_slope = options.trend is True and options.has_course
     bends = courses.would_bend(settings, options) if checks_slope else [False] * len(settings)
-    for fitting, would_bend in zip(fittings, bends, strict=True):
-        names = [*fitting.rivals, "bends"] if would_bend else fitting.rivals
-        fitting.answer = fitting.answer._replace(rivals=tuple(dict.fromkeys(names)))
+    for parts in zip(fittings, settings, bends, strict=True):
+        _conclude(*parts)
     return settings, fittings
 
 

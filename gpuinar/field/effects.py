@@ -79,7 +79,9 @@ def _joined(parts: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
-def statement(terms: Terms | None, kappa: float, segments: int, level_only: bool, feedback: bool, sloped: bool) -> str:
+def statement(
+    terms: Terms | None, kappa: float, segments: int, level_only: bool, feedback: bool, sloped: bool
+) -> str:
     """What the model is, in plain words."""
     parts = []
     if terms is not None:

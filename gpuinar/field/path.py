@@ -24,13 +24,19 @@ def _courses(first: Setting, final: Setting, most: int, options: Options) -> lis
     # Columns of zeros keep the shapes, and so the compiled program.
     candidates = Candidates(given, final.series.n, False, job.candidates.width)
     held = {name: getattr(shared, name) for name in ("dispersion", "kappa", "spikes")}
-    state = job.state._replace(active=candidates.pairs.forced, coefficients=np.zeros(candidates.width), **held)
+    state = job.state._replace(
+        active=candidates.pairs.forced, coefficients=np.zeros(candidates.width), **held
+    )
     fixed: list[Any] = [{"frozen": True, "changes": changes} for changes in range(most + 1)]
-    jobs = [job._replace(candidates=candidates, state=state, rules=job.rules._replace(**own)) for own in fixed]
+    jobs = [
+        job._replace(candidates=candidates, state=state, rules=job.rules._replace(**own)) for own in fixed
+    ]
     jobs = [with_room(own, most + 1) for own in jobs]
     found = settings_after(jobs, [final.series] * len(jobs), (*batches.REFIT, *batches.COUNTED), options)
     found = courses.with_right_count(found, options)
-    return course_answers([Traced.of(final.series, s.course, final.dispersion, final.terms) for s in found], courses.SETTLED)
+    return course_answers(
+        [Traced.of(final.series, s.course, final.dispersion, final.terms) for s in found], courses.SETTLED
+    )
 
 
 def path(case: Case, max_changes: int, options: Options, progress: Progress) -> list[Answer]:
@@ -55,7 +61,9 @@ def path(case: Case, max_changes: int, options: Options, progress: Progress) -> 
         for changes, answer in enumerate(_courses(first, setting, most(n, options.shortest(n)), options)):
             assert answer.course is not None
             moves = changes or answer.course.sloped[0]
-            if changes not in best or (moves and answer.best.objective < best[changes].best.objective):
+            if changes not in best or (
+                moves and answer.price_at(setting.dispersion) < best[changes].price_at(setting.dispersion)
+            ):
                 best[changes] = answer
     if (changes := len(free.answer.best.orders) - 1) in best:
         best[changes] = free.answer

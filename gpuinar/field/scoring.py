@@ -50,7 +50,10 @@ def _plain(case: Case, given: Segmentation, chooses_orders: bool, options: Optio
         if options.dispersion != "auto":
             break
         (dispersion,) = driver.estimate_dispersions([series], [solution])
-        solution, criterion = solution._replace(dispersion=dispersion), replace(criterion, dispersion=dispersion)
+        solution, criterion = (
+            solution._replace(dispersion=dispersion),
+            replace(criterion, dispersion=dispersion),
+        )
         if not (chooses_orders or options.feedback):
             break
     return Answer(series, solution)
@@ -73,7 +76,9 @@ def score(case: Case, change_points: np.ndarray, orders: np.ndarray | None, opti
     (course,) = courses.answers_of([setting], _GIVEN)
     course = course._replace(solution=course.solution._replace(outcome=Outcome(course.best, _GIVEN)))
     given = segmentation(setting.series.positions)
-    if not options.has_segments or (options.has_course and np.any(np.diff(given.bounds) < MIN_SPANS[given.orders])):
+    if not options.has_segments or (
+        options.has_course and np.any(np.diff(given.bounds) < MIN_SPANS[given.orders])
+    ):
         return course
     answer = setting.answer(_fitted(setting.problem(given), orders is None, options))
     may_share = options.has_course and (orders is None or lowest == highest)
@@ -94,7 +99,9 @@ def without_small_changes(case: Case, answer: Answer, options: Options) -> Answe
         small = courses.weakest(np.abs(np.diff(rates)) / (rates[:-1] + 1e-300) - options.min_change)
         if not len(small):
             break
-        found = score(case, series.positions[np.delete(bounds[1:-1], small)], None, replace(options, changes="all"))
+        found = score(
+            case, series.positions[np.delete(bounds[1:-1], small)], None, replace(options, changes="all")
+        )
         outcome = Outcome(found.best, "changes below min_change were left out")
         found = found._replace(solution=found.solution._replace(outcome=outcome).after(answer.solution))
     return found

@@ -27,7 +27,7 @@ from gpuinar.search.problem import Problem, criterion_for
 # A fit begins from equal pieces of about this many rows, so that no shift is taken for noise or season.
 _PIECE, _SHORTEST_PIECE, _FEWEST_PIECES, _MOST_PIECES = 120, 24, 4, 1024
 # A run of spikes is at most this share of a series with a course.
-_LONGEST_SPIKE = 1 / 12
+_LONGEST_SPIKE = 1 / 40
 
 
 class Case(NamedTuple):
@@ -124,7 +124,9 @@ def _codes(size: int, places: np.ndarray, code: int) -> np.ndarray:
 def with_room(job: FieldJob, segments: int) -> FieldJob:
     """The job of a course, with slots for so many segments."""
     alpha, orders, slots = job.state.alpha, job.state.orders, slots_for(len(job.pins), segments)
-    return job._replace(state=job.state._replace(alpha=alpha[:1].repeat(slots, axis=0), orders=orders[:1].repeat(slots)))
+    return job._replace(
+        state=job.state._replace(alpha=alpha[:1].repeat(slots, axis=0), orders=orders[:1].repeat(slots))
+    )
 
 
 def with_changes_at(job: FieldJob, places: np.ndarray) -> FieldJob:
@@ -132,7 +134,9 @@ def with_changes_at(job: FieldJob, places: np.ndarray) -> FieldJob:
     state, rules, size = with_room(job, len(places) + 1).state, job.rules, len(job.pins)
     pins = np.zeros(size, np.int8)
     pins[places] = np.maximum(job.pins[places], ANY_CHANGE)
-    state = state._replace(codes=_codes(size, places, TURN if not rules.steps else FRESH if rules.slopes else FLAT))
+    state = state._replace(
+        codes=_codes(size, places, TURN if not rules.steps else FRESH if rules.slopes else FLAT)
+    )
     fixed: Any = {"placed": True, "changes": -1}
     return job._replace(state=state, pins=pins, rules=rules._replace(**fixed))
 
@@ -211,5 +215,7 @@ def settings_after(
     """Run the kernel on the jobs of these series."""
     return [
         Setting(job._replace(state=state), series, options, rivals)
-        for job, series, (state, rivals) in zip(jobs, earlier, batches.run(jobs, starts, options.device), strict=True)
+        for job, series, (state, rivals) in zip(
+            jobs, earlier, batches.run(jobs, starts, options.device), strict=True
+        )
     ]

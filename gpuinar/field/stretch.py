@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.field.answers import Traced
-from gpuinar.model.course import BEND, STEP, Leg, basis, lag_ceiling
+from gpuinar.model.course import BEND, STEP, Leg, anchor_weight, basis, lag_ceiling, tooth_length
 from gpuinar.model.deviance import half_deviances
 from gpuinar.model.lags import PRESAMPLE, lag_place, sources
 
@@ -44,12 +44,16 @@ class Stretch:
         self.traced, self.kappa, count = traced, series.kappa, len(course.starts)
 
         def is_joined(j: int) -> bool:
-            is_apart = 0 < j < count and course.kinds[j] & STEP and (course.kinds[j] & BEND or not course.sloped[j])
+            is_apart = (
+                0 < j < count and course.kinds[j] & STEP and (course.kinds[j] & BEND or not course.sloped[j])
+            )
             return halo and 0 < j < count and not is_apart
 
         self.numbers = range(first - is_joined(first), stop + is_joined(stop))
         own = slice(self.numbers.start, self.numbers.stop)
-        self.legs = list(map(Leg, *(field[own].tolist() for field in (course.starts, course.kinds, course.sloped))))
+        self.legs = list(
+            map(Leg, *(field[own].tolist() for field in (course.starts, course.kinds, course.sloped)))
+        )
         begin, end = self.legs[0].start, course.starts[own.stop] if own.stop < count else course.length
         self.positions, order = np.arange(begin, end), course.alpha.size
         counts = series.counts[begin:end]
@@ -63,8 +67,8 @@ class Stretch:
         source = sources(~np.isnan(counts))
         source = np.where(source < 0, early, np.where(is_spike[source], -1, source))
         self._source = np.append(np.full(order, early), source)
-        means = self.means(self._logs, course.alpha)
-        self.fitted = Refit(self.losses(means).sum(), self._logs, course.alpha, means)
+        self._alpha, self._anchor = course.alpha, anchor_weight(course.alpha.sum())
+        self.fitted = self._at(self._logs, course.alpha)
 
     def lags(self, logs: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """The level, and each lag's departure from its own."""
@@ -93,7 +97,9 @@ class Stretch:
         """By how much each mean falls as the logarithm of each lag's level rises: ``(order, positions)``."""
         (level, lags), order = self.lags(fit.logs), len(fit.alpha)
         moves = [self._source[order - lag : -lag] >= 0 for lag in range(1, order + 1)]
-        return np.reshape([a * level * lag * m for a, lag, m in zip(fit.alpha, lags, moves, strict=True)], (-1, len(level)))
+        return np.reshape(
+            [a * level * lag * m for a, lag, m in zip(fit.alpha, lags, moves, strict=True)], (-1, len(level))
+        )
 
     def derivatives(self, fit: Refit, columns: np.ndarray, with_alpha: bool) -> np.ndarray:
         """Of the means, by the coefficients of these columns of the course, and then by alpha."""
@@ -110,7 +116,9 @@ class Stretch:
     def _elsewhere(self) -> np.ndarray:
         """What the other rows say of alpha."""
         series, course, dispersion, _ = self.traced
-        rows = series.positions[(series.positions < self.positions[0]) | (series.positions > self.positions[-1])]
+        rows = series.positions[
+            (series.positions < self.positions[0]) | (series.positions > self.positions[-1])
+        ]
         stride = len(rows) // _PAGE + 1
         rows, order = rows[::stride], course.alpha.size
         assert series.baseline is not None
@@ -125,12 +133,23 @@ class Stretch:
         for _ in range(_MOST_STEPS):
             # The first step is from a course that need not be of this form.
             is_first = now.loss == np.inf
-            found = self.derivatives(now, np.column_stack([now.logs * is_first, columns]), lags and not is_first)
+            found = self.derivatives(
+                now, np.column_stack([now.logs * is_first, columns]), lags and not is_first
+            )
             root = self.roots(now)
             caution = np.maximum(0.5 + 0.5 * self.counts / now.means, 1) ** 0.5
             found *= (root * caution)[:, None]
             target, found = root / caution * (self.counts - now.means) + found[:, 0], found[:, 1:]
-            step, gain = self._step(found.T @ found, found.T @ target, now.alpha, width)
+            information, score = found.T @ found, found.T @ target
+            if self._anchor:
+                level = self.lags(now.logs)[0]
+                weight = self._anchor * (self.roots(now._replace(means=level)) * level) ** 2
+                weight *= (caution := np.maximum(0.5 + 0.5 * self.counts / level, 1))
+                information[:width, :width] += columns.T @ (weight[:, None] * columns)
+                score[:width] += columns.T @ (
+                    weight * ((self.counts / level - 1) / caution + now.logs * is_first)
+                )
+            step, gain = self._step(information, score, now.alpha, width)
             if not is_first and gain < _NEGLIGIBLE:
                 break
             moved = columns @ step[:width] - now.logs * is_first
@@ -145,13 +164,15 @@ class Stretch:
             now = trial
         return now
 
-    def _step(self, information: np.ndarray, score: np.ndarray, alpha: np.ndarray, width: int) -> tuple[np.ndarray, float]:
+    def _step(
+        self, information: np.ndarray, score: np.ndarray, alpha: np.ndarray, width: int
+    ) -> tuple[np.ndarray, float]:
         """The step, with one entry for each lag after the course's, and its gain. Alpha keeps its bounds."""
         if len(score) == width:
             step = solved(information, score)
             return np.append(step, 0 * alpha), step @ score / 2
         information[width:, width:] += self._elsewhere
-        score[width:] -= self._elsewhere @ (alpha - self.fitted.alpha)
+        score[width:] -= self._elsewhere @ (alpha - self._alpha)
         free, step = np.ones(len(score), bool), np.zeros(len(score))
         for _ in range(3):
             step[free] = solved(information[np.ix_(free, free)], (score - information @ (step * ~free))[free])
@@ -161,10 +182,23 @@ class Stretch:
             step[width:][is_low] = -alpha[is_low]
         moved = np.maximum(alpha + step[width:], 0)
         step[width:] = moved * min(lag_ceiling(self.traced.series.n) / max(moved.sum(), 1e-9), 1) - alpha
-        step[:width] = solved(information[:width, :width], score[:width] - information[:width, width:] @ step[width:])
+        step[:width] = solved(
+            information[:width, :width], score[:width] - information[:width, width:] @ step[width:]
+        )
         return step, step @ (score - information @ step / 2)
 
     def _at(self, logs: np.ndarray, alpha: np.ndarray) -> Refit:
-        means, shift = self.means(logs, alpha), alpha - self.fitted.alpha
+        means, shift = self.means(logs, alpha), alpha - self._alpha
         elsewhere = shift @ self._elsewhere @ shift / 2 if shift.any() else 0
-        return Refit(float(self.losses(means).sum() + elsewhere), logs, alpha, means)
+        anchor = self._anchor and self._anchor * self.losses(self.lags(logs)[0]).sum()
+        return Refit(float(self.losses(means).sum() + elsewhere + anchor), logs, alpha, means)
+
+    def teeth_length(self, legs: Sequence[Leg], fit: Refit) -> float:
+        """What the small jumps of a fit of this form cost."""
+        at = (
+            np.array([start for start, *form in legs[1:] if form == [STEP | BEND, True]], int)
+            - self.positions[0]
+        )
+        return float(
+            tooth_length(self.traced.series.n, fit.logs[at] - 2 * fit.logs[at - 1] + fit.logs[at - 2]).sum()
+        )

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuinar.field.answers import Traced
 from gpuinar.field.stretch import Refit, Stretch
-from gpuinar.model.course import BEND, STEP, Leg, basis, course_length, slopes_length
+from gpuinar.model.course import BEND, STEP, Leg, basis, course_length, slopes_length, wandering_price
 from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
 from gpuinar.options import Options
 
@@ -48,6 +48,8 @@ def without(traced: Traced, change: int, options: Options) -> tuple[float, Stret
             # Counts this steady are compared under their own dispersions, as they are in the search.
             both = max(steadiness, LEAST_DISPERSION) * stretch.chi_square(fit) / stretch.kept.sum()
             rise *= max(traced.dispersion / max(np.sqrt(both), LEAST_DISPERSION), 1)
+        rise += wandering_price(fit.alpha.sum()) - wandering_price(kept.alpha.sum())
+        rise += stretch.teeth_length(form, fit) - stretch.teeth_length(stretch.legs, kept)
         trials.append((rise + course_length(legs[:first] + form + legs[stop:], rows), form, fit))
     cost, form, fit = min(trials, key=lambda trial: trial[0])
     return float(cost - course_length(legs, rows)), stretch, form, fit
@@ -61,7 +63,9 @@ def doubtful(traced: Traced) -> np.ndarray:
     rows, starts = series.positions, series.positions.searchsorted(course.starts)
     weight = (1 - course.alpha.sum()) ** 2 * series.scale / (dispersion * (1 + series.kappa * series.scale))
     ages = rows - course.starts.repeat(np.diff(starts, append=series.n))
-    total, first, second = (np.add.reduceat(values, starts) for values in (weight, weight * ages, weight * ages**2))
+    total, first, second = (
+        np.add.reduceat(values, starts) for values in (weight, weight * ages, weight * ages**2)
+    )
     centre, slope = first / total, course.slopes
     spread, level = second - first * centre, course.log_levels + slope * centre
     between, dx, dy = 1 / (1 / total[1:] + 1 / total[:-1]), np.diff(course.starts + centre), np.diff(level)
@@ -71,14 +75,18 @@ def doubtful(traced: Traced) -> np.ndarray:
     )
     log_n = np.log(series.n)
     new_slope = 0 if course.sloped.any() else log_n / 2 + slopes_length(series.n)
-    rough = np.minimum(_SURE_SHARE * yy / 2, _SURE_SHARE * (yy - xy**2 / np.maximum(xx, 1e-300)) / 2 + new_slope)
+    rough = np.minimum(
+        _SURE_SHARE * yy / 2, _SURE_SHARE * (yy - xy**2 / np.maximum(xx, 1e-300)) / 2 + new_slope
+    )
     return (rough < log_n * (1.5 + course.sloped.any())).nonzero()[0]
 
 
 def sizes_of(traced: Traced) -> np.ndarray:
     """How far each change takes the course's logarithm from the line before it, within the next segment."""
     course = traced.course
-    return np.maximum(np.abs(course.jumps), np.abs(course.jumps + np.diff(course.slopes) * course.lengths[1:]))
+    return np.maximum(
+        np.abs(course.jumps), np.abs(course.jumps + np.diff(course.slopes) * course.lengths[1:])
+    )
 
 
 class Addition(NamedTuple):
@@ -89,17 +97,25 @@ class Addition(NamedTuple):
     fit: Refit
 
 
-def best_change(stretch: Stretch, whole: Refit, leg: Leg, options: Options, at: int | None = None) -> Addition | None:
+def best_change(
+    stretch: Stretch, whole: Refit, leg: Leg, options: Options, at: int | None = None
+) -> Addition | None:
     """The best step or bend in a stretch whose fit as the one ``leg`` is ``whole``: anywhere, or ``at`` a position."""
     rows, found = stretch.positions[stretch.kept], []
     span, rank = options.course_span(stretch.traced.series.n), stretch.kept.cumsum() - 1
-    allowed = stretch.kept & (rank >= span) & (rank <= len(rows) - span) if at is None else stretch.positions == at
+    allowed = (
+        stretch.kept & (rank >= span) & (rank <= len(rows) - span) if at is None else stretch.positions == at
+    )
     kinds = [STEP] * (options.trend != "bends") + [BEND] * options.may_bend
     for kind, merit in _merits(stretch, whole, leg, kinds) if allowed.any() else ():
         place = int(stretch.positions[np.where(allowed, merit, -1).argmax()])
         legs = [leg, Leg(place, kind, leg.sloped or kind == BEND)]
         fit = stretch.refit(legs, lags=True, start=whole)
-        found.append(Addition(whole.loss - fit.loss + course_length([leg], rows) - course_length(legs, rows), legs, fit))
+        found.append(
+            Addition(
+                whole.loss - fit.loss + course_length([leg], rows) - course_length(legs, rows), legs, fit
+            )
+        )
     return max(found, key=lambda addition: addition.gain, default=None)
 
 
@@ -124,5 +140,11 @@ def _merits(stretch: Stretch, fit: Refit, leg: Leg, kinds: list[int]) -> Iterato
         else:
             lagging, first = root * (np.arange(1, len(pulls) + 1) @ pulls), onward(squares) - squares
             mixed = onward(lasting * lagging)
-            own, norms = onward(products) - products, 2 * (onward(first + mixed) - mixed) - first + onward(lagging**2)
-        yield kind, own[:, 0] ** 2 / np.maximum(norms - np.sum(own[:, 1:] ** 2, axis=1), 1e-6 * norms + 1e-300)
+            own, norms = (
+                onward(products) - products,
+                2 * (onward(first + mixed) - mixed) - first + onward(lagging**2),
+            )
+        yield (
+            kind,
+            own[:, 0] ** 2 / np.maximum(norms - np.sum(own[:, 1:] ** 2, axis=1), 1e-6 * norms + 1e-300),
+        )

@@ -22,7 +22,10 @@ class _Places:
         self.stretch = Stretch(model.traced, change, change + 2, halo=False)
         start, self.estimate, stop = model.bounds[change : change + 3]
         self.rows = np.arange(start + model.spans[change], stop - model.spans[change + 1] + 1)
-        self.shorter, self._positions = min(self.estimate - start, stop - self.estimate), model.series.positions
+        self.shorter, self._positions = (
+            min(self.estimate - start, stop - self.estimate),
+            model.series.positions,
+        )
 
     def fit(self, row: int, start: Refit | None = None) -> Refit:
         """The two segments, with the change at this row."""
@@ -41,7 +44,7 @@ class _Places:
         # In the first rows after a step, some lags still lie under the first line.
         for age in reversed(range(len(fit.alpha))):
             means = np.maximum(means + fit.alpha[age] * level * (before[age] - after[age]), 1e-300)
-            totals[: size - age] += (stretch.losses(means) - late)[age:]
+            totals[: max(size - age, 0)] += (stretch.losses(means) - late)[age:]
         return totals[self._positions[self.rows] - stretch.positions[0]]
 
 
@@ -51,7 +54,9 @@ def _step(model: FittedModel, change: int, level: float, dependence: float) -> l
     margins = thresholds(model, change, rows, level, dependence) / model.dispersion + _TIE
 
     def within(times: float) -> np.ndarray:
-        return rows[(values <= values.min() + times * np.maximum(margins, times > 1)) | (rows == places.estimate)]
+        return rows[
+            (values <= values.min() + times * np.maximum(margins, times > 1)) | (rows == places.estimate)
+        ]
 
     if np.abs(within(_ROUGH_CONTENTION) - places.estimate).max() > _NEGLIGIBLE_SHARE * places.shorter:
         tried = {places.estimate}
@@ -66,7 +71,10 @@ def _step(model: FittedModel, change: int, level: float, dependence: float) -> l
         span = model.spans[segment]
         if ends[end] == rows[end] or is_cramped(model.lengths[segment], span):
             rises = beyond_span(model, segment, neighbour, span) / model.dispersion
-            if rises[:-1].min() < rises[-1] - _TIE and (is_plausible := rises <= min(rises.min() + CLEAR_GAIN, 0) + margins[end]).any():
+            if (
+                rises[:-1].min() < rises[-1] - _TIE
+                and (is_plausible := rises <= min(rises.min() + CLEAR_GAIN, 0) + margins[end]).any()
+            ):
                 left = 1 + int(is_plausible.argmax())
                 ends.append(model.bounds[change + 2] - left if end else model.bounds[change] + left)
     return ends
@@ -75,7 +83,9 @@ def _step(model: FittedModel, change: int, level: float, dependence: float) -> l
 def _bend(model: FittedModel, change: int, level: float, doubt: Doubt) -> list[int]:
     places, ends = _Places(model, change), []
     fit = places.fit(places.estimate)
-    margin = doubt.quantile(level) ** 2 / 2 * doubt.factor * local_dispersions(model)[change : change + 2].mean()
+    margin = (
+        doubt.quantile(level) ** 2 / 2 * doubt.factor * local_dispersions(model)[change : change + 2].mean()
+    )
     for side, last in ((-1, places.rows[0]), (1, places.rows[-1])):
 
         def rise(distance: int, side: int = side) -> float:
@@ -95,7 +105,9 @@ def _bend(model: FittedModel, change: int, level: float, doubt: Doubt) -> list[i
     return ends
 
 
-def course_interval(model: FittedModel, change: int, level: float, dependence: float, doubt: Doubt) -> tuple[int, int]:
+def course_interval(
+    model: FittedModel, change: int, level: float, dependence: float, doubt: Doubt
+) -> tuple[int, int]:
     """The first and last plausible position. A change could lie anywhere in a run of missing values."""
     has_step = model.traced.course.kinds[change + 1] & STEP
     rows = _step(model, change, level, dependence) if has_step else _bend(model, change, level, doubt)

@@ -23,7 +23,7 @@ class Episode(NamedTuple):
 
 
 def find_episode(model: FittedModel) -> Episode | None:
-    """The clearest surge or slump: one that strays, if there is any."""
+    """The clearest surge, or else slump: one that strays, if there is any."""
     series, found = model.series, []
     positions = np.flatnonzero(series.counts >= 0)
     counts, level = series.counts[positions], model.level[positions].clip(1e-9)
@@ -31,14 +31,28 @@ def find_episode(model: FittedModel) -> Episode | None:
     least = _CLEAR * np.log(series.n) * min((1 + lags) / (1 - lags), _MOST_ECHO) * model.dispersion
     is_row = np.ones(len(series.counts), bool)
     is_row[series.spikes] = False
-    for ratio in (_RATIO, 1 / _RATIO):
-        gains = counts * np.log(ratio) - (ratio - 1) * level
+
+    def best(ratio: float, counted: np.ndarray | bool) -> tuple[float, slice]:
+        step = (ratio - 1) * level
         if kappa := series.kappa:
-            gains = counts * np.log(ratio) - (counts + 1 / kappa) * np.log1p(kappa * (ratio - 1) * level / (1 + kappa * level))
+            step = (counts + 1 / kappa) * np.log1p(kappa * step / (1 + kappa * level))
+        totals = np.append(0, np.cumsum((counts * np.log(ratio) - step) * counted))
+        stop = int((rises := totals - np.minimum.accumulate(totals)).argmax())
+        return rises[stop], slice(stop - int(totals[stop::-1].argmin()), stop)
+
+    for ratio in (_RATIO, 1 / _RATIO):
         for strays in (True, False)[: 1 + bool(series.spikes.size)]:
-            totals = np.append(0, np.cumsum(gains * is_row[positions] if strays else gains))
-            stop = int((rises := totals - np.minimum.accumulate(totals)).argmax())
-            if rises[stop] > least and stop - (first := stop - int(totals[stop::-1].argmin())) > 1 + strays:
-                sums = float(counts[first:stop].sum()), float(level[first:stop].sum())
-                found.append((strays, rises[stop], Episode(int(positions[first]), int(positions[stop - 1]), *sums, strays)))
+            gain, rows = best(ratio, counted := is_row[positions] if strays else True)
+            if gain > least and rows.stop - rows.start > 1 + strays:
+                if ratio > 1 and not strays:  # A towering surge is sought again at its own height.
+                    rows = best(
+                        max(counts[rows] ** 2 @ (1 / level[rows]) / counts[rows].sum(), ratio), counted
+                    )[1]
+                ends, sums = (
+                    positions[[rows.start, rows.stop - 1]].tolist(),
+                    (counts[rows].sum(), level[rows].sum()),
+                )
+                found.append(
+                    (strays, ratio > 1, Episode(ends[0], ends[1], float(sums[0]), float(sums[1]), strays))
+                )
     return max(found)[2] if found else None

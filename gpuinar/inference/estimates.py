@@ -7,10 +7,10 @@ import numpy as np
 
 from gpuinar.inference.covariance import ZERO_ALPHA, covariances
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.options.questions import checked_level
 from gpuinar.inference.stack import FittedStack
 from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER
 from gpuinar.model.feedback import BETA_CEILING
+from gpuinar.options.questions import checked_level
 
 _BOUNDS = ("gamma", *(f"alpha{lag}" for lag in range(1, MAX_ORDER + 1)), "alpha_sum", "beta")
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuinar.field.stretch import Stretch
+from gpuinar.field.weighing import best_change, without
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.sizes import rate_ratios
 from gpuinar.inference.splits import best_splits
 from gpuinar.model.course import STEP, course_length
-from gpuinar.model.terms import shared_order_length
-from gpuinar.field.stretch import Stretch
-from gpuinar.field.weighing import best_change, without
 from gpuinar.model.feedback import code_lengths
 from gpuinar.model.series import half_deviances
+from gpuinar.model.terms import shared_order_length
 from gpuinar.search.feedback import method as feedback
 from gpuinar.search.orders import least_costs
 from gpuinar.search.pool import SegmentPool
@@ -73,12 +73,16 @@ def _in_the_course(model: FittedModel) -> RunnerUp | None:
 def _in_the_lags(model: FittedModel) -> RunnerUp:
     series, n = model.series, model.series.n
     criterion = replace(model.criterion, max_order=max(int(model.orders[0]), model.criterion.min_order))
-    (split,) = best_splits([series.with_feedback(model.betas[0])], criterion, model.device, [None], one_kernel=True)
+    (split,) = best_splits(
+        [series.with_feedback(model.betas[0])], criterion, model.device, [None], one_kernel=True
+    )
     # The search tried few forms, so the two segments are chosen afresh at the place that it found.
     few = replace(model.options, max_order=min(model.options.max_order, max(criterion.max_order, _FEW_LAGS)))
     cost = _least_costs(replace(model, options=few), np.array([0, split.row]), np.array([split.row, n])).sum()
     rates = np.add.reduceat(series.response, [0, split.row]) / np.add.reduceat(series.scale, [0, split.row])
-    return RunnerUp(int(series.positions[split.row]), float(_costs(model)[0] - cost), rate_ratios(rates).item())
+    return RunnerUp(
+        int(series.positions[split.row]), float(_costs(model)[0] - cost), rate_ratios(rates).item()
+    )
 
 
 def _costs(model: FittedModel) -> np.ndarray:

@@ -39,7 +39,19 @@ class FittedModel:
         """The model of a course."""
         (bounds, orders, *_), theta = traced.as_segments()
         series, course, dispersion, terms = traced
-        return cls(series, bounds, orders, theta, options, dispersion, np.zeros(len(orders)), True, terms, 1.0, course)
+        return cls(
+            series,
+            bounds,
+            orders,
+            theta,
+            options,
+            dispersion,
+            np.zeros(len(orders)),
+            True,
+            terms,
+            1.0,
+            course,
+        )
 
     @cached_property
     def traced(self) -> Traced:
@@ -73,14 +85,22 @@ class FittedModel:
         """For each segment, the terms' baseline over ``series.baseline``."""
         if self.course is None:
             return np.full(len(self.orders), self.unit)
-        own = self.lengths if self.terms is None else self.totals(self.terms.baseline()[self.series.positions])
+        own = (
+            np.diff(self.bounds)
+            if self.terms is None
+            else self.totals(self.terms.baseline()[self.series.positions])
+        )
         return own / self.totals(self.series.scale)
 
     @property
     def level(self) -> np.ndarray:
         """The count to expect at each position, whatever came just before."""
         scale = np.ones(len(self.series.counts)) if self.series.baseline is None else self.series.baseline
-        return scale if self.course is not None else scale * self.rates.repeat(np.diff(self.starts, append=len(scale)))
+        return (
+            scale
+            if self.course is not None
+            else scale * self.rates.repeat(np.diff(self.starts, append=len(scale)))
+        )
 
     @property
     def n_changes(self) -> int:

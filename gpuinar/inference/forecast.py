@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpuinar.inference.lines import line_errors
 from gpuinar.common.errors import DataError, OptionError
 from gpuinar.common.frozen import Frozen
 from gpuinar.inference.distribution import LARGEST_MEAN, draw, family
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.options.questions import MAX_HORIZON, checked_horizon, checked_level
+from gpuinar.inference.lines import line_errors
 from gpuinar.inference.paths import continued
 from gpuinar.inference.plausible import plausible_dispersions, plausible_effect_errors, plausible_theta
+from gpuinar.options.questions import MAX_HORIZON, checked_horizon, checked_level
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,8 +13,8 @@ import numpy as np
 from gpuinar.inference.calibration import thresholds
 from gpuinar.inference.correlation import leftover_dependence
 from gpuinar.inference.course_intervals import course_interval
-from gpuinar.inference.lines import doubt
 from gpuinar.inference.fitted import FittedModel
+from gpuinar.inference.lines import doubt
 from gpuinar.inference.refits import Refitter
 from gpuinar.inference.spans import CLEAR_GAIN, beyond_span, is_cramped
 from gpuinar.model.series import half_deviances
@@ -163,7 +163,10 @@ def intervals(
     if wanted := [change for change in changes if (change, level) not in known]:
         dependence, searched = leftover_dependence(model), model
         if model.level_only:
-            traced, unsure = model if model.course else FittedModel.of(model.traced, model.options), doubt(model)
+            traced, unsure = (
+                model if model.course else FittedModel.of(model.traced, model.options),
+                doubt(model),
+            )
             known.update({(j, level): course_interval(traced, j, level, dependence, unsure) for j in wanted})
             return tuple(known[change, level] for change in changes)
         refitter = Refitter(searched)

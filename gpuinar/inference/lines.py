@@ -76,18 +76,25 @@ def line_errors(model: FittedModel) -> LineErrors:
         shared[terms.trend_column] = 1
     for first, stop in _groups(model):
         stretch = Stretch(model.traced, max(first - 1, 0), stop)
-        legs = [leg._replace(kind=leg.kind | STEP * (model.options.method != "given")) for leg in stretch.legs]
+        legs = [
+            leg._replace(kind=leg.kind | STEP * (model.options.method != "given")) for leg in stretch.legs
+        ]
         fit, numbers = stretch.fitted, stretch.numbers
         root = stretch.roots(fit)[:, None]
         gradient = root * stretch.derivatives(fit, basis(legs, stretch.positions), False)
         spread = dispersions[numbers].repeat(model.traced.course.lengths[numbers])[:, None]
         inverse = solved(gradient.T @ gradient, np.eye(gradient.shape[1]))
         covariance = inverse @ (gradient.T @ (spread * gradient)) @ inverse
-        by_effects = -inverse @ (gradient.T @ (root * stretch.derivatives(fit, model.effect_columns(stretch.positions), False)))
+        by_effects = -inverse @ (
+            gradient.T @ (root * stretch.derivatives(fit, model.effect_columns(stretch.positions), False))
+        )
         starts = model.traced.course.starts[first:stop]
         here, before = basis(legs, starts), basis(legs, starts - 1)
         slope = basis(legs, starts + 1) - here
-        for found, contrast, direct in ((jumps, here - 2 * before + basis(legs, starts - 2), 0), (slopes, slope, shared)):
+        for found, contrast, direct in (
+            (jumps, here - 2 * before + basis(legs, starts - 2), 0),
+            (slopes, slope, shared),
+        ):
             through = contrast @ by_effects + direct
             found[first:stop] = np.sum(contrast @ covariance * contrast, axis=1) * factor
             found[first:stop] += np.sum(through @ of_effects * through, axis=1)

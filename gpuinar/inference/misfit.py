@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.inference.correlation import LONGEST_LAG, correlogram, lagged_products, standardised_residuals
-from gpuinar.model.course import lag_ceiling
 from gpuinar.inference.episodes import Episode, find_episode
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.spans import is_cramped, pinned_changes
 from gpuinar.inference.stack import FittedStack
+from gpuinar.model.course import lag_ceiling
 from gpuinar.model.spectrum import periodogram
 from gpuinar.model.table import size_class
 
@@ -47,8 +47,14 @@ def find_misfits(models: Sequence[FittedModel], stack: FittedStack) -> list[Misf
     """``find_misfit`` for the models of a stack, which have the same options."""
     options, criterion, at_ceiling = models[0].options, models[0].criterion, stack.is_at_ceiling
     rows = stack.by_segment(stack.n) if stack.level_only else stack.lengths
-    ceilings = stack.by_segment(np.array([1 if m.course is None else lag_ceiling(m.series.n) for m in models]))
-    wandering = (stack.persistence >= np.minimum(_NEARLY_ONE, ceilings - 1e-3)) & ~at_ceiling & (rows >= _SHORTEST_SERIES)
+    ceilings = stack.by_segment(
+        np.array([1 if m.course is None else lag_ceiling(m.series.n) for m in models])
+    )
+    wandering = (
+        (stack.persistence >= np.minimum(_NEARLY_ONE, ceilings - 1e-3))
+        & ~at_ceiling
+        & (rows >= _SHORTEST_SERIES)
+    )
     was_searched, needed = options.method != "given", 2 * np.array(list(map(options.shortest, stack.n)))
     cramped = _listed(stack, is_cramped(stack.lengths, stack.spans(criterion, options)) & was_searched)
     return list(

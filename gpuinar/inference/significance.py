@@ -11,20 +11,20 @@ import numpy as np
 from gpuinar.common.progress import Progress
 from gpuinar.engine.requests import Fits, Task
 from gpuinar.engine.runner import Engine
+from gpuinar.field.answers import Traced
+from gpuinar.field.stretch import Refit, Stretch
+from gpuinar.field.weighing import best_change, without
 from gpuinar.inference.distribution import draw
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.paths import continued
 from gpuinar.inference.plausible import plausible_effect_errors
 from gpuinar.inference.refits import fitted
 from gpuinar.inference.splits import best_splits
-from gpuinar.options.questions import checked_replicates
-from gpuinar.field.answers import Traced
-from gpuinar.field.stretch import Refit, Stretch
-from gpuinar.field.weighing import best_change, without
 from gpuinar.model.course import BEND, STEP, Course
 from gpuinar.model.criterion import DISPERSION_FLOOR, Criterion
 from gpuinar.model.feedback import BETA_GRID, code_lengths, feedback_orders
 from gpuinar.model.series import CountSeries
+from gpuinar.options.questions import checked_replicates
 
 # These bound the memory: the counts that are simulated at once, and those that are searched at once.
 _SIMULATED_AT_ONCE, _SEARCHED_AT_ONCE = 2**25, 2**18
@@ -63,7 +63,9 @@ def _p_value(model: FittedModel, change: int, replicates: int, progress: Progres
     return (1 + as_strong) / (1 + replicates)
 
 
-def _without_a_split(model: FittedModel, change: int, series: CountSeries, _: np.ndarray) -> tuple[FittedModel, _Gains]:
+def _without_a_split(
+    model: FittedModel, change: int, series: CountSeries, _: np.ndarray
+) -> tuple[FittedModel, _Gains]:
     orders = model.orders[change : change + 2]
     lowest = min(model.criterion.min_order, orders.min())
     criterion = replace(model.criterion, min_order=lowest, max_order=int(orders.max()), n=series.n)
@@ -71,12 +73,22 @@ def _without_a_split(model: FittedModel, change: int, series: CountSeries, _: np
     return null, partial(_gains, null, replace(criterion, dispersion=float(null.dispersions[0])))
 
 
-def _without_a_turn(model: FittedModel, change: int, series: CountSeries, window: np.ndarray) -> tuple[FittedModel, _Gains]:
+def _without_a_turn(
+    model: FittedModel, change: int, series: CountSeries, window: np.ndarray
+) -> tuple[FittedModel, _Gains]:
     """The two segments as one line. It goes into the baseline, so that every series can start from it."""
     _, stretch, form, fit = without(model.traced, change, model.options)
     zero, one = np.zeros(1), np.ones(1, int)
     sloped = np.array([form[change - stretch.numbers.start].sloped])
-    flat = Course(length=len(window), starts=0 * one, kinds=(STEP | BEND) * one, sloped=sloped, log_levels=zero, slopes=zero, alpha=fit.alpha)
+    flat = Course(
+        length=len(window),
+        starts=0 * one,
+        kinds=(STEP | BEND) * one,
+        sloped=sloped,
+        log_levels=zero,
+        slopes=zero,
+        alpha=fit.alpha,
+    )
 
     def whole(series: CountSeries, course: Course) -> tuple[Stretch, Refit]:
         own = Stretch(Traced(series, course, model.dispersion), 0, 1)
@@ -87,7 +99,10 @@ def _without_a_turn(model: FittedModel, change: int, series: CountSeries, window
 
     series = series.with_baseline(level := stretch.lags(fit.logs)[0][window - stretch.positions[0]])
     own, fit = whole(series, flat)
-    flat, series = replace(flat, alpha=fit.alpha), series.with_baseline(level * np.exp(fit.logs.clip(-60, 60)))
+    flat, series = (
+        replace(flat, alpha=fit.alpha),
+        series.with_baseline(level * np.exp(fit.logs.clip(-60, 60))),
+    )
 
     def gains(batch: list[CountSeries], row: int | None) -> np.ndarray:
         at = None if row is None else series.positions[row]

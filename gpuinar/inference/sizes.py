@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.inference.correlation import leftover_dependence
-from gpuinar.model.course import STEP
-from gpuinar.inference.lines import doubt, line_errors
 from gpuinar.inference.fitted import FittedModel
+from gpuinar.inference.lines import doubt, line_errors
+from gpuinar.model.course import STEP
 from gpuinar.options.questions import checked_level
 
 # However its level wanders, a segment counts for this many independent values.
@@ -50,11 +50,15 @@ def sizes(model: FittedModel, level: float) -> tuple[Size, ...]:
     if (course := model.course) is not None:
         has_counts, unsure = (totals[:-1] > 0) & (totals[1:] > 0), doubt(model)
         ratios = np.where(has_counts | (course.kinds[1:] & STEP == 0), np.exp(course.jumps), ratios)
-        factors = np.exp(2 * np.arcsinh(unsure.quantile(level) * line_errors(model).jumps / 2)) ** (course.kinds[1:] & STEP)
+        factors = np.exp(2 * np.arcsinh(unsure.quantile(level) * line_errors(model).jumps / 2)) ** (
+            course.kinds[1:] & STEP
+        )
         low, high = ratios / factors, ratios * factors
     # A total of 0 has no variance of its own, so it is taken to clump as its neighbour's counts do.
     exposures = model.totals(model.series.scale) * model.units
-    for j in np.flatnonzero(((totals[:-1] == 0) | (totals[1:] == 0)) & ((ratios != 1) | (totals[1:] == totals[:-1]))):
+    for j in np.flatnonzero(
+        ((totals[:-1] == 0) | (totals[1:] == 0)) & ((ratios != 1) | (totals[1:] == totals[:-1]))
+    ):
         other = j if totals[j] else j + 1
         share = quantiles[j] ** 2 * max(relative[other], 1 / max(totals[other], 1))
         even = exposures[j] / exposures[j + 1]

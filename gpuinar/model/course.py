@@ -17,6 +17,7 @@ from gpuinar.common.frozen import Frozen
 # What a segment's start frees: its level, its slope, or both. A bend to a flat segment frees no parameter.
 STEP, BEND = 1, 2
 KIND_NAMES = {STEP: "step", BEND: "bend", STEP | BEND: "step and bend"}
+_LINGERING, _LEAST_PULL, _CLEAR_JUMP = 0.7, 0.1, 0.4
 
 
 def shortest_piece(n: int) -> int:
@@ -34,10 +35,27 @@ def slopes_length(n: Any, xp: Any = np) -> Any:
     return xp.log(n) / 2 + 1.5
 
 
+def wandering_price(persistence: Any, xp: Any = np) -> Any:
+    """What a reading is charged, beside its MDL, for lags with this sum. Near 1 they would explain anything."""
+    return 3 * xp.log(xp.maximum((1 - _LINGERING) / xp.maximum(1 - persistence, 0.01), 1))
+
+
 def piece_length(n: Any, rows: Any, kind: Any, is_sloped: Any, xp: Any = np) -> Any:
-    """The code length of a segment's place, and of the parameters that its start frees."""
-    log_n, has_step, has_bend = xp.log(n), (kind & STEP) > 0, (kind & BEND) > 0
-    return log_n + has_step * xp.log(xp.maximum(rows, 1)) / 2 + (has_bend & is_sloped) * log_n / 2
+    """The code length of each segment's place, and of the parameters that its start frees."""
+    log_n, has_step, has_slope = xp.log(n), (kind & STEP) > 0, ((kind & BEND) > 0) & is_sloped
+    # A level that the next segment goes on from serves more than its own rows.
+    rows = xp.where(xp.roll(kind, -1) == BEND, n, rows)
+    return log_n + has_step * xp.log(xp.maximum(rows, 1)) / 2 + has_slope * log_n / 2
+
+
+def tooth_length(n: Any, jump: Any, xp: Any = np) -> Any:
+    """What a small jump costs more if a new slope starts with it. Curves would be drawn as a saw otherwise."""
+    return xp.log(n) * xp.maximum(1 - (jump / _CLEAR_JUMP) ** 2, 0)
+
+
+def anchor_weight(persistence: Any, xp: Any = np) -> Any:
+    """The weight of a second loss, without lags, which keeps the level on the counts where lags would free it."""
+    return xp.maximum(_LEAST_PULL**2 - (1 - persistence) ** 2, 0)
 
 
 class Leg(NamedTuple):
@@ -100,10 +118,17 @@ class Course(Frozen):
         reached = (self.log_levels + self.slopes * self.lengths)[:-1]
         return np.where(self.kinds[1:] & STEP, self.log_levels[1:] - reached, 0)
 
+    def code_length(self, rows: np.ndarray) -> float:
+        """Of all but the lags, for a series whose rows are at these positions."""
+        has_both = (self.kinds[1:] == STEP | BEND) & self.sloped[1:]
+        return course_length(self.legs, rows) + float(tooth_length(len(rows), self.jumps[has_both]).sum())
+
     @property
     def parameters(self) -> int:
         """The number of free levels and slopes."""
-        return int(np.count_nonzero(self.kinds & STEP) + np.count_nonzero(self.sloped & (self.kinds & BEND > 0)))
+        return int(
+            np.count_nonzero(self.kinds & STEP) + np.count_nonzero(self.sloped & (self.kinds & BEND > 0))
+        )
 
     def log_at(self, positions: np.ndarray) -> np.ndarray:
         """``log c`` at these positions. Past the series, the last segment goes on."""

@@ -156,7 +156,9 @@ class Options:
     @property
     def has_course(self) -> bool:
         """Whether the course competes."""
-        return self.changes == "level" or self.trend == "bends" or (self.changes == "auto" and self.is_automatic)
+        return (
+            self.changes == "level" or self.trend == "bends" or (self.changes == "auto" and self.is_automatic)
+        )
 
     @property
     def has_segments(self) -> bool:
@@ -217,6 +219,8 @@ class Options:
                 "its own level and lags. Leave one of them out."
             )
         if self.min_change and self.n_changes is not None:
-            raise OptionError("n_changes fixes the number of changes, and min_change lowers it. Leave one out.")
+            raise OptionError(
+                "n_changes fixes the number of changes, and min_change lowers it. Leave one out."
+            )
         if self.feedback and self.max_order == 0:
             raise OptionError("feedback=True needs a lag to feed back. Raise max_order, or leave it out.")

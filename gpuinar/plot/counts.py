@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from gpuinar.common.errors import OptionError
 from gpuinar.plot.canvas import DATA, MODEL, SPIKE, whole_ticks
 from gpuinar.plot.timeline import mark_changes, trace
-from gpuinar.report.wording import amount
+from gpuinar.report.wording import amount, rate_name, rate_unit
 from gpuinar.result import Result
 
 if TYPE_CHECKING:
@@ -27,15 +28,28 @@ class View(NamedTuple):
     log: bool = False
     adjusted: bool = False
     means: bool = False
+    rates: bool = False
+
+    def scale(self, result: Result) -> np.ndarray:
+        """What each count is multiplied by."""
+        baseline, exposure = result.baseline, None if result._terms is None else result._terms.exposure
+        if not self.rates:
+            return baseline.mean() / baseline if self.adjusted else np.ones(len(baseline))
+        if exposure is None:
+            raise OptionError(
+                "rates=True needs a fit with an exposure. Pass exposure= to fit, or leave rates out."
+            )
+        return rate_unit(result) * (
+            np.mean(baseline / exposure) / baseline if self.adjusted else 1 / exposure
+        )
 
 
 def draw_counts(ax: "Axes", result: Result, x: np.ndarray, first: int, view: View) -> None:
     """From position ``first`` on. ``finish_scale`` follows, once all else is drawn."""
     baseline, shown = result.baseline, slice(first, None)
-    scale = baseline.mean() / baseline if view.adjusted else np.ones(len(baseline))
-    lengths = [segment.stop - segment.start for segment in result.segments]
-    expected = np.repeat([segment.rate for segment in result.segments], lengths) * baseline * scale
-    level = expected if view.adjusted else expected / _pattern(result)
+    scale = view.scale(result)
+    expected = result.course * baseline * scale
+    level = expected if view.adjusted else expected / _pattern(result, view.rates)
 
     def line(values: np.ndarray, label: str, **style: object) -> None:
         trace(ax, x[shown], values[shown], label=label, **style)
@@ -47,25 +61,31 @@ def draw_counts(ax: "Axes", result: Result, x: np.ndarray, first: int, view: Vie
         line(means * scale, "fitted mean", color=MODEL, linewidth=width)
     elif not np.allclose(level, expected) and _turns(expected[shown]) <= _MOST_TURNS:
         line(expected, "expected", color=MODEL, linewidth=0.9, alpha=0.55)
-    line(level, "level", color=MODEL, linewidth=2.2, drawstyle="steps-post")
+    line(
+        level,
+        "level",
+        color=MODEL,
+        linewidth=2.2,
+        drawstyle="default" if result._slopes.any() else "steps-post",
+    )
     mark_changes(ax, x[[point for point in result.change_points if point >= first]], "change")
     if spikes := [at for at in result.spikes if at >= first]:
         size = 5 if len(spikes) <= 50 else 2.5
         ax.plot(x[spikes], (result.counts * scale)[spikes], "o", color=SPIKE, markersize=size, label="spike")
     ax.margins(x=0.01)
-    ax.set_ylabel("Count, adjusted" if view.adjusted and result._terms is not None else "Count")
+    name = rate_name(result) if view.rates else "Count"
+    ax.set_ylabel(f"{name}, adjusted" if view.adjusted and result._terms is not None else name)
 
 
-def _pattern(result: Result) -> np.ndarray | float:
+def _pattern(result: Result, as_rates: bool) -> np.ndarray | float:
     """The baseline over its slow part, which is the trend and the drift of the exposure. Its mean is 1."""
     if (terms := result._terms) is None:
         return 1.0
     slope = np.zeros_like(terms.coefficients)
     if terms.trend:
-        at = sum(len(source.labels) for source in terms.sources)
-        slope[at] = terms.coefficients[at]
+        slope[terms.trend_column] = terms.slope
     exposure = terms.exposure
-    if exposure is not None and _turns(exposure) > _FEW_TURNS:
+    if exposure is not None and not as_rates and _turns(exposure) > _FEW_TURNS:
         cycle = max(result.seasons, default=1)
         exposure = _moving_mean(exposure, round(cycle * np.ceil(len(exposure) / _FEW_TURNS / cycle)))
     pattern = result.baseline / replace(terms, exposure=exposure, coefficients=slope).baseline()
@@ -86,11 +106,12 @@ def _turns(values: np.ndarray) -> int:
 
 def finish_scale(ax: "Axes", result: Result, x: np.ndarray, first: int, view: View, top: float = 0) -> None:
     """Set the y axis. ``top`` is the highest value drawn beside the counts."""
-    counts = result.counts * (result.baseline.mean() / result.baseline if view.adjusted else 1)
+    counts = result.counts * view.scale(result)
     if view.log:
         _log_scale(ax, has_zeros=ax.dataLim.ymin < 0.5)
         return
-    whole_ticks(ax.yaxis)
+    if not view.rates:
+        whole_ticks(ax.yaxis)
     spikes = np.array([at for at in result.spikes if at >= first], np.int64)
     ordinary = np.delete(counts[first:], spikes - first)
     highest = np.nanmax(ordinary, initial=max(top, 1))

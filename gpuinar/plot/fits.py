@@ -9,7 +9,8 @@ from gpuinar.common.wording import plural
 from gpuinar.plot.canvas import CHANGE, MODEL, WIDE, check_result, legend_above, literal, one_axes, title
 from gpuinar.plot.counts import View, draw_counts, finish_scale
 from gpuinar.plot.timeline import time_axis
-from gpuinar.report.warnings import lacks_room
+from gpuinar.report.sentences import findings
+from gpuinar.report.warnings import doubts, lacks_room
 from gpuinar.report.wording import labels, percent
 from gpuinar.result import Result
 
@@ -28,15 +29,17 @@ def series(
     log: bool = False,
     adjusted: bool = False,
     means: bool = False,
+    rates: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The counts, each segment's level, the spikes, and the changes with their intervals.
+    """The counts, the level's course, the spikes, and the changes with their intervals.
 
     Args:
         level: That of the intervals; ``None`` draws none. "auto" is 0.95, for up to 50 changes.
         log: Use a log scale, on which equal ratios are equal steps. Zeros stay in view.
         adjusted: Divide out the baseline: the seasons, exposure, covariates and trend.
         means: Add the mean of each count given those before it.
+        rates: Divide by the exposure, for rates per 1,000 or 100,000.
 
     >>> import gpuinar
     >>> gpuinar.plot.series(gpuinar.fit(gpuinar.example("coal"))).get_title("left")
@@ -48,14 +51,14 @@ def series(
     intervals = () if level is None else result.intervals(level)
     ax = one_axes(ax, WIDE)
     x = time_axis(ax, result)
-    view = View(log, adjusted, means)
+    view = View(log, adjusted, means, rates)
     draw_counts(ax, result, x, 0, view)
     finish_scale(ax, result, x, 0, view)
     if intervals and level is not None:
         spans = [(x[low], x[high] - x[low]) for low, high in intervals]
         style = {"color": CHANGE, "alpha": 0.15, "linewidth": 0, "label": f"{percent(level)} interval"}
         _full_height(ax, spans, **style)
-    title(ax, _changes_in_words(result), result.name)
+    title(ax, _in_words(result), result.name)
     legend_above(ax)
     return ax
 
@@ -106,6 +109,15 @@ def _full_height(ax: "Axes", spans: list[tuple[float, float]], **style: object) 
     bands = PolyCollection(boxes, transform=ax.get_xaxis_transform())
     bands.update(style)
     ax.add_collection(bands, autolim=False)
+
+
+def _in_words(result: Result) -> str:
+    """What was found, and on a second line any doubt about it."""
+    text = _changes_in_words(result)
+    if not result.change_points:
+        asides = [found.partition(" (")[0] for found in findings(result) if not found[0].isdecimal()]
+        text += f", but {literal(' and '.join(asides))}" if asides else ""
+    return "\n".join([text, f"Caution: {'; '.join(doubts(result))}"]) if doubts(result) else text
 
 
 def _changes_in_words(result: Result) -> str:

@@ -87,7 +87,14 @@ class Record(Frozen):
         """The model that was chosen, in plain words."""
         from gpuinar.field.effects import statement
 
-        return statement(self._terms, self.kappa, len(self.segments), self.level_only, self.options.feedback, self._is_sloped)
+        return statement(
+            self._terms,
+            self.kappa,
+            len(self.segments),
+            self.level_only,
+            self.options.feedback,
+            self._is_sloped,
+        )
 
     @property
     def _is_sloped(self) -> bool:
@@ -142,7 +149,9 @@ class Record(Frozen):
         from gpuinar.model.series import CountSeries
         from gpuinar.model.table import WIDTH
 
-        series = CountSeries(self.counts, None, self.kappa, np.array(self.spikes, np.int64), np.array(self._spike_means))
+        series = CountSeries(
+            self.counts, None, self.kappa, np.array(self.spikes, np.int64), np.array(self._spike_means)
+        )
         if self._course is not None:
             return FittedModel.of(Traced.of(series, self._course, self.dispersion, self._terms), self.options)
         unit, theta = unit_of(self.baseline), np.zeros((len(self.segments), WIDTH))
@@ -171,8 +180,8 @@ class Record(Frozen):
         return evidence(self._model)
 
     def _intervals(self, level: float) -> tuple[tuple[int, int], ...]:
-        from gpuinar.options.questions import checked_level
         from gpuinar.inference.intervals import intervals
+        from gpuinar.options.questions import checked_level
 
         return intervals(self._model, checked_level(level))
 

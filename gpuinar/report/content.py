@@ -3,10 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from gpuinar.common.checks import whole_number
 from gpuinar.common.wording import plural
 from gpuinar.record import Record, Segment
 from gpuinar.report.changes import Change, describe_changes
+from gpuinar.report.growth import pace
 from gpuinar.report.sentences import headline, sentences, told_changes
 from gpuinar.report.warnings import WARNING, notes_with_warnings
 from gpuinar.report.wording import (
@@ -17,6 +20,8 @@ from gpuinar.report.wording import (
     labels,
     percent,
     printable,
+    rate_name,
+    rate_unit,
     shortened,
     stretch,
 )
@@ -86,15 +91,23 @@ def _changes(
         columns[f"{label_kind(result)} "] = labels(result, [row.position for row in rows])
     columns[f"{percent(level)} interval"] = [stretch(result, row.low, row.high) for row in rows]
     kind = "Rate" if _has_rates(result) else "Level"
-    columns[f"{kind} before"] = [amount(result.segments[j].rate) for j in changes]
-    columns[f"{kind} after"] = [amount(result.segments[j + 1].rate) for j in changes]
+    sides = np.array([(result.segments[j].rate, result.segments[j + 1].rate) for j in changes])
+    if result._is_sloped:
+        columns["Kind"] = [row.kind for row in rows]
+        sides = np.array([result.course[row.position - 1 : row.position + 1] for row in rows])
+    columns[f"{kind} before"], columns[f"{kind} after"] = (
+        list(map(amount, s)) for s in rate_unit(result) * sides.T
+    )
     columns["Ratio"] = [factor(row.ratio) for row in rows]
     columns["Evidence"] = [f"{row.evidence:,.2f}" for row in rows]
     if p_values is not None:
         columns["p"] = [f"{p_values[j]:.2g}" for j in changes]
     footnote = "A change is at the first position of the new segment, counting from 0. "
     if _has_rates(result):
-        footnote += "A rate is a mean count that allows for the model's terms and leaves out spikes. "
+        unit = f" per {rate_unit(result):,}" if rate_unit(result) > 1 else ""
+        footnote += f"A rate is a mean count{unit} that allows for the model's terms and leaves out spikes. "
+    if result._is_sloped:
+        footnote += "Before and after are the two positions beside the change. "
     return Table(columns, footnote + "Evidence is the MDL lost by removing the change.", gap)
 
 
@@ -112,7 +125,13 @@ def _segments(result: Record, limit: int, *, fold: bool) -> Table:
         "Level": [amount(segment.level) for segment in segments],
     }
     if _has_rates(result):
-        columns["Rate"] = [amount(segment.rate) for segment in segments]
+        unit = rate_unit(result)
+        columns[rate_name(result)] = [amount(unit * segment.rate) for segment in segments]
+    if result._is_sloped:
+        signed = ((result._slopes[j], j) for j in shown)
+        columns["Trend"] = [
+            f"{'+' if s > 0 else '-'}{pace(result, j, [s])}" if s else "flat" for s, j in signed
+        ]
     columns["Order"] = [str(segment.order) for segment in segments]
     estimates = [_estimates(segment) for segment in segments]
     if result.level_only and segments[0].order:
@@ -169,6 +188,8 @@ def _facts(result: Record) -> dict[str, str]:
     if result.proven_optimal:
         is_whole = not (_has_rates(result) or result.kappa or result.level_only)
         search += "; proven optimal" + ("" if is_whole else ", given what the segments share")
+    elif result._course is not None and options.method != "hybrid":
+        search += " for the paper's segments; this answer is the course's, which is not proven optimal"
     elif options.method == "exact":
         search += f"; {result.search.stop_reason}"
     return facts | {"Search": printable(search)}

@@ -8,7 +8,9 @@ import pandas as pd
 
 from gpuinar.inference.estimates import coefficients
 from gpuinar.inference.sizes import sizes
+from gpuinar.options.questions import checked_level
 from gpuinar.record import Record
+from gpuinar.report.growth import trends
 
 
 def _labels(result: Record, positions: Sequence[int] | np.ndarray) -> pd.Index:
@@ -30,8 +32,21 @@ def segments_frame(result: Record) -> pd.DataFrame:
         pairs = [(s.alpha[k], s.alpha_se[k]) if k < s.order else (np.nan, np.nan) for s in result.segments]
         columns[f"alpha{k + 1}"], columns[f"alpha{k + 1}_se"] = np.transpose(pairs)
     columns["on_bound"] = [" ".join(segment.on_bound) for segment in result.segments]
-    columns |= {name: column(name) for name in ("rate", "beta", "beta_se")}
+    columns |= {name: column(name) for name in ("rate", "beta", "beta_se")} | {"slope": result._slopes}
     return pd.DataFrame(columns).rename_axis("segment")
+
+
+def trends_frame(result: Record, level: float) -> pd.DataFrame:
+    """One row a segment, and a last one for their average."""
+    start, stop = np.array([*((s.start, s.stop) for s in result.segments), (0, len(result.counts))]).T
+    extent = {
+        "start": start,
+        "stop": stop,
+        "first_label": _labels(result, start),
+        "last_label": _labels(result, stop - 1),
+    }
+    frame = pd.DataFrame(extent).join(pd.DataFrame(trends(result, checked_level(level))))
+    return frame.set_axis(pd.Index([*range(len(result.segments)), "average"], name="segment"))
 
 
 def coefficients_frame(result: Record, level: float) -> pd.DataFrame:
@@ -55,4 +70,9 @@ def changes_frame(result: Record, level: float | None) -> pd.DataFrame:
         columns |= {"low_label": _labels(result, low), "high_label": _labels(result, high)}
     ratio, least, most = np.array(sizes(result._model, level or 0.95), float).reshape(-1, 3).T
     columns |= {"ratio": ratio} | ({} if level is None else {"ratio_low": least, "ratio_high": most})
+    columns |= {
+        "kind": pd.array(result._kinds, "str"),
+        "slope_before": result._slopes[:-1],
+        "slope_after": result._slopes[1:],
+    }
     return pd.DataFrame(columns).rename_axis("change")

@@ -9,6 +9,7 @@ import numpy as np
 from gpuinar.inference.evidence import runner_up
 from gpuinar.record import Record
 from gpuinar.report.changes import describe_changes
+from gpuinar.report.growth import trends
 from gpuinar.report.warnings import notes_with_warnings
 
 Row = dict[str, Any]
@@ -42,6 +43,7 @@ def as_dict(result: Record, level: float) -> Row:
             "dispersion": result.dispersion,
             "kappa": result.kappa,
             "segments": segment_rows(result),
+            "trends": trend_rows(result, level),
             "method": result.options.method,
             "seed": result.options.seed,
             "device": result.device,
@@ -91,7 +93,16 @@ def segment_rows(result: Record) -> list[Row]:
     return [
         {"start": segment.start, "stop": segment.stop, "first_label": next(names), "last_label": next(names)}
         | {name: getattr(segment, name) for name in fields}
-        for segment in result.segments
+        | {"slope": slope}
+        for segment, slope in zip(result.segments, result._slopes.tolist(), strict=True)
+    ]
+
+
+def trend_rows(result: Record, level: float) -> list[Row]:
+    """One for each row of ``Result.trends``."""
+    names = [*range(len(result.segments)), "average"]
+    return [
+        {"segment": name, **row._asdict()} for name, row in zip(names, trends(result, level), strict=True)
     ]
 
 

@@ -6,10 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuinar.common.wording import listing, plural
+from gpuinar.inference.episodes import find_episode
 from gpuinar.inference.evidence import runner_up
+from gpuinar.inference.lines import slopes
 from gpuinar.record import Record
 from gpuinar.report.changes import Change
-from gpuinar.report.warnings import lacks_room
+from gpuinar.report.growth import heading, pace
+from gpuinar.report.warnings import doubts, episode_in_words, excess, lacks_room
 from gpuinar.report.wording import factor, labels, percent, places, printable, shortened, stretch
 
 _MOST_TOLD, _MOST_SPIKES = 5, 3
@@ -33,10 +36,25 @@ def headline(result: Record) -> str:
         text += f" ({result.n_missing:,} more missing)"
     if result.index is not None:
         text += ", from {} to {}".format(*labels(result, [0, len(result.counts) - 1]))
-    if result.spikes:
-        text += f", {'and' if changes else 'but'} {plural(len(_runs(result)), 'spike')}"
+    if asides := findings(result):
+        text += f", {'and' if changes else 'but'} {' and '.join(asides)}"
+    text += "".join(f"; {doubt}" for doubt in doubts(result))
     name = shortened(result.name)
     return text if result.name is None else f"{'Series ' * name.isdecimal()}{name}: {text}"
+
+
+def findings(result: Record) -> list[str]:
+    """What there is beside changes. Where there is no change, any growth and any surge are named."""
+    found, runs = [], len(_runs(result)) if result.spikes else 0
+    if not result.change_points:
+        if result._slopes[0]:
+            found.append(heading(result, 0))
+        if episode := find_episode(result._model):
+            found.append(episode_in_words(result, episode))
+            runs -= sum(
+                episode.first <= result.spikes[run[0]] <= episode.last for run in _runs(result) if len(run)
+            )
+    return [*found, plural(runs, "spike")] if runs else found
 
 
 def told_changes(result: Record) -> list[int]:
@@ -49,16 +67,43 @@ def sentences(
 ) -> list[str]:
     """A short paragraph for each change that is told, the spikes, any runner-up and the model."""
     told = told_changes(result)
-    found = [f"The {len(told)} with the most evidence:"] * (len(told) < len(result.change_points))
-    found += [_change(result, changes[j], level, None if p_values is None else p_values[j]) for j in told]
+    found = _story(result, changes, level)
+    if len(told) < len(result.change_points):
+        found.append(f"The {len(told)} with the most evidence:")
+    found += [_change(result, j, changes[j], level, None if p_values is None else p_values[j]) for j in told]
+    if result.options.method == "given" and told:
+        found.append(
+            "To test a date that was fixed beforehand, and to count the events it made or prevented, use impact."
+        )
     return [*found, *_spikes(result), *_runner_up(result), f"Model: {printable(result.model)}."]
 
 
-def _change(result: Record, change: Change, level: float, p_value: float | None) -> str:
+def _story(result: Record, changes: dict[int, Change], level: float) -> list[str]:
+    """A level that has slopes, from start to end in one sentence."""
+    if not result._slopes.any() or len(result.change_points) > _MOST_TOLD:
+        return []
+    parts, ends = [], places(result, result.change_points)
+    for j, row in enumerate(slopes(result._model, level)[:-1]):
+        if j and changes[j - 1].ratio != 1:
+            parts.append(f"{_movement(changes[j - 1].ratio)} at once")
+        if not row[0]:
+            parts.append("held steady")
+        elif j and row[0] == result._slopes[j - 1]:
+            parts.append(f"{'grew' if row[0] > 0 else 'declined'} as before")
+        else:
+            parts.append(f"{'grew' if row[0] > 0 else 'declined'} {pace(result, j, row)}")
+        parts[-1] += f" until {ends[j]}" if j < len(ends) else ""
+    text = ", then ".join(parts)
+    return [f"{text[0].upper()}{text[1:]}."]
+
+
+def _change(result: Record, number: int, change: Change, level: float, p_value: float | None) -> str:
     (when,) = places(result, [change.position])
     around = stretch(result, change.low, change.high) + " only" * (change.low == change.high)
     text = f"At {when} ({percent(level)} interval: {around}), "
-    if change.ratio == 0 or math.isinf(change.ratio):
+    if change.kind == "bend":
+        text += f"{heading(result, number)} gave way to {heading(result, number + 1)}."
+    elif change.ratio == 0 or math.isinf(change.ratio):
         text += f"the rate {_movement(change.ratio)}."
     else:
         size = f"ratio {factor(change.ratio)}, from {factor(change.ratio_low)} to {factor(change.ratio_high)}"
@@ -67,7 +112,12 @@ def _change(result: Record, change: Change, level: float, p_value: float | None)
             text += f"the rate {_movement(change.ratio)} ({size})."
         else:
             text += f"the dependence on earlier counts changed, with no clear step in the rate ({size})."
+    if change.kind == "step and bend":
+        text = f"{text[:-1]}, and {heading(result, number)} gave way to {heading(result, number + 1)}."
     figures = f"{change.evidence:,.1f}" + ("" if p_value is None else f"; p = {p_value:.2g}")
+    if result.options.method == "given" and change.evidence < _MODERATE:
+        unfound = "would not report it" if change.evidence < 0 else "would barely report it"
+        return f"{text} A search, which must pay for the date, {unfound} ({figures})."
     if change.evidence < 0:
         return f"{text} The evidence is against this change ({figures})."
     strength = (
@@ -95,7 +145,8 @@ def _runner_up(result: Record) -> list[str]:
     if closest is None:
         return []
     (when,) = places(result, [closest.position])
-    text = f"The closest runner-up is a change at {when}, where the rate {_movement(closest.ratio)}."
+    what = "the slope changed" if closest.ratio == 1 else f"the rate {_movement(closest.ratio)}"
+    text = f"The closest runner-up is a change at {when}, where {what}."
     if closest.evidence > 0:
         return [f"{text} Its evidence is {closest.evidence:,.1f}, so the counts favour it."]
     verdict = "a close call" if closest.evidence > -_MODERATE else "which chance explains well"
@@ -120,5 +171,6 @@ def _spikes(result: Record) -> list[str]:
         wildest = run[surprise[run].argmax()]
         count, mean = counts[wildest], means[wildest]
         bound = ("up to " if count > mean else "down to ") * (len(run) > 1)
-        named.append(f"{where} ({bound}{count:,.0f}, for an expected {mean:,.{int(mean < 9.95)}f})")
+        total = f"; {excess(counts[run].sum(), means[run].sum())} in all" if len(run) > 1 else ""
+        named.append(f"{where} ({bound}{count:,.0f}, for an expected {mean:,.{int(mean < 9.95)}f}{total})")
     return [f"{plural(len(runs), 'spike')}, left out of the fit: {listing(named, total=len(runs))}."]

@@ -3,15 +3,35 @@
 Each opens with a fixed sentence, by which the guide lists it and by which it is known among a result's notes.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpuinar.common.wording import listing
+from gpuinar.inference.episodes import Episode
 from gpuinar.inference.misfit import Misfit, find_misfit
 from gpuinar.record import Record
-from gpuinar.report.wording import extents, places, stretch
+from gpuinar.report.wording import extents, factor, places, stretch
 
 WARNING = "Warning: "
 _MOST_NAMED = 3
+# The warnings that put the whole story in doubt, and how a headline or a title says so.
+_DOUBTS = {
+    "The level wanders": "the level wanders",
+    "The level may only wander": "the level may only wander",
+    "The drawn level strays from the counts": "the level strays from the counts",
+    "One slope does not fit": "one slope does not fit",
+}
+_RIVALS = {
+    "wandering": "The level may only wander. Lags that sum to nearly 1 explain the counts about as well with no "
+    "change at all, so the changes may be chance turns of a drifting level. Trust those that you can explain.",
+    "season": "A season is a rival reading. A slow season with fewer changes explains the counts about as well. "
+    "If you know of one, give it with season=; more cycles would settle it.",
+    "changes": "Changes are a rival reading. More changes in place of the slow season explain the counts about as "
+    "well. To see them, use season=None, or give only the periods that you are sure of.",
+    "bends": "One slope does not fit. The counts clearly favour several, so the trend and the sizes of the changes "
+    "may mislead. Leave out trend=True, or use trend='bends'.",
+}
 
 
 def misfit_warnings(result: Record, misfit: Misfit | None = None) -> list[str]:
@@ -33,9 +53,9 @@ def misfit_warnings(result: Record, misfit: Misfit | None = None) -> list[str]:
             f"The level wanders. In {where}, the lags sum to {bound}, so they follow waves, trends and steps "
             "alike: changes may be hidden, and forecasts are rough. To cut it into levels, use "
             f"changes='level', max_order=0{' in place of feedback=True' * options.feedback}."
-            + " For steady growth, use trend=True."
-            * (not options.trend)
         )
+    if misfit.episode and misfit.episode.strays:
+        found.append(_strays(result, misfit.episode))
     if misfit.cycle:
         found.append(_cycle(result, *misfit.cycle))
     if misfit.echo:
@@ -45,6 +65,41 @@ def misfit_warnings(result: Record, misfit: Misfit | None = None) -> list[str]:
             f"so the evidence and the intervals may mislead. {_echo_remedy(result, lag, correlation)}"
         )
     return found
+
+
+def rival_warnings(rivals: Sequence[str]) -> list[str]:
+    """For the other readings that the search found nearly as good."""
+    return [_RIVALS[name] for name in rivals]
+
+
+def doubts(result: Record) -> list[str]:
+    """A few words for each warning that puts the whole story in doubt."""
+    openings = {note.removeprefix(WARNING).partition(". ")[0] for note in result.notes}
+    if "The level wanders" in openings:
+        openings.discard("The level may only wander")
+    return [words for opening, words in _DOUBTS.items() if opening in openings]
+
+
+def excess(observed: float, expected: float) -> str:
+    """Such as "1,200 more"."""
+    return f"{abs(observed - expected):,.0f} {'more' if observed > expected else 'fewer'}"
+
+
+def episode_in_words(result: Record, episode: Episode) -> str:
+    """Its kind, dates, size and excess."""
+    first, last, observed, expected, _ = episode
+    where = "from {} to {}".format(*places(result, [first, last]))
+    size = f"{factor(observed / expected)} times the level, or {excess(observed, expected)}"
+    return f"a {'surge' if observed > expected else 'slump'} {where} ({size})"
+
+
+def _strays(result: Record, episode: Episode) -> str:
+    shaped = [name for name, has in (("slope", result._slopes.any()), ("season", result.seasons)) if has]
+    bent = f", and it may bend the {' and the '.join(shaped)}" if shaped else ""
+    return (
+        f"The drawn level strays from the counts. There is {episode_in_words(result, episode)}, which is left to "
+        f"the lags and the noise{bent}. Look at the plot; to cut it out, use changes='level', max_order=0."
+    )
 
 
 def lacks_room(result: Record) -> bool:
@@ -68,7 +123,7 @@ def _pinned(result: Record, changes: tuple[int, ...]) -> str:
         remedy = "Trust the interval rather than the date."
     return (
         f"The minimum span holds a change back. The counts put the change at {where} nearer to another, "
-        f"or to an end of the series, than segments of at least {result._model.criterion.shortest:,} "
+        f"or to an end of the series, than segments of at least {result._model.spans.min():,} "
         f"observations allow. Its interval is widened to match, and its size may be understated. {remedy}"
     )
 
@@ -84,7 +139,7 @@ def _spikes_at_the_ends(result: Record) -> list[str]:
     where = " and ".join(stretch(result, run[0], run[-1]) for run in runs)
     return [
         f"A spike touches an end of the series. The counts of {where} may instead be a level of their own, "
-        f"too short for the minimum span of {result._model.criterion.shortest:,} observations. They are left "
+        f"too short for the minimum span of {result.options.shortest(result.n):,} observations. They are left "
         "out of the fit and of any forecast. Fit again with more data, or try spikes=False."
     ]
 
@@ -96,7 +151,7 @@ def _cycle(result: Record, period: float, share: float) -> str:
         remedy = "The model has that season, but its shape or timing varies. Try sums over whole cycles."
     elif len(result.segments) > 3 and abs(period * len(result.segments) / len(result.counts) - 1) < 0.25:
         remedy = (
-            "That is about a segment's length, so the changes may be steps along a slope. Try trend=True."
+            "That is about a segment's length, so the changes may be steps along a curve. Try trend='bends'."
         )
     else:
         guess = round(period) if abs(period - round(period)) <= blur / 2 else round(period, 2)

@@ -79,6 +79,19 @@ def factor(ratio: float) -> str:
     return f"{ratio:.2g}" if ratio < 0.1 else f"{ratio:.{3 if abs(ratio - 1) < 0.02 else 2}f}"
 
 
+def rate_unit(result: Record) -> int:
+    """What to give rates out of: 1, or with an exposure the 1,000, 100,000 or million that makes them readable."""
+    if result._terms is None or result._terms.exposure is None:
+        return 1
+    typical = max(segment.rate for segment in result.segments)
+    return next((unit for unit in (1, 1000, 100_000) if typical * unit >= (0.1 if unit == 1 else 1)), 10**6)
+
+
+def rate_name(result: Record) -> str:
+    """Such as "Rate per 100,000"."""
+    return "Rate" if (unit := rate_unit(result)) == 1 else f"Rate per {unit:,}"
+
+
 def percent(level: float) -> str:
     """A confidence level."""
     return f"{100 * level:g}%"

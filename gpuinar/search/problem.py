@@ -28,7 +28,9 @@ def criterion_for(n: int, options: Options) -> Criterion:
     """The first criterion of a fit, or an error if the options cannot work on this series."""
     dispersion = 1.0 if options.dispersion == "auto" else options.dispersion
     orders = options.min_order, options.max_order
-    return _criterion(n, options.method, dispersion, *orders, options.n_changes, options.min_span, options.shortest(n))
+    return _criterion(
+        n, options.method, dispersion, *orders, options.n_changes, options.min_span, options.shortest(n)
+    )
 
 
 @lru_cache(maxsize=1024)

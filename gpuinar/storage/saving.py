@@ -12,10 +12,10 @@ import numpy as np
 from gpuinar._version import __version__
 from gpuinar.common.errors import DataError
 from gpuinar.common.files import read_path, write_atomically
-from gpuinar.options.fitting import BEFORE_THE_OPTION
 from gpuinar.model.course import KIND_NAMES, Course
 from gpuinar.model.terms import Season, Source, Terms
 from gpuinar.options import Options
+from gpuinar.options.fitting import BEFORE_THE_OPTION
 from gpuinar.options.genetic import RELEASED_OPERATORS, GASettings
 from gpuinar.record import Record, SearchReport, Segment
 from gpuinar.storage.labels import decode_index, decode_label, encode_index, encode_label
@@ -179,8 +179,17 @@ def _decode(body: dict[str, Any]) -> Record:
 
 
 def _decode_course(stored: dict[str, Any]) -> Course:
-    types = {"starts": np.int64, "kinds": np.int64, "sloped": bool, "log_levels": float, "slopes": float, "alpha": float}
-    return Course(length=int(stored["length"]), **{name: np.array(stored[name], kind) for name, kind in types.items()})
+    types = {
+        "starts": np.int64,
+        "kinds": np.int64,
+        "sloped": bool,
+        "log_levels": float,
+        "slopes": float,
+        "alpha": float,
+    }
+    return Course(
+        length=int(stored["length"]), **{name: np.array(stored[name], kind) for name, kind in types.items()}
+    )
 
 
 def _decode_terms(stored: dict[str, Any]) -> Terms:
@@ -246,7 +255,11 @@ def _check_consistent(result: Record) -> None:
     if any(not each.alpha.shape == each.alpha_se.shape == (each.order,) for each in segments):
         raise ValueError("a segment's coefficients do not match its order")
     if (course := result._course) is not None and not (
-        course.starts.shape == course.kinds.shape == course.sloped.shape == course.slopes.shape == (len(starts),)
+        course.starts.shape
+        == course.kinds.shape
+        == course.sloped.shape
+        == course.slopes.shape
+        == (len(starts),)
         and set(course.kinds.tolist()) <= KIND_NAMES.keys()
         and result.course.shape == counts.shape
         and np.isfinite(result.course).all()

@@ -15,9 +15,20 @@ from jax import Array, lax
 from gpuinar.common.loops import in_one_piece, inside_of, part, with_part
 from gpuinar.field.kernel.frame import Observed, Pieces
 from gpuinar.field.kernel.means import Means
-from gpuinar.field.kernel.state import A_STEP, CODES, FLAT, FRESH, PLATEAU, SHIFT, SLOPED, TURN, FieldState, code_table
+from gpuinar.field.kernel.state import (
+    A_STEP,
+    CODES,
+    FLAT,
+    FRESH,
+    PLATEAU,
+    SHIFT,
+    SLOPED,
+    TURN,
+    FieldState,
+    code_table,
+)
 from gpuinar.field.kernel.stations import Stations, stations
-from gpuinar.model.course import BEND, STEP, slopes_length
+from gpuinar.model.course import BEND, STEP, slopes_length, tooth_length
 
 _KINDS, _KEPT = len(CODES), 10
 _STEPS, _BENDS, _SLOPED = code_table(STEP), code_table(BEND), code_table(SLOPED)
@@ -53,17 +64,20 @@ def _closed(beam: Readings, rank: Array, span: Array) -> Array:
     return jnp.where(rows >= span, beam.cost + _STEPS * _rough_log(rows) / 2, _NEVER)
 
 
-def _offers(beam: Readings, closed: Array, here: Stations, prices: Array, entry: Array) -> Array:
+def _offers(beam: Readings, closed: Array, here: Stations, prices: Array, n: Array) -> Array:
     """For each kind of start, the best reading to go on from, as ``(fields, kinds)``."""
     keeps_level, keeps_slope, needs_slope = (mask[:, :, None] for mask in (~_STEPS, ~_BENDS, _NEEDS_A_SLOPE))
     by_level = (beam.level - here.next_level) ** 2 / (beam.level_variance + here.next_level_variance) / 2
     by_slope = (beam.slope - here.next_slope) ** 2 / (beam.slope_variance + here.next_slope_variance) / 2
-    costs = closed[None] + _NEVER * (needs_slope & ~_SLOPED[None])
-    costs += entry * _SLOPED[:, :, None] * (1 - beam.has_slopes[None])
+    goes_on = jnp.where(closed < _NEVER, beam.cost + _STEPS * jnp.log(n) / 2, _NEVER)
+    costs = jnp.where(keeps_level, goes_on[None], closed[None]) + _NEVER * (needs_slope & ~_SLOPED[None])
+    costs += slopes_length(n, jnp) * _SLOPED[:, :, None] * (1 - beam.has_slopes[None])
     merits = costs + keeps_level * by_level[None] + keeps_slope * by_slope[None]
     father = jnp.argmin(merits.reshape(_KINDS, -1), axis=1)
     found = Readings(*(inside_of(field.ravel(), father) for field in beam))
     cost = inside_of(costs.ravel(), father + _KINDS * _KEPT * np.arange(_KINDS)) + prices
+    jump = here.target - here.by_level * found.level - here.by_slope * found.slope
+    cost += (_CODES[:, 0] == FRESH) * tooth_length(n, jump, jnp)
     return jnp.stack(found._replace(cost=cost, has_slopes=jnp.maximum(found.has_slopes, _SLOPED[:, 0])))
 
 
@@ -130,7 +144,9 @@ def _first_readings(here: Stations, prices: Array, entry: Array, is_first_layer:
     )
 
 
-def _shortest_path(table: Array, count: Array, series: Observed, prices: Array, changes: Array, layers: int) -> Array:
+def _shortest_path(
+    table: Array, count: Array, series: Observed, prices: Array, changes: Array, layers: int
+) -> Array:
     """The code at each station, or all 0 if no reading is admissible.
 
     For a given number of ``changes``, each pass takes its new readings from the pass before.
@@ -143,7 +159,9 @@ def _shortest_path(table: Array, count: Array, series: Observed, prices: Array, 
             beam, stored, links = carry
             here = Stations(*part(table, k))
             closed = _closed(beam, here.rank, span)
-            own = _offers(beam, closed, here, prices + _NEVER * ((here.pin == A_STEP) & ~_STEPS[:, 0]), entry)
+            own = _offers(
+                beam, closed, here, prices + _NEVER * ((here.pin == A_STEP) & ~_STEPS[:, 0]), series.n
+            )
             born = Readings(*jnp.where(is_counted, part(stored, k), own)[:, :, None])
             links = with_part(links, born.link[:, 0], layer, k)
             is_new = _spare(beam, here.rank, jnp.minimum(closed.min() + reach, _NEVER / 2)) & (k > 0)
@@ -159,7 +177,11 @@ def _shortest_path(table: Array, count: Array, series: Observed, prices: Array, 
         first = _first_readings(Stations(*table[0]), prices, entry, layer == 0)
         beam, stored, links = lax.fori_loop(0, count, advance, (first, *carry[:2]))
         closed = _closed(beam, series.n, span).ravel()
-        return stored, links, jnp.where(closed.min() < _NEVER / 2, inside_of(beam.link.ravel(), closed.argmin()), -1)
+        return (
+            stored,
+            links,
+            jnp.where(closed.min() < _NEVER / 2, inside_of(beam.link.ravel(), closed.argmin()), -1),
+        )
 
     def back(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         codes, link, layer = carry
@@ -170,9 +192,13 @@ def _shortest_path(table: Array, count: Array, series: Observed, prices: Array, 
     last = jnp.maximum(changes, 0).astype(jnp.int32)
     stored = jnp.zeros((len(table), len(Readings._fields), _KINDS))
     blank = stored, jnp.zeros((layers, len(table), _KINDS), jnp.int32), jnp.zeros(())
-    _, links, link = in_one_piece(lambda: lax.fori_loop(jnp.int32(0), last + 1, one_pass, blank), unless=series.wide)
+    _, links, link = in_one_piece(
+        lambda: lax.fori_loop(jnp.int32(0), last + 1, one_pass, blank), unless=series.wide
+    )
     start = jnp.zeros(len(table), jnp.int32), link.astype(jnp.int32), last
-    return in_one_piece(lambda: lax.while_loop(lambda carry: carry[1] >= 0, back, start)[0], unless=series.wide)
+    return in_one_piece(
+        lambda: lax.while_loop(lambda carry: carry[1] >= 0, back, start)[0], unless=series.wide
+    )
 
 
 def find_changes(
@@ -191,6 +217,10 @@ def find_changes(
     log_n, present = jnp.log(series.n), pieces.number - 1.0
     prices = log_n * (1 + (_BENDS & _SLOPED) / 2) + jnp.where(present > 0, 1 / (present + 0.5), 0)
     allowed = (series.rules.steps | (_CODES == TURN)) & (slopes | (_CODES == FLAT))
-    found = _shortest_path(table, blocks.number, series, jnp.where(allowed, prices, _NEVER)[:, 0], changes, layers)
-    codes = jnp.zeros_like(state.codes).at[blocks.bounds[:-1]].set(found.astype(state.codes.dtype), mode="drop")
+    found = _shortest_path(
+        table, blocks.number, series, jnp.where(allowed, prices, _NEVER)[:, 0], changes, layers
+    )
+    codes = (
+        jnp.zeros_like(state.codes).at[blocks.bounds[:-1]].set(found.astype(state.codes.dtype), mode="drop")
+    )
     return jnp.where((found[0] > 0) & (jnp.sum(found > 0) <= len(state.orders)), codes, state.codes)

@@ -4,6 +4,7 @@ A segment's line is the line before it, but for what its code frees. So the segm
 one from the last, and solved from the first.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from gpuinar.common.loops import if_wanted, in_one_piece, part, with_part
 from gpuinar.field.kernel.frame import Observed, Pieces, take
 from gpuinar.field.kernel.means import Means, means_of, responses, weighted
 from gpuinar.field.kernel.state import SLOPED, FieldState
-from gpuinar.model.course import BEND, STEP
+from gpuinar.model.course import BEND, STEP, anchor_weight
 from gpuinar.model.loss import negative_binomial_loss
 
 # What a level and a slope are damped by, so that a stretch of zeros leaves them finite.
@@ -85,6 +86,10 @@ def _solved(rows: Array, chain: Chain, wide: bool) -> Array:
     return in_one_piece(lambda: lax.fori_loop(0, chain.number, one, start)[1], unless=wide)
 
 
+def _anchor(series: Observed, state: FieldState) -> Array:
+    return anchor_weight(state.alpha[0].sum(), jnp) * ~series.rules.own_lags
+
+
 def _step(
     series: Observed, state: FieldState, means: Means, pieces: Pieces, chain: Chain, afresh: Array
 ) -> tuple[Array, Array]:
@@ -95,14 +100,23 @@ def _step(
     is_spike = afresh & state.spikes
     root = jnp.where(is_spike, _SPIKE_WEIGHT**0.5 / means.values, root)
     ratio = (series.counts + 0.5) / (means.values + 0.5)
-    residual = jnp.where(is_spike, _SPIKE_WEIGHT**0.5 * jnp.log(ratio), residual) + afresh * root * found.course
+    residual = (
+        jnp.where(is_spike, _SPIKE_WEIGHT**0.5 * jnp.log(ratio), residual) + afresh * root * found.course
+    )
     columns = jnp.vstack([found.lines * root[None], residual[None]])
 
-    def add(first: Array, length: int, sums: Array) -> Array:
+    def add(columns: Array, first: Array, length: int, sums: Array) -> Array:
         of, own = (lax.dynamic_slice_in_dim(values, first, length, -1) for values in (pieces.of, columns))
         return series.with_products(sums, of, own[:4], own)
 
-    rows = eliminate(series.by_chunks(add, series.no_products(pieces, 4, 5)), chain, series.wide)
+    def anchored() -> Array:
+        root, residual = weighted(series, state, means.carrier, 0.5 * (series.counts > means.carrier))
+        root *= means.carrier
+        own = jnp.stack([root, root * pieces.ages, 0 * root, 0 * root, residual + afresh * root * state.logs])
+        return series.by_chunks(partial(add, own * jnp.sqrt(_anchor(series, state))), sums)
+
+    sums = series.by_chunks(partial(add, columns), series.no_products(pieces, 4, 5))
+    rows = eliminate(if_wanted(_anchor(series, state) > 0, anchored, lambda: sums), chain, series.wide)
     level, slope = _solved(rows, chain, series.wide).T
     # The paper's means are linear in gamma.
     level = jnp.where(series.rules.own_lags & ~afresh, jnp.log(jnp.clip(1 + level, 0.06, 19)), level)
@@ -125,18 +139,26 @@ def fit_lines(
     """The best course for the state's codes, with all else fixed. A step that does harm is cut back."""
     chain, kept = Chain.of(state.codes, pieces), series.observed & ~state.spikes
 
+    anchor = _anchor(series, state)
+
+    def loss_at(means: Array) -> Array:
+        losses = in_one_piece(lambda: negative_binomial_loss(series.counts, means, state.kappa))
+        return jnp.sum(jnp.where(kept, losses, 0)) / state.dispersion
+
     def advance(now: _Descent) -> _Descent:
         trial = state._replace(logs=now.logs + now.step)
         means, is_foreign = means_of(series, trial, baseline, pieces), afresh & (now.steps == 0)
-        losses = in_one_piece(lambda: negative_binomial_loss(series.counts, means.values, state.kappa))
-        loss = jnp.sum(jnp.where(kept, losses, 0)) / state.dispersion
+        loss = loss_at(means.values)
+        loss += if_wanted(anchor > 0, lambda: anchor * loss_at(means.carrier), lambda: 0 * anchor)
 
         def onward() -> _Descent:
             step, gain = _step(series, trial, means, pieces, chain, is_foreign)
             longest = jnp.max(jnp.where(series.observed, jnp.abs(step), 0))
             step *= jnp.where(is_foreign, 1, _LONGEST_STEP / jnp.maximum(longest, _LONGEST_STEP))
             done = ~is_foreign & ~(gain > tolerance)
-            return _Descent(trial.logs, jnp.where(is_foreign, jnp.inf, loss), step, means, now.steps + 1, done)
+            return _Descent(
+                trial.logs, jnp.where(is_foreign, jnp.inf, loss), step, means, now.steps + 1, done
+            )
 
         def back() -> _Descent:
             done = loss - now.loss < tolerance

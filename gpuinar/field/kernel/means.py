@@ -27,7 +27,9 @@ class Means(NamedTuple):
 class Responses(NamedTuple):
     """Derivatives of the means."""
 
-    lines: Array  # (4, N): by the level and slope of a position's segment, and of the line before, at its start
+    lines: (
+        Array  # (4, N): by the level and slope of a position's segment, and of the line before, at its start
+    )
     course: Array  # (N,): along the whole of the present course
 
 
@@ -45,7 +47,10 @@ def means_of(series: Observed, state: FieldState, baseline: Array, pieces: Piece
 
 def with_lags(series: Observed, state: FieldState, pieces: Pieces, own: Array, carrier: Array) -> Means:
     """The means, given their part that the lags do not touch."""
-    values, early = jnp.where(state.spikes, state.stand_ins, series.counts / carrier), series.rows[: 4 * PRESAMPLE]
+    values, early = (
+        jnp.where(state.spikes, state.stand_ins, series.counts / carrier),
+        series.rows[: 4 * PRESAMPLE],
+    )
     is_row = ~take(state.spikes, early) & (jnp.arange(len(early)) < series.n)
     past = past_of(values, presample(take(values, early), is_row, jnp), series.source, jnp)
 

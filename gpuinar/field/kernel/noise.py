@@ -54,9 +54,7 @@ def _surprisal(counts: Array, means: Array, a: Array, c: Array) -> Array:
     return negative_binomial_loss(counts, means, kappa) + quick_log(spread, spread - 1) / 2
 
 
-def estimate_noise(
-    series: Observed, means: Array, kept: Array, spent: Array
-) -> tuple[Array, Array]:
+def estimate_noise(series: Observed, means: Array, kept: Array, spent: Array) -> tuple[Array, Array]:
     """Pearson's dispersion and kappa, from the ``kept`` rows, whose means took ``spent`` parameters."""
     counts = series.counts
     weight = 1.0 * (kept & can_vary(counts, means, jnp.sum(means * kept) / kept.sum(), jnp))

@@ -126,7 +126,13 @@ def _lag_step(
 
 
 def regress(
-    series: Observed, state: FieldState, means: Means, pieces: Pieces, pairs: Pairs, rules: FieldRules, lags: Array
+    series: Observed,
+    state: FieldState,
+    means: Means,
+    pieces: Pieces,
+    pairs: Pairs,
+    rules: FieldRules,
+    lags: Array,
 ) -> tuple[FieldState, Array]:
     """The state one step on, and the step's squared length in standard errors. Alpha moves if ``lags``."""
     width = len(state.coefficients)

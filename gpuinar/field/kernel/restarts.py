@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gpuinar.field.kernel.frame import Observed
-from gpuinar.field.kernel.state import FLAT, FRESH, SLOPED, TURN, FieldState, Pairs
+from gpuinar.field.kernel.frame import Observed, moved
+from gpuinar.field.kernel.state import FLAT, FRESH, SHIFT, SLOPED, TURN, FieldState, Pairs
 
 # What a round may move: the shared terms; the lags too; the changes too.
 TERMS, LAGS, CUTS = range(3)
-# The segments to set out from: those of the best state, none, or many short ones.
-SAME, WHOLE, FINE = range(3)
+# The segments to set out from: those of the best state, none, or many short ones, with their own slopes or one.
+SAME, WHOLE, FINE, TILTED = range(4)
 # Lags that sum to less than these hide no change; hide little; and leave a long series' first start sound.
 _FAINT_LAGS, _MILD_LAGS, _STRONG_LAGS, _LONG = 0.05, 0.2, 0.8, 2**14
 
@@ -25,6 +25,7 @@ class Restart(NamedTuple):
     keep_lags: Any = True
     slow: Any = 0  # -1 bars the slow seasons, and 1 forces the first harmonic of each
     slopes: Any = True
+    bare_rounds: Any = 0  # the first rounds, in which there are neither lags nor spikes
     is_counted: Any = False  # it holds to a given number of changes, and is skipped if there is none
     tolerance: Any = 1.0  # a shorter step in the terms and lags, in squared standard errors, is the last
     precision: Any = 0.02  # the same for the course, as a gain
@@ -38,12 +39,19 @@ def _codes(series: Observed, codes: Array, segments: Array, slots: int) -> Array
     fresh = jnp.where(rules.slopes, jnp.where(rules.steps | is_first, FRESH, TURN), FLAT)
     count = jnp.minimum(series.n // jnp.maximum(3 * rules.span, jnp.sqrt(series.n)), slots // 2)
     part = jnp.floor(jnp.stack([series.rank, series.rank - 1]) * (jnp.maximum(count, 1) / series.n))
-    is_fine = (segments == FINE) & series.observed & (part[0] > part[1]) & (series.rank > 0)
-    whole = jnp.where(jnp.any(codes >= SLOPED) | (segments == FINE), fresh, FLAT)
-    return jnp.where(segments == SAME, codes, whole * (is_first | is_fine)).astype(codes.dtype)
+    is_fine = (segments >= FINE) & series.observed & (part[0] > part[1]) & (series.rank > 0)
+    whole = jnp.where(jnp.any(codes >= SLOPED) | (segments >= FINE), fresh, FLAT)
+    later = jnp.where((segments == TILTED) & (fresh == FRESH), SHIFT, fresh)
+    return jnp.where(segments == SAME, codes, whole * is_first + later * is_fine).astype(codes.dtype)
 
 
-def departure(series: Observed, state: FieldState, start: Restart, pairs: Pairs) -> tuple[FieldState, Pairs, Array]:
+def _has_long_run(spikes: Array) -> Array:
+    return jnp.any(spikes & moved(spikes, 1) & moved(spikes, 2) & moved(spikes, 3))
+
+
+def departure(
+    series: Observed, state: FieldState, start: Restart, pairs: Pairs
+) -> tuple[FieldState, Pairs, Array]:
     """The state to set out from, the terms that it may choose, and whether the run is needless."""
     rules, changes, lags = series.rules, jnp.sum(state.codes > 0) - 1, state.alpha[0].sum()
     leads = pairs.slow & (pairs.group != jnp.roll(pairs.group, 1).at[:1].set(-2))
@@ -55,12 +63,18 @@ def departure(series: Observed, state: FieldState, start: Restart, pairs: Pairs)
     is_idle |= ~start.slopes & ~(rules.steps & jnp.any(state.codes >= SLOPED))
     is_idle |= (start.slow != 0) & jnp.all(active == state.active)
     is_idle |= (start.slow == 0) & ~start.keep_lags & (lags < _FAINT_LAGS) & (start.segments == SAME)
-    is_idle |= (start.segments == FINE) & (lags < _MILD_LAGS) & (series.n > 100)
+    may_hide = jnp.where(
+        start.bare_rounds > 0,
+        (lags > jnp.where(series.n > 256, _STRONG_LAGS, 0.5)) | _has_long_run(state.spikes),
+        lags > _MILD_LAGS,
+    )
+    is_idle |= (start.segments >= FINE) & ~may_hide & (series.n > 100)
     if len(state.codes) > _LONG:
         is_idle |= start.competes & (start.slow == 0) & ~start.is_counted & (lags < _STRONG_LAGS)
     state = state._replace(
         codes=_codes(series, state.codes, start.segments, len(state.orders)),
         alpha=state.alpha * start.keep_lags,
+        spikes=state.spikes & ((start.bare_rounds == 0) | rules.frozen),
         active=active,
         coefficients=state.coefficients * jnp.repeat(active, 2),
     )

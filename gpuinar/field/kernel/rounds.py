@@ -19,8 +19,8 @@ from gpuinar.field.kernel.noise import estimate_noise
 from gpuinar.field.kernel.regression import regress
 from gpuinar.field.kernel.restarts import CUTS, LAGS, TERMS, Restart, departure
 from gpuinar.field.kernel.spikes import find_spikes
-from gpuinar.field.kernel.state import SLOPED, FieldData, FieldRules, FieldState, Pairs
-from gpuinar.model.course import BEND, STEP, piece_length, slopes_length
+from gpuinar.field.kernel.state import FRESH, SLOPED, FieldData, FieldRules, FieldState, Pairs
+from gpuinar.model.course import BEND, STEP, piece_length, slopes_length, tooth_length, wandering_price
 from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
 from gpuinar.model.loss import negative_binomial_loss
 from gpuinar.model.terms import SPIKE_COST, shared_order_length
@@ -92,10 +92,10 @@ def _with_noise(series: Observed, fit: _Fit, pairs: Pairs, seeks_spikes: Array) 
 
 
 def _settle(
-    series: Observed, fit: _Fit, pairs: Pairs, start: Restart, wishes: tuple[Array, Array, Array], layers: int
+    series: Observed, fit: _Fit, pairs: Pairs, start: Restart, wishes: tuple[Array, ...], layers: int
 ) -> _Fit:
     """Any search, then the course, the variance and the spikes, each given the others."""
-    (is_live, searches, afresh), rules = wishes, series.rules
+    (is_live, searches, afresh, is_bare), rules = wishes, series.rules
     baseline, slots = series.baseline(fit.state.coefficients), len(fit.state.orders)
     goal = rules.slopes & (start.slopes | ~rules.steps), jnp.where(start.is_counted, rules.changes, -1)
 
@@ -109,12 +109,14 @@ def _settle(
         codes = if_wanted(~now.done & (now.searches >= 0), search, lambda: state.codes)
         is_new = jnp.any(codes != state.codes) | (afresh & (now.passes == 0))
         pieces = Pieces.at(codes > 0, slots)
-        fitted, means = fit_lines(series, state._replace(codes=codes), baseline, pieces, is_new, start.precision)
+        fitted, means = fit_lines(
+            series, state._replace(codes=codes), baseline, pieces, is_new, start.precision
+        )
         goes_on = (now.searches >= 0) & ~_agree(codes, state.codes) & (now.searches + 1 < _SEARCH_PASSES)
         goes_on &= (pieces.number > 1) & ~rules.placed
         fit = now.fit._replace(state=fitted, pieces=pieces, means=means)
         # The last pass keeps its spikes, so that all it returns agrees.
-        seeks = now.passes < _NOISE_PASSES
+        seeks = (now.passes < _NOISE_PASSES) & ~is_bare
         fit = if_wanted(~now.done & ~goes_on, lambda: _with_noise(series, fit, pairs, seeks), lambda: fit)
         done = ~goes_on & jnp.all(fit.state.spikes == state.spikes)
         return _Settling(fit, jnp.where(goes_on, now.searches + 1, -1), now.passes + ~goes_on, done)
@@ -128,9 +130,16 @@ def _settle(
 def _code_length(series: Observed, fit: _Fit, pairs: Pairs) -> Array:
     (state, pieces, *_), log_n = fit, jnp.log(series.n)
     codes, rows = pieces.firsts(state.codes), jnp.diff(jnp.append(series.rank, series.n)[pieces.bounds])
-    length = jnp.sum(piece_length(series.n, rows, codes & (STEP | BEND), codes >= SLOPED, jnp) * (rows > 0))
-    length += jnp.log(jnp.maximum(pieces.number - 1.0, 1)) + slopes_length(series.n, jnp) * jnp.any(codes >= SLOPED)
-    length += shared_order_length(state.orders[0], series.n, jnp)
+    length = jnp.sum(
+        piece_length(series.n, rows, (codes & (STEP | BEND)) * (rows > 0), codes >= SLOPED, jnp) * (rows > 0)
+    )
+    length += jnp.log(jnp.maximum(pieces.number - 1.0, 1)) + slopes_length(series.n, jnp) * jnp.any(
+        codes >= SLOPED
+    )
+    length += shared_order_length(state.orders[0], series.n, jnp) + wandering_price(state.alpha[0].sum(), jnp)
+    levels = pieces.firsts(state.logs)
+    jumps = levels[1:] - (levels + pieces.slopes(state) * jnp.diff(pieces.bounds))[:-1]
+    length += jnp.sum(tooth_length(series.n, jumps, jnp) * ((codes == FRESH) & (rows > 0))[1:])
     members = (pairs.group[:, None] == pairs.group[None]) @ (state.active * 1.0)
     length += jnp.sum(state.active * (pairs.cost + pairs.entry / jnp.maximum(members, 1)))
     return length + jnp.sum(state.spikes * (SPIKE_COST + log_n * ~jnp.roll(state.spikes, 1)))
@@ -148,7 +157,11 @@ def _gap(series: Observed, new: _Fit, old: _Fit) -> Array:
     dispersions = jnp.where((rules.dispersion > 0) | rules.frozen, new.state.dispersion, dispersions)
     # Between the two estimates, the difference in MDL is that of each model under its own.
     gap = jnp.prod(jnp.sqrt(jnp.abs(gaps) / dispersions)) * jnp.sign(gaps[0])
-    gap = jnp.where(gaps[0] * gaps[1] > 0, gap, jnp.mean(gaps / dispersions)) + new.code_length - old.code_length
+    gap = (
+        jnp.where(gaps[0] * gaps[1] > 0, gap, jnp.mean(gaps / dispersions))
+        + new.code_length
+        - old.code_length
+    )
     return jnp.where(jnp.isinf(old.code_length), -jnp.inf, jnp.where(jnp.isnan(gap), jnp.inf, gap))
 
 
@@ -163,13 +176,15 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
     def one_round(run: _Run) -> _Run:
         # In a batch, a series that has ended goes through the round too, but must not ask for any work.
         before, is_live, is_first = run.fit.state, is_open(run), (run.rounds == 0) & ~start.is_settled
+        is_bare = run.rounds < start.bare_rounds
+        moves_lags = (run.stage > TERMS) & ~is_bare
         # Two orders that tie can each make the other look better, for ever.
         holds = (start.last_stage == LAGS) & (run.lag_rounds >= _ORDER_ROUNDS)
         lowest, highest = (jnp.where(holds, before.orders[0], o) for o in (rules.min_order, rules.max_order))
         orders = rules._replace(min_order=lowest, max_order=highest)
         state, step = if_wanted(
             is_live & ~is_first,
-            lambda: regress(series, before, run.fit.means, run.fit.pieces, pairs, orders, run.stage > TERMS),
+            lambda: regress(series, before, run.fit.means, run.fit.pieces, pairs, orders, moves_lags),
             lambda: (before, jnp.array(jnp.inf)),
         )
         is_ready = (step < short) | (run.rounds > _STAGE_ROUNDS * (run.stage + 1))
@@ -177,7 +192,7 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
         # After a step this short, a search would find the changes that the last one did.
         is_still = (run.stage == start.last_stage) & (step < start.tolerance) & run.is_calm
         searches = (stage == CUTS) & ~is_still & (~is_first | (start.first_stage == CUTS))
-        wishes = is_live, searches, is_first
+        wishes = is_live, searches, is_first, is_bare
         fit = _settle(series, run.fit._replace(state=state), pairs, start, wishes, layers)
         is_same = _agree(fit.state.codes, before.codes)
         noise = [s.dispersion * (1 + s.kappa * fit.state.means) for s in (before, fit.state)]
@@ -187,10 +202,15 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
         repeats &= jnp.all(state.active == best.state.active) & jnp.isfinite(best.code_length)
         is_rival = is_live & (start.last_stage == CUTS) & ~_agree(fit.state.codes, run.best.state.codes)
         improves = if_wanted(is_rival, lambda: _gap(series, fit, run.best) < 0, lambda: jnp.array(True))
-        setbacks = jnp.where(improves, 0, run.setbacks + searches)
-        done = repeats | (setbacks >= _PATIENCE) | (is_calm & (is_still | (searches & is_same & (step < short))))
+        setbacks = jnp.where(improves, 0, run.setbacks + (searches & ~is_bare))
+        done = (
+            repeats | (setbacks >= _PATIENCE) | (is_calm & (is_still | (searches & is_same & (step < short))))
+        )
+        done &= repeats | ~is_bare
         kept = lax.cond(improves, lambda: fit, lambda: run.best)
-        return _Run(fit, kept, stage, run.rounds + 1, run.lag_rounds + (run.stage > TERMS), setbacks, is_calm, done)
+        return _Run(
+            fit, kept, stage, run.rounds + 1, run.lag_rounds + (run.stage > TERMS), setbacks, is_calm, done
+        )
 
     stage = jnp.maximum(start.first_stage, jnp.where(pairs.size.any(), TERMS, LAGS))
     first, zero = best._replace(state=state, code_length=jnp.array(jnp.inf)), jnp.array(0)
@@ -220,5 +240,10 @@ def fit_field(
     # The first round of the first start reads the state alone, and fills in the rest.
     blank = Pieces(jnp.zeros(len(state.codes), jnp.int32), jnp.zeros(len(state.orders) + 1, jnp.int32))
     means = Means(state.means, state.means, jnp.pad(state.means, (state.alpha.shape[1], 0)), state.means)
-    best, (rivals, gains) = lax.scan(one_start, _Fit(state, blank, means, jnp.array(jnp.inf), jnp.ones(())), starts)
-    return best.state, rivals._replace(gap=rivals.gap + gains.sum() - jnp.cumsum(gains))
+    best, (rivals, gains) = lax.scan(
+        one_start, _Fit(state, blank, means, jnp.array(jnp.inf), jnp.ones(())), starts
+    )
+    # The means were found with these values in place of the spikes, so the host must have the same.
+    used = best.means.past[state.alpha.shape[1] :] * best.means.carrier
+    state = best.state._replace(means=jnp.where(best.state.spikes, used, best.state.means))
+    return state, rivals._replace(gap=rivals.gap + gains.sum() - jnp.cumsum(gains))

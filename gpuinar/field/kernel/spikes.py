@@ -89,4 +89,4 @@ def find_spikes(series: Observed, state: FieldState, given: Means, pieces: Piece
     # What happens this often is the series' own pattern or noise.
     spikes &= spikes.sum() <= jnp.maximum(_LARGEST_SHARE * series.n, rules.spike_span)
     spikes &= take(rows + 0.5 > needed, pieces.of)
-    return state._replace(spikes=spikes, stand_ins=means / given.carrier, means=means)
+    return state._replace(spikes=spikes, stand_ins=means / given.carrier)

@@ -13,7 +13,13 @@ from gpuinar.model.course import BEND, STEP
 # With STEP and BEND, the bit of a segment's code that says that it has a slope.
 SLOPED = 4
 # The ways in which a segment can start.
-SHIFT, FLAT, FRESH, TURN, PLATEAU = CODES = (STEP | SLOPED, STEP | BEND, STEP | BEND | SLOPED, BEND | SLOPED, BEND)
+SHIFT, FLAT, FRESH, TURN, PLATEAU = CODES = (
+    STEP | SLOPED,
+    STEP | BEND,
+    STEP | BEND | SLOPED,
+    BEND | SLOPED,
+    BEND,
+)
 # What a position may be pinned to hold.
 ANY_CHANGE, A_STEP = 1, 2
 

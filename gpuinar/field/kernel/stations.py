@@ -103,12 +103,12 @@ def _rows(series: Observed, state: FieldState, means: Means, pieces: Pieces) -> 
     score = (series.counts / mean - 1) * fisher
     weight = jnp.where(jnp.abs(series.counts / mean - 1) < 1e-3, fisher, score**2 / (2 * loss))
     is_rival = is_near & (jnp.abs(apart) > 0.05) & ~state.spikes
-    weight = jnp.where(is_rival, jnp.maximum(2 * (other_loss - loss + score * apart) / apart**2, weight / 8), weight)
+    weight = jnp.where(
+        is_rival, jnp.maximum(2 * (other_loss - loss + score * apart) / apart**2, weight / 8), weight
+    )
     residual = score / weight
-    # To explain a spike gains what it costs. Far from any change that is held below the cost of two, so that
-    # a short excursion stays a spike.
-    log_n, crowd = jnp.log(series.n), jnp.maximum(_window(state.spikes, NUDGES[-1]), 1)
-    cap = jnp.minimum(SPIKE_COST - 0.5 + log_n / crowd, jnp.where(is_near, jnp.inf, 1.8 * log_n / crowd))
+    # To explain a spike gains what it costs.
+    cap = SPIKE_COST - 0.5 + jnp.log(series.n) / jnp.maximum(_window(state.spikes, NUDGES[-1]), 1)
     residual = jnp.where(state.spikes, jnp.log((series.counts + 0.5) / (mean + 0.5)), residual)
     # Beside a change, only a spike that lies towards the other line may draw it.
     share = residual / (other - state.logs)

@@ -34,10 +34,7 @@ _SEARCHED_BETAS = (0.0, 0.55, 0.88)
 
 def applies(problem: Problem, options: Options) -> bool:
     """Whether a segment of this problem may have feedback. Where only the level changes, none may."""
-    return (
-        options.feedback
-        and len(feedback_orders(problem.criterion)) > 0
-    )
+    return options.feedback and len(feedback_orders(problem.criterion)) > 0
 
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:

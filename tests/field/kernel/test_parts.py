@@ -3,11 +3,11 @@ from itertools import groupby
 import jax
 import numpy as np
 import pytest
+from gpuinar.field.kernel.steps import _shortest_path
 from scipy import stats
 
 from gpuinar.field.kernel.frame import running_sum
 from gpuinar.field.kernel.spikes import _runs, surprise
-from gpuinar.field.kernel.steps import _shortest_path
 
 
 @pytest.fixture(autouse=True)
