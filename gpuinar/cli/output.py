@@ -10,7 +10,7 @@ from typing import Any
 from gpuinar.cli.answers import Answer
 from gpuinar.common.errors import OptionError
 
-_TABLES = ("segments", "changes", "spikes", "effects", "forecast", "diagnostics", "path")
+_TABLES = ("segments", "changes", "spikes", "effects", "trends", "forecast", "diagnostics", "path")
 # What a bare --csv prints, if a flag asks for more than the fit.
 _IMPLIED = {"p_values": "changes", "forecast": "forecast", "diagnostics": "diagnostics", "path": "path"}
 _PLOTS = ("series", "forecast", "diagnostics", "path", "convergence")
@@ -31,6 +31,7 @@ def add_output_flags(parser: argparse.ArgumentParser, *, several: bool = False) 
     add("--plot", metavar="FILE", help="draw to a .png, .svg or .pdf file")
     add("--plot-kind", choices=_PLOTS, help="what to draw (default series)")
     add("--log", action="store_true", help="draw the counts on a log scale")
+    add("--rates", action="store_true", help="draw the series over its exposure")
     add("--adjusted", action="store_true", help="draw the series without its seasons and other terms")
     add("--quiet", action="store_true", help="no notes or progress bar; warnings stay")
     return group

@@ -3,10 +3,17 @@
 from typing import Any
 
 from gpuinar.cli.answers import Answer
-from gpuinar.report.changes import Change
-from gpuinar.report.plain import Row, change_rows, effect_rows, segment_rows, whole_labels
+from gpuinar.report.plain import (
+    CHANGE_KEYS,
+    Row,
+    change_rows,
+    effect_rows,
+    segment_rows,
+    trend_rows,
+    whole_labels,
+)
 
-CHANGE_COLUMNS = ("change", "position", "label", *Change._fields[1:], "low_label", "high_label")
+CHANGE_COLUMNS = ("change", *CHANGE_KEYS)
 
 
 def rows_of(table: str, answer: Answer, level: float) -> list[Row]:
@@ -21,6 +28,8 @@ def rows_of(table: str, answer: Answer, level: float) -> list[Row]:
             return _at(answer, answer.result.spikes)
         case "effects":
             return effect_rows(answer.result, level)
+        case "trends":
+            return trend_rows(answer.result, level)
         case "forecast":
             return forecast_rows(answer)
         case "diagnostics":
@@ -66,7 +75,7 @@ def path_rows(answer: Answer) -> list[Row]:
 
 
 def _flat_segment(number: int, row: Row) -> Row:
-    last = {name: row.pop(name) for name in ("rate", "beta", "beta_se")}
+    last = {name: row.pop(name) for name in ("rate", "beta", "beta_se", "slope")}
     for lag, (alpha, error) in enumerate(zip(row.pop("alpha"), row.pop("alpha_se"), strict=True), 1):
         row |= {f"alpha{lag}": alpha, f"alpha{lag}_se": error}
     return {"segment": number, **row, "on_bound": " ".join(row["on_bound"]), **last}

@@ -35,7 +35,14 @@ def plan_targets(flag: str, pattern: str | None, names: Sequence[str], source: s
 
 def plan_overview(args: argparse.Namespace, n_series: int) -> Path | None:
     """Where one picture of all the series goes, if that is what --plot asks for."""
-    is_of_each = args.plot is None or _PLACEHOLDER in args.plot or args.plot_kind or args.log or args.adjusted
+    is_of_each = (
+        args.plot is None
+        or _PLACEHOLDER in args.plot
+        or args.plot_kind
+        or args.log
+        or args.adjusted
+        or args.rates
+    )
     return None if is_of_each or n_series < 2 else plan_targets("--plot", args.plot, [""], args.file)[""]
 
 
@@ -67,13 +74,17 @@ def _check_writable(flag: str, path: Path, source: str | None) -> None:
 
 def check_plot(args: argparse.Namespace) -> None:
     """Refuse a picture that could not be drawn, and a flag that would have no effect on it."""
-    for flag, kinds in (("log", (None, "series", "forecast")), ("adjusted", (None, "series"))):
+    for flag, kinds in (
+        ("log", (None, "series", "forecast")),
+        ("adjusted", (None, "series")),
+        ("rates", (None, "series")),
+    ):
         if getattr(args, flag) and args.plot_kind not in kinds:
             raise OptionError(f"--{flag} does not apply to --plot-kind {args.plot_kind}. Leave it out.")
     if args.plot is None:
-        if args.plot_kind or args.log or args.adjusted:
+        if args.plot_kind or args.log or args.adjusted or args.rates:
             raise OptionError(
-                "--plot-kind, --log and --adjusted describe a picture. Name its file with --plot."
+                "--plot-kind, --log, --adjusted and --rates describe a picture. Name its file with --plot."
             )
         return
     check_picture(args.plot)
@@ -141,4 +152,4 @@ def _draw(answer: Answer, args: argparse.Namespace) -> object:
         case "convergence":
             return plot.convergence(answer.result)
     level: Any = "auto" if args.level == 0.95 else args.level
-    return plot.series(answer.result, level=level, log=args.log, adjusted=args.adjusted)
+    return plot.series(answer.result, level=level, log=args.log, adjusted=args.adjusted, rates=args.rates)

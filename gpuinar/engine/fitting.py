@@ -38,11 +38,6 @@ class FitCall(NamedTuple):
         return launch(kernel, tiles, self.queues, devices=devices, split=(1,))
 
 
-def lane_scale(devices: Devices) -> int:
-    """How many times more lanes than a CPU's fill one of these devices."""
-    return hardware_of(devices).lanes
-
-
 def fit_share(tiles: Array, queues: Queue, *, lanes: int, page: int) -> Array:
     """The kernel: one device's queue."""
     return fit_queue(tiles, jax.tree.map(lambda field: field[0], queues), lanes=lanes, page=page)[None]

@@ -8,14 +8,12 @@ from gpuinar.fitter.queues import Queue, positions
 from gpuinar.fitter.segments import fit_chosen
 from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
 from gpuinar.model.loss import half_deviance
-from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE
+from gpuinar.model.table import DESIGN, KAPPA, RESPONSE
 
 _MAX_STEPS = 500
 
 
-def _lbfgs_fit(
-    counts: Array, offset: Array, design: Array, inside: Array, used: Array, kappa: Array
-) -> Array:
+def _lbfgs_fit(counts: Array, design: Array, inside: Array, used: Array, kappa: Array) -> Array:
     """Fit one segment by L-BFGS and return its parameters ``(width,)``.
 
     ``design`` has shape ``(rows, width)``, ``used`` ``(width,)`` and the other arrays ``(rows,)``.
@@ -31,7 +29,7 @@ def _lbfgs_fit(
         return (ALPHA_CEILING * weights / weights.sum()).at[0].set(GAMMA_FLOOR + level * roots[0] ** 2)
 
     def loss(roots: Array) -> Array:
-        means = jnp.where(inside, offset + design @ parameters(roots), 1)
+        means = jnp.where(inside, design @ parameters(roots), 1)
         return jnp.sum(jnp.where(inside, half_deviance(counts, means, kappa), 0))
 
     solver = optax.lbfgs(memory_size=20)
@@ -58,7 +56,7 @@ def second_opinion(tiles: Array, queue: Queue, output: Array, failed: Array, har
     def solve(turn: Array, theta: Array) -> Array:
         start, stop, order = queue.segments[members[turn]]
         inside, used = (row >= start) & (row < stop), jnp.arange(width) <= order
-        data = columns[:, RESPONSE], columns[:, OFFSET], columns[:, DESIGN:]
+        data = columns[:, RESPONSE], columns[:, DESIGN:]
         return theta.at[members[turn]].set(_lbfgs_fit(*data, inside, used, columns[0, KAPPA]))
 
     solved = queue._replace(theta=lax.fori_loop(0, size, solve, queue.theta))

@@ -15,7 +15,7 @@ from jax import Array, lax
 from gpuinar.common.loops import part, with_part
 from gpuinar.fitter.queues import Crew
 from gpuinar.model.loss import half_deviance
-from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE, TILE
+from gpuinar.model.table import DESIGN, KAPPA, RESPONSE, TILE
 
 _einsum = partial(jnp.einsum, precision="highest")
 _BLOCK = 3  # the columns that a CPU takes at once, where it has more than a few
@@ -37,8 +37,8 @@ def _row_terms(data: Array, linear: Array, inside: Array, level: Array, fisher: 
 
     ``data`` has the table's columns before the design, and ``linear`` is the design times the parameters.
     """
-    counts, kappa, offset = data[..., RESPONSE, :], data[..., KAPPA, :], data[..., OFFSET, :]
-    means = jnp.where(inside, offset + linear, 1)
+    counts, kappa = data[..., RESPONSE, :], data[..., KAPPA, :]
+    means = jnp.where(inside, linear, 1)
     inverse = 1 / (means * (1 + kappa * means))
     # Zero counts have no curvature; a trace of it keeps the Hessian of a sparse segment regular.
     # For kappa > 0 the true curvature can be negative, and this weight has its expectation.

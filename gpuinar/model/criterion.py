@@ -50,10 +50,6 @@ class Criterion:
     spans: np.ndarray
     n_changes: int | None = None
 
-    def at(self, dispersion: float) -> "Criterion":
-        """The same, at another dispersion."""
-        return Criterion(self.n, dispersion, self.min_order, self.max_order, self.spans, self.n_changes)
-
     @property
     def shortest(self) -> int:
         """The length of the shortest admissible segment."""

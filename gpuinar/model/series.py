@@ -161,10 +161,6 @@ class CountSeries:
         """A view whose entry ``[t, k]`` is lag ``k + 1`` at position ``t``, shape ``(length + 1, 20)``."""
         return sliding_window_view(self.past, MAX_ORDER)[:, ::-1]
 
-    @cached_property
-    def offset(self) -> np.ndarray:
-        return np.zeros(self.n)
-
     def design(self, start: int, stop: int, order: int) -> np.ndarray:
         """The intercept and ``order`` lags of rows ``[start, stop)``, times the baseline.
 

@@ -1,7 +1,7 @@
 """Series as kernels read them.
 
 The host sends a ``Compact`` series, a few numbers a row, and the device expands it into a ``Tiled`` table:
-consecutive rows in tiles, and for each row the response, kappa, the offset, the intercept and the lags.
+consecutive rows in tiles, and for each row the response, kappa, the intercept and the lags.
 Every series starts on a new tile, so its sums do not depend on its neighbours.
 """
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 TILE = 32
 WIDTH = MAX_ORDER + 1
-RESPONSE, KAPPA, OFFSET, DESIGN = range(4)
+RESPONSE, KAPPA, DESIGN = range(3)
 
 
 def size_class(size: int, smallest: int, factor: int = 2) -> int:
@@ -38,7 +38,7 @@ def padded_rows(rows: int, smallest: int) -> int:
 class Compact(NamedTuple):
     """Series end to end, padded with rows of zeros."""
 
-    columns: "Array | np.ndarray"  # (4, rows): the response, kappa, the offset and the baseline
+    columns: "Array | np.ndarray"  # (3, rows): the response, kappa and the baseline
     latest: "Array | np.ndarray"  # (rows,): where in `past` each row's first lag is
     past: "Array | np.ndarray"  # the values that serve as lags
 
@@ -47,12 +47,12 @@ class Tiled(NamedTuple):
     """The rows of one series, or of several end to end."""
 
     tiles: "Array"  # (rows / TILE, DESIGN + width, TILE)
-    totals: "Array"  # (3, rows + 1): running sums of the response, the offset and the baseline
+    totals: "Array"  # (2, rows + 1): running sums of the response and the baseline
 
     def level(self, start: "Array", stop: "Array") -> "Array":
         """``CountSeries.mean`` for kernels, and at least gamma's floor."""
-        counts, offset, scale = self.totals[:, stop] - self.totals[:, start]
-        return ((counts - offset).clip(0.01 * counts) / scale.clip(1e-300)).clip(GAMMA_FLOOR)
+        counts, scale = self.totals[:, stop] - self.totals[:, start]
+        return (counts / scale.clip(1e-300)).clip(GAMMA_FLOOR)
 
 
 def first_rows(batch: Sequence[CountSeries]) -> np.ndarray:
@@ -64,10 +64,10 @@ def compact(batch: Sequence[CountSeries], rows: int) -> tuple[Compact, np.ndarra
     """A batch in ``rows`` rows, a multiple of ``TILE``, and the row at which each series starts."""
     firsts = first_rows(batch)[:-1]
     past = np.zeros(size_class(sum(len(series.past) for series in batch), 2 * rows, 4))
-    columns, latest, used = np.zeros((4, rows)), np.full(rows, lag_place(0, 1), np.int32), 0
+    columns, latest, used = np.zeros((DESIGN + 1, rows)), np.full(rows, lag_place(0, 1), np.int32), 0
     for series, first in zip(batch, firsts, strict=True):
         own = columns[:, first : first + series.n]
-        own[RESPONSE], own[KAPPA], own[OFFSET] = series.response, series.kappa, series.offset
+        own[RESPONSE], own[KAPPA] = series.response, series.kappa
         own[DESIGN] = series.scale
         latest[first : first + series.n] = lag_place(series.positions + used, 1)
         past[used : used + len(series.past)] = series.past
@@ -80,8 +80,8 @@ def expand(series: Compact, dtype: DTypeLike, width: int = WIDTH) -> Tiled:
     import jax.numpy as jnp
 
     columns = jnp.asarray(series.columns)
-    leading = columns.reshape(4, -1, TILE).swapaxes(0, 1)
+    leading = columns.reshape(DESIGN + 1, -1, TILE).swapaxes(0, 1)
     at = jnp.reshape(series.latest, (-1, 1, TILE)) - jnp.arange(width - 1, dtype=jnp.int32)[None, :, None]
     lags = jnp.asarray(series.past).at[at].get(mode="promise_in_bounds") * leading[:, DESIGN:]
-    totals = jnp.cumsum(jnp.pad(columns[np.array([RESPONSE, OFFSET, DESIGN])], ((0, 0), (1, 0))), axis=1)
+    totals = jnp.cumsum(jnp.pad(columns[np.array([RESPONSE, DESIGN])], ((0, 0), (1, 0))), axis=1)
     return Tiled(jnp.concatenate([leading, lags], axis=1).astype(np.dtype(dtype)), totals)

@@ -8,11 +8,14 @@ import numpy as np
 
 from gpuinar.inference.evidence import runner_up
 from gpuinar.record import Record
-from gpuinar.report.changes import describe_changes
+from gpuinar.report.changes import Change, describe_changes
 from gpuinar.report.growth import trends
 from gpuinar.report.warnings import notes_with_warnings
 
 Row = dict[str, Any]
+# Later releases add their columns at the end.
+_FIRST, _LAST = Change._fields[:-3], Change._fields[-3:]
+CHANGE_KEYS = ("position", "label", *_FIRST[1:], "low_label", "high_label", *_LAST)
 
 
 def as_dict(result: Record, level: float) -> Row:
@@ -68,8 +71,9 @@ def change_rows(result: Record, level: float) -> list[Row]:
     changes = describe_changes(result, level).values()
     names = iter(whole_labels(result, [at for row in changes for at in (row.position, row.low, row.high)]))
     return [
-        {"position": row.position, "label": next(names), **row._asdict()}
+        {"position": row.position, "label": next(names), **dict(zip(_FIRST, row, strict=False))}
         | {"low_label": next(names), "high_label": next(names)}
+        | {name: getattr(row, name) for name in _LAST}
         for row in changes
     ]
 

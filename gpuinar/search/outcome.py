@@ -22,10 +22,6 @@ class Segmentation(NamedTuple):
         """Whether both have the same change points and orders."""
         return self.bounds.tolist() == other.bounds.tolist() and self.orders.tolist() == other.orders.tolist()
 
-    def scoring(self, objective: float) -> "Segmentation":
-        """The same segments, with this objective."""
-        return Segmentation(self.bounds, self.orders, objective, self.betas)
-
 
 class Outcome(NamedTuple):
     """The best segmentation of one search, and how the search went. Histories hold the objective."""

@@ -49,16 +49,17 @@ def baseline_of(scenario: Scenario, n: int, seed: int) -> Baseline:
         for season in scenario.seasons:
             values = values * season.at(n)
         levels = np.array([regime.mean for regime in scenario.regimes])
+        grown = values if scenario.slopes is None else values * scenario.growth_at(n)
         spike_means = {
-            at: spike.ratio * values[at] * levels[np.searchsorted(bounds, at, side="right") - 1]
+            at: spike.ratio * grown[at] * levels[np.searchsorted(bounds, at, side="right") - 1]
             for spike in scenario.spikes
             for at in spike.at(n)
         }
-        largest = np.max([*(np.maximum.reduceat(values, bounds) * levels), *spike_means.values()])
-    if not (values.min() >= _SMALLEST and largest <= LARGEST_MEAN):
+        largest = np.max([*(np.maximum.reduceat(grown, bounds) * levels), *spike_means.values()])
+    if not (grown.min() >= _SMALLEST and largest <= LARGEST_MEAN):
         raise OptionError(
-            f"At n={n}, scenario {scenario.name!r} has a baseline as low as {values.min():.3g} and a mean as "
-            f"high as {largest:.3g}. Keep them within 1e-100 and 1e12; the trend is a slope for each step."
+            f"At n={n}, scenario {scenario.name!r} has a baseline as low as {grown.min():.3g} and a mean as "
+            f"high as {largest:.3g}. Keep them within 1e-100 and 1e12; a trend or slope is for each step."
         )
     return Baseline(values, exposure, covariates, dict(sorted(spike_means.items())))
 

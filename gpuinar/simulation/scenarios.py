@@ -105,6 +105,9 @@ class Scenario:
             each position. ``trend`` is the slope of ``log s`` for each step.
         kappa: Adds noise that grows with the level, for a variance of ``mean * (1 + kappa * mean)``.
         spikes: Counts that no regime explains.
+        slopes: For each regime, the change in the level's logarithm for a step. They make it a course: the
+            level is the regime's mean times all the growth so far, and lags act on the departures from it.
+            So equal means make a bend, and slopes of 0 make steps that are clean under any lags.
 
     >>> Scenario([Regime([0.5], 1.0), Regime([0.2], 4.0)], locations=[0.3]).change_points_at(200)
     (60,)
@@ -121,6 +124,7 @@ class Scenario:
     trend: float = 0.0
     kappa: float = 0.0
     spikes: Sequence[Spike] = ()
+    slopes: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         regimes = (self.regimes,) if isinstance(self.regimes, Regime) else as_tuple("regimes", self.regimes)
@@ -163,7 +167,12 @@ class Scenario:
             trend=number("trend", self.trend, -10, 10),
             kappa=number("kappa", self.kappa, 0, 1000),
             spikes=as_parts("spikes", self.spikes, Spike),
+            slopes=None if self.slopes is None else number_list("slopes", self.slopes, -10, 10),
         )
+        if self.slopes is not None and len(self.slopes) != len(self.regimes):
+            raise OptionError(
+                f"slopes needs one for each of {len(self.regimes)} regimes, not {len(self.slopes)}."
+            )
         # These four are the other columns of the file that the command writes.
         names = ["replicate", "time", "count", "exposure", *(covariate.name for covariate in self.covariates)]
         for name in names:
@@ -188,6 +197,18 @@ class Scenario:
     def has_baseline(self) -> bool:
         """Whether it has seasons, an exposure, covariates or a trend."""
         return bool(self.seasons or self.covariates or self.trend or self.exposure is not None)
+
+    def growth_at(self, n: int) -> np.ndarray:
+        """The factor by which the slopes have multiplied the level, at each of ``n`` positions."""
+        rises = np.repeat(
+            self.slopes or [0.0] * len(self.regimes), np.diff([0, *self.change_points_at(n), n])
+        )
+        return np.exp(np.clip(rises.cumsum() - rises, -700, 700))
+
+    def course_at(self, n: int) -> np.ndarray:
+        """The level at each of ``n`` positions, for a unit of baseline."""
+        means = [regime.mean for regime in self.regimes]
+        return np.repeat(means, np.diff([0, *self.change_points_at(n), n])) * self.growth_at(n)
 
     def change_points_at(self, n: int) -> tuple[int, ...]:
         """The number of observations before each change, in a series of ``n``."""

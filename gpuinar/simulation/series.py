@@ -66,6 +66,11 @@ class Simulation:
         return self._baseline.values.copy()
 
     @property
+    def course(self) -> np.ndarray:
+        """The level at each position for a unit of baseline, shape ``(n,)``."""
+        return self.scenario.course_at(self.counts.shape[-1])
+
+    @property
     def exposure(self) -> np.ndarray | None:
         """The exposure to pass to ``fit``, shape ``(n,)``, or ``None``."""
         return None if self._baseline.exposure is None else self._baseline.exposure.copy()
@@ -117,7 +122,11 @@ def draw(scenario: Scenario, baseline: Baseline, replicates: range, seed: int) -
     change_points = np.array(scenario.change_points_at(len(baseline.values)), np.int64)
     regimes = _as_arrays(scenario)
     is_plain = not (scenario.has_baseline or scenario.kappa or regimes.beta.any())
-    process = Process(regimes, change_points, baseline.values, scenario.kappa, is_plain)
+    values = baseline.values
+    if scenario.slopes is not None:
+        values, is_plain = values * scenario.course_at(len(values)), False
+        regimes = regimes._replace(gamma=1 - regimes.alpha.sum(axis=1) - regimes.beta)
+    process = Process(regimes, change_points, values, scenario.kappa, is_plain)
     counts = simulate_paths(process, replicates, seed)
     lay_spikes(counts, baseline, replicates, seed)
     return counts
@@ -132,7 +141,7 @@ def _as_arrays(scenario: Scenario) -> Regimes:
     beta = np.array([regime.beta for regime in regimes])
     by_default = np.array([regime.thinning == "binomial" for regime in regimes])
     # Binomial thinning cannot follow a baseline up, and has no mean of its own to feed back or to scatter.
-    by_mean = (beta > 0) | scenario.has_baseline | (scenario.kappa > 0)
+    by_mean = (beta > 0) | scenario.has_baseline | (scenario.kappa > 0) | (scenario.slopes is not None)
     return Regimes(
         alpha=alpha,
         gamma=np.array([regime.gamma for regime in regimes]),

@@ -54,6 +54,7 @@ class Run:
     beta_errors: Sequence[float | None] = ()
     kappa: float = 0.0
     spikes: Sequence[int] = ()
+    slopes: Sequence[float] = ()
 
     @property
     def orders(self) -> tuple[int, ...]:
@@ -131,6 +132,7 @@ def _outcome(result: Result | Failure) -> dict[str, Any]:
         "beta_errors": [_finite(segment.beta_se) if segment.beta else None for segment in with_feedback],
         "kappa": float(result.kappa),
         "spikes": [int(position) for position in result.spikes],
+        "slopes": [segment.slope for segment in segments],
     }
 
 

@@ -12,7 +12,7 @@ from gpuinar.study.pinning import Pinned, pin, pin_released
 from gpuinar.study.settings import from_plain, to_plain
 
 FORMAT = "gpuinar-study"
-VERSION = 2
+VERSION = 3
 
 
 def digest(value: Any) -> str:
@@ -64,7 +64,7 @@ class Manifest:
         given = checked_design(**from_plain(stored["settings"]))
         pinned = {method.name: pin(method, stored["resolved"][method.name]) for method in given.methods}
         keys = {(cell["scenario"], cell["n"], cell["method"]): cell["key"] for cell in stored["cells"]}
-        return cls(given, pinned, keys, stored["earlier_chunks"])
+        return cls(given, pinned, keys, stored["earlier_chunks"], stored["version"])
 
     def text(self) -> str:
         """As JSON of the current version."""

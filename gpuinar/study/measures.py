@@ -63,13 +63,20 @@ def distances(true: Sequence[int], found: Sequence[int], n: int) -> Distances:
 
 
 def targets(cell: Cell) -> list[Target]:
-    """Every location, order and parameter of the cell's scenario; beta and kappa where they play a part."""
+    """Every location, order and parameter of the cell's scenario; beta, kappa and slopes where they play a part."""
     points = cell.scenario.change_points_at(cell.n)
     found = [Target("location", segment, None, point / cell.n) for segment, point in enumerate(points, 1)]
+    growth = (
+        [np.ones(1)] * (len(points) + 1)
+        if cell.scenario.slopes is None
+        else np.split(cell.scenario.growth_at(cell.n), points)
+    )
     for segment, regime in enumerate(cell.scenario.regimes, 1):
         found.append(Target("order", segment, None, regime.order))
         found += [Target("alpha", segment, lag, alpha) for lag, alpha in enumerate(regime.alpha, 1)]
-        found.append(Target("gamma", segment, None, regime.gamma))
+        found.append(Target("gamma", segment, None, regime.gamma * growth[segment - 1].mean()))
+        if (slopes := cell.scenario.slopes) is not None:
+            found.append(Target("slope", segment, None, slopes[segment - 1] + cell.scenario.trend))
         if _has_feedback(cell):
             found.append(Target("beta", segment, None, regime.beta))
     if cell.scenario.kappa:
@@ -95,6 +102,8 @@ def estimate(run: Run, target: Target, n: int) -> tuple[float, float | None]:
         return run.change_points[segment] / n, None
     if target.quantity == "order":
         return run.orders[segment], None
+    if target.quantity == "slope":
+        return run.slopes[segment], None
     if target.quantity == "beta":
         return (run.betas[segment], run.beta_errors[segment]) if run.betas else (0.0, None)
     if position > run.orders[segment]:

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gpuinar.common.loops import LARGEST_REDUCTION, in_one_piece, part, when, with_part
+from gpuinar.common.loops import LARGEST_REDUCTION, in_one_piece, part, with_part
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
 
@@ -34,6 +34,6 @@ def test_a_batch_skips_the_work_that_no_member_wants():
         jax.debug.callback(lambda: done.append(True))
         return 1
 
-    choose = jax.jit(jax.vmap(lambda wanted: when("batch", wanted, work, lambda: 0), axis_name="batch"))
+    choose = jax.jit(jax.vmap(lambda wanted: if_wanted(wanted, work, lambda: 0), axis_name=SERIES))
     assert choose(np.array([False, False])).tolist() == [0, 0] and not done
     assert choose(np.array([False, True])).tolist() == [0, 1] and done

@@ -6,8 +6,7 @@ from scipy.optimize import minimize
 
 import gpuinar
 from gpuinar.api.inputs import Given, prepare
-from gpuinar.field import driver
-from gpuinar.field.setting import first_job
+from gpuinar.field import courses
 from gpuinar.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")
@@ -32,11 +31,11 @@ def test_every_term_is_found_together(fitted):
 
 def test_the_published_fields_give_the_means_and_the_mdl(fitted):
     x, s, kappa, phi = fitted.counts, fitted.baseline, fitted.kappa, fitted.dispersion
-    past, means = [np.mean(x[:10] / s[:10])] * 20, []
-    for segment in fitted.segments:
-        for t in range(segment.start, segment.stop):
-            means.append(s[t] * (segment.gamma + segment.alpha @ past[: -segment.order - 1 : -1]))
-            past.append((means[-1] if t in fitted.spikes else x[t]) / s[t])
+    level, alpha = s * fitted.course, fitted.segments[0].alpha
+    past, means = [np.mean(x[:10] / level[:10])] * 20, []
+    for t in range(500):
+        means.append(level[t] * (1 - alpha.sum() + alpha @ past[: -len(alpha) - 1 : -1]))
+        past.append((means[-1] if t in fitted.spikes else x[t]) / level[t])
     kept, means = np.arange(500) != 120, np.array(means)
     np.testing.assert_allclose(fitted.diagnostics().fitted[kept], means[kept], rtol=1e-5)
     means[120] = x[120]
@@ -58,13 +57,13 @@ def test_terms_lags_and_levels_are_the_joint_optimum():
     result = gpuinar.score(x, [200], [1, 1], covariates=z, changes="level")
 
     def loss(p):
-        y = x / np.exp(p[0] * z)
-        means = np.exp(p[0] * z) * (np.repeat(p[2:], 200) + p[1] * np.append(y[:10].mean(), y[:-1]))
+        y = x / (level := np.exp(p[0] * z) * np.repeat(p[2:], 200))
+        means = level * (1 - p[1] + p[1] * np.append(y[:10].mean(), y[:-1]))
         return np.sum(means - x - x * np.log(means / x))
 
-    best = minimize(loss, [0.3, 0.5, 10, 20], method="Nelder-Mead", options={"xatol": 1e-6, "fatol": 1e-8})
+    best = minimize(loss, [0.3, 0.5, 20, 40], method="Nelder-Mead", options={"xatol": 1e-6, "fatol": 1e-8})
     ours = [result.effects()["coefficient"].iloc[0], *result.segments[0].alpha]
-    assert loss(np.array(ours + [s.gamma for s in result.segments])) == pytest.approx(best.fun, abs=2e-3)
+    assert loss(np.array([*ours, *result.course[[0, -1]]])) == pytest.approx(best.fun, abs=2e-3)
 
 
 @pytest.mark.parametrize("variance", ["poisson", "negative-binomial"])
@@ -150,7 +149,8 @@ def test_the_methods_agree(clinic, terms, fitted):
     exact = gpuinar.fit(clinic["visits"], **terms, method="exact", max_order=2)
     settings = gpuinar.GASettings(islands=4, population=8, max_migrations=2)
     genetic = gpuinar.fit(clinic["visits"], **terms, method="ga", ga=settings, max_order=2)
-    assert exact.proven_optimal and exact.change_points == genetic.change_points == fitted.change_points
+    assert not exact.proven_optimal and "not proven optimal" in " ".join(exact.summary().split())
+    assert exact.change_points == genetic.change_points == fitted.change_points
     assert exact.mdl == pytest.approx(fitted.mdl, rel=1e-5)
 
 
@@ -167,7 +167,7 @@ def test_a_given_number_of_changes_and_the_path(clinic, terms, fitted):
 def test_spikes_give_way_when_they_leave_no_room_for_the_changes():
     counts = step(levels=(5,), length=30)
     counts[14] = 90
-    assert gpuinar.fit(counts, n_changes=2).change_points == (10, 20)
+    assert gpuinar.fit(counts, n_changes=2, min_span=10).change_points == (10, 20)
 
 
 def test_gaps_keep_the_season_in_step(clinic, terms):
@@ -243,7 +243,7 @@ def test_closed_days_are_a_season_and_do_not_dilute_the_noise(open_days):
     assert result.dispersion * (1 + result.kappa * 160) == pytest.approx(3, rel=0.35)
 
 
-def test_a_long_series_is_searched_in_pieces_without_seams():
+def test_a_long_series_with_gaps_has_short_and_long_segments():
     places = (3000, 12_290, 14_400, 24_570, 24_600)
     counts = np.random.default_rng(0).poisson(
         np.repeat([9, 14, 20, 12, 40, 8], np.diff([0, *places, 30_000]))
@@ -251,5 +251,5 @@ def test_a_long_series_is_searched_in_pieces_without_seams():
     counts = np.where(np.arange(30_000) % 11 == 5, np.nan, counts)
     options = Options(season=None)
     case = prepare(Given(None, counts), options).case
-    (setting,) = driver.settings_after([first_job(case, options)], [case.series], driver._STARTS, options)
-    np.testing.assert_allclose(np.flatnonzero(setting.job.state.cuts), places, atol=8)
+    (setting,) = courses.searched([case], options)
+    np.testing.assert_allclose(setting.course.starts[1:], places, atol=8)

@@ -16,14 +16,13 @@ class Item(NamedTuple):
 
 
 def item(seed, kappa=0.0):
-    """Three segments, with gaps, a spike and a baseline; some have shared lags, and some feedback."""
+    """Three segments, with gaps, a spike and a baseline; some have feedback."""
     rng = np.random.default_rng(seed)
     counts = rng.poisson(6, 70 + seed).astype(float)
     counts[rng.choice(30, seed % 3, replace=False)] = np.nan
-    alpha = np.array([0.1, 0.2]) if seed % 4 == 1 else None
     baseline = rng.uniform(0.5, 2, len(counts))
-    series = CountSeries(counts, baseline, kappa, np.array([40]), np.array([5.5]), alpha)
-    orders = rng.integers(1, 5, 3) * (alpha is None)
+    series = CountSeries(counts, baseline, kappa, np.array([40]), np.array([5.5]))
+    orders = rng.integers(1, 5, 3)
     theta = rng.uniform(0.05, 0.2, (3, 21)) * (np.arange(21) <= orders[:, None])
     theta[:, 0] += 2
     betas = np.array([0, 0.5, 0]) if seed % 4 == 2 else None
@@ -43,7 +42,7 @@ def means_by_hand(series, segments, theta):
         )
         for value in values[:position]:
             past.append(past[-1] if np.isnan(value) else (1 - beta) * value + beta * past[-1])
-        alpha = theta[j, 1:5] if series.shared_alpha is None else series.shared_alpha
+        alpha = theta[j, 1:5]
         means.append(series.baseline[position] * (theta[j, 0] + alpha @ past[: -len(alpha) - 1 : -1]))
     return np.array(means)
 
@@ -83,7 +82,7 @@ def test_stacks_hold_like_series_and_a_long_one_is_alone():
 def test_a_series_under_another_model_keeps_nothing_stale():
     first = item(3).series
     parts = {name: getattr(first, name) for name in ("baseline", "kappa", "spikes", "spike_means")}
-    assert len(first.past) and len(first.offset) and len(first.scale)
+    assert len(first.past) and len(first.scale)
     assert first.under(**{name: np.copy(value)[()] for name, value in parts.items()}) is first
     changes = {"baseline": None, "kappa": 0.3, "spikes": np.array([50]), "spike_means": np.array([9.0])}
     for name, value in changes.items():

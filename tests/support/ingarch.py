@@ -22,13 +22,12 @@ def ingarch(rng, *pieces):
 
 @dataclass
 class Model:
-    """Counts with a baseline, a variance, spikes (position: the count that stands for it) and shared lags."""
+    """Counts with a baseline, a variance and spikes (position: the count that stands for it)."""
 
     counts: np.ndarray
     baseline: np.ndarray | float = 1.0
     kappa: float = 0.0
     spikes: dict = field(default_factory=dict)
-    shared_alpha: tuple = ()
 
     def __post_init__(self):
         self.baseline = self.baseline * np.ones(len(self.counts))
@@ -47,7 +46,7 @@ class Model:
 
     def means(self, gamma, alpha, beta):
         """``xi[t] = gamma + sum alpha_k y[t - k] + beta xi[t - 1]``, from rest, times the baseline."""
-        alpha = np.append(self.shared_alpha, alpha)
+        alpha = np.asarray(alpha, float)
         drive = gamma + np.convolve(self._past(beta), np.append(0, alpha))[20 : 20 + len(self.counts)]
         rest = (gamma + alpha.sum() * self.first) / (1 - beta)
         return (lfilter([1], [1, -beta], drive, zi=[beta * rest])[0] * self.baseline)[self.rows]

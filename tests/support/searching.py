@@ -18,7 +18,6 @@ def series_of(model):
         model.kappa,
         np.array(list(model.spikes), np.int64),
         np.array(list(model.spikes.values()), float),
-        np.array(model.shared_alpha) if model.shared_alpha else None,
     )
 
 

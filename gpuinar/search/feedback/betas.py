@@ -20,7 +20,7 @@ from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.feedback import BETA_GRID
 from gpuinar.model.loss import half_deviance
 from gpuinar.model.series import CountSeries
-from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE, WIDTH, Compact, compact, expand, size_class
+from gpuinar.model.table import DESIGN, KAPPA, RESPONSE, WIDTH, Compact, compact, expand, size_class
 
 _DOUBLINGS = 12  # The highest beta has forgotten a count after 2**12 steps.
 _MOST_STEPS, _MOST_TRIALS = 20, 8
@@ -89,7 +89,7 @@ def _profile(data: _Profile, beta: Array, width: int, hardware: Hardware) -> tup
     def loss(tiles: Array) -> Array:
         columns, row = jnp.asarray(data.series.columns), jnp.arange(len(data.series.latest))
         inside = (row >= start) & (row < stop)
-        means = columns[OFFSET] + jnp.sum(tiles[:, DESIGN:] * theta[None, :, None], axis=1).ravel()
+        means = jnp.sum(tiles[:, DESIGN:] * theta[None, :, None], axis=1).ravel()
         losses = half_deviance(columns[RESPONSE], jnp.where(inside, means, 1), columns[KAPPA, :1])
         return jnp.sum(jnp.where(inside, losses, 0))
 

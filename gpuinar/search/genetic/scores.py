@@ -40,7 +40,7 @@ def _series(parts: Array) -> tuple[Compact, Rules]:
     is_row = jnp.arange(rows) < n
     response = jnp.where(is_row, counts[positions], 0)
     past = past_of(counts, presample(counts, known, jnp), sources(known, jnp), jnp)
-    columns = jnp.zeros((4, rows)).at[RESPONSE].set(response).at[DESIGN].set(is_row)
+    columns = jnp.zeros((DESIGN + 1, rows)).at[RESPONSE].set(response).at[DESIGN].set(is_row)
     rules = Rules(n, jnp.asarray(MIN_SPANS), jnp.array(0), jnp.array(MAX_ORDER))
     return Compact(columns, lag_place(positions, 1), past), rules
 

@@ -24,7 +24,7 @@ from jax import Array, lax
 
 from gpuinar.common.loops import LARGEST_REDUCTION, in_one_piece, inside_of, part, with_part
 from gpuinar.model.loss import half_deviance
-from gpuinar.model.table import DESIGN, KAPPA, OFFSET, RESPONSE, TILE
+from gpuinar.model.table import DESIGN, KAPPA, RESPONSE, TILE
 from gpuinar.search.recombination.lists import take
 from gpuinar.search.recombination.state import HybridGoal, HybridShape
 
@@ -70,7 +70,7 @@ def _prefix_losses(table: Array, rows: Array, models: Models, goal: HybridGoal, 
     linear = jnp.matmul(data[:, DESIGN:], models.theta.astype(data.dtype).T, precision="highest")
 
     def losses() -> Array:
-        loss = half_deviance(data[:, RESPONSE, None], data[:, OFFSET, None] + linear, data[:1, KAPPA, None])
+        loss = half_deviance(data[:, RESPONSE, None], linear, data[:1, KAPPA, None])
         return jnp.where(inside[:, None], loss * (1 / goal.dispersion) + models.per_step[None], 0)
 
     if not in_turn:

@@ -3,7 +3,6 @@ from itertools import groupby
 import jax
 import numpy as np
 import pytest
-from gpuinar.field.kernel.steps import _shortest_path
 from scipy import stats
 
 from gpuinar.field.kernel.frame import running_sum
@@ -37,25 +36,3 @@ def test_surprise_is_near_the_true_tail(mean, kappa):
     count = law.isf(1e-5) + 1
     score = np.sqrt(2 * jax.jit(surprise)(count, float(mean), 1.0, float(kappa)))
     assert score == pytest.approx(stats.norm.isf(law.sf(count - 1)), abs=0.3)
-
-
-@pytest.mark.parametrize("wide", [False, True])
-def test_the_shortest_path_is_that_of_optimal_partitioning(wide):
-    path = jax.jit(lambda *arguments: _shortest_path(*arguments, wide))
-    for seed in range(25):
-        rng = np.random.default_rng(seed)
-        n, span = int(rng.integers(60, 129)), int(rng.integers(10, 25))
-        values = np.repeat(rng.normal(0, 1.5, 16), rng.integers(8, 40, 16))[:128] + rng.normal(size=128)
-        loss = (values[:, None] - np.linspace(-4, 4, 48)) ** 2 / 2
-        totals = np.vstack([np.zeros(48), loss.cumsum(axis=0)])
-
-        def cost(start, stop, totals=totals):
-            return (totals[stop] - totals[start]).min() + 5 + np.log(stop - start) / 2
-
-        best = [0.0]
-        for stop in range(1, n + 1):
-            best.append(min((best[s] + cost(s, stop) for s in range(stop - span + 1)), default=np.inf))
-        bounds = [0, *np.flatnonzero(path(loss, n, span, 5.0)), n]
-        assert np.diff(bounds).min() >= span
-        # A segment's start is chosen before its log length is charged, which may lose a fraction of that.
-        assert sum(map(cost, bounds[:-1], bounds[1:])) <= best[n] + 0.3

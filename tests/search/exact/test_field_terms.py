@@ -9,23 +9,22 @@ from gpuinar.search import driver
 
 
 @pytest.mark.parametrize(
-    ("kappa", "spikes", "shared_alpha", "orders"),
+    ("kappa", "spikes", "orders"),
     [
-        (0.2, {}, (), [1, 2]),
-        (0.0, {7: 3.5, 20: 11.0}, (), [0, 1]),
-        (0.1, {21: 9.0}, (0.3, 0.1), [0]),
-        (0.0, {}, (0.4,), [0]),
-        (0.5, {}, (), [0]),
+        (0.2, {}, [1, 2]),
+        (0.0, {7: 3.5, 20: 11.0}, [0, 1]),
+        (0.1, {21: 9.0}, [0]),
+        (0.5, {}, [0]),
     ],
 )
-def test_equals_enumeration_with_scipy_fits(kappa, spikes, shared_alpha, orders):
-    rng = np.random.default_rng(len(spikes) + len(shared_alpha))
+def test_equals_enumeration_with_scipy_fits(kappa, spikes, orders):
+    rng = np.random.default_rng(len(spikes))
     n = 34 + 6 * (orders == [0])
     baseline = np.exp(0.5 * np.sin(np.arange(n)))
     means = baseline * np.select([np.arange(n) < 12, np.arange(n) < 23], [3, 25], 6)
     counts = rng.poisson(means * rng.gamma(1 / kappa, kappa, n) if kappa else means).astype(float)
     counts[list(spikes)] = 400
-    model = Model(counts, baseline, kappa, spikes, shared_alpha)
+    model = Model(counts, baseline, kappa, spikes)
     rows = len(model.rows)
 
     def cost(start, stop, order):

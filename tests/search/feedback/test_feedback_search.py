@@ -113,8 +113,8 @@ def test_paths_agree():
 
 
 def test_an_answer_depends_neither_on_its_batch_nor_on_where_layers_are_kept(monkeypatch):
-    models = [Model(mixed(0)), Model(mixed(1), shared_alpha=(0.5,)), Model(mixed(2)[:250])]
-    problems = [posed(model, min_order=0, max_order=0 if model.shared_alpha else 4)[0] for model in models]
+    models = [Model(mixed(0)), Model(mixed(1)), Model(mixed(2)[:250])]
+    problems = [posed(model, min_order=0, max_order=0 if model is models[1] else 4)[0] for model in models]
     options = posed(models[0], feedback=True)[1]
     together = [solution.outcome.best for solution in driver.search(problems, options, Progress())]
     assert [best.betas is None for best in together] == [False, True, False]

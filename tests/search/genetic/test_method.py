@@ -99,7 +99,7 @@ def problem(**terms):
 
 def test_the_objective_honours_every_term_of_a_series_whatever_the_batch():
     baseline = 1 + 0.5 * np.sin(np.arange(len(COUNTS)))
-    terms = [{"baseline": baseline}, {"kappa": 0.2}, {"shared_alpha": np.array([0.3])}, {"beta": 0.5}]
+    terms = [{"baseline": baseline}, {"kappa": 0.2}, {"beta": 0.5}]
     problems = [problem(**term) for term in terms]
     for one, (outcome, fits, *_) in zip(problems, search(problems), strict=True):
         (series, criterion, *_), (bounds, orders, objective, _) = one, outcome.best

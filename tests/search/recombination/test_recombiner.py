@@ -139,7 +139,7 @@ def field_problems():
         Problem(series, criterion),
         Problem(replace(series, kappa=0.1), criterion),
         Problem(replace(series, beta=0.5), criterion),
-        Problem(replace(series, shared_alpha=np.array([0.2])), replace(criterion, min_order=0, max_order=0)),
+        Problem(series, replace(criterion, min_order=0, max_order=0)),
     ]
 
 
