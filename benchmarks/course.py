@@ -1,4 +1,4 @@
-"""The default fit on levels that grow, bend and jump: simulated kinds, real stories, coverage and random walks.
+"""The default fit on levels that grow, bend and jump: simulations, real stories and random walks.
 
 The stories and Joinpoint's samples need the public series in ../shared/data.
 """
@@ -63,7 +63,7 @@ def rbeast(case: Drawn) -> Any:
 
 
 def piecewise(case: Drawn) -> Any:
-    """Muggeo's method on the logarithms, less the means of any season, with up to three bends chosen by BIC."""
+    """Muggeo's method on the logarithms, less the means of any season, with 0 to 3 bends by BIC."""
     import piecewise_regression
 
     logs, steps = np.log(case.counts + 0.5), np.arange(len(case.counts))

@@ -29,7 +29,7 @@ class Drawn(NamedTuple):
     period: int | None
 
     def is_right(self, found: Any) -> bool:
-        """The right number of changes, with a step within 1% of the length of its place and a bend within 5%."""
+        """The right number of changes, each near its place: 1% of the length, or 5% for a bend."""
         reach = [max(len(self.counts) * (0.05 if is_bend else 0.01), 2) for is_bend in self.bends]
         if len(found) != len(reach):
             return False

@@ -37,6 +37,17 @@ def if_wanted(wanted: Array, work: Callable[[], _Value], otherwise: Callable[[],
     return lax.cond(anyone, either, otherwise)
 
 
+def varying_with(value: _Value, *sources: Any) -> _Value:
+    """``value``, known to a user's ``shard_map`` to differ between devices wherever the ``sources`` do."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return value
+    for leaf in jax.tree.leaves(sources):
+        if isinstance(leaf, jax.core.Tracer):
+            either = (leaf == leaf).all()
+            value = jax.tree.map(lambda own, either=either: jax.numpy.where(either, own, own), value)
+    return value
+
+
 def inside_of(values: Array, index: Array) -> Array:
     """``values[index]`` for an array of indices that lie within it, without the checks."""
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -115,7 +115,7 @@ def _pearsons(stack: Stack, parameters: np.ndarray) -> list[float]:
 
 
 def pearsons(answers: Sequence[Answer]) -> list[float]:
-    """Each answer's dispersion without the usual floor, under which steady counts make all fits look alike."""
+    """Each answer's dispersion without its floor, under which steady counts make all fits look alike."""
 
     def measured(alike: list[Answer]) -> list[float]:
         stack = Stack(
@@ -128,7 +128,7 @@ def pearsons(answers: Sequence[Answer]) -> list[float]:
 
 
 def leads(courses: Sequence[Answer], owns: Sequence[Answer], options: Options) -> list[float]:
-    """By how much each course's MDL is below that of the paper's segments. A level that never moves is theirs."""
+    """By how much each course's MDL is below that of the paper's segments. A constant is theirs."""
     rivals = [
         i for i, a in enumerate(courses) if a.course and (len(a.course.starts) > 1 or a.course.sloped[0])
     ]

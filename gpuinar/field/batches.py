@@ -15,12 +15,14 @@ from gpuinar.field.kernel.state import FieldData, FieldRules, FieldState
 from gpuinar.model.table import size_class
 
 _FINISH = Restart(LAGS, LAGS, tolerance=1e-4, precision=1e-6, most_rounds=40, competes=False, is_settled=True)
-_FLAT = Restart(CUTS, slopes=False)
+_FLAT = Restart(CUTS, slopes=False, most_rounds=5)
+_NUDGE = Restart(CUTS, explores=False, passes=5, precision=0.01, most_rounds=1, is_settled=True)
 # For a given number of changes.
 COUNTED = (
     Restart(CUTS, is_counted=True),
     Restart(CUTS, keep_lags=False, is_counted=True),
     _FLAT._replace(is_counted=True),
+    _NUDGE._replace(is_counted=True),
     _FINISH,
 )
 SEARCH = (
@@ -33,6 +35,7 @@ SEARCH = (
     Restart(LAGS, segments=WHOLE, slow=1),
     Restart(CUTS, keep_lags=False, slow=-1),
     _FLAT,
+    _NUDGE,
     *COUNTED,
 )
 # For changes at given places, whose kinds are still to choose.

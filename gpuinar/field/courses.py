@@ -41,7 +41,7 @@ def placed(settings: Sequence[Setting], places: Sequence[np.ndarray], options: O
 
 
 def with_right_count(settings: list[Setting], options: Options) -> list[Setting]:
-    """So many changes may have been asked for that the search found no room. Equal segments always have it."""
+    """The search may find no room for very many given changes. Equal segments always have it."""
     wrong = [i for i, s in enumerate(settings) if s.job.rules.changes not in (-1, len(s.course.starts) - 1)]
     places = [equal_places(settings[i].series, settings[i].job.rules.changes + 1) for i in wrong]
     mended = dict(zip(wrong, placed([settings[i] for i in wrong], places, options), strict=True))
@@ -103,7 +103,7 @@ def pruned(settings: list[Setting], answers: list[Answer], options: Options) -> 
 
 
 def rivals(setting: Setting, changes: int) -> list[str]:
-    """The names of the kernel's other readings that do nearly as well as its best, which has so many changes."""
+    """The kernel's readings that do nearly as well as an answer with so many changes, by name."""
     found, slow = setting.rivals, np.sum(setting.job.state.active & setting.job.candidates.pairs.slow)
     is_close = found.gap < CLOSE + np.abs(found.changes - changes)
     readings = {

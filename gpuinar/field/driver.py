@@ -1,4 +1,4 @@
-"""A whole fit of a batch of series: the course, then the paper's segments in turn with the terms they share."""
+"""A whole fit of a batch of series: the course, then the paper's segments in turn with their terms."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -31,11 +31,11 @@ class Fitting:
     setting: Setting
     answer: Answer
     course: tuple[Setting, Answer] | None = None  # the best, unless it is only a constant
-    rivals: list[str] = field(default_factory=list)
+    may_wander: bool = False  # the paper's model does as well with no change
     seen: set[bytes] = field(default_factory=set)
 
     def is_open(self) -> bool:
-        """Whether its segments are the paper's, are new, and are not yet those that its setting was fitted to."""
+        """Whether its segments are the paper's, are new, and are not those of its setting."""
         answer, best = self.answer, self.answer.best
         key = answer.series.positions[best.bounds[1:-1]].tobytes() + best.orders.tobytes()
         if answer.course is not None or key in self.seen:
@@ -71,27 +71,43 @@ def _first_answers(settings: list[Setting], options: Options, progress: Progress
     owns = {setting: setting.answer(solution) for setting, solution in zip(roomy, solutions, strict=True)}
     if not options.has_course:
         return [Fitting(setting, owns[setting]) for setting in settings]
-    found = courses.pruned(settings, courses.answers_of(settings), options)
-    fittings = [Fitting(*pair, course=pair) for pair in found]
-    contested = [(fitting, first) for fitting, first in zip(fittings, settings, strict=True) if first in owns]
-    rivals = [owns[first] for _, first in contested]
-    found_leads = leads([fitting.answer for fitting, _ in contested], rivals, options)
-    for (fitting, first), own, lead in zip(contested, rivals, found_leads, strict=True):
+    fittings = list(map(Fitting, settings, courses.answers_of(settings)))
+    _contest(fittings, settings, owns, options)
+    # A course that loses changes must win again.
+    winners = [(fitting, fitting.setting) for fitting in fittings if fitting.answer.course is not None]
+    found = courses.pruned(
+        [first for _, first in winners], [fitting.answer for fitting, _ in winners], options
+    )
+    for (fitting, first), pair in zip(winners, found, strict=True):
+        fitting.setting, fitting.answer = pair
+        if fitting.setting is not first and not options.min_change:
+            _contest([fitting], [first], owns, options)
+    return fittings
+
+
+def _contest(
+    fittings: list[Fitting], firsts: list[Setting], owns: dict[Setting, Answer], options: Options
+) -> None:
+    """Put the paper's segments in place of each course that they beat, unless they only wander."""
+    pairs = [(fitting, first) for fitting, first in zip(fittings, firsts, strict=True) if first in owns]
+    found = leads([fitting.answer for fitting, _ in pairs], [owns[first] for _, first in pairs], options)
+    for (fitting, first), lead in zip(pairs, found, strict=True):
+        own = owns[first]
         fitting.answer = fitting.answer._replace(solution=fitting.answer.solution.after(own.solution))
         fitting.course = None if lead == -np.inf else (fitting.setting, fitting.answer)
-        if lead < courses.CLOSE and own.wanders and own.best.orders.size == 1:
-            fitting.rivals.append("wandering")
+        fitting.may_wander = lead < courses.CLOSE and own.wanders and own.best.orders.size == 1
         if lead == -np.inf or (lead <= 0 and not own.wanders):
-            fitting.setting, fitting.answer, fitting.rivals = first, own, []
-    return fittings
+            fitting.setting, fitting.answer = first, own
 
 
 def _conclude(fitting: Fitting, first: Setting, would_bend: bool) -> None:
     """Go back to the course if the paper's segments have come to wander, and name the answer's rivals."""
     if fitting.answer.course is None and fitting.course and fitting.answer.wanders:
-        fitting.setting, fitting.answer = fitting.course
+        ((fitting.setting, fitting.answer),) = courses.pruned(
+            [fitting.course[0]], [fitting.course[1]], first.options
+        )
     answer, changes = fitting.answer, fitting.answer.best.orders.size - 1
-    names = fitting.rivals if changes else []
+    names = ["wandering"] if changes and fitting.may_wander else []
     if first.options.has_course and first.options.n_changes is None:
         names += courses.rivals(first, changes)
         if changes and courses.might_drift(answer, fitting.setting.series):

@@ -100,7 +100,7 @@ class Addition(NamedTuple):
 def best_change(
     stretch: Stretch, whole: Refit, leg: Leg, options: Options, at: int | None = None
 ) -> Addition | None:
-    """The best step or bend in a stretch whose fit as the one ``leg`` is ``whole``: anywhere, or ``at`` a position."""
+    """The best step or bend in one ``leg``, whose fit is ``whole``: anywhere, or ``at`` a position."""
     rows, found = stretch.positions[stretch.kept], []
     span, rank = options.course_span(stretch.traced.series.n), stretch.kept.cumsum() - 1
     allowed = (

@@ -1,4 +1,4 @@
-"""Confidence intervals for the places of a course's changes, by the profile of the loss between their neighbours."""
+"""Confidence intervals for the places of a course's changes, by the profile of the loss."""
 
 import numpy as np
 

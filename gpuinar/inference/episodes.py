@@ -1,4 +1,4 @@
-"""Stretches in which the counts lie far from the drawn level, whatever the lags and the spikes make of them."""
+"""Stretches in which the counts lie far from the drawn level, whatever the lags make of them."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,8 @@ def find_episode(model: FittedModel) -> Episode | None:
     positions = np.flatnonzero(series.counts >= 0)
     counts, level = series.counts[positions], model.level[positions].clip(1e-9)
     lags = min(model.lengths @ model.persistence / series.n, 0.99)
-    least = _CLEAR * np.log(series.n) * min((1 + lags) / (1 - lags), _MOST_ECHO) * model.dispersion
+    least = _CLEAR * np.log(series.n) * min((1 + lags) / (1 - lags), _MOST_ECHO)
+    least *= max(model.dispersion, float(np.mean(model.residuals**2)))
     is_row = np.ones(len(series.counts), bool)
     is_row[series.spikes] = False
 

@@ -16,7 +16,7 @@ _MOST_GAIN = 2.5
 
 
 class Doubt(NamedTuple):
-    """What the model's own variances of levels and slopes must be multiplied by, and how well that is known."""
+    """The factor by which the variances of levels and slopes are too small, and how well it is known."""
 
     factor: float
     degrees_of_freedom: float
@@ -42,7 +42,9 @@ def doubt(model: FittedModel) -> Doubt:
     lags, spent = course.alpha.sum(), course.parameters + np.count_nonzero(course.kinds[1:] & STEP == 0)
     bias = (spent * (1 + lags) + 2 * lags) / n * min(course.alpha.size, 1) * (1 if lags else 0.5)
     gain = (1 - lags) / max(1 - lags - bias, (1 - lags) / _MOST_GAIN)
-    unsure = 1 / max(n - spent - model.n_effects, 1) + 2 * course.alpha.size * (1 + lags) / ((1 - lags) * n)
+    unsure = 1 / max(int(n - spent - model.n_effects), 1) + 2 * course.alpha.size * (1 + lags) / (
+        (1 - lags) * n
+    )
     return Doubt(gain**2 * leftover_dependence(model), max(1 / unsure, 4))
 
 
@@ -99,15 +101,15 @@ def line_errors(model: FittedModel) -> LineErrors:
             found[first:stop] = np.sum(contrast @ covariance * contrast, axis=1) * factor
             found[first:stop] += np.sum(through @ of_effects * through, axis=1)
         contrast = weights[first:stop] @ slope
-        mean += contrast @ covariance @ contrast * factor
+        mean += float(contrast @ covariance @ contrast) * factor
         mean_by_effects += contrast @ by_effects
-    mean += (mean_by_effects + shared) @ of_effects @ (mean_by_effects + shared)
+    mean += float((mean_by_effects + shared) @ of_effects @ (mean_by_effects + shared))
     return LineErrors(np.sqrt(jumps[1:].clip(0)), np.sqrt(slopes.clip(0)), float(np.sqrt(max(mean, 0))))
 
 
 def slopes(model: FittedModel, level: float) -> np.ndarray:
     """A row ``(slope, low, high)`` for each segment, and a last for their mean over time."""
-    shared, errors, reach = 0.0, np.zeros(len(model.orders) + 1), 0.0
+    shared, reach, errors = 0.0, 0.0, np.zeros(len(model.orders) + 1)
     if (terms := model.terms) is not None and terms.trend:
         shared, errors[:] = terms.slope, np.sqrt(terms.covariance[terms.trend_column, terms.trend_column])
         reach = Doubt(1, model.degrees_of_freedom.sum()).quantile(level)

@@ -15,7 +15,7 @@ _FEWEST_VALUES = 4
 
 
 class Size(NamedTuple):
-    """The jump at a change, as the rate after it over the rate before, and the ends of its confidence interval.
+    """The jump at a change, as a ratio of rates, and the ends of its confidence interval.
 
     After a segment of zeros, ``ratio`` and ``high`` are infinite. Between two, ``ratio`` is 1.
     """

@@ -31,12 +31,12 @@ def lag_ceiling(n: int) -> float:
 
 
 def slopes_length(n: Any, xp: Any = np) -> Any:
-    """What it costs to have slopes at all. The first then costs about as much as a step, which it can mimic."""
+    """What it costs to have slopes at all. The first then costs nearly as much as a step."""
     return xp.log(n) / 2 + 1.5
 
 
 def wandering_price(persistence: Any, xp: Any = np) -> Any:
-    """What a reading is charged, beside its MDL, for lags with this sum. Near 1 they would explain anything."""
+    """What a reading is charged, beside its MDL, for lags with this sum. Near 1 they explain anything."""
     return 3 * xp.log(xp.maximum((1 - _LINGERING) / xp.maximum(1 - persistence, 0.01), 1))
 
 
@@ -49,12 +49,12 @@ def piece_length(n: Any, rows: Any, kind: Any, is_sloped: Any, xp: Any = np) -> 
 
 
 def tooth_length(n: Any, jump: Any, xp: Any = np) -> Any:
-    """What a small jump costs more if a new slope starts with it. Curves would be drawn as a saw otherwise."""
+    """What a small jump costs more if a new slope starts with it. This keeps a curve from becoming a saw."""
     return xp.log(n) * xp.maximum(1 - (jump / _CLEAR_JUMP) ** 2, 0)
 
 
 def anchor_weight(persistence: Any, xp: Any = np) -> Any:
-    """The weight of a second loss, without lags, which keeps the level on the counts where lags would free it."""
+    """The weight of a second loss, without lags, that holds the level to the counts under strong lags."""
     return xp.maximum(_LEAST_PULL**2 - (1 - persistence) ** 2, 0)
 
 
@@ -67,7 +67,7 @@ class Leg(NamedTuple):
 
 
 def basis(legs: Sequence[Leg], positions: np.ndarray) -> np.ndarray:
-    """Columns ``(positions, parameters)`` that span the courses of this form. The first leg is wholly free."""
+    """Columns ``(positions, parameters)`` that span the courses of this form. The first leg is free."""
     columns, stop = [], np.inf
     for j, (start, kind, sloped) in reversed(list(enumerate(legs))):
         if kind & BEND or not j:
@@ -136,7 +136,7 @@ class Course(Frozen):
         return self.log_levels[of] + self.slopes[of] * (positions - self.starts[of])
 
     def values(self) -> np.ndarray:
-        """``c`` over the series, shape ``(length,)``. A slope across a long gap cannot take it out of range."""
+        """``c`` over the series, shape ``(length,)``. It stays finite across a long gap."""
         return np.exp(np.clip(self.log_at(np.arange(self.length)), -600, 600))
 
 

@@ -39,7 +39,9 @@ def _percents(logs: np.ndarray) -> list[float]:
 def trends(result: Record, level: float) -> list[Trend]:
     """One for each segment and a last for their average: for a year, or without dates for a step."""
     per, steps = next(iter(units(result).items()))
-    return [Trend(*_percents(row * steps), per, float(row[0])) for row in slopes(result._model, level)]  # type: ignore[call-arg]
+    return [
+        Trend._make([*_percents(row * steps), per, float(row[0])]) for row in slopes(result._model, level)
+    ]
 
 
 def pace(result: Record, segment: int, values: Sequence[float] | np.ndarray) -> str:

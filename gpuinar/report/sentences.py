@@ -73,7 +73,7 @@ def sentences(
     found += [_change(result, j, changes[j], level, None if p_values is None else p_values[j]) for j in told]
     if result.options.method == "given" and told:
         found.append(
-            "To test a date that was fixed beforehand, and to count the events it made or prevented, use impact."
+            "To test a date that was fixed beforehand, and count the events gained or lost, use impact."
         )
     return [*found, *_spikes(result), *_runner_up(result), f"Model: {printable(result.model)}."]
 

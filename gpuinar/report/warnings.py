@@ -23,14 +23,14 @@ _DOUBTS = {
     "One slope does not fit": "one slope does not fit",
 }
 _RIVALS = {
-    "wandering": "The level may only wander. Lags that sum to nearly 1 explain the counts about as well with no "
-    "change at all, so the changes may be chance turns of a drifting level. Trust those that you can explain.",
-    "season": "A season is a rival reading. A slow season with fewer changes explains the counts about as well. "
-    "If you know of one, give it with season=; more cycles would settle it.",
-    "changes": "Changes are a rival reading. More changes in place of the slow season explain the counts about as "
-    "well. To see them, use season=None, or give only the periods that you are sure of.",
-    "bends": "One slope does not fit. The counts clearly favour several, so the trend and the sizes of the changes "
-    "may mislead. Leave out trend=True, or use trend='bends'.",
+    "wandering": "The level may only wander. A level that drifts at random explains the counts about as "
+    "well, so the changes may be its chance turns. Trust those that you can explain.",
+    "season": "A season is a rival reading. A slow season with fewer changes explains the counts about as "
+    "well. If you know of one, give it with season=; more cycles would settle it.",
+    "changes": "Changes are a rival reading. More changes in place of the slow season explain the counts "
+    "about as well. To see them, use season=None, or give only the periods that you are sure of.",
+    "bends": "One slope does not fit. The counts clearly favour several, so the trend and the sizes of the "
+    "changes may mislead. Leave out trend=True, or use trend='bends'.",
 }
 
 
@@ -97,8 +97,8 @@ def _strays(result: Record, episode: Episode) -> str:
     shaped = [name for name, has in (("slope", result._slopes.any()), ("season", result.seasons)) if has]
     bent = f", and it may bend the {' and the '.join(shaped)}" if shaped else ""
     return (
-        f"The drawn level strays from the counts. There is {episode_in_words(result, episode)}, which is left to "
-        f"the lags and the noise{bent}. Look at the plot; to cut it out, use changes='level', max_order=0."
+        f"The drawn level strays from the counts. There is {episode_in_words(result, episode)}, which "
+        f"is left to the lags and the noise{bent}. To cut it out, use changes='level', max_order=0."
     )
 
 
@@ -133,14 +133,15 @@ def _spikes_at_the_ends(result: Record) -> list[str]:
     if not result.spikes:
         return []
     rows, spikes = result._model.series.positions, np.array(result.spikes)
-    runs = [run for run in (spikes[spikes < rows[0]], spikes[spikes > rows[-1]]) if len(run) > 1]
+    first, last = spikes[spikes < rows[0]], spikes[spikes > rows[-1]]
+    runs = [run for run, least in ((first, 2), (last, 1)) if len(run) >= least]
     if not runs:
         return []
     where = " and ".join(stretch(result, run[0], run[-1]) for run in runs)
     return [
         f"A spike touches an end of the series. The counts of {where} may instead be a level of their own, "
-        f"too short for the minimum span of {result.options.shortest(result.n):,} observations. They are left "
-        "out of the fit and of any forecast. Fit again with more data, or try spikes=False."
+        f"too short for the minimum span of {result.options.shortest(result.n):,} observations. They are "
+        "left out of the fit and of any forecast. Fit again with more data, or try spikes=False."
     ]
 
 

@@ -80,7 +80,7 @@ def factor(ratio: float) -> str:
 
 
 def rate_unit(result: Record) -> int:
-    """What to give rates out of: 1, or with an exposure the 1,000, 100,000 or million that makes them readable."""
+    """What to give rates out of: 1, or with an exposure whatever makes them readable."""
     if result._terms is None or result._terms.exposure is None:
         return 1
     typical = max(segment.rate for segment in result.segments)

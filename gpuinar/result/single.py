@@ -216,7 +216,7 @@ class Result(Record):
     ) -> "Forecast":
         """Means and integer prediction intervals for the next ``horizon`` steps, if no change comes.
 
-        The last segment goes on with its slope, and so do the seasons and the trend. A fit with ``exposure`` or
+        The last segment goes on with its slope, and so do the seasons. A fit with ``exposure`` or
         ``covariates`` needs their values for the steps ahead. The intervals allow for the error in the
         estimates.
 

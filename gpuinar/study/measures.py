@@ -63,7 +63,7 @@ def distances(true: Sequence[int], found: Sequence[int], n: int) -> Distances:
 
 
 def targets(cell: Cell) -> list[Target]:
-    """Every location, order and parameter of the cell's scenario; beta, kappa and slopes where they play a part."""
+    """Every location, order and parameter of the scenario; beta, kappa and slopes if it has them."""
     points = cell.scenario.change_points_at(cell.n)
     found = [Target("location", segment, None, point / cell.n) for segment, point in enumerate(points, 1)]
     growth = (

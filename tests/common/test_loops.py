@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gpuinar.common.loops import LARGEST_REDUCTION, in_one_piece, part, with_part
+from gpuinar.common.loops import LARGEST_REDUCTION, SERIES, if_wanted, in_one_piece, part, with_part
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
 

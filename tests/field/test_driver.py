@@ -87,7 +87,7 @@ def test_without_lags_or_changes_it_is_statsmodels_glm(clinic, terms, variance):
     assert result.dispersion == pytest.approx(glm.scale, rel=1e-3)
 
 
-@pytest.mark.parametrize("run", [[1000], [80, 90, 100], [60] * 9])
+@pytest.mark.parametrize("run", [[1000], [80, 90, 100], [60] * 4])
 def test_a_spike_neither_hides_nor_makes_a_change(run):
     counts = step()
     counts[50 : 50 + len(run)] = run

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpuinar.field.periods import Rates, found_periods
+from gpuinar.field.periods import Exposed, found_periods
 from gpuinar.model.series import CountSeries
 
 TIME = np.arange(700)
@@ -9,7 +9,7 @@ STEPS = np.repeat([20, 45, 15, 1500], 175)
 
 
 def periods_of(values, exposure):
-    return found_periods([Rates(CountSeries(values), exposure)])[0]
+    return found_periods([Exposed(CountSeries(values), exposure)])[0]
 
 
 def counts(pattern, seed=0):
@@ -48,6 +48,6 @@ def test_a_batch_changes_no_period():
     batch = [(counts(np.exp(0.3 * np.cos(TIME / p)), p), None) for p in range(2, 8)]
     batch += [(np.zeros(700), None), (counts(exposure), exposure), (batch[0][0][:650], None)]
     batch[1][0][10:15] = batch[2][0][500:505] = np.nan
-    found = found_periods([Rates(CountSeries(values), exposure) for values, exposure in batch])
+    found = found_periods([Exposed(CountSeries(values), exposure) for values, exposure in batch])
     assert found == [periods_of(*pair) for pair in batch]
     assert [periods[0] for periods in found[:6]] == pytest.approx(2 * np.pi * np.arange(2, 8), rel=0.01)

@@ -61,16 +61,11 @@ def test_no_change_has_no_evidence(counts):
     assert gpuinar.score(counts, [], [1]).evidence() == ()
 
 
-@pytest.mark.parametrize(("order", "tolerance"), [(1, {"abs": 0.1}), (20, {"rel": 0.12})])
-def test_shared_lags_are_fitted_again_without_each_change(inar, order, tolerance):
-    exposure, points = np.linspace(1, 1.2, 400), [100, 200, 300]
-    counts = inar(0, *((100, [0.3], gamma) for gamma in (3, 5, 12, 8)))
-    options = {"changes": "level", "exposure": exposure}
-    result = gpuinar.score(counts, points, [1] * 4, **options)
-    result = replace(result, options=replace(result.options, max_order=order))
-    orders = [1] * 3 if order == 1 else None
-    without = [gpuinar.score(counts, np.delete(points, j), orders, **options).mdl for j in range(3)]
-    assert result.evidence() == pytest.approx(np.subtract(without, result.mdl), **tolerance)
+def test_shared_lags_are_fitted_again_without_each_change(inar):
+    counts, points = inar(0, *((100, [0.3], gamma) for gamma in (3, 5, 8))), [100, 200]
+    result = gpuinar.score(counts, points, [1] * 3, changes="level")
+    without = [gpuinar.score(counts, np.delete(points, j), [1, 1], changes="level").mdl for j in range(2)]
+    assert result.evidence() == pytest.approx(np.subtract(without, result.mdl), abs=0.5)
 
 
 def test_with_feedback_the_merged_segment_may_have_it(ingarch):

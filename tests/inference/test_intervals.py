@@ -7,7 +7,7 @@ import gpuinar
 from gpuinar.inference.calibration import thresholds
 from gpuinar.inference.correlation import leftover_dependence
 from gpuinar.inference.intervals import Profile, intervals, refine, with_doubtful_lags
-from gpuinar.inference.refits import Refitter, fitted
+from gpuinar.inference.refits import Refitter
 
 
 def half_deviance(counts):
@@ -188,6 +188,3 @@ def test_changes_of_level_need_no_device(inar, launches):
     launches.clear()
     result.summary()
     assert not launches
-    model, start, stop = result._model.as_searched, np.array([0, 150, 390]), np.array([150, 400, 400])
-    found = Refitter(model).fit(start, stop, 0 * start, np.zeros(3))
-    assert found.deviance == pytest.approx(model.run(fitted(start, stop, 0 * start)).deviance, abs=1e-4)

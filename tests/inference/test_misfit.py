@@ -77,7 +77,9 @@ def test_a_stack_gives_each_model_its_own_errors_and_misfits(level_only):
         theta[:, :3] = [[14 + 30 * (number == 3), 0.1, 0.1], [16, 0.1, 0.1]]
         bounds = np.array([0, 12 if number == 3 else 150, series.n])
         models.append(
-            FittedModel(series, bounds, np.full(2, 2), theta, Options(), 1.0, np.zeros(2), level_only)
+            FittedModel(
+                series, bounds, np.full(2, 2), theta, Options(min_span=10), 1.0, np.zeros(2), level_only
+            )
         )
     stack = FittedStack(models)
     found = find_misfits(models, stack)

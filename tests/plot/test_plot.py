@@ -225,5 +225,5 @@ def test_wrong_arguments_open_no_figure(coal):
 def test_without_matplotlib_the_error_names_the_extra(coal, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "matplotlib", None)
-        with pytest.raises(ImportError, match=r"\[plot\]"):
+        with pytest.raises(ImportError, match="plot extra"):
             plot.series(coal)

@@ -64,7 +64,7 @@ def test_no_change_is_a_normal_answer_with_a_runner_up():
     assert result.to_dict()["runner_up"]["evidence"] == pytest.approx(result.mdl - forced.mdl, abs=1e-4)
     assert "proven optimal" in prose(result)
     assert "evidence is against" in prose(forced)
-    assert result.changes_frame().shape == (0, 12)
+    assert result.changes_frame().shape == (0, 15)
 
 
 def test_spikes_and_effects_are_told():
@@ -73,7 +73,9 @@ def test_spikes_and_effects_are_told():
     counts = generator.poisson(20 * np.exp(0.3 * heat))
     counts[50:52] = 900, 1000
     result = gpuinar.fit(counts, covariates=pd.DataFrame({"heat": heat}), max_order=1)
-    assert result.summary().startswith("No change in 120 observations, but 1 spike\n")
+    assert result.summary().startswith(
+        "No change in 120 observations, but a surge from position 50 to position 51"
+    )
     assert "1 spike, left out of the fit: position 50 to 51 (up to " in prose(result)
     (row,) = [row for row in rows_of(result.summary()) if row[:1] == ["heat"]]
     assert float(row[1]) == pytest.approx(np.exp(0.3), rel=0.05)
@@ -84,7 +86,8 @@ def test_a_dip_is_told_as_one():
     counts = np.random.default_rng(0).poisson(500, 120)
     counts[50:52] = 30, 10
     assert re.search(
-        r"50 to 51 \(down to 10, for an expected (49|50)\d\)", prose(gpuinar.fit(counts, max_order=1))
+        r"50 to 51 \(down to 10, for an expected (49|50)\d; 9\d\d fewer in all\)",
+        prose(gpuinar.fit(counts, max_order=1)),
     )
 
 

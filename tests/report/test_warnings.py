@@ -56,8 +56,9 @@ def test_a_series_without_room_is_not_said_to_have_no_change():
 
 def test_a_step_just_before_the_end_is_never_passed_over_in_silence():
     counts = np.random.default_rng(0).poisson([3] * 194 + [25] * 6)
+    assert gpuinar.fit(counts, max_order=1).change_points == (194,)
     with pytest.warns(gpuinar.GpuinarWarning, match="minimum span"):
-        result = gpuinar.fit(counts, max_order=1)
+        result = gpuinar.fit(counts, max_order=1, min_span=10)
     assert "194 to 199" in result.notes[0] or result.intervals()[0][1] >= 194
 
 

@@ -127,7 +127,7 @@ class Observed(NamedTuple):
         return jnp.zeros((len(pieces.bounds) + _PAGES[self.wide], left, right))
 
     def with_products(self, sums: Array, of: Array, left: Array, right: Array) -> Array:
-        """Add each piece's part of ``left @ right.T`` for one chunk. No piece is rounded by its neighbours."""
+        """Add each piece's part of ``left @ right.T`` for one chunk. None is rounded by another."""
         page = _PAGES[self.wide]
 
         def add(index: Array, sums: Array) -> Array:

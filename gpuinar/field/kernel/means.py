@@ -77,7 +77,8 @@ def responses(series: Observed, state: FieldState, means: Means, pieces: Pieces)
         return tuple(total - part for total, part in zip(totals, parts, strict=True))
 
     direct, zeros = jnp.where(is_shared, means.values, means.own), jnp.zeros(size)
-    found = series.by_lags(state, subtract, (direct, direct * pieces.ages, zeros, zeros, direct * state.logs))
+    first: tuple[Array, ...] = direct, direct * pieces.ages, zeros, zeros, direct * state.logs
+    found = series.by_lags(state, subtract, first)
     return Responses(jnp.stack(found[:4]), found[4])
 
 

@@ -10,7 +10,7 @@ from gpuinar.field.kernel.state import FLAT, FRESH, SHIFT, SLOPED, TURN, FieldSt
 
 # What a round may move: the shared terms; the lags too; the changes too.
 TERMS, LAGS, CUTS = range(3)
-# The segments to set out from: those of the best state, none, or many short ones, with their own slopes or one.
+# The segments to set out from: the best state's, none, or many short ones with their own slopes or one.
 SAME, WHOLE, FINE, TILTED = range(4)
 # Lags that sum to less than these hide no change; hide little; and leave a long series' first start sound.
 _FAINT_LAGS, _MILD_LAGS, _STRONG_LAGS, _LONG = 0.05, 0.2, 0.8, 2**14
@@ -26,9 +26,11 @@ class Restart(NamedTuple):
     slow: Any = 0  # -1 bars the slow seasons, and 1 forces the first harmonic of each
     slopes: Any = True
     bare_rounds: Any = 0  # the first rounds, in which there are neither lags nor spikes
+    explores: Any = True  # a search's first pass may put changes anywhere; the others only nudge them
+    passes: Any = 2
     is_counted: Any = False  # it holds to a given number of changes, and is skipped if there is none
     tolerance: Any = 1.0  # a shorter step in the terms and lags, in squared standard errors, is the last
-    precision: Any = 0.02  # the same for the course, as a gain
+    precision: Any = 0.1  # the same for the course, as a gain
     most_rounds: Any = 10  # 0 skips it
     competes: Any = True  # otherwise its outcome is taken, whatever its MDL
     is_settled: Any = False  # the state's means and variance are its own already
@@ -60,6 +62,7 @@ def departure(
     # A run that sets out to drop something has nothing to do if that was not there.
     is_idle = (start.most_rounds == 0) | (start.is_counted & (rules.changes < 0))
     is_idle |= (start.segments == WHOLE) & (changes < 1 + (start.slow > 0))
+    is_idle |= ~start.explores & ((changes < 1) | rules.placed)
     is_idle |= ~start.slopes & ~(rules.steps & jnp.any(state.codes >= SLOPED))
     is_idle |= (start.slow != 0) & jnp.all(active == state.active)
     is_idle |= (start.slow == 0) & ~start.keep_lags & (lags < _FAINT_LAGS) & (start.segments == SAME)
@@ -70,7 +73,9 @@ def departure(
     )
     is_idle |= (start.segments >= FINE) & ~may_hide & (series.n > 100)
     if len(state.codes) > _LONG:
-        is_idle |= start.competes & (start.slow == 0) & ~start.is_counted & (lags < _STRONG_LAGS)
+        is_idle |= (
+            start.competes & start.explores & (start.slow == 0) & ~start.is_counted & (lags < _STRONG_LAGS)
+        )
     state = state._replace(
         codes=_codes(series, state.codes, start.segments, len(state.orders)),
         alpha=state.alpha * start.keep_lags,

@@ -5,7 +5,7 @@ variance and the spikes. Lags can soak up changes, slopes can stand in for steps
 a slow season, so one start is not enough. The starts that lose are the rival readings of the series.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,7 +27,8 @@ from gpuinar.model.terms import SPIKE_COST, shared_order_length
 
 # A stage ends with a step shorter than this, in squared standard errors.
 _NEXT_STAGE = 30.0
-_NOISE_PASSES, _SEARCH_PASSES, _STAGE_ROUNDS, _ORDER_ROUNDS, _PATIENCE = 3, 4, 6, 4, 2
+_NOISE_PASSES, _STAGE_ROUNDS, _ORDER_ROUNDS, _PATIENCE = 3, 6, 4, 2
+_SLIGHT = 1.0  # a search that moves the MDL by less is a run's last
 _LONG, _LONG_SLACK = 2**14, 0.1  # in a longer series, this share of the changes may still be on the move
 _CALM = 0.05  # a smaller relative change in the variance moves no change
 
@@ -104,7 +105,9 @@ def _settle(
 
         def search() -> Array:
             means = means_of(series, state, baseline, pieces)
-            return find_changes(series, state, means, pieces, now.searches == 0, *goal, layers)
+            return find_changes(
+                series, state, means, pieces, (now.searches == 0) & start.explores, *goal, layers
+            )
 
         codes = if_wanted(~now.done & (now.searches >= 0), search, lambda: state.codes)
         is_new = jnp.any(codes != state.codes) | (afresh & (now.passes == 0))
@@ -112,7 +115,7 @@ def _settle(
         fitted, means = fit_lines(
             series, state._replace(codes=codes), baseline, pieces, is_new, start.precision
         )
-        goes_on = (now.searches >= 0) & ~_agree(codes, state.codes) & (now.searches + 1 < _SEARCH_PASSES)
+        goes_on = (now.searches >= 0) & ~_agree(codes, state.codes) & (now.searches + 1 < start.passes)
         goes_on &= (pieces.number > 1) & ~rules.placed
         fit = now.fit._replace(state=fitted, pieces=pieces, means=means)
         # The last pass keeps its spikes, so that all it returns agrees.
@@ -198,14 +201,16 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
         noise = [s.dispersion * (1 + s.kappa * fit.state.means) for s in (before, fit.state)]
         is_steady = ~series.observed | (jnp.abs(noise[1] / noise[0] - 1) < _CALM)
         is_calm = _agree(fit.state.spikes, before.spikes) & jnp.all(is_steady)
-        repeats = start.competes & searches & _agree(fit.state.codes, best.state.codes)
+        repeats = start.competes & searches & start.explores & _agree(fit.state.codes, best.state.codes)
         repeats &= jnp.all(state.active == best.state.active) & jnp.isfinite(best.code_length)
         is_rival = is_live & (start.last_stage == CUTS) & ~_agree(fit.state.codes, run.best.state.codes)
-        improves = if_wanted(is_rival, lambda: _gap(series, fit, run.best) < 0, lambda: jnp.array(True))
+        gap = if_wanted(is_rival, lambda: _gap(series, fit, run.best), lambda: jnp.zeros(()))
+        improves = gap <= 0
         setbacks = jnp.where(improves, 0, run.setbacks + (searches & ~is_bare))
         done = (
             repeats | (setbacks >= _PATIENCE) | (is_calm & (is_still | (searches & is_same & (step < short))))
         )
+        done |= is_rival & searches & (run.stage == CUTS) & (jnp.abs(gap) < _SLIGHT) & (step < short)
         done &= repeats | ~is_bare
         kept = lax.cond(improves, lambda: fit, lambda: run.best)
         return _Run(
@@ -219,7 +224,7 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
 
 
 def fit_field(
-    job: tuple[FieldData, FieldState, Pairs, FieldRules], starts: Restart, *, layers: int, wide: bool
+    job: tuple[FieldData, FieldState, Pairs, FieldRules], starts: Any, *, layers: int, wide: bool
 ) -> tuple[FieldState, Rivals]:
     """The kernel: run ``starts`` in turn on one series. ``layers`` exceeds any given number of changes."""
     data, state, pairs, rules = job

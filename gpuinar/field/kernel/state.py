@@ -1,4 +1,4 @@
-"""What the field kernel reads and writes, for one series padded to ``N`` positions, with ``S`` slots for segments.
+"""What the field kernel reads and writes, for one series padded to ``N`` positions and ``S`` segments.
 
 The ``Q`` columns of the shared terms come in pairs, which enter and leave the model together.
 """
