@@ -88,8 +88,8 @@ def run(args: argparse.Namespace) -> int:
     plots = plan_targets("--plot", args.plot, asked, args.file)
     report_reading(reading, args)
 
-    from gpuinar.inference.fitted import checked_level
     from gpuinar.interventions.verb import impacts
+    from gpuinar.options.questions import checked_level
 
     subjects = [_subject(reading, name, len(columns), others) for name in asked]
     index = next(each.index for each in reading.series.values() if hasattr(each, "index"))

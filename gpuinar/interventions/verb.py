@@ -6,12 +6,12 @@ from typing import Any
 
 from gpuinar.common.errors import GpuinarError, GpuinarWarning
 from gpuinar.common.progress import Progress, progress_bar
-from gpuinar.inference.fitted import checked_level
 from gpuinar.interventions.answers import answer
 from gpuinar.interventions.collection import Subject, subjects_of
 from gpuinar.interventions.question import Question, question_of
 from gpuinar.interventions.results import Impact
 from gpuinar.options import Options, options_of, takes_options
+from gpuinar.options.questions import checked_level
 from gpuinar.report.warnings import WARNING
 from gpuinar.result import Failure
 
