@@ -25,6 +25,7 @@ from gpuinar.cli.targets import (
 from gpuinar.cli.together import check_together, print_together
 from gpuinar.cli.workers import add_worker_flags
 from gpuinar.common.errors import GpuinarError
+from gpuinar.options import Options
 
 if TYPE_CHECKING:
     from gpuinar.reader.steps import Reading
@@ -123,6 +124,8 @@ def _answers(
     for name in reading.series:
         try:
             inputs[name] = series_input(reading, name, args.forecast)
+            if not several:
+                _check_length(inputs[name], args)
         except GpuinarError as error:
             if not several:
                 raise
@@ -141,6 +144,14 @@ def _answers(
             print_warnings(fitted, args, name if several else None)
             complete(answer, args, partial(_quietly, _path, data, options | given(args, "max_changes")))
     return {name: answers[name] for name in reading.series}
+
+
+def _check_length(data: SeriesInput, args: argparse.Namespace) -> None:
+    """Refuse a series that is too short, or too long for its method, before the kernels are imported."""
+    from gpuinar.search.problem import criterion_for
+
+    n = len(data.counts) if args.missing == "zero" else int(data.counts.count())
+    criterion_for(n, Options(**fit_options(args)))
 
 
 def _quietly(work: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

@@ -296,6 +296,14 @@ def test_version(command):
     assert command("--version") == (0, f"gpuinar {gpuinar.__version__}\n", "")
 
 
+def test_a_refusal_of_the_data_does_not_load_jax():
+    Path("huge.csv").write_text("n\n" + "3\n5\n" * 20 + "99999999999999\n")
+    script = "import sys, gpuinar.cli as c; [c.main(['fit', f]) for f in ('sites.csv', 'huge.csv')]; "
+    script += "sys.exit('jax' in sys.modules)"
+    errors = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stderr
+    assert errors.count("gpuinar: error") == 2
+
+
 def test_help_loads_nothing_heavy():
     script = "import sys, gpuinar.cli as c; c.main(['fit', '-h']); "
     script += "sys.exit('jax' in sys.modules or 'pandas' in sys.modules)"

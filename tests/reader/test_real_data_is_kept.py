@@ -126,6 +126,14 @@ def test_dates_as_numbers_across_the_top(form, order):
     assert (series.tolist(), str(series.index[0])[:7]) == (OTHERS, "2016-01")
 
 
+def test_a_spoilt_first_date_across_the_top_is_not_a_label():
+    header = ",".join(["Kind", "Ward", "#REF!", *MONTHS[1:].strftime("%Y%m")])
+    with pytest.raises(DataError, match="#REF!"):
+        read(
+            text(header, [",".join(map(str, ["Noise", ward, *COUNTS])) for ward in "NS"]), column="Noise / S"
+        )
+
+
 @pytest.mark.parametrize("form", ["%d.%m", "%m.%d", "%d.%m."])
 def test_days_without_a_year_are_not_sorted_as_decimals(form):
     with pytest.warns(GpuinarWarning, match="order of the file"):

@@ -51,6 +51,8 @@ def turn_upright(grid: Grid, request: Request, log: Log) -> Grid:
     log.notes.append(f"The dates run along {where}, so each row below it was read as a column.")
     cells = turned.cells[:, top:]
     first = next(row for row, cell in enumerate(cells[:, 0]) if resembles_date(cell) or is_number(cell))
+    if first > 1 and (is_missing(cells[first - 1, 0]) or is_value(cells[first - 1, 0])):
+        first -= all(map(is_number, cells[first - 1, 1:]))  # Counts whose date is spoilt are not labels.
     names = [
         " / ".join(c for c in labels if c and not is_number(c)) for labels in cells[:first, len(times) :].T
     ]
