@@ -147,7 +147,7 @@ def _results(batch: list[Found], options: Options, device: str) -> Iterator[Resu
     for i, ((data, answer, _, penalty), model) in enumerate(zip(batch, models, strict=True)):
         series = model.series
         result = Result(
-            counts=series.counts,
+            counts=data.counts,
             index=data.index,
             name=data.name,
             segments=segments[i],

@@ -42,7 +42,7 @@ def _chunks(
             chunk.append(given)
             continue
         try:
-            data = prepare(given, options)
+            data = prepare(given, options, searches=True)
             criterion_for(data.series.n, options)
         except GpuinarError as error:
             chunk.append(Failure(given.name, str(error)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuinar.calendars.foreign import to_pandas
 from gpuinar.common.errors import DataError, OptionError
+from gpuinar.field.calendar import with_calendar
 from gpuinar.field.columns import covariate_columns, exposure_column, is_pandas
 from gpuinar.field.given import check_zero_exposure, given_terms
 from gpuinar.field.setting import Case
@@ -25,6 +26,7 @@ class Labelled(NamedTuple):
     name: Hashable
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    counts: np.ndarray  # with those of closed times, which the case leaves out
 
     @property
     def series(self) -> CountSeries:
@@ -78,8 +80,8 @@ def _from_frame(frame: Any, exposure: Any, covariates: Any) -> tuple[Any, Any, A
     )
 
 
-def prepare(given: Given, options: Options) -> Labelled:
-    """Validate one series and its terms, and put a pandas Series on its calendar."""
+def prepare(given: Given, options: Options, *, searches: bool = False) -> Labelled:
+    """Validate one series and its terms, and put it on its calendar. If it ``searches``, patterns may change."""
     name, (counts, exposure, covariates) = given.name, map(to_pandas, given[1:])
     if is_pandas(counts, "DataFrame"):
         counts, exposure, covariates = _from_frame(counts, exposure, covariates)
@@ -106,7 +108,9 @@ def prepare(given: Given, options: Options) -> Labelled:
         values = np.where(absent, 0, values)
         notes += (f"Missing observations read as zero: {absent.sum():,}.",)
     values, terms, more, warnings = given_terms(values, exposure, covariates, sources, options)
-    return Labelled(Case(CountSeries(values), terms, periods), index, name, (*notes, *more), tuple(warnings))
+    fitted, terms, closures, doubts = with_calendar(values, terms, index, periods, options, searches)
+    case = Case(CountSeries(fitted), terms, periods)
+    return Labelled(case, index, name, (*notes, *more, *closures), (*warnings, *doubts), values)
 
 
 def _calendar(labels: Any) -> tuple[Any, np.ndarray, tuple[str, ...], dict[str, float] | None]:

@@ -59,7 +59,7 @@ def fit(
     (1, (12.0,))
     """
     checked = options_of(fit, options)
-    data = prepare(Given(None, counts, exposure, covariates), checked)
+    data = prepare(Given(None, counts, exposure, covariates), checked, searches=True)
     with progress_bar(progress) as bar:
         results = batches.fit_batch([data], checked, bar)
     warn_caller(results)

@@ -1,7 +1,7 @@
 """Finds the regular calendar on which sorted, distinct time labels lie."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -20,17 +20,29 @@ _FIXED_NAMES = {
 _PERIOD_NAMES = {"Y": "yearly", "Q": "quarterly", "M": "monthly", "W": "weekly", "D": "daily", "h": "hourly"}
 # A weekly report that a holiday moves by two days is still weekly.
 _LATENESS = 0.3
+WEEKS_A_YEAR = 52.1775
+_SAMPLE = 20_000
 # A step that hardly any two labels are apart is a common divisor by accident.
 _FEWEST_NEIGHBOURS = 0.03
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """``steps[i]`` periods part labels i and i + 1; ``shift(labels, k)`` moves each label k periods on."""
+    """``steps[i]`` periods part labels i and i + 1; ``shift(labels, k)`` moves each label k periods on.
+
+    ``periods`` has the steps in a "day", a "week" and a "year", of those that hold a fixed number.
+    """
 
     name: str
     steps: np.ndarray
     shift: Callable[[pd.Index, np.ndarray], pd.Index]
+    periods: dict[str, float] = field(default_factory=dict)
+
+
+def in_steps_of(days: float) -> dict[str, float]:
+    """The periods of a calendar whose step is so many days."""
+    year = 365.25 if days < 7 else 7 * WEEKS_A_YEAR
+    return {name: round(length / days, 6) for name, length in (("day", 1), ("week", 7), ("year", year))}
 
 
 def find_calendar(index: pd.Index) -> Calendar | None:
@@ -66,7 +78,35 @@ def _declared(index: pd.DatetimeIndex) -> Calendar:
         # Such an index has no gaps, so only its last label is ever shifted.
         return pd.date_range(labels[0], periods=counts.max() + 1, freq=index.freq, unit=index.unit)[counts]
 
-    return Calendar("regular", np.ones(max(len(index) - 1, 0), dtype=np.int64), shift)
+    sample, periods = index[:_SAMPLE], {}
+    if len(index) > 1:
+        found = _dates(sample)
+        periods = found.periods if found and (found.steps == 1).all() else weekly_pattern(sample)
+        # Working days less holidays: no week has a fixed number of steps, but a year nearly has.
+        periods = periods or {"year": 365.25 * _DAY / _gaps(sample).mean()}
+    calendar = Calendar("regular", np.ones(max(len(index) - 1, 0), dtype=np.int64), shift, periods)
+    return _in_zone(calendar) if index.tz is not None and not _has_times(index) else calendar
+
+
+def weekly_pattern(index: pd.DatetimeIndex) -> dict[str, float]:
+    """The periods of uneven steps that return each week, as opening hours do. Empty if they do not."""
+    wall = index.tz_localize(None).to_numpy()
+    week = int(np.searchsorted(wall, wall[0] + 7 * _DAY))
+    if week >= len(wall) or (wall[week:] - wall[:-week] != 7 * _DAY).any():
+        return {}
+    sizes = np.unique(wall[:week].astype("datetime64[D]").astype(np.int64) % 7, return_counts=True)[1]
+    return {"day": 0 if np.ptp(sizes) else sizes[0], "week": week, "year": week * WEEKS_A_YEAR}
+
+
+def _has_times(index: pd.DatetimeIndex) -> bool:
+    """Whether the labels differ in their time of day. A day whose midnight was skipped starts at 01:00."""
+    if index.tz is None or not has_clock(index):
+        return has_clock(index)
+    return not _localized(index.tz_localize(None).normalize(), index.tz).equals(index)
+
+
+def _localized(wall: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
+    return wall.tz_localize(zone, ambiguous=np.ones(len(wall), bool), nonexistent="shift_forward")
 
 
 def _periods(index: pd.PeriodIndex) -> Calendar:
@@ -77,16 +117,40 @@ def _periods(index: pd.PeriodIndex) -> Calendar:
         name,
         gaps // step,
         lambda labels, k: pd.PeriodIndex.from_ordinals(labels.asi8 + k * step, freq=index.freq),
+        _of_periods(index, step),
     )
+
+
+def _of_periods(index: pd.PeriodIndex, step: int) -> dict[str, float]:
+    sample = (
+        pd.PeriodIndex.from_ordinals(index.asi8[:1] + step * np.arange(-11, 1), freq=index.freq)
+        if len(index)
+        else index
+    )
+    found = _dates(sample.start_time) if len(sample) else None
+    return {} if found is None else found.periods
 
 
 def _dates(index: pd.DatetimeIndex) -> Calendar | None:
     wall = index.tz_localize(None)
-    if has_clock(index):
-        return _fixed(index) or _months(wall, exact=False) or _roughly_fixed(index) or _sparse(index)
+    if _has_times(index):
+        # Steps of a few hours may follow the wall clock, and so be uneven as daylight saving starts or ends.
+        by_wall = (
+            _fixed(wall) if index.tz is not None and wall.is_monotonic_increasing and wall.is_unique else None
+        )
+        by_time = _fixed(index)
+        return (
+            by_time
+            or (by_wall and _in_zone(by_wall))
+            or _months(wall, exact=False)
+            or _roughly_fixed(index)
+            or _sparse(index)
+        )
+    wall = wall.normalize() if has_clock(index) else wall
     # Days and longer periods follow the wall clock, whatever daylight saving does to their length.
     calendar = (
         _months(wall, exact=True)
+        or _parts_of_months(wall)
         or _working_days(wall)
         or _fixed(wall)
         or _months(wall, exact=False)
@@ -98,10 +162,13 @@ def _dates(index: pd.DatetimeIndex) -> Calendar | None:
 
 def _in_zone(calendar: Calendar) -> Calendar:
     def shift(labels: pd.Index, counts: np.ndarray) -> pd.Index:
-        moved = calendar.shift(labels.tz_localize(None), counts)
-        return moved.tz_localize(labels.tz, ambiguous=np.ones(len(moved), bool), nonexistent="shift_forward")
+        wall = labels.tz_localize(None)
+        is_first_moment = (_localized(wall.normalize(), labels.tz) == labels) & (
+            calendar.periods.get("day", 0) <= 1
+        )
+        return _localized(calendar.shift(wall.where(~is_first_moment, wall.normalize()), counts), labels.tz)
 
-    return Calendar(calendar.name, calendar.steps, shift)
+    return replace(calendar, shift=shift)
 
 
 def _months(wall: pd.DatetimeIndex, *, exact: bool) -> Calendar | None:
@@ -126,7 +193,30 @@ def _months(wall: pd.DatetimeIndex, *, exact: bool) -> Calendar | None:
         date = np.minimum(month + (day - 1) * _DAY, month + _MONTH - _DAY)
         return labels + (date - start.astype("datetime64[D]"))
 
-    return Calendar(_MONTHLY_NAMES.get(step, f"{step}-month"), gaps // step, shift)
+    return Calendar(_MONTHLY_NAMES.get(step, f"{step}-month"), gaps // step, shift, {"year": 12 / step})
+
+
+def _parts_of_months(wall: pd.DatetimeIndex) -> Calendar | None:
+    """The same two to four days of every month, of which one may be its last."""
+    if len(wall) < 6 or _gaps(wall[:50]).min() < 5 * _DAY:
+        return None
+    days = np.unique(np.where(wall.is_month_end, 31, wall.day))
+    if not 2 <= len(days) <= min(4, len(wall) // 3) or np.diff(days).min() < 5:
+        return None
+
+    def numbers(labels: pd.Index) -> np.ndarray:
+        months = labels.to_numpy().astype("datetime64[M]").astype(np.int64)
+        return months * len(days) + days.searchsorted(labels.day)
+
+    def shift(labels: pd.Index, counts: np.ndarray) -> pd.Index:
+        months, part = np.divmod(numbers(labels) + counts, len(days))
+        months = months.astype("datetime64[M]")
+        date = np.minimum(months + (days[part] - 1) * _DAY, months + _MONTH - _DAY)
+        return labels + (date - labels.to_numpy().astype("datetime64[D]"))
+
+    name = {2: "twice-monthly", 3: "ten-day"}.get(len(days), "quarter-month")
+    steps = np.diff(numbers(wall))
+    return Calendar(name, steps, shift, {"year": 12.0 * len(days)}) if np.mean(steps == 1) >= 0.5 else None
 
 
 def _working_days(wall: pd.DatetimeIndex) -> Calendar | None:
@@ -146,7 +236,12 @@ def _working_days(wall: pd.DatetimeIndex) -> Calendar | None:
         start = labels.to_numpy().astype("datetime64[D]")
         return labels + (np.busday_offset(start, counts, weekmask=mask.tolist()) - start)
 
-    return Calendar("working-day" if office else "/".join(_WEEKDAYS[mask]), steps, shift)
+    return Calendar(
+        "working-day" if office else "/".join(_WEEKDAYS[mask]),
+        steps,
+        shift,
+        {"week": mask.sum(), "year": mask.sum() * WEEKS_A_YEAR},
+    )
 
 
 def _gaps(index: pd.Index) -> np.ndarray:
@@ -155,7 +250,9 @@ def _gaps(index: pd.Index) -> np.ndarray:
 
 def _stepping(step: np.timedelta64, steps: np.ndarray) -> Calendar:
     name = _FIXED_NAMES.get(pd.Timedelta(step), "regular")
-    return Calendar(name, steps.astype(np.int64), lambda labels, k: labels + k * step)
+    return Calendar(
+        name, steps.astype(np.int64), lambda labels, k: labels + k * step, in_steps_of(step / _DAY)
+    )
 
 
 def _fixed(index: pd.Index) -> Calendar | None:

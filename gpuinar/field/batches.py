@@ -16,7 +16,7 @@ from gpuinar.model.table import size_class
 
 _FINISH = Restart(LAGS, LAGS, tolerance=1e-4, precision=1e-6, most_rounds=40, competes=False, is_settled=True)
 _FLAT = Restart(CUTS, slopes=False, most_rounds=5)
-_NUDGE = Restart(CUTS, explores=False, passes=5, precision=0.01, most_rounds=1, is_settled=True)
+_NUDGE = Restart(CUTS, explores=False, passes=5, precision=0.01, most_rounds=1)
 # For a given number of changes.
 COUNTED = (
     Restart(CUTS, is_counted=True),

@@ -1,7 +1,7 @@
 """The columns that a fit chooses among, laid out for the kernel, and the terms that its choice makes."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -27,8 +27,8 @@ def _most_harmonics(season: Season, length: int, n: int) -> int:
     most = 2 if cycles < 2.5 else 4 if cycles < 3.5 else 6 if season.is_found and cycles < 8 else 12
     if season.name == "week" and season.period > 14:
         most = 28 if cycles >= 3.5 else 7  # A weekend differs from other days in shape too.
-    possible = int(season.period / 2 + 1e-9)
-    return possible if season.is_block else max(min(most, possible, n // 8), 1)
+    possible = int(season.cycle / 2 + 1e-9)
+    return possible if season.is_block else min(max(min(most, n // 8), 1), possible)
 
 
 def seeks_periods(terms: Terms, periods: dict[str, float] | None, options: Options) -> bool:
@@ -53,17 +53,59 @@ def _seasons(
         tried = [
             Season(period, (), name) for period, name in names.items() if length > FEWEST_CYCLES * period
         ]
-    seasons, taken = [], list[float]()
+    if (
+        terms.patterns
+        and options.season == "auto"
+        and not any(season.period == terms.cycle for season in tried)
+    ):
+        tried.append(Season(float(terms.cycle), (), names.get(terms.cycle, "")))
+    seasons, taken = [], list[tuple[int, float]]()
     room = max(_MOST_CELLS // size_class(terms.length, 64) // 2, 16) // max(len(tried), 1)
-    for season in sorted(tried):
+    for season in _by_pattern(sorted(tried, key=lambda season: season.period), terms):
         every = range(1, min(_most_harmonics(season, length, len(observed)), room) + 1)
-        own = [h for h in every if all(abs(h / season.period - other) * length > 0.5 for other in taken)]
-        taken += [h / season.period for h in range(1, int(min(season.period / 2, 60)) + 1)]
+        others = [frequency for start, frequency in taken if start == season.start]
+        own = [h for h in every if all(abs(h / season.cycle - other) * length > 0.5 for other in others)]
+        taken += [(season.start, h / season.cycle) for h in range(1, int(min(season.cycle / 2, 60)) + 1)]
         # A season that was given outright has passed the check for collinearity.
-        seasons += [season._replace(harmonics=tuple(sorted({*own, *season.harmonics})))] * bool(
-            own or season.harmonics
-        )
+        if harmonics := {*own, *(h for h in season.harmonics if 2 * h <= season.cycle)}:
+            seasons.append(season._replace(harmonics=tuple(sorted(harmonics))))
     return seasons
+
+
+def _by_pattern(seasons: list[Season], terms: Terms) -> Iterator[Season]:
+    """A season that repeats with the patterns' cycle has a shape for each, over its open steps."""
+    stops = [*(pattern.start for pattern in terms.patterns[1:]), None]
+    for season in seasons:
+        if not terms.patterns or terms.cycle % season.period or season.period % 1:
+            yield season
+            continue
+        for pattern, stop in zip(terms.patterns, stops, strict=True):
+            steps = tuple(
+                sorted({step % int(season.period) for step in set(range(terms.cycle)) - set(pattern.closed)})
+            )
+            yield season._replace(
+                start=pattern.start,
+                stop=stop,
+                open=steps if len(steps) < season.period else None,
+                is_found=False,
+            )
+
+
+def _with_equal_totals(terms: Terms) -> Terms:
+    """Each pattern with the offset that gives it the first one's total, so that the course follows the totals."""
+    totals, first = [], terms.coefficients.size - sum(len(season.waves()) for season in terms.seasons)
+    for pattern in terms.patterns:
+        steps, logs, at = np.arange(terms.cycle), np.zeros(terms.cycle), first
+        for season in terms.seasons:
+            own = terms.coefficients[at : (at := at + len(season.waves()))]
+            if terms.cycle % season.period == 0:
+                logs += season.columns(np.full(terms.cycle, pattern.start), steps) @ own
+        totals.append(np.log(np.exp(np.delete(logs, pattern.closed)).sum()))
+    found = (
+        pattern._replace(offset=float(totals[0] - total))
+        for pattern, total in zip(terms.patterns, totals, strict=True)
+    )
+    return replace(terms, patterns=tuple(found))
 
 
 def _shortest(season: Season) -> Season:
@@ -108,7 +150,7 @@ class Candidates:
 
     @cached_property
     def _given(self) -> np.ndarray:
-        """The columns of the covariates and the trend."""
+        """The columns of the covariates, the trend and the days."""
         return self.terms.given_columns(np.arange(self.terms.length), self.terms.covariates)
 
     @cached_property
@@ -121,7 +163,7 @@ class Candidates:
             for harmonic in season.harmonics:
                 forced = self.is_outright and (season.is_block or harmonic == 1)
                 slow = not forced and harmonic * self.terms.length / season.period < _SLOW_CYCLES
-                size, cost = 1 + (2 * harmonic < season.period - 1e-9), season.harmonic_length(harmonic, n)
+                size, cost = 1 + (2 * harmonic < season.cycle - 1e-9), season.harmonic_length(harmonic, n)
                 rows.append((size, cost, forced, group, season.is_block, entry, slow))
         return rows
 
@@ -158,17 +200,19 @@ class Candidates:
             columns[:length, :first] = (self._given - self._given.mean(axis=0)) / self._given.std(axis=0)
         for season in self.terms.seasons:
             own = self._slots[first : (first := first + len(season.waves()))]
-            if length <= _SHORT:
+            if length <= _SHORT and self.terms.shifts is None:
                 columns[:length, own] = _short_waves(season, length)
                 continue
             for start in range(0, length, 2**16):
                 positions = np.arange(start, min(start + 2**16, length))
-                columns[positions[0] : positions[-1] + 1, own] = season.columns(positions)
+                columns[positions[0] : positions[-1] + 1, own] = season.columns(
+                    positions, self.terms.clock_at(positions)
+                )
 
     def chosen(self, coefficients: np.ndarray, covariance: np.ndarray, active: np.ndarray) -> Terms:
         """The terms that the kernel kept, with their coefficients in the user's units."""
         if not self._layout:
-            return self.terms
+            return _with_equal_totals(self.terms) if self.terms.patterns else self.terms
         given = self._given.shape[1]
         is_kept = iter(active[(given + 1) // 2 :].tolist())
         seasons = [
@@ -178,13 +222,28 @@ class Candidates:
         scales = np.append(self._given.std(axis=0), np.ones(len(slots) - given))
         values = coefficients[slots] / scales
         centre = float(self._given.mean(axis=0) @ values[:given])
-        return replace(
+        covariance = covariance[np.ix_(slots, slots)] / np.outer(scales, scales)
+        # A day whose every count is a spike says nothing of its effect.
+        for j in range(given - len(self.terms.days), given):
+            if not 0 < covariance[j, j] < 1:
+                covariance[j], covariance[:, j], covariance[j, j] = 0, 0, 0.25
+        terms = replace(
             self.terms,
             seasons=tuple(_shortest(season) for season in seasons if season.harmonics),
             coefficients=values,
-            covariance=covariance[np.ix_(slots, slots)] / np.outer(scales, scales),
+            covariance=covariance,
             shift=centre if abs(centre) > _LARGEST_EXPONENT else 0.0,
         )
+        return _with_equal_totals(terms) if terms.patterns else terms
+
+    def guesses(self) -> np.ndarray:
+        """The kernel's coefficients to start from. A holiday would otherwise pass for a spike."""
+        found, days, given = np.zeros(self.width), self.terms.days, self._given.shape[1]
+        if days:
+            found[given - len(days) : given] = [day.guess for day in days] * self._given.std(axis=0)[
+                -len(days) :
+            ]
+        return found
 
     def centre(self, chosen: Terms | None) -> float:
         """By how much the logarithm of the chosen terms' baseline exceeds the kernel's, which is centred."""

@@ -79,12 +79,15 @@ def weakest(merits: np.ndarray) -> np.ndarray:
 def _given_up(answer: Answer, options: Options) -> np.ndarray:
     assert answer.course is not None
     own = Traced(answer.series, answer.course, answer.solution.dispersion, answer.terms)
+    is_pattern = np.isin(
+        answer.course.starts[1:], [p.start for p in answer.terms.patterns] if answer.terms else []
+    )
     if options.min_change:
         sizes = sizes_of(own) * np.where(answer.course.jumps + np.diff(answer.course.slopes) < 0, -1, 1)
-        if len(small := weakest(np.abs(np.expm1(np.minimum(sizes, 1))) - options.min_change)):
+        if len(small := weakest(np.abs(np.expm1(np.minimum(sizes, 1))) - options.min_change + is_pattern)):
             return small
     merits = np.zeros(len(answer.course.starts) - 1)
-    for change in doubtful(own).tolist():
+    for change in np.setdiff1d(doubtful(own), is_pattern.nonzero()[0]).tolist():
         merits[change] = without(own, change, options)[0]
     return weakest(merits)
 

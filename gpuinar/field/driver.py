@@ -66,7 +66,7 @@ def _first_problem(setting: Setting) -> Problem:
 
 def _first_answers(settings: list[Setting], options: Options, progress: Progress) -> list[Fitting]:
     """For each series, the better of the two models."""
-    roomy = [setting for setting in settings if has_room(setting.series.n, options)]
+    roomy = [s for s in settings if has_room(s.series.n, options) and not s.job.pins.any()]
     solutions = driver.search(list(map(_first_problem, roomy)), options, progress)
     owns = {setting: setting.answer(solution) for setting, solution in zip(roomy, solutions, strict=True)}
     if not options.has_course:

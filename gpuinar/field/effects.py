@@ -16,27 +16,44 @@ _MOST_PHASES = 24
 _ADJECTIVES = {"day": "daily", "week": "weekly", "year": "yearly"}
 
 
+def _label(index: "pd.Index", position: int) -> str:
+    from gpuinar.calendars.labels import format_labels
+
+    return str(format_labels(index, [position])[0])
+
+
 def _contrasts(terms: Terms, index: "pd.Index | None") -> Iterator[tuple[str, str, slice, np.ndarray]]:
     """Each effect's name, its kind, the coefficients that it reads, and their weights."""
     single = [(label, "covariate") for source in terms.sources for label in source.labels]
     single += [("trend", "trend")] * terms.trend
-    for j, (label, kind) in enumerate(single):
-        yield label, kind, slice(j, j + 1), np.ones(1)
-    first = len(single)
+    for j, (name, kind) in enumerate(single):
+        yield name, kind, slice(j, j + 1), np.ones(1)
+    for j, day in enumerate(terms.days, len(single)):
+        named = [name for name in day.pooled if not name.startswith("the day ")]
+        for name in (day.name, *named):
+            yield name, "calendar", slice(j, j + 1), np.ones(1)
+    first = len(single) + len(terms.days)
     for season in terms.seasons:
         own = slice(first, first := first + len(season.waves()))
         name = season.name or f"season {season.period:.6g}"
+        name += (
+            f" from {season.start if index is None else _label(index, season.start)}" if season.start else ""
+        )
+        season = season._replace(start=0, stop=None)
         is_whole = season.period == round(season.period)
         steps = np.arange(season.period) if is_whole else np.linspace(0, season.period, 720, endpoint=False)
         columns = season.columns(steps)
         curve = columns @ terms.coefficients[own]
+        if season.open is not None:
+            curve[np.isin(steps, season.open, invert=True)] = curve[list(season.open)].mean()
         yield f"{name}: peak over trough", "season", own, columns[curve.argmax()] - columns[curve.argmin()]
         if is_whole and season.period <= _MOST_PHASES:
-            for step, phase in _phases(season, index):
-                yield f"{name}: {phase}", "season", own, columns[step]
+            for step, phase in phases(season, index):
+                if season.open is None or step in season.open:
+                    yield f"{name}: {phase}", "season", own, columns[step]
 
 
-def _phases(season: Season, index: "pd.Index | None") -> list[tuple[int, str]]:
+def phases(season: Season, index: "pd.Index | None") -> list[tuple[int, str]]:
     """The steps of one cycle with their names, in the calendar's order."""
     steps = list(range(int(season.period)))
     if index is None or not season.name or not hasattr(index, "month"):
@@ -90,8 +107,10 @@ def statement(
             f"a {_ADJECTIVES[season.name]} season"
             if season.name
             else f"a season of {round(season.period, 2):,g} steps"
-            for season in terms.seasons
+            for season in {each.period: each for each in terms.seasons}.values()
         ]
+        parts += [plural(len(terms.days), "calendar effect")] if terms.days else []
+        parts += ["closed times"] if terms.closed.any() else []
         parts += [plural(len(terms.sources), "covariate")] * bool(terms.sources) + ["a trend"] * terms.trend
     baseline = _joined(parts) if parts else "no season"
     changes = "each segment has its own level and lags" + ", and may have feedback" * feedback

@@ -14,7 +14,7 @@ from gpuinar.field.batches import FieldJob, padded_size, slots_for
 from gpuinar.field.candidates import FEWEST_COLUMNS, Candidates, seeks_periods
 from gpuinar.field.kernel.restarts import Restart
 from gpuinar.field.kernel.rounds import Rivals
-from gpuinar.field.kernel.state import ANY_CHANGE, FLAT, FRESH, SLOPED, TURN, FieldRules, FieldState
+from gpuinar.field.kernel.state import A_STEP, ANY_CHANGE, FLAT, FRESH, SLOPED, TURN, FieldRules, FieldState
 from gpuinar.field.periods import Exposed, found_periods
 from gpuinar.model.course import BEND, STEP, Course, lag_ceiling
 from gpuinar.model.criterion import MAX_ORDER
@@ -74,7 +74,13 @@ def first_jobs(cases: Sequence[Case], options: Options, barred: Collection[float
     for index, (case, found) in enumerate(zip(cases, _found(cases, options), strict=True)):
         series, terms, periods = case
         key: Any = index
-        if series.n == terms.length and terms.exposure is None and terms.covariates is None:
+        if (
+            series.n == terms.length
+            and terms.exposure is None
+            and terms.covariates is None
+            and not terms.has_calendar
+            and terms.shifts is None
+        ):
             key = series.n, terms.trend, terms.seasons, tuple((periods or {}).items()), *found
         if key not in shared:
             candidates = Candidates.of(series.positions, terms, periods, found, options).without(barred)
@@ -88,6 +94,12 @@ def first_jobs(cases: Sequence[Case], options: Options, barred: Collection[float
     return jobs
 
 
+def observed_from(counts: np.ndarray, positions: Any) -> np.ndarray:
+    """The first observed position from each of these on."""
+    (seen,) = (counts >= 0).nonzero()
+    return seen[seen.searchsorted(positions)]
+
+
 def equal_places(series: CountSeries, pieces: int) -> np.ndarray:
     """The changes that cut a series into so many equal pieces."""
     return series.positions[np.arange(1, pieces) * series.n // pieces]
@@ -98,12 +110,19 @@ def _first_job(series: CountSeries, candidates: Candidates, rules: FieldRules) -
     pieces = min(max(round(n / _PIECE), min(_FEWEST_PIECES, n // _SHORTEST_PIECE)), _MOST_PIECES)
     places = equal_places(series, max(min(pieces, n // int(rules.span)), 1))
     slots = slots_for(size, int(rules.changes) + 1)
+    pins = np.zeros(size, np.int8)
+    pins[
+        (pinned := observed_from(series.counts, [pattern.start for pattern in candidates.terms.patterns[1:]]))
+    ] = A_STEP
+    places = np.union1d(
+        pinned, [at for at in places if not np.any(np.abs(pinned - at) < _SHORTEST_PIECE)]
+    ).astype(int)
     fields: Any = {
         "codes": _codes(size, places, FLAT if rules.steps else TURN),
         "logs": np.zeros(size),
         "alpha": np.zeros((slots, MAX_ORDER)),
         "orders": np.full(slots, rules.min_order, np.int32),
-        "coefficients": np.zeros(width),
+        "coefficients": candidates.guesses(),
         "active": candidates.pairs.forced,
         "covariance": np.zeros((width, width)),
         "dispersion": np.float64(1),
@@ -112,7 +131,7 @@ def _first_job(series: CountSeries, candidates: Candidates, rules: FieldRules) -
         "stand_ins": np.ones(size),
         "means": np.ones(size),
     }
-    return FieldJob(series.counts, candidates, rules, FieldState(**fields), np.zeros(size, np.int8))
+    return FieldJob(series.counts, candidates, rules, FieldState(**fields), pins)
 
 
 def _codes(size: int, places: np.ndarray, code: int) -> np.ndarray:
@@ -132,7 +151,7 @@ def with_room(job: FieldJob, segments: int) -> FieldJob:
 def with_changes_at(job: FieldJob, places: np.ndarray) -> FieldJob:
     """The job whose changes are at these positions, and of any kind."""
     state, rules, size = with_room(job, len(places) + 1).state, job.rules, len(job.pins)
-    pins = np.zeros(size, np.int8)
+    pins, places = np.zeros(size, np.int8), observed_from(job.counts, places)
     pins[places] = np.maximum(job.pins[places], ANY_CHANGE)
     state = state._replace(
         codes=_codes(size, places, TURN if not rules.steps else FRESH if rules.slopes else FLAT)
@@ -167,13 +186,19 @@ class Setting:
         (starts,) = state.codes.nonzero()
         kinds, sloped = state.codes[starts] & (STEP | BEND), state.codes[starts] >= SLOPED
         kinds[1:] &= np.where(sloped[1:] | sloped[:-1] | (kinds[1:] == BEND), STEP | BEND, STEP)
+        logs, slopes = state.logs[starts], np.where(sloped, state.logs[starts + 1] - state.logs[starts], 0)
+        if self.terms is not None and self.terms.patterns:
+            # A pattern may start on a closed day.
+            dates, rows = [pattern.start for pattern in self.terms.patterns[1:]], starts.copy()
+            starts[starts.searchsorted(dates)] = dates
+            logs = logs - slopes * (rows - starts) - self.terms.offsets_at(starts)
         return Course(
             length=len(self.series.counts),
             starts=starts,
             kinds=kinds.astype(np.int64),
             sloped=sloped,
-            log_levels=state.logs[starts] - self.job.candidates.centre(self.terms),
-            slopes=np.where(sloped, state.logs[starts + 1] - state.logs[starts], 0),
+            log_levels=logs - self.job.candidates.centre(self.terms),
+            slopes=slopes,
             alpha=state.alpha[0, : state.orders[0]],
         )
 

@@ -109,6 +109,8 @@ def course_interval(
     model: FittedModel, change: int, level: float, dependence: float, doubt: Doubt
 ) -> tuple[int, int]:
     """The first and last plausible position. A change could lie anywhere in a run of missing values."""
+    if pattern := model.patterns.get(change):
+        return pattern.low, pattern.high
     has_step = model.traced.course.kinds[change + 1] & STEP
     rows = _step(model, change, level, dependence) if has_step else _bend(model, change, level, doubt)
     return int(model.series.positions[min(rows) - 1]) + 1, int(model.series.positions[max(rows)])

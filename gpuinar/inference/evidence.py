@@ -38,7 +38,10 @@ def evidence(model: FittedModel) -> tuple[float, ...]:
     if not model.n_changes:
         return ()
     if model.level_only:
-        return tuple(without(model.traced, change, model.options)[0] for change in range(model.n_changes))
+        known = {change: pattern.evidence for change, pattern in model.patterns.items()}
+        return tuple(
+            known.get(j) or without(model.traced, j, model.options)[0] for j in range(model.n_changes)
+        )
     kept, lengths = _costs(model), model.criterion.change_penalty([model.n_changes - 1, model.n_changes])
     rises = _least_costs(model, model.bounds[:-2], model.bounds[2:]) - kept[:-1] - kept[1:]
     return tuple((rises - np.diff(lengths)).tolist())

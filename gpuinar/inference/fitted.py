@@ -14,7 +14,7 @@ from gpuinar.inference.stack import PIECE, FittedStack
 from gpuinar.model.course import BEND, STEP, Course, lag_ceiling
 from gpuinar.model.criterion import Criterion, min_spans
 from gpuinar.model.series import CountSeries
-from gpuinar.model.terms import Terms
+from gpuinar.model.terms import Pattern, Terms
 from gpuinar.options import Options
 
 
@@ -75,10 +75,23 @@ class FittedModel:
         """The position of each segment's first row, and 0 for the first."""
         return np.append(0, self.series.positions[self.bounds[1:-1]])
 
+    @cached_property
+    def patterns(self) -> dict[int, Pattern]:
+        """The changes of pattern, by their numbers among all changes."""
+        if self.course is None or self.terms is None:
+            return {}
+        return {
+            int(self.course.starts.searchsorted(each.start)) - 1: each for each in self.terms.patterns[1:]
+        }
+
     @property
     def steps(self) -> np.ndarray:
         """Whether the level may jump at each change."""
-        return np.ones(self.n_changes, bool) if self.course is None else self.course.kinds[1:] & STEP > 0
+        return (
+            np.ones(self.n_changes, bool)
+            if self.course is None
+            else (self.course.kinds[1:] & STEP > 0) & ~np.isin(range(self.n_changes), list(self.patterns))
+        )
 
     @property
     def units(self) -> np.ndarray:

@@ -84,6 +84,8 @@ def forecast(
         )
     # Gaps and spikes at the end are forecast too, so that the intervals widen across them.
     skipped = np.ones(length - known) if series.baseline is None else series.baseline[known:]
+    if model.terms is not None:
+        skipped = skipped * ~model.terms.closed[known:]
     scales = np.append(skipped, np.ones(horizon) if baseline is None else baseline)
     last, beta, dispersion = model.n_changes, model.betas[-1], float(model.dispersions[-1])
     past, theta = series.with_feedback(beta).lags[known], model.theta[-1, : model.orders[-1] + 1, None]

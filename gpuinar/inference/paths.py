@@ -22,6 +22,10 @@ def continued(
     """
     lags = np.repeat(past[: len(theta) - 1, None], theta.shape[1], axis=1)
     for baseline in baselines:
+        if not np.any(baseline):  # It is closed, and so missing as a lag.
+            lags = np.concatenate([lags[:1], lags[:-1]])
+            yield np.zeros(theta.shape[1])
+            continue
         counts = outcome(baseline * (theta[0] + np.einsum("kp,kp->p", theta[1:], lags)))
         if len(lags):
             lags = np.concatenate([((1 - beta) * counts / baseline + beta * lags[0])[None], lags[:-1]])

@@ -11,6 +11,7 @@ import numpy as np
 from gpuinar.common.progress import Progress
 from gpuinar.engine.requests import Fits, Task
 from gpuinar.engine.runner import Engine
+from gpuinar.field import patterns
 from gpuinar.field.answers import Traced
 from gpuinar.field.stretch import Refit, Stretch
 from gpuinar.field.weighing import best_change, without
@@ -43,6 +44,10 @@ def p_values(
 
 
 def _p_value(model: FittedModel, change: int, replicates: int, progress: Progress) -> float:
+    if model.terms is not None and (pattern := model.patterns.get(change)):
+        progress.advance(replicates)
+        generator = np.random.default_rng(model.options.seed)
+        return patterns.p_value(model.series.counts, model.terms, pattern.start, replicates, generator)
     start, row, stop = model.bounds[change : change + 3]
     positions = model.series.positions[start:stop]
     window = np.arange(positions[0], positions[-1] + 1)

@@ -1,6 +1,6 @@
 """The terms that all segments share, and the baseline that they make.
 
-s[t] = exposure[t] * exp(covariates[t] . b + trend * t + season[t])
+s[t] = exposure[t] * exp(covariates[t] . b + trend * t + days[t] + season[t])
 """
 
 from dataclasses import dataclass, field
@@ -24,11 +24,19 @@ class Season(NamedTuple):
     harmonics: tuple[int, ...]
     name: str = ""  # "day", "week" or "year", if the calendar has such a period
     is_found: bool = False  # the period was read from the data
+    start: int = 0  # it holds from this position, and up to `stop` if there is one
+    stop: int | None = None
+    open: tuple[int, ...] | None = None  # the steps of the period that the waves run through, if not all
+
+    @property
+    def cycle(self) -> float:
+        """The number of open steps in a period."""
+        return self.period if self.open is None else len(self.open)
 
     @property
     def is_block(self) -> bool:
         """Whether each of its steps has a free effect, as the weekdays do."""
-        return self.period <= 7 and self.period == round(self.period)
+        return self.cycle <= 7 and self.cycle == round(self.cycle)
 
     def entry_length(self, n: int) -> float:
         """The code length of having the season at all: its period, if read from the data, or a bit."""
@@ -36,31 +44,61 @@ class Season(NamedTuple):
 
     def harmonic_length(self, harmonic: int, n: int) -> float:
         """The code length of a harmonic: half of log n for each coefficient, and its number."""
-        columns = 1 + (2 * harmonic < self.period - 1e-9)
+        columns = 1 + (2 * harmonic < self.cycle - 1e-9)
         return float(columns * np.log(n) / 2 + np.log(1 if self.is_block else harmonic))
 
     def waves(self) -> np.ndarray:
         """The frequency and phase, both in turns, of each column: shape ``(columns, 2)``."""
         pairs = [
-            (harmonic / self.period, phase)
+            (harmonic / self.cycle, phase)
             for harmonic in self.harmonics
             for phase in (0.0, 0.25)
             # At a period of two steps, the sine is zero throughout.
-            if phase == 0 or 2 * harmonic < self.period - 1e-9
+            if phase == 0 or 2 * harmonic < self.cycle - 1e-9
         ]
         return np.array(pairs).reshape(-1, 2)
 
-    def columns(self, positions: np.ndarray) -> np.ndarray:
-        """Shape ``(positions, columns)``."""
-        frequency, phase = self.waves().T
-        return np.cos(2 * np.pi * (positions[:, None] * frequency - phase))
+    def columns(self, positions: np.ndarray, clock: np.ndarray | None = None) -> np.ndarray:
+        """Shape ``(positions, columns)``. ``clock`` has the step that the wall clock shows at each."""
+        (frequency, phase), steps = self.waves().T, positions if clock is None else clock
+        holds = (positions >= self.start) & (positions < (self.stop or np.inf))
+        if self.open is not None:
+            ranks = np.full(round(self.period), -1)
+            ranks[list(self.open)] = range(len(self.open))
+            steps = ranks[np.floor(steps).astype(int) % len(ranks)]
+            holds &= steps >= 0
+        return np.cos(2 * np.pi * (steps[:, None] * frequency - phase)) * holds[:, None]
 
-    def curve(self, positions: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    def curve(
+        self, positions: np.ndarray, coefficients: np.ndarray, clock: np.ndarray | None = None
+    ) -> np.ndarray:
         """``columns @ coefficients``, without holding all the columns of a long series."""
-        if self.period == round(self.period) and self.period < len(positions):
+        repeats = clock is None and not self.start and self.stop is None
+        if repeats and self.period == round(self.period) and self.period < len(positions):
             return (self.columns(np.arange(self.period)) @ coefficients)[positions % round(self.period)]
-        parts = (positions[first : first + 2**16] for first in range(0, len(positions), 2**16))
-        return np.concatenate([self.columns(part) @ coefficients for part in parts])
+        parts = (slice(first, first + 2**16) for first in range(0, len(positions), 2**16))
+        clock = positions if clock is None else clock
+        return np.concatenate([self.columns(positions[part], clock[part]) @ coefficients for part in parts])
+
+
+class Pattern(NamedTuple):
+    """From ``start`` on, the week or the day has one shape. Unless it is the first, it is a change."""
+
+    start: int
+    closed: tuple[int, ...] = ()  # the steps of the cycle at which nothing is counted
+    offset: float = 0.0  # added to the baseline's logarithm, so that every pattern has the same total
+    low: int = 0  # the 95% interval of its start
+    high: int = 0
+    evidence: float = 0.0
+
+
+class DayEffect(NamedTuple):
+    """A column of the calendar, such as a holiday's. One that pools several leaves out those with their own."""
+
+    name: str
+    less: tuple[str, ...] = ()
+    pooled: tuple[str, ...] = ()  # those that it stood for in the series
+    guess: float = 0.0  # where the fit of its coefficient starts
 
 
 class Source(NamedTuple):
@@ -77,7 +115,7 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Terms(Frozen):
-    """Given and estimated terms. Coefficients run through the covariates, the trend and the seasons.
+    """Given and estimated terms. Coefficients run through the covariates, trend, days and seasons.
 
     Attributes:
         length: The number of positions.
@@ -85,6 +123,11 @@ class Terms(Frozen):
         covariates: Shape ``(length, columns)``, finite everywhere, or ``None``.
         sources: What the covariates' columns were made from.
         shift: Taken from the exponent. It is 0 unless the baseline would otherwise leave float64's range.
+        days, day_values: The effects of the calendar, and their columns ``(length, days)``.
+        closed_days, shut: The holidays on which nothing is counted, and whether each position is one.
+        shifts: By how many steps the wall clock is ahead at each position.
+        patterns, cycle, compared: Empty unless some steps of a ``cycle`` are closed, or the shape of the
+            ``compared`` period changes.
     """
 
     length: int
@@ -96,11 +139,51 @@ class Terms(Frozen):
     coefficients: np.ndarray = field(default_factory=lambda: np.empty(0))
     covariance: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     shift: float = 0.0
+    days: tuple[DayEffect, ...] = ()
+    day_values: np.ndarray | None = None
+    closed_days: tuple[str, ...] = ()
+    shut: np.ndarray | None = None
+    shifts: np.ndarray | None = None
+    patterns: tuple[Pattern, ...] = ()
+    cycle: int = 0
+    compared: int = 0
 
     @property
     def is_flat(self) -> bool:
         """Whether the baseline is 1 throughout."""
-        return self.exposure is None and not (self.sources or self.trend or self.seasons)
+        return self.exposure is None and not (self.sources or self.trend or self.seasons or self.has_calendar)
+
+    @property
+    def has_calendar(self) -> bool:
+        """Whether it has special days, closed times or patterns."""
+        return bool(self.days or self.closed_days or self.patterns)
+
+    def clock_at(self, positions: np.ndarray) -> np.ndarray:
+        """The step that the wall clock shows at each position, from one that is never negative."""
+        if self.shifts is None:
+            return positions
+        return np.maximum(positions + self.shifts[np.minimum(positions, len(self.shifts) - 1)], 0)
+
+    def pattern_at(self, positions: np.ndarray) -> np.ndarray:
+        """The number of each position's pattern."""
+        return np.searchsorted([pattern.start for pattern in self.patterns[1:]], positions, side="right")
+
+    def offsets_at(self, positions: np.ndarray) -> np.ndarray:
+        """What the patterns add to the baseline's logarithm."""
+        return np.array([pattern.offset for pattern in self.patterns] or [0.0])[self.pattern_at(positions)]
+
+    def closed_at(self, positions: np.ndarray) -> np.ndarray:
+        """Whether nothing is counted at each position. The baseline there stays positive, and means nothing."""
+        closed = np.zeros(len(positions), bool) if self.shut is None else self.shut[positions]
+        for number, pattern in enumerate(self.patterns):
+            phases = self.clock_at(positions).astype(int) % self.cycle
+            closed |= (self.pattern_at(positions) == number) & np.isin(phases, pattern.closed)
+        return closed
+
+    @cached_property
+    def closed(self) -> np.ndarray:
+        """``closed_at`` every position."""
+        return self.closed_at(np.arange(self.length))
 
     @property
     def trend_column(self) -> int:
@@ -113,13 +196,14 @@ class Terms(Frozen):
         return float(self.coefficients[self.trend_column]) if self.trend else 0.0
 
     def given_columns(self, positions: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
-        """The columns of the covariates and the trend."""
+        """The columns of the covariates, the trend and the days."""
         columns = np.empty((len(positions), 0)) if covariates is None else covariates
-        return np.hstack([columns, positions[:, None]]) if self.trend else columns
+        columns = np.hstack([columns, positions[:, None]]) if self.trend else columns
+        return columns if self.day_values is None else np.hstack([columns, self.day_values[positions]])
 
     def columns(self, positions: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
         """What the coefficients multiply at these positions, given the covariates there."""
-        waves = [season.columns(positions) for season in self.seasons]
+        waves = [season.columns(positions, self.clock_at(positions)) for season in self.seasons]
         return np.hstack([self.given_columns(positions, covariates), *waves])
 
     def columns_at(self, positions: np.ndarray) -> np.ndarray:
@@ -132,9 +216,11 @@ class Terms(Frozen):
         """``s`` at these positions, which may lie past the series, given the other terms there."""
         given = self.given_columns(positions, covariates)
         exponent = given @ self.coefficients[: (first := given.shape[1])] - self.shift
+        exponent += self.offsets_at(positions) if self.patterns else 0
+        clock = None if self.shifts is None else self.clock_at(positions)
         for season in self.seasons:
             exponent += season.curve(
-                positions, self.coefficients[first : (first := first + len(season.waves()))]
+                positions, self.coefficients[first : (first := first + len(season.waves()))], clock
             )
         values = np.exp(exponent)
         return values if exposure is None else values * exposure
@@ -150,8 +236,8 @@ class Terms(Frozen):
         return values
 
     def code_length(self, n: int) -> float:
-        """Half of log n for each covariate's column and the trend, and what the seasons cost."""
-        length = (self.trend_column + self.trend) * np.log(n) / 2
+        """Half of log n for each covariate's column, the trend and each day, and what the seasons cost."""
+        length = (self.trend_column + self.trend + len(self.days)) * np.log(n) / 2
         for season in self.seasons:
             length += season.entry_length(n) + sum(season.harmonic_length(h, n) for h in season.harmonics)
         return float(length)

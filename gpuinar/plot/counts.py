@@ -32,15 +32,18 @@ class View(NamedTuple):
 
     def scale(self, result: Result) -> np.ndarray:
         """What each count is multiplied by."""
-        baseline, exposure = result.baseline, None if result._terms is None else result._terms.exposure
+        baseline, exposure = (
+            np.where(result._closed, np.nan, result.baseline),
+            None if result._terms is None else result._terms.exposure,
+        )
         if not self.rates:
-            return baseline.mean() / baseline if self.adjusted else np.ones(len(baseline))
+            return np.nanmean(baseline) / baseline if self.adjusted else np.ones(len(baseline))
         if exposure is None:
             raise OptionError(
                 "rates=True needs a fit with an exposure. Pass exposure= to fit, or leave rates out."
             )
         return rate_unit(result) * (
-            np.mean(baseline / exposure) / baseline if self.adjusted else 1 / exposure
+            np.nanmean(baseline / exposure) / baseline if self.adjusted else 1 / exposure
         )
 
 
@@ -50,6 +53,8 @@ def draw_counts(ax: "Axes", result: Result, x: np.ndarray, first: int, view: Vie
     scale = view.scale(result)
     expected = result.course * baseline * scale
     level = expected if view.adjusted else expected / _pattern(result, view.rates)
+    if (closed := result._closed).any():
+        level = np.interp(np.arange(len(level)), np.flatnonzero(~closed), level[~closed])
 
     def line(values: np.ndarray, label: str, **style: object) -> None:
         trace(ax, x[shown], values[shown], label=label, **style)
@@ -59,7 +64,7 @@ def draw_counts(ax: "Axes", result: Result, x: np.ndarray, first: int, view: Vie
     if view.means:
         means = result._model.by_position(result._model.means)
         line(means * scale, "fitted mean", color=MODEL, linewidth=width)
-    elif not np.allclose(level, expected) and _turns(expected[shown]) <= _MOST_TURNS:
+    elif not np.allclose(level, expected, equal_nan=True) and _turns(expected[shown]) <= _MOST_TURNS:
         line(expected, "expected", color=MODEL, linewidth=0.9, alpha=0.55)
     line(
         level,
@@ -88,8 +93,10 @@ def _pattern(result: Result, as_rates: bool) -> np.ndarray | float:
     if exposure is not None and not as_rates and _turns(exposure) > _FEW_TURNS:
         cycle = max(result.seasons, default=1)
         exposure = _moving_mean(exposure, round(cycle * np.ceil(len(exposure) / _FEW_TURNS / cycle)))
-    pattern = result.baseline / replace(terms, exposure=exposure, coefficients=slope).baseline()
-    return pattern / pattern.mean()
+    pattern = result.baseline / replace(terms, exposure=exposure, coefficients=slope, patterns=()).baseline()
+    # The level is that of an open period, under the first pattern.
+    usual = pattern[~terms.closed & (terms.pattern_at(np.arange(terms.length)) == 0)].mean()
+    return np.where(terms.closed, 1, pattern / usual)
 
 
 def _moving_mean(values: np.ndarray, window: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The data of a result."""
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpuinar.common.errors import DataError
+from gpuinar.common.errors import DataError, GpuinarWarning
 from gpuinar.common.frozen import Frozen
 from gpuinar.model.course import KIND_NAMES, STEP, Course
 from gpuinar.model.terms import Terms, unit_of
@@ -63,8 +64,10 @@ class Record(Frozen):
 
     @cached_property
     def baseline(self) -> np.ndarray:
-        """The factor ``s`` that exposure, seasons, covariates and trend give each position's mean."""
-        values = np.ones(len(self.counts)) if self._terms is None else self._terms.baseline()
+        """The factor ``s`` that exposure, seasons, covariates and trend give each mean; 0 at closed times."""
+        values = (
+            np.ones(len(self.counts)) if self._terms is None else self._terms.baseline() * ~self._terms.closed
+        )
         values.flags.writeable = False
         return values
 
@@ -110,12 +113,24 @@ class Record(Frozen):
     def _kinds(self) -> list[str]:
         """What each change is."""
         kinds = [STEP] * len(self.change_points) if self._course is None else self._course.kinds[1:].tolist()
-        return [KIND_NAMES[kind] for kind in kinds]
+        patterns = {pattern.start for pattern in self._terms.patterns} if self._terms else set()
+        return [
+            "pattern" if at in patterns else KIND_NAMES[kind]
+            for at, kind in zip(self.change_points, kinds, strict=True)
+        ]
+
+    @property
+    def _closed(self) -> np.ndarray:
+        return np.zeros(len(self.counts), bool) if self._terms is None else self._terms.closed
 
     @property
     def seasons(self) -> tuple[float, ...]:
         """The periods, in steps, of the seasons in the baseline."""
-        return () if self._terms is None else tuple(season.period for season in self._terms.seasons)
+        return (
+            ()
+            if self._terms is None
+            else tuple(dict.fromkeys(season.period for season in self._terms.seasons))
+        )
 
     @property
     def change_points(self) -> tuple[int, ...]:
@@ -139,8 +154,8 @@ class Record(Frozen):
 
     @property
     def n_missing(self) -> int:
-        """The number of missing observations."""
-        return len(self.counts) - self.n
+        """The number of missing observations. Closed times count neither here nor in ``n``."""
+        return len(self.counts) - self.n - int(self._closed.sum())
 
     @cached_property
     def _model(self) -> "FittedModel":
@@ -150,16 +165,23 @@ class Record(Frozen):
         from gpuinar.model.table import WIDTH
 
         series = CountSeries(
-            self.counts, None, self.kappa, np.array(self.spikes, np.int64), np.array(self._spike_means)
+            np.where(self._closed, np.nan, self.counts),
+            None,
+            self.kappa,
+            np.array(self.spikes, np.int64),
+            np.array(self._spike_means),
         )
         if self._course is not None:
             return FittedModel.of(Traced.of(series, self._course, self.dispersion, self._terms), self.options)
-        unit, theta = unit_of(self.baseline), np.zeros((len(self.segments), WIDTH))
+        unit, theta = (
+            1.0 if self._terms is None else unit_of(self._terms.baseline()),
+            np.zeros((len(self.segments), WIDTH)),
+        )
         for row, segment in zip(theta, self.segments, strict=True):
             row[0], row[1 : segment.order + 1] = segment.gamma * unit, segment.alpha
         betas = np.array([segment.beta for segment in self.segments])
         if self._terms is not None:
-            series = series.with_baseline(self.baseline / unit)
+            series = series.with_baseline(self._terms.baseline() / unit)
         return FittedModel(
             series,
             np.searchsorted(series.positions, [0, *self.change_points, len(self.counts)]),
@@ -193,6 +215,7 @@ class Record(Frozen):
 
     def _future(self, horizon: int, exposure: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
         """The baseline of the steps ahead, on the scale of ``_model``'s, and the terms' columns there."""
+        from gpuinar.field.dated import carried_on
         from gpuinar.field.given import future_terms
 
         terms, labels = self._terms or Terms(length=len(self.counts)), []
@@ -201,6 +224,9 @@ class Record(Frozen):
 
             labels = [index for index in [future_index(self.index, horizon)] if index is not None]
         exposure, covariates = future_terms(terms, horizon, exposure, covariates, labels)
+        terms, cautions = carried_on(terms, self.index, horizon, self.options.holidays)
+        for caution in cautions:
+            warnings.warn(caution, GpuinarWarning, stacklevel=3)
         positions = terms.length + np.arange(horizon)
         with np.errstate(over="ignore"):
             baseline = terms.baseline_at(positions, exposure, covariates) / self._model.unit
@@ -212,4 +238,4 @@ class Record(Frozen):
                 f"At step {step + 1} ahead, the baseline is {baseline[step]:.3g} times its usual value. "
                 "Check the units of the future terms, or use a shorter horizon."
             )
-        return baseline, terms.columns(positions, covariates)
+        return baseline * ~terms.closed_at(positions), terms.columns(positions, covariates)

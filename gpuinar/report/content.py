@@ -92,8 +92,9 @@ def _changes(
     columns[f"{percent(level)} interval"] = [stretch(result, row.low, row.high) for row in rows]
     kind = "Rate" if _has_rates(result) else "Level"
     sides = np.array([(result.segments[j].rate, result.segments[j + 1].rate) for j in changes])
-    if result._is_sloped:
+    if set(result._kinds) != {"step"}:
         columns["Kind"] = [row.kind for row in rows]
+    if result._is_sloped:
         sides = np.array([result.course[row.position - 1 : row.position + 1] for row in rows])
     columns[f"{kind} before"], columns[f"{kind} after"] = (
         list(map(amount, s)) for s in rate_unit(result) * sides.T

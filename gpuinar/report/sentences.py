@@ -6,9 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuinar.common.wording import listing, plural
+from gpuinar.field.effects import phases
 from gpuinar.inference.episodes import find_episode
 from gpuinar.inference.evidence import runner_up
 from gpuinar.inference.lines import slopes
+from gpuinar.model.terms import Season
 from gpuinar.record import Record
 from gpuinar.report.changes import Change
 from gpuinar.report.growth import heading, pace
@@ -34,6 +36,8 @@ def headline(result: Record) -> str:
     text = f"{found} in {plural(result.n, 'observation')}"
     if result.n_missing:
         text += f" ({result.n_missing:,} more missing)"
+    if closed := int(result._closed.sum()):
+        text += f" ({closed:,} more closed)"
     if result.index is not None:
         text += ", from {} to {}".format(*labels(result, [0, len(result.counts) - 1]))
     if asides := findings(result):
@@ -101,7 +105,9 @@ def _change(result: Record, number: int, change: Change, level: float, p_value: 
     (when,) = places(result, [change.position])
     around = stretch(result, change.low, change.high) + " only" * (change.low == change.high)
     text = f"At {when} ({percent(level)} interval: {around}), "
-    if change.kind == "bend":
+    if change.kind == "pattern":
+        text += _pattern(result, change)
+    elif change.kind == "bend":
         text += f"{heading(result, number)} gave way to {heading(result, number + 1)}."
     elif change.ratio == 0 or math.isinf(change.ratio):
         text += f"the rate {_movement(change.ratio)}."
@@ -124,6 +130,35 @@ def _change(result: Record, number: int, change: Change, level: float, p_value: 
         "strong" if change.evidence >= _STRONG else "moderate" if change.evidence >= _MODERATE else "weak"
     )
     return f"{text} The evidence is {strength} ({figures})."
+
+
+def _pattern(result: Record, change: Change) -> str:
+    """Which steps of the week or day moved against the others, and what the total did."""
+    terms = result._terms
+    assert terms is not None
+    steps, first = np.arange(terms.compared), change.position
+    before, after = (
+        result.baseline[at + (steps - terms.clock_at(np.array([at])).astype(int)) % len(steps)]
+        for at in (first - len(steps), first)
+    )
+    is_weekly, is_open = terms.compared == terms.cycle and len(steps) <= 7, (before > 0) & (after > 0)
+    ratios = np.divide(after, before, out=np.ones(len(steps)), where=is_open)
+    ratios /= np.median(ratios[is_open]) if is_open.any() else 1
+    groups = {"closed": (after == 0) & (before > 0), "opened": (before == 0) & (after > 0)}
+    for moved in (is_open & (ratios < 1 / _SLIGHT), is_open & (ratios > _SLIGHT)):
+        if moved.any():
+            groups[f"{_movement(float(np.median(ratios[moved])))} against the rest"] = moved
+    names = phases(Season(float(len(steps)), (), "week" if is_weekly else "day"), result.index)
+    told = [
+        f"{listing([name for step, name in names if own[step]], 6)} {what}"
+        for what, own in groups.items()
+        if own.any()
+    ]
+    total = (
+        "did not clearly change" if change.ratio_low <= 1 <= change.ratio_high else _movement(change.ratio)
+    )
+    size = f"ratio {factor(change.ratio)}, from {factor(change.ratio_low)} to {factor(change.ratio_high)}"
+    return f"the {'weekly' if is_weekly else 'daily'} pattern changed{': ' if told else ''}{'; '.join(told)}. The total {total} ({size})."
 
 
 def _movement(ratio: float) -> str:

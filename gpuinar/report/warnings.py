@@ -45,7 +45,7 @@ def misfit_warnings(result: Record, misfit: Misfit | None = None) -> list[str]:
         )
     if misfit.pinned:
         found.append(_pinned(result, misfit.pinned))
-    found += _spikes_at_the_ends(result)
+    found += _spikes_at_the_ends(result) + _spikes_on_holidays(result)
     if wandering := sorted({*misfit.not_stationary, *misfit.wandering}):
         where = listing(extents(result, wandering[:_MOST_NAMED]), total=len(wandering))
         bound = "nearly 1" if misfit.wandering else "the stationarity bound of 1"
@@ -145,11 +145,31 @@ def _spikes_at_the_ends(result: Record) -> list[str]:
     ]
 
 
+def _spikes_on_holidays(result: Record) -> list[str]:
+    if (
+        len(result.spikes) < 4
+        or result.options.holidays is not None
+        or not hasattr(result.index, "day_of_week")
+    ):
+        return []
+    from gpuinar.calendars.days import recurring
+
+    # So many spikes would share some dates by chance.
+    if recurring(result.index, result.spikes) < 2 + min(len(result.spikes) ** 2 / 400, 20):
+        return []
+    return [
+        "Spikes recur on the same dates each year. They may be holidays, which can also pass for changes. "
+        "Name the country, as in holidays='US' or holidays='DE-BY', or give the dates."
+    ]
+
+
 def _cycle(result: Record, period: float, share: float) -> str:
     # A periodogram tells periods apart no better than this.
     blur = period**2 / len(result.counts) / 2
     if any(abs(period - known) <= blur for known in result.seasons):
         remedy = "The model has that season, but its shape or timing varies. Try sums over whole cycles."
+    elif 29 < period < 32 and 7.0 in result.seasons and hasattr(result.index, "day_of_week"):
+        remedy = "Months differ in length, so no fixed period follows them. Give the pay days or the like as covariates=."
     elif len(result.segments) > 3 and abs(period * len(result.segments) / len(result.counts) - 1) < 0.25:
         remedy = (
             "That is about a segment's length, so the changes may be steps along a curve. Try trend='bends'."
@@ -165,7 +185,7 @@ def _cycle(result: Record, period: float, share: float) -> str:
 
 def _echo_remedy(result: Record, lag: int, correlation: float) -> str:
     if any(abs(lag / period - max(round(lag / period), 1)) <= 0.03 for period in result.seasons):
-        return "The season's shape may vary: give holidays or the like as covariates=, or sum whole cycles."
+        return "The season's shape may vary: try holidays=, or sum whole cycles."
     if correlation > 0 and lag > 1:
         return f"If the counts repeat every {lag} steps, try {_with_season(result, lag)}."
     if correlation > 0 and result.options.max_order < lag:

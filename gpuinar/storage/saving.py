@@ -13,7 +13,7 @@ from gpuinar._version import __version__
 from gpuinar.common.errors import DataError
 from gpuinar.common.files import read_path, write_atomically
 from gpuinar.model.course import KIND_NAMES, Course
-from gpuinar.model.terms import Season, Source, Terms
+from gpuinar.model.terms import DayEffect, Pattern, Season, Source, Terms
 from gpuinar.options import Options
 from gpuinar.options.fitting import BEFORE_THE_OPTION
 from gpuinar.options.genetic import RELEASED_OPERATORS, GASettings
@@ -129,7 +129,10 @@ def _encode(result: Record) -> dict[str, Any]:
 
 
 def _encode_terms(terms: Terms) -> dict[str, Any]:
-    parts = {name: [part._asdict() for part in getattr(terms, name)] for name in ("sources", "seasons")}
+    parts = {
+        name: [part._asdict() for part in getattr(terms, name)]
+        for name in ("sources", "seasons", "days", "patterns")
+    }
     return terms.__getstate__() | parts
 
 
@@ -145,7 +148,10 @@ def _from_format_1(body: dict[str, Any]) -> dict[str, Any]:
 
 def _from_format_2(body: dict[str, Any]) -> dict[str, Any]:
     """Format 2 had no course. Where its segments share their lags, those act as they do in the paper's."""
-    slope = 0 if body["terms"] is None else _decode_terms(body["terms"]).slope
+    if (terms := body["terms"]) is not None:
+        seasons = [each | {"start": 0, "stop": None, "open": None} for each in terms["seasons"]]
+        body = body | {"terms": _encode_terms(Terms(length=0)) | terms | {"seasons": seasons}}
+    slope = 0 if terms is None else _decode_terms(body["terms"]).slope
     segments = [each | {"slope": slope} for each in body["segments"]]
     return body | {"course": None, "segments": segments, "options": BEFORE_THE_OPTION | body["options"]}
 
@@ -204,12 +210,31 @@ def _decode_terms(stored: dict[str, Any]) -> Terms:
         ),
         trend=bool(stored["trend"]),
         seasons=tuple(
-            Season(float(s["period"]), tuple(map(int, s["harmonics"])), str(s["name"]), bool(s["is_found"]))
+            Season(
+                float(s["period"]),
+                tuple(map(int, s["harmonics"])),
+                str(s["name"]),
+                bool(s["is_found"]),
+                int(s["start"]),
+                s["stop"] and int(s["stop"]),
+                s["open"] and tuple(map(int, s["open"])),
+            )
             for s in stored["seasons"]
         ),
         coefficients=coefficients,
         covariance=_floats(stored["covariance"]).reshape(len(coefficients), len(coefficients)),
         shift=float(stored["shift"]),
+        days=tuple(
+            DayEffect(str(d["name"]), tuple(d["less"]), tuple(d["pooled"]), float(d["guess"]))
+            for d in stored["days"]
+        ),
+        day_values=None if stored["day_values"] is None else _floats(stored["day_values"]),
+        closed_days=tuple(map(str, stored["closed_days"])),
+        shut=None if stored["shut"] is None else np.array(stored["shut"], bool),
+        shifts=None if stored["shifts"] is None else _floats(stored["shifts"]),
+        patterns=tuple(Pattern(**each | {"closed": tuple(each["closed"])}) for each in stored["patterns"]),
+        cycle=int(stored["cycle"]),
+        compared=int(stored["compared"]),
     )
 
 
@@ -272,5 +297,5 @@ def _check_consistent(result: Record) -> None:
         or np.isnan(counts[spikes]).any()
     ):
         raise ValueError("its spikes are not among its counts")
-    if result.baseline.shape != counts.shape or not (result.baseline > 0).all():
+    if result.baseline.shape != counts.shape or not ((result.baseline > 0) | result._closed).all():
         raise ValueError("its terms do not make a baseline for its counts")

@@ -44,7 +44,8 @@ def _codes(series: Observed, codes: Array, segments: Array, slots: int) -> Array
     is_fine = (segments >= FINE) & series.observed & (part[0] > part[1]) & (series.rank > 0)
     whole = jnp.where(jnp.any(codes >= SLOPED) | (segments >= FINE), fresh, FLAT)
     later = jnp.where((segments == TILTED) & (fresh == FRESH), SHIFT, fresh)
-    return jnp.where(segments == SAME, codes, whole * is_first + later * is_fine).astype(codes.dtype)
+    found = jnp.where(series.data.pins > 0, whole, whole * is_first + later * is_fine)
+    return jnp.where(segments == SAME, codes, found).astype(codes.dtype)
 
 
 def _has_long_run(spikes: Array) -> Array:

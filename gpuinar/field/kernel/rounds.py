@@ -19,7 +19,7 @@ from gpuinar.field.kernel.noise import estimate_noise
 from gpuinar.field.kernel.regression import regress
 from gpuinar.field.kernel.restarts import CUTS, LAGS, TERMS, Restart, departure
 from gpuinar.field.kernel.spikes import find_spikes
-from gpuinar.field.kernel.state import FRESH, SLOPED, FieldData, FieldRules, FieldState, Pairs
+from gpuinar.field.kernel.state import A_STEP, FRESH, SLOPED, FieldData, FieldRules, FieldState, Pairs
 from gpuinar.model.course import BEND, STEP, piece_length, slopes_length, tooth_length, wandering_price
 from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
 from gpuinar.model.loss import negative_binomial_loss
@@ -173,13 +173,17 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
     rules, short = series.rules, _NEXT_STAGE * max(len(series.counts) // _LONG, 1)
     state, pairs, is_idle = departure(series, best.state, start, pairs)
 
+    # The days of a new pattern would pass for spikes, before its season had been fitted to them.
+    has_patterns = (start.first_stage == TERMS) & ~rules.own_lags & jnp.any(series.data.pins == A_STEP)
+    bare_rounds = jnp.where(has_patterns, _ORDER_ROUNDS, start.bare_rounds)
+
     def is_open(run: _Run) -> Array:
         return ~run.done & (run.rounds < start.most_rounds)
 
     def one_round(run: _Run) -> _Run:
         # In a batch, a series that has ended goes through the round too, but must not ask for any work.
         before, is_live, is_first = run.fit.state, is_open(run), (run.rounds == 0) & ~start.is_settled
-        is_bare = run.rounds < start.bare_rounds
+        is_bare = run.rounds < bare_rounds
         moves_lags = (run.stage > TERMS) & ~is_bare
         # Two orders that tie can each make the other look better, for ever.
         holds = (start.last_stage == LAGS) & (run.lag_rounds >= _ORDER_ROUNDS)
