@@ -1,4 +1,4 @@
-"""Two-year stretches of real daily series, with and without holidays. It needs the series in ../shared/data."""
+"""Two-year stretches of real daily series, with and without holidays. They are in ../shared/data."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -81,7 +81,7 @@ def _from_frame(frame: Any, exposure: Any, covariates: Any) -> tuple[Any, Any, A
 
 
 def prepare(given: Given, options: Options, *, searches: bool = False) -> Labelled:
-    """Validate one series and its terms, and put it on its calendar. If it ``searches``, patterns may change."""
+    """Validate one series and its terms, on its calendar. If it ``searches``, patterns may change."""
     name, (counts, exposure, covariates) = given.name, map(to_pandas, given[1:])
     if is_pandas(counts, "DataFrame"):
         counts, exposure, covariates = _from_frame(counts, exposure, covariates)

@@ -1,10 +1,10 @@
-"""What each period of a dated series holds: holidays and the days around them, working days, days of the month."""
+"""What each period of a dated series holds: holidays, working days and days of the month."""
 
 import re
 from collections import defaultdict
 from datetime import date
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -56,10 +56,10 @@ def holidays_in(holidays: str | tuple[str, ...], first: int, last: int) -> Holid
         known = package.country_holidays(country, subdiv=region or None)
     except NotImplementedError as error:
         raise OptionError(
-            f"holidays={holidays!r} is not known ({error}). Give a country's code such as 'US', one with a region "
-            "such as 'DE-BY', or dates."
+            f"holidays={holidays!r} is not known ({error}). Give a country's code such as 'US', "
+            "one with a region such as 'DE-BY', or dates."
         ) from None
-    settings = {
+    settings: dict[str, Any] = {
         "years": range(first, last + 1),
         "categories": [
             kind for kind in ("public", "government", "bank") if kind in known.supported_categories
@@ -97,7 +97,7 @@ def _extents(index: pd.Index, year: float) -> tuple[np.ndarray, np.ndarray, np.n
 
 
 def _holiday_days(days: np.ndarray, holidays: Holidays) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Each holiday's days off among these consecutive days, and the days of the week that are not working days."""
+    """Each holiday's days off among these consecutive days, and the days of the weekend."""
     weekend = np.isin((days.astype(int) + 3) % 7, list(holidays.weekend))
     off = {name: np.isin(days, np.array(dates, "M8[D]")) for name, dates in holidays.dates.items()}
     for name, dates in holidays.observed.items():
@@ -194,10 +194,10 @@ def is_of_the_month(name: str) -> bool:
 
 
 def recurring(index: pd.Index, positions: tuple[int, ...]) -> int:
-    """On how many dates these positions recur from year to year: the same date, or the same weekday of a month."""
+    """On how many dates these positions recur from year to year: by date, or by weekday and month."""
     times = index[list(positions)]
     times = times.start_time if isinstance(times, pd.PeriodIndex) else times
-    years = defaultdict(set)
+    years = defaultdict[tuple[int, ...], set[int]](set)
     for time in times:
         week = -1 if time.day > time.days_in_month - 7 and time.month != 11 else (time.day - 1) // 7
         years[time.month, time.day].add(time.year)

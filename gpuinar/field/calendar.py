@@ -23,7 +23,7 @@ def with_calendar(
     options: Options,
     searches: bool,
 ) -> tuple[np.ndarray, Terms, list[str], list[str]]:
-    """The counts without closed times, the terms, notes and warnings. If it ``searches``, patterns may change."""
+    """The counts without closed times, the terms, notes and warnings."""
     if options.is_automatic and (shifts := clock_shifts(index, periods)) is not None:
         terms = replace(terms, shifts=shifts)
     searches &= (
@@ -39,7 +39,7 @@ def with_calendar(
         notes.append(
             f"Took {plural(int(terms.closed.sum()), 'period')} as closed, and gave rates for the open ones."
         )
-        if exceptions := np.count_nonzero(counts[terms.closed] > 0):
+        if exceptions := int(np.sum(counts[terms.closed] > 0)):
             notes.append(
                 f"Left out {plural(exceptions, 'count')} above zero at times that are otherwise closed."
             )
@@ -57,6 +57,6 @@ def _omitted_zeros(counts: np.ndarray) -> list[str]:
     ):
         return []
     return [
-        f"Zeros may have been left out. The counts are small and none is 0, yet {plural(absent, 'period')} are absent or "
-        "blank, and were skipped. If nothing happened in them, use missing='zero'."
+        f"Zeros may have been left out. The counts are small and none is 0, yet {absent:,} periods are "
+        "absent or blank, and were skipped. If nothing happened in them, use missing='zero'."
     ]

@@ -92,7 +92,7 @@ def _by_pattern(seasons: list[Season], terms: Terms) -> Iterator[Season]:
 
 
 def _with_equal_totals(terms: Terms) -> Terms:
-    """Each pattern with the offset that gives it the first one's total, so that the course follows the totals."""
+    """Each pattern with the offset that gives it the first one's total. The course then follows the totals."""
     totals, first = [], terms.coefficients.size - sum(len(season.waves()) for season in terms.seasons)
     for pattern in terms.patterns:
         steps, logs, at = np.arange(terms.cycle), np.zeros(terms.cycle), first

@@ -62,7 +62,7 @@ def _paying(
     matrix = np.column_stack([*columns.values(), departures])[known]
     base = np.linalg.qr(base[known]).Q
     matrix -= base @ (base.T @ matrix)
-    table, chosen = matrix.T @ matrix, []
+    table, chosen = matrix.T @ matrix, list[str]()
     sizes, rest = table.diagonal()[:-1].copy(), matrix[:, -1]
     while len(chosen) < min(_MOST_EFFECTS, known.sum() // 8):
         left = table.diagonal()[:-1]
@@ -104,8 +104,8 @@ def _uncovered(table: "DayTable", holidays: object) -> list[str]:
     if not table.uncovered:
         return []
     return [
-        f"Some years have no holidays. The holidays package lists none for {holidays} in {listing(table.uncovered, 3)}, "
-        "so none is allowed for there. Give their dates with holidays= instead."
+        f"Some years have no holidays. The holidays package lists none for {holidays} in "
+        f"{listing(table.uncovered, 3)}, so none is allowed for there. Give their dates with holidays=."
     ]
 
 
@@ -124,7 +124,7 @@ def with_days(
                 "Pass a Series with dates for its index, or leave it out."
             )
         return terms, []
-    year, n = periods["year"], np.count_nonzero(counts >= 0)
+    year, n = periods["year"], int(np.sum(counts >= 0))
     months = options.is_automatic and options.season == "auto" and 12 * n >= _FEWEST_MONTHS * year
     months &= year > 100 or (year in (12, 24, 36) and n >= 2 * year and terms.exposure is None)
     if not months and options.holidays is None:
@@ -134,7 +134,7 @@ def with_days(
     rates = counts if terms.exposure is None else counts * terms.exposure.mean() / terms.exposure
     departures, usual = _departures(rates, periods, table.of)
     shut = _closures(table, counts, np.where(np.isnan(departures), 0, usual)) if year > 100 else ()
-    is_shut = _values(table, tuple(map(DayEffect, shut))).any(axis=1)
+    is_shut = _values(table, tuple(map(DayEffect, shut))).sum(axis=1) > 0
     departures[is_shut] = np.nan
     effects = _effects(table, departures, shut, year, 2 if options.holidays is None else 6)
     found = replace(
@@ -251,7 +251,7 @@ def carried_on(
     if not (terms.days or terms.closed_days):
         return terms, []
     table = _table(whole, periods["year"], holidays, True)
-    shut = _values(table, tuple(map(DayEffect, terms.closed_days))).any(axis=1)[table.of]
+    shut = _values(table, tuple(map(DayEffect, terms.closed_days))).sum(axis=1)[table.of] > 0
     table = table._replace(uncovered=tuple(year for year in table.uncovered if year >= ahead[0].year))
     return replace(terms, day_values=_values(table, terms.days)[table.of], shut=shut), _uncovered(
         table, holidays

@@ -1,4 +1,4 @@
-"""The times in each week or day at which nothing is counted, and the dates at which the pattern of the rest changes."""
+"""The closed times of each week or day, and the dates at which its pattern changes."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -11,7 +11,7 @@ from gpuinar.options import Options
 _FEWEST_CYCLES, _MOST_PHASES, _MOST_CHANGES = 4, 48, 4
 # A pattern has changed if some phase's share moves by the first ratio for good, and by the second at once.
 _LASTING, _SUDDEN, _NEARBY = 1.3, 1.25, 6
-# Zeros are closures if nearly every open phase has this many counts in all, so that chance would not give them.
+# Zeros are closures if nearly every open phase has this many counts in all: chance would not give them.
 _SURELY_OPEN, _RARELY = 6, 0.02
 _ROWS_A_PATTERN = 6
 
@@ -80,8 +80,10 @@ def _dated(
         sides = (own[:place], shares[0][:place]), (own[place:], shares[1][place:])
         means = np.concatenate([share * max(part.sum(), 0.5) / share.sum() for part, share in sides])
         losses.append(np.sum(own * np.log(np.maximum(own, 1) / means) - own + means))
-    plausible = near[places[np.array(losses) <= min(losses) + 3.7 * max(2 * min(losses) / seen.sum(), 1)]]
-    return int(near[places[np.argmin(losses)]]), int(plausible[0]), int(plausible[-1])
+    rises = (np.array(losses) - min(losses)) / max(2 * min(losses) / seen.sum(), 1)
+    plausible = near[places[rises <= 3.7]]
+    # Steps that are alike under both patterns tie, so the date is the first that shows the new one.
+    return int(near[places[rises <= 2][-1]]), int(plausible[0]), int(plausible[-1])
 
 
 def _changes(counts: np.ndarray, clock: np.ndarray, period: int) -> list[Pattern]:

@@ -93,7 +93,7 @@ class Pattern(NamedTuple):
 
 
 class DayEffect(NamedTuple):
-    """A column of the calendar, such as a holiday's. One that pools several leaves out those with their own."""
+    """A column of the calendar, such as a holiday's. A pool leaves out the days with their own."""
 
     name: str
     less: tuple[str, ...] = ()
@@ -173,7 +173,7 @@ class Terms(Frozen):
         return np.array([pattern.offset for pattern in self.patterns] or [0.0])[self.pattern_at(positions)]
 
     def closed_at(self, positions: np.ndarray) -> np.ndarray:
-        """Whether nothing is counted at each position. The baseline there stays positive, and means nothing."""
+        """Whether nothing is counted at each position. The baseline there means nothing."""
         closed = np.zeros(len(positions), bool) if self.shut is None else self.shut[positions]
         for number, pattern in enumerate(self.patterns):
             phases = self.clock_at(positions).astype(int) % self.cycle

@@ -158,7 +158,8 @@ def _pattern(result: Record, change: Change) -> str:
         "did not clearly change" if change.ratio_low <= 1 <= change.ratio_high else _movement(change.ratio)
     )
     size = f"ratio {factor(change.ratio)}, from {factor(change.ratio_low)} to {factor(change.ratio_high)}"
-    return f"the {'weekly' if is_weekly else 'daily'} pattern changed{': ' if told else ''}{'; '.join(told)}. The total {total} ({size})."
+    how = f": {'; '.join(told)}" if told else ""
+    return f"the {'weekly' if is_weekly else 'daily'} pattern changed{how}. The total {total} ({size})."
 
 
 def _movement(ratio: float) -> str:

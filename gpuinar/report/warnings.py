@@ -169,7 +169,7 @@ def _cycle(result: Record, period: float, share: float) -> str:
     if any(abs(period - known) <= blur for known in result.seasons):
         remedy = "The model has that season, but its shape or timing varies. Try sums over whole cycles."
     elif 29 < period < 32 and 7.0 in result.seasons and hasattr(result.index, "day_of_week"):
-        remedy = "Months differ in length, so no fixed period follows them. Give the pay days or the like as covariates=."
+        remedy = "No fixed period follows the months. Give pay days or the like as covariates=."
     elif len(result.segments) > 3 and abs(period * len(result.segments) / len(result.counts) - 1) < 0.25:
         remedy = (
             "That is about a segment's length, so the changes may be steps along a curve. Try trend='bends'."

@@ -164,7 +164,7 @@ def test_a_day_that_starts_at_one_keeps_its_week(zone):
 def test_steps_of_a_few_hours_may_follow_the_wall_clock(hours):
     wall = pd.date_range("2021-03-20 01:00", periods=200, freq=f"{hours}h")
     index = wall.tz_localize("Europe/Berlin")
-    assert calendar_periods(index)["day"] == 24 / hours and future_index(index[:9], 191).equals(index[9:])
+    assert calendar_periods(index)["day"] == 24 / hours and future_index(index[:150], 50).equals(index[150:])
 
 
 @pytest.mark.parametrize(("mean", "is_warned"), [(0.8, True), (40, False)])

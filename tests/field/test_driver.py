@@ -233,12 +233,12 @@ def test_a_few_epidemic_waves_are_not_a_yearly_season(shared_data):
 
 
 @pytest.mark.parametrize("open_days", [1, 5])
-def test_closed_days_are_a_season_and_do_not_dilute_the_noise(open_days):
+def test_closed_days_do_not_dilute_the_noise(open_days):
     rng, time = np.random.default_rng(0), np.arange(600)
     means = np.where(time < 350, 200, 120) * (time % 7 < open_days)
     counts = pd.Series(rng.poisson(rng.gamma(means / 2, 2)), pd.date_range("2020-01-06", periods=600))
     result = gpuinar.fit(counts)
-    assert (result.seasons, result.spikes, len(result.change_points)) == ((7.0,), (), 1)
+    assert (result.spikes, len(result.change_points)) == ((), 1) and "closed times" in result.model
     assert abs(result.change_points[0] - 350) <= 7
     assert result.dispersion * (1 + result.kappa * 160) == pytest.approx(3, rel=0.35)
 

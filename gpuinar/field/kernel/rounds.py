@@ -234,7 +234,7 @@ def fit_field(
     data, state, pairs, rules = job
     series = Observed.of(data, rules, wide)
 
-    def one_start(best: _Fit, start: Restart) -> tuple[_Fit, tuple[Rivals, Array]]:
+    def one_start(best: _Fit, start: Any) -> tuple[_Fit, tuple[Rivals, Array]]:
         is_wrong = start.is_counted & (rules.changes >= 0) & (best.pieces.number != rules.changes + 1)
         best = best._replace(code_length=jnp.where(is_wrong, jnp.inf, best.code_length))
         found, has_run = _run(series, best, start, pairs, layers)
@@ -249,9 +249,8 @@ def fit_field(
     # The first round of the first start reads the state alone, and fills in the rest.
     blank = Pieces(jnp.zeros(len(state.codes), jnp.int32), jnp.zeros(len(state.orders) + 1, jnp.int32))
     means = Means(state.means, state.means, jnp.pad(state.means, (state.alpha.shape[1], 0)), state.means)
-    best, (rivals, gains) = lax.scan(
-        one_start, _Fit(state, blank, means, jnp.array(jnp.inf), jnp.ones(())), starts
-    )
+    first = _Fit(state, blank, means, jnp.array(jnp.inf), jnp.ones(()))
+    best, (rivals, gains) = lax.scan(one_start, first, starts)
     # The means were found with these values in place of the spikes, so the host must have the same.
     used = best.means.past[state.alpha.shape[1] :] * best.means.carrier
     state = best.state._replace(means=jnp.where(best.state.spikes, used, best.state.means))
