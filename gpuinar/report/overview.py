@@ -14,14 +14,17 @@ from gpuinar.report.content import Content, Table
 from gpuinar.report.warnings import WARNING
 from gpuinar.report.wording import factor, labels, printable, shortened
 
+# A wave falls about as far as it rose, and is best told by its rise.
+_CLEARLY_LARGER = 1.25
+
 
 class Glance(NamedTuple):
     """One fitted series, by its largest change. Without a change, ``position`` is ``None``."""
 
     number: int
     position: int | None
-    ratio: float  # the jump in the level there, so 1 for a bend
-    size: float  # how far that change moves the logarithm of the level
+    ratio: float  # the level that it leads to, over the level before
+    size: float  # the logarithm of that, without its sign, and finite
 
 
 def name_of(results: Sequence[Any], number: int) -> Hashable:
@@ -35,19 +38,17 @@ def warnings_of(result: Record) -> list[str]:
 
 
 def glance(number: int, result: Record) -> Glance:
-    """A bend counts by how far it takes the next segment, on average, from the old line."""
+    """Where the slope changes, the level that a change leads to is the farthest that its segment reaches."""
     best = Glance(number, None, math.nan, 0.0)
     for before, after in zip(result.segments, result.segments[1:], strict=False):
-        levels = np.array(
-            [result.course[after.start - 1] * math.exp(before.slope), result.course[after.start]]
-        )
+        old = result.course[after.start - 1] * math.exp(before.slope)
+        ends = result.course[[after.start] if after.slope == before.slope else [after.start, after.stop - 1]]
         # Half an event in each segment keeps a change to or from nothing from outranking all others.
         floors = [0.5 / result.baseline[each.start : each.stop].sum() for each in (before, after)]
-        jump = math.log(max(levels[1], floors[1]) / max(levels[0], floors[0]))
-        size = abs(jump + (after.slope - before.slope) * (after.stop - after.start) / 2)
-        if best.position is None or max(size, abs(jump)) > best.size:
-            ratio = levels[1] / levels[0] if levels[0] else math.inf
-            best = Glance(number, after.start, float(ratio), max(size, abs(jump)))
+        sizes = np.abs(np.log(np.maximum(ends, floors[1]) / max(old, floors[0])))
+        if best.position is None or sizes.max() > _CLEARLY_LARGER * best.size:
+            ratio = ends[sizes.argmax()] / old if old else math.inf
+            best = Glance(number, after.start, float(ratio), float(sizes.max()))
     return best
 
 
@@ -93,9 +94,9 @@ def _sentences(results: Sequence[Any], changed: list[Glance]) -> list[str]:
     if not changed:
         return []
     rises, falls = (sum(sign * (each.ratio - 1) > 1e-6 for each in changed) for sign in (1, -1))
-    bends = len(changed) - rises - falls
+    others = len(changed) - rises - falls
     told = f"The largest change is a rise in {rises:,} and a fall in {falls:,}"
-    sentences = [f"{told}; in {bends:,}, the level does not jump." if bends else f"{told}."]
+    sentences = [f"{told}; in {others:,}, the level stays." if others else f"{told}."]
     fitted = [results[each.number] for each in changed]
     dates = Counter(label for result in fitted for label in result.change_labels)
     ((label, count),) = dates.most_common(1)
@@ -112,15 +113,13 @@ def _table(results: Sequence[Any], glances: list[Glance], limit: int) -> Table:
         largest = ["-", "-"]
         if each.position is not None:
             largest = [labels(result, [each.position])[0], factor(each.ratio)]
-            if abs(each.ratio - 1) < 1e-6:
-                largest[1] = "bend"
         counts = (len(result.spikes), len(warnings_of(result)))
         name = shortened(name_of(results, each.number))
         return [name, f"{len(result.change_points):,}", *largest, *(f"{count:,}" for count in counts)]
 
     headings = ("Series", "Changes", "Largest at", "Ratio", "Spikes", "Warnings")
     columns = dict(zip(headings, map(list, zip(*map(row, glances[:limit]), strict=True)), strict=True))
-    footnote = "Ranked by the largest change. The ratio is the level after it over the level before."
+    footnote = "Ranked by the largest change. The ratio is the level that it leads to, over the level before."
     if len(glances) > limit:
         footnote += f" Not shown: {plural(len(glances) - limit, 'more row')}."
     return Table(columns, footnote)

@@ -49,6 +49,12 @@ def test_the_frames(results):
     assert gpuinar.Overview().to_frame().empty
 
 
+def test_a_ramp_counts_by_the_level_that_it_reaches():
+    means = 50 * np.exp(np.interp(range(80), [40, 79], [0, np.log(4)]))
+    (row,) = gpuinar.fit_many([np.random.default_rng(0).poisson(means)]).to_frame().itertuples()
+    assert (row.position, row.ratio) == (pytest.approx(40, abs=4), pytest.approx(4, rel=0.1))
+
+
 def test_the_summary_is_short_ranked_and_safe(results):
     summary = results.summary()
     assert summary.startswith("4 series: 2 with changes, 1 without, 1 failed")
