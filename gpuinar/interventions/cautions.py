@@ -15,7 +15,7 @@ def cautions(found: Findings) -> Iterator[str]:
     """Each says what was seen, and what to do."""
     fit, (start, _, stop) = found.history, found.window
     seen = np.flatnonzero(~np.isnan(fit.counts))
-    recent = seen[-int(np.clip(min(stop - start, len(seen) // 5), 6, max(len(seen) // 10, 6)))]
+    recent = seen[-int(np.clip(min(stop - start, len(seen) // 5), 6, max(len(seen) // 10, 12)))]
     changes = [at for at in fit.change_points if at >= recent]
     spikes = [at for at in fit.spikes if at >= seen[-3]]
     lately = found.false_dates[-1] if found.false_dates else None

@@ -102,6 +102,7 @@ def _priors(columns: list[Column], blocks: Blocks, width: int) -> Priors:
         padded(np.array([column.odds is not None for column in columns]), width),
         padded(np.log([column.odds or 1.0 for column in columns]), width),
         padded(np.array(list(map(known_from, columns))), width),
+        padded(np.array([column.kind == "bend" for column in columns]) / blocks.before, width),
     )
 
 

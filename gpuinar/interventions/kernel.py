@@ -36,6 +36,7 @@ class Priors(NamedTuple):
     is_optional: Any
     log_odds: Any  # that an optional column matters
     known_from: Any  # the first origin from which it may be used to look ahead
+    turn: Any  # of an earlier bend, what a unit of its coefficient adds to the slope a row; otherwise 0
 
 
 class Origins(NamedTuple):
@@ -234,7 +235,10 @@ def _outlook(origin: Array, state: _Filter, belief: _Belief, design: Design, ahe
     relative = jnp.where(expected > 0, 1 / expected + rows.kappa, 0) / design.unit
     noise = relative[:, None] * (1 - wander.lasting)[None]
     summed_noise = (expected[:, None] ** 2 * noise).cumsum(0)
-    walk, summed_walk = _walks(state.covariance, expected, wander)
+    # A course that has bent may bend again, as often and as much.
+    bends = ((belief.coefficients * design.priors.turn[None]) ** 2).sum(1) / jnp.maximum(origin, 1)
+    onward = wander._replace(slope=wander.slope + bends / belief.scale)
+    walk, summed_walk = _walks(state.covariance, expected, onward)
     both = jnp.concatenate([loadings, (expected[:, None, None] * loadings).cumsum(0)])
     estimation = (jnp.einsum("gjk,fgk->fgj", belief.root, both) ** 2).sum(2)
 

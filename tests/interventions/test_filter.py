@@ -19,7 +19,7 @@ def test_the_filter_is_a_gaussian_process_s_prediction():
     lasting, memory, level, slope, vague = 0.4, 0.7, 0.2, 0.01, 1e8
     design = Design(
         Rows(response, noise, columns, np.ones(25), np.zeros(25)),
-        Priors(np.full(2, vague), np.zeros(2, bool), np.zeros(2), np.zeros(2, int)),
+        Priors(np.full(2, vague), np.zeros(2, bool), np.zeros(2), np.zeros(2, int), np.zeros(2)),
         Origins(np.array([before]), np.array([3])),
         Wander(*np.array([[lasting], [memory], [level], [slope]])),
         1.0,

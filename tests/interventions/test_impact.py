@@ -77,6 +77,13 @@ def test_what_happened_earlier_does_not_bend_it(earlier):
     np.testing.assert_allclose(impact(monthly(USUAL * earlier), 60).counterfactual, USUAL[60:], rtol=0.05)
 
 
+@quiet
+def test_a_course_that_has_bent_is_followed_but_may_bend_again(found):
+    bent = impact(monthly(USUAL * np.exp(0.03 * np.minimum(T - 30, 0))), 60)
+    np.testing.assert_allclose(bent.counterfactual, USUAL[60:], rtol=0.05)
+    assert np.log(bent.high / bent.low) > 2 * np.log(found.high / found.low)
+
+
 @pytest.mark.parametrize("before", [1, 3, 6])
 def test_a_change_just_before_the_date_is_told(before):
     with pytest.warns(GpuinarWarning, match="just before the start"):
