@@ -42,7 +42,7 @@ class Layout(NamedTuple):
 
 def _last_run(fit: Result) -> np.ndarray:
     """Two or more spikes that end the history, which may be a change too recent for a segment."""
-    seen = np.flatnonzero(~np.isnan(fit.counts))
+    seen = np.flatnonzero(~np.isnan(fit.counts) & (fit.baseline > 0))
     run = seen[seen > np.setdiff1d(seen, fit.spikes)[-1]]
     return run if len(run) > 1 else run[:0]
 
@@ -108,7 +108,7 @@ def _priors(columns: list[Column], blocks: Blocks, width: int) -> Priors:
 
 def layout_of(question: Question, fit: Result) -> Layout:
     """The rows of the history, and all that is said of the follow-up but its response, use no later count."""
-    window, is_fitted = question.window, ~np.isnan(fit.counts)
+    window, is_fitted = question.window, ~np.isnan(fit.counts) & (fit.baseline > 0)
     is_fitted[list(fit.spikes)] = False
     is_fitted[run := _last_run(fit)] = True
     blocks = blocks_for(fit.counts, window)
@@ -140,7 +140,7 @@ def layout_of(question: Question, fit: Result) -> Layout:
     single = max(_pearson(counts[is_fitted], means[is_fitted], fit.kappa), _LEAST_DISPERSION)
     columns = [
         *regressors.line_columns(blocks, window.start, has_slope),
-        *regressors.event_columns(blocks, window.first, is_counted),
+        *regressors.event_columns(blocks, window.first, is_counted & (baseline > 0)),
         *regressors.term_columns(fit, blocks, is_fitted * means / (1 + fit.kappa * means) / single),
         *regressors.wave_columns(fit, blocks, question.year),
         *regressors.change_columns(fit, blocks, np.log(level), run),

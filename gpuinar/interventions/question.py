@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuinar.api.inputs import Given, Labelled, prepare
 from gpuinar.common.errors import DataError, GpuinarError
+from gpuinar.field.calendar import with_calendar
 from gpuinar.field.given import given_terms
 from gpuinar.interventions.controls import Controls, controls_of
 from gpuinar.interventions.window import Window, window_of
@@ -32,19 +33,26 @@ def question_of(
     given: Given, controls: Any, start: Any, until: Any, transition: Any, options: Options
 ) -> Question:
     """Check all that a user gave for one series."""
-    data = prepare(given, options)
-    counts, terms = data.series.counts, data.case.terms
+    # Closed times and holidays are read from the history alone, further down.
+    data = prepare(given, Options(model="plain", missing=options.missing))
+    counts, terms = data.counts, data.case.terms
     window = window_of(counts, data.index, start, until, transition)
     before = np.where(np.arange(len(counts)) < window.start, counts, np.nan)
     try:
-        criterion_for(int(np.sum(~np.isnan(before))), options)
-        given_terms(before, terms.exposure, terms.covariates, terms.sources, options)
+        _, terms, _, doubts = given_terms(before, terms.exposure, terms.covariates, terms.sources, options)
+        fitted, terms, closures, more = with_calendar(
+            before, terms, data.index, data.case.periods, options, True
+        )
+        criterion_for(int(np.sum(~np.isnan(fitted))), options)
     except GpuinarError as error:
         raise DataError(f"Only the counts before the start are fitted. {error}") from None
+    if (terms.closed | np.isnan(counts))[window.first : window.stop].all():
+        raise DataError("The window holds only times that the history shows as closed. Make it longer.")
     others = controls_of(controls, given.counts, counts, window)
     history = data._replace(
-        case=data.case._replace(series=CountSeries(before)),
-        notes=(*data.notes, *others.notes),
-        warnings=(*data.warnings, *others.warnings),
+        case=data.case._replace(series=CountSeries(fitted), terms=terms),
+        counts=before,
+        notes=(*data.notes, *closures, *others.notes),
+        warnings=(*dict.fromkeys([*doubts, *more]), *others.warnings),
     )
     return Question(counts, window, others, history)

@@ -103,6 +103,15 @@ def test_the_control_that_matters_is_named_and_explains_a_shared_fall():
     assert impact(frame["cases"], 60, controls=frame.iloc[::-1, :-1]).ratio == pytest.approx(helped.ratio)
 
 
+@pytest.mark.parametrize("opens", [False, True])
+def test_days_that_were_closed_are_expected_to_stay_so(opens):
+    days = pd.date_range("2021-01-04", periods=238)
+    is_open = (days.day_of_week < 6) | (opens & (np.arange(238) >= 210))
+    shop = impact(pd.Series(np.random.default_rng(0).poisson(400 * is_open), days), 210)
+    assert shop.low < (7 / 6 if opens else 1) < shop.high < 1.25 and not shop.counterfactual[6::7].any()
+    assert np.isfinite(shop.to_frame().to_numpy(float)).all()
+
+
 def test_each_of_a_frame_gets_its_own_answer(found):
     frame = pd.DataFrame({"a": FALLEN, "b": FALLEN * (T >= 60), "c": FALLEN})
     first, failed, last = impact(frame, "2015-01")
