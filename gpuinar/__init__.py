@@ -13,6 +13,7 @@ from gpuinar.common.moved import MOVED, OldNames
 
 if TYPE_CHECKING:
     from gpuinar.api import fit, fit_many, path, penqlik, score
+    from gpuinar.api.ahead import precompile
     from gpuinar.examples import example
     from gpuinar.inference.diagnostics import Diagnostics
     from gpuinar.inference.forecast import Forecast
@@ -29,6 +30,7 @@ import_module("concurrent.futures.thread")
 
 _HOMES = {
     "api": ("fit", "fit_many", "path", "penqlik", "score"),
+    "api.ahead": ("precompile",),
     "examples": ("example",),
     "inference.diagnostics": ("Diagnostics",),
     "inference.forecast": ("Forecast",),
@@ -65,6 +67,7 @@ __all__ = [
     "load",
     "path",
     "penqlik",
+    "precompile",
     "read_counts",
     "score",
     "simulate",

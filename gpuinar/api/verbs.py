@@ -13,7 +13,7 @@ from gpuinar.api.collection import each_given
 from gpuinar.api.inputs import Given, positions_of, prepare
 from gpuinar.common.checks import whole_number
 from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, OptionError
-from gpuinar.common.progress import Progress, progress_bar
+from gpuinar.common.progress import Progress, progress_bar, waiting
 from gpuinar.field import scoring
 from gpuinar.field.answers import Answer
 from gpuinar.field.path import path as field_path
@@ -152,7 +152,8 @@ def score(
         )
     if np.ptp(checked) or not settings.has_course or data.series.n < min_spans()[checked[0]]:
         checked_segmentation(points, checked, observed, length, min_spans())
-    answer = scoring.score(data.case, positions, checked if given else None, settings)
+    with waiting("Fitting"):
+        answer = scoring.score(data.case, positions, checked if given else None, settings)
     (result,) = assemble([Found(data, answer, change_points=positions)], settings)
     warn_caller([result])
     return result

@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -17,10 +18,11 @@ from gpuinar.cli.interrupts import reliable_interrupts
 from gpuinar.cli.options import with_bare_trend
 from gpuinar.cli.spelling import with_flags
 from gpuinar.common.errors import GpuinarError, GpuinarWarning
+from gpuinar.common.progress import progress_bar
 
 _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
 # Each is a module here with a `register`, and imports JAX only once it has work to do.
-_COMMANDS = ("fit", "impact", "monitor", "show", "simulate", "study", "cache", "doctor")
+_COMMANDS = ("fit", "impact", "monitor", "show", "simulate", "study", "precompile", "doctor")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -70,7 +72,8 @@ def _run(argv: Sequence[str] | None) -> int:
         warnings.simplefilter("always", GpuinarWarning)
         warnings.showwarning = partial(_show_warning, args.respell)
         try:
-            with command_cache(enabled=not args.no_cache):
+            silence = progress_bar(False) if getattr(args, "quiet", False) else nullcontext()
+            with command_cache(enabled=not args.no_cache), silence:
                 return args.run(args)
         except GpuinarError as error:
             raise GpuinarError(args.respell(str(error))) from error

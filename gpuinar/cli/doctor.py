@@ -65,8 +65,7 @@ def _cache() -> str:
     cache = current_cache()
     if cache is None:
         return "off" if switched_off() else "not in use: its directory is remote, exposed or unwritable"
-    used = sum(size for _, size in cache.entries())
-    return f"{cache.directory}, {used / 1e6:.1f} of {cache.limit / 1e6:.0f} MB"
+    return cache.description()
 
 
 def _devices(asked: str | None) -> tuple[dict[str, str], list[str]]:

@@ -1,29 +1,37 @@
-"""Progress bars that appear only on long runs, and only to a person."""
+"""What a long wait is for, said only after two seconds, and only to a person."""
 
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
-_DELAY_SECONDS = 2.0
+_DELAY_SECONDS, _TICK_SECONDS = 2.0, 0.25
+_COMPILING = "Compiling, once for this size"
+_compilations: list[None] = []  # an entry for each that is under way, in any thread
+_is_reported = ContextVar("is_reported", default=False)
 
 
 class Progress:
     """Counts finished work; draws nothing unless it was given a bar."""
 
-    def __init__(self, bar: Any = None) -> None:
-        self._bar = bar
+    def __init__(self, bar: Any = None, label: str = "") -> None:
+        self._bar, self._label, self._lock = bar, label, threading.Lock()
 
     def begin(self, label: str, total: int | None = None) -> None:
         """Start a new stage of ``total`` steps, or of an unknown number."""
         if self._bar is not None:
-            self._bar.set_description_str(label, refresh=False)
-            self._bar.total, self._bar.n, self._bar.last_print_n = total, 0, 0
+            with self._lock:
+                self._label, self._bar.total, self._bar.n, self._bar.last_print_n = label, total, 0, 0
 
     def advance(self, steps: int = 1) -> None:
-        """Record finished steps."""
+        """Record finished steps. With none, the bar only shows that time has passed."""
         if self._bar is not None:
-            self._bar.update(steps)
+            with self._lock:
+                self._bar.set_description_str(_COMPILING if _compilations else self._label, refresh=False)
+                self._bar.bar_format = None if self._bar.total else "{desc} [{elapsed}]"
+                self._bar.update(steps)
 
 
 def _person_is_watching() -> bool:
@@ -33,12 +41,56 @@ def _person_is_watching() -> bool:
 
 
 @contextmanager
-def progress_bar(show: bool | None, label: str = "", total: int | None = None) -> Iterator[Progress]:
-    """A bar on standard error: always, never, or (``None``) after two seconds on a terminal or notebook."""
-    if not (_person_is_watching() if show is None else show):
-        yield Progress()
-        return
+def _drawn(delay: float, label: str, total: int | None) -> Iterator[Progress]:
+    """A bar that a thread keeps moving, since a kernel or the compiler may not return for many seconds."""
     from tqdm import tqdm
 
-    with tqdm(desc=label, total=total, delay=0 if show else _DELAY_SECONDS, leave=False, miniters=1) as bar:
-        yield Progress(bar)
+    form, has_ended = None if total else "{desc} [{elapsed}]", threading.Event()
+    with tqdm(
+        desc=label, total=total, delay=delay, leave=False, miniters=0, smoothing=0, bar_format=form
+    ) as bar:
+        progress = Progress(bar, label)
+
+        def tick() -> None:
+            while not has_ended.wait(_TICK_SECONDS):
+                progress.advance(0)
+
+        (ticker := threading.Thread(target=tick, name="gpuinar-progress", daemon=True)).start()
+        try:
+            yield progress
+        finally:
+            has_ended.set()
+            ticker.join()
+
+
+@contextmanager
+def progress_bar(show: bool | None, label: str = "Fitting", total: int | None = None) -> Iterator[Progress]:
+    """A bar on standard error: always, never, or (``None``) after two seconds on a terminal or notebook."""
+    is_drawn, token = _person_is_watching() if show is None else show, _is_reported.set(True)
+    try:
+        with (
+            _drawn(0 if show else _DELAY_SECONDS, label, total)
+            if is_drawn
+            else nullcontext(Progress()) as bar
+        ):
+            yield bar
+    finally:
+        _is_reported.reset(token)
+
+
+@contextmanager
+def waiting(label: str) -> Iterator[None]:
+    """For work that has no ``progress`` option. Inside a call that has one, that call's choice holds."""
+    with nullcontext() if _is_reported.get() else progress_bar(None, label):
+        yield
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """While this lasts, any bar says so."""
+    _compilations.append(None)
+    try:
+        with waiting(_COMPILING):
+            yield
+    finally:
+        _compilations.pop()

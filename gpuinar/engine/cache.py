@@ -97,6 +97,11 @@ class Cache(NamedTuple):
                     found.append((status.st_mtime_ns, path, status.st_size))
         return [(path, size) for _, path, size in sorted(found, reverse=True)]
 
+    def description(self) -> str:
+        """Where it is, and how full."""
+        used = sum(size for _, size in self.entries())
+        return f"{self.directory}, {used / 1e6:.1f} of {self.limit / 1e6:.0f} MB"
+
     def _path(self, key: str) -> Path:
         return self.directory / f"{key}.kernel"
 

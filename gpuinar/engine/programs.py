@@ -19,6 +19,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from gpuinar._version import __version__
+from gpuinar.common.progress import compiling
 from gpuinar.engine.cache import Cache, current_cache, switched_off
 from gpuinar.engine.devices import Devices, placement
 from gpuinar.engine.settings import compiler_options, outside_jax_cache
@@ -82,16 +83,17 @@ def executable(program: Program) -> Any:
     device, name = program.devices[0], _name(program)
     if name is None or (store := current_cache()) is None:
         options = compiler_options(device)
-        with outside_jax_cache() if switched_off() else nullcontext():
+        with compiling(), outside_jax_cache() if switched_off() else nullcontext():
             return program.lower().compile(options)
     pointer = _key(program, name, _SOURCE)
     if (entry := store.read(pointer)) and (loaded := _load(store, entry, program.devices)):
         return loaded
-    lowered = program.lower()
-    key = _key(program, lowered.as_text(), jax.tree.leaves(lowered.out_info), compiler_options(device))
-    entry = pickle.dumps((key, lowered.in_tree, lowered.out_tree))
-    store.write(pointer, entry)
-    return _load(store, entry, program.devices) or _compile_into(store, key, lowered, device)
+    with compiling():
+        lowered = program.lower()
+        key = _key(program, lowered.as_text(), jax.tree.leaves(lowered.out_info), compiler_options(device))
+        entry = pickle.dumps((key, lowered.in_tree, lowered.out_tree))
+        store.write(pointer, entry)
+        return _load(store, entry, program.devices) or _compile_into(store, key, lowered, device)
 
 
 def _compile_into(store: Cache, key: str, lowered: Any, device: Any) -> Any:

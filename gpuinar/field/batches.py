@@ -43,7 +43,7 @@ PLACED = (Restart(TERMS, most_rounds=24, competes=False), _FLAT, _FINISH)
 # For slopes of their own, where there was one for all.
 BENDING = (Restart(CUTS), SEARCH[1])
 REFIT = (_FINISH._replace(first_stage=TERMS, is_settled=False),)
-_LONG = 2**14
+LONG = 2**14
 
 
 class FieldJob(NamedTuple):
@@ -58,12 +58,12 @@ class FieldJob(NamedTuple):
 
 def padded_size(length: int) -> int:
     """The positions that a series is padded to. Each size compiles anew, so the cheap ones are far apart."""
-    return size_class(length, 256, 4) if length <= _LONG else size_class(length, _LONG)
+    return size_class(length, 256, 4) if length <= LONG else size_class(length, LONG)
 
 
 def slots_for(size: int, segments: int) -> int:
     """The room for segments: as many as a search could want, or more if so many are given."""
-    return size_class(segments, size // 8 if size <= _LONG else size // 32)
+    return size_class(segments, size // 8 if size <= LONG else size // 32)
 
 
 def _job(job: FieldJob, wide: bool) -> Job:

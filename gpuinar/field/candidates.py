@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.field.kernel.state import Pairs
+from gpuinar.field.kernel.state import FEWEST_COLUMNS, Pairs
 from gpuinar.model.table import size_class
 from gpuinar.model.terms import FEWEST_CYCLES, Season, Terms
 from gpuinar.options import Options
 
 # Seen fewer times than this, a wave and a few steps can stand in for each other.
 _SLOW_CYCLES = 8
-FEWEST_COLUMNS = 32
 _SHORT = 4096
 _MOST_CELLS = 2**26
 _LARGEST_EXPONENT = 200.0
@@ -92,7 +91,7 @@ def _by_pattern(seasons: list[Season], terms: Terms) -> Iterator[Season]:
 
 
 def _with_equal_totals(terms: Terms) -> Terms:
-    """Each pattern with the offset that gives it the first one's total. The course then follows the totals."""
+    """Each pattern with the offset that gives it the first one's total, so the course follows the totals."""
     totals, first = [], terms.coefficients.size - sum(len(season.waves()) for season in terms.seasons)
     for pattern in terms.patterns:
         steps, logs, at = np.arange(terms.cycle), np.zeros(terms.cycle), first

@@ -105,9 +105,10 @@ def pruned(settings: list[Setting], answers: list[Answer], options: Options) -> 
     return found
 
 
-def rivals(setting: Setting, changes: int) -> list[str]:
-    """The kernel's readings that do nearly as well as an answer with so many changes, by name."""
+def rivals(setting: Setting, changes: int, lead: float) -> list[str]:
+    """The kernel's readings that do nearly as well as an answer that beats its best by ``lead``, by name."""
     found, slow = setting.rivals, np.sum(setting.job.state.active & setting.job.candidates.pairs.slow)
+    found = found._replace(gap=found.gap + lead)
     is_close = found.gap < CLOSE + np.abs(found.changes - changes)
     readings = {
         "season": is_close & (found.changes < changes) & (found.slow > slow),
@@ -130,7 +131,9 @@ def might_drift(answer: Answer, series: CountSeries) -> bool:
     losses = half_deviances(
         series.response, (means + 1e-3 * rates.mean() + 1e-9) * series.scale, series.kappa
     )
-    return bool(losses.sum(axis=1).min() / dispersion + 2 * np.log(series.n) < answer.best.objective)
+    # Its code length is that of a level and a weight. With any less, plain steps would often draw the warning.
+    price = 2 * np.log(series.n) + 1
+    return bool(losses.sum(axis=1).min() / dispersion + price < answer.best.objective)
 
 
 def would_bend(settings: Sequence[Setting], options: Options) -> list[bool]:

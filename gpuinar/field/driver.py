@@ -32,6 +32,7 @@ class Fitting:
     answer: Answer
     course: tuple[Setting, Answer] | None = None  # the best, unless it is only a constant
     may_wander: bool = False  # the paper's model does as well with no change
+    lead: float = 0.0  # of the paper's segments over the course, if they beat it
     seen: set[bytes] = field(default_factory=set)
 
     def is_open(self) -> bool:
@@ -98,6 +99,7 @@ def _contest(
         fitting.may_wander = lead < courses.CLOSE and own.wanders and own.best.orders.size == 1
         if lead == -np.inf or (lead <= 0 and not own.wanders):
             fitting.setting, fitting.answer = first, own
+            fitting.lead = -lead if np.isfinite(lead) else 0.0
 
 
 def _conclude(fitting: Fitting, first: Setting, would_bend: bool) -> None:
@@ -109,7 +111,7 @@ def _conclude(fitting: Fitting, first: Setting, would_bend: bool) -> None:
     answer, changes = fitting.answer, fitting.answer.best.orders.size - 1
     names = ["wandering"] if changes and fitting.may_wander else []
     if first.options.has_course and first.options.n_changes is None:
-        names += courses.rivals(first, changes)
+        names += courses.rivals(first, changes, fitting.lead if answer.course is None else 0.0)
         if changes and courses.might_drift(answer, fitting.setting.series):
             names.append("wandering")
     fitting.answer = answer._replace(rivals=tuple(dict.fromkeys([*names, "bends"] if would_bend else names)))

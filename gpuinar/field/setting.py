@@ -7,14 +7,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.engine.devices import hardware_of, select_devices
 from gpuinar.field import batches
 from gpuinar.field.answers import Answer
 from gpuinar.field.batches import FieldJob, padded_size, slots_for
-from gpuinar.field.candidates import FEWEST_COLUMNS, Candidates, seeks_periods
+from gpuinar.field.candidates import Candidates, seeks_periods
 from gpuinar.field.kernel.restarts import Restart
 from gpuinar.field.kernel.rounds import Rivals
-from gpuinar.field.kernel.state import A_STEP, ANY_CHANGE, FLAT, FRESH, SLOPED, TURN, FieldRules, FieldState
+from gpuinar.field.kernel.state import (
+    A_STEP,
+    ANY_CHANGE,
+    FEWEST_COLUMNS,
+    FLAT,
+    FRESH,
+    SLOPED,
+    TURN,
+    FieldRules,
+    FieldState,
+)
 from gpuinar.field.periods import Exposed, found_periods
 from gpuinar.model.course import BEND, STEP, Course, lag_ceiling
 from gpuinar.model.criterion import MAX_ORDER
@@ -84,8 +93,8 @@ def first_jobs(cases: Sequence[Case], options: Options, barred: Collection[float
             key = series.n, terms.trend, terms.seasons, tuple((periods or {}).items()), *found
         if key not in shared:
             candidates = Candidates.of(series.positions, terms, periods, found, options).without(barred)
-            # On an accelerator, columns of zeros cost less than another program.
-            if hardware_of(select_devices(options.device)).wide:
+            # Columns of zeros cost less than another program, except in a long series.
+            if terms.length <= batches.LONG:
                 candidates = replace(candidates, least_width=FEWEST_COLUMNS)
             shared[key] = _first_job(series, candidates, _rules(series.n, options))
         job = shared[key]

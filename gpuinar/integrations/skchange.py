@@ -38,7 +38,8 @@ class GinarDetector(BaseChangeDetector):
     @takes_options()
     def __init__(self, *, exposure: Any = None, covariates: Any = None, **options: Any) -> None:
         self.exposure, self.covariates = exposure, covariates
-        vars(self).update(with_defaults(GinarDetector.__init__, options))
+        for name, value in with_defaults(GinarDetector.__init__, options).items():
+            setattr(self, name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         earlier = GinarDetector(**BEFORE_THE_OPTION).get_params()

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuinar.common.errors import DataError, GpuinarWarning
 from gpuinar.common.frozen import Frozen
+from gpuinar.common.progress import waiting
 from gpuinar.model.course import KIND_NAMES, STEP, Course
 from gpuinar.model.terms import Terms, unit_of
 from gpuinar.options import Options
@@ -199,13 +200,15 @@ class Record(Frozen):
     def _evidence(self) -> tuple[float, ...]:
         from gpuinar.inference.evidence import evidence
 
-        return evidence(self._model)
+        with waiting("Weighing the evidence"):
+            return evidence(self._model)
 
     def _intervals(self, level: float) -> tuple[tuple[int, int], ...]:
         from gpuinar.inference.intervals import intervals
         from gpuinar.options.questions import checked_level
 
-        return intervals(self._model, checked_level(level))
+        with waiting("Finding the intervals"):
+            return intervals(self._model, checked_level(level))
 
     def _effects(self, level: float) -> "pd.DataFrame":
         from gpuinar.field.effects import effects

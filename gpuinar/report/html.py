@@ -1,5 +1,6 @@
 """A summary as HTML, for notebooks. Every piece of text is escaped."""
 
+from base64 import b64encode
 from html import escape
 
 from gpuinar.report.content import Content, Table
@@ -9,14 +10,15 @@ _MARKED = ' style="border-left: 3px solid #d55e00; padding-left: 0.6em"'
 _UNBROKEN = ' style="white-space: nowrap"'
 
 
-def as_html(content: Content) -> str:
-    """Plain tables, which take the notebook's own style."""
+def as_html(content: Content, picture: bytes | None = None) -> str:
+    """Any PNG ``picture``, the sentences, and then plain tables, which take the notebook's own style."""
     facts = " &middot; ".join(f"{_tag('b', name)} {escape(value)}" for name, value in content.facts.items())
     parts = [
         f"<p>{_tag('strong', content.headline)}</p>",
+        *([_image(picture)] if picture else []),
         *(_tag("p", sentence) for sentence in content.sentences),
         *(_tag("p", warning, _MARKED) for warning in content.warnings),
-        *map(_table, content.tables),
+        *map(_folded, content.tables),
         f"<p>{facts}</p>",
         *(_tag("p", note) for note in content.notes),
     ]
@@ -28,10 +30,21 @@ def _tag(name: str, text: str, attributes: str = "") -> str:
     return f"<{name}{attributes}>{escape(text)}</{name}>"
 
 
+def _image(png: bytes) -> str:
+    source = f"data:image/png;base64,{b64encode(png).decode()}"
+    return (
+        f'<img src="{source}" alt="A plot of what the text describes" style="width: 100%; max-width: 56em">'
+    )
+
+
+def _folded(table: Table) -> str:
+    if not table.estimates:
+        return _table(table)
+    bare = _table(Table(table.columns, gap=table.gap))
+    return f"{bare}<details><summary>Coefficients</summary>{_table(table)}</details>"
+
+
 def _table(table: Table) -> str:
-    if table.folded:
-        bare, whole = _table(Table(table.columns, gap=table.gap)), _table(table._replace(folded=""))
-        return f"{bare}<details><summary>Coefficients</summary>{whole}</details>"
     headings = "".join(_tag("th", heading.strip()) for heading in table.columns)
     cells = zip(*table.columns.values(), strict=True)
     rows = ["".join(_tag("td", cell, _UNBROKEN) for cell in row) for row in cells]

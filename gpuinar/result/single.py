@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from gpuinar.common.progress import progress_bar
+from gpuinar.common.progress import progress_bar, waiting
 from gpuinar.record import Record
 
 if TYPE_CHECKING:
@@ -41,10 +41,12 @@ class Result(Record):
         )
 
     def _repr_html_(self) -> str:
+        from gpuinar.plot import inline, series
         from gpuinar.report.content import content
         from gpuinar.report.html import as_html
 
-        return as_html(content(self, max_rows=20))
+        with waiting("Writing the summary"):
+            return as_html(content(self, max_rows=20), inline.as_png(series, self))
 
     def summary(self, *, max_rows: int | None = 40) -> str:
         """The answer in plain sentences, then any warnings, then tables of the changes and the segments.
@@ -59,7 +61,8 @@ class Result(Record):
         from gpuinar.report.content import content
         from gpuinar.report.text import as_text
 
-        return as_text(content(self, max_rows))
+        with waiting("Writing the summary"):
+            return as_text(content(self, max_rows))
 
     def to_frame(self) -> "pd.DataFrame":
         """One row a segment: its extent, level, rate, order, estimates and standard errors.
@@ -228,7 +231,8 @@ class Result(Record):
         from gpuinar.options.questions import checked_horizon
 
         future = self._future(checked_horizon(horizon), exposure, covariates)
-        return forecast(self._model, self.index, horizon, level, *future)
+        with waiting("Forecasting"):
+            return forecast(self._model, self.index, horizon, level, *future)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result, with its data, as versioned JSON that ``gpuinar.load`` reads."""

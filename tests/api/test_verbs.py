@@ -193,7 +193,7 @@ def test_progress_shows_only_when_asked_or_watched(capsys):
     gpuinar.fit(COUNTS, method="exact")
     assert capsys.readouterr().err == ""
     gpuinar.fit(COUNTS, method="exact", progress=True)
-    assert "it" in capsys.readouterr().err
+    assert "Fitting" in capsys.readouterr().err
 
 
 def test_importing_and_scoring_change_no_jax_setting_and_load_no_heavy_module():

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,14 +8,16 @@ import pytest
 from gpuinar.common.loops import LARGEST_REDUCTION, SERIES, if_wanted, in_one_piece, part, with_part
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
+from gpuinar.engine.programs import Program
+from gpuinar.engine.settings import compiler_options, own_settings
 
 
-def running_minima(values):
+def running_minima(values, unless=False):
     def step(row, minima):
         return with_part(minima, jnp.minimum(part(values, row).min(axis=1), part(minima, row)), row + 1)
 
     first = jnp.full((len(values) + 1, values.shape[1]), jnp.inf)
-    return in_one_piece(lambda: jax.lax.fori_loop(0, len(values), step, first))[1:]
+    return in_one_piece(lambda: jax.lax.fori_loop(0, len(values), step, first), unless=unless)[1:]
 
 
 @pytest.mark.parametrize("ours", [True, False], ids=["our options", "a user's jit"])
@@ -25,6 +29,23 @@ def test_the_largest_reduction_compiles_in_one_piece(ours):
         else jax.jit(running_minima)(values)
     )
     np.testing.assert_array_equal(found, np.minimum.accumulate(values.min(axis=2)))
+
+
+def test_a_small_loop_is_compiled_as_one_function():
+    """XLA schedules a ``while`` of the entry computation step by step, and runs a marked call as a whole."""
+    values, devices = np.zeros((512, 8, 64), np.float32), select_devices("cpu")
+
+    def entry(kernel):
+        with own_settings():
+            compiled = (
+                Program.of(kernel, (values,), devices[:1], ()).lower().compile(compiler_options(devices[0]))
+            )
+        return compiled.as_text().partition("\nENTRY")[2]
+
+    whole = entry(running_minima)
+    assert " while(" not in whole and "xla_cpu_small_call" in whole
+    if jax.__version_info__ < (0, 12):
+        assert " while(" in entry(partial(running_minima, unless=True))
 
 
 def test_a_batch_skips_the_work_that_no_member_wants():

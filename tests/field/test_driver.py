@@ -145,7 +145,8 @@ def test_the_plain_model_chooses_nothing_but_takes_what_is_given(clinic, options
     assert (given.seasons, given.spikes, given.kappa, given.level_only) == ((7.0,), (), 0, False)
 
 
-def test_the_methods_agree(clinic, terms, fitted):
+def test_the_methods_agree(clinic, terms):
+    fitted = gpuinar.fit(clinic["visits"], **terms, max_order=2)
     exact = gpuinar.fit(clinic["visits"], **terms, method="exact", max_order=2)
     settings = gpuinar.GASettings(islands=4, population=8, max_migrations=2)
     genetic = gpuinar.fit(clinic["visits"], **terms, method="ga", ga=settings, max_order=2)

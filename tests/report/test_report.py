@@ -160,11 +160,21 @@ def test_users_text_stays_text(monthly):
     text = "<img src=x>&\x1b[2J"
     index = pd.Index([f"{text}{k}" for k in range(120)], name=text)
     result = replace(monthly, name=text, index=index, notes=(text,))
-    page = Page(result._repr_html_())
+    page = Page(html := result._repr_html_())
     assert "table" in page.tags
-    assert "img" not in page.tags
+    assert html.count("<img") == html.count('<img src="data:image/png;base64,') == 1
     assert r"<img src=x>&\x1b[2J40" in page.text
     assert "\x1b" not in result.summary()
+
+
+def test_html_leads_with_the_picture_and_folds_the_coefficients(monthly, monkeypatch):
+    from matplotlib import pyplot
+
+    figures, html = pyplot.get_fignums(), monthly._repr_html_()
+    assert html.index("<img") < html.index("The evidence") < html.index("<table") < html.index("<details")
+    assert html.index("<details") < html.index("gamma") and pyplot.get_fignums() == figures
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    assert monthly._repr_html_() == re.sub("<img.*\n", "", html)
 
 
 def test_a_used_result_still_pickles(monthly):

@@ -116,6 +116,16 @@ def test_format_2_opens_with_its_terms_and_saves_again_unchanged(tmp_path):
     assert again.summary() == result.summary()
 
 
+def test_format_3_opens_with_its_course_and_its_calendar(tmp_path):
+    result = load(FORMAT_1.with_name("format-3.json"))
+    assert result.change_points == (151,) and result.n == 300 - 43
+    assert result.sizes()[0].ratio == pytest.approx(0.6, rel=0.05)
+    assert [segment.slope for segment in result.segments] == pytest.approx([0.003] * 2, rel=0.15)
+    ahead = result.forecast(21).to_frame()["mean"]
+    assert ahead["2024-12-22"] == 0 and ahead["2024-12-25"] < 0.6 * ahead["2024-12-18"]
+    assert_same(round_trip(result, tmp_path), result)
+
+
 def test_reformatting_a_file_does_no_harm(tmp_path):
     text = json.dumps(json.loads(FORMAT_1.read_text()), indent=2, sort_keys=True, ensure_ascii=False)
     (tmp_path / "tidy.json").write_text(text, encoding="utf-8-sig", newline="\r\n")

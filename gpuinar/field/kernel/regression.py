@@ -3,6 +3,8 @@
 The same quadratic model says which seasons and how many lags pay for themselves.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ from jax import Array, lax
 from gpuinar.field.kernel.frame import Observed, Pieces, take
 from gpuinar.field.kernel.lines import Chain, eliminate
 from gpuinar.field.kernel.means import Means, lagged, responses, weighted
-from gpuinar.field.kernel.state import FieldRules, FieldState, Pairs
+from gpuinar.field.kernel.state import FEWEST_COLUMNS, FieldRules, FieldState, Pairs
 from gpuinar.fitter.newton import newton_step
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.terms import shared_order_length
@@ -20,19 +22,24 @@ from gpuinar.model.terms import shared_order_length
 _LONGEST_STEP = 1.0
 
 
-def _moments(series: Observed, state: FieldState, means: Means, pieces: Pieces) -> Array:
+def _with_zeros(sums: Array, width: int) -> Array:
+    """With columns of zeros for the terms, after the four of the lines."""
+    return jnp.concatenate([sums[..., :4], jnp.zeros((*sums.shape[:-1], width)), sums[..., 4:]], axis=-1)
+
+
+def _moments(series: Observed, state: FieldState, means: Means, pieces: Pieces, has_terms: Array) -> Array:
     """The information of the terms and the 20 lags, with their score as a last row and column."""
     width, source = len(series.data.columns), jnp.concatenate([jnp.full(MAX_ORDER, -1), series.source])
     root, residual = weighted(series, state, means.values, 0.5 * (state.alpha.max() > 0))
     lines = responses(series, state, means, pieces).lines
 
-    def one_chunk(first: Array, chunk: int, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+    def one_chunk(used: int, first: Array, chunk: int, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         def cut(values: Array, extra: int = 0) -> Array:
             return lax.dynamic_slice_in_dim(values, first, chunk + extra, -1)
 
         lags, of, scale = cut(means.past, MAX_ORDER), cut(pieces.of), cut(means.carrier)[None]
-        terms = cut(means.values)[None] * cut(series.data.columns)
-        if width:
+        terms = cut(means.values)[None] * cut(series.data.columns[:used])
+        if used:
             # A lag is a count over its own baseline, so the terms act through it too.
             at = jnp.maximum(cut(source, MAX_ORDER), 0)
             moves = (cut(source, MAX_ORDER) >= 0) & ~take(state.spikes, at)
@@ -48,8 +55,18 @@ def _moments(series: Observed, state: FieldState, means: Means, pieces: Pieces) 
         return sums[0] + rows @ rows.T, series.with_products(sums[1], of, rows[:4], rows)
 
     columns = 4 + width + MAX_ORDER + 1
-    empty = jnp.zeros((columns, columns)), series.no_products(pieces, 4, columns)
-    total, crossed = series.by_chunks(one_chunk, empty)
+
+    def sums(used: int) -> tuple[Array, Array]:
+        own = columns - width + used
+        empty = jnp.zeros((own, own)), series.no_products(pieces, 4, own)
+        total, crossed = series.by_chunks(partial(one_chunk, used), empty)
+        if used == width:
+            return total, crossed
+        return _with_zeros(_with_zeros(total, width).T, width), _with_zeros(crossed, width)
+
+    # On a CPU, the narrowest program also serves series that have no terms, and spares them the work.
+    skips = width == FEWEST_COLUMNS and not series.wide
+    total, crossed = lax.cond(has_terms, partial(sums, width), partial(sums, 0)) if skips else sums(width)
     taken = eliminate(crossed, Chain.of(state.codes, pieces), series.wide).reshape(-1, columns)[:, 4:]
     ridge = jnp.where(jnp.arange(columns - 4) < width, 1e-10, 1e-12) * jnp.diag(total)[4:] + 1e-30
     return total[4:, 4:] - taken.T @ taken + jnp.diag(ridge)
@@ -136,7 +153,7 @@ def regress(
 ) -> tuple[FieldState, Array]:
     """The state one step on, and the step's squared length in standard errors. Alpha moves if ``lags``."""
     width = len(state.coefficients)
-    information = tableau = _moments(series, state, means, pieces)
+    information = tableau = _moments(series, state, means, pieces, pairs.size.any())
     real = (jnp.arange(2)[None] < pairs.size[:, None]).ravel()
     if width:
 

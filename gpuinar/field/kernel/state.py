@@ -20,6 +20,8 @@ SHIFT, FLAT, FRESH, TURN, PLATEAU = CODES = (
     BEND | SLOPED,
     BEND,
 )
+# The smallest size class of Q, after none.
+FEWEST_COLUMNS = 32
 # What a position may be pinned to hold.
 ANY_CHANGE, A_STEP = 1, 2
 

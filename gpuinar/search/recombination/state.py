@@ -37,7 +37,7 @@ class HybridShape(NamedTuple):
         """A very long series has room for fewer changes, unless it has proved ``crowded``."""
         rows = padded_rows(criterion.n, 256)
         halo = size_class(int(criterion.spans[criterion.max_order]), 64)
-        layers = 1 if criterion.n_changes is None else size_class(criterion.n_changes + 2, 4, 4)
+        layers = 1 if criterion.n_changes is None else size_class(criterion.n_changes + 2, 8, 4)
         sparse = rows > _BLOCK * _MOST_BLOCKS and not crowded
         # Long blocks spare an accelerator launches, and would overflow a CPU's cache.
         block = rows // _MOST_BLOCKS if sparse and hardware.wide else min(_BLOCK, rows // 2)

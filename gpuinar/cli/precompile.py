@@ -1,0 +1,39 @@
+"""``gpuinar precompile``: fill the cache of compiled code, as for a container's image or a cluster."""
+
+import argparse
+from typing import Any
+
+from gpuinar.cli.options import add_fit_flags, fit_options
+from gpuinar.common.errors import OptionError
+
+
+def register(subparsers: Any) -> None:
+    """Add the command."""
+    parser = subparsers.add_parser(
+        "precompile",
+        help="fill the cache of compiled code ahead of time",
+        description="Compile what fits of these lengths will need, so that no later process waits for it.",
+    )
+    add = parser.add_argument
+    add("lengths", nargs="*", type=int, metavar="LENGTH", help="by default, all up to 16,384")
+    add("--holidays-or-hours", action="store_true", help="also for fits with many terms")
+    add("--path", action="store_true", help="also for --path and --n-changes")
+    add_fit_flags(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Compile, and say where the code went."""
+    from gpuinar.engine.cache import current_cache
+
+    if (cache := current_cache()) is None:
+        raise OptionError(
+            "The cache is off or cannot be used, so nothing would be kept. Turn it on, or set "
+            "GPUINAR_CACHE_DIR to a directory of your own."
+        )
+    from gpuinar.api.ahead import USUAL_LENGTHS, precompile
+
+    wishes = {"holidays_or_hours": args.holidays_or_hours, "path": args.path}
+    precompile(args.lengths or USUAL_LENGTHS, **wishes, **fit_options(args))
+    print(cache.description())
+    return 0
