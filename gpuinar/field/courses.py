@@ -131,7 +131,7 @@ def might_drift(answer: Answer, series: CountSeries) -> bool:
     losses = half_deviances(
         series.response, (means + 1e-3 * rates.mean() + 1e-9) * series.scale, series.kappa
     )
-    # Its code length is that of a level and a weight. With any less, plain steps would often draw the warning.
+    # Its code length is that of a level and a weight. With less, plain steps would often draw the warning.
     price = 2 * np.log(series.n) + 1
     return bool(losses.sum(axis=1).min() / dispersion + price < answer.best.objective)
 

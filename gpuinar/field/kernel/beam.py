@@ -155,6 +155,9 @@ def _shortest_path(
     reach = jnp.where(is_counted, _NEVER / 2, 2 * jnp.log(series.n) + entry + 4)
 
     def one_pass(layer: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # To read and write one array in the loop would make XLA copy all of it at every station.
+        earlier = carry[0]
+
         def advance(k: Array, carry: tuple[Readings, Array, Array]) -> tuple[Readings, Array, Array]:
             beam, stored, links = carry
             here = Stations(*part(table, k))
@@ -162,7 +165,7 @@ def _shortest_path(
             own = _offers(
                 beam, closed, here, prices + _NEVER * ((here.pin == A_STEP) & ~_STEPS[:, 0]), series.n
             )
-            born = Readings(*jnp.where(is_counted, part(stored, k), own)[:, :, None])
+            born = Readings(*jnp.where(is_counted, part(earlier, k), own)[:, :, None])
             links = with_part(links, born.link[:, 0], layer, k)
             is_new = _spare(beam, here.rank, jnp.minimum(closed.min() + reach, _NEVER / 2)) & (k > 0)
             born = born._replace(

@@ -4,7 +4,6 @@ A segment's line is the line before it, but for what its code frees. So the segm
 one from the last, and solved from the first.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ from gpuinar.model.loss import negative_binomial_loss
 _RIDGE = np.array([1e-6, 1.0])
 _LONGEST_STEP, _MOST_STEPS = 3.0, 30
 _SPIKE_WEIGHT = 1e-2
+_TILE = 32
 
 
 class Chain(NamedTuple):
@@ -86,6 +86,39 @@ def _solved(rows: Array, chain: Chain, wide: bool) -> Array:
     return in_one_piece(lambda: lax.fori_loop(0, chain.number, one, start)[1], unless=wide)
 
 
+def _products(series: Observed, pieces: Pieces, lines: Array, root: Array, residual: Array) -> Array:
+    """For each piece, the weighted ``lines`` times themselves and the residual: ``(S, 4, 5)``."""
+
+    def rows(first: Array, length: int) -> tuple[Array, ...]:
+        own, weight, rest = (lax.dynamic_slice_in_dim(v, first, length, -1) for v in (lines, root, residual))
+        return own * weight[None], rest[None]
+
+    def by_matrices(first: Array, length: int, sums: Array) -> Array:
+        of, both = lax.dynamic_slice_in_dim(pieces.of, first, length), rows(first, length)
+        return series.with_products(sums, of, both[0], jnp.vstack(both))
+
+    def by_tiles(j: Array, sums: Array) -> Array:
+        start, stop = part(pieces.bounds, j), jnp.minimum(part(pieces.bounds, j + 1), end)
+
+        def add(tile: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
+            position, (own, rest) = (
+                tile * _TILE + jnp.arange(_TILE, dtype=tile.dtype),
+                rows(tile * _TILE, _TILE),
+            )
+            left = jnp.where(((position >= start) & (position < stop))[None], own, 0)
+            return totals[0] + left[:, None] * own[None], totals[1] + left[:, None] * rest[None]
+
+        empty: tuple[Array, ...] = jnp.zeros((4, 4, _TILE)), jnp.zeros((4, 1, _TILE))
+        totals = lax.fori_loop(start // _TILE, (stop + _TILE - 1) // _TILE, add, empty)
+        return with_part(sums, jnp.hstack([total.sum(axis=2) for total in totals]), j)
+
+    if series.wide:
+        return series.by_chunks(by_matrices, series.no_products(pieces, 4, 5))
+    # On a CPU, a product of matrices this thin takes ten times as long as a loop over the rows.
+    end, slots = series.source[-1] + 1, len(pieces.bounds)
+    return in_one_piece(lambda: lax.fori_loop(0, pieces.number, by_tiles, jnp.zeros((slots, 4, 5))))
+
+
 def _anchor(series: Observed, state: FieldState) -> Array:
     return anchor_weight(state.alpha[0].sum(), jnp) * ~series.rules.own_lags
 
@@ -103,19 +136,15 @@ def _step(
     residual = (
         jnp.where(is_spike, _SPIKE_WEIGHT**0.5 * jnp.log(ratio), residual) + afresh * root * found.course
     )
-    columns = jnp.vstack([found.lines * root[None], residual[None]])
-
-    def add(columns: Array, first: Array, length: int, sums: Array) -> Array:
-        of, own = (lax.dynamic_slice_in_dim(values, first, length, -1) for values in (pieces.of, columns))
-        return series.with_products(sums, of, own[:4], own)
+    sums = _products(series, pieces, found.lines, root, residual)
 
     def anchored() -> Array:
         root, residual = weighted(series, state, means.carrier, 0.5 * (series.counts > means.carrier))
-        root *= means.carrier
-        own = jnp.stack([root, root * pieces.ages, 0 * root, 0 * root, residual + afresh * root * state.logs])
-        return series.by_chunks(partial(add, own * jnp.sqrt(_anchor(series, state))), sums)
+        root, row = root * means.carrier, np.arange(4)[:, None]
+        lines = (row == 0) + (row == 1) * pieces.ages[None]
+        own = _products(series, pieces, lines, root, residual + afresh * root * state.logs)
+        return sums + _anchor(series, state) * own
 
-    sums = series.by_chunks(partial(add, columns), series.no_products(pieces, 4, 5))
     rows = eliminate(if_wanted(_anchor(series, state) > 0, anchored, lambda: sums), chain, series.wide)
     level, slope = _solved(rows, chain, series.wide).T
     # The paper's means are linear in gamma.
