@@ -11,6 +11,7 @@ from harness import start, table
 from scipy.signal import lfilter
 
 import gpuinar
+from gpuinar.panels.verb import shared_changes
 
 LENGTH, TOLERANCE = 260, 8
 WEEKS = pd.period_range("2018-01-01", periods=LENGTH, freq="W")
@@ -44,6 +45,7 @@ KINDS = {
     "No change; a drift of 10%": Kind(drift=0.1),
     "No shared change; 20 private steps": Kind(private=20),
 }
+MAIN = ("10% fall in 16 of 40", "No change")
 
 
 def draw(kind: Kind, seed: int) -> tuple[pd.DataFrame, int]:
@@ -121,26 +123,24 @@ def accuracy(name: str, panels: int, others: dict[str, Callable[[pd.DataFrame], 
 
 
 def cost(series: int) -> list[str]:
-    """CPU seconds with kernels compiled."""
+    """CPU seconds of the two stages of fit_together, with kernels compiled."""
     panel = draw(Kind(series * 2 // 5, 0.9, series=series), 0)[0]
-    gpuinar.fit_together(panel.iloc[:, ::5])
-    seconds = []
-    for verb in (gpuinar.fit_many, gpuinar.fit_together):
-        began = time.process_time()
-        verb(panel)
-        seconds.append(time.process_time() - began)
-    return [f"{series:,}", *(f"{each:.1f}" for each in seconds), f"{seconds[1] / seconds[0]:.2f}"]
+    gpuinar.fit_together(panel.iloc[:, :: max(series // 40, 1)])
+    began = time.process_time()
+    results = gpuinar.fit_many(panel)
+    own = time.process_time() - began
+    shared_changes(results)
+    both = time.process_time() - began
+    return [f"{series:,}", f"{own:.1f}", f"{both - own:.1f}", f"{both / own:.2f}"]
 
 
 if __name__ == "__main__":
-    args = start(__doc__, ("accuracy", "cost"), panels=100, series=1000)
+    args = start(__doc__, ("accuracy", "cost"), main_panels=100, panels=20, series=1000)
     if "accuracy" in args.only:
         others = rivals()
         more = ["Named rightly", "Members named", "A second change", "Date covered", "Size covered"]
-        table(
-            ["Panel", "fit_together", *others, *more], (accuracy(name, args.panels, others) for name in KINDS)
-        )
+        rows = (accuracy(name, args.main_panels if name in MAIN else args.panels, others) for name in KINDS)
+        table(["Panel", "fit_together", *others, *more], rows)
     if "cost" in args.only:
-        table(
-            ["Series", "fit_many, s", "fit_together, s", "Ratio"], map(cost, (args.series // 4, args.series))
-        )
+        header = ["Series", "fit_many, s", "Shared changes, s", "Both over fit_many"]
+        table(header, map(cost, (args.series // 4, args.series)))
