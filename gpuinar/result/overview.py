@@ -23,8 +23,8 @@ class Overview(list[Result | Failure]):
     ``overview["north"]`` finds one by name. A whole number is always a position; use ``named`` for those.
 
     >>> import gpuinar
-    >>> results = gpuinar.fit_many({"coal": gpuinar.example("coal"), "faulty": [2, -3]})
-    >>> results["coal"] is results[0], results.summary().splitlines()[0]
+    >>> results = gpuinar.fit_many({"town": [5] * 20 + [30] * 20, "faulty": [2, -3]})
+    >>> results["town"] is results[0], results.summary().splitlines()[0]
     (True, '2 series: 1 with changes, 0 without, 1 failed')
     """
 
