@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from gpuinar.inference.diagnostics import Diagnostics
     from gpuinar.inference.forecast import Forecast
     from gpuinar.interventions import Impact, impact
+    from gpuinar.monitoring import Monitoring, Watchlist, monitor, monitor_many
     from gpuinar.options.genetic import GASettings
     from gpuinar.panels import Together, fit_together
     from gpuinar.reader.steps import read_counts
@@ -35,7 +36,7 @@ _HOMES = {
     "inference.diagnostics": ("Diagnostics",),
     "inference.forecast": ("Forecast",),
     "interventions": ("Impact", "impact"),
-    "monitoring": ("monitor", "monitor_many"),
+    "monitoring": ("Monitoring", "Watchlist", "monitor", "monitor_many"),
     "panels": ("Together", "fit_together"),
     "reader.steps": ("read_counts",),
     "options": ("GASettings",),
@@ -53,11 +54,13 @@ __all__ = [
     "GpuinarError",
     "GpuinarWarning",
     "Impact",
+    "Monitoring",
     "OptionError",
     "Overview",
     "Result",
     "Segment",
     "Together",
+    "Watchlist",
     "__version__",
     "example",
     "fit",
@@ -65,6 +68,8 @@ __all__ = [
     "fit_together",
     "impact",
     "load",
+    "monitor",
+    "monitor_many",
     "path",
     "penqlik",
     "precompile",

@@ -1,5 +1,6 @@
 """Plots of results and studies. Each takes ``ax=`` and returns the axes. They need the ``plot`` extra."""
 
+from gpuinar.plot.alarms import monitor
 from gpuinar.plot.checks import diagnostics
 from gpuinar.plot.events import impact
 from gpuinar.plot.fits import forecast, series
@@ -13,6 +14,7 @@ __all__ = [
     "diagnostics",
     "forecast",
     "impact",
+    "monitor",
     "overview",
     "path",
     "qq",

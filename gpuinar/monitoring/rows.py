@@ -1,0 +1,96 @@
+"""From the kernel's verdicts, by step of a turn, to rows, by period of the series."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.monitoring.baseline import Start
+from gpuinar.monitoring.history import History
+from gpuinar.monitoring.kernel import CLOSED, COUNTED, EXCLUDED, LARGEST_MEAN, Stretch, Verdict
+
+# An alarm is a shift if its first alarm rested on more counts than the first, or it has outlasted the second.
+_LONGEST_ONSET, _LONGEST_BURST = 3, 7
+
+
+class Rows(NamedTuple):
+    """Consecutive periods. Fields from ``side`` on are about an alarm, and mean nothing without one."""
+
+    expected: np.ndarray  # NaN if the period was not judged, and 0 if it was closed
+    thresholds: np.ndarray  # (periods, 2): up and down; NaN if no count would alarm
+    log_p: np.ndarray
+    log_low: np.ndarray  # the chance of so low a count, taken alone
+    alarm: np.ndarray
+    side: np.ndarray
+    is_shift: np.ndarray
+    began: np.ndarray
+    total: np.ndarray  # of the counts since it began
+    usual: np.ndarray  # what was then expected of them
+    settled: np.ndarray
+
+    @classmethod
+    def blank(cls, size: int) -> "Rows":
+        """Periods that are not judged."""
+        numbers, flags = lambda *shape: np.full((size, *shape), np.nan), lambda: np.zeros(size, bool)  # noqa: E731
+        return cls(
+            *(numbers(), numbers(2), numbers(), numbers()),
+            *(flags(), np.zeros(size, int), flags(), np.zeros(size, int)),
+            *(numbers(), numbers(), flags()),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        """One after another."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _forecast(data: Stretch, verdicts: Verdict, start: int, stop: int) -> np.ndarray:
+    """The means of these steps as seen from the first. Later ones have learnt from the excess."""
+    lags, ratios = verdicts.lags[start], np.empty(stop - start)
+    for step in range(start, stop):
+        ratios[step - start] = lags[0] if data.roles[step] == CLOSED else 1 + data.alpha @ (lags - 1)
+        lags = np.append(ratios[step - start], lags[:-1])
+    logs = data.log_baseline[start:stop] + data.columns[MAX_ORDER:][start:stop] @ verdicts.coefficients[start]
+    baseline = np.exp(logs.clip(np.log(data.least_mean), np.log(LARGEST_MEAN)))
+    return np.maximum(baseline * ratios, data.least_mean)
+
+
+def rows_of(history: History, start: Start, verdicts: Verdict, edges: np.ndarray, sides: list[int]) -> Rows:
+    """The periods from the first edge to the second. Earlier steps only brought the kernel up to date."""
+    rows, data, positions = Rows.blank(edges[1] - edges[0]), start.stretch, history.positions[start.first :]
+    roles, is_own = data.roles[: len(positions)], positions >= edges[0]
+    rows.expected[positions[is_own & (roles == CLOSED)] - edges[0]] = 0
+    (steps,) = (is_own & ((roles == COUNTED) | (roles == EXCLUDED))).nonzero()
+    at, limits = positions[steps] - edges[0], verdicts.threshold[steps]
+    rows.expected[at], rows.log_low[at] = verdicts.expected[steps], verdicts.log_single[steps, 1]
+    rows.thresholds[at] = np.where(limits < 0, np.nan, limits)
+    rows.log_p[at] = np.minimum(verdicts.log_p[steps][:, sides].min(axis=1) + np.log(len(sides)), 0)
+    for side in sides:
+        alarms = steps[verdicts.alarm[steps, side]]
+        for began in np.unique(verdicts.began[alarms, side]):
+            own = alarms[verdicts.began[alarms, side] == began]
+            part, at = slice(began, own[-1] + 1), positions[own] - edges[0]
+            is_in = roles[part] == roles[began]
+            ages, onset = is_in.cumsum(), verdicts.first_alarm[own[0], side] - began
+            rows.alarm[at], rows.side[at], rows.began[at] = True, side, positions[began]
+            rows.is_shift[at] = (ages[onset] > _LONGEST_ONSET) | (ages[own - began] > _LONGEST_BURST)
+            rows.total[at] = (is_in * data.counts[part]).cumsum()[own - began]
+            rows.usual[at] = (is_in * _forecast(data, verdicts, began, own[-1] + 1)).cumsum()[own - began]
+            rows.settled[at] = verdicts.settled[own, side]
+    return rows
+
+
+def continuing(rows: Rows, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each alarm follows one that was reported, and whether only rows before ``first`` can tell.
+
+    An alarm continues if one on its side was raised since it began, or in the last period that was judged.
+    """
+    goes_on, is_unsure = np.zeros((2, len(rows.alarm)), bool)
+    judged, last = np.flatnonzero(~np.isnan(rows.log_p)), [None, None]
+    for at in np.flatnonzero(rows.alarm):
+        number, side = judged.searchsorted(at), rows.side[at]
+        earliest = min(rows.began[at] - first, judged[number - 1] if number else -1)
+        goes_on[at] = last[side] is not None and last[side] >= earliest
+        is_unsure[at], last[side] = earliest < 0 and not goes_on[at], at
+    return goes_on, is_unsure
