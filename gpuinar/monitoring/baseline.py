@@ -3,22 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from gpuinar.engine.scheduler import padded
 from gpuinar.field.dated import carried_on
-from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.model.criterion import DISPERSION_FLOOR, MAX_ORDER
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import size_class
-from gpuinar.model.terms import FEWEST_CYCLES, Season, Terms
+from gpuinar.model.terms import Terms
+from gpuinar.monitoring.columns import columns_for
 from gpuinar.monitoring.history import History
-from gpuinar.monitoring.kernel import CLOSED, COUNTED, EXCLUDED, MISSING, Stretch
+from gpuinar.monitoring.kernel import CLOSED, COUNTED, EXCLUDED, LARGEST_MEAN, MISSING, Stretch
+from gpuinar.monitoring.regression import Sample, cleaned, regressed
 from gpuinar.record import Segment
 from gpuinar.result import Result
 
-_VAGUE = 4.0  # the variance of a log effect of which nothing is known
-# The usual sizes, in logs, of what a fit may have missed: a drift over a segment, and a yearly wave.
-_DRIFT, _SHORTEST_DRIFT, _WAVE = 0.3, 52, 0.25
 _MOST_ROWS = 4096
 _MOST_UNSETTLED = 4  # times the counts that a shift takes to settle
 _KNOWN = 1e9  # the degrees of freedom of a variance that was given
@@ -32,20 +30,16 @@ class Start(NamedTuple):
     warnings: list[str]
 
 
-def _settled_segment(fit: Result, settling: int) -> int:
+def _settled_segment(fit: Result, terms: Terms, settling: int) -> Segment:
     """The last that lasted. Any after it are replayed, and so must be reported before they count."""
-    if fit._terms is not None and fit._terms.patterns:
-        earliest = fit._terms.patterns[-1].start
-    else:
-        earliest = 0
-    skipped = 0
-    for number, segment in reversed(list(enumerate(fit.segments))):
+    earliest, skipped = terms.patterns[-1].start if terms.patterns else 0, 0
+    for segment in reversed(fit.segments):
         if segment.n >= settling:
-            return number
+            return segment
         skipped += segment.n
         if segment.start <= earliest or skipped > _MOST_UNSETTLED * settling:
             break
-    return len(fit.segments) - 1
+    return fit.segments[-1]
 
 
 def _alpha(segment: Segment) -> np.ndarray:
@@ -54,118 +48,54 @@ def _alpha(segment: Segment) -> np.ndarray:
     return alpha * min(1, (1 - 1 / (segment.n + 1)) / max(alpha.sum(), 1e-9))
 
 
-def _waves(
-    fit: Result, terms: Terms, year: float | None, steps: np.ndarray
-) -> list[tuple[np.ndarray, float]]:
-    """The first yearly waves that the fit left out, each with its usual variance."""
-    if year is None or fit.options.season != "auto" or not fit.options.is_automatic:
-        return []
-    taken = [h for season in terms.seasons if abs(season.period / year - 1) < 0.05 for h in season.harmonics]
-    harmonics = [h for h in (1, 2) if h not in taken and 2 * h < year]
-    return [(Season(year, (h,)).columns(steps), (_WAVE / h) ** 2) for h in harmonics]
+def _log_means(history: History, fit: Result, terms: Terms, segment: Segment, rows: np.ndarray) -> np.ndarray:
+    """At every step, with the segment's line carried on. A segment of zeros is flat, and has half an event."""
+    steps = np.arange(len(history.counts))
+    with np.errstate(over="ignore", divide="ignore"):
+        logs = np.log(terms.baseline_at(steps, history.exposure, history.covariates)).clip(-700, 700)
+    course = np.log(np.maximum(fit.course, 1e-300))
+    slope = segment.slope - terms.slope if fit.counts[rows].any() else 0
+    logs[: segment.start] += course[: segment.start]
+    logs[segment.start :] += course[rows[-1]] + slope * (steps[segment.start :] - rows[-1])
+    logs[segment.start :] += max(np.log(0.5) - np.logaddexp.reduce(logs[rows]), 0)
+    return logs
 
 
-def _shrunk(precision: np.ndarray, pull: np.ndarray, own: slice, variance: float) -> float:
-    """The precision to add for columns that may not matter, so as to shrink them by the chance that they do."""
-    covariance = np.linalg.inv(precision)
-    errors, estimates = covariance.diagonal()[own], (covariance @ pull)[own]
-    kept = np.clip(errors / variance, 1e-12, 1 - 1e-9)  # the share of the prior that the data leave
-    chance = max(float(expit(np.sum(np.log(kept) + estimates**2 / errors) / 2)), 1e-6)
-    return float((1 / chance - 1) / errors.mean())
-
-
-def _noise(fit: Result, rows: int) -> tuple[float, float]:
-    """The dispersion, which is under 1 only on clear evidence, and its degrees of freedom."""
+def _noise(fit: Result, terms: Terms, factor: float = 1.0) -> tuple[float, float]:
+    """The dispersion, and its degrees of freedom. A variance is under Poisson's only on clear evidence."""
     if fit.options.dispersion != "auto":
         return fit.dispersion, _KNOWN
-    effects = 0 if fit._terms is None else fit._terms.coefficients.size
-    freedom = max(rows - effects - 2 * len(fit.segments), 4)
-    is_under = np.log(fit.dispersion) < -3 * np.sqrt(2 / freedom)
-    return fit.dispersion if is_under else max(fit.dispersion, 1), freedom
-
-
-def _columns(
-    history: History, fit: Result, terms: Terms, segment: Segment, steps: np.ndarray, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, list[tuple[slice, float]]]:
-    """The columns at these steps, the precision that other rows give them, and those that may not matter."""
-    span, optional = max(segment.stop - rows[0], _SHORTEST_DRIFT), list[tuple[slice, float]]()
-    if segment.slope:
-        slope = _VAGUE / span**2 + segment.slope**2
-    elif fit.options.may_bend:
-        optional.append((slice(1, 2), slope := (_DRIFT / span) ** 2))
-    else:
-        slope = 1e-24
-    effects = terms.columns(steps, None if history.covariates is None else history.covariates[steps])
-    is_fitted = steps < terms.length
-    ranges = np.ptp(effects[is_fitted], axis=0)
-    ranges[ranges == 0] = 1
-    effects = (effects - effects[steps.searchsorted(rows)].mean(axis=0)) / ranges
-    blocks = [np.ones((len(steps), 1)), steps[:, None] - rows.mean(), effects]
-    variances = [_VAGUE, slope, *[_VAGUE] * len(ranges)]
-    year, others = (history.fitted.case.periods or {}).get("year"), max(1 - len(rows) / fit.n, 0)
-    for values, variance in _waves(fit, terms, year, steps):
-        if year is not None and others * fit.n > FEWEST_CYCLES * year:
-            # The earlier segments showed no such wave.
-            mean = np.nanmedian(fit.counts)
-            variance = 1 / (
-                1 / variance + others * fit.n * mean / (1 + fit.kappa * mean) / fit.dispersion / 8
-            )
-        optional.append((slice(len(variances), len(variances) + 2), variance))
-        blocks.append(values)
-        variances += [variance] * 2
-    blocks.append(history.novelties[steps])
-    precision = np.diag(1 / np.array(variances + [1.0] * history.novelties.shape[1]))
-    if ranges.size:
-        covariance = np.nan_to_num(terms.covariance) * np.outer(ranges, ranges)
-        own = slice(2, 2 + len(ranges))
-        precision[own, own] += others * np.linalg.pinv(covariance, hermitian=True)
-    return np.hstack(blocks), precision, optional
+    freedom = max(fit.n - len(fit.spikes) - terms.coefficients.size - 2 * len(fit.segments), 4)
+    dispersion, mean = max(fit.dispersion * factor, DISPERSION_FLOOR), np.nanmedian(fit.counts)
+    is_under = np.log(fit.dispersion) < -3 * np.sqrt(2 / freedom) and np.nanmean(fit.counts) > 1
+    return dispersion if is_under else max(dispersion, 1 / (1 + fit.kappa * mean)), freedom
 
 
 def start_of(history: History, fit: Result, false_alarms: float) -> Start:
-    """One Newton step on the segment's rows adds a slope and waves as far as they show, and gives the doubt."""
+    """The kernel takes over after the segment's last row, and so replays any spikes that follow it."""
     length, end = len(fit.counts), len(history.counts)
-    terms, warnings = carried_on(
-        fit._terms or Terms(length=length), fit.index, end - length, fit.options.holidays
+    terms = fit._terms or Terms(length=length)
+    terms, warnings = carried_on(terms, fit.index, end - length, fit.options.holidays)
+    segment, is_closed = _settled_segment(fit, terms, history.settling), terms.closed_at(np.arange(end))
+    counts = np.where(is_closed[:length], np.nan, fit.counts)
+    fitted = CountSeries(counts, None, 0, np.array(fit.spikes, np.int64), np.array(fit._spike_means))
+    rows = fitted.positions[slice(*fitted.positions.searchsorted([segment.start, segment.stop]))]
+    rows, first, least = rows[-_MOST_ROWS:], rows[-1] + 1, 0.5 / fitted.n
+
+    logs, columns = (
+        _log_means(history, fit, terms, segment, rows),
+        columns_for(history, fit, terms, segment, rows),
     )
-    segment, everywhere = fit.segments[_settled_segment(fit, history.settling)], np.arange(end)
-    is_closed, spikes = terms.closed_at(everywhere), np.array(fit.spikes, np.int64)
-    fitted = CountSeries(np.where(is_closed[:length], np.nan, fit.counts), None, 0, spikes, np.array(fit._spike_means))
-    rows = fitted.positions[slice(*fitted.positions.searchsorted([segment.start, segment.stop]))][
-        -_MOST_ROWS:
-    ]
-    first = rows[-1] + 1
+    means = np.exp(logs[:length].clip(np.log(least), np.log(LARGEST_MEAN)))
+    lags, at = fitted.with_baseline(means).lags, rows - rows[0] + MAX_ORDER
+    sample = Sample(
+        at, counts[rows], means[rows], lags[rows], _alpha(segment), _noise(fit, terms)[0], fit.kappa
+    )
+    is_robust = fit.options.is_automatic if fit.options.spikes == "auto" else bool(fit.options.spikes)
+    sample, factor = cleaned(sample, regressed(sample, columns)[0], len(rows) / fitted.n, is_robust)
+    (moved, doubt), (dispersion, freedom) = regressed(sample, columns), _noise(fit, terms, factor)
 
-    with np.errstate(over="ignore", divide="ignore"):
-        logs = np.log(terms.baseline_at(everywhere, history.exposure, history.covariates)).clip(-700, 700)
-    slope = segment.slope - terms.slope if fit.counts[rows].any() else 0
-    logs[: segment.start] += np.log(np.maximum(fit.course[: segment.start], 1e-300))
-    line = logs[segment.start :]
-    line += np.log(max(fit.course[rows[-1]], 1e-300)) + slope * (everywhere[segment.start :] - rows[-1])
-    line += max(np.log(0.5) - np.logaddexp.reduce(logs[rows]), 0)
-    least = 0.5 / fitted.n
-    means = np.exp(logs[:length].clip(np.log(least), 35))
-
-    alpha, (dispersion, freedom) = _alpha(segment), _noise(fit, fitted.n)
-    lags = fitted.with_baseline(means).lags
-    expected = np.maximum(means[rows] * (1 + (lags[rows] - 1) @ alpha), least)
-    steps = np.arange(rows[0] - MAX_ORDER, end).clip(0)
-    columns, precision, optional = _columns(history, fit, terms, segment, steps, rows)
-    at = rows - rows[0] + MAX_ORDER
-    whitened = columns[at] - sum(alpha[k] * columns[at - k - 1] for k in alpha.nonzero()[0])
-    gradients, variances = whitened * means[rows, None], dispersion * expected * (1 + fit.kappa * expected)
-    # Under strong lags a small count has a tiny variance, which must not pass for knowledge.
-    variances = np.maximum(variances, dispersion * means[rows] / 2)
-    precision += gradients.T @ (gradients / variances[:, None])
-    pull = gradients.T @ ((fit.counts[rows] - expected) / variances)
-    pull[0] += 0.5  # Jeffreys' half event
-    for own, variance in optional:
-        precision[own, own] += _shrunk(precision, pull, own, variance) * np.eye(own.stop - own.start)
-    doubt = np.linalg.inv(precision)
-    moved = columns @ (doubt @ pull)
-    moved /= max(np.abs(moved[at]).max(), 1)
-
-    columns, moved, ahead = columns[first - rows[0] :], moved[first - rows[0] :], slice(first, None)
+    values, moved, ahead = columns.values[first - rows[0] :], moved[first - rows[0] :], slice(first, None)
     roles = np.select(
         [is_closed[ahead], np.isnan(history.counts[ahead]), history.is_excluded[ahead]],
         [CLOSED, MISSING, EXCLUDED],
@@ -177,10 +107,10 @@ def start_of(history: History, fit: Result, false_alarms: float) -> Start:
         counts=padded(np.nan_to_num(history.counts[ahead]), size),
         roles=padded(roles, size),
         log_baseline=padded(logs[ahead] + moved[MAX_ORDER:], size),
-        columns=np.pad(columns, ((0, size + MAX_ORDER - len(columns)), (0, spare))),
-        doubt=np.pad((doubt + doubt.T) / 2, (0, spare)),
+        columns=np.pad(values, ((0, size + MAX_ORDER - len(values)), (0, spare))),
+        doubt=np.pad(doubt, (0, spare)),
         lags=lags[first] / np.exp(moved[:MAX_ORDER][::-1]),
-        alpha=alpha,
+        alpha=sample.alpha,
         dispersion=np.float64(dispersion),
         kappa=np.float64(fit.kappa),
         freedom=np.float64(freedom),

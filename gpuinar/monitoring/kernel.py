@@ -168,9 +168,7 @@ def _thresholds(would_alarm: Any, ahead: _Outlook, is_judged: Array) -> Array:
         trial = jnp.where(jnp.isinf(loud), further, jnp.ceil((quiet + loud) / 2))
         counts = origin + SIDES * trial
         alarms = would_alarm(jnp.maximum(counts, 0)) | (counts < 0) | ~(trial < 10 * LARGEST_MEAN)
-        return jnp.where(alarms, quiet, trial), jnp.where(
-            alarms, jnp.minimum(trial, 10 * LARGEST_MEAN), loud
-        )
+        return jnp.where(alarms, quiet, trial), jnp.where(alarms, jnp.minimum(trial, 10 * LARGEST_MEAN), loud)
 
     start = jnp.zeros(2), jnp.full(2, jnp.inf)
     _, distance = lax.while_loop(lambda ends: is_judged & (ends[1] - ends[0] > 1).any(), narrow, start)

@@ -11,13 +11,13 @@ from jax.scipy.special import log_ndtr
 from gpuinar.model.deviance import negative_binomial
 
 WINDOWS = 32
-# The weight of the window of each length from 1. Long ones overlap, so each needs less.
-WEIGHTS = np.array([3.0, 2.0, *np.ones(WINDOWS - 2)]) / np.arange(1, WINDOWS + 1) ** 0.5
+# The weight of the window of each length from 1. The first two are for bursts.
+WEIGHTS = np.array([4.0, 6.0, *np.ones(WINDOWS - 2)])
 WEIGHTS /= WEIGHTS.sum()
 # The share of periods that alarm, if one does whenever the windows' harmonic mean is at most so much. It is
-# measured on Gaussian noise by `benchmarks/monitor.py --only table`.
+# measured on Gaussian noise by benchmarks/monitor_table.py.
 MEANS = (1e-9, 1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
-RATES = (8e-10, 7e-6, 6e-5, 5e-4, 0.0015, 0.005, 0.015, 0.05, 0.15, 1.0)
+RATES = (6.5e-10, 5.4e-6, 5.3e-5, 4.8e-4, 0.00134, 0.00413, 0.0113, 0.0322, 0.0807, 1.0)
 # Below this shape the saddlepoint fails, but the upper tail is in proportion to the shape.
 _LEAST_SHAPE = 0.1
 _ZERO = 0.25  # the count whose smooth tail is the chance of none
