@@ -23,7 +23,7 @@ def simulated(mean: float, lanes: int, rng: np.random.Generator) -> float:
 
 
 def sampled(mean: float, lanes: int, rng: np.random.Generator) -> float:
-    """The same for rare alarms, by importance sampling: the chance of one that none of the last 32 precedes."""
+    """For rare alarms, by importance sampling: the chance of one with none in the 31 periods before."""
     score, length = -ndtri(4 * mean), rng.integers(1, WINDOWS + 1, lanes)
     noise = rng.standard_normal((lanes, 2 * WINDOWS))  # the latest first
     noise += (np.arange(2 * WINDOWS) < length[:, None]) * score / np.sqrt(length)[:, None]

@@ -43,13 +43,15 @@ def _settled_segment(fit: Result, terms: Terms, settling: int) -> Segment:
 
 
 def _alpha(segment: Segment) -> np.ndarray:
-    """Feedback is spelt out as further lags."""
+    """Feedback is spelt out as further lags. Counts that are all zero say nothing of any."""
+    if not segment.level:
+        return np.zeros(MAX_ORDER)
     alpha = np.convolve(padded(segment.alpha, MAX_ORDER), segment.beta ** np.arange(MAX_ORDER))[:MAX_ORDER]
     return alpha * min(1, (1 - 1 / (segment.n + 1)) / max(alpha.sum(), 1e-9))
 
 
 def _log_means(history: History, fit: Result, terms: Terms, segment: Segment, rows: np.ndarray) -> np.ndarray:
-    """At every step, with the segment's line carried on. A segment of zeros is flat, and has half an event."""
+    """At every step, with the segment's line carried on. One of zeros is flat, and has half an event."""
     steps = np.arange(len(history.counts))
     with np.errstate(over="ignore", divide="ignore"):
         logs = np.log(terms.baseline_at(steps, history.exposure, history.covariates)).clip(-700, 700)

@@ -14,6 +14,7 @@ LEVEL, SLOPE, CREEP, EFFECTS = range(4)
 _VAGUE = 4.0  # the variance of a log effect of which nothing is known
 # The usual sizes, in logs, of what a fit may have missed: a drift over a segment, and a yearly wave.
 _DRIFT, _SHORTEST_DRIFT, _WAVE = 0.3, 52, 0.25
+_LEGS, _SHORTEST_LEG, _WALK = 8, 12, 0.2
 _CREEP = 0.005  # of a cycle, by which a season's timing may move in one: two days a year
 
 
@@ -23,7 +24,7 @@ class Columns(NamedTuple):
     values: np.ndarray  # (steps, K): the level, the slope, the creep, the fit's effects, and the rest
     curvature: np.ndarray  # what the square of the creep multiplies
     precision: np.ndarray  # (K, K): from the priors, and from the rows of other segments
-    optional: list[slice]  # the groups that may not matter at all
+    optional: list[slice]  # the groups that may not matter at all, to be weighed in this order
 
 
 def _creep(terms: Terms, steps: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +40,7 @@ def _creep(terms: Terms, steps: np.ndarray, centre: float) -> tuple[np.ndarray, 
 
 
 def _waves(fit: Result, terms: Terms, year: float | None, others: float) -> list[tuple[Season, float]]:
-    """The first yearly waves that the fit left out, with their variances. It had ``others`` rows elsewhere."""
+    """The first yearly waves that the fit left out, with their variances. It has ``others`` more rows."""
     if year is None or fit.options.season != "auto" or not fit.options.is_automatic:
         return []
     taken = [h for season in terms.seasons if abs(season.period / year - 1) < 0.05 for h in season.harmonics]
@@ -70,6 +71,13 @@ def columns_for(history: History, fit: Result, terms: Terms, segment: Segment, r
         optional.append(slice(len(variances), len(variances) + 2))
         blocks.append(wave.columns(steps))
         variances += [variance] * 2
+    if fit.options.may_bend and len(rows) >= _LEGS * _SHORTEST_LEG:
+        # A slow random walk, as a ramp over each leg of the segment and over one more to come.
+        leg = (rows[-1] - rows[0]) / _LEGS
+        optional.insert(0, slice(len(variances), len(variances) + _LEGS + 1))
+        ramps = np.clip((steps[:, None] - rows[0]) / leg - np.arange(_LEGS + 1), 0, 1)
+        blocks.append(ramps - ramps[rows - rows[0] + MAX_ORDER].mean(axis=0))
+        variances += [_WALK**2] * (_LEGS + 1)
     precision = np.diag(1 / np.array(variances + [1.0] * history.novelties.shape[1]))
     if ranges.size:
         covariance = np.nan_to_num(terms.covariance) * np.outer(ranges, ranges)

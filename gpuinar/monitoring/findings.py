@@ -87,7 +87,7 @@ class Findings(Frozen):
 
 def typed(columns: dict[str, Any], labels: Any) -> pd.DataFrame:
     """A frame whose types do not depend on what is in it. ``labels`` is the type of the periods' labels."""
-    kinds = dict.fromkeys(("status", "kind", "direction"), object)
+    kinds: dict[str, Any] = dict.fromkeys(("status", "kind", "direction"), object)
     kinds["began"] = "Int64" if labels.kind in "iu" else labels
     return pd.DataFrame(
         {name: pd.Series(values, dtype=kinds.get(name), copy=True) for name, values in columns.items()}

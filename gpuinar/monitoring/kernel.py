@@ -151,7 +151,7 @@ def _extended(time: Array, old: _Windows, ahead: _Outlook, alpha: Array) -> tupl
 
 
 def _evidence(windows: _Windows, scores: Array, usable: Array, freedom: Array) -> Array:
-    """The log of weight over p-value, shape ``(2, W)``. A score is tested as the count that is most like it."""
+    """The log of weight over p-value, shape ``(2, W)``. A score is tested as the count most like it."""
     unit = windows.information / windows.weight
     mean, variance = (windows.mean / unit)[None], (windows.information / unit**2)[None]
     tails = log_tail(mean + scores / unit[None], mean, variance, SIDES[:, None], freedom)
@@ -198,7 +198,7 @@ def _started(time: Array, windows: _Windows, evidence: Array, recent: Array) -> 
 
 
 def _learnt(state: _State, ahead: _Outlook, count: Array) -> _State:
-    """The filter's update. A step in the mean is made on the log scale, so that a rare case cannot overshoot."""
+    """The filter's update. A rise is made on the log scale, so that a rare case cannot overshoot."""
     step = ahead.pull * (count - ahead.expected) / ahead.variance
     rise = jnp.maximum((step * ahead.columns[0]).sum(), 1e-9)
     step *= jnp.log1p(rise) / rise
@@ -219,7 +219,7 @@ def _skipped(state: _State, ahead: _Outlook, is_closed: Array) -> _State:
 
 
 def _settled(state: _State, ahead: _Outlook, data: Stretch) -> _State:
-    """The state at the level of the episode's later half. The shift may have been a bend, so the slope is freed."""
+    """The state at the level of the episode's later half. The slope is freed too, in case it bent."""
     kept = jnp.arange(WINDOWS) < data.settling // 2
     total, _, _, usual = (state.recent * kept[:, None]).sum(0)
     jump = jnp.log((total + 0.5) / (usual + 0.5))

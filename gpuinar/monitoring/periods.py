@@ -25,7 +25,7 @@ def _covered(option: str, label: Any, index: pd.Index | None, length: int) -> tu
     if index is not None and index.dtype.kind in "iuf" and index.is_monotonic_increasing:
         # A number is a position if it can be, as everywhere; otherwise a label, such as a year.
         is_text = isinstance(label, str) and label.strip().isdecimal()
-        if is_text or (isinstance(label, Real) and label >= length):
+        if is_text or (isinstance(label, Real) and float(label) >= length):
             return int(index.searchsorted(float(label))), int(index.searchsorted(float(label), "right"))
     if isinstance(label, Integral):
         if is_dated and int(label) >= max(length, 1000):

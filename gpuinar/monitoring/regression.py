@@ -72,9 +72,9 @@ class Sample:
 def _added_precision(precision: np.ndarray, pull: np.ndarray, own: slice, prior: np.ndarray) -> np.ndarray:
     """For columns that may not matter: so much as shrinks them by the chance that they do, from even odds."""
     covariance = np.linalg.inv(precision)
-    errors, estimates = covariance.diagonal()[own], (covariance @ pull)[own]
-    evidence = np.sum(np.log(errors * prior.diagonal()[own]) + estimates**2 / errors) / 2
-    return np.diag((1 / max(expit(evidence), 1e-6) - 1) / errors)
+    information, estimates = np.linalg.inv(covariance[own, own]), (covariance @ pull)[own]
+    volume = np.linalg.slogdet(prior[own, own])[1] - np.linalg.slogdet(information)[1]
+    return (1 / max(expit((volume + estimates @ information @ estimates) / 2), 1e-6) - 1) * information
 
 
 def regressed(sample: Sample, columns: Columns) -> tuple[np.ndarray, np.ndarray]:

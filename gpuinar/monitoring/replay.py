@@ -97,7 +97,7 @@ def _answer(replay: _Replay, watch: Watch) -> Monitoring:
     warnings = [*filter(None, [doubtful]), *replay.warnings]
     if strays := int(np.sum(np.isnan(rows.expected) & (data.counts[since:] >= 0))):
         warnings.append(
-            f"Some dates are off the calendar of the earlier ones, and were not judged: {strays:,}. Check them."
+            f"Some dates are off the calendar of the earlier ones, and were not judged: {strays:,}."
         )
     if busy := int(np.sum((rows.expected == 0) & (data.counts[since:] > 0))):
         warnings.append(f"Some counts fall at times that had been closed, and were not judged: {busy:,}.")

@@ -32,7 +32,7 @@ class Monitoring(Findings):
         return as_text(content(self))
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each period from ``since``: the count, the expected count, the threshold and any alarm."""
+        """A row for each period from ``since``: its count, expected count and threshold, and any alarm."""
         columns = self._columns()
         labels = columns.pop("label")
         index = pd.Index(labels, name="position") if self.index is None else labels

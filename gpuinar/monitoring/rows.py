@@ -32,12 +32,9 @@ class Rows(NamedTuple):
     @classmethod
     def blank(cls, size: int) -> "Rows":
         """Periods that are not judged."""
-        numbers, flags = lambda *shape: np.full((size, *shape), np.nan), lambda: np.zeros(size, bool)  # noqa: E731
-        return cls(
-            *(numbers(), numbers(2), numbers(), numbers()),
-            *(flags(), np.zeros(size, int), flags(), np.zeros(size, int)),
-            *(numbers(), numbers(), flags()),
-        )
+        fills = {"alarm": False, "side": 0, "is_shift": False, "began": 0, "settled": False}
+        rows = cls(*(np.full(size, fills.get(name, np.nan)) for name in cls._fields))
+        return rows._replace(thresholds=np.full((size, 2), np.nan))
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
@@ -87,10 +84,10 @@ def continuing(rows: Rows, first: int) -> tuple[np.ndarray, np.ndarray]:
     An alarm continues if one on its side was raised since it began, or in the last period that was judged.
     """
     goes_on, is_unsure = np.zeros((2, len(rows.alarm)), bool)
-    judged, last = np.flatnonzero(~np.isnan(rows.log_p)), [None, None]
-    for at in np.flatnonzero(rows.alarm):
+    judged, last = np.flatnonzero(~np.isnan(rows.log_p)), dict[int, int]()
+    for at in np.flatnonzero(rows.alarm).tolist():
         number, side = judged.searchsorted(at), rows.side[at]
         earliest = min(rows.began[at] - first, judged[number - 1] if number else -1)
-        goes_on[at] = last[side] is not None and last[side] >= earliest
+        goes_on[at] = side in last and last[side] >= earliest
         is_unsure[at], last[side] = earliest < 0 and not goes_on[at], at
     return goes_on, is_unsure

@@ -52,7 +52,7 @@ def table(rows: Sequence[_Row], headings: Sequence[str], footnote: str) -> list[
 
 
 def _runs(rows: list[_Row]) -> list[_Row]:
-    """The last row of each new alarm and those that continue it, with their number and their least p-value."""
+    """The last row of each new alarm and those that continue it, with their number and least p-value."""
     runs, open_runs = list[_Row](), dict[str, _Row]()
     for row in rows:
         if row["status"] == "new" or row["direction"] not in open_runs:
@@ -101,8 +101,9 @@ def content(found: Findings, respell: Callable[[str], str] = str) -> Content:
     )
     headings = ("Began", "First alarm", "Last alarm", "Alarms", "Kind", "Excess", "Ratio", "p")
     notes = [respell(printable(note)) for note in found.notes]
+    when = f"{'from' if len(rows) > 1 else 'at'} {printable(span)}"
     return Content(
-        f"{name}{verdict if name else verdict.capitalize()} {'from' if len(rows) > 1 else 'at'} {printable(span)}",
+        f"{name}{verdict if name else verdict.capitalize()} {when}",
         sentences,
         [note for note in notes if note.startswith(WARNING)],
         table(runs[-MOST_ROWS:], headings, respell(footnote)),

@@ -88,7 +88,7 @@ def monitor_many(
     The answer is a list, with a ``Failure`` for any series that is refused. Its ``alarms()`` are ranked.
 
     Args:
-        series, group, column, time, exposure, covariates, chunk_size, executor, progress: As for ``fit_many``.
+        series, group, column, time, exposure, covariates, chunk_size, executor, progress: See ``fit_many``.
         since, false_alarms, direction, exclude, options: As for ``monitor``.
         false_discoveries: Keep only so many of each period's alarms that at most this share of them is
             expected to be false.

@@ -63,7 +63,7 @@ class Watched(NamedTuple):
 
 
 def watched(given: Given, watch: Watch) -> Watched:
-    """Check one series. Its turns are fixed by its start, so that neither ``since`` nor later counts move them."""
+    """Check one series. Its turns are fixed by its start: neither ``since`` nor later counts move them."""
     # Seasons, holidays and closed times are left to each fit, which must not see later counts.
     data = prepare(given, Options(model="plain", missing=watch.options.missing))
     counts, fewest = data.counts, watch.options.least_rows

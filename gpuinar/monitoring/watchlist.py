@@ -59,7 +59,7 @@ class Watchlist(list[Monitoring | Failure]):
         return [pair for pair in zip(self.names, self, strict=True) if isinstance(pair[1], Monitoring)]  # type: ignore[misc]
 
     def _columns(self, as_text: bool = False) -> dict[str, np.ndarray]:
-        """Every series' rows. A period's q-values are Benjamini and Hochberg's, over the series judged in it."""
+        """Every series' rows. A period's q-values are Benjamini and Hochberg's, over its series."""
         if not (answered := self._answered):
             return {
                 name: np.zeros(0, bool) for name in ("name", "label", "alarm", "began", "discovery", "log_p")
@@ -121,28 +121,27 @@ class Watchlist(list[Monitoring | Failure]):
         for row in alarms:
             strongest.setdefault(row["name"], row)
         shown, failed = list(strongest.values())[:most], len(self) - len(answered)
-        headline = f"{len(self):,} series: {len(strongest):,} with alarms, {len(answered) - len(strongest):,} without"
+        quiet = len(answered) - len(strongest)
+        headline = f"{len(self):,} series: {len(strongest):,} with alarms, {quiet:,} without"
         sentences, facts = [], {"Series": f"{len(answered):,} judged"}
         if answered:
             first = answered[0][1]
-            judged = int(np.sum(columns["log_p"] <= 0))
+            judged, raised = int(np.sum(columns["log_p"] <= 0)), int(columns["alarm"].sum())
             facts = {"Watching for": promise(first.false_alarms, first.direction)}
             sentences.append(
-                f"In {plural(judged, 'period')} of all series there {'is' if columns['alarm'].sum() == 1 else 'are'} "
-                f"{plural(int(columns['alarm'].sum()), 'alarm')}; chance alone would give about "
+                f"Of {plural(judged, 'count')} judged, {raised:,} alarmed; chance alone would give about "
                 f"{judged * first.false_alarms:,.1f}."
             )
         if self.false_discoveries:
-            sentences.append(
-                f"Holding false discoveries to {percent(self.false_discoveries)} in each period keeps {len(alarms):,}."
-            )
-        footnote = "Each series' strongest alarm; alarms() has all." if len(alarms) > len(shown) else ""
+            rate = percent(self.false_discoveries)
+            sentences.append(f"Holding false discoveries to {rate} in each period keeps {len(alarms):,}.")
+        footnote = "Each series' strongest alarm; to_frame() has all." if len(alarms) > len(shown) else ""
         headings = [*_HEADINGS, "q"] if self.false_discoveries else _HEADINGS
         return Content(
             headline + (f", {failed:,} failed" if failed else ""),
             sentences,
             [WARNING + text for text in self._warnings(respell)],
-            table(shown, headings, footnote if respell is str else footnote.replace("alarms()", "--json")),
+            table(shown, headings, respell(footnote)),
             facts,
             [],
         )

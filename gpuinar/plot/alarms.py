@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def monitor(
     found: "Monitoring", *, history: int | None = None, log: bool = False, ax: "Axes | None" = None
 ) -> "Axes":
-    """The counts, the expected counts, the threshold, and a mark for each alarm. A new alarm's mark is filled.
+    """The counts, the expected counts, the threshold, and a mark for each alarm, filled if it is new.
 
     Args:
         history: The periods to show before the first that was judged. By default 60.
