@@ -1,4 +1,4 @@
-"""The default fit on real series: documented events, and falls of 30% planted by thinning.
+"""The default fit on real series in which falls of 30% were planted by thinning.
 
 It needs the public series in ../shared/data.
 """
@@ -13,18 +13,6 @@ from workloads import SHARED
 
 import gpuinar
 
-# The position of each event's first observation, and how near a change or a spike must be.
-EVENTS = {
-    "seatbelts": (169, 3),
-    "boston_youth_homicide": (53, 3),
-    "nyc_weekly_deaths": (165, 3),
-    "nrw_ehec": (541, 3),
-    "chicago_daily_deaths": (3116, 1),
-    "germany_salmonella_newport": (408, 1),
-    "puerto_rico_daily_deaths": (11950, 3),
-    "germany_campylobacter": (490, 10),
-    "brazil_infant_pneumonia": (84, 12),
-}
 # A file, its counts, the stretches used, and how near a found change must be to a planted one.
 HOSTS = (
     ("series/asthma.csv", "count", [(0, 1000), (461, 1461)], 20),
@@ -50,21 +38,6 @@ def planted(file: str, column: str, stretches: list[tuple[int, int]]) -> Iterato
             yield series, at
 
 
-def nearest(positions: Any, event: int) -> int | None:
-    """The position nearest to an event, or ``None`` if there is none."""
-    return min(positions, key=lambda position: abs(position - event), default=None)
-
-
-def event_rows() -> Iterator[tuple[Any, ...]]:
-    for name, (event, within) in EVENTS.items():
-        frame = pd.read_csv(SHARED / "events" / f"{name}.csv", index_col=0, parse_dates=True)
-        result = gpuinar.fit(frame["count"], exposure=frame.get("exposure"), progress=False)
-        change, spike = nearest(result.change_points, event), nearest(result.spikes, event)
-        is_found = any(at is not None and abs(at - event) <= within for at in (change, spike))
-        found = (change or "none", spike or "none", "yes" if is_found else "no")
-        yield name, event, *found, len(result.change_points), len(result.spikes)
-
-
 def planted_rows() -> Iterator[tuple[Any, ...]]:
     totals = np.zeros(4, int)
     for file, column, stretches, within in HOSTS:
@@ -81,16 +54,11 @@ def planted_rows() -> Iterator[tuple[Any, ...]]:
 
 
 def main() -> None:
-    args = start(__doc__, ("events", "planted"))
+    start(__doc__)
     if not SHARED.is_dir():
         raise SystemExit(f"{SHARED} is absent.")
-    if "events" in args.only:
-        table(
-            ("Series", "Event", "Nearest change", "Nearest spike", "Found", "Changes", "Spikes"), event_rows()
-        )
-    if "planted" in args.only:
-        header = ("Series", "Within", "Planted", "Found, plain model", "Found, default", "Other changes")
-        table(header, planted_rows())
+    header = ("Series", "Within", "Planted", "Found, plain model", "Found, default", "Other changes")
+    table(header, planted_rows())
 
 
 if __name__ == "__main__":

@@ -13,6 +13,16 @@ from workloads import paper_series
 
 BASELINE = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
 LIBRARY = "import gpuinar, numpy; print(gpuinar.fit(numpy.loadtxt({file!r}), device={device!r}).summary())"
+# Five lengths, each with and without dates, and a path for the shorter three.
+AFTERNOON = """
+import gpuinar, numpy, pandas
+for n, step in ((60, "MS"), (200, "W"), (730, "D"), (2000, "D"), (8760, "h")):
+    counts = numpy.random.default_rng(n).poisson(numpy.repeat([10, 16], n // 2))
+    for series in (counts, pandas.Series(counts, pandas.date_range("2015-01-01", periods=n, freq=step))):
+        print(gpuinar.fit(series, device={device!r}).summary())
+    if n < 1000:
+        gpuinar.path(series, device={device!r})
+"""
 
 
 def seconds(arguments: list[str], cache: Path) -> tuple[float, float]:
@@ -32,16 +42,18 @@ def main() -> None:
         library = ["-c", LIBRARY.format(file=file, device=args.device)]
         command = ["-m", "gpuinar", "fit", file, *(["--device", args.device] if args.device else [])]
         first = seconds(library, cache)
+        afternoon = seconds(["-c", AFTERNOON.format(device=args.device)], Path(folder, "another"))
         steps = ["-c", BASELINE], library, command
         unit, *again = np.median([[seconds(step, cache) for step in steps] for _ in range(args.runs)], axis=0)
     times = {
         "Import JAX and jit one addition": unit,
         "`fit` and `summary`, empty cache": first,
+        "Ten fits of five lengths and three paths, empty cache": afternoon,
         "`fit` and `summary`, a later process": again[0],
         "`gpuinar fit`, a later process": again[1],
     }
     table(
-        ("Process (n=1000)", "Seconds", "Ratio", "CPU seconds", "Ratio"),
+        ("Process", "Seconds", "Ratio", "CPU seconds", "Ratio"),
         (
             (label, *(f"{x:.1f}" for x in (wall, wall / unit[0], cpu, cpu / unit[1])))
             for label, (wall, cpu) in times.items()

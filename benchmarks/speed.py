@@ -1,23 +1,18 @@
-"""Default fits beside fastcpd AR and beside an earlier release, and the host's share of a batch."""
+"""Default fits beside fastcpd AR, and the host's share of a batch."""
 
-import argparse
 import cProfile
-import json
 import os
 import pstats
-import subprocess
-import sys
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import jax
 import numpy as np
-from harness import start, table, timed
+from harness import in_fresh_process, report_to_parent, start, table, timed
 from peers import fastcpd_ar
-from workloads import long_series, paper_series
+from workloads import paper_series
 
 import gpuinar
 
@@ -44,16 +39,6 @@ def beside_fastcpd(device: str | None) -> Iterator[tuple]:
         turns = [(timed(ours, series)[1] / len(series), timed(theirs)[1] / len(sample)) for _ in range(TURNS)]
         own, unit = 1e3 * np.median(turns, axis=0)
         yield label, f"{own:.1f}", f"{unit:.1f}", f"{own / unit:.2f}"
-
-
-def long_and_genetic(device: str | None) -> dict[str, float]:
-    """Seconds once the kernels are compiled. This runs under both versions."""
-    fit = partial(gpuinar.fit, device=device, progress=False)
-    runs = {
-        "`fit`, n=100,000": partial(fit, long_series(100_000).counts),
-        '`method="ga"`, n=1000': partial(fit, counts_of(1, 1000)[0], method="ga"),
-    }
-    return {label: min(timed(run)[1] for _ in range(2)) for label, run in runs.items()}
 
 
 def host_work(device: str | None) -> dict[str, float]:
@@ -83,37 +68,16 @@ def host_work(device: str | None) -> dict[str, float]:
     return {"calls": pstats.Stats(profile).total_calls / len(series), "share": 1 - sum(inside) / seconds}
 
 
-def child(args: argparse.Namespace, job: str, checkout: Path) -> dict[str, float]:
-    command = [sys.executable, __file__, "--child", job, *(["--device", args.device] if args.device else [])]
-    environment = os.environ | {"PYTHONPATH": str(checkout)}
-    return json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(add_help=False)
-    parser.add_argument("--release", type=Path)
-    known, sys.argv[1:] = parser.parse_known_args()
-    args = start(
-        f"{__doc__} --release PATH names a checkout of that release.", ("fastcpd", "host", "release")
-    )
+    args = start(__doc__, ("fastcpd", "host"))
     if args.child:
-        return print(json.dumps({"host": host_work, "release": long_and_genetic}[args.child](args.device)))
-    if known.release and not (known.release / "gpuinar").is_dir():
-        sys.exit(f"{known.release} is not a checkout of gpuinar.")
-    here = Path(gpuinar.__file__).parents[1]
+        return report_to_parent(**host_work(args.device))
     if "fastcpd" in args.only:
         table(("Work", "ms a series", "fastcpd AR", "Ratio"), beside_fastcpd(args.device))
     if "host" in args.only and hasattr(os, "sched_setaffinity"):
-        work = child(args, "host", here)
+        work = in_fresh_process(args, "host")
         row = ("`fit_many`, 256 series of 1000", f"{work['calls']:,.0f}", f"{work['share']:.1%}")
         table(("Work", "Python and NumPy calls a series", "Host's share of the time"), [row])
-    if "release" in args.only and known.release:
-        ours, theirs = (child(args, "release", checkout) for checkout in (here, known.release))
-        rows = [
-            (name, f"{ours[name]:.2f}", f"{old:.2f}", f"{ours[name] / old:.2f}")
-            for name, old in theirs.items()
-        ]
-        table(("Work", "Seconds", "The release", "Ratio"), rows)
 
 
 if __name__ == "__main__":

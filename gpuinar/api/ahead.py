@@ -24,7 +24,8 @@ def _rehearse(length: int, columns: int, path: bool, options: dict[str, Any]) ->
     generator = np.random.default_rng(0)
     terms = {"covariates": generator.normal(size=(length, columns))} if columns else {}
     # No more covariates are allowed, so a season takes them into the next class.
-    given = ({"season": 7} if columns == _COLUMNS[-1] else {}) | options | terms | {"progress": False}
+    given: dict[str, Any] = {"season": 7} if columns == _COLUMNS[-1] else {}
+    given |= options | terms | {"progress": False}
     for later in (8, 24):
         counts = generator.poisson(np.where(np.arange(length) < length // 2, 8, later))
         verbs.fit(counts, **given).summary()

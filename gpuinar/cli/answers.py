@@ -19,7 +19,7 @@ _TUNING = {"replicates": "p_values", "lags": "diagnostics", "bins": "diagnostics
 
 
 @dataclass
-class Answer:
+class Reply:
     """A result or a ``Failure``, and whatever else was asked for and could be had."""
 
     result: Any
@@ -72,7 +72,7 @@ def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def complete(answer: Answer, args: argparse.Namespace, path: Callable[[], Any] | None = None) -> None:
+def complete(answer: Reply, args: argparse.Namespace, path: Callable[[], Any] | None = None) -> None:
     """Fill in what was asked for. A part that fails leaves an error, and spares the others."""
     result, progress = answer.result, False if args.quiet else None
     parts = {

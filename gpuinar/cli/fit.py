@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gpuinar.cli.answers import Answer, add_question_flags, check_questions, complete, given
+from gpuinar.cli.answers import Reply, add_question_flags, check_questions, complete, given
 from gpuinar.cli.inputs import SeriesInput, add_source_flags, read_source, report_reading, series_input
 from gpuinar.cli.options import add_fit_flags, fit_options
 from gpuinar.cli.output import add_output_flags, imply_table, print_answers, print_warnings, settle_table
@@ -119,7 +119,7 @@ def _shared_changes(results: list[Any], args: argparse.Namespace) -> Any:
 
 def _answers(
     reading: "Reading", args: argparse.Namespace, options: dict[str, Any], *, several: bool
-) -> dict[str, Answer]:
+) -> dict[str, Reply]:
     inputs, refusals = {}, {}
     for name in reading.series:
         try:
@@ -132,10 +132,10 @@ def _answers(
             refusals[name] = str(error)
     from gpuinar.result import Failure
 
-    answers = {name: Answer(Failure(name, error)) for name, error in refusals.items()}
+    answers = {name: Reply(Failure(name, error)) for name, error in refusals.items()}
     results = _quietly(_fit, list(inputs.values()), args, options, several=several) if inputs else []
     for (name, data), result in zip(inputs.items(), results, strict=True):
-        answers[name] = answer = Answer(result, data.future)
+        answers[name] = answer = Reply(result, data.future)
         if result.ok:
             # A saved result should still tell what was done to its data.
             read = data.counts.attrs.get("notes", ())
@@ -188,7 +188,7 @@ def _path(data: SeriesInput, options: dict[str, Any]) -> Any:
 
 
 def _write_files(
-    answers: dict[str, Answer], saves: dict[str, Path], plots: dict[str, Path], args: argparse.Namespace
+    answers: dict[str, Reply], saves: dict[str, Path], plots: dict[str, Path], args: argparse.Namespace
 ) -> None:
     for paths, write in ((saves, write_result), (plots, write_plot)):
         for name, path in paths.items():

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from gpuinar.cli.answers import Answer
+from gpuinar.cli.answers import Reply
 from gpuinar.common.errors import OptionError
 
 _TABLES = ("segments", "changes", "spikes", "effects", "trends", "forecast", "diagnostics", "path")
@@ -60,7 +60,7 @@ def imply_table(args: argparse.Namespace) -> None:
     args.csv = asked[0] if asked else "segments"
 
 
-def print_answers(answers: Sequence[Answer], args: argparse.Namespace, *, several: bool) -> int:
+def print_answers(answers: Sequence[Reply], args: argparse.Namespace, *, several: bool) -> int:
     """Print in the form that the flags ask for, then any errors, and give the exit status."""
     from gpuinar.cli import printing
     from gpuinar.report.wording import printable

@@ -5,7 +5,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from gpuinar.cli.answers import Answer
+from gpuinar.cli.answers import Reply
 from gpuinar.cli.tables import CHANGE_COLUMNS, forecast_rows, path_rows, rows_of, with_p_values
 from gpuinar.common.wording import listing
 from gpuinar.report.content import Table, content
@@ -22,13 +22,13 @@ _HEADERS = {
 }
 
 
-def as_json(answers: Sequence[Answer], args: argparse.Namespace, *, several: bool) -> str:
+def as_json(answers: Sequence[Reply], args: argparse.Namespace, *, several: bool) -> str:
     """An object, or for several series an array of them."""
     records = [strict(_record(answer, args)) for answer in answers]
     return json.dumps(records if several else records[0], allow_nan=False) + "\n"
 
 
-def _record(answer: Answer, args: argparse.Namespace) -> Row:
+def _record(answer: Reply, args: argparse.Namespace) -> Row:
     result = answer.result
     if not result.ok:
         return {"name": str(result.name), "ok": False, "error": args.respell(result.error)}
@@ -44,7 +44,7 @@ def _record(answer: Answer, args: argparse.Namespace) -> Row:
     return record | ({"errors": list(map(args.respell, answer.errors))} if answer.errors else {})
 
 
-def as_csv(answers: Sequence[Answer], args: argparse.Namespace) -> str:
+def as_csv(answers: Sequence[Reply], args: argparse.Namespace) -> str:
     """One table for all the series, whose first column tells them apart."""
     import pandas as pd
 
@@ -63,14 +63,14 @@ def as_csv(answers: Sequence[Answer], args: argparse.Namespace) -> str:
     return to_safe_csv(pd.DataFrame(rows, columns=list(widest), dtype=object))
 
 
-def as_overview(answers: Sequence[Answer], args: argparse.Namespace) -> str:
+def as_overview(answers: Sequence[Reply], args: argparse.Namespace) -> str:
     """All the series at a glance."""
     summary = overview([answer.result for answer in answers], 20, args.respell)
     hint = "--each prints every series' summary, and --together finds the changes that they share."
     return as_text(summary._replace(notes=[hint])) + "\n"
 
 
-def as_summaries(answers: Sequence[Answer], args: argparse.Namespace, *, several: bool) -> str:
+def as_summaries(answers: Sequence[Reply], args: argparse.Namespace, *, several: bool) -> str:
     """Each summary, followed by whatever else was asked for."""
     blocks = []
     for answer in answers:
@@ -80,7 +80,7 @@ def as_summaries(answers: Sequence[Answer], args: argparse.Namespace, *, several
     return "\n\n".join(blocks) + "\n"
 
 
-def _further_tables(answer: Answer) -> list[Table]:
+def _further_tables(answer: Reply) -> list[Table]:
     tables = []
     if answer.diagnostics is not None:
         tables.append(_diagnostics(answer))

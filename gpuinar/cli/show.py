@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from gpuinar.cli.answers import Answer, add_question_flags, check_questions, complete
+from gpuinar.cli.answers import Reply, add_question_flags, check_questions, complete
 from gpuinar.cli.output import add_output_flags, imply_table, print_answers, print_warnings, settle_table
 from gpuinar.cli.targets import check_plot, plan_targets, write_plot
 from gpuinar.common.errors import OptionError
@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     from gpuinar.report.warnings import notes_with_warnings
     from gpuinar.result import load
 
-    answer = Answer(result := load(args.file))
+    answer = Reply(result := load(args.file))
     if args.forecast and result._terms and (result._terms.exposure is not None or result._terms.sources):
         raise OptionError(
             "This fit has an exposure or covariates, whose future values a saved result lacks. Add rows "

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gpuinar.cli.answers import Answer
+from gpuinar.cli.answers import Reply
 from gpuinar.report.plain import (
     CHANGE_KEYS,
     Row,
@@ -16,7 +16,7 @@ from gpuinar.report.plain import (
 CHANGE_COLUMNS = ("change", *CHANGE_KEYS)
 
 
-def rows_of(table: str, answer: Answer, level: float) -> list[Row]:
+def rows_of(table: str, answer: Reply, level: float) -> list[Row]:
     """The rows that ``--csv`` prints. There are none if that part could not be had."""
     match table:
         case "segments":
@@ -40,14 +40,14 @@ def rows_of(table: str, answer: Answer, level: float) -> list[Row]:
     ]
 
 
-def with_p_values(changes: list[Row], answer: Answer) -> list[Row]:
+def with_p_values(changes: list[Row], answer: Reply) -> list[Row]:
     """The rows of the changes, with their p-values if there are any."""
     if answer.p_values is None:
         return changes
     return [row | {"p_value": p_value} for row, p_value in zip(changes, answer.p_values, strict=True)]
 
 
-def forecast_rows(answer: Answer) -> list[Row]:
+def forecast_rows(answer: Reply) -> list[Row]:
     """One for each step ahead."""
     if (ahead := answer.forecast) is None:
         return []
@@ -60,7 +60,7 @@ def forecast_rows(answer: Answer) -> list[Row]:
     return _rows(position=ahead.positions, label=names, mean=ahead.mean, low=ahead.low, high=ahead.high)
 
 
-def path_rows(answer: Answer) -> list[Row]:
+def path_rows(answer: Reply) -> list[Row]:
     """One for each number of changes."""
     return [
         {
@@ -81,14 +81,14 @@ def _flat_segment(number: int, row: Row) -> Row:
     return {"segment": number, **row, "on_bound": " ".join(row["on_bound"]), **last}
 
 
-def _residual_rows(answer: Answer) -> list[Row]:
+def _residual_rows(answer: Reply) -> list[Row]:
     if (found := answer.diagnostics) is None:
         return []
     more = _rows(baseline=answer.result.baseline, fitted=found.fitted, residual=found.residuals)
     return [row | rest for row, rest in zip(_at(answer, range(len(more))), more, strict=True)]
 
 
-def _at(answer: Answer, positions: Any) -> list[Row]:
+def _at(answer: Reply, positions: Any) -> list[Row]:
     counts = [count if count != count else int(count) for count in answer.result.counts[list(positions)]]
     return _rows(position=positions, label=whole_labels(answer.result, positions), count=counts)
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from gpuinar.cli.answers import Answer, given
+from gpuinar.cli.answers import Reply, given
 from gpuinar.common.errors import OptionError
 from gpuinar.common.files import write_atomically
 from gpuinar.common.wording import install_advice
@@ -101,14 +101,14 @@ def check_picture(name: str) -> None:
     matplotlib.use("Agg")
 
 
-def write_result(answer: Answer, args: argparse.Namespace, path: Path) -> bool:
+def write_result(answer: Reply, args: argparse.Namespace, path: Path) -> bool:
     """Save the result, and say that it was saved."""
     path.parent.mkdir(parents=True, exist_ok=True)
     answer.result.save(path)
     return True
 
 
-def write_plot(answer: Answer, args: argparse.Namespace, path: Path) -> bool:
+def write_plot(answer: Reply, args: argparse.Namespace, path: Path) -> bool:
     """Draw what the flags ask for, and say whether there was anything to draw."""
     if args.plot_kind in ("forecast", "diagnostics", "path") and getattr(answer, args.plot_kind) is None:
         return False  # The answer holds the error.
@@ -139,7 +139,7 @@ def write_picture(draw: Callable[[], object], path: Path) -> None:
     write_atomically(path, picture.getvalue())
 
 
-def _draw(answer: Answer, args: argparse.Namespace) -> object:
+def _draw(answer: Reply, args: argparse.Namespace) -> object:
     from gpuinar import plot
 
     match args.plot_kind:

@@ -14,6 +14,7 @@ from gpuinar.clusters.cards import worker_environments
 from gpuinar.common.checks import whole_number
 from gpuinar.common.errors import OptionError
 from gpuinar.common.hardware import allowed_threads
+from gpuinar.common.wording import install_advice
 
 _CONNECT_SECONDS = 10
 
@@ -45,9 +46,7 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise OptionError(
-            'A scheduler needs the dask extra. From a checkout: pip install ".[dask]"'
-        ) from None
+        raise OptionError(f"A scheduler needs {install_advice('dask')}.") from None
     if not address.strip():
         raise OptionError("The scheduler's address is empty. Give it as tcp://HOST:PORT.")
     try:

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_
 
 from gpuinar.common.errors import GpuinarWarning, OptionError
 from gpuinar.common.hardware import ACCELERATOR, CPU, Hardware
+from gpuinar.common.wording import install_advice
 
 Devices = tuple[Any, ...]
 _AXIS = "batch"
@@ -93,8 +94,8 @@ def _absence(platform: str, fault: Fault | None) -> str:
     if allowed := jax.config.values["jax_platforms"]:
         return f"JAX_PLATFORMS={allowed} leaves JAX no {platform.upper()}. Unset it, or use another device."
     return (
-        f"JAX finds no {platform.upper()} here. Use device='cpu', or for an NVIDIA card install the cuda "
-        f'extra (pip install ".[cuda]"). {_CUDA_ADVICE}'
+        f"JAX finds no {platform.upper()} here. Use device='cpu'. An NVIDIA card needs "
+        f"{install_advice('cuda')}. {_CUDA_ADVICE}"
     )
 
 

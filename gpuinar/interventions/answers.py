@@ -14,7 +14,7 @@ from gpuinar.engine.memory import in_halves
 from gpuinar.engine.scheduler import Job, run_jobs
 from gpuinar.interventions.cautions import cautions
 from gpuinar.interventions.controls import TOTAL
-from gpuinar.interventions.design import AT_END, AT_EVENT, Layout, layout_of
+from gpuinar.interventions.design import AT_END, AT_EVENT, FilterLayout, layout_of
 from gpuinar.interventions.kernel import Outlook, look_ahead
 from gpuinar.interventions.outlooks import bands, false_dates, outlook_at, running_law, student
 from gpuinar.interventions.parts import ControlWeight, TestedRatio
@@ -27,7 +27,7 @@ from gpuinar.report.warnings import WARNING
 from gpuinar.result import Result
 
 
-def _tested(kind: str, layout: Layout, outlook: Outlook, level: float) -> TestedRatio | None:
+def _tested(kind: str, layout: FilterLayout, outlook: Outlook, level: float) -> TestedRatio | None:
     """One of the event's own columns, as a factor on the rate."""
     kinds = [column.kind for column in layout.columns]
     if kind not in kinds:
@@ -41,7 +41,7 @@ def _tested(kind: str, layout: Layout, outlook: Outlook, level: float) -> Tested
     return TestedRatio(*ratios.tolist(), float(p_value))  # type: ignore[call-arg]
 
 
-def _weights(question: Question, layout: Layout, outlook: Outlook) -> tuple[ControlWeight, ...]:
+def _weights(question: Question, layout: FilterLayout, outlook: Outlook) -> tuple[ControlWeight, ...]:
     """A control that was screened out has no weight."""
     names = question.controls.names
     found = {j: ControlWeight(name, 0.0, 0.0) for j, name in enumerate(names)}
@@ -54,7 +54,7 @@ def _weights(question: Question, layout: Layout, outlook: Outlook) -> tuple[Cont
     return tuple(sorted(found.values(), key=lambda weight: -weight.chance))
 
 
-def _impact(question: Question, fit: Result, layout: Layout, outlooks: Outlook, level: float) -> Impact:
+def _impact(question: Question, fit: Result, layout: FilterLayout, outlooks: Outlook, level: float) -> Impact:
     ahead, behind = outlook_at(outlooks, AT_EVENT), outlook_at(outlooks, AT_END)
     law = running_law(layout, ahead, fit, layout.blocks.before, layout.blocks.after).last
     observed = float(layout.totals[layout.blocks.before :].sum())

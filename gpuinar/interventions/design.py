@@ -8,7 +8,7 @@ from gpuinar.engine.scheduler import padded
 from gpuinar.interventions import columns as regressors
 from gpuinar.interventions.blocks import MOST_BEFORE, Blocks, blocks_for
 from gpuinar.interventions.columns import Column
-from gpuinar.interventions.kernel import Design, Origins, Priors, Rows
+from gpuinar.interventions.kernel import FilterDesign, FilterRows, Origins, Priors
 from gpuinar.interventions.question import Question
 from gpuinar.interventions.wander import wander_for
 from gpuinar.model.table import size_class
@@ -22,10 +22,10 @@ _LEAST_DISPERSION = 0.25
 _FEWEST_ROWS = 10
 
 
-class Layout(NamedTuple):
+class FilterLayout(NamedTuple):
     """A design, and what is needed to read the kernel's answer. Arrays by position cover the blocks."""
 
-    design: Design
+    design: FilterDesign
     ahead: int  # the rows that the kernel looks ahead, as a size class
     blocks: Blocks
     columns: list[Column]
@@ -106,7 +106,7 @@ def _priors(columns: list[Column], blocks: Blocks, width: int) -> Priors:
     )
 
 
-def layout_of(question: Question, fit: Result) -> Layout:
+def layout_of(question: Question, fit: Result) -> FilterLayout:
     """The rows of the history, and all that is said of the follow-up but its response, use no later count."""
     window, is_fitted = question.window, ~np.isnan(fit.counts) & (fit.baseline > 0)
     is_fitted[list(fit.spikes)] = False
@@ -150,17 +150,17 @@ def layout_of(question: Question, fit: Result) -> Layout:
     values = np.zeros((len(offsets), width))
     values[:, : len(columns)] = blocks.means(np.column_stack([column.values for column in columns]), weights)
     noise = np.divide(1 / unit, precision, out=np.zeros(len(precision)), where=is_seen)
-    rows = Rows(response, noise, values, blocks.sums(baseline * is_counted), kappa)
+    rows = FilterRows(response, noise, values, blocks.sums(baseline * is_counted), kappa)
     false_dates, false_rows = _false_dates(is_seen[:before], blocks.after)
-    design = Design(
-        Rows(*(padded(field, MOST_BEFORE + 2 * ahead) for field in rows)),
+    design = FilterDesign(
+        FilterRows(*(padded(field, MOST_BEFORE + 2 * ahead) for field in rows)),
         _priors(columns, blocks, width),
         _origins(false_dates, blocks, any(column.odds for column in columns)),
         wander_for(before, has_slope),
         unit,
         _LEAST_DISPERSION / pilot[past].mean(),
     )
-    return Layout(
+    return FilterLayout(
         design,
         ahead,
         blocks,

@@ -19,14 +19,14 @@ from jax.nn import logsumexp, sigmoid, softmax
 from gpuinar.interventions.wander import Wander
 
 
-class Rows(NamedTuple):
+class FilterRows(NamedTuple):
     """The history, then the follow-up, then padding."""
 
     response: Any  # the log of the count over its baseline
     noise: Any  # its variance, up to a factor; 0 leaves the row out
     columns: Any  # (rows, K)
     baseline: Any  # what the row weighs in a total; 0 leaves it out
-    kappa: Any  # at a mean m, the noise is ``(1 / m + kappa) / Design.unit``
+    kappa: Any  # at a mean m, the noise is ``(1 / m + kappa) / FilterDesign.unit``
 
 
 class Priors(NamedTuple):
@@ -46,10 +46,10 @@ class Origins(NamedTuple):
     rounds: Any  # of weighing the columns there
 
 
-class Design(NamedTuple):
+class FilterDesign(NamedTuple):
     """All that the kernel knows of a series."""
 
-    rows: Rows
+    rows: FilterRows
     priors: Priors
     origins: Origins
     wander: Wander
@@ -110,7 +110,7 @@ def _spread_on(covariance: Array, wander: Wander) -> Array:
     return _moved(_moved(covariance, memory).swapaxes(0, 1), memory) + jnp.eye(size)[..., None] * added[None]
 
 
-def _filtered(row: Array, state: _Filter, design: Design) -> _Filter:
+def _filtered(row: Array, state: _Filter, design: FilterDesign) -> _Filter:
     """The filter after one more row. Its states are always those predicted for the next."""
     rows, wander = design.rows, design.wander
     is_seen = rows.noise[row] > 0
@@ -150,7 +150,7 @@ def _inverse_root(matrix: Array, least: Array) -> Array:
     return lax.fori_loop(0, size, add_row, jnp.zeros_like(matrix))
 
 
-def _weighed(belief: _Belief, state: _Filter, design: Design) -> _Belief:
+def _weighed(belief: _Belief, state: _Filter, design: FilterDesign) -> _Belief:
     """One round: the coefficients and each point's evidence under the priors, and then new priors."""
     variances, eye = belief.variances[None], jnp.eye(len(belief.variances))[None]
     ridge = belief.scale[:, None] / variances
@@ -219,8 +219,8 @@ def _walks(covariance: Array, shares: Array, wander: Wander) -> tuple[Array, Arr
     return lax.scan(step, jnp.pad(covariance, ((0, 1), (0, 1), (0, 0))), shares)[1]
 
 
-def _outlook(origin: Array, state: _Filter, belief: _Belief, design: Design, ahead: int) -> Outlook:
-    rows = Rows(*(lax.dynamic_slice_in_dim(field, origin, ahead) for field in design.rows))
+def _outlook(origin: Array, state: _Filter, belief: _Belief, design: FilterDesign, ahead: int) -> Outlook:
+    rows = FilterRows(*(lax.dynamic_slice_in_dim(field, origin, ahead) for field in design.rows))
     wander, weights, scale = design.wander, belief.weights, belief.scale[None]
     steps = jnp.arange(ahead, dtype=float)[:, None, None]
     level, slope, lasting = state.states[:, None]
@@ -257,7 +257,7 @@ def _outlook(origin: Array, state: _Filter, belief: _Belief, design: Design, ahe
     )
 
 
-def look_ahead(design: Design, *, ahead: int) -> Outlook:
+def look_ahead(design: FilterDesign, *, ahead: int) -> Outlook:
     """The outlook from each origin, along a new first axis. None depends on a response from its origin on."""
     points, width = len(design.wander.level), design.rows.columns.shape[1]
 

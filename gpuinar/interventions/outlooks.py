@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from gpuinar.interventions.design import FALSE_DATES, Layout
+from gpuinar.interventions.design import FALSE_DATES, FilterLayout
 from gpuinar.interventions.kernel import Outlook, Spread
 from gpuinar.interventions.parts import Band, FalseDate
 from gpuinar.interventions.tails import Predictive
@@ -29,7 +29,7 @@ def student(spread: Spread, freedom: float) -> tuple[np.ndarray, np.ndarray]:
     return np.exp(spread.log_mean + offset(freedom) - offset(degrees)), degrees
 
 
-def _log_rates(layout: Layout, outlook: Outlook) -> np.ndarray:
+def _log_rates(layout: FilterLayout, outlook: Outlook) -> np.ndarray:
     """The logs of means, not the means of logs. Only the unexplained scatter tells them apart."""
     unexplained = min(outlook.steady / max(layout.scatter, 1e-300), 1)
     return np.clip(outlook.log_rate + layout.shortfall * unexplained, -100, 100)
@@ -47,7 +47,7 @@ def _law(
     return Predictive(mean, dispersion, kappa, np.sqrt(variance - own), degrees)
 
 
-def running_law(layout: Layout, outlook: Outlook, fit: Result, origin: int, rows: int) -> Predictive:
+def running_law(layout: FilterLayout, outlook: Outlook, fit: Result, origin: int, rows: int) -> Predictive:
     """Of the total of the blocks from ``origin`` up to each of the next ``rows``."""
     ahead = slice(origin, origin + rows)
     means = layout.design.rows.baseline[ahead] * np.exp(_log_rates(layout, outlook)[:rows])
@@ -56,7 +56,7 @@ def running_law(layout: Layout, outlook: Outlook, fit: Result, origin: int, rows
     return _law(totals, kappa, outlook.running, outlook.running_noise, outlook.freedom, fit)
 
 
-def false_dates(layout: Layout, outlooks: Outlook, fit: Result) -> list[FalseDate]:
+def false_dates(layout: FilterLayout, outlooks: Outlook, fit: Result) -> list[FalseDate]:
     """How the same method fared earlier in the series."""
     found, rows, edges = [], layout.false_rows, layout.blocks.edges
     for stage, origin in enumerate(layout.false_dates, FALSE_DATES - len(layout.false_dates)):
@@ -70,7 +70,7 @@ def false_dates(layout: Layout, outlooks: Outlook, fit: Result) -> list[FalseDat
     return found
 
 
-def _period_means(layout: Layout, outlook: Outlook) -> np.ndarray:
+def _period_means(layout: FilterLayout, outlook: Outlook) -> np.ndarray:
     """From the start on. Inside a block the rate runs smoothly, and the block keeps its total."""
     blocks = layout.blocks.follow_up
     own = slice(blocks.edges[0] - layout.blocks.edges[0], None)
@@ -81,7 +81,7 @@ def _period_means(layout: Layout, outlook: Outlook) -> np.ndarray:
     return smooth * blocks.each(np.divide(wanted, found, out=np.ones(blocks.after), where=found > 0))
 
 
-def bands(layout: Layout, outlook: Outlook, fit: Result, level: float) -> tuple[Band, Band]:
+def bands(layout: FilterLayout, outlook: Outlook, fit: Result, level: float) -> tuple[Band, Band]:
     """Of each period from the start, and of the total of the counted periods so far."""
     blocks, means = layout.blocks.follow_up, _period_means(layout, outlook)
     rates = np.exp(_log_rates(layout, outlook)[: blocks.after])

@@ -28,7 +28,9 @@ class Impact(Findings):
         )
 
     def _repr_html_(self) -> str:
-        return as_html(content(self))
+        from gpuinar.plot import impact, inline
+
+        return as_html(content(self), inline.as_png(impact, self, panels=2))
 
     def summary(self) -> str:
         """The answer in plain sentences, then any warnings, the step, the slope and the controls."""

@@ -11,7 +11,7 @@ LEAST_EVIDENCE = 2.0
 MOST_ROUNDS = 40
 
 
-class Findings(NamedTuple):
+class PanelFindings(NamedTuple):
     """The shared changes in order of time, a shared slope if any, and whether the search ran its course."""
 
     changes: list[Shared]
@@ -19,7 +19,7 @@ class Findings(NamedTuple):
     is_complete: bool
 
 
-def search(panel: Panel, progress: Progress) -> Findings:
+def search(panel: Panel, progress: Progress) -> PanelFindings:
     """The shared changes of a panel."""
     found: list[Shared] = []
     for _ in range(MOST_ROUNDS):
@@ -38,7 +38,7 @@ def search(panel: Panel, progress: Progress) -> Findings:
         progress.advance(1)
     slope = next((each for each in found if each.claim[:2] == (0, None)), None)
     changes = sorted((each for each in found if each is not slope), key=lambda each: each.claim.start)
-    return Findings(changes, slope, not new)
+    return PanelFindings(changes, slope, not new)
 
 
 def _best(turn: Round) -> list[Shared]:

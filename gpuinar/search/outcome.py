@@ -1,10 +1,11 @@
 """What every search returns."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gpuinar.engine.requests import Fits
+if TYPE_CHECKING:  # The command checks a series' length without waiting for JAX.
+    from gpuinar.engine.requests import Fits
 
 # A smaller fall in the objective is rounding.
 IMPROVEMENT = 1e-6
@@ -38,7 +39,7 @@ class Solution(NamedTuple):
     """A search's answer, fitted in float64, and the dispersion it was found under."""
 
     outcome: Outcome
-    fits: Fits
+    fits: "Fits"
     dispersion: float
     dispersion_settled: bool = True
     effort: tuple[int, int] = (0, 0)  # segments fitted, and waits for a device

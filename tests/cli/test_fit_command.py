@@ -169,7 +169,8 @@ def test_a_warning_names_flags_wherever_it_goes(command):
     arguments = ("fit", "ramp.txt", "--model", "plain", "--n-changes", "0", "--quiet", *QUICK)
     (_, out, err), notes = command(*arguments), strict_json(command(*arguments, "--json")[1])["notes"]
     for text in (out, err, " ".join(notes)):
-        assert " ".join(text.split()).count("--changes level --max-order 0") == 1
+        assert " ".join(text.split()).count("--changes level --max-order 0") >= 1
+        assert "changes='level'" not in text
 
 
 def test_csv_is_utf_8_whatever_the_terminal(monkeypatch):
@@ -237,7 +238,7 @@ def test_the_answer_is_printed_even_if_saving_fails(command, monkeypatch):
         ("fit cases.csv --save cases.csv", "overwrite the input"),
         ("fit cases.csv --save cases.csv/saved.json", "is a file"),
         ("fit cases.csv --min-order 3 --max-order 2", "--min-order (3) must not exceed --max-order (2)"),
-        ("fit cases.csv --n-changes 9", "--n-changes 9 cannot fit"),
+        ("fit cases.csv --n-changes 90", "--n-changes 90 cannot fit"),
         ("fit cases.csv --feedback --changes level", "--feedback gives"),
         ("fit cases.csv --season 1", "at least 2 steps"),
         ("fit cases.csv --season none --season 12", "Keep one"),

@@ -4,7 +4,7 @@ from scipy import stats
 
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
-from gpuinar.interventions.kernel import Design, Origins, Priors, Rows, _inverse_root, look_ahead
+from gpuinar.interventions.kernel import FilterDesign, FilterRows, Origins, Priors, _inverse_root, look_ahead
 from gpuinar.interventions.tails import Predictive
 from gpuinar.interventions.wander import Wander
 
@@ -17,8 +17,8 @@ def test_the_filter_is_a_gaussian_process_s_prediction():
     rng, t, before = np.random.default_rng(0), np.arange(25), 20
     response, noise, columns = rng.normal(size=25), rng.uniform(0.5, 2, 25), np.column_stack([t**0, t / 20])
     lasting, memory, level, slope, vague = 0.4, 0.7, 0.2, 0.01, 1e8
-    design = Design(
-        Rows(response, noise, columns, np.ones(25), np.zeros(25)),
+    design = FilterDesign(
+        FilterRows(response, noise, columns, np.ones(25), np.zeros(25)),
         Priors(np.full(2, vague), np.zeros(2, bool), np.zeros(2), np.zeros(2, int), np.zeros(2)),
         Origins(np.array([before]), np.array([3])),
         Wander(*np.array([[lasting], [memory], [level], [slope]])),

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.loops import if_wanted, in_one_piece, part, with_part
+from gpuinar.field.kernel.chains import along
 from gpuinar.field.kernel.frame import Observed, Pieces, take
 from gpuinar.field.kernel.means import Means, means_of, responses, weighted
 from gpuinar.field.kernel.state import SLOPED, FieldState
@@ -48,14 +49,11 @@ def eliminate(products: Array, chain: Chain, wide: bool) -> Array:
     width = products.shape[2]
     row, column = np.arange(4)[:, None], np.arange(width)[None]
 
-    def one(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        later, found = carry
-        j = chain.number - 1 - turn
-        length, inherits, frees = (part(values, j) for values in (chain.lengths, chain.inherits, chain.frees))
+    def link(later: Array, own: Array, inherits: Array, frees: Array, length: Array) -> tuple[Array, Array]:
         # What later segments say of this line at its end, restated at its start.
         later = later + jnp.where(row[:2] == 1, length * later[:1], 0)
         later = later + jnp.where(column == 1, length * later[:, :1], 0)
-        table = part(products, j) + jnp.pad(later, ((0, 2), (0, 0)))
+        table = own + jnp.pad(later, ((0, 2), (0, 0)))
         table += jnp.pad(inherits[:, None] * table[:2], ((2, 0), (0, 0)))
         table += jnp.pad(inherits[None] * table[:, :2], ((0, 0), (2, width - 4)))
         rows = []
@@ -64,26 +62,23 @@ def eliminate(products: Array, chain: Chain, wide: bool) -> Array:
             rows.append(jnp.where(column[0] == i, pivot, table[i]) * (frees[i] * lax.rsqrt(pivot)))
             table -= rows[i][:4, None] * rows[i][None]
         later = jnp.where(column < 2, jnp.pad(table[2:, 2:4], ((0, 0), (0, width - 2))), table[2:])
-        return jnp.where((column == 2) | (column == 3), 0, later), with_part(found, jnp.stack(rows), j)
+        return jnp.where((column == 2) | (column == 3), 0, later), jnp.stack(rows)
 
-    start = jnp.zeros((2, width)), jnp.zeros((len(chain.lengths), 2, width))
-    return in_one_piece(lambda: lax.fori_loop(0, chain.number, one, start)[1], unless=wide)
+    parts = products[: len(chain.lengths)], chain.inherits, chain.frees, chain.lengths
+    return along(link, parts, (2, width), chain.number, -1, wide)
 
 
 def _solved(rows: Array, chain: Chain, wide: bool) -> Array:
     """Each segment's level and slope ``(S, 2)``, from the rows for one further column."""
 
-    def one(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        before, found = carry
-        own, frees = part(rows, j), part(chain.frees, j)
+    def link(before: Array, own: Array, inherits: Array, frees: Array, length: Array) -> tuple[Array, Array]:
         rest = own[:, 4] - own[:, 2] * before[0] - own[:, 3] * before[1]
         slope = jnp.where(frees[1] > 0, rest[1] / own[1, 1], 0)
         level = jnp.where(frees[0] > 0, (rest[0] - own[0, 1] * slope) / own[0, 0], 0)
-        line = part(chain.inherits, j) * before + jnp.stack([level, slope])
-        return line + jnp.pad(part(chain.lengths, j) * line[1:], (0, 1)), with_part(found, line, j)
+        line = inherits * before + jnp.stack([level, slope])
+        return line + jnp.pad(length * line[1:], (0, 1)), line
 
-    start = jnp.zeros(2), jnp.zeros((len(rows), 2))
-    return in_one_piece(lambda: lax.fori_loop(0, chain.number, one, start)[1], unless=wide)
+    return along(link, (rows, chain.inherits, chain.frees, chain.lengths), (2,), chain.number, 1, wide)
 
 
 def _products(series: Observed, pieces: Pieces, lines: Array, root: Array, residual: Array) -> Array:

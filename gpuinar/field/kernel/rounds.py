@@ -250,7 +250,8 @@ def fit_field(
     blank = Pieces(jnp.zeros(len(state.codes), jnp.int32), jnp.zeros(len(state.orders) + 1, jnp.int32))
     means = Means(state.means, state.means, jnp.pad(state.means, (state.alpha.shape[1], 0)), state.means)
     first = _Fit(state, blank, means, jnp.array(jnp.inf), jnp.ones(()))
-    best, (rivals, gains) = lax.scan(one_start, first, starts)
+    best, outcomes = lax.scan(one_start, first, starts)
+    rivals, gains = outcomes
     # The means were found with these values in place of the spikes, so the host must have the same.
     used = best.means.past[state.alpha.shape[1] :] * best.means.carrier
     state = best.state._replace(means=jnp.where(best.state.spikes, used, best.state.means))

@@ -12,16 +12,16 @@ from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import Devices, hardware_of
 from gpuinar.engine.launch import fetch, launch
 from gpuinar.engine.scheduler import Hand, Job, Load, expect_job, padded, run_jobs, schedule
+from gpuinar.engine.threads import side_by_side
+from gpuinar.fitter.segments import Fits
 from gpuinar.model.table import Compact, Tiled, compact, expand
 from gpuinar.search.problem import Problem
-from gpuinar.search.recombination.margins import MAX_ROUNDS
 from gpuinar.search.recombination.proposals import windows
-from gpuinar.search.recombination.rounds import HybridAnswer, blank_answer, one_round
+from gpuinar.search.recombination.rounds import HybridAnswer, blank_answer, end_round, fit_part
 from gpuinar.search.recombination.state import HybridGoal, HybridShape, HybridState, first_state
 
-# A longer series comes back to the host after about this many rows times rounds, to show progress and to heed
-# an interrupt.
-_WHOLE_ROWS, _ROWS_A_CALL = 2**14, 2**21
+# A longer series comes back to the host after each round, to share out its fits and to heed an interrupt.
+_WHOLE_ROWS, _PARTS = 2**14, 16
 _expected: set[tuple[HybridShape, Devices]] = set()
 
 
@@ -41,19 +41,16 @@ def begin(start: HybridStart, *, shape: HybridShape) -> tuple[Tiled, HybridState
     )
 
 
-def some_rounds(
-    table: Tiled, state: HybridState, goal: HybridGoal, most: Array | int, *, shape: HybridShape
-) -> tuple[HybridState, HybridAnswer]:
-    """The kernel that takes a search on to its end, or by ``most`` rounds."""
-    last = state.rounds + most
-    is_open = lambda carry: ~carry[1].finished & (carry[0].rounds < last)  # noqa: E731
-    blank = blank_answer(shape)._replace(finished=goal.n == 0)
-    return lax.while_loop(is_open, lambda carry: one_round(table, carry[0], goal, shape), (state, blank))
-
-
 def whole_search(start: HybridStart, *, shape: HybridShape) -> HybridAnswer:
     """The kernel of a search that is short enough for one launch."""
-    return some_rounds(*begin(start, shape=shape), start.goal, MAX_ROUNDS + 1, shape=shape)[1]
+    table, first = begin(start, shape=shape)
+
+    def one_round(carry: tuple[HybridState, HybridAnswer]) -> tuple[HybridState, HybridAnswer]:
+        fits = fit_part(table, carry[0], 0, parts=1, shape=shape)
+        return end_round(table, carry[0], start.goal, [fits], shape=shape)
+
+    blank = blank_answer(shape)._replace(finished=start.goal.n == 0)
+    return lax.while_loop(lambda carry: ~carry[1].finished, one_round, (first, blank))[1]
 
 
 def _first_path(problem: Problem) -> np.ndarray:
@@ -87,19 +84,30 @@ def _start(problem: Problem, shape: HybridShape) -> HybridStart:
     )
 
 
+def _fitted(table: Tiled, state: HybridState, shape: HybridShape, devices: Devices) -> list[Fits]:
+    """The queue's fits: from one launch on an accelerator, and on a CPU in parts that the cores share."""
+    wide = shape.hardware.wide
+    kernel = partial(fit_part, parts=(parts := 1 if wide else _PARTS), shape=shape)
+    return side_by_side(
+        lambda first: launch(kernel, table, state, first, devices=devices, keep=wide), range(parts)
+    )
+
+
 def _by_rounds(problem: Problem, shape: HybridShape, devices: Devices, progress: Progress) -> HybridAnswer:
     """One long series. If its changes prove too many for a sparse shape, it starts again in a full one."""
     if len(_first_path(problem)) <= shape.path:
         start = _start(problem, shape)
         table, state = launch(partial(begin, shape=shape), start, devices=devices, keep=True)
-        kernel, goal, finished, crowded = partial(some_rounds, shape=shape), start.goal, False, False
-        most, waits, done = np.int32(max(_ROWS_A_CALL // shape.rows, 1)), 1, 0
+        goal, finished, crowded, waits = start.goal, False, False, 1
         del start
         while not (finished or crowded):
-            state, answer = launch(kernel, table, state, goal, most, devices=devices, keep=True)
-            finished, crowded, rounds = fetch((answer.finished, state.crowded, state.rounds))
-            progress.advance(int(rounds) - done)
-            waits, done = waits + 1, int(rounds)
+            fits = _fitted(table, state, shape, devices)
+            state, answer = launch(
+                partial(end_round, shape=shape), table, state, goal, fits, devices=devices, keep=True
+            )
+            finished, crowded = fetch((answer.finished, state.crowded))
+            progress.advance()
+            waits += 1
         if not crowded:
             return fetch(answer)._replace(waits=waits)
         del table, state

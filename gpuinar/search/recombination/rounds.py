@@ -212,14 +212,24 @@ def _plan(table: Tiled, state: HybridState, goal: HybridGoal, shape: HybridShape
     )
 
 
-def one_round(
-    table: Tiled, state: HybridState, goal: HybridGoal, shape: HybridShape
+def fit_part(table: Tiled, state: HybridState, first: Array | int, *, parts: int, shape: HybridShape) -> Fits:
+    """The fits of the queue's entries ``first``, ``first + parts`` and so on."""
+    queue, source = state.queue, state.source
+    if parts > 1:
+        own = first + parts * jnp.arange(-(-shape.queue // parts))
+        queue, source = take(queue, own), take(source, own)
+    (start, stop, order), leniency = queue.T, jnp.where(state.settled, 1, margins.LENIENCY)
+    initial = take(state.pool.theta, source)
+    return fit_segments(table, start, stop, order, initial, hardware=shape.hardware, leniency=leniency)
+
+
+def end_round(
+    table: Tiled, state: HybridState, goal: HybridGoal, parts: list[Fits], *, shape: HybridShape
 ) -> tuple[HybridState, HybridAnswer]:
-    """Fit the queue and plan the next. The answer is finished once the queue held a settled search's path."""
-    leniency = jnp.where(state.settled, 1, margins.LENIENCY)
-    initial = take(state.pool.theta, state.source)
-    start, stop, order = state.queue.T
-    fits = fit_segments(table, start, stop, order, initial, hardware=shape.hardware, leniency=leniency)
+    """Take in the fits and plan the next queue. The answer is finished once the queue held a settled path."""
+    fits = jax.tree.map(
+        lambda *own: jnp.stack(own, axis=1).reshape(-1, *own[0].shape[1:])[: shape.queue], *parts
+    )
     fitted = state.fits + jnp.sum(lengths(state.queue) > 0, dtype=jnp.int32)
     path, own = jax.tree.map(lambda field: field[: shape.path], (state.queue, fits))
     answer = HybridAnswer(path, own, state.history, state.rounds, fitted, state.settled, jnp.int32(1))
