@@ -20,7 +20,7 @@ ANY, ON_WEEKENDS, OBSERVED, BRIDGE, YEARS_END = (
 )
 LENGTH, WORKING_DAYS = "the period's length", "working days"
 _WEEKEND = frozenset({5, 6})
-_DAY = np.timedelta64(1, "D")
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 class Holidays(NamedTuple):
@@ -88,9 +88,9 @@ def _extents(index: pd.Index, year: float) -> tuple[np.ndarray, np.ndarray, np.n
         starts, of = np.unique(days, return_inverse=True)
         return of, starts, starts + _DAY
     if 12 % year == 0:
-        step, months = round(12 / year), days.astype("datetime64[M]")
+        step, months = round(12 / year) * _MONTH, days.astype("datetime64[M]")
         # A quarter or a year may be dated by its last day.
-        months -= (step - 1) * ((days + _DAY).astype("datetime64[M]") > months).all()
+        months -= (step - _MONTH) * int(((days + _DAY).astype("datetime64[M]") > months).all())
         return np.arange(len(days)), months.astype("datetime64[D]"), (months + step).astype("datetime64[D]")
     turn = round(year / 12) if year % 12 == 0 else 1
     return np.arange(len(days)), days, np.append(days[1:], days[-1] + (days[-turn] - days[-turn - 1]))
@@ -174,7 +174,7 @@ def month_table(index: pd.Index, year: float) -> DayTable:
     if year <= 100:
         return DayTable(of, {LENGTH: np.log((stops - starts).astype(float) * year / 365.25)}, {})
     months = starts.astype("datetime64[M]")
-    day, left = (starts - months).astype(int), ((months + 1) - starts).astype(int)
+    day, left = (starts - months).astype(int), ((months + _MONTH) - starts).astype(int)
     columns = {f"day {each + 1} of the month": 1.0 * (day == each) for each in range(28)}
     columns |= {"the month's last day": 1.0 * (left == 1), "the month's last three days": 1.0 * (left <= 3)}
     columns |= {f"the month's first {count} days": 1.0 * (day < count) for count in (3, 7)}

@@ -142,6 +142,23 @@ def leads(courses: Sequence[Answer], owns: Sequence[Answer], options: Options) -
     return found
 
 
+def with_report(course: Answer, own: Answer, lead: float, options: Options) -> Answer:
+    """A course with the report of the search that it leads. The history's last step is to the course."""
+    solution, searched = course.solution.after(own.solution), own.solution.outcome
+    if searched.island_history.size and np.isfinite(lead):
+        by_island = searched.island_history - searched.best.objective + course.best.objective + max(lead, 0)
+        by_island[-1, by_island[-1].argmin()] = course.best.objective
+        is_bred = options.method == "ga" or options.ga is not None
+        outcome = solution.outcome._replace(
+            stop_reason=searched.stop_reason if is_bred else solution.outcome.stop_reason,
+            history=by_island.min(axis=1),
+            island_history=by_island,
+            annealing_wins=searched.annealing_wins,
+        )
+        solution = solution._replace(outcome=outcome)
+    return course._replace(solution=solution)
+
+
 def restated(
     problems: Sequence[Problem], fitted: Sequence[Solution], found: Sequence[Solution]
 ) -> list[Solution]:

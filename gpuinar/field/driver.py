@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuinar.common.progress import Progress
 from gpuinar.field import batches, courses
-from gpuinar.field.answers import Answer, leads, pearsons, restated
+from gpuinar.field.answers import Answer, leads, pearsons, restated, with_report
 from gpuinar.field.setting import Case, Setting, settings_after
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.series import CountSeries
@@ -94,7 +94,7 @@ def _contest(
     found = leads([fitting.answer for fitting, _ in pairs], [owns[first] for _, first in pairs], options)
     for (fitting, first), lead in zip(pairs, found, strict=True):
         own = owns[first]
-        fitting.answer = fitting.answer._replace(solution=fitting.answer.solution.after(own.solution))
+        fitting.answer = with_report(fitting.answer, own, lead, options)
         fitting.course = None if lead == -np.inf else (fitting.setting, fitting.answer)
         fitting.may_wander = lead < courses.CLOSE and own.wanders and own.best.orders.size == 1
         if lead == -np.inf or (lead <= 0 and not own.wanders):

@@ -82,7 +82,10 @@ def _without_a_turn(
     model: FittedModel, change: int, series: CountSeries, window: np.ndarray
 ) -> tuple[FittedModel, _Gains]:
     """The two segments as one line. It goes into the baseline, so that every series can start from it."""
-    _, stretch, form, fit = without(model.traced, change, model.options)
+    # Between two flat segments, no change means a constant level, and not a slope that the fit never saw.
+    is_flat = model.options.trend == "auto" and not model.traced.course.sloped[change : change + 2].any()
+    options = replace(model.options, trend=False) if is_flat else model.options
+    _, stretch, form, fit = without(model.traced, change, options)
     zero, one = np.zeros(1), np.ones(1, int)
     sloped = np.array([form[change - stretch.numbers.start].sloped])
     flat = Course(

@@ -54,7 +54,7 @@ def misfit_warnings(result: Record, misfit: Misfit | None = None) -> list[str]:
             "alike: changes may be hidden, and forecasts are rough. To cut it into levels, use "
             f"changes='level', max_order=0{' in place of feedback=True' * options.feedback}."
         )
-    if misfit.episode and misfit.episode.strays:
+    if misfit.episode and misfit.episode.strays and (options.is_automatic or options.has_course):
         found.append(_strays(result, misfit.episode))
     if misfit.cycle:
         found.append(_cycle(result, *misfit.cycle))

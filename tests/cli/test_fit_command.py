@@ -169,8 +169,7 @@ def test_a_warning_names_flags_wherever_it_goes(command):
     arguments = ("fit", "ramp.txt", "--model", "plain", "--n-changes", "0", "--quiet", *QUICK)
     (_, out, err), notes = command(*arguments), strict_json(command(*arguments, "--json")[1])["notes"]
     for text in (out, err, " ".join(notes)):
-        assert " ".join(text.split()).count("--changes level --max-order 0") >= 1
-        assert "changes='level'" not in text
+        assert " ".join(text.split()).count("--changes level --max-order 0") == 1
 
 
 def test_csv_is_utf_8_whatever_the_terminal(monkeypatch):

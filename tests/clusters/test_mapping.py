@@ -153,7 +153,7 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
 
 def test_a_missing_extra_is_named_injected(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(OptionError, match=r"\[dask\]"), open_executor(scheduler="unused"):
+    with pytest.raises(OptionError, match="dask extra"), open_executor(scheduler="unused"):
         pass
 
 

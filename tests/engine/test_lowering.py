@@ -42,7 +42,7 @@ def test_atomic_adds_are_noticed():
     ],
     ids=["default", "ga", "exact"],
 )
-@pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")
+@pytest.mark.filterwarnings("ignore:The level may only wander")
 def test_every_kernel_lowers_for_cuda_in_full_precision_without_atomic_adds(launches, options):
     gpuinar.fit(gpuinar.simulate("biinar1", 300, seed=3).counts, **options)
     assert launches

@@ -173,3 +173,16 @@ def test_real_falls_are_steps(shared_data, name, event):
     changes = gpuinar.fit(read(shared_data, name)).changes_frame(None)
     assert changes.set_index(changes["label"].astype(str).str[:7]).loc[event, "ratio"] < 0.8
     assert len(changes) <= 6
+
+
+def test_a_course_keeps_the_report_of_the_search_that_it_beat():
+    settings = gpuinar.GASettings(islands=4, population=10, max_migrations=2)
+    result = gpuinar.fit(gpuinar.example("coal"), method="ga", ga=settings)
+    assert result.level_only and result.search.island_history.shape == (11, 4)
+    assert np.all(np.diff(result.search.history) <= 0) and result.search.history[-1] == pytest.approx(
+        result.mdl
+    )
+
+
+def test_a_step_between_flat_segments_is_tested_against_a_constant():
+    assert gpuinar.fit(gpuinar.example("coal")).p_values(replicates=39) == (1 / 40,)

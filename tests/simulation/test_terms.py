@@ -127,7 +127,7 @@ def test_the_users_jax_settings_change_nothing_and_the_cpu_draws(launches):
         (lambda: Scenario(ONE, covariates=[Covariate("x", 2)] * 2), "'x' is taken"),
         (lambda: simulate(Scenario(ONE, exposure=[1, 2]), 3), "too few for n=3"),
         (lambda: simulate(Scenario(ONE, spikes=Spike(5, position=9, length=2)), 10), "past the end"),
-        (lambda: simulate(Scenario(ONE, trend=1), 1000), "slope for each step"),
+        (lambda: simulate(Scenario(ONE, trend=1), 1000), "slope is for each step"),
     ],
 )
 def test_impossible_terms_are_refused(call, message):

@@ -154,7 +154,7 @@ def test_lost_workers_come_with_the_way_to_resume_injected():
 def test_failed_fits_are_counted_and_kept(tmp_path):
     with pytest.warns(gpuinar.GpuinarWarning, match="leave out: 4"):
         study = run_study(
-            "biinar1", 30, [Method("many", n_changes=5), "penqlik-1"], replicates=2, directory=tmp_path
+            "biinar1", 30, [Method("many", n_changes=15), "penqlik-1"], replicates=2, directory=tmp_path
         )
     assert study.runs()["error"].notna().all() and study.estimates().empty
     assert study.summary().query("quantity == 'failed'")["value"].tolist() == [1, 1]

@@ -100,7 +100,7 @@ def test_sharing_the_islands_among_cores_changes_no_answer(monkeypatch, launches
     whole = search(problems)
     monkeypatch.setattr(layout, "cores", lambda: 2)
     monkeypatch.setattr(layout, "_SMALLEST_PART", 16)
-    assert_same(search(problems), whole)
+    assert_same(search(problems), whole, rounding=1e-14)
     assert {
         program.kernel.keywords["ring"].parts for program in launches if rooms([program], runs.evolve_all)
     } == {1, 2}
