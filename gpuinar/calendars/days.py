@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gpuinar.common.errors import OptionError
+from gpuinar.model.terms import PERIOD_LENGTH
 
 ANY, ON_WEEKENDS, OBSERVED, BRIDGE, YEARS_END = (
     "other holidays",
@@ -18,7 +19,7 @@ ANY, ON_WEEKENDS, OBSERVED, BRIDGE, YEARS_END = (
     "a bridging day",
     "the year's last week",
 )
-LENGTH, WORKING_DAYS = "the period's length", "working days"
+WORKING_DAYS = "working days"
 _WEEKEND = frozenset({5, 6})
 _DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
@@ -172,7 +173,7 @@ def month_table(index: pd.Index, year: float) -> DayTable:
     """The days of the month; or for longer periods, the logarithm of each one's length over the usual."""
     of, starts, stops = _extents(index, year)
     if year <= 100:
-        return DayTable(of, {LENGTH: np.log((stops - starts).astype(float) * year / 365.25)}, {})
+        return DayTable(of, {PERIOD_LENGTH: np.log((stops - starts).astype(float) * year / 365.25)}, {})
     months = starts.astype("datetime64[M]")
     day, left = (starts - months).astype(int), ((months + _MONTH) - starts).astype(int)
     columns = {f"day {each + 1} of the month": 1.0 * (day == each) for each in range(28)}
@@ -190,7 +191,7 @@ def month_table(index: pd.Index, year: float) -> DayTable:
 
 def is_of_the_month(name: str) -> bool:
     """Whether a column is one of ``month_table``'s."""
-    return name == LENGTH or bool(re.match(r"the month's|day \d+ of the month", name))
+    return name == PERIOD_LENGTH or bool(re.match(r"the month's|day \d+ of the month", name))
 
 
 def recurring(index: pd.Index, positions: tuple[int, ...]) -> int:

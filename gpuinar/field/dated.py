@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuinar.common.errors import OptionError
 from gpuinar.common.wording import listing
-from gpuinar.model.terms import DayEffect, Season, Terms
+from gpuinar.model.terms import PERIOD_LENGTH, DayEffect, Season, Terms
 from gpuinar.options import Options
 
 if TYPE_CHECKING:
@@ -164,7 +164,7 @@ def _effects(
     table: "DayTable", departures: np.ndarray, shut: tuple[str, ...], year: float, harmonics: int
 ) -> tuple[DayEffect, ...]:
     """Those that pay. In months and quarters, they must do so beside so many harmonics of the year."""
-    from gpuinar.calendars.days import ANY, LENGTH, is_of_the_month
+    from gpuinar.calendars.days import ANY, is_of_the_month
 
     known = ~np.isnan(departures)
     columns, base = (
@@ -194,7 +194,9 @@ def _effects(
     # Counts grow about as their period does. Any other effect of its length is the season's.
     pairs = zip(effects, guesses.tolist(), strict=False)
     return tuple(
-        effect._replace(guess=guess) for effect, guess in pairs if effect.name != LENGTH or 0.3 < guess < 2
+        effect._replace(guess=guess)
+        for effect, guess in pairs
+        if effect.name != PERIOD_LENGTH or 0.3 < guess < 2
     )
 
 

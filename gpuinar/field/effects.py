@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpuinar.common.wording import plural
-from gpuinar.model.terms import Season, Terms
+from gpuinar.model.terms import PERIOD_LENGTH, Season, Terms
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,6 +29,9 @@ def _contrasts(terms: Terms, index: "pd.Index | None") -> Iterator[tuple[str, st
     for j, (name, kind) in enumerate(single):
         yield name, kind, slice(j, j + 1), np.ones(1)
     for j, day in enumerate(terms.days, len(single)):
+        if day.name == PERIOD_LENGTH:  # Its column is a logarithm.
+            yield "a period 10% longer", "calendar", slice(j, j + 1), np.log([1.1])
+            continue
         named = [name for name in day.pooled if not name.startswith("the day ")]
         for name in (day.name, *named):
             yield name, "calendar", slice(j, j + 1), np.ones(1)
@@ -109,7 +112,9 @@ def statement(
             else f"a season of {round(season.period, 2):,g} steps"
             for season in {each.period: each for each in terms.seasons}.values()
         ]
-        parts += [plural(len(terms.days), "calendar effect")] if terms.days else []
+        days = [day for day in terms.days if day.name != PERIOD_LENGTH]
+        parts += [plural(len(days), "calendar effect")] if days else []
+        parts += ["each period's length"] if len(days) < len(terms.days) else []
         parts += ["closed times"] if terms.closed.any() else []
         parts += [plural(len(terms.sources), "covariate")] * bool(terms.sources) + ["a trend"] * terms.trend
     baseline = _joined(parts) if parts else "no season"

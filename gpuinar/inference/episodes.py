@@ -8,6 +8,8 @@ from gpuinar.inference.fitted import FittedModel
 
 # An episode is sought at this many times the level, or as many times less. Half of that breaks even.
 _RATIO = 4.0
+# Strong lags make milder ones by themselves.
+_LEAST_RATIO = 3.0
 # Its gain must be so many times log n, and more under lags, up to this factor.
 _CLEAR, _MOST_ECHO = 3.0, 4.0
 
@@ -44,7 +46,12 @@ def find_episode(model: FittedModel) -> Episode | None:
     for ratio in (_RATIO, 1 / _RATIO):
         for strays in (True, False)[: 1 + bool(series.spikes.size)]:
             gain, rows = best(ratio, counted := is_row[positions] if strays else True)
-            if gain > least and rows.stop - rows.start > 1 + strays:
+            size = counts[rows].sum() / max(level[rows].sum(), 1e-9)
+            if (
+                not 1 / _LEAST_RATIO < size < _LEAST_RATIO
+                and gain > least
+                and rows.stop - rows.start > 1 + strays
+            ):
                 if ratio > 1 and not strays:  # A towering surge is sought again at its own height.
                     rows = best(
                         max(counts[rows] ** 2 @ (1 / level[rows]) / counts[rows].sum(), ratio), counted

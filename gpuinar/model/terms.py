@@ -16,6 +16,8 @@ FEWEST_CYCLES = 1.5
 # A run of spikes costs log n, and this for each count. Noise then makes one in about 70 series.
 SPIKE_COST = 2.5
 
+PERIOD_LENGTH = "the period's length"  # the name of a ``DayEffect``
+
 
 class Season(NamedTuple):
     """A repeating pattern: a sum of waves, each going round a whole number of times in a period."""
