@@ -16,6 +16,7 @@ from harness import in_fresh_process, report_to_parent, start, table
 from monitor_series import DATA, INDEX, SINCE, Watched, outbreaks, rises
 
 import gpuinar
+from gpuinar.calendars.regular import WEEKS_A_YEAR
 
 SECTIONS = ("outbreaks", "rises", "kinds", "short", "discoveries", "real", "speed", "memory")
 KEPT = Path(tempfile.gettempdir()) / "monitor-peers"
@@ -44,20 +45,26 @@ def outbreak_rows(each: int, seed: int):
         yield name, len(caught), f"{alarms[~watched.events].mean():.2%}", f"{caught.mean():.1%} ± {error:.1%}"
 
 
-def rise_rows(each: int, seed: int):
-    """Each peer gets the threshold at which it has our share of false alarms. A miss counts to the end."""
-    quiet, risen = rises(each, False, seed), rises(each, True, seed)
-    found = {"gpuinar": [alarms_of(dated(watched), SINCE) for watched in (quiet, risen)]}
-    rate, low, high = found["gpuinar"][0].mean(), 2.0, 8.0
-    if (p_values := farrington(quiet)) is not None:
-        cut = np.quantile(p_values, rate)
-        found["farringtonFlexible"] = [p_values <= cut, farrington(risen) <= cut]
-    scores = [[peers.residuals(counts, False) for counts in watched.counts] for watched in (quiet, risen)]
+def focus_at(rate: float, samples: tuple[Watched, Watched], year: float) -> list[np.ndarray]:
+    """The alarms of both samples, at the threshold that gives the first this share of them."""
+    scores, low, high = [[peers.residuals(own, year) for own in each.counts] for each in samples], 2.0, 8.0
     for _ in range(9):
         middle = (low + high) / 2
         is_loud = np.mean([peers.focus(own, middle) for own in scores[0]]) > rate
         low, high = (middle, high) if is_loud else (low, middle)
-    found["FOCuS"] = [np.array([peers.focus(own, low) for own in part]) for part in scores]
+    return [np.array([peers.focus(own, low) for own in part]) for part in scores]
+
+
+def rise_rows(each: int, seed: int):
+    """Each peer gets the threshold at which it has our share of false alarms. A miss counts to the end."""
+    quiet, risen = rises(each, False, seed), rises(each, True, seed)
+    found = {"gpuinar": [alarms_of(dated(watched), SINCE) for watched in (quiet, risen)]}
+    rate = found["gpuinar"][0].mean()
+    if (p_values := farrington(quiet)) is not None:
+        cut = np.quantile(p_values, rate)
+        found["farringtonFlexible"] = [p_values <= cut, farrington(risen) <= cut]
+    found["FOCuS, on the calendar's year"] = focus_at(rate, (quiet, risen), WEEKS_A_YEAR)
+    found["FOCuS, told the true period"] = focus_at(rate, (quiet, risen), 52)
     delays = {}
     for name, (false, true) in found.items():
         hits = true & risen.events

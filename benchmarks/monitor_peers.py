@@ -23,13 +23,13 @@ def farrington(counts: np.ndarray, folder: Path) -> tuple[np.ndarray, float]:
     return np.nan_to_num(table[:, 1:], nan=1), float(table[:, 0].mean())
 
 
-def residuals(counts: np.ndarray, is_flat: bool) -> np.ndarray:
+def residuals(counts: np.ndarray, year: float) -> np.ndarray:
     """Anscombe residuals from a quasi-Poisson regression on the history, since FOCuS knows no seasons."""
     import statsmodels.api as sm
 
     time, end = np.arange(WEEKS), SINCE - _WARM_UP
-    waves = [wave(2 * np.pi * j * time / 52) for j in (1, 2) for wave in (np.cos, np.sin)]
-    columns = np.column_stack([np.ones(WEEKS), *([] if is_flat else [time / WEEKS, *waves])])
+    waves = [wave(2 * np.pi * j * time / year) for j in (1, 2) for wave in (np.cos, np.sin)]
+    columns = np.column_stack([np.ones(WEEKS), time / WEEKS, *waves])
     fitted = sm.GLM(counts[:end], columns[:end], sm.families.Poisson()).fit(scale="X2")
     means = fitted.predict(columns[end:])
     spread = np.sqrt(fitted.scale)

@@ -70,7 +70,9 @@ def _noise(fit: Result, terms: Terms, factor: float = 1.0) -> tuple[float, float
     freedom = max(fit.n - len(fit.spikes) - terms.coefficients.size - 2 * len(fit.segments), 4)
     dispersion, mean = max(fit.dispersion * factor, DISPERSION_FLOOR), np.nanmedian(fit.counts)
     is_under = np.log(fit.dispersion) < -3 * np.sqrt(2 / freedom) and np.nanmean(fit.counts) > 1
-    return dispersion if is_under else max(dispersion, 1 / (1 + fit.kappa * mean)), freedom
+    raised = dispersion if is_under else max(dispersion, 1 / (1 + fit.kappa * mean))
+    # Doubt moves a threshold out by a share of about 2 / freedom. Raising the estimate has done part of that.
+    return raised, 2 / max((1 + 2 / freedom) * np.sqrt(dispersion / raised) - 1, 0.5 / freedom)
 
 
 def start_of(history: History, fit: Result, false_alarms: float) -> Start:

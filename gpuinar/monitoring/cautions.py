@@ -33,7 +33,7 @@ def incomplete(data: Labelled, rows: Rows, first: int) -> str:
 
 
 def cautions(history: History, fit: Result) -> list[str]:
-    """Of the baseline that judged the latest period."""
+    """Of the baseline that judged the latest period. They matter if there is an alarm."""
     year = (history.fitted.case.periods or {}).get("year")
     is_sought = fit.options.is_automatic and fit.options.season == "auto"
     if year is None or not is_sought or len(fit.counts) > FEWEST_CYCLES * year or year > 1000:

@@ -14,7 +14,7 @@ LEVEL, SLOPE, CREEP, EFFECTS = range(4)
 _VAGUE = 4.0  # the variance of a log effect of which nothing is known
 # The usual sizes, in logs, of what a fit may have missed: a drift over a segment, and a yearly wave.
 _DRIFT, _SHORTEST_DRIFT, _WAVE = 0.3, 52, 0.25
-_LEGS, _SHORTEST_LEG, _WALK = 8, 12, 0.2
+_LEGS, _SHORTEST_LEG, _WALK = 8, 12, 0.2  # the last is the usual size, in logs, of a walk over one leg
 _CREEP = 0.005  # of a cycle, by which a season's timing may move in one: two days a year
 
 
@@ -72,12 +72,12 @@ def columns_for(history: History, fit: Result, terms: Terms, segment: Segment, r
         blocks.append(wave.columns(steps))
         variances += [variance] * 2
     if fit.options.may_bend and len(rows) >= _LEGS * _SHORTEST_LEG:
-        # A slow random walk, as a ramp over each leg of the segment and over one more to come.
+        # A slow random walk, as a ramp over each leg of the segment.
         leg = (rows[-1] - rows[0]) / _LEGS
-        optional.insert(0, slice(len(variances), len(variances) + _LEGS + 1))
-        ramps = np.clip((steps[:, None] - rows[0]) / leg - np.arange(_LEGS + 1), 0, 1)
+        optional.insert(0, slice(len(variances), len(variances) + _LEGS))
+        ramps = np.clip((steps[:, None] - rows[0]) / leg - np.arange(_LEGS), 0, 1)
         blocks.append(ramps - ramps[rows - rows[0] + MAX_ORDER].mean(axis=0))
-        variances += [_WALK**2] * (_LEGS + 1)
+        variances += [_WALK**2] * _LEGS
     precision = np.diag(1 / np.array(variances + [1.0] * history.novelties.shape[1]))
     if ranges.size:
         covariance = np.nan_to_num(terms.covariance) * np.outer(ranges, ranges)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.nn import logsumexp
 
 from gpuinar.common.loops import part, with_part
 from gpuinar.model.criterion import MAX_ORDER
@@ -24,6 +25,7 @@ from gpuinar.monitoring.tails import WEIGHTS, WINDOWS, log_p_value, log_tail
 MISSING, COUNTED, EXCLUDED, CLOSED = range(4)
 SIDES = np.array([1.0, -1.0])
 LARGEST_MEAN = 1e14
+LONGEST_ONSET = 3  # the most counts that a burst takes to show
 # An episode ends when the counts since its last alarm favour the baseline by this log-likelihood ratio. They
 # are compared with a share of its size, which chance has inflated, and of at most so many deviations.
 _ENDED, _SHARE, _LARGEST_DRIFT = 3.0, 0.75, 2.0
@@ -188,8 +190,12 @@ def _followed(old: _Episode, fresh: _Episode, alarm: Array, row: Array) -> _Epis
 
 
 def _started(time: Array, windows: _Windows, evidence: Array, recent: Array) -> _Episode:
-    """The episode that each side's strongest window would start."""
-    length = evidence.argmax(1) + 1
+    """The episode that each side would start: at the best of the short windows, or of the long ones."""
+    is_short = np.arange(WINDOWS)[None] < LONGEST_ONSET
+    is_sudden = logsumexp(evidence[:, :LONGEST_ONSET], axis=1) >= logsumexp(
+        evidence[:, LONGEST_ONSET:], axis=1
+    )
+    length = jnp.where(is_short == is_sudden[:, None], evidence, -jnp.inf).argmax(1) + 1
     sums = ((jnp.arange(WINDOWS)[None] < length[:, None])[..., None] * recent[None, :, :3]).sum(1)
     size = SIDES * (sums[:, 0] - sums[:, 1]) / jnp.sqrt(sums[:, 2] * length)
     drift = jnp.clip(_SHARE * size, 0.2, _LARGEST_DRIFT)

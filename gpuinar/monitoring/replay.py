@@ -32,6 +32,7 @@ class _Replay:
     wanted: Sequence[int]
     turns: dict[int, Rows] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     model: str = ""
     error: GpuinarError | None = None
 
@@ -85,7 +86,7 @@ def _judge(group: list[_Turn], watch: Watch, progress: Progress) -> None:
     for (replay, turn, history), fit, start, found in zip(group, fits, starts, verdicts, strict=True):
         replay.turns[turn] = rows_of(history, start, found, replay.series.edges[turn : turn + 2], watch.sides)
         if turn == max(replay.turns):
-            replay.model, replay.warnings = fit.model, [*start.warnings, *cautions(history, fit)]
+            replay.model, replay.warnings, replay.cautions = fit.model, start.warnings, cautions(history, fit)
 
 
 def _answer(replay: _Replay, watch: Watch) -> Monitoring:
@@ -95,6 +96,7 @@ def _answer(replay: _Replay, watch: Watch) -> Monitoring:
     if watch.has_exclusions:
         notes.append(f"Periods left out of the baseline: {is_excluded.sum():,}.")
     warnings = [*filter(None, [doubtful]), *replay.warnings]
+    (warnings if rows.alarm.any() else notes).extend(replay.cautions)
     if strays := int(np.sum(np.isnan(rows.expected) & (data.counts[since:] >= 0))):
         warnings.append(
             f"Some dates are off the calendar of the earlier ones, and were not judged: {strays:,}."

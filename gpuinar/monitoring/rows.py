@@ -8,10 +8,9 @@ import numpy as np
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.monitoring.baseline import Start
 from gpuinar.monitoring.history import History
-from gpuinar.monitoring.kernel import CLOSED, COUNTED, EXCLUDED, LARGEST_MEAN, Stretch, Verdict
+from gpuinar.monitoring.kernel import CLOSED, COUNTED, EXCLUDED, LARGEST_MEAN, LONGEST_ONSET, Stretch, Verdict
 
-# An alarm is a shift if its first alarm rested on more counts than the first, or it has outlasted the second.
-_LONGEST_ONSET, _LONGEST_BURST = 3, 7
+_LONGEST_BURST = 7  # in counts
 
 
 class Rows(NamedTuple):
@@ -71,7 +70,7 @@ def rows_of(history: History, start: Start, verdicts: Verdict, edges: np.ndarray
             is_in = roles[part] == roles[began]
             ages, onset = is_in.cumsum(), verdicts.first_alarm[own[0], side] - began
             rows.alarm[at], rows.side[at], rows.began[at] = True, side, positions[began]
-            rows.is_shift[at] = (ages[onset] > _LONGEST_ONSET) | (ages[own - began] > _LONGEST_BURST)
+            rows.is_shift[at] = (ages[onset] > LONGEST_ONSET) | (ages[own - began] > _LONGEST_BURST)
             rows.total[at] = (is_in * data.counts[part]).cumsum()[own - began]
             rows.usual[at] = (is_in * _forecast(data, verdicts, began, own[-1] + 1)).cumsum()[own - began]
             rows.settled[at] = verdicts.settled[own, side]

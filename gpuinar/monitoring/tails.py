@@ -12,12 +12,12 @@ from gpuinar.model.deviance import negative_binomial
 
 WINDOWS = 32
 # The weight of the window of each length from 1. The first two are for bursts.
-WEIGHTS = np.array([4.0, 6.0, *np.ones(WINDOWS - 2)])
+WEIGHTS = np.array([4.0, 10.0, *np.ones(WINDOWS - 2)])
 WEIGHTS /= WEIGHTS.sum()
 # The share of periods that alarm, if one does whenever the windows' harmonic mean is at most so much. It is
 # measured on Gaussian noise by benchmarks/monitor_table.py.
 MEANS = (1e-9, 1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
-RATES = (6.5e-10, 5.4e-6, 5.3e-5, 4.8e-4, 0.00134, 0.00413, 0.0113, 0.0322, 0.0807, 1.0)
+RATES = (6.79e-10, 5.61e-06, 5.73e-05, 0.000536, 0.00146, 0.00457, 0.0125, 0.0358, 0.0905, 1.0)
 # Below this shape the saddlepoint fails, but the upper tail is in proportion to the shape.
 _LEAST_SHAPE = 0.1
 _ZERO = 0.25  # the count whose smooth tail is the chance of none
