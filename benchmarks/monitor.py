@@ -55,23 +55,24 @@ def focus_at(rate: float, samples: tuple[Watched, Watched], year: float) -> list
     return [np.array([peers.focus(own, low) for own in part]) for part in scores]
 
 
-def rise_rows(each: int, seed: int):
+def rise_rows(each: int, seed: int, season: str | int):
     """Each peer gets the threshold at which it has our share of false alarms. A miss counts to the end."""
     quiet, risen = rises(each, False, seed), rises(each, True, seed)
-    found = {"gpuinar": [alarms_of(dated(watched), SINCE) for watched in (quiet, risen)]}
+    found = {"gpuinar": [alarms_of(dated(watched), SINCE, season=season) for watched in (quiet, risen)]}
     rate = found["gpuinar"][0].mean()
     if (p_values := farrington(quiet)) is not None:
         cut = np.quantile(p_values, rate)
         found["farringtonFlexible"] = [p_values <= cut, farrington(risen) <= cut]
-    found["FOCuS, on the calendar's year"] = focus_at(rate, (quiet, risen), WEEKS_A_YEAR)
-    found["FOCuS, told the true period"] = focus_at(rate, (quiet, risen), 52)
+    if season == "auto":
+        found["FOCuS, on the calendar's year"] = focus_at(rate, (quiet, risen), WEEKS_A_YEAR)
+    found["FOCuS, told the period"] = focus_at(rate, (quiet, risen), 52)
     delays = {}
     for name, (false, true) in found.items():
         hits = true & risen.events
         delays[name] = np.where(hits.any(axis=1), hits.argmax(axis=1), hits.shape[1]) - risen.events.argmax(1)
         lead = delays[name] - delays["gpuinar"]
         longer = f"{lead.mean():+.2f} ± {lead.std() / np.sqrt(len(lead)):.2f}"
-        yield name, len(lead), f"{false.mean():.2%}", f"{delays[name].mean():.2f}", longer
+        yield season, name, len(lead), f"{false.mean():.2%}", f"{delays[name].mean():.2f}", longer
 
 
 def kind_rows(count: int, seed: int):
@@ -173,8 +174,8 @@ def main() -> None:
     sections = {
         "outbreaks": (["Method", "Series", "False alarms", "Outbreaks found"], outbreak_rows(each, seed)),
         "rises": (
-            ["Method", "Series", "False alarms", "Mean delay", "Over ours"],
-            rise_rows(each // 2, seed),
+            ["Our season=", "Method", "Series", "False alarms", "Mean delay", "Over ours"],
+            (row for season in ("auto", 52) for row in rise_rows(each // 2, seed, season)),
         ),
         "kinds": (["Kind", "Periods", "Up, at 1%", "Down, at 1%"], kind_rows(3 * each, seed)),
         "short": (["History", "Periods", "False alarms"], short_rows(each // 2, seed)),
