@@ -262,8 +262,7 @@ def _step(time: Array, state: _State, data: Stretch) -> tuple[_State, Verdict]:
     alarm = is_judged & (SIDES * (count - threshold) >= 0)
     evidence = evidence_of(jnp.full(2, count))
     log_single = np.log(WEIGHTS[0]) - evidence[:, 0]
-    log_p = log_p_value(evidence)
-    log_p = jnp.where(SIDES * (count - ahead.expected) > 0, log_p, jnp.maximum(log_p, np.log(0.5)))
+    log_p = jnp.where(SIDES * (count - ahead.expected) > 0, log_p_value(evidence), 0)
 
     recent = _pushed(jnp.stack([count, ahead.expected, ahead.variance, ahead.baseline]), state.recent)
     earlier = state.episode._replace(is_open=state.episode.is_open & (is_excluded == state.was_excluded))

@@ -37,7 +37,7 @@ def replayed(*stretches):
 def test_the_windows_are_the_score_tests_of_a_whole_regression():
     noise, alpha, doubt = np.random.default_rng(0).standard_normal(45) + 0.3, 0.4, (0.5, 0.001)
     (found,) = replayed(stretch(noise, alpha, doubt))
-    for last in (0, 5, 20, 44):
+    for last in range(0, 45, 4):
         time = np.arange(last + 1)
         whiten = np.eye(last + 1) - alpha * np.eye(last + 1, k=-1)
         design = np.column_stack([np.full(last + 1, 1 - alpha), time - alpha * (time - 1)])
@@ -46,7 +46,7 @@ def test_the_windows_are_the_score_tests_of_a_whole_regression():
         scores = [s @ precision @ whiten @ noise[time] / np.sqrt(s @ precision @ s) for s in steps]
         mean = min(1 / np.sum(WEIGHTS[: len(scores)] / stats.norm.sf(scores)), 1)
         expected = np.interp(np.log(mean), np.log(MEANS), np.log(RATES))
-        expected = expected if scores[0] > 0 else max(expected, np.log(0.5))
+        expected = expected if scores[0] > 0 else 0
         assert found.log_p[last, 0] == pytest.approx(expected, abs=0.01)
 
 
