@@ -28,7 +28,7 @@ LARGEST_MEAN = 1e14
 LONGEST_ONSET = 3  # the most counts that a burst takes to show
 # An episode ends when the counts since its last alarm favour the baseline by this log-likelihood ratio. They
 # are compared with a share of its size, which chance has inflated, and of at most so many deviations.
-_ENDED, _SHARE, _LARGEST_DRIFT = 3.0, 0.75, 2.0
+_ENDED, _SHARE, _LARGEST_DRIFT = 3.0, 0.75, 3.0
 _Tree = TypeVar("_Tree")
 
 
