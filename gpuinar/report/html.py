@@ -6,6 +6,7 @@ from html import escape
 from gpuinar.report.content import Content, Table
 
 _LEFT = ' style="text-align: left"'
+_CELL = ' style="white-space: nowrap; text-align: right; padding: 0.15em 0.6em"'
 _MARKED = ' style="border-left: 3px solid #d55e00; padding-left: 0.6em"'
 _UNBROKEN = ' style="white-space: nowrap"'
 
@@ -45,9 +46,9 @@ def _folded(table: Table) -> str:
 
 
 def _table(table: Table) -> str:
-    headings = "".join(_tag("th", heading.strip()) for heading in table.columns)
+    headings = "".join(_tag("th", heading.strip(), _CELL) for heading in table.columns)
     cells = zip(*table.columns.values(), strict=True)
-    rows = ["".join(_tag("td", cell, _UNBROKEN) for cell in row) for row in cells]
+    rows = ["".join(_tag("td", cell, _CELL) for cell in row) for row in cells]
     for j, phrases in enumerate(table.estimates):
         rows[j] += f"<td{_LEFT}>{', '.join(_tag('span', phrase, _UNBROKEN) for phrase in phrases)}</td>"
     if table.estimates:
