@@ -13,7 +13,6 @@ import harness
 import numpy as np
 
 import gpuinar
-from gpuinar.inference.misfit import find_misfit
 from gpuinar.inference.sizes import sizes
 from gpuinar.simulation.scenarios import SCENARIOS
 
@@ -85,7 +84,7 @@ def row(name: str, trials: list[Trial]) -> tuple[object, ...]:
             np.concatenate([t.future for t in trials]), np.hstack([[f.low, f.high] for f in forecasts]).T
         ),
         f"{np.mean([t.result.diagnostics().ljung_box_p < 0.05 for t in trials]):.0%}",
-        f"{np.mean([any(find_misfit(t.result._model)) for t in trials]):.0%}",
+        f"{np.mean([any(n.startswith('Warning') for n in t.result.notes) for t in trials]):.0%}",
     )
 
 

@@ -17,6 +17,9 @@ from gpuinar.search.problem import Problem
 
 # Segments whose lags have this sum, if they hold this share of the rows, are no account of the level.
 _ADRIFT, _MUCH = 0.9, 0.1
+# Stationary lags of 0.8 are often estimated that high. So unless such segments hold most of the rows, their
+# counts must also vary about their level by this many times the noise.
+_MOST, _FAR = 0.5, 5.0
 
 
 class Answer(NamedTuple):
@@ -54,7 +57,13 @@ class Answer(NamedTuple):
     @property
     def wanders(self) -> bool:
         """Whether much of it is in segments that are not stationary, and so have no level to report."""
-        return bool(np.diff(self.best.bounds) @ (self.persistence >= _ADRIFT) >= _MUCH * self.series.n)
+        series, bounds, is_adrift = self.series, self.best.bounds, self.persistence >= _ADRIFT
+        lengths = np.diff(bounds)
+        if _MUCH <= lengths @ is_adrift / series.n < _MOST:
+            means = series.mean(bounds[:-1], bounds[1:]).clip(1e-9).repeat(lengths) * series.scale
+            spread = np.add.reduceat((series.response - means) ** 2 / series.variance(means), bounds[:-1])
+            is_adrift &= spread > _FAR * self.solution.dispersion * lengths
+        return bool(lengths @ is_adrift >= _MUCH * series.n)
 
     def price_at(self, dispersion: float) -> float:
         """Its objective at another dispersion, with the charge for its lags."""

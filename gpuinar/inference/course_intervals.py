@@ -13,6 +13,8 @@ _ANCHORS, _ROUNDS = 7, 2
 # Refits are needless if all places within so many thresholds move less than this share of a segment.
 _ROUGH_CONTENTION, _NEGLIGIBLE_SHARE = 10, 0.1
 _TIE = 1e-6
+# The loss has a kink at every row, so a wrong place wins by more than a smooth parameter's would.
+_KINK = 1.15
 
 
 class _Places:
@@ -84,7 +86,11 @@ def _bend(model: FittedModel, change: int, level: float, doubt: Doubt) -> list[i
     places, ends = _Places(model, change), []
     fit = places.fit(places.estimate)
     margin = (
-        doubt.quantile(level) ** 2 / 2 * doubt.factor * local_dispersions(model)[change : change + 2].mean()
+        _KINK
+        * doubt.quantile(level) ** 2
+        / 2
+        * doubt.factor
+        * local_dispersions(model)[change : change + 2].mean()
     )
     for side, last in ((-1, places.rows[0]), (1, places.rows[-1])):
 

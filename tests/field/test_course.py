@@ -186,3 +186,10 @@ def test_a_course_keeps_the_report_of_the_search_that_it_beat():
 
 def test_a_step_between_flat_segments_is_tested_against_a_constant():
     assert gpuinar.fit(gpuinar.example("coal")).p_values(replicates=39) == (1 / 40,)
+
+
+@pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")
+def test_strong_lags_that_keep_to_their_level_still_beat_the_course():
+    results = gpuinar.fit_many(gpuinar.simulate("biinar3", 1000, replicates=40, seed=77).counts)
+    assert max(sum(segment.alpha) for result in results for segment in result.segments) > 0.9
+    assert not any(result.level_only for result in results)
