@@ -60,11 +60,11 @@ def _fit_chunk(chunk: list[Labelled | Failure], options: Options) -> list[Result
     return [next(fitted) if isinstance(item, Labelled) else item for item in chunk]
 
 
-def _usual_chunk(device: str | None) -> tuple[int, int]:
+def usual_chunk(device: str | None) -> tuple[int, int]:
     return _CARD_CHUNK if hardware_of(select_devices(device)).wide else _CPU_CHUNK
 
 
-def _for_workers(
+def for_workers(
     named: Iterator[Given | Failure], size: int | None, workers: Workers, device: str | None
 ) -> tuple[Iterable[Given | Failure], int, int]:
     """The series again, and a chunk's series and observations. By default a worker gets two or more."""
@@ -76,7 +76,7 @@ def _for_workers(
             break
     share, (usual, most_rows) = max(len(ahead) // chunks, 1), _CPU_CHUNK
     if (size or share) > usual or rows > chunks * most_rows:  # Only then does the workers' device matter.
-        [(_, (usual, most_rows))] = map_chunks(_usual_chunk, [device], workers)
+        [(_, (usual, most_rows))] = map_chunks(usual_chunk, [device], workers)
     return chain(ahead, named), size or min(share, usual), most_rows
 
 
@@ -85,10 +85,10 @@ def fit_chunks(
 ) -> Iterator[list[Result | Failure]]:
     """The results of each chunk of at most ``size`` series, in order."""
     if (workers := workers_of(executor)) is None:
-        usual, most_rows = _usual_chunk(options.device)
+        usual, most_rows = usual_chunk(options.device)
         size = size or usual
     else:
-        named, size, most_rows = _for_workers(iter(named), size, workers, options.device)
+        named, size, most_rows = for_workers(iter(named), size, workers, options.device)
     chunks = _chunks(named, options, size, most_rows)
     with closing(map_chunks(partial(_fit_chunk, options=options), chunks, workers)) as finished:
         for _, results in finished:

@@ -81,7 +81,7 @@ def _each_series(series: Any, **columns: Hashable) -> Iterator[tuple[Hashable, A
     is_flat |= isinstance(series, list | tuple) and len(series) > 0 and all(map(np.isscalar, series))
     if is_flat or isinstance(series, str | bytes) or not isinstance(series, Iterable):
         raise DataError(
-            "fit_many takes a 2-D array with one series a row, a list or dict of series, or a DataFrame. "
-            "For one series, use fit."
+            "Many series go in a 2-D array with one series a row, a list or dict of series, or a DataFrame. "
+            "For one series, use fit or monitor."
         )
     return ((getattr(counts, "name", None), counts) for counts in series)

@@ -29,9 +29,9 @@ def _options(is_local: bool = True, /, **options: Any) -> Options:
     return options_of(fit, options)
 
 
-def warn_caller(results: Sequence[Result | Failure]) -> None:
+def warn_caller(results: Sequence[Any]) -> None:
     """Repeat the results' first warning to the caller of the public function, once."""
-    notes = [[n for n in r.notes if n.startswith(WARNING)] for r in results if isinstance(r, Result)]
+    notes = [[n for n in r.notes if n.startswith(WARNING)] for r in results if r.ok]
     if warned := [found for found in notes if found]:
         scope = f"{len(warned)} of {len(results)} results have a warning in .notes. " * (len(results) > 1)
         warnings.warn(

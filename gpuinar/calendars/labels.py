@@ -71,7 +71,7 @@ def label_position(index: pd.Index | None, label: Any) -> int:
 
 def _time_position(index: pd.Index, label: Any) -> int:
     first, last = format_labels(index, [0, -1])
-    start, stop = _span(label, first)
+    start, stop = label_span(label, first)
     periods = isinstance(index, pd.PeriodIndex)
     starts = index.start_time if periods else index
     if start.tz is None or starts.tz is None:
@@ -91,7 +91,7 @@ def _time_position(index: pd.Index, label: Any) -> int:
     )
 
 
-def _span(label: Any, example: str) -> tuple[pd.Timestamp, pd.Timestamp]:
+def label_span(label: Any, example: str) -> tuple[pd.Timestamp, pd.Timestamp]:
     """The first instant that a label covers, and the first after it."""
     time = _parsed(label.strip()) if isinstance(label, str) else label
     if isinstance(time, pd.Period):

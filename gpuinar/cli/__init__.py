@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 from gpuinar._version import __version__
@@ -98,8 +97,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"gpuinar {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
     for name in _COMMANDS:
-        if find_spec(f"gpuinar.cli.{name}"):
-            import_module(f"gpuinar.cli.{name}").register(subparsers)
+        import_module(f"gpuinar.cli.{name}").register(subparsers)
     for command in (parser, *subparsers.choices.values()):
         command.add_argument(
             "--no-cache",

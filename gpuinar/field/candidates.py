@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuinar.field.kernel.state import FEWEST_COLUMNS, Pairs
 from gpuinar.model.table import size_class
-from gpuinar.model.terms import FEWEST_CYCLES, Season, Terms
+from gpuinar.model.terms import FEWEST_CYCLES, SeasonWaves, Terms
 from gpuinar.options import Options
 
 # Seen fewer times than this, a wave and a few steps can stand in for each other.
@@ -20,7 +20,7 @@ _MOST_CELLS = 2**26
 _LARGEST_EXPONENT = 200.0
 
 
-def _most_harmonics(season: Season, length: int, n: int) -> int:
+def _most_harmonics(season: SeasonWaves, length: int, n: int) -> int:
     """With few cycles, a sharp shape could copy the changes themselves, so it is held to a smooth one."""
     cycles = length / season.period
     most = 2 if cycles < 2.5 else 4 if cycles < 3.5 else 6 if season.is_found and cycles < 8 else 12
@@ -41,23 +41,23 @@ def _seasons(
     periods: dict[str, float] | None,
     found: Sequence[float],
     options: Options,
-) -> list[Season]:
+) -> list[SeasonWaves]:
     """Every season to try, with all its harmonics. A wave that two of them share goes to the shorter."""
     length, names = observed[-1] - observed[0] + 1, {p: name for name, p in (periods or {}).items()}
     if terms.seasons or options.season != "auto" or not options.is_automatic:
         tried = [season._replace(name=names.get(season.period, "")) for season in terms.seasons]
     elif periods is None:
-        tried = [Season(period, (), is_found=True) for period in found]
+        tried = [SeasonWaves(period, (), is_found=True) for period in found]
     else:
         tried = [
-            Season(period, (), name) for period, name in names.items() if length > FEWEST_CYCLES * period
+            SeasonWaves(period, (), name) for period, name in names.items() if length > FEWEST_CYCLES * period
         ]
     if (
         terms.patterns
         and options.season == "auto"
         and not any(season.period == terms.cycle for season in tried)
     ):
-        tried.append(Season(float(terms.cycle), (), names.get(terms.cycle, "")))
+        tried.append(SeasonWaves(float(terms.cycle), (), names.get(terms.cycle, "")))
     seasons, taken = [], list[tuple[int, float]]()
     room = max(_MOST_CELLS // size_class(terms.length, 64) // 2, 16) // max(len(tried), 1)
     for season in _by_pattern(sorted(tried, key=lambda season: season.period), terms):
@@ -71,7 +71,7 @@ def _seasons(
     return seasons
 
 
-def _by_pattern(seasons: list[Season], terms: Terms) -> Iterator[Season]:
+def _by_pattern(seasons: list[SeasonWaves], terms: Terms) -> Iterator[SeasonWaves]:
     """A season that repeats with the patterns' cycle has a shape for each, over its open steps."""
     stops = [*(pattern.start for pattern in terms.patterns[1:]), None]
     for season in seasons:
@@ -107,7 +107,7 @@ def _with_equal_totals(terms: Terms) -> Terms:
     return replace(terms, patterns=tuple(found))
 
 
-def _shortest(season: Season) -> Season:
+def _shortest(season: SeasonWaves) -> SeasonWaves:
     """A period from the data, divided by any factor that all its harmonics share."""
     factor = math.gcd(*season.harmonics) if season.is_found else 1
     return season._replace(
@@ -116,7 +116,7 @@ def _shortest(season: Season) -> Season:
 
 
 @lru_cache(maxsize=64)
-def _short_waves(season: Season, length: int) -> np.ndarray:
+def _short_waves(season: SeasonWaves, length: int) -> np.ndarray:
     return season.columns(np.arange(length)).astype(np.float32)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuinar.common.errors import OptionError
 from gpuinar.common.wording import listing
-from gpuinar.model.terms import PERIOD_LENGTH, DayEffect, Season, Terms
+from gpuinar.model.terms import PERIOD_LENGTH, DayEffect, SeasonWaves, Terms
 from gpuinar.options import Options
 
 if TYPE_CHECKING:
@@ -172,7 +172,7 @@ def _effects(
         np.ones((len(known), 1)),
     )
     if year <= 40:
-        season = Season(year, tuple(range(1, 1 + min(int(year) // 2, harmonics, known.sum() // 12))))
+        season = SeasonWaves(year, tuple(range(1, 1 + min(int(year) // 2, harmonics, known.sum() // 12))))
         base = np.hstack([base, season.columns(np.arange(len(known)))])
     if known.sum() <= 2 * base.shape[1] + 8:
         return ()

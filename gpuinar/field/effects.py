@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpuinar.common.wording import plural
-from gpuinar.model.terms import PERIOD_LENGTH, Season, Terms
+from gpuinar.model.terms import PERIOD_LENGTH, SeasonWaves, Terms
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +56,7 @@ def _contrasts(terms: Terms, index: "pd.Index | None") -> Iterator[tuple[str, st
                     yield f"{name}: {phase}", "season", own, columns[step]
 
 
-def phases(season: Season, index: "pd.Index | None") -> list[tuple[int, str]]:
+def phases(season: SeasonWaves, index: "pd.Index | None") -> list[tuple[int, str]]:
     """The steps of one cycle with their names, in the calendar's order."""
     steps = list(range(int(season.period)))
     if index is None or not season.name or not hasattr(index, "month"):

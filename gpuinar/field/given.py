@@ -8,7 +8,7 @@ import numpy as np
 from gpuinar.common.errors import DataError, OptionError
 from gpuinar.common.wording import listing, plural, quote
 from gpuinar.field.columns import covariate_columns, exposure_column
-from gpuinar.model.terms import FEWEST_CYCLES, Season, Source, Terms
+from gpuinar.model.terms import FEWEST_CYCLES, SeasonWaves, Source, Terms
 from gpuinar.options import Options
 
 # A ramp has 0.75 of its variance in its best step.
@@ -68,7 +68,7 @@ def given_terms(
         covariates=covariates if sources else None,
         sources=sources,
         trend=options.trend is True,
-        seasons=tuple(Season(period, (1,)) for period in periods),
+        seasons=tuple(SeasonWaves(period, (1,)) for period in periods),
     )
     if not (sources or terms.trend or periods):
         return counts, terms, notes, []

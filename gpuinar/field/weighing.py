@@ -7,7 +7,16 @@ import numpy as np
 
 from gpuinar.field.answers import Traced
 from gpuinar.field.stretch import Refit, Stretch
-from gpuinar.model.course import BEND, STEP, Leg, basis, course_length, slopes_length, wandering_price
+from gpuinar.model.course import (
+    BEND,
+    SLOPES_LENGTH,
+    STEP,
+    Leg,
+    basis,
+    course_length,
+    slope_length,
+    wandering_price,
+)
 from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
 from gpuinar.options import Options
 
@@ -74,11 +83,11 @@ def doubtful(traced: Traced) -> np.ndarray:
         for within, apart in ((spread, dx * dx), (spread * slope, dx * dy), (spread * slope**2, dy * dy))
     )
     log_n = np.log(series.n)
-    new_slope = 0 if course.sloped.any() else log_n / 2 + slopes_length(series.n)
+    new_slope = 0 if course.sloped.any() else slope_length(series.n) + SLOPES_LENGTH
     rough = np.minimum(
         _SURE_SHARE * yy / 2, _SURE_SHARE * (yy - xy**2 / np.maximum(xx, 1e-300)) / 2 + new_slope
     )
-    return (rough < log_n * (1.5 + course.sloped.any())).nonzero()[0]
+    return (rough < log_n * (1.5 + 2 * course.sloped.any())).nonzero()[0]
 
 
 def sizes_of(traced: Traced) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from gpuinar.interventions.blocks import Blocks
 from gpuinar.interventions.controls import control_logs
 from gpuinar.interventions.question import Question
-from gpuinar.model.terms import Season
+from gpuinar.model.terms import SeasonWaves
 from gpuinar.result import Result
 
 _VAGUE = 100.0
@@ -82,7 +82,7 @@ def wave_columns(fit: Result, blocks: Blocks, year: float | None) -> list[Column
     return [
         Column("wave", values, (_WAVE / harmonic) ** 2, 1.0)
         for harmonic in harmonics
-        for values in Season(year, (harmonic,)).columns(blocks.positions).T
+        for values in SeasonWaves(year, (harmonic,)).columns(blocks.positions).T
     ]
 
 

@@ -1,10 +1,10 @@
 """The verb ``impact``."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from gpuinar.common.errors import GpuinarError, GpuinarWarning
+from gpuinar.api.verbs import warn_caller
+from gpuinar.common.errors import GpuinarError
 from gpuinar.common.progress import Progress, progress_bar
 from gpuinar.interventions.answers import answer
 from gpuinar.interventions.collection import Subject, subjects_of
@@ -12,7 +12,6 @@ from gpuinar.interventions.question import Question, question_of
 from gpuinar.interventions.results import Impact
 from gpuinar.options import Options, options_of, takes_options
 from gpuinar.options.questions import checked_level
-from gpuinar.report.warnings import WARNING
 from gpuinar.result import Failure
 
 _CHUNK = 256
@@ -60,7 +59,7 @@ def impact(
     subjects, is_many = subjects_of(counts, controls, terms, {"group": group, "column": column, "time": time})
     dates = {"start": start, "until": until, "transition": transition}
     found = impacts(subjects, dates, level, checked, progress=progress, is_many=is_many)
-    _warn(found)
+    warn_caller(found)
     return found if is_many else found[0]
 
 
@@ -93,11 +92,3 @@ def impacts(
             if is_many:
                 bar.advance(len(chunk))
     return found
-
-
-def _warn(found: Sequence[Impact | Failure]) -> None:
-    notes = [[n for n in each.notes if n.startswith(WARNING)] for each in found if isinstance(each, Impact)]
-    if warned := [own for own in notes if own]:
-        scope = f"{len(warned)} of {len(found)} results have a warning in .notes. " if len(found) > 1 else ""
-        text = " ".join(note.removeprefix(WARNING) for note in warned[0])
-        warnings.warn(scope + text, GpuinarWarning, stacklevel=3)

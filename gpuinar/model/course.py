@@ -17,6 +17,8 @@ from gpuinar.common.frozen import Frozen
 # What a segment's start frees: its level, its slope, or both. A bend to a flat segment frees no parameter.
 STEP, BEND = 1, 2
 KIND_NAMES = {STEP: "step", BEND: "bend", STEP | BEND: "step and bend"}
+# What it costs to have slopes at all. The first then costs nearly as much as a step.
+SLOPES_LENGTH = 3.5
 _LINGERING, _LEAST_PULL, _CLEAR_JUMP = 0.7, 0.1, 0.4
 
 
@@ -30,9 +32,9 @@ def lag_ceiling(n: int) -> float:
     return max(1 - 5 / n, 0.5)
 
 
-def slopes_length(n: Any, xp: Any = np) -> Any:
-    """What it costs to have slopes at all. The first then costs nearly as much as a step."""
-    return xp.log(n) / 2 + 1.5
+def slope_length(n: Any, xp: Any = np) -> Any:
+    """What a new slope costs. Much less, and a ramp would often stand in for two faint steps."""
+    return xp.log(n) - 1
 
 
 def wandering_price(persistence: Any, xp: Any = np) -> Any:
@@ -45,7 +47,7 @@ def piece_length(n: Any, rows: Any, kind: Any, is_sloped: Any, xp: Any = np) -> 
     log_n, has_step, has_slope = xp.log(n), (kind & STEP) > 0, ((kind & BEND) > 0) & is_sloped
     # A level that the next segment goes on from serves more than its own rows.
     rows = xp.where(xp.roll(kind, -1) == BEND, n, rows)
-    return log_n + has_step * xp.log(xp.maximum(rows, 1)) / 2 + has_slope * log_n / 2
+    return log_n + has_step * xp.log(xp.maximum(rows, 1)) / 2 + has_slope * slope_length(n, xp)
 
 
 def tooth_length(n: Any, jump: Any, xp: Any = np) -> Any:
@@ -145,4 +147,4 @@ def course_length(legs: Sequence[Leg], rows: np.ndarray) -> float:
     starts, kinds, sloped = map(np.array, zip(*legs, strict=True))
     sizes = np.diff(rows.searchsorted(starts), append=len(rows))
     pieces = piece_length(len(rows), sizes, kinds, sloped).sum()
-    return float(pieces + np.log(max(len(legs) - 1, 1)) + slopes_length(len(rows)) * sloped.any())
+    return float(pieces + np.log(max(len(legs) - 1, 1)) + SLOPES_LENGTH * sloped.any())

@@ -19,7 +19,7 @@ SPIKE_COST = 2.5
 PERIOD_LENGTH = "the period's length"  # the name of a ``DayEffect``
 
 
-class Season(NamedTuple):
+class SeasonWaves(NamedTuple):
     """A repeating pattern: a sum of waves, each going round a whole number of times in a period."""
 
     period: float  # in steps
@@ -83,6 +83,9 @@ class Season(NamedTuple):
         return np.concatenate([self.columns(positions[part], clock[part]) @ coefficients for part in parts])
 
 
+Season = SeasonWaves  # Its name in the pickles of release 0.2.
+
+
 class Pattern(NamedTuple):
     """From ``start`` on, the week or the day has one shape. Unless it is the first, it is a change."""
 
@@ -137,7 +140,7 @@ class Terms(Frozen):
     covariates: np.ndarray | None = None
     sources: tuple[Source, ...] = ()
     trend: bool = False
-    seasons: tuple[Season, ...] = ()
+    seasons: tuple[SeasonWaves, ...] = ()
     coefficients: np.ndarray = field(default_factory=lambda: np.empty(0))
     covariance: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     shift: float = 0.0

@@ -12,7 +12,7 @@ from gpuinar.model.table import size_class
 from gpuinar.model.terms import Terms
 from gpuinar.monitoring.columns import columns_for
 from gpuinar.monitoring.history import History
-from gpuinar.monitoring.kernel import CLOSED, COUNTED, EXCLUDED, LARGEST_MEAN, MISSING, Stretch
+from gpuinar.monitoring.kernel import CLOSED, COUNTED, EXCLUDED, LARGEST_MEAN, MISSING, ReplayRows
 from gpuinar.monitoring.regression import Sample, cleaned, regressed
 from gpuinar.record import Segment
 from gpuinar.result import Result
@@ -26,7 +26,7 @@ class Start(NamedTuple):
     """The kernel's data, which begin at step ``first`` of the history, and any warnings."""
 
     first: int
-    stretch: Stretch
+    stretch: ReplayRows
     warnings: list[str]
 
 
@@ -106,7 +106,7 @@ def start_of(history: History, fit: Result, false_alarms: float) -> Start:
         COUNTED,
     )
     size, spare = size_class(end - first, 256, 4), size_class(len(doubt), 32, 4) - len(doubt)
-    stretch = Stretch(
+    stretch = ReplayRows(
         length=np.int64(end - first),
         counts=padded(np.nan_to_num(history.counts[ahead]), size),
         roles=padded(roles, size),

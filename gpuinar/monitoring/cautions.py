@@ -6,7 +6,7 @@ from gpuinar.api.inputs import Labelled
 from gpuinar.model.terms import FEWEST_CYCLES
 from gpuinar.monitoring.history import History
 from gpuinar.monitoring.periods import place
-from gpuinar.monitoring.rows import Rows
+from gpuinar.monitoring.rows import JudgedRows
 from gpuinar.report.wording import amount
 from gpuinar.result import Result
 
@@ -14,7 +14,7 @@ from gpuinar.result import Result
 _SHORT, _UNLIKELY = 0.85, 0.002
 
 
-def incomplete(data: Labelled, rows: Rows, first: int) -> str:
+def incomplete(data: Labelled, rows: JudgedRows, first: int) -> str:
     """A warning if the last count is far below what was expected, and the one before was not. Or no text."""
     (seen,) = (data.counts >= 0).nonzero()
     last = seen[-1] - first

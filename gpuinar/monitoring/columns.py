@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.model.criterion import MAX_ORDER
-from gpuinar.model.terms import FEWEST_CYCLES, Season, Terms
+from gpuinar.model.terms import FEWEST_CYCLES, SeasonWaves, Terms
 from gpuinar.monitoring.history import History
 from gpuinar.record import Segment
 from gpuinar.result import Result
@@ -39,7 +39,7 @@ def _creep(terms: Terms, steps: np.ndarray, centre: float) -> tuple[np.ndarray, 
     return (after - before) * (steps - centre), 2 * (before - 2 * now + after) * (steps - centre) ** 2
 
 
-def _waves(fit: Result, terms: Terms, year: float | None, others: float) -> list[tuple[Season, float]]:
+def _waves(fit: Result, terms: Terms, year: float | None, others: float) -> list[tuple[SeasonWaves, float]]:
     """The first yearly waves that the fit left out, with their variances. It has ``others`` more rows."""
     if year is None or fit.options.season != "auto" or not fit.options.is_automatic:
         return []
@@ -48,7 +48,7 @@ def _waves(fit: Result, terms: Terms, year: float | None, others: float) -> list
     if others > FEWEST_CYCLES * year:
         disproof = others * mean / (1 + fit.kappa * mean) / fit.dispersion / 8
     harmonics = [h for h in (1, 2) if h not in taken and 2 * h < year]
-    return [(Season(year, (h,)), 1 / ((h / _WAVE) ** 2 + disproof)) for h in harmonics]
+    return [(SeasonWaves(year, (h,)), 1 / ((h / _WAVE) ** 2 + disproof)) for h in harmonics]
 
 
 def columns_for(history: History, fit: Result, terms: Terms, segment: Segment, rows: np.ndarray) -> Columns:

@@ -9,13 +9,13 @@ import pandas as pd
 
 from gpuinar.calendars.labels import format_labels
 from gpuinar.common.frozen import Frozen
-from gpuinar.monitoring.rows import Rows
+from gpuinar.monitoring.rows import JudgedRows
 
 WHOLE = ("count", "threshold", "lower_threshold")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Findings(Frozen):
+class MonitorFindings(Frozen):
     """The data of a ``Monitoring``.
 
     Attributes:
@@ -40,7 +40,7 @@ class Findings(Frozen):
     incomplete: bool
     model: str
     notes: tuple[str, ...]
-    _rows: Rows
+    _rows: JudgedRows
     _continues: np.ndarray
 
     @property

@@ -32,7 +32,7 @@ _ENDED, _SHARE, _LARGEST_DRIFT = 3.0, 0.75, 3.0
 _Tree = TypeVar("_Tree")
 
 
-class Stretch(NamedTuple):
+class ReplayRows(NamedTuple):
     """All that the kernel knows. Arrays by period are padded."""
 
     length: Any
@@ -51,7 +51,7 @@ class Stretch(NamedTuple):
     log_rate: Any  # of false alarms, on each side
 
 
-class Verdict(NamedTuple):
+class Judgement(NamedTuple):
     """Of one period. Fields from ``threshold`` on have an entry for each side."""
 
     coefficients: Any  # (K,)
@@ -121,7 +121,7 @@ def _pushed(first: Any, values: Array) -> Array:
     )
 
 
-def _outlook(time: Array, state: _State, data: Stretch) -> _Outlook:
+def _outlook(time: Array, state: _State, data: ReplayRows) -> _Outlook:
     columns = lax.dynamic_slice_in_dim(data.columns, time, MAX_ORDER + 1)[::-1]
     log_mean = part(data.log_baseline, time) + (columns[0] * state.coefficients).sum()
     baseline = jnp.clip(jnp.exp(log_mean), data.least_mean, LARGEST_MEAN)
@@ -224,7 +224,7 @@ def _skipped(state: _State, ahead: _Outlook, is_closed: Array) -> _State:
     return state._replace(lags=_pushed(lag, state.lags), lag_errors=_pushed(error, state.lag_errors))
 
 
-def _settled(state: _State, ahead: _Outlook, data: Stretch) -> _State:
+def _settled(state: _State, ahead: _Outlook, data: ReplayRows) -> _State:
     """The state at the level of the episode's later half. The slope is freed too, in case it bent."""
     kept = jnp.arange(WINDOWS) < data.settling // 2
     total, _, _, usual = (state.recent * kept[:, None]).sum(0)
@@ -245,7 +245,7 @@ def _settled(state: _State, ahead: _Outlook, data: Stretch) -> _State:
     )
 
 
-def _step(time: Array, state: _State, data: Stretch) -> tuple[_State, Verdict]:
+def _step(time: Array, state: _State, data: ReplayRows) -> tuple[_State, Judgement]:
     count, role, ahead = part(data.counts, time), part(data.roles, time), _outlook(time, state, data)
     is_counted, is_excluded = role == COUNTED, role == EXCLUDED
     is_judged = is_counted | is_excluded
@@ -286,10 +286,10 @@ def _step(time: Array, state: _State, data: Stretch) -> tuple[_State, Verdict]:
     settles = goes_on & is_counted & (episode.age >= data.settling)
     new = _where(settles.any(), _settled(new, ahead, data), new)
     facts = (threshold, log_p, log_single, alarm, episode.began, episode.first_alarm, settles)
-    return new, Verdict(state.coefficients, state.lags, ahead.expected, *facts)
+    return new, Judgement(state.coefficients, state.lags, ahead.expected, *facts)
 
 
-def replay(data: Stretch) -> Verdict:
+def replay(data: ReplayRows) -> Judgement:
     """The verdict on each period, along a new first axis. None depends on a later count."""
     width, whole = len(data.doubt), jnp.zeros(2, int)
     windows = _Windows(jnp.zeros(WINDOWS, int), jnp.zeros((WINDOWS, width)), *jnp.ones((4, WINDOWS)))
@@ -309,7 +309,7 @@ def replay(data: Stretch) -> Verdict:
     shapes = step.eval_shape(whole[0], state, data)[1]
     verdicts = jax.tree.map(lambda leaf: jnp.zeros((len(data.counts), *leaf.shape), leaf.dtype), shapes)
 
-    def advance(time: Array, carry: tuple[_State, Verdict]) -> tuple[_State, Verdict]:
+    def advance(time: Array, carry: tuple[_State, Judgement]) -> tuple[_State, Judgement]:
         state, verdict = step(time, carry[0], data)
         return state, jax.tree.map(lambda old, new: with_part(old, new, time), carry[1], verdict)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpuinar.calendars.labels import _span, format_labels, label_position
+from gpuinar.calendars.labels import format_labels, label_position, label_span
 from gpuinar.common.errors import OptionError
 from gpuinar.common.wording import quote
 
@@ -45,7 +45,7 @@ def _covered(option: str, label: Any, index: pd.Index | None, length: int) -> tu
 
 
 def _dated(label: Any, index: Any) -> tuple[int, int]:
-    start, stop = _span(label, place(index, len(index) - 1))
+    start, stop = label_span(label, place(index, len(index) - 1))
     starts, ends = (index.start_time, index.end_time) if isinstance(index, pd.PeriodIndex) else (index, index)
     if start.tz is None or starts.tz is None:
         starts, ends, start, stop = (times.tz_localize(None) for times in (starts, ends, start, stop))

@@ -18,7 +18,7 @@ from gpuinar.monitoring.baseline import start_of
 from gpuinar.monitoring.cautions import cautions, incomplete
 from gpuinar.monitoring.history import History, history_of
 from gpuinar.monitoring.results import Monitoring
-from gpuinar.monitoring.rows import Rows, continuing, rows_of
+from gpuinar.monitoring.rows import JudgedRows, continuing, rows_of
 from gpuinar.monitoring.watch import Watch, Watched, watched
 from gpuinar.report.warnings import WARNING
 from gpuinar.result import Failure
@@ -30,15 +30,15 @@ class _Replay:
 
     series: Watched
     wanted: Sequence[int]
-    turns: dict[int, Rows] = field(default_factory=dict)
+    turns: dict[int, JudgedRows] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     model: str = ""
     error: GpuinarError | None = None
 
-    def rows(self) -> tuple[Rows, int]:
+    def rows(self) -> tuple[JudgedRows, int]:
         """All so far, and the position of the first."""
-        return Rows.joined([self.turns[k] for k in sorted(self.turns)]), int(
+        return JudgedRows.joined([self.turns[k] for k in sorted(self.turns)]), int(
             self.series.edges[min(self.turns)]
         )
 
@@ -66,7 +66,9 @@ def _groups(replays: Sequence[_Replay], watch: Watch, most_rows: int) -> Iterato
                 if stop > replay.series.since:
                     replay.error = error
                     break
-                replay.turns[turn] = Rows.blank(stop - start)  # No run can have reported an alarm there.
+                replay.turns[turn] = JudgedRows.blank(
+                    stop - start
+                )  # No run can have reported an alarm there.
                 continue
             if group and rows + len(history.counts) > most_rows:
                 yield group
@@ -92,7 +94,7 @@ def _judge(group: list[_Turn], watch: Watch, progress: Progress) -> None:
 def _answer(replay: _Replay, watch: Watch) -> Monitoring:
     (rows, first), (data, is_excluded, since, *_) = replay.rows(), replay.series
     goes_on, doubtful = continuing(rows, first)[0], incomplete(data, rows, first)
-    rows, notes = Rows(*(values[since - first :] for values in rows)), list(data.notes)
+    rows, notes = JudgedRows(*(values[since - first :] for values in rows)), list(data.notes)
     if watch.has_exclusions:
         notes.append(f"Periods left out of the baseline: {is_excluded.sum():,}.")
     warnings = [*filter(None, [doubtful]), *replay.warnings]

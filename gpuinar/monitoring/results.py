@@ -4,14 +4,14 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from gpuinar.monitoring.findings import Findings, records, typed
+from gpuinar.monitoring.findings import MonitorFindings, records, typed
 from gpuinar.monitoring.telling import content
 from gpuinar.report.html import as_html
 from gpuinar.report.text import as_text
 
 
-class Monitoring(Findings):
-    """The verdict on each period of one series from ``since`` on. ``Findings`` describes its fields."""
+class Monitoring(MonitorFindings):
+    """The verdict on each period of one series from ``since`` on. Its base describes its fields."""
 
     ok: ClassVar[bool] = True
 
@@ -20,7 +20,9 @@ class Monitoring(Findings):
         return f"Monitoring(periods={len(alarms)}, alarms={alarms.sum()}, alarm={self.alarm})"
 
     def _repr_html_(self) -> str:
-        return as_html(content(self))
+        from gpuinar.plot import inline, monitor
+
+        return as_html(content(self), inline.as_png(monitor, self))
 
     @property
     def alarm(self) -> bool:

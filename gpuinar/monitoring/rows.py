@@ -8,12 +8,20 @@ import numpy as np
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.monitoring.baseline import Start
 from gpuinar.monitoring.history import History
-from gpuinar.monitoring.kernel import CLOSED, COUNTED, EXCLUDED, LARGEST_MEAN, LONGEST_ONSET, Stretch, Verdict
+from gpuinar.monitoring.kernel import (
+    CLOSED,
+    COUNTED,
+    EXCLUDED,
+    LARGEST_MEAN,
+    LONGEST_ONSET,
+    Judgement,
+    ReplayRows,
+)
 
 _LONGEST_BURST = 7  # in counts
 
 
-class Rows(NamedTuple):
+class JudgedRows(NamedTuple):
     """Consecutive periods. Fields from ``side`` on are about an alarm, and mean nothing without one."""
 
     expected: np.ndarray  # NaN if the period was not judged, and 0 if it was closed
@@ -29,19 +37,19 @@ class Rows(NamedTuple):
     settled: np.ndarray
 
     @classmethod
-    def blank(cls, size: int) -> "Rows":
+    def blank(cls, size: int) -> "JudgedRows":
         """Periods that are not judged."""
         fills = {"alarm": False, "side": 0, "is_shift": False, "began": 0, "settled": False}
         rows = cls(*(np.full(size, fills.get(name, np.nan)) for name in cls._fields))
         return rows._replace(thresholds=np.full((size, 2), np.nan))
 
     @classmethod
-    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+    def joined(cls, parts: Sequence["JudgedRows"]) -> "JudgedRows":
         """One after another."""
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _forecast(data: Stretch, verdicts: Verdict, start: int, stop: int) -> np.ndarray:
+def _forecast(data: ReplayRows, verdicts: Judgement, start: int, stop: int) -> np.ndarray:
     """The means of these steps as seen from the first. Later ones have learnt from the excess."""
     lags, ratios = verdicts.lags[start], np.empty(stop - start)
     for step in range(start, stop):
@@ -52,9 +60,15 @@ def _forecast(data: Stretch, verdicts: Verdict, start: int, stop: int) -> np.nda
     return np.maximum(baseline * ratios, data.least_mean)
 
 
-def rows_of(history: History, start: Start, verdicts: Verdict, edges: np.ndarray, sides: list[int]) -> Rows:
+def rows_of(
+    history: History, start: Start, verdicts: Judgement, edges: np.ndarray, sides: list[int]
+) -> JudgedRows:
     """The periods from the first edge to the second. Earlier steps only brought the kernel up to date."""
-    rows, data, positions = Rows.blank(edges[1] - edges[0]), start.stretch, history.positions[start.first :]
+    rows, data, positions = (
+        JudgedRows.blank(edges[1] - edges[0]),
+        start.stretch,
+        history.positions[start.first :],
+    )
     roles, is_own = data.roles[: len(positions)], positions >= edges[0]
     rows.expected[positions[is_own & (roles == CLOSED)] - edges[0]] = 0
     (steps,) = (is_own & ((roles == COUNTED) | (roles == EXCLUDED))).nonzero()
@@ -77,7 +91,7 @@ def rows_of(history: History, start: Start, verdicts: Verdict, edges: np.ndarray
     return rows
 
 
-def continuing(rows: Rows, first: int) -> tuple[np.ndarray, np.ndarray]:
+def continuing(rows: JudgedRows, first: int) -> tuple[np.ndarray, np.ndarray]:
     """Whether each alarm follows one that was reported, and whether only rows before ``first`` can tell.
 
     An alarm continues if one on its side was raised since it began, or in the last period that was judged.

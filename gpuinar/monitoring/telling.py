@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuinar.common.wording import plural
-from gpuinar.monitoring.findings import Findings, records
+from gpuinar.monitoring.findings import MonitorFindings, records
 from gpuinar.monitoring.periods import place
 from gpuinar.report.content import Content, Table
 from gpuinar.report.warnings import WARNING
@@ -63,7 +63,7 @@ def _runs(rows: list[_Row]) -> list[_Row]:
     return runs
 
 
-def _latest(found: Findings, row: _Row, at: int) -> str:
+def _latest(found: MonitorFindings, row: _Row, at: int) -> str:
     where = printable(place(found.index, found.since + at))
     limits = [f"{row[key]:,}" for key in ("lower_threshold", "threshold") if row.get(key) is not None]
     limit = f"{' or '.join(limits)} would alarm" if limits else "no count is low enough to alarm"
@@ -84,7 +84,7 @@ def promise(false_alarms: float, direction: str) -> str:
     return f"{sought}, with false alarms in {percent(false_alarms)} of periods"
 
 
-def content(found: Findings, respell: Callable[[str], str] = str) -> Content:
+def content(found: MonitorFindings, respell: Callable[[str], str] = str) -> Content:
     """The summary. ``respell`` gets all text that may name options."""
     rows, (judged,) = records(found._columns(as_text=True)), (found._rows.expected > 0).nonzero()
     alarms = [row for row in rows if row["alarm"]]

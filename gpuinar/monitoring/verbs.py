@@ -1,19 +1,19 @@
 """The verbs ``monitor`` and ``monitor_many``."""
 
-import warnings
-from collections.abc import Hashable, Iterable, Iterator, Sequence, Sized
+from collections.abc import Hashable, Iterable, Iterator, Sized
 from contextlib import closing
 from functools import partial
 from operator import length_hint
 from typing import Any
 
-from gpuinar.api.batches import _for_workers, _usual_chunk
+from gpuinar.api.batches import for_workers, usual_chunk
 from gpuinar.api.collection import each_given
 from gpuinar.api.inputs import Given
+from gpuinar.api.verbs import warn_caller
 from gpuinar.clusters.mapping import map_chunks
 from gpuinar.clusters.workers import workers_of
 from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import GpuinarError, GpuinarWarning
+from gpuinar.common.errors import GpuinarError
 from gpuinar.common.progress import Progress, progress_bar
 from gpuinar.monitoring.replay import replay_chunk, replayed
 from gpuinar.monitoring.results import Monitoring
@@ -21,7 +21,6 @@ from gpuinar.monitoring.watch import Watch, watch_of
 from gpuinar.monitoring.watchlist import Watchlist
 from gpuinar.options import options_of, takes_options
 from gpuinar.options.alarms import checked_false_discoveries
-from gpuinar.report.warnings import WARNING
 from gpuinar.result import Failure
 
 
@@ -61,7 +60,7 @@ def monitor(
     watch = watch_of(since, false_alarms, direction, exclude, options_of(monitor, options))
     with progress_bar(progress) as bar:
         found = watch_one(Given(None, counts, exposure, covariates), watch, bar)
-    _warn([found])
+    warn_caller([found])
     return found
 
 
@@ -105,13 +104,13 @@ def monitor_many(
     total = len(series) if isinstance(series, Sized) and not hasattr(series, "columns") else None
     with progress_bar(progress, "Series", total) as bar:
         found += watch_many(named, watch, size, executor, bar)
-    _warn(found)
+    warn_caller(found)
     return found
 
 
 def watch_one(given: Given, watch: Watch, progress: Progress) -> Monitoring:
     """The answer for one series, or its error."""
-    (found,) = replayed([given], watch, _usual_chunk(watch.options.device)[1], progress)
+    (found,) = replayed([given], watch, usual_chunk(watch.options.device)[1], progress)
     if isinstance(found, GpuinarError):
         raise found
     return found
@@ -122,10 +121,10 @@ def watch_many(
 ) -> list[Monitoring | Failure]:
     """The answers in order, a chunk of at most ``size`` series at a time."""
     if (workers := workers_of(executor)) is None:
-        usual, most_rows = _usual_chunk(watch.options.device)
+        usual, most_rows = usual_chunk(watch.options.device)
         size = size or usual
     else:
-        named, size, most_rows = _for_workers(iter(named), size, workers, watch.options.device)
+        named, size, most_rows = for_workers(iter(named), size, workers, watch.options.device)
     work, found = partial(replay_chunk, watch=watch, most_rows=most_rows), []
     with closing(map_chunks(work, _chunks(named, size, most_rows), workers)) as finished:
         for _, answers in finished:
@@ -144,13 +143,3 @@ def _chunks(named: Iterable[Given | Failure], size: int, most_rows: int) -> Iter
             chunk, rows = [], 0
     if chunk:
         yield chunk
-
-
-def _warn(found: Sequence[Monitoring | Failure]) -> None:
-    notes = [
-        [n for n in each.notes if n.startswith(WARNING)] for each in found if isinstance(each, Monitoring)
-    ]
-    if warned := [own for own in notes if own]:
-        scope = f"{len(warned)} of {len(found)} results have a warning in .notes. " if len(found) > 1 else ""
-        text = " ".join(note.removeprefix(WARNING) for note in warned[0])
-        warnings.warn(scope + text, GpuinarWarning, stacklevel=3)

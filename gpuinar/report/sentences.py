@@ -10,7 +10,7 @@ from gpuinar.field.effects import phases
 from gpuinar.inference.episodes import find_episode
 from gpuinar.inference.evidence import runner_up
 from gpuinar.inference.lines import slopes
-from gpuinar.model.terms import Season
+from gpuinar.model.terms import SeasonWaves
 from gpuinar.record import Record
 from gpuinar.report.changes import Change
 from gpuinar.report.growth import heading, pace
@@ -148,7 +148,7 @@ def _pattern(result: Record, change: Change) -> str:
     for moved in (is_open & (ratios < 1 / _SLIGHT), is_open & (ratios > _SLIGHT)):
         if moved.any():
             groups[f"{_movement(float(np.median(ratios[moved])))} against the rest"] = moved
-    names = phases(Season(float(len(steps)), (), "week" if is_weekly else "day"), result.index)
+    names = phases(SeasonWaves(float(len(steps)), (), "week" if is_weekly else "day"), result.index)
     told = [
         f"{listing([name for step, name in names if own[step]], 6)} {what}"
         for what, own in groups.items()

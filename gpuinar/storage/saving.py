@@ -13,7 +13,7 @@ from gpuinar._version import __version__
 from gpuinar.common.errors import DataError
 from gpuinar.common.files import read_path, write_atomically
 from gpuinar.model.course import KIND_NAMES, Course
-from gpuinar.model.terms import DayEffect, Pattern, Season, Source, Terms
+from gpuinar.model.terms import DayEffect, Pattern, SeasonWaves, Source, Terms
 from gpuinar.options import Options
 from gpuinar.options.fitting import BEFORE_THE_OPTION
 from gpuinar.options.genetic import RELEASED_OPERATORS, GASettings
@@ -210,7 +210,7 @@ def _decode_terms(stored: dict[str, Any]) -> Terms:
         ),
         trend=bool(stored["trend"]),
         seasons=tuple(
-            Season(
+            SeasonWaves(
                 float(s["period"]),
                 tuple(map(int, s["harmonics"])),
                 str(s["name"]),

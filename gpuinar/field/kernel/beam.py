@@ -28,7 +28,7 @@ from gpuinar.field.kernel.state import (
     code_table,
 )
 from gpuinar.field.kernel.stations import Stations, stations
-from gpuinar.model.course import BEND, STEP, slopes_length, tooth_length
+from gpuinar.model.course import BEND, SLOPES_LENGTH, STEP, slope_length, tooth_length
 
 _KINDS, _KEPT = len(CODES), 10
 _STEPS, _BENDS, _SLOPED = code_table(STEP), code_table(BEND), code_table(SLOPED)
@@ -71,7 +71,7 @@ def _offers(beam: Readings, closed: Array, here: Stations, prices: Array, n: Arr
     by_slope = (beam.slope - here.next_slope) ** 2 / (beam.slope_variance + here.next_slope_variance) / 2
     goes_on = jnp.where(closed < _NEVER, beam.cost + _STEPS * jnp.log(n) / 2, _NEVER)
     costs = jnp.where(keeps_level, goes_on[None], closed[None]) + _NEVER * (needs_slope & ~_SLOPED[None])
-    costs += slopes_length(n, jnp) * _SLOPED[:, :, None] * (1 - beam.has_slopes[None])
+    costs += SLOPES_LENGTH * _SLOPED[:, :, None] * (1 - beam.has_slopes[None])
     merits = costs + keeps_level * by_level[None] + keeps_slope * by_slope[None]
     father = jnp.argmin(merits.reshape(_KINDS, -1), axis=1)
     found = Readings(*(inside_of(field.ravel(), father) for field in beam))
@@ -126,11 +126,11 @@ def _after_block(beam: Readings, here: Stations) -> Readings:
     )
 
 
-def _first_readings(here: Stations, prices: Array, entry: Array, is_first_layer: Array) -> Readings:
+def _first_readings(here: Stations, prices: Array, is_first_layer: Array) -> Readings:
     zeros, is_sloped = jnp.zeros((_KINDS, _KEPT)), _CODES == FRESH
     begins = ((_CODES == FLAT) | is_sloped) & (np.arange(_KEPT) == 0)[None] & is_first_layer
     # Where the level cannot step, the first segment is sloped as one after a turn is.
-    price = jnp.where(is_sloped, prices[CODES.index(TURN)] + entry, prices[:, None])
+    price = jnp.where(is_sloped, prices[CODES.index(TURN)] + SLOPES_LENGTH, prices[:, None])
     return Readings(
         level=zeros + here.level,
         slope=zeros,
@@ -151,8 +151,8 @@ def _shortest_path(
 
     For a given number of ``changes``, each pass takes its new readings from the pass before.
     """
-    span, is_counted, entry = series.rules.span, changes >= 0, slopes_length(series.n, jnp)
-    reach = jnp.where(is_counted, _NEVER / 2, 2 * jnp.log(series.n) + entry + 4)
+    span, is_counted = series.rules.span, changes >= 0
+    reach = jnp.where(is_counted, _NEVER / 2, 2.5 * jnp.log(series.n) + SLOPES_LENGTH + 3)
 
     def one_pass(layer: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # To read and write one array in the loop would make XLA copy all of it at every station.
@@ -177,7 +177,7 @@ def _shortest_path(
             beam = jax.tree.map(lambda new, old: jnp.where(is_new, new, old), born, beam)
             return _after_block(_after_first_row(beam, here, is_new), here), with_part(stored, own, k), links
 
-        first = _first_readings(Stations(*table[0]), prices, entry, layer == 0)
+        first = _first_readings(Stations(*table[0]), prices, layer == 0)
         beam, stored, links = lax.fori_loop(0, count, advance, (first, *carry[:2]))
         closed = _closed(beam, series.n, span).ravel()
         return (
@@ -218,7 +218,8 @@ def find_changes(
     table, blocks = stations(series, state, means, pieces, explores)
     # The tangent to log m stands for the one term that is not a sum over segments.
     log_n, present = jnp.log(series.n), pieces.number - 1.0
-    prices = log_n * (1 + (_BENDS & _SLOPED) / 2) + jnp.where(present > 0, 1 / (present + 0.5), 0)
+    prices = log_n + (_BENDS & _SLOPED) * slope_length(series.n, jnp)
+    prices += jnp.where(present > 0, 1 / (present + 0.5), 0)
     allowed = (series.rules.steps | (_CODES == TURN)) & (slopes | (_CODES == FLAT))
     found = _shortest_path(
         table, blocks.number, series, jnp.where(allowed, prices, _NEVER)[:, 0], changes, layers

@@ -20,7 +20,7 @@ from gpuinar.field.kernel.regression import regress
 from gpuinar.field.kernel.restarts import CUTS, LAGS, TERMS, Restart, departure
 from gpuinar.field.kernel.spikes import find_spikes
 from gpuinar.field.kernel.state import A_STEP, FRESH, SLOPED, FieldData, FieldRules, FieldState, Pairs
-from gpuinar.model.course import BEND, STEP, piece_length, slopes_length, tooth_length, wandering_price
+from gpuinar.model.course import BEND, SLOPES_LENGTH, STEP, piece_length, tooth_length, wandering_price
 from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
 from gpuinar.model.loss import negative_binomial_loss
 from gpuinar.model.terms import SPIKE_COST, shared_order_length
@@ -136,9 +136,7 @@ def _code_length(series: Observed, fit: _Fit, pairs: Pairs) -> Array:
     length = jnp.sum(
         piece_length(series.n, rows, (codes & (STEP | BEND)) * (rows > 0), codes >= SLOPED, jnp) * (rows > 0)
     )
-    length += jnp.log(jnp.maximum(pieces.number - 1.0, 1)) + slopes_length(series.n, jnp) * jnp.any(
-        codes >= SLOPED
-    )
+    length += jnp.log(jnp.maximum(pieces.number - 1.0, 1)) + SLOPES_LENGTH * jnp.any(codes >= SLOPED)
     length += shared_order_length(state.orders[0], series.n, jnp) + wandering_price(state.alpha[0].sum(), jnp)
     levels = pieces.firsts(state.logs)
     jumps = levels[1:] - (levels + pieces.slopes(state) * jnp.diff(pieces.bounds))[:-1]
