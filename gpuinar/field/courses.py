@@ -110,7 +110,12 @@ def rivals(setting: Setting, changes: int, lead: float) -> list[str]:
     found, slow = setting.rivals, np.sum(setting.job.state.active & setting.job.candidates.pairs.slow)
     found = found._replace(gap=found.gap + lead)
     is_close = found.gap < CLOSE + np.abs(found.changes - changes)
+    is_flat = np.array([not start.slopes for start in batches.SEARCH])
     readings = {
+        "steps": is_flat
+        & (found.gap < CLOSE)
+        & (found.changes > changes)
+        & (not lead and setting.course.sloped.sum() > 1),
         "season": is_close & (found.changes < changes) & (found.slow > slow),
         "changes": is_close & (found.changes > changes) & (found.slow < slow),
         "wandering": (found.gap < CLOSE)

@@ -39,7 +39,8 @@ def slope_length(n: Any, xp: Any = np) -> Any:
 
 def wandering_price(persistence: Any, xp: Any = np) -> Any:
     """What a reading is charged, beside its MDL, for lags with this sum. Near 1 they explain anything."""
-    return 3 * xp.log(xp.maximum((1 - _LINGERING) / xp.maximum(1 - persistence, 0.01), 1))
+    pull = xp.maximum(1 - persistence, 0.01)
+    return 3 * xp.log(xp.maximum((1 - _LINGERING) / pull, 1) * xp.maximum(_LEAST_PULL / pull, 1))
 
 
 def piece_length(n: Any, rows: Any, kind: Any, is_sloped: Any, xp: Any = np) -> Any:

@@ -193,3 +193,13 @@ def test_strong_lags_that_keep_to_their_level_still_beat_the_course():
     results = gpuinar.fit_many(gpuinar.simulate("biinar3", 1000, replicates=40, seed=77).counts)
     assert max(sum(segment.alpha) for result in results for segment in result.segments) > 0.9
     assert not any(result.level_only for result in results)
+
+
+@pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")
+def test_faint_staircases_are_mostly_found_or_named_as_a_rival():
+    levels = np.repeat([10, 14, 19, 14, 10, 14, 10, 7.5], [80, 170, 80, 170, 80, 140, 180, 100])
+    results = gpuinar.fit_many(np.random.default_rng(0).poisson(levels, (20, 1000)))
+    named = [any("Steps are a rival" in note for note in result.notes) for result in results]
+    found = [len(result.change_points) == 7 for result in results]
+    assert sum(found) >= 12 and sum(np.logical_or(found, named)) >= 16
+    assert not np.logical_and(found, named).any()
