@@ -1,9 +1,8 @@
-"""Default fits beside fastcpd AR, and the host's share of a batch."""
+"""A batch of short series beside fastcpd AR, and the host's share of a batch. peers.py times n=1000."""
 
 import cProfile
 import os
 import pstats
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -23,22 +22,14 @@ def counts_of(count: int, n: int) -> list[np.ndarray]:
     return [counts for counts, _ in paper_series(count, n)]
 
 
-def beside_fastcpd(device: str | None) -> Iterator[tuple]:
+def beside_fastcpd(device: str | None) -> tuple[str, ...]:
     """The two take turns, so that a drift in the machine's speed favours neither."""
-    options: dict[str, Any] = {"device": device, "progress": False}
-    one_by_one = lambda series: [gpuinar.fit(counts, **options) for counts in series]  # noqa: E731
-    many = partial(gpuinar.fit_many, **options)
-    for label, ours, series in (
-        ("`fit`, n=1000", one_by_one, counts_of(42, 1000)),
-        ("`fit_many`, 256 series of 1000", many, counts_of(256, 1000)),
-        ("`fit_many`, 1,024 series of 100", many, counts_of(1024, 100)),
-    ):
-        sample = series[: len(series) if len(series[0]) < 1000 else 42]
-        theirs = lambda sample=sample: [fastcpd_ar(counts) for counts in sample]  # noqa: E731
-        ours(sample), fastcpd_ar(sample[0])
-        turns = [(timed(ours, series)[1] / len(series), timed(theirs)[1] / len(sample)) for _ in range(TURNS)]
-        own, unit = 1e3 * np.median(turns, axis=0)
-        yield label, f"{own:.1f}", f"{unit:.1f}", f"{own / unit:.2f}"
+    series = counts_of(1024, 100)
+    ours = partial(gpuinar.fit_many, device=device, progress=False)
+    ours(series[:128]), fastcpd_ar(series[0])
+    turns = [(timed(ours, series)[1], timed(list, map(fastcpd_ar, series))[1]) for _ in range(TURNS)]
+    own, unit = 1e3 * np.median(turns, axis=0) / len(series)
+    return "`fit_many`, 1,024 series of 100", f"{own:.1f}", f"{unit:.1f}", f"{own / unit:.2f}"
 
 
 def host_work(device: str | None) -> dict[str, float]:
@@ -73,7 +64,7 @@ def main() -> None:
     if args.child:
         return report_to_parent(**host_work(args.device))
     if "fastcpd" in args.only:
-        table(("Work", "ms a series", "fastcpd AR", "Ratio"), beside_fastcpd(args.device))
+        table(("Work", "ms a series", "fastcpd AR", "Ratio"), [beside_fastcpd(args.device)])
     if "host" in args.only and hasattr(os, "sched_setaffinity"):
         work = in_fresh_process(args, "host")
         row = ("`fit_many`, 256 series of 1000", f"{work['calls']:,.0f}", f"{work['share']:.1%}")

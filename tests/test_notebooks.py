@@ -9,7 +9,8 @@ each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path
 
 def check_outputs(cells):
     outputs = [output for cell in cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    # A picture stands alone, or leads an answer's HTML.
+    assert any("image/png" in json.dumps(output.get("data", {})) for output in outputs)
     assert not [output for output in outputs if "Warning" in "".join(output.get("text", ""))]
 
 

@@ -15,7 +15,7 @@ MEAN = 1e10  # so large that the counts are Gaussian, and the model linear
 def stretch(noise, alpha=0.0, doubt=(0.0, 0.0)):
     columns = np.zeros((276, 32))
     columns[:, 0], columns[:, 1] = 1, np.arange(-20, 256)
-    return kernel.Stretch(
+    return kernel.ReplayRows(
         np.int64(len(noise)),
         padded(MEAN + np.round(noise * MEAN**0.5), 256),
         np.full(256, kernel.COUNTED),
