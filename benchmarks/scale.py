@@ -35,12 +35,11 @@ def one_long_series(name: str, device: str | None) -> None:
         if truth
         else gpuinar.read_counts(SHARED / "series" / f"{name}.csv", quiet=True).to_numpy()
     )
-    # These two compile the kernels for the timed fit.
-    gpuinar.score(counts, [], [1], dispersion="auto", changes="level", device=device)
-    poisson = gpuinar.fit(counts, dispersion=1, device=device, progress=False)
+    gpuinar.fit(counts, device=device, progress=False)  # compiles
     result, seconds = timed(gpuinar.fit, counts, device=device, progress=False)
     figures = {"near": "", "gain": ""}
     if truth:
+        poisson = gpuinar.fit(counts, dispersion=1, device=device, progress=False)
         gain = poisson.mdl - gpuinar.score(counts, truth.change_points, truth.orders, device=device).mdl
         figures = {"near": recovered(result.change_points, truth), "gain": f"{gain:.1f}"}
     report_to_parent(

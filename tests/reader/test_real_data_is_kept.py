@@ -232,8 +232,12 @@ def test_odd_columns_of_polars(method, wide):
         blob=pl.lit(b"\xff"),
         big=pl.col("count").cast(pl.Int128 if wide else pl.Int64),
     )
+    try:
+        file = saved(frame, method)
+    except pl.exceptions.ComputeError:
+        pytest.skip("this polars cannot write such a file")
     for column in (None, "big"):
-        assert read(saved(frame, method), column=column).tolist() == COUNTS
+        assert read(file, column=column).tolist() == COUNTS
 
 
 @pytest.mark.parametrize("version", [114, 117, 118])
