@@ -50,12 +50,12 @@ def ingarch_share(results: list) -> str:
 
 
 def rates(args: argparse.Namespace) -> Iterator[tuple]:
-    for scenario in (*INGARCH, STEPS):
+    for scenario, trend in (*((scenario, "auto") for scenario in INGARCH), (STEPS, "auto"), (STEPS, False)):
         truth = scenario.change_points_at(N)
         for feedback in (False, True):
-            results, _ = fits(scenario, N, args.replicates, feedback=feedback)
+            results, _ = fits(scenario, N, args.replicates, feedback=feedback, trend=trend)
             yield (
-                scenario.name,
+                scenario.name + ("" if trend else ", trend=False"),
                 feedback,
                 f"{np.mean([is_right(result, truth) for result in results]):.2f}",
                 f"{np.mean([len(result.change_points) for result in results]):.2f} for {len(truth)}",
