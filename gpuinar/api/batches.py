@@ -64,10 +64,14 @@ def usual_chunk(device: str | None) -> tuple[int, int]:
     return _CARD_CHUNK if hardware_of(select_devices(device)).wide else _CPU_CHUNK
 
 
-def for_workers(
-    named: Iterator[Given | Failure], size: int | None, workers: Workers, device: str | None
+def chunk_limits(
+    named: Iterable[Given | Failure], size: int | None, workers: Workers | None, device: str | None
 ) -> tuple[Iterable[Given | Failure], int, int]:
     """The series again, and a chunk's series and observations. By default a worker gets two or more."""
+    if workers is None:
+        usual, most_rows = usual_chunk(device)
+        return named, size or usual, most_rows
+    named = iter(named)
     chunks, ahead, rows = 2 * max(workers.slots(), 1), [], 0
     for given in named:
         ahead.append(given)
@@ -84,11 +88,8 @@ def fit_chunks(
     named: Iterable[Given | Failure], options: Options, size: int | None, executor: Any
 ) -> Iterator[list[Result | Failure]]:
     """The results of each chunk of at most ``size`` series, in order."""
-    if (workers := workers_of(executor)) is None:
-        usual, most_rows = usual_chunk(options.device)
-        size = size or usual
-    else:
-        named, size, most_rows = for_workers(iter(named), size, workers, options.device)
+    workers = workers_of(executor)
+    named, size, most_rows = chunk_limits(named, size, workers, options.device)
     chunks = _chunks(named, options, size, most_rows)
     with closing(map_chunks(partial(_fit_chunk, options=options), chunks, workers)) as finished:
         for _, results in finished:

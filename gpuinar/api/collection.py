@@ -46,12 +46,17 @@ class _Absent(OptionError):
         super().__init__(f"{option} has no entry {which}. Give one, or None, for each series.")
 
 
+def known_count(series: Any) -> int | None:
+    """How many series there are, if that shows without reading them. A frame's length counts its rows."""
+    return len(series) if isinstance(series, Sized) and not hasattr(series, "columns") else None
+
+
 def each_given(series: Any, exposure: Any, covariates: Any, **columns: Hashable) -> Iterator[Given | Failure]:
     """Each series of a collection with its terms, without copying the collection."""
     series, terms = to_pandas(series), {"exposure": exposure, "covariates": covariates}
     named = column_names(series, **terms) if is_pandas(series, "DataFrame") else {}
     pairs = _each_series(series, **columns, **named)
-    count = len(series) if isinstance(series, Sized) and not hasattr(series, "columns") else None
+    count = known_count(series)
     dealers = [_dealt(option, None if option in named else value, count) for option, value in terms.items()]
 
     def one(number: int, name: Hashable, counts: Any) -> Given | Failure:

@@ -1,7 +1,7 @@
 """The verbs: ``fit``, ``fit_many``, ``score``, ``path`` and ``penqlik``."""
 
 import warnings
-from collections.abc import Hashable, Iterable, Sequence, Sized
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuinar.api import batches
 from gpuinar.api.assembly import Found, assemble
-from gpuinar.api.collection import each_given
+from gpuinar.api.collection import each_given, known_count
 from gpuinar.api.inputs import Given, positions_of, prepare
 from gpuinar.common.checks import whole_number
 from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, OptionError
@@ -102,9 +102,8 @@ def fit_many(
     checked = options_of(fit, options)
     size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     named = each_given(series, exposure, covariates, group=group, column=column, time=time)
-    total = len(series) if isinstance(series, Sized) and not hasattr(series, "columns") else None
     results = Overview()
-    with progress_bar(progress, "Series", total) as bar:
+    with progress_bar(progress, "Series", known_count(series)) as bar:
         for fitted in batches.fit_chunks(named, checked, size, executor):
             results += fitted
             bar.advance(len(fitted))

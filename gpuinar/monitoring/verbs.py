@@ -1,13 +1,13 @@
 """The verbs ``monitor`` and ``monitor_many``."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sized
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import closing
 from functools import partial
 from operator import length_hint
 from typing import Any
 
-from gpuinar.api.batches import for_workers, usual_chunk
-from gpuinar.api.collection import each_given
+from gpuinar.api.batches import chunk_limits, usual_chunk
+from gpuinar.api.collection import each_given, known_count
 from gpuinar.api.inputs import Given
 from gpuinar.api.verbs import warn_caller
 from gpuinar.clusters.mapping import map_chunks
@@ -101,8 +101,7 @@ def monitor_many(
     found = Watchlist((), checked_false_discoveries(false_discoveries))
     size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     named = each_given(series, exposure, covariates, group=group, column=column, time=time)
-    total = len(series) if isinstance(series, Sized) and not hasattr(series, "columns") else None
-    with progress_bar(progress, "Series", total) as bar:
+    with progress_bar(progress, "Series", known_count(series)) as bar:
         found += watch_many(named, watch, size, executor, bar)
     warn_caller(found)
     return found
@@ -120,11 +119,8 @@ def watch_many(
     named: Iterable[Given | Failure], watch: Watch, size: int | None, executor: Any, progress: Progress
 ) -> list[Monitoring | Failure]:
     """The answers in order, a chunk of at most ``size`` series at a time."""
-    if (workers := workers_of(executor)) is None:
-        usual, most_rows = usual_chunk(watch.options.device)
-        size = size or usual
-    else:
-        named, size, most_rows = for_workers(iter(named), size, workers, watch.options.device)
+    workers = workers_of(executor)
+    named, size, most_rows = chunk_limits(named, size, workers, watch.options.device)
     work, found = partial(replay_chunk, watch=watch, most_rows=most_rows), []
     with closing(map_chunks(work, _chunks(named, size, most_rows), workers)) as finished:
         for _, answers in finished:
