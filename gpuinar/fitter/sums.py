@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from gpuinar.common.loops import part, with_part
 from gpuinar.fitter.queues import Crew
-from gpuinar.model.loss import half_deviance
+from gpuinar.model.loss import negative_binomial_loss, poisson_loss
 from gpuinar.model.table import DESIGN, KAPPA, RESPONSE, TILE
 
 _einsum = partial(jnp.einsum, precision="highest")
@@ -39,13 +39,29 @@ def _row_terms(data: Array, linear: Array, inside: Array, level: Array, fisher: 
     """
     counts, kappa = data[..., RESPONSE, :], data[..., KAPPA, :]
     means = jnp.where(inside, linear, 1)
-    inverse = 1 / (means * (1 + kappa * means))
-    # Zero counts have no curvature; a trace of it keeps the Hessian of a sparse segment regular.
-    # For kappa > 0 the true curvature can be negative, and this weight has its expectation.
-    trace = 1e-6 * jnp.where(kappa > 0, inverse, (1 / (level + 1e-3)).astype(data.dtype))
-    weight = jnp.where(fisher, 1, counts * inverse * (1 + kappa * means)) * inverse + trace
-    terms = half_deviance(counts, means, kappa[..., :1]), (means - counts) * inverse, weight
-    return tuple(jnp.where(inside, term, 0) for term in terms)
+
+    def terms(loss: Array, inverse: Array, ratio: Array, trace: Array) -> tuple[Array, ...]:
+        # Zero counts have no curvature; a trace of it keeps the Hessian of a sparse segment regular.
+        weight = jnp.where(fisher, 1, ratio) * inverse + 1e-6 * trace
+        return tuple(jnp.where(inside, term, 0) for term in (loss, (means - counts) * inverse, weight))
+
+    def poisson() -> tuple[Array, ...]:
+        inverse = 1 / means
+        return terms(poisson_loss(counts, means), inverse, counts * inverse, usual)
+
+    def either() -> tuple[Array, ...]:
+        # For kappa > 0 the true curvature can be negative, and this weight has its expectation.
+        inverse, loss = (
+            1 / (means * (1 + kappa * means)),
+            negative_binomial_loss(counts, means, kappa[..., :1]),
+        )
+        return terms(
+            loss, inverse, counts * inverse * (1 + kappa * means), jnp.where(kappa > 0, inverse, usual)
+        )
+
+    # The branch also keeps a CPU from working these out again for each product that uses them.
+    usual = (1 / (level + 1e-3)).astype(data.dtype)
+    return lax.cond(jnp.any(kappa[..., 0] > 0), either, poisson)
 
 
 def _by_pages(tiles: Array, point: Point, crew: Crew) -> tuple[Array, Array, Array]:
