@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -18,7 +19,8 @@ def in_one_piece(work: Callable[[], _Value], *, unless: bool = False) -> _Value:
 
     Before JAX 0.12, XLA does this by itself only for loops over less than a kilobyte. We mark other work as
     it marks those. It cannot sort, scatter, multiply matrices or reduce more than ``LARGEST_REDUCTION``
-    numbers, even under ``vmap``: XLA would want a library for that, and refuse to compile.
+    numbers, even under ``vmap``: XLA would want a library for that, and refuse to compile. Nor may it
+    be handed a constant, at which XLA aborts: make those inside it.
     """
     if unless or jax.__version_info__ >= (0, 12):
         return work()
@@ -27,14 +29,32 @@ def in_one_piece(work: Callable[[], _Value], *, unless: bool = False) -> _Value:
     return lax.platform_dependent(cpu=marked, default=whole)
 
 
+def batch_total(value: Array) -> Array | None:
+    """The sum over the series that go side by side, or ``None`` if there is only the one."""
+    try:
+        return lax.psum(value, SERIES)
+    except NameError:  # There is no such axis.
+        return None
+
+
 def if_wanted(wanted: Array, work: Callable[[], _Value], otherwise: Callable[[], _Value]) -> _Value:
     """``lax.cond``, but where series go side by side the work is skipped if none of them wants it."""
-    either = partial(lax.cond, wanted, work, otherwise)
-    try:
-        anyone = lax.psum(1 * wanted, SERIES) > 0
-    except NameError:  # There is no such axis.
-        return either()
-    return lax.cond(anyone, either, otherwise)
+    either, takers = partial(lax.cond, wanted, work, otherwise), batch_total(1 * wanted)
+    return either() if takers is None else lax.cond(takers > 0, either, otherwise)
+
+
+def running_total(values: Array) -> Array:
+    """``cumsum`` along the last axis. A CPU adds in turn, since XLA would compile half a dozen kernels."""
+    size = values.shape[-1]
+
+    def add(total: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (jnp.where(at[0] % size == 0, 0, total) + at[1],) * 2
+
+    def in_turn() -> Array:
+        zero, places = jnp.zeros((), values.dtype), jnp.arange(values.size, dtype=jnp.uint32)
+        return lax.scan(add, varying_with(zero, values), (places, values.ravel()))[1].reshape(values.shape)
+
+    return lax.platform_dependent(cpu=in_turn, default=lambda: lax.cumsum(values, values.ndim - 1))
 
 
 def varying_with(value: _Value, *sources: Any) -> _Value:
@@ -44,7 +64,7 @@ def varying_with(value: _Value, *sources: Any) -> _Value:
     for leaf in jax.tree.leaves(sources):
         if isinstance(leaf, jax.core.Tracer):
             either = (leaf == leaf).all()
-            value = jax.tree.map(lambda own, either=either: jax.numpy.where(either, own, own), value)
+            value = jax.tree.map(lambda own, either=either: jnp.where(either, own, own), value)
     return value
 
 

@@ -200,5 +200,7 @@ class Stretch:
             - self.positions[0]
         )
         return float(
-            tooth_length(self.traced.series.n, fit.logs[at] - 2 * fit.logs[at - 1] + fit.logs[at - 2]).sum()
+            tooth_length(
+                np.log(self.traced.series.n), fit.logs[at] - 2 * fit.logs[at - 1] + fit.logs[at - 2]
+            ).sum()
         )

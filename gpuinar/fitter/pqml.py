@@ -128,7 +128,6 @@ def _fit_all(tiles: Array, queue: Queue, leniency: Array, crew: Crew) -> Array:
         return current, taken + finished.sum(), output
 
     def run() -> Array:
-        # Made in here, because XLA's CPU compiler can abort if one piece is handed a constant.
         vector, matrix = jnp.zeros(lanes), jnp.zeros((lanes, width))
         first = _Lanes(jnp.arange(lanes), matrix, vector, matrix, vector, vector, jnp.zeros(lanes, int))
         state = (first, jnp.array(lanes, int), jnp.zeros((length, 2 + width)))

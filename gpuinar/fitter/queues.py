@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from gpuinar.common.loops import running_total
 from gpuinar.model.table import TILE
 
 # A group's lanes, and its tiles a page for each 1,024 rows of a series: for narrow and for wide fits.
@@ -45,7 +46,7 @@ Work = Callable[[Array, Queue, Array, Crew], Array]
 
 def positions(chosen: Array, size: int) -> tuple[Array, Array]:
     """The first ``size`` indices at which a mask holds, padded with its length, and how many hold in all."""
-    place = jnp.cumsum(chosen, dtype=jnp.int32)
+    place = running_total(chosen.astype(jnp.int32))
     indices = jnp.full(size, len(chosen), jnp.int32)
     everyone = jnp.arange(len(chosen), dtype=jnp.int32)
     return indices.at[jnp.where(chosen, place - 1, size)].set(everyone, mode="drop"), place[-1]

@@ -51,9 +51,9 @@ def piece_length(n: Any, rows: Any, kind: Any, is_sloped: Any, xp: Any = np) -> 
     return log_n + has_step * xp.log(xp.maximum(rows, 1)) / 2 + has_slope * slope_length(n, xp)
 
 
-def tooth_length(n: Any, jump: Any, xp: Any = np) -> Any:
+def tooth_length(log_n: Any, jump: Any, xp: Any = np) -> Any:
     """What a small jump costs more if a new slope starts with it. This keeps a curve from becoming a saw."""
-    return xp.log(n) * xp.maximum(1 - (jump / _CLEAR_JUMP) ** 2, 0)
+    return log_n * xp.maximum(1 - (jump / _CLEAR_JUMP) ** 2, 0)
 
 
 def anchor_weight(persistence: Any, xp: Any = np) -> Any:
@@ -124,7 +124,9 @@ class Course(Frozen):
     def code_length(self, rows: np.ndarray) -> float:
         """Of all but the lags, for a series whose rows are at these positions."""
         has_both = (self.kinds[1:] == STEP | BEND) & self.sloped[1:]
-        return course_length(self.legs, rows) + float(tooth_length(len(rows), self.jumps[has_both]).sum())
+        return course_length(self.legs, rows) + float(
+            tooth_length(np.log(len(rows)), self.jumps[has_both]).sum()
+        )
 
     @property
     def parameters(self) -> int:

@@ -79,9 +79,11 @@ def expand(series: Compact, dtype: DTypeLike, width: int = WIDTH) -> Tiled:
     """The table with ``width`` design columns. For kernels."""
     import jax.numpy as jnp
 
+    from gpuinar.common.loops import running_total
+
     columns = jnp.asarray(series.columns)
     leading = columns.reshape(DESIGN + 1, -1, TILE).swapaxes(0, 1)
     at = jnp.reshape(series.latest, (-1, 1, TILE)) - jnp.arange(width - 1, dtype=jnp.int32)[None, :, None]
     lags = jnp.asarray(series.past).at[at].get(mode="promise_in_bounds") * leading[:, DESIGN:]
-    totals = jnp.cumsum(jnp.pad(columns[np.array([RESPONSE, DESIGN])], ((0, 0), (1, 0))), axis=1)
+    totals = running_total(jnp.pad(columns[np.array([RESPONSE, DESIGN])], ((0, 0), (1, 0))))
     return Tiled(jnp.concatenate([leading, lags], axis=1).astype(np.dtype(dtype)), totals)

@@ -5,7 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gpuinar.common.loops import LARGEST_REDUCTION, SERIES, if_wanted, in_one_piece, part, with_part
+from gpuinar.common.loops import (
+    LARGEST_REDUCTION,
+    SERIES,
+    if_wanted,
+    in_one_piece,
+    part,
+    running_total,
+    with_part,
+)
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
 from gpuinar.engine.programs import Program
@@ -58,3 +66,17 @@ def test_a_batch_skips_the_work_that_no_member_wants():
     choose = jax.jit(jax.vmap(lambda wanted: if_wanted(wanted, work, lambda: 0), axis_name=SERIES))
     assert choose(np.array([False, False])).tolist() == [0, 0] and not done
     assert choose(np.array([False, True])).tolist() == [0, 1] and done
+
+
+@pytest.mark.parametrize("ours", [True, False], ids=["our options", "a user's jit"])
+def test_running_totals_are_numpys_and_run_as_one_loop(ours):
+    """A user's XLA would share the long arrays among threads, which it cannot do inside a marked call."""
+    values, devices = (
+        np.random.default_rng(0).integers(-9, 9, (3, 200_001), np.int32),
+        select_devices("cpu")[:1],
+    )
+    with own_settings():
+        lowered = Program.of(running_total, (values,), devices, ()).lower()
+        compiled = lowered.compile(compiler_options(devices[0]) if ours else {})
+        np.testing.assert_array_equal(compiled(values), values.cumsum(axis=1))
+    assert " while(" not in compiled.as_text().partition("\nENTRY")[2]

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.loops import in_one_piece, inside_of, part, with_part
-from gpuinar.field.kernel.frame import Observed, Pieces
+from gpuinar.field.kernel.frame import Observed
 from gpuinar.field.kernel.means import Means
+from gpuinar.field.kernel.pieces import Pieces
 from gpuinar.field.kernel.state import (
     A_STEP,
     CODES,
@@ -64,12 +65,12 @@ def _closed(beam: Readings, rank: Array, span: Array) -> Array:
     return jnp.where(rows >= span, beam.cost + _STEPS * _rough_log(rows) / 2, _NEVER)
 
 
-def _offers(beam: Readings, closed: Array, here: Stations, prices: Array, n: Array) -> Array:
+def _offers(beam: Readings, closed: Array, here: Stations, prices: Array, log_n: Array) -> Array:
     """For each kind of start, the best reading to go on from, as ``(fields, kinds)``."""
     keeps_level, keeps_slope, needs_slope = (mask[:, :, None] for mask in (~_STEPS, ~_BENDS, _NEEDS_A_SLOPE))
     by_level = (beam.level - here.next_level) ** 2 / (beam.level_variance + here.next_level_variance) / 2
     by_slope = (beam.slope - here.next_slope) ** 2 / (beam.slope_variance + here.next_slope_variance) / 2
-    goes_on = jnp.where(closed < _NEVER, beam.cost + _STEPS * jnp.log(n) / 2, _NEVER)
+    goes_on = jnp.where(closed < _NEVER, beam.cost + _STEPS * log_n / 2, _NEVER)
     costs = jnp.where(keeps_level, goes_on[None], closed[None]) + _NEVER * (needs_slope & ~_SLOPED[None])
     costs += SLOPES_LENGTH * _SLOPED[:, :, None] * (1 - beam.has_slopes[None])
     merits = costs + keeps_level * by_level[None] + keeps_slope * by_slope[None]
@@ -77,7 +78,7 @@ def _offers(beam: Readings, closed: Array, here: Stations, prices: Array, n: Arr
     found = Readings(*(inside_of(field.ravel(), father) for field in beam))
     cost = inside_of(costs.ravel(), father + _KINDS * _KEPT * np.arange(_KINDS)) + prices
     jump = here.target - here.by_level * found.level - here.by_slope * found.slope
-    cost += (_CODES[:, 0] == FRESH) * tooth_length(n, jump, jnp)
+    cost += (_CODES[:, 0] == FRESH) * tooth_length(log_n, jump, jnp)
     return jnp.stack(found._replace(cost=cost, has_slopes=jnp.maximum(found.has_slopes, _SLOPED[:, 0])))
 
 
@@ -151,8 +152,8 @@ def _shortest_path(
 
     For a given number of ``changes``, each pass takes its new readings from the pass before.
     """
-    span, is_counted = series.rules.span, changes >= 0
-    reach = jnp.where(is_counted, _NEVER / 2, 2.5 * jnp.log(series.n) + SLOPES_LENGTH + 3)
+    span, is_counted, log_n = series.rules.span, changes >= 0, jnp.log(series.n)
+    reach = jnp.where(is_counted, _NEVER / 2, 2.5 * log_n + SLOPES_LENGTH + 3)
 
     def one_pass(layer: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # To read and write one array in the loop would make XLA copy all of it at every station.
@@ -162,9 +163,7 @@ def _shortest_path(
             beam, stored, links = carry
             here = Stations(*part(table, k))
             closed = _closed(beam, here.rank, span)
-            own = _offers(
-                beam, closed, here, prices + _NEVER * ((here.pin == A_STEP) & ~_STEPS[:, 0]), series.n
-            )
+            own = _offers(beam, closed, here, prices + _NEVER * ((here.pin == A_STEP) & ~_STEPS[:, 0]), log_n)
             born = Readings(*jnp.where(is_counted, part(earlier, k), own)[:, :, None])
             links = with_part(links, born.link[:, 0], layer, k)
             is_new = _spare(beam, here.rank, jnp.minimum(closed.min() + reach, _NEVER / 2)) & (k > 0)

@@ -4,25 +4,25 @@ A segment's line is the line before it, but for what its code frees. So the segm
 one from the last, and solved from the first.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpuinar.common.loops import if_wanted, in_one_piece, part, with_part
+from gpuinar.common.loops import if_wanted
 from gpuinar.field.kernel.chains import along
-from gpuinar.field.kernel.frame import Observed, Pieces, take
+from gpuinar.field.kernel.frame import Observed
 from gpuinar.field.kernel.means import Means, means_of, responses, weighted
+from gpuinar.field.kernel.pieces import Pieces, cut, take
 from gpuinar.field.kernel.state import SLOPED, FieldState
 from gpuinar.model.course import BEND, STEP, anchor_weight
-from gpuinar.model.loss import negative_binomial_loss
+from gpuinar.model.loss import negative_binomial_loss, quick_log
 
 # What a level and a slope are damped by, so that a stretch of zeros leaves them finite.
 _RIDGE = np.array([1e-6, 1.0])
 _LONGEST_STEP, _MOST_STEPS = 3.0, 30
 _SPIKE_WEIGHT = 1e-2
-_TILE = 32
 
 
 class Chain(NamedTuple):
@@ -81,37 +81,21 @@ def _solved(rows: Array, chain: Chain, wide: bool) -> Array:
     return along(link, (rows, chain.inherits, chain.frees, chain.lengths), (2,), chain.number, 1, wide)
 
 
-def _products(series: Observed, pieces: Pieces, lines: Array, root: Array, residual: Array) -> Array:
+def _products(
+    series: Observed, pieces: Pieces, lines: tuple[Array, ...], root: Array, residual: Array
+) -> Array:
     """For each piece, the weighted ``lines`` times themselves and the residual: ``(S, 4, 5)``."""
 
-    def rows(first: Array, length: int) -> tuple[Array, ...]:
-        own, weight, rest = (lax.dynamic_slice_in_dim(v, first, length, -1) for v in (lines, root, residual))
-        return own * weight[None], rest[None]
+    def add(first: Array, length: int, sums: Array) -> Array:
+        weight = cut(root, first, length)
+        rows = jnp.stack(
+            [*(cut(line, first, length) * weight for line in lines), cut(residual, first, length)]
+        )
+        return pieces.with_products(sums, first, rows[:4], rows, series.wide)
 
-    def by_matrices(first: Array, length: int, sums: Array) -> Array:
-        of, both = lax.dynamic_slice_in_dim(pieces.of, first, length), rows(first, length)
-        return series.with_products(sums, of, both[0], jnp.vstack(both))
-
-    def by_tiles(j: Array, sums: Array) -> Array:
-        start, stop = part(pieces.bounds, j), jnp.minimum(part(pieces.bounds, j + 1), end)
-
-        def add(tile: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
-            position, (own, rest) = (
-                tile * _TILE + jnp.arange(_TILE, dtype=tile.dtype),
-                rows(tile * _TILE, _TILE),
-            )
-            left = jnp.where(((position >= start) & (position < stop))[None], own, 0)
-            return totals[0] + left[:, None] * own[None], totals[1] + left[:, None] * rest[None]
-
-        empty: tuple[Array, ...] = jnp.zeros((4, 4, _TILE)), jnp.zeros((4, 1, _TILE))
-        totals = lax.fori_loop(start // _TILE, (stop + _TILE - 1) // _TILE, add, empty)
-        return with_part(sums, jnp.hstack([total.sum(axis=2) for total in totals]), j)
-
-    if series.wide:
-        return series.by_chunks(by_matrices, series.no_products(pieces, 4, 5))
-    # On a CPU, a product of matrices this thin takes ten times as long as a loop over the rows.
-    end, slots = series.source[-1] + 1, len(pieces.bounds)
-    return in_one_piece(lambda: lax.fori_loop(0, pieces.number, by_tiles, jnp.zeros((slots, 4, 5))))
+    return (series.by_chunks if series.wide else series.by_stretches)(
+        add, pieces.no_products(4, 5, series.wide)
+    )
 
 
 def _anchor(series: Observed, state: FieldState) -> Array:
@@ -129,14 +113,15 @@ def _step(
     root = jnp.where(is_spike, _SPIKE_WEIGHT**0.5 / means.values, root)
     ratio = (series.counts + 0.5) / (means.values + 0.5)
     residual = (
-        jnp.where(is_spike, _SPIKE_WEIGHT**0.5 * jnp.log(ratio), residual) + afresh * root * found.course
+        jnp.where(is_spike, _SPIKE_WEIGHT**0.5 * quick_log(ratio, ratio - 1), residual)
+        + afresh * root * found.course
     )
     sums = _products(series, pieces, found.lines, root, residual)
 
     def anchored() -> Array:
         root, residual = weighted(series, state, means.carrier, 0.5 * (series.counts > means.carrier))
-        root, row = root * means.carrier, np.arange(4)[:, None]
-        lines = (row == 0) + (row == 1) * pieces.ages[None]
+        root, zeros = root * means.carrier, jnp.zeros_like(root)
+        lines = zeros + 1, zeros + pieces.ages, zeros, zeros
         own = _products(series, pieces, lines, root, residual + afresh * root * state.logs)
         return sums + _anchor(series, state) * own
 
@@ -166,8 +151,11 @@ def fit_lines(
     anchor = _anchor(series, state)
 
     def loss_at(means: Array) -> Array:
-        losses = in_one_piece(lambda: negative_binomial_loss(series.counts, means, state.kappa))
-        return jnp.sum(jnp.where(kept, losses, 0)) / state.dispersion
+        def add(first: Array, length: int, total: Any) -> Any:
+            counts, own, counted = (cut(values, first, length) for values in (series.counts, means, kept))
+            return total + jnp.sum(jnp.where(counted, negative_binomial_loss(counts, own, state.kappa), 0))
+
+        return series.by_stretches(add, np.float64(0)) / state.dispersion
 
     def advance(now: _Descent) -> _Descent:
         trial = state._replace(logs=now.logs + now.step)

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.common.loops import in_one_piece
 from gpuinar.field.kernel.frame import Observed
+from gpuinar.field.kernel.pieces import cut
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.loss import negative_binomial_loss, quick_log
 from gpuinar.model.terms import can_vary
@@ -26,12 +26,13 @@ def _curves(series: Observed, squares: Array, means: Array, weight: Array) -> tu
     def improve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         a, c = carry
 
-        def add(first: Array, length: int, sums: Array) -> Array:
-            m, r, kept = (lax.dynamic_slice_in_dim(v, first, length) for v in (means, ratio, weight))
-            w = kept[None] / (a[:, None] + c[:, None] * m[None]) ** 2
-            return sums + jnp.stack([jnp.ones_like(m), m, m**2, r, r * m]) @ w.T
+        def add(first: Array, length: int, sums: list[Array]) -> list[Array]:
+            m, r, kept = (cut(values, first, length)[None] for values in (means, ratio, weight))
+            w = kept / (a[:, None] + c[:, None] * m) ** 2
+            terms = w, w * m, w * m**2, w * r, w * r * m
+            return [old + new.sum(axis=1) for old, new in zip(sums, terms, strict=True)]
 
-        w0, w1, w2, r0, r1 = series.by_chunks(add, jnp.zeros((5, 2)))
+        w0, w1, w2, r0, r1 = series.by_stretches(add, [jnp.zeros(2)] * 5)
         determinant = w0 * w2 - w1**2
         free = jnp.where(determinant > 1e-9 * w0 * w2, (r0 * w2 - r1 * w1) / determinant, 1)
         free = jnp.maximum(jnp.minimum(free, r0 / w0), 1)
@@ -66,10 +67,10 @@ def estimate_noise(series: Observed, means: Array, kept: Array, spent: Array) ->
     a, c = jnp.concatenate([jnp.stack([1.0, pearson]), a]), jnp.concatenate([jnp.zeros(2), c])
 
     def add(first: Array, length: int, sums: Array) -> Array:
-        x, m, own = (lax.dynamic_slice_in_dim(v, first, length) for v in (counts, means, weight))
-        return sums + in_one_piece(lambda: _surprisal(x[None], m[None], a[:, None], c[:, None])) @ own
+        x, m, own = (cut(values, first, length)[None] for values in (counts, means, weight))
+        return sums + jnp.sum(_surprisal(x, m, a[:, None], c[:, None]) * own, axis=1)
 
-    costs = series.by_chunks(add, jnp.zeros(4))
+    costs = series.by_stretches(add, jnp.zeros(4))
     costs += jnp.log(n) / 2 * jnp.array([0, 1, 1, 2]) - _HEAD_START * jnp.array([0, 0, 1, 0])
     has_kappa = jnp.arange(4) >= 2
     allowed = jnp.where(has_kappa, series.rules.variance > 0, series.rules.variance < 2)

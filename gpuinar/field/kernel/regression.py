@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpuinar.field.kernel.frame import Observed, Pieces, take
+from gpuinar.common.loops import in_one_piece, part, with_part
+from gpuinar.field.kernel.frame import Observed
 from gpuinar.field.kernel.lines import Chain, eliminate
 from gpuinar.field.kernel.means import Means, lagged, responses, weighted
+from gpuinar.field.kernel.pieces import Pieces, cut, take
 from gpuinar.field.kernel.state import FEWEST_COLUMNS, FieldRules, FieldState, Pairs
 from gpuinar.fitter.newton import newton_step
 from gpuinar.model.criterion import MAX_ORDER
@@ -27,6 +29,36 @@ def _with_zeros(sums: Array, width: int) -> Array:
     return jnp.concatenate([sums[..., :4], jnp.zeros((*sums.shape[:-1], width)), sums[..., 4:]], axis=-1)
 
 
+def _with_lags(leading: Array, past: Array, scale: Array, last: Array, wide: bool) -> Array:
+    """The rows ``leading``, then one for each lag's departure from 1, times ``scale``, and then ``last``."""
+
+    def departure(lag: Array) -> Array:
+        return scale * (lagged(past, lag, 0, len(scale)) - 1)
+
+    if wide:
+        return jnp.vstack([leading, jax.vmap(departure)(jnp.arange(MAX_ORDER)), last])
+
+    # A CPU would stack computed rows a number at a time.
+    def stacked() -> Array:
+        rows = jnp.broadcast_to(last, (len(leading) + MAX_ORDER + 1, len(last)))
+        add = lambda lag, rows: with_part(rows, departure(lag), len(leading) + lag)  # noqa: E731
+        return lax.fori_loop(0, MAX_ORDER, add, lax.dynamic_update_slice_in_dim(rows, leading, 0, 0))
+
+    return in_one_piece(stacked)
+
+
+def _less_squares(total: Array, rows: Array, number: Array, wide: bool) -> Array:
+    """``total`` less the products of ``rows`` ``(S, 2, D)``, which are 0 from ``number`` on."""
+    if wide:
+        return total - jnp.einsum("sip,siq->pq", rows, rows)
+
+    def subtract(piece: Array, total: Array) -> Array:
+        one, other = part(rows, piece)
+        return total - one[:, None] * one[None] - other[:, None] * other[None]
+
+    return in_one_piece(lambda: lax.fori_loop(0, number, subtract, total))
+
+
 def _moments(series: Observed, state: FieldState, means: Means, pieces: Pieces, has_terms: Array) -> Array:
     """The information of the terms and the 20 lags, with their score as a last row and column."""
     width, source = len(series.data.columns), jnp.concatenate([jnp.full(MAX_ORDER, -1), series.source])
@@ -34,31 +66,31 @@ def _moments(series: Observed, state: FieldState, means: Means, pieces: Pieces, 
     lines = responses(series, state, means, pieces).lines
 
     def one_chunk(used: int, first: Array, chunk: int, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        def cut(values: Array, extra: int = 0) -> Array:
-            return lax.dynamic_slice_in_dim(values, first, chunk + extra, -1)
-
-        lags, of, scale = cut(means.past, MAX_ORDER), cut(pieces.of), cut(means.carrier)[None]
-        terms = cut(means.values)[None] * cut(series.data.columns[:used])
+        here, with_past = (
+            partial(cut, first=first, length=chunk),
+            partial(cut, first=first, length=chunk + MAX_ORDER),
+        )
+        lags, of, scale = with_past(means.past), here(pieces.of), here(means.carrier)[None]
+        terms = here(means.values)[None] * here(series.data.columns[:used])
         if used:
             # A lag is a count over its own baseline, so the terms act through it too.
-            at = jnp.maximum(cut(source, MAX_ORDER), 0)
-            moves = (cut(source, MAX_ORDER) >= 0) & ~take(state.spikes, at)
+            at = jnp.maximum(with_past(source), 0)
+            moves = (with_past(source) >= 0) & ~take(state.spikes, at)
             moving = (lags * moves)[None] * take(series.data.columns, at)
 
             def subtract(lag: Array, terms: Array) -> Array:
-                return terms - scale * take(state.alpha[:, lag], of)[None] * lagged(moving, lag, chunk)
+                return terms - scale * take(state.alpha[:, lag], of)[None] * lagged(moving, lag, 0, chunk)
 
-            terms = series.by_lags(state, subtract, terms)
-        shifted = jax.vmap(lambda lag: lagged(lags, lag, chunk))(np.arange(MAX_ORDER))
-        rows = jnp.vstack([cut(lines), terms, scale * (shifted - 1)]) * cut(root)[None]
-        rows = jnp.vstack([rows, cut(residual)[None]])
-        return sums[0] + rows @ rows.T, series.with_products(sums[1], of, rows[:4], rows)
+            terms = series.by_lags(state.orders.max(), subtract, terms)
+        leading = jnp.vstack([*map(here, lines), terms]) * here(root)[None]
+        rows = _with_lags(leading, lags, scale[0] * here(root), here(residual), series.wide)
+        return sums[0] + rows @ rows.T, pieces.with_products(sums[1], first, rows[:4], rows, series.wide)
 
     columns = 4 + width + MAX_ORDER + 1
 
     def sums(used: int) -> tuple[Array, Array]:
         own = columns - width + used
-        empty = jnp.zeros((own, own)), series.no_products(pieces, 4, own)
+        empty = jnp.zeros((own, own)), pieces.no_products(4, own, series.wide)
         total, crossed = series.by_chunks(partial(one_chunk, used), empty)
         if used == width:
             return total, crossed
@@ -67,15 +99,15 @@ def _moments(series: Observed, state: FieldState, means: Means, pieces: Pieces, 
     # On a CPU, the narrowest program also serves series that have no terms, and spares them the work.
     skips = width == FEWEST_COLUMNS and not series.wide
     total, crossed = lax.cond(has_terms, partial(sums, width), partial(sums, 0)) if skips else sums(width)
-    taken = eliminate(crossed, Chain.of(state.codes, pieces), series.wide).reshape(-1, columns)[:, 4:]
+    taken = eliminate(crossed, Chain.of(state.codes, pieces), series.wide)
     ridge = jnp.where(jnp.arange(columns - 4) < width, 1e-10, 1e-12) * jnp.diag(total)[4:] + 1e-30
-    return total[4:, 4:] - taken.T @ taken + jnp.diag(ridge)
+    return _less_squares(total, taken, pieces.number, series.wide)[4:, 4:] + jnp.diag(ridge)
 
 
 def _sweep(tableau: Array, index: Array, wanted: Array) -> Array:
     """Solve for one variable: its row then holds its step, and its diagonal minus its variance."""
-    row, at = tableau[index], jnp.arange(len(tableau)) == index
-    inverse = jnp.where(wanted, 1 / row[index], 0)
+    row, at = part(tableau, index), jnp.arange(len(tableau)) == index
+    inverse = jnp.where(wanted, 1 / part(row, index), 0)
     at &= wanted
     row = jnp.where(at, -1, row)
     return jnp.where(at[:, None] | at[None], 0, tableau) - row[:, None] * (row * inverse)[None]
@@ -117,12 +149,14 @@ def _lag_step(
     hessian, score, n = tableau[:-1, :-1], tableau[:-1, -1], series.n
 
     def admit(swept: Array, lag: Array) -> tuple[Array, Array]:
-        wanted = (swept[lag, -1] > 0) & (swept[lag, lag] > 0)
-        return _sweep(swept, lag, wanted), jnp.where(wanted, swept[lag, -1] ** 2 / swept[lag, lag] / 2, 0)
+        own, curvature = part(swept[:, -1], lag), part(swept, lag, lag)
+        wanted = (own > 0) & (curvature > 0)
+        return _sweep(swept, lag, wanted), jnp.where(wanted, own**2 / curvature / 2, 0)
 
     at_zero = jnp.append(hessian @ alpha, 0)
     start = tableau.at[:, -1].add(at_zero).at[-1].add(at_zero)
-    gains = lax.scan(admit, start, jnp.arange(MAX_ORDER), unroll=series.wide)[1]
+    sweeps = partial(lax.scan, admit, start, jnp.arange(MAX_ORDER), unroll=series.wide)
+    gains = in_one_piece(lambda: sweeps()[1], unless=series.wide)
     orders = jnp.arange(MAX_ORDER + 1)
     costs = shared_order_length(orders, n, jnp) - np.tri(MAX_ORDER + 1, MAX_ORDER, -1) @ gains
     likeliest = jnp.argmin(
@@ -135,7 +169,8 @@ def _lag_step(
 
     used = (orders[None] > 0) & (orders[None] <= tried[:, None])
     slack = jnp.full(2, jnp.maximum(rules.ceiling - alpha.sum(), 0))
-    steps = newton_step(both(-score), both(hessian), both(-alpha), slack, used)[0][:, 1:]
+    problem = both(-score), both(hessian), both(-alpha), slack, used
+    steps = in_one_piece(lambda: newton_step(*problem)[0][:, 1:], unless=series.wide)
     best = jnp.argmin(
         jnp.sum(steps * (steps @ hessian / 2 - score[None]), axis=1) + shared_order_length(tried, n, jnp)
     )
@@ -173,7 +208,7 @@ def regress(
     lag_step, order = _lag_step(tableau[width:, width:], state.alpha[0], state.orders[0], rules, series)
     lag_step *= moves
     step = jnp.where(used, tableau[:width, -1] - tableau[:width, width:-1] @ lag_step, 0)
-    longest = jnp.abs(step @ series.data.columns).max() if width else 0.0
+    longest = jnp.abs(series.effect(step)).max() if width else 0.0
     share = _LONGEST_STEP / jnp.maximum(longest, _LONGEST_STEP)
     coefficients = jnp.where(used, state.coefficients + share * step, 0)
     alpha = jnp.maximum(state.alpha[0] + share * lag_step, 0) * (jnp.arange(MAX_ORDER) < order)

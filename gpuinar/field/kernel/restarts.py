@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gpuinar.field.kernel.frame import Observed, moved
+from gpuinar.field.kernel.frame import Observed
+from gpuinar.field.kernel.pieces import moved
 from gpuinar.field.kernel.state import FLAT, FRESH, SHIFT, SLOPED, TURN, FieldState, Pairs
 
 # What a round may move: the shared terms; the lags too; the changes too.

@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from gpuinar.common.loops import if_wanted
 from gpuinar.field.kernel.beam import find_changes
-from gpuinar.field.kernel.frame import Observed, Pieces
+from gpuinar.field.kernel.frame import Observed
 from gpuinar.field.kernel.lines import fit_lines
 from gpuinar.field.kernel.means import Means, means_of
 from gpuinar.field.kernel.noise import estimate_noise
+from gpuinar.field.kernel.pieces import Pieces
 from gpuinar.field.kernel.regression import regress
 from gpuinar.field.kernel.restarts import CUTS, LAGS, TERMS, Restart, departure
 from gpuinar.field.kernel.spikes import find_spikes
@@ -111,7 +112,7 @@ def _settle(
 
         codes = if_wanted(~now.done & (now.searches >= 0), search, lambda: state.codes)
         is_new = jnp.any(codes != state.codes) | (afresh & (now.passes == 0))
-        pieces = Pieces.at(codes > 0, slots)
+        pieces = Pieces.at(codes > 0, slots, series.wide)
         fitted, means = fit_lines(
             series, state._replace(codes=codes), baseline, pieces, is_new, start.precision
         )
@@ -140,7 +141,7 @@ def _code_length(series: Observed, fit: _Fit, pairs: Pairs) -> Array:
     length += shared_order_length(state.orders[0], series.n, jnp) + wandering_price(state.alpha[0].sum(), jnp)
     levels = pieces.firsts(state.logs)
     jumps = levels[1:] - (levels + pieces.slopes(state) * jnp.diff(pieces.bounds))[:-1]
-    length += jnp.sum(tooth_length(series.n, jumps, jnp) * ((codes == FRESH) & (rows > 0))[1:])
+    length += jnp.sum(tooth_length(log_n, jumps, jnp) * ((codes == FRESH) & (rows > 0))[1:])
     members = (pairs.group[:, None] == pairs.group[None]) @ (state.active * 1.0)
     length += jnp.sum(state.active * (pairs.cost + pairs.entry / jnp.maximum(members, 1)))
     return length + jnp.sum(state.spikes * (SPIKE_COST + log_n * ~jnp.roll(state.spikes, 1)))
@@ -245,7 +246,8 @@ def fit_field(
         return lax.cond(wins, lambda: found, lambda: best), (rival, gains)
 
     # The first round of the first start reads the state alone, and fills in the rest.
-    blank = Pieces(jnp.zeros(len(state.codes), jnp.int32), jnp.zeros(len(state.orders) + 1, jnp.int32))
+    zeros = jnp.zeros(len(state.codes), jnp.int32)
+    blank = Pieces(zeros, zeros, jnp.zeros(len(state.orders) + 1, jnp.int32))
     means = Means(state.means, state.means, jnp.pad(state.means, (state.alpha.shape[1], 0)), state.means)
     first = _Fit(state, blank, means, jnp.array(jnp.inf), jnp.ones(()))
     best, outcomes = lax.scan(one_start, first, starts)

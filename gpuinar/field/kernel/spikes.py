@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpuinar.common.loops import in_one_piece
-from gpuinar.field.kernel.frame import Observed, Pieces, take
+from gpuinar.field.kernel.frame import Observed
 from gpuinar.field.kernel.means import Means, with_lags
+from gpuinar.field.kernel.pieces import Pieces, take
 from gpuinar.field.kernel.state import FieldState
 from gpuinar.model.criterion import MIN_SPANS
 from gpuinar.model.loss import negative_binomial_loss
@@ -50,11 +51,11 @@ def surprise(counts: Array, means: Array, dispersion: Array, kappa: Array) -> Ar
     return jnp.where(edge == means, 0, negative_binomial_loss(2 * edge, 2 * means, shape / 2) / 2)
 
 
-def _runs(gain: Array, side: Array) -> tuple[Array, Array]:
+def _runs(gain: Array, side: Array, wide: bool) -> tuple[Array, Array]:
     """The total gain and the length of the run of equal, non-zero ``side`` that each position is in."""
     size, begins = len(side), side != jnp.roll(side, 1).at[0].set(side[0])
-    runs = Pieces.at(begins, size)
-    (totals,) = runs.sums(jnp.where(side != 0, gain, 0))
+    runs = Pieces.at(begins, size, wide)
+    (totals,) = runs.sums(jnp.where(side != 0, gain, 0), wide=wide)
     return take(totals, runs.of), take(jnp.diff(runs.bounds), runs.of)
 
 
@@ -72,7 +73,7 @@ def find_spikes(series: Observed, state: FieldState, given: Means, pieces: Piece
         gain = in_one_piece(lambda: surprise(series.counts, means, dispersion, state.kappa)) - SPIKE_COST
         gain = jnp.minimum(gain, _LARGEST_GAIN)
         side = jnp.where(series.observed & (gain > 0) & ~barred, jnp.sign(series.counts - means), 0)
-        total, length = _runs(gain, side)
+        total, length = _runs(gain, side, series.wide)
         pays = (side != 0) & (total > jnp.log(series.n))
         # A run that is too long first loses its shoulders. If its core is too long too, it is no spike.
         is_long = pays & (length >= rules.spike_span)
@@ -84,7 +85,7 @@ def find_spikes(series: Observed, state: FieldState, given: Means, pieces: Piece
     carry: tuple[Array, ...] = (none, state.means, none, none, jnp.array(True), jnp.array(0))
     spikes, means, *_ = lax.while_loop(lambda carry: carry[4] & (carry[5] < _MOST_PASSES), again, carry)
     # Spikes are not rows, and every segment must keep its minimum span.
-    (rows,) = pieces.sums((series.observed & ~spikes) * 1.0)
+    (rows,) = pieces.sums((series.observed & ~spikes) * 1.0, wide=series.wide)
     needed = jnp.maximum(jnp.asarray(MIN_SPANS)[state.orders] * rules.own_lags, rules.span)
     # What happens this often is the series' own pattern or noise.
     spikes &= spikes.sum() <= jnp.maximum(_LARGEST_SHARE * series.n, rules.spike_span)

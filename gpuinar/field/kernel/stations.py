@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from gpuinar.common.loops import in_one_piece
-from gpuinar.field.kernel.frame import Observed, Pieces, moved, running_sum, take
+from gpuinar.field.kernel.frame import Observed
 from gpuinar.field.kernel.means import Means, responses
+from gpuinar.field.kernel.pieces import Pieces, moved, running_sum, take
 from gpuinar.field.kernel.state import FieldState
-from gpuinar.model.loss import negative_binomial_loss
+from gpuinar.model.loss import negative_binomial_loss, quick_log
 from gpuinar.model.terms import SPIKE_COST
 
 # A change may be moved by so many positions in one pass.
@@ -60,16 +61,16 @@ class _Rows(NamedTuple):
     by_slope: Array  # for a line that turns about the row itself
     logs: Array
 
-    def moments(self, pieces: Pieces, counted: Array | bool) -> Array:
+    def moments(self, pieces: Pieces, counted: Array, wide: bool) -> Array:
         """The last six fields of a block, for lines that turn about the starts of these pieces."""
         weight, one, two = self.weight * counted, self.by_level, self.by_slope + self.by_level * pieces.ages
         pairs = (one, one), (one, two), (two, two), (one, self.residual), (two, self.residual)
-        return pieces.sums(*(weight * a * b for a, b in pairs), weight * self.residual**2)
+        return pieces.sums(*(weight * a * b for a, b in pairs), weight * self.residual**2, wide=wide)
 
 
-def _window(values: Array, reach: int) -> Array:
+def _window(values: Array, reach: int, wide: bool) -> Array:
     """The sum within ``reach`` of each position."""
-    running = running_sum(values * 1.0)
+    running = running_sum(values * 1.0, wide)
     return running[-1] + moved(running - running[-1], reach) - moved(running, -reach - 1)
 
 
@@ -88,10 +89,12 @@ def _rows(series: Observed, state: FieldState, means: Means, pieces: Pieces) -> 
 
     Beside a change it has instead the true loss under the other segment's line, which dates a step exactly.
     """
-    own, own_slope, before, before_slope = responses(series, state, means, pieces).lines / means.values[None]
+    own, own_slope, before, before_slope = (
+        line / means.values for line in responses(series, state, means, pieces).lines
+    )
     by_level = own + before
     by_slope = own_slope + before_slope - by_level * pieces.ages
-    (totals,) = pieces.sums(series.observed * jnp.minimum(means.values, _LEAST_TOTAL))
+    (totals,) = pieces.sums(series.observed * jnp.minimum(means.values, _LEAST_TOTAL), wide=series.wide)
     lift = take(jnp.log(_LEAST_TOTAL / jnp.clip(totals, 1e-9, _LEAST_TOTAL)), pieces.of)
     mean = means.values * jnp.exp(lift)
     is_near, other = _other_line(state, pieces)
@@ -108,8 +111,11 @@ def _rows(series: Observed, state: FieldState, means: Means, pieces: Pieces) -> 
     )
     residual = score / weight
     # To explain a spike gains what it costs.
-    cap = SPIKE_COST - 0.5 + jnp.log(series.n) / jnp.maximum(_window(state.spikes, NUDGES[-1]), 1)
-    residual = jnp.where(state.spikes, jnp.log((series.counts + 0.5) / (mean + 0.5)), residual)
+    cap = (
+        SPIKE_COST - 0.5 + jnp.log(series.n) / jnp.maximum(_window(state.spikes, NUDGES[-1], series.wide), 1)
+    )
+    ratio = (series.counts + 0.5) / (mean + 0.5)
+    residual = jnp.where(state.spikes, quick_log(ratio, ratio - 1), residual)
     # Beside a change, only a spike that lies towards the other line may draw it.
     share = residual / (other - state.logs)
     cap *= ~is_near | ((share > 0) & (share < 1.5))
@@ -127,7 +133,7 @@ def _peaks(series: Observed, rows: _Rows) -> Array:
 
     found, scale = tops(rows.weight * rows.residual**2, 4), 4
     parts = (rows.weight * rows.by_level)[None] * jnp.stack([rows.residual, rows.by_level])
-    before = running_sum(parts) - parts
+    before = running_sum(parts, series.wide) - parts
     while 16 * scale <= size:
         whole = before[:, -1:]
         (u, i), (v, j) = before - moved(before, -scale), whole + moved(before - whole, scale) - before
@@ -145,7 +151,7 @@ def _places(series: Observed, state: FieldState, rows: _Rows, explores: Array, r
     near = sum(moved(cuts, sign * by) * 1 for by in NUDGES for sign in (-1, 1)) > 0
     optional = jnp.where(explores, grid | _peaks(series, rows), near) & series.observed & ~rules.placed
     needed = is_first | cuts | (series.data.pins > 0)
-    return needed | (optional & (running_sum(optional * 1.0) <= room - needed.sum()))
+    return needed | (optional & (running_sum(optional * 1.0, series.wide) <= room - needed.sum()))
 
 
 def stations(
@@ -154,7 +160,7 @@ def stations(
     """The table ``(places, fields)`` of ``Stations``, and their blocks."""
     size, rows = len(state.codes), _rows(series, state, means, pieces)
     room = max(min(size, 512), size // 8, 2 * len(state.orders))
-    blocks = Pieces.at(_places(series, state, rows, explores, room), room)
+    blocks = Pieces.at(_places(series, state, rows, explores, room), room, series.wide)
     place, slopes = jnp.minimum(blocks.bounds[:-1], size - 1), pieces.slopes(state)
     first, of = _Rows(*map(blocks.firsts, rows)), blocks.firsts(pieces.of)
     earlier = jnp.maximum(place - 1, 0)
@@ -165,7 +171,7 @@ def stations(
     start, stop = take(pieces.bounds, of), take(pieces.bounds, of + 1)
     nearest = jnp.minimum(of + (stop - place < place - start), pieces.number - 1)
     age = place - take(pieces.bounds, nearest)
-    a, b, c, u, v, _ = take(rows.moments(pieces, pieces.ages > 0), nearest)
+    a, b, c, u, v, _ = take(rows.moments(pieces, pieces.ages > 0, series.wide), nearest)
     a, c = a + 1e-2, c + 1
     determinant = a * c - b * b
     is_known = (jnp.abs(age) <= NUDGES[-1]) & (determinant > 1e-9 * a * c)
@@ -183,7 +189,7 @@ def stations(
         target,
         first.logs,
         take(slopes, of),
-        *rows.moments(blocks, blocks.ages > 0),
+        *rows.moments(blocks, blocks.ages > 0, series.wide),
         *jnp.where(is_known[None], jnp.stack(known), ahead),
     )
     return jnp.stack([field.astype(float) for field in fields], axis=1), blocks

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gpuinar.common.loops import running_total
 from gpuinar.search.recombination import margins
 from gpuinar.search.recombination.lists import lengths, take
 from gpuinar.search.recombination.scan import Detours, Models, Paths, scan
@@ -70,9 +71,9 @@ def assign_slots(pool: Pool, models: Array, goal: HybridGoal, shape: HybridShape
     first = jnp.maximum(segments[:, 0] - reach, 0) // shape.block
     last = (jnp.minimum(segments[:, 1] + reach, goal.n) - 1) // shape.block
     counts = jnp.where(models < size, last - first + 1, 0)
-    ends, pair = jnp.cumsum(counts), jnp.arange(size)
+    ends, pair = running_total(counts), jnp.arange(size)
     # One entry for each model and block, sorted by block and then by priority.
-    owner = jnp.cumsum(jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop"))
+    owner = running_total(jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop"))
     block = pair + take(last + 1 - ends, owner, shape.rows)
     keys = lax.sort(block << 32 | owner, is_stable=False)
     blocks = jnp.arange(shape.rows // shape.block)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gpuinar.common.loops import running_total
 from gpuinar.fitter.pqml import Queue, screen_queue
 from gpuinar.fitter.segments import lanes_for, positions
 from gpuinar.model.table import WIDTH, Tiled
@@ -130,7 +131,7 @@ def rough_stretches(
     roughness = jnp.where(lengths(path) > margins.ROUGH_ROWS, 0, roughness)
     roughest = ascending(-roughness)
     chosen = (roughness[roughest] > margins.ROUGH) & (
-        jnp.cumsum(lengths(path)[roughest]) <= margins.ROUGH_ROWS
+        running_total(lengths(path)[roughest]) <= margins.ROUGH_ROWS
     )
     ends = jnp.maximum(path[roughest, :2] + jnp.array([[-margins.ROUGH_REACH, margins.ROUGH_REACH // 2]]), 0)
     steps = (
@@ -140,7 +141,7 @@ def rough_stretches(
     )
     position = jnp.arange(shape.rows)
     at_once = min(shape.queue * 7 // 8 // (2 * margins.ROUGH_LENGTHS + 4), margins.ROUGH_ROWS // 4)
-    at, count = positions((jnp.cumsum(steps) > 0) & (position >= since) & (position < goal.n), at_once)
+    at, count = positions((running_total(steps) > 0) & (position >= since) & (position < goal.n), at_once)
 
     # The change moves to `at` from either end of the segment that holds it.
     holder = jnp.sum((path[None, :, 1] <= at[:, None]) & (members < size)[None], axis=1)
@@ -169,6 +170,6 @@ def select(proposals: Proposals, pool: Pool, goal: HybridGoal, shape: HybridShap
     new = new[ascending(take(proposals.urgency, new, jnp.inf))[: shape.queue]]
     rows = take(jnp.stack([start, stop, order, source], axis=1), new)
     optional = take(proposals.urgency, new) >= 0
-    spent = jnp.cumsum(jnp.where(optional, lengths(rows), 0).astype(int))
+    spent = running_total(jnp.where(optional, lengths(rows), 0).astype(int))
     affordable = spent <= margins.REFIT_PASSES * goal.n + margins.REFIT_ROWS
     return jnp.where(affordable[:, None], rows[:, :3], 0), rows[:, 3]

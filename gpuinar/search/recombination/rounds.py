@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.common.loops import if_wanted
+from gpuinar.common.loops import if_wanted, running_total
 from gpuinar.fitter.segments import Fits, fit_segments, positions
 from gpuinar.model.table import WIDTH, Tiled
 from gpuinar.search.outcome import IMPROVEMENT
@@ -110,7 +110,7 @@ def _to_screen(state: HybridState, ranking: _Ranking, goal: HybridGoal, shape: H
     )
     close = (ranking.regret < margin) & untested
     budget = margins.SCREEN_PASSES * goal.n + margins.SCREEN_ROWS
-    close &= jnp.cumsum(jnp.where(close, length, 0).astype(int)) <= budget
+    close &= running_total(jnp.where(close, length, 0).astype(int)) <= budget
     windows = length >= margins.ORDERED_WINDOW * goal.spans[goal.min_order]
     chosen = jnp.where(state.rounds == 0, windows, close | (is_member & ~pool.screened[ids]))
     return take(ids, positions(chosen & (goal.max_order > goal.min_order), shape.queue // 4)[0], size)

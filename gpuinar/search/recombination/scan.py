@@ -85,6 +85,14 @@ def _first(found: Array, axis: int) -> Array:
     return jnp.min(jnp.where(found, index, found.shape[axis] - 1), axis=axis).astype(jnp.int32)
 
 
+def _least(values: Array) -> Array:
+    """The minimum along the last axis, by halves. A CPU would otherwise take one comparison after another."""
+    while values.shape[-1] % 2 == 0 and values.shape[-1] > 4:
+        one, other = jnp.split(values, 2, axis=-1)
+        values = lax.select(one < other, one, other)
+    return values.min(axis=-1)
+
+
 def _bisect(holds: Callable[[Array], Array], shape: tuple[int, ...], length: int, unroll: bool) -> Array:
     """The first index at which a monotone test holds, elementwise. ``length`` is a power of two."""
 
@@ -120,7 +128,7 @@ class _Recurrence(NamedTuple):
         def settle(state: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], Array]:
             best, lowest = state[0], jnp.minimum(state[1], self._offers(state[0], time))
             total = lowest + (part(self.prefix, time) + self.entry)[None]
-            found = total.min(axis=1)
+            found = _least(total)
             return (with_part(best, jnp.minimum(found, part(self.best, time)), time), lowest), lowest
 
         times = jnp.arange(halo, len(self.best))
@@ -217,7 +225,7 @@ def _turn(
     # Reading the costs before writing them would make XLA copy them all for every block.
     costs = _recorded(paths.cost, block, best[halo:])
     # The reverse pass has no use for detours, and the forward pass overwrites them.
-    cost, time, layer = _best_exits(total, costs[1, block.ends], goal)
+    cost, time, layer = _best_exits(total, costs[1, block.ends], goal, wide)
     every_layer, slot = jnp.indices(entering.cost.shape)
     far_end, begun, start = block.begins(
         (*jnp.indices(winner.shape), winner),
@@ -232,15 +240,26 @@ def _turn(
     return best[length:], _Running(ids, lowest[-1] + prefix[-1][None], begun), paths, detours
 
 
-def _best_exits(total: Array, to_end: Array, goal: HybridGoal) -> tuple[Array, Array, Array]:
+def _best_exits(total: Array, to_end: Array, goal: HybridGoal, wide: bool) -> tuple[Array, Array, Array]:
     """For each slot, the best whole path that ends its model in this block: its cost, time and layer."""
     _, layers, slots = total.shape
     layer = jnp.arange(layers)
     possible = (layer <= goal.segments) & ((layer > 0) | (layers == 1))
     rest = jnp.where(possible[None], to_end[:, jnp.maximum(goal.segments - layer, 0)], jnp.inf)
-    through = (total + rest[:, :, None]).reshape(-1, slots)
-    cost = jnp.min(through, axis=0)
-    return cost, *jnp.divmod(_first(through <= cost[None], axis=0), layers)
+    if wide:
+        through = (total + rest[:, :, None]).reshape(-1, slots)
+        cost = jnp.min(through, axis=0)
+        return cost, *jnp.divmod(_first(through <= cost[None], axis=0), layers)
+
+    def improve(row: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = part(total.reshape(-1, slots), row) + part(rest.ravel(), row)
+        return jnp.where(own < best[0], own, best[0]), jnp.where(own < best[0], row, best[1])
+
+    def search() -> tuple[Array, Array]:
+        return lax.fori_loop(0, rest.size, improve, (jnp.full(slots, jnp.inf), jnp.zeros(slots, int)))
+
+    cost, row = in_one_piece(search)
+    return cost, *jnp.divmod(row.astype(jnp.int32), layers)
 
 
 def _extent(goal: HybridGoal, shape: HybridShape) -> Array:

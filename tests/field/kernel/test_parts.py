@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gpuinar.field.kernel.frame import running_sum
 from gpuinar.field.kernel.spikes import _runs, surprise
 
 
@@ -15,15 +14,11 @@ def double_precision():
         yield
 
 
-def test_running_sum():
-    values = np.random.default_rng(0).normal(size=(3, 4096))
-    np.testing.assert_allclose(jax.jit(running_sum)(values), values.cumsum(axis=1), atol=1e-10)
-
-
-def test_runs_have_their_totals_and_lengths():
+@pytest.mark.parametrize("wide", [False, True])
+def test_runs_have_their_totals_and_lengths(wide):
     rng = np.random.default_rng(0)
     side, gain = np.repeat(rng.integers(-1, 2, 60), rng.integers(1, 12, 60))[:256] * 1.0, rng.random(256)
-    total, length = map(np.asarray, jax.jit(_runs)(gain, side))
+    total, length = map(np.asarray, jax.jit(_runs, static_argnums=2)(gain, side, wide))
     for sign, run in groupby(range(256), side.__getitem__):
         if sign and (run := list(run)):
             np.testing.assert_allclose(total[run], gain[run].sum())
