@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _NEGLIGIBLE_GAIN = 1e-10
-_FEW_LANES = 2
+_FEW_LANES, _PIVOTS = 2, 4
+_MASK = 31  # more than any variable
 _State = TypeVar("_State")
 
 
@@ -33,66 +34,81 @@ def _tableau(gradient: Array, hessian: Array, lowest: Array, slack: Array) -> Ar
     return jnp.concatenate([matrix, offset[:, :, None], shifted[:, :, None]], axis=2)
 
 
+def _choose(tableau: Array, rank: Callable[[Array], Array]) -> Array:
+    """Each lane's next pivot: the variable whose gain ranks highest, or -1 where no rank is positive."""
+    variable = jnp.arange(tableau.shape[1])
+    value, curvature = tableau[:, :, -1], tableau.at[:, variable, variable].get(mode="promise_in_bounds")
+    gain = jnp.where((value < 0) & (curvature > 0), value * value / curvature, 0)
+    ranks = jnp.where(gain > _NEGLIGIBLE_GAIN, rank(gain), 0).astype(float)
+    # Positive floats are ordered as their bits are. With the variable in the last bits, one plain maximum
+    # does the work of `argmax` and `max`, and the lowest variable still wins a tie.
+    keys = lax.bitcast_convert_type(ranks, jnp.int64) & ~_MASK | (_MASK - variable)[None]
+    best = jnp.max(keys, axis=1)
+    return jnp.where(best > _MASK, _MASK - (best & _MASK), -1)
+
+
 class _Pivot(NamedTuple):
     """The update ``tableau * kept_rows * kept_columns - column * row``, which exchanges one variable."""
 
-    variable: Array  # (lanes,): its number, or -1 where the lane is solved
     kept_rows: Array  # (lanes, rows): 0 for the variable, else 1
     kept_columns: Array
     column: Array
     row: Array
 
-
-def _choose(tableau: Array, rank: Callable[[Array], Array]) -> _Pivot:
-    """Each lane's next pivot: the variable whose gain ranks highest, or none where no rank is positive."""
-    lanes, rows, columns = tableau.shape
-    lane, variable = jnp.arange(lanes), jnp.arange(rows)
-    value, curvature = tableau[:, :, -1], tableau.at[:, variable, variable].get(mode="promise_in_bounds")
-    gain = jnp.where((value < 0) & (curvature > 0), value * value / curvature, 0)
-    ranks = jnp.where(gain > _NEGLIGIBLE_GAIN, rank(gain), 0)
-    index, wanted = jnp.argmax(ranks, axis=1), jnp.max(ranks, axis=1) > 0
-    row = tableau.at[lane, index].get(mode="promise_in_bounds")
-    column = tableau.at[lane, :, index].get(mode="promise_in_bounds")
-    inverse = jnp.where(wanted, 1 / curvature.at[lane, index].get(mode="promise_in_bounds"), 0)[:, None]
-    index = jnp.where(wanted, index, -1)
-    in_row, in_column = (jnp.arange(size)[None] == index[:, None] for size in (rows, columns))
-    return _Pivot(
-        index,
-        1.0 - in_row,
-        1.0 - in_column,
-        jnp.where(in_row, 1, column),
-        jnp.where(in_column, -1, row) * inverse,
-    )
+    @staticmethod
+    def on(tableau: Array, variable: Array) -> "_Pivot":
+        lane, index = jnp.arange(len(tableau)), jnp.maximum(variable, 0)
+        row, column, curvature = (
+            tableau.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for place in ((lane, index), (lane, slice(None), index), (lane, index, index))
+        )
+        inverse = jnp.where(variable >= 0, 1 / curvature, 0)[:, None]
+        in_row, in_column = (jnp.arange(size)[None] == variable[:, None] for size in tableau.shape[1:])
+        return _Pivot(
+            1.0 - in_row,
+            1.0 - in_column,
+            jnp.where(in_row, 1, column),
+            jnp.where(in_column, -1, row) * inverse,
+        )
 
 
 class _Pivoting(NamedTuple):
-    """A pivot is chosen in one turn and applied in the next, which leaves the update a plain vector loop."""
+    """A pivot is chosen in one turn and applied in the next."""
 
     tableau: Array
     free: Array  # (lanes, rows)
-    pivot: _Pivot
+    variable: Array  # (lanes,): the next to be exchanged, or -1 where the lane is solved
+    # A CPU carries its update, which is then a plain vector loop. An accelerator would spend launches on it.
+    pivot: _Pivot | None
     turns: Array
 
     @staticmethod
-    def begin(tableau: Array) -> "_Pivoting":
+    def begin(tableau: Array, rank: Callable[[Array], Array]) -> "_Pivoting":
         lanes, rows, columns = tableau.shape
+        free = jnp.zeros((lanes, rows), bool)
+        if lanes > _FEW_LANES:
+            return _Pivoting(tableau, free, _choose(tableau, rank), None, jnp.array(1))
         down, across = jnp.ones((lanes, rows)), jnp.ones((lanes, columns))
-        nothing = _Pivot(jnp.zeros(lanes, int), down, across, 0 * down, across)
-        return _Pivoting(tableau, jnp.zeros((lanes, rows), bool), nothing, jnp.array(0))
+        return _Pivoting(
+            tableau, free, jnp.zeros(lanes, int), _Pivot(down, across, 0 * down, across), jnp.array(0)
+        )
 
     def unfinished(self) -> Array:
-        return jnp.where(self.turns < 8 * self.free.shape[1], self.pivot.variable, -1).max() >= 0
+        return jnp.any((self.turns < 8 * self.free.shape[1]) & (self.variable >= 0))
 
     def advance(self, rank: Callable[[Array], Array]) -> "_Pivoting":
-        pivot = self.pivot
+        pivot = self.pivot or _Pivot.on(self.tableau, self.variable)
         tableau = self.tableau * pivot.kept_rows[:, :, None] * pivot.kept_columns[:, None]
         tableau -= pivot.column[:, :, None] * pivot.row[:, None]
-        return _Pivoting(tableau, self.free ^ (pivot.kept_rows == 0), _choose(tableau, rank), self.turns + 1)
+        variable, free = _choose(tableau, rank), self.free ^ (pivot.kept_rows == 0)
+        return _Pivoting(tableau, free, variable, self.pivot and _Pivot.on(tableau, variable), self.turns + 1)
 
 
-def _in_pairs(advance: Callable[[_State], _State], lanes: int) -> Callable[[_State], _State]:
-    """An accelerator takes two pivots before it asks whether all are solved. A solved lane stays as it is."""
-    return (lambda state: advance(advance(state))) if lanes > _FEW_LANES else advance
+def _repeated(advance: Callable[[_State], _State], lanes: int) -> Callable[[_State], _State]:
+    """An accelerator takes several pivots before it asks whether all are solved. A solved lane stays so."""
+    if lanes <= _FEW_LANES:
+        return advance
+    return lambda state: lax.fori_loop(0, _PIVOTS, lambda _, own: advance(own), state, unroll=True)
 
 
 def newton_step(
@@ -108,13 +124,13 @@ def newton_step(
         by_index = (state.turns == 0) | (state.turns > 2 * width + 2)
         return state.advance(lambda gain: jnp.where(eligible, jnp.where(by_index, 1.0, gain), 0))
 
-    first = _Pivoting.begin(_tableau(gradient, hessian, lowest, slack))
-    tableau, free, last, _ = lax.while_loop(_Pivoting.unfinished, _in_pairs(advance, len(used)), first)
+    first = _Pivoting.begin(_tableau(gradient, hessian, lowest, slack), lambda _: eligible)
+    tableau, free, last, *_ = lax.while_loop(_Pivoting.unfinished, _repeated(advance, len(used)), first)
     # Reading the step from the offsets at d = 0 keeps its error proportional to its own size.
     free = free[:, :-1]
     bound = jnp.where(free, 0, lowest)
     step = tableau[:, :-1, -2] + times(tableau[:, :-1, :width], bound)
-    return jnp.where(free, jnp.maximum(step, lowest), lowest), last.variable < 0
+    return jnp.where(free, jnp.maximum(step, lowest), lowest), last < 0
 
 
 def nested_minima(gradient: Array, hessian: Array, lowest: Array, slack: Array, used: Array) -> Array:
@@ -123,17 +139,19 @@ def nested_minima(gradient: Array, hessian: Array, lowest: Array, slack: Array, 
     Murty's rule touches a lag only once the problem of the lags before it is solved, so one run solves all.
     """
     width = gradient.shape[1]
-    first = _Pivoting.begin(_tableau(gradient, hessian, lowest, slack))
     # The multiplier comes straight after the intercept.
     priority = jnp.pad(used * (width - jnp.arange(width))[None], ((0, 0), (0, 1)), constant_values=width)
+    first = _Pivoting.begin(_tableau(gradient, hessian, lowest, slack), lambda _: priority)
     slopes = first.tableau[:, :, -1] * jnp.ones(width + 1).at[-1].set(-1)[None]
 
-    def advance(carry: tuple[_Pivoting, Array]) -> tuple[_Pivoting, Array]:
-        state, minima = carry[0].advance(lambda _: priority), carry[1]
+    def noted(state: _Pivoting, minima: Array) -> tuple[_Pivoting, Array]:
         value = jnp.sum(jnp.where(state.free, slopes * state.tableau[:, :, -1], 0), axis=1, keepdims=True) / 2
-        index = state.pivot.variable[:, None]
+        index = state.variable[:, None]
         solved = (index < 0) | ((jnp.arange(width)[None] < index) & (index < width))
         return state, jnp.where(solved & jnp.isinf(minima), value, minima)
 
-    start = first, jnp.full_like(gradient, jnp.inf)
-    return lax.while_loop(lambda carry: carry[0].unfinished(), _in_pairs(advance, len(used)), start)[1]
+    def advance(carry: tuple[_Pivoting, Array]) -> tuple[_Pivoting, Array]:
+        return noted(carry[0].advance(lambda _: priority), carry[1])
+
+    start = noted(first, jnp.full_like(gradient, jnp.inf))
+    return lax.while_loop(lambda carry: carry[0].unfinished(), _repeated(advance, len(used)), start)[1]

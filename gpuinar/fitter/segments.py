@@ -7,15 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from gpuinar.common.hardware import CPU, Hardware
+from gpuinar.common.loops import batch_total
 from gpuinar.fitter.pqml import Queue, fit_queue
 from gpuinar.fitter.queues import Either
 from gpuinar.fitter.queues import positions as positions
-from gpuinar.model.table import WIDTH, Tiled
+from gpuinar.model.table import TILE, WIDTH, Tiled
 
 # An accelerator's lanes, and tiles a page, for each of ``Hardware.lanes``. Hessians cost the width squared.
 SHAPES = {5: (32, 32), 12: (16, 32), WIDTH: (8, 16)}
 # Every width compiles a loop of its own.
 _WIDTHS = (5, WIDTH)
+_FEW_PAGES = 8
 
 
 class Fits(NamedTuple, Generic[Either]):
@@ -32,11 +34,23 @@ def lanes_for(width: int, hardware: Hardware, segments: int) -> dict[str, int]:
     return {"lanes": min(lanes * hardware.lanes, segments), "page": page * hardware.lanes}
 
 
+def _is_little(queue: Queue, chosen: Array, *, lanes: int, page: int) -> Array:
+    """Whether the widest loop has room for all at once. Another loop would then only add its launches."""
+    tiles = jnp.where(chosen, (queue.segments[:, 1] - queue.segments[:, 0]) // TILE + 1, 0)
+    load = jnp.stack([chosen.sum(), tiles.sum()])
+    everyone = batch_total(load)
+    return jnp.all((load if everyone is None else everyone) <= jnp.array([lanes, _FEW_PAGES * page]))
+
+
 def fit_chosen(
     tiles: Array, queue: Queue, chosen: Array, widths: Sequence[int], hardware: Hardware, leniency: Any = 1.0
 ) -> Array:
     """``fit_queue``'s output for the chosen entries, each in the narrowest loop that holds its order."""
     count, order = len(chosen), queue.segments[:, 2]
+    if hardware.wide:
+        order = jnp.where(
+            _is_little(queue, chosen, **lanes_for(widths[-1], hardware, count)), widths[-1] - 1, order
+        )
     output, below = jnp.zeros((count, 2 + widths[-1])), 0
     for width in widths:
         members, size = positions(chosen & (order >= below) & (order < width), count)

@@ -24,7 +24,7 @@ def anneal_locations(key: Array, chromosome: Chromosome, max_shift: Array, rules
 
     # No position is as late as n, so the first segment stays at 0.
     each = (starts, shifts, spans, fits_before_next)
-    return chromosome._replace(starts=lax.scan(move, varying_with(rules.n, each), each)[1])
+    return chromosome._replace(starts=lax.scan(move, varying_with(rules.n, each), each, unroll=8)[1])
 
 
 def yule_walker(autocovariance: Array, order: Array) -> Array:
@@ -44,7 +44,7 @@ def yule_walker(autocovariance: Array, order: Array) -> Array:
         )
 
     blank = varying_with(jnp.zeros((2, MAX_ORDER)), autocovariance)
-    return lax.fori_loop(1, MAX_ORDER + 1, extend, (*blank, autocovariance[0]))[0]
+    return lax.fori_loop(1, MAX_ORDER + 1, extend, (*blank, autocovariance[0]), unroll=4)[0]
 
 
 def suggested_order(autocovariance: Array, threshold: Array, rules: Rules, last: Array | bool) -> Array:

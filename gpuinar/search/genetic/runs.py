@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpuinar.common.hardware import Hardware
+from gpuinar.common.loops import SERIES
 from gpuinar.model.table import Compact
 from gpuinar.search.genetic.chromosome import Chromosome, padded
 from gpuinar.search.genetic.evolution import Evolved, RunData, Turns, evolve
@@ -75,7 +76,7 @@ def evolve_all(
         own = turns if side_by_side else turns._replace(size=turns.size * wanted)
         return evolve(run.data, before, run.memories[0], own, wanted, part * size, hardware=hardware)
 
-    return jax.vmap(one)(runs) if side_by_side else lax.map(one, runs)
+    return jax.vmap(one, axis_name=SERIES)(runs) if side_by_side else lax.map(one, runs)
 
 
 def meet_all(
