@@ -18,7 +18,7 @@ class Hardware(NamedTuple):
     ga_cells: int  # the entries of chromosomes, and quarters of rows, in one call; each takes some 250 bytes
 
 
-CPU = Hardware(wide=False, lanes=1, rows=2**15, pairs=32, exact_work=2**25, ga_cells=2**19)
+CPU = Hardware(wide=False, lanes=1, rows=2**13, pairs=32, exact_work=2**25, ga_cells=2**19)
 ACCELERATOR = Hardware(wide=True, lanes=32, rows=2**20, pairs=128, exact_work=2**22, ga_cells=2**24)
 
 

@@ -1,13 +1,14 @@
 """From a kernel to its executable, which a later process loads without tracing, lowering or compiling."""
 
+import gc
 import hashlib
 import os
 import pickle
 import platform
 import sys
 import threading
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import fields, is_dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -55,8 +56,20 @@ class Program(NamedTuple):
                 function, mesh=outputs.mesh, in_specs=specs, out_specs=outputs.spec, check_vma=False
             )
         jitted = jax.jit(function, in_shardings=places, out_shardings=outputs, keep_unused=True)
-        with _tracing:
+        with _tracing, _without_collecting():
             return jitted.lower(*self.shapes)
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing keeps most of what it makes, so looking for garbage would waste a seventh of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _shape(leaf: Any) -> jax.ShapeDtypeStruct:

@@ -23,7 +23,7 @@ from gpuinar.engine.threads import cores, side_by_side
 from gpuinar.model.table import size_class
 
 # A CPU's core takes this many short series a call. It skips spare places, so one needs no other program.
-_CORE_ROOM = 32
+_CORE_ROOM = 8
 _Key = TypeVar("_Key", bound=Hashable)
 _Answer = TypeVar("_Answer")
 

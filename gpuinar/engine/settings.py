@@ -38,13 +38,22 @@ _SWITCHES = [
 ]
 _thread = threading.local()
 
+_SKIPPED_PASSES = (
+    # The kernels are loops of small steps, which cost more to share among threads than to run.
+    # The engine runs whole calls side by side instead.
+    "cpu-parallel-task-assigner",
+    # It makes several kernels of every long sum, and they run no faster than one.
+    "tree_reduction_rewriter",
+    # It is the slowest pass of all. Kernels keep what does not change out of their loops themselves.
+    "while-loop-invariant-code-motion",
+)
 _CPU_OPTIONS = {
     # Half the time to compile, for kernels that run as fast.
     "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
-    # The kernels are loops of small steps, which cost more to share among threads than to run.
-    # The engine runs whole calls side by side instead.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
+    # XLA's library is for products alone. A sum that it took could not be fused with its terms.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # The older code generator, while JAX has it, halves the time to compile again.
     **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}),
 }
