@@ -28,6 +28,8 @@ for n, step in ((60, "MS"), (200, "W"), (730, "D"), (2000, "D"), (8760, "h")):
 def seconds(arguments: list[str], cache: Path) -> tuple[float, float]:
     """The wall-clock and CPU time of one Python process."""
     environment = {name: value for name, value in os.environ.items() if "_CACHE" not in name}
+    # Where an installer has left no bytecode, importing would take twice as long, and flatter every ratio.
+    environment |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(cache.parent / "bytecode")}
     options = {"env": environment | {"GPUINAR_CACHE_DIR": str(cache)}, "check": True, "capture_output": True}
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     wall = timed(subprocess.run, [sys.executable, *arguments], **options)[1]
@@ -41,6 +43,7 @@ def main() -> None:
         np.savetxt(file, paper_series(1)[0][0], fmt="%d")
         library = ["-c", LIBRARY.format(file=file, device=args.device)]
         command = ["-m", "gpuinar", "fit", file, *(["--device", args.device] if args.device else [])]
+        seconds(["-c", f"{BASELINE}; import pandas, scipy.stats; from gpuinar import *"], cache)
         first = seconds(library, cache)
         afternoon = seconds(["-c", AFTERNOON.format(device=args.device)], Path(folder, "another"))
         steps = ["-c", BASELINE], library, command
