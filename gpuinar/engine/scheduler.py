@@ -22,8 +22,9 @@ from gpuinar.engine.programs import Kernel, identity
 from gpuinar.engine.threads import cores, side_by_side
 from gpuinar.model.table import size_class
 
-# A CPU's core takes this many short series a call. It skips spare places, so one needs no other program.
-_CORE_ROOM = 8
+# A CPU's core takes between so many short series a call, and a longer one alone. It skips spare places, so
+# one short series needs no other program; but it must copy them.
+_LEAST_ROOM, _MOST_ROOM = 8, 32
 _Key = TypeVar("_Key", bound=Hashable)
 _Answer = TypeVar("_Answer")
 
@@ -127,7 +128,7 @@ def _hands(load: Load, members: list[int], devices: Devices) -> list[Hand]:
     if hardware.wide:
         room = min(size_class(-(-len(members) // len(used)), 1, 4), room)
     else:
-        room = _CORE_ROOM if room >= _CORE_ROOM else 1
+        room = min(room, _MOST_ROOM) if room >= _LEAST_ROOM else 1
     most = min(room, load.most or room) * len(used)
     return [Hand(own, room, used) for own in deal(members, most, takers_of(devices))]
 
