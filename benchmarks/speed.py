@@ -1,14 +1,17 @@
-"""A batch of short series beside fastcpd AR, and the host's share of a batch. peers.py times n=1000."""
+"""Short series beside fastcpd AR, the host's share of a batch, and a large CSV. peers.py times n=1000."""
 
 import cProfile
 import os
 import pstats
+import tempfile
 from functools import partial
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import jax
 import numpy as np
+import pandas as pd
 from harness import in_fresh_process, report_to_parent, start, table, timed
 from peers import fastcpd_ar
 from workloads import paper_series
@@ -59,8 +62,19 @@ def host_work(device: str | None) -> dict[str, float]:
     return {"calls": pstats.Stats(profile).total_calls / len(series), "share": 1 - sum(inside) / seconds}
 
 
+def reading() -> tuple[str, ...]:
+    """Beside pandas, which is told the layout and checks nothing."""
+    times = pd.date_range("2020-01-01", periods=10**6, freq="min", name="time")
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "counts.csv")
+        pd.Series(np.random.default_rng(0).poisson(20, len(times)), times, name="count").to_csv(file)
+        ways = partial(gpuinar.read_counts, quiet=True), partial(pd.read_csv, parse_dates=["time"])
+        own, unit = np.median([[timed(way, file)[1] for way in ways] for _ in range(TURNS)], axis=0)
+    return "A million rows with ISO timestamps", f"{own:.1f}", f"{unit:.1f}", f"{own / unit:.1f}"
+
+
 def main() -> None:
-    args = start(__doc__, ("fastcpd", "host"))
+    args = start(__doc__, ("fastcpd", "host", "csv"))
     if args.child:
         return report_to_parent(**host_work(args.device))
     if "fastcpd" in args.only:
@@ -69,6 +83,8 @@ def main() -> None:
         work = in_fresh_process(args, "host")
         row = ("`fit_many`, 256 series of 1000", f"{work['calls']:,.0f}", f"{work['share']:.1%}")
         table(("Work", "Python and NumPy calls a series", "Host's share of the time"), [row])
+    if "csv" in args.only:
+        table(("CSV", "`read_counts`, s", "`pandas.read_csv`, s", "Ratio"), [reading()])
 
 
 if __name__ == "__main__":
