@@ -84,14 +84,14 @@ class _Pivoting(NamedTuple):
 
     @staticmethod
     def begin(tableau: Array, rank: Callable[[Array], Array]) -> "_Pivoting":
+        """An accelerator chooses its first pivot by ``rank``. A CPU spends an idle turn on that."""
         lanes, rows, columns = tableau.shape
         free = jnp.zeros((lanes, rows), bool)
         if lanes > _FEW_LANES:
             return _Pivoting(tableau, free, _choose(tableau, rank), None, jnp.array(1))
         down, across = jnp.ones((lanes, rows)), jnp.ones((lanes, columns))
-        return _Pivoting(
-            tableau, free, jnp.zeros(lanes, int), _Pivot(down, across, 0 * down, across), jnp.array(0)
-        )
+        nothing = _Pivot(down, across, 0 * down, across)
+        return _Pivoting(tableau, free, jnp.zeros(lanes, int), nothing, jnp.array(0))
 
     def unfinished(self) -> Array:
         return jnp.any((self.turns < 8 * self.free.shape[1]) & (self.variable >= 0))

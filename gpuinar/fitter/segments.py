@@ -45,12 +45,11 @@ def _is_little(queue: Queue, chosen: Array, *, lanes: int, page: int) -> Array:
 def fit_chosen(
     tiles: Array, queue: Queue, chosen: Array, widths: Sequence[int], hardware: Hardware, leniency: Any = 1.0
 ) -> Array:
-    """``fit_queue``'s output for the chosen entries, each in the narrowest loop that holds its order."""
+    """``fit_queue``'s output for the chosen entries, as a rule in the narrowest loop for each order."""
     count, order = len(chosen), queue.segments[:, 2]
     if hardware.wide:
-        order = jnp.where(
-            _is_little(queue, chosen, **lanes_for(widths[-1], hardware, count)), widths[-1] - 1, order
-        )
+        is_little = _is_little(queue, chosen, **lanes_for(widths[-1], hardware, count))
+        order = jnp.where(is_little, widths[-1] - 1, order)
     output, below = jnp.zeros((count, 2 + widths[-1])), 0
     for width in widths:
         members, size = positions(chosen & (order >= below) & (order < width), count)

@@ -51,13 +51,9 @@ def _row_terms(data: Array, linear: Array, inside: Array, level: Array, fisher: 
 
     def either() -> tuple[Array, ...]:
         # For kappa > 0 the true curvature can be negative, and this weight has its expectation.
-        inverse, loss = (
-            1 / (means * (1 + kappa * means)),
-            negative_binomial_loss(counts, means, kappa[..., :1]),
-        )
-        return terms(
-            loss, inverse, counts * inverse * (1 + kappa * means), jnp.where(kappa > 0, inverse, usual)
-        )
+        grown, loss = 1 + kappa * means, negative_binomial_loss(counts, means, kappa[..., :1])
+        inverse = 1 / (means * grown)
+        return terms(loss, inverse, counts * inverse * grown, jnp.where(kappa > 0, inverse, usual))
 
     # The branch also keeps a CPU from working these out again for each product that uses them.
     usual = (1 / (level + 1e-3)).astype(data.dtype)

@@ -87,15 +87,12 @@ def _products(
     """For each piece, the weighted ``lines`` times themselves and the residual: ``(S, 4, 5)``."""
 
     def add(first: Array, length: int, sums: Array) -> Array:
-        weight = cut(root, first, length)
-        rows = jnp.stack(
-            [*(cut(line, first, length) * weight for line in lines), cut(residual, first, length)]
-        )
+        weight, rest, *own = (cut(values, first, length) for values in (root, residual, *lines))
+        rows = jnp.stack([*(line * weight for line in own), rest])
         return pieces.with_products(sums, first, rows[:4], rows, series.wide)
 
-    return (series.by_chunks if series.wide else series.by_stretches)(
-        add, pieces.no_products(4, 5, series.wide)
-    )
+    fold = series.by_chunks if series.wide else series.by_stretches
+    return fold(add, pieces.no_products(4, 5, series.wide))
 
 
 def _anchor(series: Observed, state: FieldState) -> Array:

@@ -66,10 +66,8 @@ def _moments(series: Observed, state: FieldState, means: Means, pieces: Pieces, 
     lines = responses(series, state, means, pieces).lines
 
     def one_chunk(used: int, first: Array, chunk: int, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        here, with_past = (
-            partial(cut, first=first, length=chunk),
-            partial(cut, first=first, length=chunk + MAX_ORDER),
-        )
+        here = partial(cut, first=first, length=chunk)
+        with_past = partial(here, length=chunk + MAX_ORDER)
         lags, of, scale = with_past(means.past), here(pieces.of), here(means.carrier)[None]
         terms = here(means.values)[None] * here(series.data.columns[:used])
         if used:
