@@ -1,7 +1,7 @@
-"""What each workload would ask of an A100, as counts: launches in sequence, host reads, bytes and memory.
+"""What each workload would ask of an H100, as counts: launches in sequence, host reads, bytes and memory.
 
 It needs the cuda or cuda12 extra, but no card and no driver, and it times nothing. gpuinar is handed an
-A100 that can only compile, and so chooses a card's shapes. Each kernel is compiled for that card, and run on
+H100 that can only compile, and so chooses a card's shapes. Each kernel is compiled for that card, and run on
 the CPU with a counter in every loop.
 """
 
@@ -12,39 +12,43 @@ os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
 import argparse
 import gc
 import sys
+import tempfile
 import threading
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import jax
 import numpy as np
 from accelerator_trips import Compiled, Traced
-from harness import table
+from harness import kernel_name, table
 from jax.experimental.topologies import get_topology_desc
 from workloads import long_series, paper_series
 
 import gpuinar
-from gpuinar.engine import launch
+from gpuinar.engine import graphs, launch
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.programs import Program
 from gpuinar.engine.settings import compiler_options, outside_jax_cache
 
-# NVIDIA's figures for the A100 SXM4 with 80 GB, under the names of XLA's GpuDeviceInfoProto.
-A100 = {
-    "cuda_compute_capability": "{ major: 8 minor: 0 }",
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
-    "device_memory_size": 85_100_068_864,
-    "memory_bandwidth": 2_039_040_000_000,
-    "l2_cache_size": 40 * 2**20,
-    "shared_memory_per_core": 164 * 1024,
+# NVIDIA's figures for the H100 SXM5 with 80 GB, under the names of XLA's GpuDeviceInfoProto.
+H100 = {
+    "cuda_compute_capability": "{ major: 9 minor: 0 feature_extension: ACCELERATED_FEATURES }",
+    "driver_version": '"13.0.0"',  # Without these two, XLA puts no loop in a graph.
+    "runtime_version": '"13.0.0"',
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "device_memory_size": 85_017_493_504,
+    "memory_bandwidth": 3_352_320_000_000,
+    "l2_cache_size": 50 * 2**20,
+    "shared_memory_per_core": 228 * 1024,
     "shared_memory_per_block": 48 * 1024,
-    "shared_memory_per_block_optin": 163 * 1024,
+    "shared_memory_per_block_optin": 227 * 1024,
     "registers_per_core_limit": 2**16,
     "registers_per_block_limit": 2**16,
     "threads_per_warp": 32,
@@ -66,11 +70,11 @@ WORKLOADS = {
 }
 
 
-def compile_only_a100() -> Any:
-    figures = " ".join(f"{name}: {value}" for name, value in A100.items())
+def compile_only_h100() -> Any:
+    figures = " ".join(f"{name}: {value}" for name, value in H100.items())
     description = (
-        f'platform_name: "CUDA" device_description_str: "NVIDIA A100" gpu_device_info {{ {figures} }} '
-        "dnn_version_info { major: 9 minor: 10 }"
+        f'platform_name: "CUDA" device_description_str: "NVIDIA H100" gpu_device_info {{ {figures} }} '
+        "dnn_version_info { major: 9 minor: 10 } runtime_version { major: 13 }"
     )
     try:
         return get_topology_desc(platform="cuda", target_config=description, topology="1x1x1").devices[0]
@@ -87,13 +91,14 @@ class Ledger:
 
     def __init__(self) -> None:
         (self._cpu,) = select_devices("cpu:0")
-        self._card = compile_only_a100()
+        self._card = compile_only_h100()
         self._lock = threading.RLock()
 
     @contextmanager
     def recording(self) -> Iterator[None]:
         self.moved = self.memory = self.fetches = 0
         self.kernels: dict[str, Counter] = defaultdict(Counter)
+        self.loops: dict[str, set[tuple[bool, str]]] = defaultdict(set)
         gc.collect()
         with (
             patch.object(launch, "executable", self._stand_in),
@@ -122,11 +127,13 @@ class Ledger:
                 for function, device in ((traced.counted, self._cpu), (traced.named, self._card))
             )
         on_cpu = counted.compile(compiler_options(self._cpu))
-        with outside_jax_cache():  # It could not load this again without a card.
-            on_card = named.compile(compiler_options(self._card))
-        code, needs = Compiled(on_card.as_text()), on_card.memory_analysis()
+        # JAX's cache could not load this again without a card.
+        with outside_jax_cache(), tempfile.TemporaryDirectory() as dumps:
+            on_card = named.compile(graphs.COMPILER_OPTIONS | {"xla_dump_to": dumps})
+            code = Compiled(on_card.as_text(), Path(dumps))
+        needs = on_card.memory_analysis()
         working = needs.temp_size_in_bytes + needs.output_size_in_bytes
-        kernel = getattr(program.kernel, "func", program.kernel)
+        name = kernel_name(program.kernel)
 
         def run(*arguments: Any) -> Any:
             leaves = jax.tree.leaves(arguments)
@@ -136,7 +143,8 @@ class Ledger:
                 )
                 self.memory = max(self.memory, held + working)
                 outputs, trips = on_cpu(*leaves)
-                self.kernels[kernel.__name__] += code.count(np.asarray(trips), 1) + Counter(programs=1)
+                self.kernels[name] += code.count(np.asarray(trips), 1) + Counter(programs=1)
+                self.loops[name].update(code.loops())
             return outputs
 
         return run
@@ -155,25 +163,29 @@ def rows(names: list[str], details: list[tuple]) -> Iterator[tuple]:
                 assert all(isinstance(result, gpuinar.Result) for result in results)
         label = f"`fit`, n={n:,}" if count == 1 else f"`fit_many`, {count:,} series of {n:,}"
         label += "".join(f', `{option}="{value}"`' for option, value in options.items())
-        launches, reads = ledger.total("launches"), ledger.total("reads") + ledger.fetches
-        counts = ledger.total("programs"), launches, round(launches / count), reads
+        reads = [ledger.total(what) + ledger.fetches for what in ("reads", "reads with graphs")]
+        counts = ledger.total("programs"), ledger.total("launches"), *reads
         yield label, *(f"{c:,}" for c in counts), f"{ledger.moved / 1e6:,.2f}", f"{ledger.memory / 1e6:,.0f}"
         for kernel, own in ledger.kernels.items():
-            details.append((name, kernel, *(f"{own[what]:,}" for what in ("programs", "launches", "reads"))))
+            shares = (f"{own[what]:,}" for what in ("programs", "launches", "reads", "reads with graphs"))
+            on_host = sorted(site for is_on_host, site in ledger.loops[kernel] if is_on_host)
+            details.append((name, kernel, *shares, len(ledger.loops[kernel]), ", ".join(on_host) or "none"))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS), help="workloads")
-    parser.add_argument("--kernels", action="store_true", help="also give each kernel's share")
+    parser.add_argument("--kernels", action="store_true", help="also give each kernel's share and loops")
     args = parser.parse_args()
     warnings.simplefilter("ignore", gpuinar.GpuinarWarning)
-    print(f"Compiled for an A100 by JAX {jax.__version__}; gpuinar {gpuinar.__version__}")
+    print(f"Compiled for an H100 by JAX {jax.__version__}; gpuinar {gpuinar.__version__}")
     details: list[tuple] = []
-    header = "Programs run", "Launches in sequence", "A series", "Host reads", "MB moved", "Device memory, MB"
-    table(("Workload", *header), rows(args.only, details))
+    reads = "Host reads", "With graphs"
+    header = "Workload", "Programs run", "Launches in sequence", *reads, "MB moved", "Device memory, MB"
+    table(header, rows(args.only, details))
     if args.kernels:
-        table(("Workload", "Kernel", "Runs", "Launches", "Reads in loops and branches"), details)
+        header = "Workload", "Kernel", "Runs", "Launches", *reads, "Loops", "Loops on the host with graphs"
+        table(header, details)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,8 @@ counter at each site, to run on the CPU, and with a name on each site, which XLA
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -137,9 +139,10 @@ class Traced:
 
 
 class Compiled:
-    """The text of a named kernel, as XLA compiled it for a card."""
+    """A named kernel as XLA compiled it for a card with CUDA graphs, from its text and its dumps."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, dumps: Path) -> None:
+        self._on_host = _outside_graphs(dumps)
         self._computations: dict[str, list[tuple[str, str]]] = defaultdict(list)
         for line in text.splitlines():
             if header := re.match(r"(ENTRY )?%(\S+) \(.*\{$", line):
@@ -147,8 +150,17 @@ class Compiled:
             elif instruction := re.match(r"\s+(?:ROOT )?%\S+ = .*? ([a-z][\w-]*)\(", line):
                 self._computations[name].append((instruction[1], line))
 
+    def loops(self) -> Iterator[tuple[bool, str]]:
+        """Each loop: whether the host drives it even with graphs, and its nesting in the traced kernel."""
+        for operation, line in chain.from_iterable(self._computations.values()):
+            if operation == "while":
+                yield self._is_on_host(line), "/".join(re.findall(r"site\d+", line))
+
+    def _is_on_host(self, line: str) -> bool:
+        return re.search(r"%(\S+) = ", line)[1] in self._on_host
+
     def count(self, trips: np.ndarray, runs: int, computation: str = "ENTRY") -> Counter:
-        """The "launches" and host "reads" of ``runs`` runs, in which the sites ran ``trips`` times in all."""
+        """The "launches", "reads" and "reads with graphs" of ``runs`` runs, given the sites' ``trips``."""
         total: Counter = Counter()
         for operation, line in self._computations[computation] if runs else ():
             if operation == "while":
@@ -157,13 +169,13 @@ class Compiled:
                     turns = runs * int(known[1])  # The host counts these itself, and asks the card nothing.
                 else:
                     turns = int(trips[_site(line)])
-                    total += self.count(trips, runs + turns, test) + Counter(reads=runs + turns)
+                    total += self.count(trips, runs + turns, test) + self._reads(line, runs + turns)
                 total += self.count(trips, turns, body)
             elif operation == "conditional":
                 listed = re.search(r"branch_computations=\{(.*?)\}", line)
                 sides = (re.search(rf"{side}_computation=%([\w.-]+)", line) for side in ("false", "true"))
                 names = re.findall(r"%([\w.-]+)", listed[1]) if listed else [side[1] for side in sides]
-                total["reads"] += runs
+                total += self._reads(line, runs)
                 for branch, name in enumerate(names):
                     total += self.count(trips, int(trips[_site(line) + branch]), name)
             elif operation == "call":
@@ -171,6 +183,26 @@ class Compiled:
             elif operation not in FREE:
                 total["launches"] += runs
         return total
+
+    def _reads(self, line: str, tests: int) -> Counter:
+        return Counter({"reads": tests, "reads with graphs": tests if self._is_on_host(line) else 0})
+
+
+def _outside_graphs(dumps: Path) -> set[str]:
+    """The names of the instructions that no graph holds. XLA calls a step a thunk, and a graph a buffer."""
+    (metadata,) = dumps.glob("*.thunk_metadata.txt")
+    pairs = re.findall(r'profile_annotation: "(.*)"\s+thunk_id: (\d+)', metadata.read_text())
+    names = {int(number): name for name, number in pairs}
+    # The second file is written only if some graph was made.
+    sequence = max(dumps.glob("*.thunk_sequence*.txt"), key=lambda path: len(path.name)).read_text()
+    outside, graph_depth = set(), None
+    for indent, number, kind in re.findall(r"^( *)(\d+): (k\w+)", sequence, re.MULTILINE):
+        if graph_depth is not None and len(indent) > graph_depth:
+            continue
+        graph_depth = len(indent) if kind == "kCommandBuffer" else None
+        if kind in ("kWhile", "kConditional"):
+            outside.add(names[int(number)])
+    return outside
 
 
 def _site(line: str) -> int:

@@ -50,6 +50,12 @@ def use_device(name: str | None) -> Devices:
     return devices
 
 
+def kernel_name(kernel: Any) -> str:
+    """The function that does a launch's work, from inside the scheduler's wrapper and any ``partial``."""
+    kernel = getattr(kernel, "keywords", {}).get("kernel", kernel)
+    return getattr(kernel, "func", kernel).__name__
+
+
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
     """A call's value and its wall-clock seconds."""
     begun = time.perf_counter()

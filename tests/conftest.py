@@ -17,6 +17,7 @@ def pytest_configure(config):
     """One cache for the workers and every process that a test starts, which is not the user's own."""
     config.addinivalue_line("markers", "accelerator: run in the accelerator's form, at its real scale")
     config.addinivalue_line("markers", "cpu: about the CPU's form, which it keeps whatever GPUINAR_FORM says")
+    config.addinivalue_line("markers", "card: one of a short set that is fit to run on a real card")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)

@@ -50,8 +50,12 @@ def holidays_in(holidays: str | tuple[str, ...], first: int, last: int) -> Holid
         for day in map(date.fromisoformat, holidays):
             dates[f"the holiday of {day.day} {day:%B}"].append(day)
         return Holidays(dict(dates), {}, _WEEKEND, ())
-    import holidays as package
-
+    try:
+        import holidays as package
+    except ImportError:  # A checkout may be run without being installed.
+        raise OptionError(
+            f"holidays={holidays!r} needs the holidays package: run pip install holidays. Or list the dates."
+        ) from None
     country, _, region = holidays.partition("-")
     try:
         known = package.country_holidays(country, subdiv=region or None)

@@ -3,11 +3,13 @@
 import argparse
 import os
 import platform
+import sys
 import time
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from gpuinar._version import __version__
+from gpuinar.cli import graph_trial
 from gpuinar.common.errors import GpuinarError
 
 if TYPE_CHECKING:
@@ -30,7 +32,8 @@ def register(subparsers: Any) -> None:
         "doctor",
         help="check the installation and each device",
         description="Print versions, devices and the cache. Then fit a known series on each device, compare "
-        "the answer with the CPU's, and time it. The exit status is 1 if a check fails.",
+        "the answer with the CPU's, and time it. On an NVIDIA card, try CUDA graphs in another process, and "
+        "turn them on if they are right and faster. The exit status is 1 if a check fails.",
     )
     parser.add_argument("--device", help="check only this one beside the CPU: gpu, gpu:1 ...")
     parser.set_defaults(run=run)
@@ -46,11 +49,18 @@ def run(args: argparse.Namespace) -> int:
     ]
     _line("Settings", " ".join(settings) or "none")
     _line("Cache", _cache())
+    if "jax" not in sys.modules:
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The trials need the card too.
     devices, problems = _devices(args.device)
     _line("Devices", ", ".join(devices.values()) or "none")
     for problem in problems:
         _line("FAILED", problem)
+    cards = graph_trial.cards_to_try(devices)
     passed = _check_fits(devices) and not problems
+    if passed and cards:
+        print("\nTrying CUDA graphs, which compiles again and may take some minutes:", flush=True)
+        for device, card in cards.items():
+            _line(devices[device], graph_trial.try_graphs(device, card))
     print("\nAll is well." if passed else "\nA check failed.")
     return 0 if passed else _FAILED
 

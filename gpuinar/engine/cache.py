@@ -7,6 +7,7 @@ import hashlib
 import os
 import stat
 import sys
+import textwrap
 import time
 import warnings
 import zlib
@@ -26,6 +27,7 @@ _HEX = "[0-9a-f]"
 _PATTERNS = (f"{_HEX * 64}.kernel", f".{_HEX * 50}.*.tmp")
 _OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 _BEGUN = time.time()
+_reported: set[tuple[Path, str]] = set()
 
 
 class Cache(NamedTuple):
@@ -39,10 +41,14 @@ class Cache(NamedTuple):
         path = self._path(key)
         try:
             content = path.read_bytes()
-        except OSError:
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            self.report_failure("loaded", error)
             return None
         digest, packed = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
         if digest != _digest(key, packed):
+            self.report_failure("loaded", "its file was damaged, and has been removed")
             self.remove(key)
             return None
         with suppress(OSError):
@@ -72,6 +78,16 @@ class Cache(NamedTuple):
                     path.unlink()
         if was_in_use:
             self._warn_of_limit()
+
+    def report_failure(self, action: str, cause: Exception | str) -> None:
+        """Warn that a kernel could not be "stored" or "loaded". Later failures of that kind are not told."""
+        if (self.directory, action) not in _reported:
+            _reported.add((self.directory, action))
+            reason = textwrap.shorten(str(cause), 300).rstrip(".") or type(cause).__name__
+            _warn_once(
+                f"A compiled kernel could not be {action} in the cache in {self.directory}, so it is "
+                f"compiled afresh: {reason}. Answers are not affected. If this recurs, empty that directory"
+            )
 
     def _warn_of_limit(self) -> None:
         if self.limit:
@@ -118,8 +134,13 @@ def current_cache() -> Cache | None:
     if theirs := _jax_directory():
         # The user has said where compiled code belongs. If ours cannot go there, JAX's own cache still works.
         directory = None if "://" in theirs else _private(Path(theirs) / "gpuinar")[0]
+    elif (wanted := _our_directory()) is None:
+        _warn_once(
+            "Not using the compilation cache: platformdirs, which finds its place, is not installed. "
+            "Install that, or set GPUINAR_CACHE_DIR to a directory of your own"
+        )
+        return None
     else:
-        wanted = _our_directory()
         directory, problem = _private(wanted)
         if directory is None:
             _warn_once(
@@ -159,11 +180,13 @@ def _jax_directory() -> str | None:
     return os.environ.get("JAX_COMPILATION_CACHE_DIR")
 
 
-def _our_directory() -> Path:
+def _our_directory() -> Path | None:
     if chosen := os.environ.get("GPUINAR_CACHE_DIR"):
         return Path(os.path.expanduser(chosen))
-    from platformdirs import user_cache_path
-
+    try:
+        from platformdirs import user_cache_path
+    except ImportError:  # A checkout may be run without being installed.
+        return None
     return user_cache_path("gpuinar", appauthor=False)
 
 

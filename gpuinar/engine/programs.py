@@ -21,6 +21,7 @@ from jax.experimental import serialize_executable
 
 from gpuinar._version import __version__
 from gpuinar.common.progress import compiling
+from gpuinar.engine import graphs
 from gpuinar.engine.cache import Cache, current_cache, switched_off
 from gpuinar.engine.devices import Devices, placement
 from gpuinar.engine.settings import compiler_options, outside_jax_cache
@@ -98,7 +99,7 @@ def executable(program: Program) -> Any:
         options = compiler_options(device)
         with compiling(), outside_jax_cache() if switched_off() else nullcontext():
             return program.lower().compile(options)
-    pointer = _key(program, name, _SOURCE)
+    pointer = _key(program, name, _SOURCE, graphs.are_on(device))
     if (entry := store.read(pointer)) and (loaded := _load(store, entry, program.devices)):
         return loaded
     with compiling():
@@ -115,8 +116,12 @@ def _compile_into(store: Cache, key: str, lowered: Any, device: Any) -> Any:
     with outside_jax_cache() as hits:
         compiled = lowered.compile(options)
     if not hits:
-        with suppress(ValueError, RuntimeError):  # Not every backend can serialise.
-            store.write(key, serialize_executable.serialize(compiled)[0])
+        try:
+            code = serialize_executable.serialize(compiled)[0]
+        except Exception as error:  # Not every backend can serialise, and the kernel runs regardless.
+            store.report_failure("stored", error)
+        else:
+            store.write(key, code)
             store.trim()
     return compiled
 
@@ -129,7 +134,8 @@ def _load(store: Cache, entry: bytes, devices: Devices) -> Any:
         _link_lapack(devices[0])
     try:
         return serialize_executable.deserialize_and_load(code, inputs, outputs, devices[0].client, devices)
-    except Exception:  # Whatever is wrong with it, compiling is the remedy.
+    except Exception as error:  # Whatever is wrong with it, compiling is the remedy.
+        store.report_failure("loaded", error)
         store.remove(key)
         return None
 

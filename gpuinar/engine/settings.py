@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax._src import config as unexported
 
+from gpuinar.engine import graphs
+
 _SETTINGS = {
     "enable_x64": True,
     "numpy_dtype_promotion": "standard",
@@ -92,9 +94,15 @@ def _listen() -> None:
     jax.monitoring.register_event_listener(listener)
 
 
-@cache
 def compiler_options(device: Any) -> dict[str, Any]:
-    """Those of our options that this XLA accepts. They only save time, and XLA may rename them at will."""
+    """All that the compiler is told for this device."""
+    options = _time_saving_options(device)
+    return options | graphs.COMPILER_OPTIONS if graphs.are_on(device) else options
+
+
+@cache
+def _time_saving_options(device: Any) -> dict[str, Any]:
+    """Those that this XLA accepts, for it may rename them at will."""
     wanted = _CPU_OPTIONS if device.platform == "cpu" else {}
     if not wanted or _accepted(wanted, device):
         return wanted

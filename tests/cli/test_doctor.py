@@ -6,7 +6,7 @@ import jax
 import pytest
 
 from gpuinar import api
-from gpuinar.cli import doctor, main
+from gpuinar.cli import doctor, graph_trial, main
 
 
 def test_a_sound_installation_passes(capsys):
@@ -42,3 +42,9 @@ def test_a_card_is_held_to_the_cpus_answer(monkeypatch, capsys, fault, status, w
     monkeypatch.setattr(doctor, "_devices", lambda asked: ({"cpu:0": "cpu", "gpu:0": "gpu:0 (A100)"}, []))
     assert main(["doctor"]) == status
     assert words in capsys.readouterr().out.partition("\ngpu:0 (A100)")[2]
+
+
+def test_the_child_that_tries_graphs_gives_the_known_answer_in_every_run():
+    trial = graph_trial._in_child("cpu", {})
+    points = [run[0][0] for run in trial["answers"]]
+    assert points == [pytest.approx([300, 700], abs=5)] * 4 and trial["seconds"] > 0

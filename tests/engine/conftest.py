@@ -29,7 +29,8 @@ def in_new_process():
         environment = os.environ | {name: str(value) for name, value in variables.items()}
         arguments = [sys.executable, "-c", textwrap.dedent(code)]
         process = subprocess.run(arguments, env=environment, capture_output=True, text=True)
-        assert (process.returncode, process.stderr) == (0, "")
+        assert process.returncode == 0, process.stderr
+        assert "Warning:" not in process.stderr  # A card's driver may log other lines.
         return json.loads(process.stdout)
 
     return run

@@ -1,5 +1,6 @@
 import errno
 import os
+import sys
 from pathlib import Path
 
 import jax
@@ -79,14 +80,25 @@ def test_a_damaged_entry_is_removed(tmp_path, damage):
     cache.write(A, NOISE)
     (path,) = tmp_path.iterdir()
     path.write_bytes(damage(path.read_bytes()))
-    assert cache.read(A) is None and not path.exists()
+    with pytest.warns(gpuinar.GpuinarWarning, match="could not be loaded .* damaged"):
+        assert cache.read(A) is None
+    assert not path.exists()
 
 
 def test_an_entry_under_another_name_is_not_believed(tmp_path):
     cache = Cache(tmp_path, 10**6)
     cache.write(A, NOISE)
     Path(tmp_path, f"{A}.kernel").rename(tmp_path / f"{B}.kernel")
-    assert cache.read(B) is None
+    with pytest.warns(gpuinar.GpuinarWarning, match="could not be loaded"):
+        assert cache.read(B) is None
+
+
+def test_a_checkout_without_platformdirs_says_how_to_get_a_cache(private_cache, monkeypatch):
+    monkeypatch.setitem(sys.modules, "platformdirs", None)
+    assert current_cache().directory == private_cache
+    monkeypatch.delenv("GPUINAR_CACHE_DIR")
+    with pytest.warns(gpuinar.GpuinarWarning, match="platformdirs.* GPUINAR_CACHE_DIR"):
+        assert current_cache() is None
 
 
 def test_a_full_disk_is_told_and_leaves_nothing_behind(tmp_path, monkeypatch):

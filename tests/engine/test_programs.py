@@ -82,9 +82,21 @@ def test_code_that_does_not_load_is_replaced(compiled, private_cache, sound_chec
         current_cache().write(compiled[0], b"not an executable")
     else:
         (private_cache / f"{compiled[0]}.kernel").write_bytes(b"")
+    with pytest.warns(gpuinar.GpuinarWarning, match="could not be loaded") as caught:
+        run()
     run()
-    run()
-    assert len(compiled) == 2
+    assert len(compiled) == 2 and len(caught) == 1
+
+
+def test_code_that_cannot_be_stored_still_runs_and_is_told_once(compiled, monkeypatch):
+    def refuse(executable):
+        raise NotImplementedError("this backend cannot serialise")
+
+    monkeypatch.setattr(programs.serialize_executable, "serialize", refuse)
+    with pytest.warns(gpuinar.GpuinarWarning, match="could not be stored .* cannot serialise") as caught:
+        for factor in (11, 12, 13):
+            run(factor=factor)
+    assert len(caught) == 1
 
 
 def test_what_jaxs_own_cache_supplied_is_not_stored(compiled):

@@ -64,4 +64,4 @@ def test_a_compiler_option_that_xla_refuses_is_dropped(monkeypatch):
     known = {"xla_backend_optimization_level": 1}
     refused = {"xla_cpu_renamed_long_ago": True, "xla_cpu_prefer_vector_width": "wide"}
     monkeypatch.setattr(settings, "_CPU_OPTIONS", refused | known)
-    assert settings.compiler_options.__wrapped__(CPU[0]) == known
+    assert settings._time_saving_options.__wrapped__(CPU[0]) == known

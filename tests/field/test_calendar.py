@@ -2,7 +2,6 @@
 
 from contextlib import nullcontext
 
-import holidays
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +13,7 @@ from gpuinar.calendars.seasons import calendar_periods
 from gpuinar.calendars.time_index import future_index, regular_series
 from gpuinar.options import Options
 
+holidays = pytest.importorskip("holidays")
 pytestmark = pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")
 DAYS = pd.date_range("2017-01-01", "2018-12-20")
 WEEK = np.array([1.2, 1.1, 1.1, 1.1, 1, 0.7, 0.6])[DAYS.day_of_week]

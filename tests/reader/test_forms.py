@@ -6,11 +6,11 @@ import io
 import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from reading import read, text
 
+openpyxl = pytest.importorskip("openpyxl")
 COUNTS = np.random.default_rng(1).poisson(3, 48).tolist()
 LARGE = (np.random.default_rng(2).poisson(900, 48) * np.tile([1, 2, 1, 3], 12)).tolist()
 DAYS = pd.date_range("2020-02-10", periods=48)

@@ -6,15 +6,16 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-import xlsxwriter
-import xlwt
-from odf import opendocument, table
-from odf.text import P
 from reading import counts, lines, notes, read, text
 
 from gpuinar.common.errors import DataError, GpuinarWarning
 from gpuinar.reader.sources import grid
 
+xlsxwriter = pytest.importorskip("xlsxwriter")
+xlwt = pytest.importorskip("xlwt")
+opendocument = pytest.importorskip("odf.opendocument")
+table = pytest.importorskip("odf.table")
+P = pytest.importorskip("odf.text").P
 COUNTS = counts(24)
 DAYS = pd.date_range("2020-03-01", periods=24)
 ROWS = [["date", "cases"], *zip(DAYS, COUNTS, strict=True)]

@@ -1,6 +1,5 @@
 """A reading of the time must make sense as a whole."""
 
-import epiweeks
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +8,7 @@ from reading import counts, lines, notes, read, text
 from gpuinar.calendars.parts import assemble_periods
 from gpuinar.common.errors import DataError, GpuinarWarning
 
+epiweeks = pytest.importorskip("epiweeks")
 COUNTS = counts(60)
 DAYS = pd.date_range("2023-01-20", periods=60)
 HOURS = pd.date_range("2023-01-30 20:00", periods=60, freq="h")
