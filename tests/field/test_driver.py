@@ -16,6 +16,7 @@ def step(seed=0, levels=(5, 10), length=200):
     return np.random.default_rng(seed).poisson(np.repeat(levels, length))
 
 
+@pytest.mark.card
 def test_every_term_is_found_together(fitted):
     assert abs(fitted.change_points[0] - 300) <= 5 and len(fitted.change_points) == 1
     assert (fitted.spikes, fitted.seasons, fitted.level_only) == ((120,), (7.0,), True)
@@ -177,6 +178,7 @@ def test_gaps_keep_the_season_in_step(clinic, terms):
     assert abs(result.change_points[0] - 300) <= 5 and result.seasons == (7.0,)
 
 
+@pytest.mark.card
 def test_a_result_does_not_depend_on_its_batch(clinic, terms, fitted):
     other = step(length=250)
     exposures, covariates = [None, terms["exposure"]], [None, terms["covariates"]]

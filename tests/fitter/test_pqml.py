@@ -42,6 +42,7 @@ def assert_matches_scipy(counts, segments, fits):
         assert ours <= scipy_fit(response, design)[0] + 1e-5
 
 
+@pytest.mark.card
 @pytest.mark.parametrize("kind", KINDS)
 def test_no_worse_than_scipy_and_feasible(kind):
     rng = np.random.default_rng(list(KINDS).index(kind))
@@ -90,6 +91,7 @@ def test_unconverged_lanes_are_retried_with_lbfgs(monkeypatch):
     assert_matches_scipy(counts, segments, fits)
 
 
+@pytest.mark.card
 def test_half_deviance_matches_extended_precision():
     rng = np.random.default_rng(4)
     counts = np.floor(np.exp(rng.uniform(0, 27, 2000)))

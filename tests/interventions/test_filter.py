@@ -13,6 +13,7 @@ def one_outlook(design):
     return look_ahead(design, ahead=5)
 
 
+@pytest.mark.card
 def test_the_filter_is_a_gaussian_process_s_prediction():
     rng, t, before = np.random.default_rng(0), np.arange(25), 20
     response, noise, columns = rng.normal(size=25), rng.uniform(0.5, 2, 25), np.column_stack([t**0, t / 20])

@@ -25,6 +25,7 @@ def assert_follows(draws, distribution):
     assert stats.chisquare(observed[expected > 0], expected[expected > 0]).pvalue > 1e-4
 
 
+@pytest.mark.card
 @pytest.mark.parametrize("mean", [0.01, 1, 9.99, 10, 37.5, 1000, 1e6, 3e9])
 def test_poisson(mean):
     assert_follows(sample(sampling.poisson, mean), stats.poisson(mean))
@@ -36,6 +37,7 @@ def test_poisson_at_the_largest_mean():
     assert np.mean(draws % 2) == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.card
 @pytest.mark.parametrize(
     ("trials", "probability"),
     [(1, 0.3), (7, 0.9), (19, 0.5), (20, 0.5), (100, 0.11), (2000, 0.5), (10**9, 2e-9), (10**12, 0.7)],

@@ -52,6 +52,7 @@ def test_equals_enumeration(seed):
     assert (len(known.change_points), known.mdl) == (changes, pytest.approx(expected[changes], abs=1e-4))
 
 
+@pytest.mark.card
 def test_equals_enumeration_with_scipy_fits():
     counts = inar(np.random.default_rng(0), (12, [0.3], 1), (11, [0.2], 9), (11, [0.1], 1))
 

@@ -16,6 +16,7 @@ POPULATION = jax.tree.map(
 )
 
 
+@pytest.mark.card
 @pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")
 @pytest.mark.parametrize("scale", [1, 10**8 + 1])
 def test_fits_and_mdls_are_those_of_given_segmentations_across_gaps(scale):
