@@ -7,7 +7,7 @@ import pytest
 HERE = Path(__file__).parent
 
 
-@pytest.fixture(scope="session", params=["0.1.0", "0.2.0"])
+@pytest.fixture(scope="session", params=["0.1.0", "0.2.0", "0.3.0"])
 def release(request):
     """The folder of what a release wrote."""
     return HERE / request.param

@@ -46,6 +46,7 @@ covariates = [{ name = "heat", ratio = 1.2 }]
 spikes = [{ ratio = 9, location = 0.2 }]
 """
 TABLES = ("summary", "runs", "estimates", "comparisons")
+ANSWERS = ("impact", "monitoring", "watchlist", "overview", "together")
 
 
 def arguments(function):
@@ -116,6 +117,44 @@ def _further_names(folder):
     return found | {"keys of a full answer": list(shown), "Size": list(result.sizes()[0]._fields)}
 
 
+def _keys(label, value):
+    """The keys of a JSON value, and of the objects inside it."""
+    first = value[0] if isinstance(value, list) and value else value
+    if not isinstance(first, dict):
+        return {}
+    found = {f"keys of {label}": list(first)}
+    for key, inner in first.items():
+        found |= _keys(f"{label}.{key}", inner)
+    return found
+
+
+def _names_of_answers(folder):
+    """Of ``impact``, ``monitor``, ``fit_many`` and ``fit_together``, and of their commands."""
+    found = {}
+    for name in ANSWERS:
+        answer = pickle.loads((folder / f"{name}.pickle").read_bytes())
+        found[f"attributes of {name}"] = [member for member in dir(answer) if member[0] != "_"]
+        for table in ("to_frame", "changes_frame", "alarms"):
+            if hasattr(answer, table):
+                found[f"columns of {name}.{table}"] = list(getattr(answer, table)().columns)
+    commands = {
+        "impact": ("impact", "--column", "a", "--controls", "d", "--start", "2024-03-11"),
+        "monitor": ("monitor", "--column", "a", "--since", "2024-03-01"),
+        "monitor of several": ("monitor", "--column", "a", "--column", "b", "--since", "2024-03-01"),
+        "together": ("fit", "--together", *(word for name in "abcd" for word in ("--column", name))),
+    }
+    with tempfile.TemporaryDirectory() as scratch:
+        file = Path(scratch, "panel.csv")
+        days = pd.date_range("2024-01-01", periods=112, name="day")
+        pd.DataFrame(_panel(), days).to_csv(file)
+        for name, (verb, *flags) in commands.items():
+            found |= _keys(name, json.loads(command(verb, file, *flags, "--json")))
+            found[f"columns of {name} --csv"] = (
+                command(verb, file, *flags, "--csv").splitlines()[0].split(",")
+            )
+    return found
+
+
 def names(folder):
     """The attributes of each kind of object, the columns of each table and the keys of the JSON output."""
     result, study = gpuinar.load(folder / "dated.json"), gpuinar.study.load_study(folder / "study")
@@ -139,6 +178,8 @@ def names(folder):
         )
     if (folder / "terms.json").exists():
         found |= _further_names(folder)
+    if (folder / "impact.pickle").exists():
+        found |= _names_of_answers(folder)
     return found | {
         "keys of a failure": list(failed),
         "keys of a fit": list(fitted),
@@ -213,6 +254,10 @@ def _results():
     spiked = generator.poisson(rates * np.where(np.isin(steps, (30, 31)), 12, 1))
     regimes = [gpuinar.study.Regime([0.3], 0.5, beta=0.65), gpuinar.study.Regime([0.1], 30)]
     echoing = gpuinar.simulate(gpuinar.study.Scenario(regimes, locations=[0.8]), 500, seed=2).counts
+    years = pd.date_range("2022-01-01", "2024-12-31", name="day")
+    is_off = years.strftime("%m-%d").isin(["01-01", "07-04", "12-25"])
+    shop_rates = np.where(years < "2023-09-01", 80, 110) * np.where(is_off, 0.3, 1) * (years.day_of_week < 6)
+    shop = pd.Series(generator.poisson(shop_rates), years, name="orders")
     return {
         "level": gpuinar.fit(coal),
         "shared-lags": gpuinar.fit(dated, changes="level"),
@@ -222,12 +267,38 @@ def _results():
         "trend": gpuinar.fit(noisy, trend=True, variance="negative-binomial"),
         "spikes": gpuinar.fit(pd.Series(spiked, days)),
         "feedback": gpuinar.fit(echoing, feedback=True, changes="all"),
+        "holidays": gpuinar.fit(shop, holidays="US"),
+        "bend": gpuinar.fit(generator.poisson(200 * np.exp(0.02 * np.abs(steps - 50)))),
         "given": gpuinar.score(coal, [39], [1, 1]),
         "dated": gpuinar.fit(dated),
         "gaps": gpuinar.fit(gaps),
         "ga": gpuinar.fit(coal.to_numpy(), method="ga", ga=gpuinar.GASettings(**SMALL_GA)),
         "penqlik": gpuinar.penqlik(coal, penalty=15),
     }
+
+
+def _panel():
+    """Three series that double at 70, and one that does not."""
+    generator = np.random.default_rng(8)
+    after = {"a": 40, "b": 44, "c": 38, "d": 20}
+    return {name: generator.poisson(np.repeat([20, level], [70, 42])) for name, level in after.items()}
+
+
+def _other_answers():
+    panel = _panel()
+    return {
+        "impact": gpuinar.impact(panel["a"], 70, transition=2, controls={"d": panel["d"]}),
+        "monitoring": gpuinar.monitor(panel["a"], 60, direction="both", exclude=[20]),
+        "watchlist": gpuinar.monitor_many(panel | {"faulty": [1, -1]}, 65, false_discoveries=0.1),
+        "overview": gpuinar.fit_many(panel | {"faulty": [1, -1]}),
+        "together": gpuinar.fit_together(panel),
+    }
+
+
+def tables(answer):
+    """Every table of an answer, in plain values."""
+    methods = [name for name in ("to_frame", "changes_frame", "alarms") if hasattr(answer, name)]
+    return {name: json.loads(getattr(answer, name)().reset_index(drop=True).to_json()) for name in methods}
 
 
 def _detector():
@@ -257,10 +328,12 @@ def main(folder):
     study = _record_study(folder)
     # None of these holds a pandas object, whose pickles only the same pandas is sure to read.
     pickled = {"result": results["ga"], "study": study, "simulation": gpuinar.simulate("nbinar1", 20)}
-    for name in ("level", "shared-lags", "terms", "trend", "spikes", "feedback"):
+    for name in ("level", "shared-lags", "terms", "trend", "spikes", "feedback", "bend"):
         pickled[name] = dataclasses.replace(results[name], index=None)
         pickled[name].summary()  # Whatever a result keeps from being used is pickled too.
-    for name, value in (pickled | {"detector": _detector()}).items():
+    others = _other_answers()
+    (folder / "tables.json").write_text(json.dumps({name: tables(others[name]) for name in ANSWERS}) + "\n")
+    for name, value in (pickled | others | {"detector": _detector()}).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value, 4))
     surface = {"signatures": signatures(), "flags": flags(), "names": names(folder)}
     (folder / "surface.json").write_text(json.dumps(surface, indent=1) + "\n")

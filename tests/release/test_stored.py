@@ -44,7 +44,8 @@ def assert_released(result, stored, record):
         released["index"] = None
     assert cut_to(released, today) == released
     options = result.options
-    assert (options.trend, options.min_change, options.holidays) == (name == "trend", 0, None)
+    if version < "0.3.0":
+        assert (options.trend, options.min_change, options.holidays) == (name == "trend", 0, None)
     if version == "0.1.0":
         assert options.model == "plain"
         return
@@ -83,7 +84,18 @@ def test_a_pickled_detector_keeps_its_result_and_its_model(release):
     assert detector.predict_all(counts)["result"] is detector.result_
     options = detector.predict_all(counts[::-1])["result"].options
     assert options.model == detector.model == ("plain" if release.name == "0.1.0" else "auto")
-    assert options.trend is detector.get_params()["trend"] is False
+    assert options.trend == detector.get_params()["trend"] == (False if release.name < "0.3.0" else "auto")
+
+
+@pytest.mark.parametrize("stored", sorted(HERE.glob("*/tables.json")), ids=lambda path: path.parent.name)
+@pytest.mark.parametrize("name", ["impact", "monitoring", "watchlist", "overview", "together"])
+def test_a_pickled_answer_gives_its_tables(stored, name, record):
+    answer = pickle.loads((stored.parent / f"{name}.pickle").read_bytes())
+    today = record.tables(answer)
+    for table, columns in json.loads(stored.read_text())[name].items():
+        for column, released in columns.items():
+            assert today[table][column] == pytest.approx(released, rel=1e-6), (table, column)
+    assert answer.summary() and answer._repr_html_()
 
 
 def test_a_seed_gives_the_same_counts(record, release):

@@ -57,7 +57,8 @@ def test_it_opens_with_the_model_and_operators_of_its_day(begun, release):
     study = load_study(begun)
     assert not study.complete and study.runs()["replicate"].tolist()[:4] == [0, 1, 2, 3]
     for method in study.methods:
-        assert method.options["trend"] is (method.name == "own-lags")
+        default = False if release.name < "0.3.0" else "auto"
+        assert method.options["trend"] == (method.name == "own-lags" or default)
         if release.name == "0.1.0":
             assert method.options["model"] == "plain"
             assert vars(method.options["ga"]).items() >= RELEASED_OPERATORS.items()
