@@ -22,6 +22,8 @@ COMPILER_OPTIONS = {
     "xla_gpu_enable_command_buffer": (
         "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,CONDITIONAL,WHILE,DYNAMIC_SLICE_FUSION"
     ),
+    # XLA makes no graph of fewer than five steps, though one of them is a loop that holds all the work.
+    "xla_gpu_graph_min_graph_size": 1,
 }
 
 
