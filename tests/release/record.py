@@ -75,6 +75,13 @@ def signatures():
     return found
 
 
+def homes():
+    """The module that defines each public function and class, which is how a pickle names it."""
+    modules = map(importlib.import_module, (f"gpuinar{name}" for name in MODULES))
+    values = (getattr(module, name) for module in modules for name in module.__all__)
+    return sorted({f"{value.__module__}:{value.__name__}" for value in values if callable(value)})
+
+
 def flags():
     """Each command's flags and positional arguments, with how many values they take and their choices."""
     (commands,) = (a for a in cli._parser()._actions if isinstance(a, argparse._SubParsersAction))
@@ -335,7 +342,7 @@ def main(folder):
     (folder / "tables.json").write_text(json.dumps({name: tables(others[name]) for name in ANSWERS}) + "\n")
     for name, value in (pickled | others | {"detector": _detector()}).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value, 4))
-    surface = {"signatures": signatures(), "flags": flags(), "names": names(folder)}
+    surface = {"signatures": signatures(), "flags": flags(), "names": names(folder), "homes": homes()}
     (folder / "surface.json").write_text(json.dumps(surface, indent=1) + "\n")
     values = {name: figures(result) for name, result in results.items()} | {"simulations": simulations()}
     values["answers"] = {name: answers(result) for name, result in results.items()}

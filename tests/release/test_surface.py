@@ -1,6 +1,7 @@
 """Whatever a program written against a release can name is still there, and is called in the same way."""
 
 import json
+import pkgutil
 
 import pytest
 
@@ -78,3 +79,8 @@ def test_attributes_columns_and_json_keys(surface, record, release):
     today = record.names(release)
     lost = {kind: set(names) - set(today[kind]) for kind, names in surface["names"].items()}
     assert {kind: names for kind, names in lost.items() if names} == {}
+
+
+def test_public_names_are_still_found_where_they_were_defined(surface, record):
+    today = {pkgutil.resolve_name(home) for home in record.homes()}
+    assert [home for home in surface.get("homes", ()) if pkgutil.resolve_name(home) not in today] == []

@@ -14,7 +14,7 @@ TERMS, LAGS, CUTS = range(3)
 # The segments to set out from: the best state's, none, or many short ones with their own slopes or one.
 SAME, WHOLE, FINE, TILTED = range(4)
 # Lags that sum to less than these hide no change; hide little; and leave a long series' first start sound.
-_FAINT_LAGS, _MILD_LAGS, _STRONG_LAGS, _LONG = 0.05, 0.2, 0.8, 2**14
+_FAINT_LAGS, _MILD_LAGS, _STRONG_LAGS, _LONG_SERIES = 0.05, 0.2, 0.8, 2**14
 
 
 class Restart(NamedTuple):
@@ -74,7 +74,7 @@ def departure(
         lags > _MILD_LAGS,
     )
     is_idle |= (start.segments >= FINE) & ~may_hide & (series.n > 100)
-    if len(state.codes) > _LONG:
+    if len(state.codes) > _LONG_SERIES:
         is_idle |= (
             start.competes & start.explores & (start.slow == 0) & ~start.is_counted & (lags < _STRONG_LAGS)
         )
