@@ -8,8 +8,8 @@ from harness import in_fresh_process, report_to_parent, start, table, timed
 from workloads import paper_series
 
 import gpuinar
-from gpuinar.api import penqlik_many
 from gpuinar.model.criterion import MIN_SPANS
+from gpuinar.questions.fit import penqlik_many
 
 
 def admissible(n: int) -> int:

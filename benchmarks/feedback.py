@@ -8,8 +8,8 @@ import numpy as np
 from harness import start, table
 
 import gpuinar
-from gpuinar.simulation.scenarios import SCENARIOS
 from gpuinar.study import Regime, Scenario, simulate
+from gpuinar.study.simulation.scenarios import SCENARIOS
 
 N = 1000
 WITHIN = 20

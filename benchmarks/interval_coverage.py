@@ -14,7 +14,7 @@ import numpy as np
 
 import gpuinar
 from gpuinar.inference.sizes import sizes
-from gpuinar.simulation.scenarios import SCENARIOS
+from gpuinar.study.simulation.scenarios import SCENARIOS
 
 NAMES = ("biinar1", "biinar2", "biinar3", "nbinar1", "nbinar2", "nbinar3")
 LENGTH, HORIZON = 1000, 10

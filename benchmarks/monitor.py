@@ -16,7 +16,7 @@ from harness import in_fresh_process, report_to_parent, start, table
 from monitor_series import DATA, INDEX, SINCE, Watched, outbreaks, rises
 
 import gpuinar
-from gpuinar.calendars.regular import WEEKS_A_YEAR
+from gpuinar.data.calendars.regular import WEEKS_A_YEAR
 
 SECTIONS = ("outbreaks", "rises", "kinds", "short", "discoveries", "real", "speed", "memory")
 KEPT = Path(tempfile.gettempdir()) / "monitor-peers"

@@ -4,7 +4,7 @@ import numpy as np
 from harness import start, table
 from scipy.special import ndtr, ndtri
 
-from gpuinar.monitoring.tails import MEANS, RATES, WEIGHTS, WINDOWS
+from gpuinar.questions.monitor.kernel import MEANS, RATES, WEIGHTS, WINDOWS
 
 ROOTS = np.sqrt(np.arange(1, WINDOWS + 1))
 

@@ -19,8 +19,8 @@ from paper_cells import (
     with_error,
 )
 
-from gpuinar.simulation.scenarios import as_scenario
 from gpuinar.study.measures import Mean, mean_of
+from gpuinar.study.simulation.scenarios import as_scenario
 
 SCENARIOS = ("biinar1", "biinar2", "biinar3", "nbinar1", "nbinar2", "nbinar3")
 SIZES = (500, 1000, 1500)

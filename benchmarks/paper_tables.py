@@ -16,9 +16,9 @@ from paper_cells import Comparison
 from paper_report import CRITERIA, OURS, SCENARIOS, SIZES, annealing_part, consistency_part, every_cell
 
 import gpuinar
-from gpuinar.cli.workers import add_worker_flags
-from gpuinar.clusters.opening import open_executor
+from gpuinar.cli.flags import add_worker_flags
 from gpuinar.common.files import write_atomically
+from gpuinar.engine.clusters import open_executor
 from gpuinar.study import Method, run_study
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -12,36 +12,40 @@ from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, Optio
 from gpuinar.common.moved import MOVED, OldNames
 
 if TYPE_CHECKING:
-    from gpuinar.api import fit, fit_many, path, penqlik, score
-    from gpuinar.api.ahead import precompile
-    from gpuinar.examples import example
+    from gpuinar.data.examples import example
+    from gpuinar.data.reader.steps import read_counts
     from gpuinar.inference.diagnostics import Diagnostics
     from gpuinar.inference.forecast import Forecast
-    from gpuinar.interventions import Impact, impact
-    from gpuinar.monitoring import Monitoring, Watchlist, monitor, monitor_many
-    from gpuinar.options.genetic import GASettings
-    from gpuinar.panels import Together, fit_together
-    from gpuinar.reader.steps import read_counts
-    from gpuinar.result import Failure, Overview, Result, Segment, load
-    from gpuinar.simulation.series import simulate
+    from gpuinar.model.options.genetic import GASettings
+    from gpuinar.questions.fit import fit, fit_many, path, penqlik, score
+    from gpuinar.questions.fit.ahead import precompile
+    from gpuinar.questions.impact import Impact, impact
+    from gpuinar.questions.monitor import Monitoring, Watchlist, monitor, monitor_many
+    from gpuinar.questions.together import Together, fit_together
+    from gpuinar.results.overview import Overview
+    from gpuinar.results.record import Segment
+    from gpuinar.results.result import Failure, Result, load
+    from gpuinar.study.simulation.series import simulate
 
-sys.meta_path.append(OldNames())
+sys.meta_path.insert(0, OldNames())
 # We and pandas need it, and a thread that has outlived the main one can no longer load it.
 import_module("concurrent.futures.thread")
 
 _HOMES = {
-    "api": ("fit", "fit_many", "path", "penqlik", "score"),
-    "api.ahead": ("precompile",),
-    "examples": ("example",),
+    "data.examples": ("example",),
+    "data.reader.steps": ("read_counts",),
     "inference.diagnostics": ("Diagnostics",),
     "inference.forecast": ("Forecast",),
-    "interventions": ("Impact", "impact"),
-    "monitoring": ("Monitoring", "Watchlist", "monitor", "monitor_many"),
-    "panels": ("Together", "fit_together"),
-    "reader.steps": ("read_counts",),
-    "options": ("GASettings",),
-    "result": ("Failure", "Overview", "Result", "Segment", "load"),
-    "simulation.series": ("simulate",),
+    "model.options": ("GASettings",),
+    "questions.fit": ("fit", "fit_many", "path", "penqlik", "score"),
+    "questions.fit.ahead": ("precompile",),
+    "questions.impact": ("Impact", "impact"),
+    "questions.monitor": ("Monitoring", "Watchlist", "monitor", "monitor_many"),
+    "questions.together": ("Together", "fit_together"),
+    "results.overview": ("Overview",),
+    "results.record": ("Segment",),
+    "results.result": ("Failure", "Result", "load"),
+    "study.simulation.series": ("simulate",),
 }
 _SUBMODULES = ("integrations", "operators", "plot", "study")
 

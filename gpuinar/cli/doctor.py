@@ -15,7 +15,7 @@ from gpuinar.common.errors import GpuinarError
 if TYPE_CHECKING:
     import numpy as np
 
-    from gpuinar.result import Result
+    from gpuinar.results.result import Result
 
 _PACKAGES = ("jax", "jaxlib", "jax-cuda13-plugin", "jax-cuda12-plugin", "numpy", "scipy", "pandas")
 _VARIABLES = ("GPUINAR_", "JAX_", "XLA_", "CUDA_VISIBLE_DEVICES")
@@ -97,7 +97,7 @@ def _devices(asked: str | None) -> tuple[dict[str, str], list[str]]:
 
 
 def _check_fits(devices: dict[str, str]) -> bool:
-    from gpuinar.api import fit
+    from gpuinar.questions.fit import fit
 
     counts, reference, passed = _known_series(), None, True
     print(

@@ -9,26 +9,38 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gpuinar.cli.answers import Reply, add_question_flags, check_questions, complete, given
-from gpuinar.cli.inputs import SeriesInput, add_source_flags, read_source, report_reading, series_input
-from gpuinar.cli.options import add_fit_flags, fit_options
-from gpuinar.cli.output import add_output_flags, imply_table, print_answers, print_warnings, settle_table
-from gpuinar.cli.reading import add_reader_flags, reader_request
-from gpuinar.cli.targets import (
+from gpuinar.cli.flags import (
+    SeriesInput,
+    add_fit_flags,
+    add_reader_flags,
+    add_source_flags,
+    add_worker_flags,
+    fit_options,
+    read_source,
+    reader_request,
+    report_reading,
+    series_input,
+)
+from gpuinar.cli.output import (
+    add_output_flags,
     check_plot,
+    imply_table,
     plan_overview,
     plan_targets,
+    print_answers,
+    print_warnings,
+    settle_table,
     write_overview,
     write_plot,
     write_result,
 )
+from gpuinar.cli.printing import Reply, add_question_flags, check_questions, complete, given
 from gpuinar.cli.together import check_together, print_together
-from gpuinar.cli.workers import add_worker_flags
 from gpuinar.common.errors import GpuinarError
-from gpuinar.options import Options
+from gpuinar.model.options import Options
 
 if TYPE_CHECKING:
-    from gpuinar.reader.steps import Reading
+    from gpuinar.data.reader.steps import Reading
 
 _DESCRIPTION = """\
 Find the change points of a count series, how big each is and how sure.
@@ -103,7 +115,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _check_calendars(reading: "Reading") -> None:
-    from gpuinar.panels.calendar import common_calendar
+    from gpuinar.questions.together.verb import common_calendar
 
     indexes = {name: each.index for name, each in reading.series.items() if not isinstance(each, Exception)}
     if len(indexes) > 1:
@@ -111,8 +123,8 @@ def _check_calendars(reading: "Reading") -> None:
 
 
 def _shared_changes(results: list[Any], args: argparse.Namespace) -> Any:
-    from gpuinar.panels.verb import shared_changes
-    from gpuinar.result import Overview
+    from gpuinar.questions.together.verb import shared_changes
+    from gpuinar.results.overview import Overview
 
     return shared_changes(Overview(results), False if args.quiet else None)
 
@@ -130,7 +142,7 @@ def _answers(
             if not several:
                 raise
             refusals[name] = str(error)
-    from gpuinar.result import Failure
+    from gpuinar.results.result import Failure
 
     answers = {name: Reply(Failure(name, error)) for name, error in refusals.items()}
     results = _quietly(_fit, list(inputs.values()), args, options, several=several) if inputs else []
@@ -148,7 +160,7 @@ def _answers(
 
 def _check_length(data: SeriesInput, args: argparse.Namespace) -> None:
     """Refuse a series that is too short, or too long for its method, before the kernels are imported."""
-    from gpuinar.search.problem import criterion_for
+    from gpuinar.segments.problem import criterion_for
 
     n = len(data.counts) if args.missing == "zero" else int(data.counts.count())
     criterion_for(n, Options(**fit_options(args)))
@@ -156,7 +168,7 @@ def _check_length(data: SeriesInput, args: argparse.Namespace) -> None:
 
 def _quietly(work: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Results without the library's warning about their notes, which speaks for just one of a batch."""
-    from gpuinar.report.warnings import WARNING
+    from gpuinar.results.warnings import WARNING
 
     with warnings.catch_warnings(record=True) as caught:
         results = work(*arguments, **options)
@@ -170,8 +182,8 @@ def _quietly(work: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
 def _fit(
     inputs: list[SeriesInput], args: argparse.Namespace, options: dict[str, Any], *, several: bool
 ) -> list[Any]:
-    from gpuinar.api import fit, fit_many
-    from gpuinar.clusters.opening import open_executor
+    from gpuinar.engine.clusters import open_executor
+    from gpuinar.questions.fit import fit, fit_many
 
     if not several and args.workers is None and args.scheduler is None:
         return [fit(inputs[0].counts, **inputs[0].terms, **options)]
@@ -181,7 +193,7 @@ def _fit(
 
 
 def _path(data: SeriesInput, options: dict[str, Any]) -> Any:
-    from gpuinar.api import path
+    from gpuinar.questions.fit import path
 
     free = {name: value for name, value in options.items() if name != "n_changes"}
     return path(data.counts, **data.terms, **free)

@@ -83,7 +83,7 @@ def _trial(device: str) -> dict[str, Any]:
     """One fit and a batch, several times over: each run's answers, and the least time."""
     import numpy as np
 
-    from gpuinar.api import fit, fit_many
+    from gpuinar.questions.fit import fit, fit_many
 
     batch = np.random.default_rng(0).poisson(np.repeat([2, 9, 4], [300, 400, 300]), (16, 1000))
     answers, seconds = [], []

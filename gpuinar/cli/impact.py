@@ -8,19 +8,25 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gpuinar.cli.inputs import add_source_flags, read_source, report_reading, series_input
-from gpuinar.cli.options import add_fit_flags, fit_options
-from gpuinar.cli.output import print_warnings
-from gpuinar.cli.reading import add_reader_flags, reader_request
-from gpuinar.cli.targets import check_picture, plan_targets, write_picture
+from gpuinar.cli.flags import (
+    add_fit_flags,
+    add_reader_flags,
+    add_source_flags,
+    fit_options,
+    read_source,
+    reader_request,
+    report_reading,
+    series_input,
+)
+from gpuinar.cli.output import check_picture, plan_targets, print_warnings, write_picture
+from gpuinar.common.checks import matching
 from gpuinar.common.errors import GpuinarError, OptionError
-from gpuinar.common.patterns import matching
 from gpuinar.common.wording import names, quote
-from gpuinar.options import Options
-from gpuinar.reader.request import Log, Request
+from gpuinar.data.reader.request import Log, Request
+from gpuinar.model.options import Options
 
 if TYPE_CHECKING:
-    from gpuinar.reader.steps import Reading
+    from gpuinar.data.reader.steps import Reading
 
 _DESCRIPTION = """\
 Compare the counts after an event with those that its history, and any controls, lead
@@ -88,8 +94,8 @@ def run(args: argparse.Namespace) -> int:
     plots = plan_targets("--plot", args.plot, asked, args.file)
     report_reading(reading, args)
 
-    from gpuinar.interventions.verb import impacts
-    from gpuinar.options.questions import checked_level
+    from gpuinar.model.options.questions import checked_level
+    from gpuinar.questions.impact.verb import impacts
 
     subjects = [_subject(reading, name, len(columns), others) for name in asked]
     index = next(each.index for each in reading.series.values() if hasattr(each, "index"))
@@ -121,8 +127,8 @@ def _control_columns(args: argparse.Namespace, request: Request) -> tuple[list[A
         return [], args.controls or []
     if args.file in (None, "-") or Path(args.file).is_fifo():
         raise OptionError("--controls needs a file, whose headings are read first. Save the input to one.")
-    from gpuinar.reader.sources.formats import read_grid
-    from gpuinar.reader.tables.layout import find_table
+    from gpuinar.data.reader.formats import read_grid
+    from gpuinar.data.reader.layout import find_table
 
     try:
         headings = find_table(read_grid(args.file, request, Log()), request, Log()).names
@@ -135,9 +141,9 @@ def _control_columns(args: argparse.Namespace, request: Request) -> tuple[list[A
 
 def _subject(reading: "Reading", name: str, columns: int, others: list[Any]) -> Any:
     """The last ``columns`` of the covariates are controls, and so are the series that ``others`` names."""
-    from gpuinar.api.inputs import Given
-    from gpuinar.interventions.collection import Subject
-    from gpuinar.result import Failure
+    from gpuinar.questions.impact.question import Subject
+    from gpuinar.questions.inputs import Given
+    from gpuinar.results.result import Failure
 
     controls = {other: series_input(reading, other).counts for other in others}
     try:
@@ -156,10 +162,10 @@ def _subject(reading: "Reading", name: str, columns: int, others: list[Any]) -> 
 def _print(found: list[Any], args: argparse.Namespace, *, several: bool) -> None:
     import pandas as pd
 
-    from gpuinar.interventions.telling import content
-    from gpuinar.report.text import as_text
-    from gpuinar.report.wording import printable
-    from gpuinar.storage.safe_csv import to_safe_csv
+    from gpuinar.questions.impact.findings import content
+    from gpuinar.results.safe_csv import to_safe_csv
+    from gpuinar.results.summary import as_text
+    from gpuinar.results.wording import printable
 
     def record(each: Any) -> dict[str, Any]:
         if each.ok:

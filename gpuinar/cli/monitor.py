@@ -7,19 +7,25 @@ import sys
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from gpuinar.cli.inputs import add_source_flags, read_source, report_reading, series_input
-from gpuinar.cli.options import add_fit_flags, fit_options
-from gpuinar.cli.output import print_warnings
-from gpuinar.cli.reading import add_reader_flags, reader_request
-from gpuinar.cli.targets import check_picture, plan_targets, write_picture
-from gpuinar.cli.workers import add_worker_flags
+from gpuinar.cli.flags import (
+    add_fit_flags,
+    add_reader_flags,
+    add_source_flags,
+    add_worker_flags,
+    fit_options,
+    read_source,
+    reader_request,
+    report_reading,
+    series_input,
+)
+from gpuinar.cli.output import check_picture, plan_targets, print_warnings, write_picture
 from gpuinar.common.errors import GpuinarError, OptionError
-from gpuinar.options import Options
-from gpuinar.options.alarms import DIRECTIONS, checked_false_alarms, checked_false_discoveries
+from gpuinar.model.options import Options
+from gpuinar.model.options.questions import DIRECTIONS, checked_false_alarms, checked_false_discoveries
 
 if TYPE_CHECKING:
-    from gpuinar.monitoring import Watchlist
-    from gpuinar.reader.steps import Reading
+    from gpuinar.data.reader.steps import Reading
+    from gpuinar.questions.monitor import Watchlist
 
 _MISTAKE, _ALARM = 2, 3
 _DESCRIPTION = """\
@@ -126,13 +132,13 @@ def _span(text: str, reading: "Reading") -> tuple[Any, Any]:
 
 
 def _watch(reading: "Reading", args: argparse.Namespace, options: Options, *, several: bool) -> "Watchlist":
-    from gpuinar.api.inputs import Given
-    from gpuinar.clusters.opening import open_executor
     from gpuinar.common.progress import progress_bar
-    from gpuinar.monitoring import Watchlist
-    from gpuinar.monitoring.verbs import watch_many
-    from gpuinar.monitoring.watch import watch_of
-    from gpuinar.result import Failure
+    from gpuinar.engine.clusters import open_executor
+    from gpuinar.questions.inputs import Given
+    from gpuinar.questions.monitor import Watchlist
+    from gpuinar.questions.monitor.question import watch_of
+    from gpuinar.questions.monitor.verbs import watch_many
+    from gpuinar.results.result import Failure
 
     def given(name: str) -> Given | Failure:
         try:
@@ -156,11 +162,10 @@ def _watch(reading: "Reading", args: argparse.Namespace, options: Options, *, se
 def _print(found: Any, args: argparse.Namespace, *, several: bool, is_silent: bool) -> None:
     import pandas as pd
 
-    from gpuinar.monitoring.findings import records
-    from gpuinar.monitoring.telling import content
-    from gpuinar.report.text import as_text
-    from gpuinar.report.wording import printable
-    from gpuinar.storage.safe_csv import to_safe_csv
+    from gpuinar.questions.monitor.findings import content, records
+    from gpuinar.results.safe_csv import to_safe_csv
+    from gpuinar.results.summary import as_text
+    from gpuinar.results.wording import printable
 
     if args.json:
         answer = found.to_dict()

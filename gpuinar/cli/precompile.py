@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from gpuinar.cli.options import add_fit_flags, fit_options
+from gpuinar.cli.flags import add_fit_flags, fit_options
 from gpuinar.common.errors import OptionError
 
 
@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
             "The cache is off or cannot be used, so nothing would be kept. Turn it on, or set "
             "GPUINAR_CACHE_DIR to a directory of your own."
         )
-    from gpuinar.api.ahead import USUAL_LENGTHS, precompile
+    from gpuinar.questions.fit.ahead import USUAL_LENGTHS, precompile
 
     wishes = {"holidays_or_hours": args.holidays_or_hours, "path": args.path}
     precompile(args.lengths or USUAL_LENGTHS, **wishes, **fit_options(args))

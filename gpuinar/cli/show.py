@@ -3,9 +3,17 @@
 import argparse
 from typing import Any
 
-from gpuinar.cli.answers import Reply, add_question_flags, check_questions, complete
-from gpuinar.cli.output import add_output_flags, imply_table, print_answers, print_warnings, settle_table
-from gpuinar.cli.targets import check_plot, plan_targets, write_plot
+from gpuinar.cli.output import (
+    add_output_flags,
+    check_plot,
+    imply_table,
+    plan_targets,
+    print_answers,
+    print_warnings,
+    settle_table,
+    write_plot,
+)
+from gpuinar.cli.printing import Reply, add_question_flags, check_questions, complete
 from gpuinar.common.errors import OptionError
 
 
@@ -33,8 +41,8 @@ def run(args: argparse.Namespace) -> int:
     check_plot(args)
     check_questions(args)
     imply_table(args)
-    from gpuinar.report.warnings import notes_with_warnings
-    from gpuinar.result import load
+    from gpuinar.results.result import load
+    from gpuinar.results.warnings import notes_with_warnings
 
     answer = Reply(result := load(args.file))
     if args.forecast and result._terms and (result._terms.exposure is not None or result._terms.sources):

@@ -74,7 +74,7 @@ def _as_csv(truth: "Simulation") -> str:
     import numpy as np
     import pandas as pd
 
-    from gpuinar.storage.safe_csv import to_safe_csv
+    from gpuinar.results.safe_csv import to_safe_csv
 
     rows, n = np.atleast_2d(truth.counts).shape
     columns = {"replicate": np.repeat(np.arange(rows), n)} if truth.counts.ndim == 2 else {}

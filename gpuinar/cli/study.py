@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gpuinar.cli.workers import add_worker_flags
+from gpuinar.cli.flags import add_worker_flags
 from gpuinar.common.errors import OptionError
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def register(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the study, write its tables and print the main measures. Exit 1 if any fit failed."""
-    from gpuinar.clusters.opening import open_executor
+    from gpuinar.engine.clusters import open_executor
     from gpuinar.study import run_study
 
     settings = _settings(args)
@@ -115,7 +115,7 @@ def _method(text: str, own: dict[str, "Method"]) -> "Method":
 
 def _write_tables(study: "Study", directory: Path) -> dict[str, "pd.DataFrame"]:
     from gpuinar.common.files import write_atomically
-    from gpuinar.storage.safe_csv import to_safe_csv
+    from gpuinar.results.safe_csv import to_safe_csv
 
     tables = {name: getattr(study, name)() for name in _TABLES}
     for column in ("change_points", "orders"):

@@ -29,10 +29,10 @@ def print_together(together: Any, args: argparse.Namespace) -> int:
     """Print in the form that the flags ask for, then any errors, and give the exit status."""
     import pandas as pd
 
-    from gpuinar.panels.summary import content
-    from gpuinar.report.text import as_text
-    from gpuinar.report.wording import printable
-    from gpuinar.storage.safe_csv import to_safe_csv
+    from gpuinar.questions.together.answer import content
+    from gpuinar.results.safe_csv import to_safe_csv
+    from gpuinar.results.summary import as_text
+    from gpuinar.results.wording import printable
 
     answer, frame = together.to_dict(args.level), together.changes_frame(args.level)
     if args.json:

@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from fnmatch import fnmatchcase
 from typing import Any
 
 from gpuinar.common.errors import OptionError
@@ -31,3 +32,19 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> None:
     """Raise an ``OptionError`` unless ``value`` is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise OptionError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def matching(patterns: Iterable[str], known: Iterable[Hashable]) -> tuple[list[Hashable], list[str]]:
+    """The names that are picked, and the patterns that pick none. ``*`` stands for any text.
+
+    >>> matching(["other_*", "north", "east"], ["cases", "other_a", "other_b", "north"])
+    (['other_a', 'other_b', 'north'], ['east'])
+    """
+    known, found, unknown = list(known), [], []
+    for pattern in patterns:
+        own = [name for name in known if str(name) == pattern]
+        own = own or [name for name in known if "*" in pattern and fnmatchcase(str(name), pattern)]
+        found += own
+        if not own:
+            unknown.append(pattern)
+    return list(dict.fromkeys(found)), unknown

@@ -1,4 +1,7 @@
-"""The names under which a release had modules that have since moved, for its imports and its pickles."""
+"""The names under which a release had modules that have since moved, for its imports and its pickles.
+
+A module is listed if it defined a public name, or a class that an answer holds.
+"""
 
 import sys
 from importlib import import_module
@@ -6,29 +9,79 @@ from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-MOVED = {
-    "gpuinar.assembly": "gpuinar.api.assembly",
-    "gpuinar.batches": "gpuinar.api.batches",
-    "gpuinar.checks": "gpuinar.common.checks",
-    "gpuinar.collection": "gpuinar.api.collection",
-    "gpuinar.errors": "gpuinar.common.errors",
-    "gpuinar.files": "gpuinar.common.files",
-    "gpuinar.frozen": "gpuinar.common.frozen",
-    "gpuinar.ga_settings": "gpuinar.options.genetic",
-    "gpuinar.inputs": "gpuinar.api.inputs",
-    "gpuinar.loops": "gpuinar.common.loops",
-    "gpuinar.progress": "gpuinar.common.progress",
-    "gpuinar.study.scenarios": "gpuinar.simulation.scenarios",
-    "gpuinar.study.simulation": "gpuinar.simulation.series",
-    "gpuinar.wording": "gpuinar.common.wording",
+# Each new module, and the old ones whose names it has taken over.
+_SUCCESSORS = {
+    "common.checks": "checks",
+    "common.errors": "errors",
+    "common.files": "files",
+    "common.frozen": "frozen",
+    "common.loops": "loops",
+    "common.progress": "progress",
+    "common.wording": "wording",
+    "data.examples": "examples",
+    "data.reader.steps": "reader reader.steps",
+    "model.options": "options",
+    "model.options.fitting": "options.fitting",
+    "model.options.genetic": "ga_settings options.genetic",
+    "questions.fit": "api",
+    "questions.fit.ahead": "api.ahead",
+    "questions.fit.batches": "assembly batches api.assembly api.batches",
+    "questions.fit.verbs": "api.verbs",
+    "questions.impact": "interventions",
+    "questions.impact.answer": "interventions.results",
+    "questions.impact.findings": "interventions.parts",
+    "questions.impact.plot": "plot.events",
+    "questions.impact.question": "interventions.window",
+    "questions.impact.verb": "interventions.verb",
+    "questions.inputs": "collection inputs api.collection api.inputs",
+    "questions.monitor": "monitoring",
+    "questions.monitor.answer": "monitoring.results monitoring.watchlist",
+    "questions.monitor.plot": "plot.alarms",
+    "questions.monitor.rows": "monitoring.rows",
+    "questions.monitor.verbs": "monitoring.verbs",
+    "questions.together": "panels",
+    "questions.together.answer": "panels.together",
+    "questions.together.search": "panels.candidates",
+    "questions.together.sizes": "panels.sizes",
+    "questions.together.verb": "panels.verb",
+    "questions.together.working": "panels.working",
+    "results.overview": "result result.overview",
+    "results.plots.checks": "plot.checks plot.searches",
+    "results.plots.overview": "plot.panel",
+    "results.plots.series": "plot.fits",
+    "results.record": "result record record.parts",
+    "results.result": "result result.single",
+    "segments.genetic.chromosome": "search search.genetic search.genetic.chromosome",
+    "segments.genetic.operators": (
+        "search.genetic.annealing search.genetic.crossover search.genetic.initial search.genetic.islands "
+        "search.genetic.mutation search.genetic.selection"
+    ),
+    "segments.genetic.scores": "search.genetic.scores",
+    "study.design": "study.methods",
+    "study.plots": "plot.studies",
+    "study.simulation.scenarios": "study.scenarios simulation.scenarios",
+    "study.simulation.series": "simulation simulation.series",
+    "study.simulation.terms": "simulation.terms",
 }
+MOVED: dict[str, list[str]] = {}
+for _new, _olds in _SUCCESSORS.items():
+    for _old in _olds.split():
+        MOVED.setdefault(f"gpuinar.{_old}", []).append(f"gpuinar.{_new}")
 
 
 class OldNames(MetaPathFinder, Loader):
-    """Makes an import of an old name give the module itself. Nothing is imported until it is asked for."""
+    """Makes an import of an old name give its successor. Nothing is imported until it is asked for."""
 
     def find_spec(self, fullname: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        return ModuleSpec(fullname, self) if fullname in MOVED else None
+        if fullname not in MOVED:
+            return None
+        return ModuleSpec(fullname, self, is_package=any(old.startswith(f"{fullname}.") for old in MOVED))
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(MOVED[module.__name__])
+        successors = [import_module(name) for name in MOVED[module.__name__]]
+        if not hasattr(module, "__path__"):
+            sys.modules[module.__name__] = successors[0]
+            return
+        # An old package stays one, with its successors' names, so that its modules are looked for here.
+        for successor in successors:
+            vars(module).update({name: value for name, value in vars(successor).items() if name[0] != "_"})

@@ -1,1 +1,1 @@
-"""Runs searches on devices: a search asks for work, and the engine batches the requests of many."""
+"""Compiles kernels and runs them: on devices, on threads and on other machines."""

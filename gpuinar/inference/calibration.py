@@ -7,7 +7,7 @@ with the dispersion of the rows that it crosses as its mean (Siegmund 1988).
 
 import numpy as np
 
-from gpuinar.inference.covariance import ZERO_ALPHA
+from gpuinar.inference.estimates import ZERO_ALPHA
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.model.series import half_deviances
 

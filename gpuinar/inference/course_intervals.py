@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gpuinar.field.stretch import Refit, Stretch
+from gpuinar.course.stretch import Refit, Stretch
 from gpuinar.inference.calibration import thresholds
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.inference.lines import Doubt, local_dispersions
-from gpuinar.inference.spans import CLEAR_GAIN, beyond_span, is_cramped
+from gpuinar.inference.misfit import CLEAR_GAIN, beyond_span, is_cramped
+from gpuinar.inference.sizes import Doubt, local_dispersions
 from gpuinar.model.course import STEP
 
 _ANCHORS, _ROUNDS = 7, 2

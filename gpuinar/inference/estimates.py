@@ -1,16 +1,202 @@
-"""Each segment's estimates and standard errors, in the user's units."""
+"""Each segment's estimates, and their sandwich covariance ``J^-1 I J^-1 / n``.
+
+The sandwich covariance ``J^-1 I J^-1 / n`` of every segment's parameters, with NumPy alone.
+
+A segment's slopes are its coefficients of the lags, and then beta if it has feedback. The lags are centred
+so that the slopes are orthogonal to the level, ``theta[0] + centres @ slopes``. That keeps huge counts
+accurate, and slopes that all segments share are then simply pooled.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.inference.covariance import ZERO_ALPHA, covariances
-from gpuinar.inference.fitted import FittedModel
-from gpuinar.inference.stack import FittedStack
+from gpuinar.inference.fitted import FittedModel, FittedStack
 from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER
 from gpuinar.model.feedback import BETA_CEILING
-from gpuinar.options.questions import checked_level
+from gpuinar.model.options.questions import checked_level
+
+ZERO_ALPHA = 1e-12
+_BETA_STEP = 1e-5
+# The data cannot separate parameters along a direction with less information, as in a constant segment.
+_SINGULAR = 1e-12
+_MOST_LEVERAGE = 0.7
+_PRIOR_ROWS = 50  # the assumed variance counts for as much as this many rows
+_BIAS = 8  # squared bias over variance is about this many times the sum of alpha, over the rows
+_FEEDBACK_MEMORY = 500  # positions, after which even the highest beta has faded to under 1%
+
+
+class Covariances(NamedTuple):
+    """Arrays over segments, padded with zeros to the most parameters that any has."""
+
+    own: np.ndarray  # (segments, 1 + slopes, 1 + slopes): of the level and the slopes, given the baseline
+    centres: np.ndarray  # (segments, slopes)
+    by_effect: np.ndarray  # (segments, 1 + slopes, effects): how the estimates move with the baseline's
+
+
+def covariances(stack: FittedStack, *, small_sample: bool = False, free_only: bool = False) -> Covariances:
+    """The covariances of all segments.
+
+    Args:
+        small_sample: Allow for what the sandwich misses in short segments; see ``_with_small_sample``.
+        free_only: Take beta, and the lags that are estimated at 0, as known.
+    """
+    count, width = len(stack.orders), 1 + (stack.orders + (stack.betas > 0)).max()
+    weights = 1 / np.sqrt(stack.variances())
+    weighted_scale = weights**2 * stack.scale
+    typical = stack.totals(weighted_scale * stack.means) / stack.totals(weighted_scale * stack.scale)
+
+    # Both passes read the gradient. A long series has too many pages to keep it between them.
+    @lru_cache(maxsize=1)
+    def gradient_of(page: int) -> np.ndarray:
+        rows, pieces = stack.pages[page]
+        return _gradient(stack, rows, pieces, width, typical, weights[rows])
+
+    information, cross = np.zeros((count, width, width)), np.zeros((count, width, stack.n_effects))
+    for page, (rows, pieces) in enumerate(stack.pages):
+        gradient = gradient_of(page)
+        for j, part in pieces:
+            own = gradient[:, part]
+            information[j] += own @ own.T
+            if stack.n_effects:
+                within = slice(rows.start + part.start, rows.start + part.stop)
+                cross[j] += own @ (_effect_gradient(stack, j, within) * weights[within, None])
+    # Row i of `basis` is row i of the gradient, less its projection on the intercept's.
+    basis, shifts = np.zeros(information.shape), information[:, 0, 1:] / information[:, 0, :1]
+    basis[:, range(width), range(width)], basis[:, 1:, 0] = 1, -shifts
+    is_lag = np.arange(1, width)[None] <= stack.orders[:, None]
+    free = stack.theta[:, 1:width] > ZERO_ALPHA if free_only else True
+    inverse = _inverse(stack, information, basis, free)
+
+    bread, meat = inverse @ basis, np.zeros(information.shape)
+    for page, (rows, pieces) in enumerate(stack.pages):
+        gradient, residuals = gradient_of(page), stack.residuals[rows]
+        influence = _each_times(bread, gradient, pieces)
+        if small_sample:
+            leverage = np.add.reduce(_each_times(basis, gradient, pieces) * influence)
+            residuals = residuals / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+        influence *= residuals
+        for j, part in pieces:
+            own = influence[:, part]
+            meat[j] += own @ own.T
+    by_effect = -bread @ cross
+    if stack.level_only:
+        meat[:, 1:, 1:], by_effect[:, 1:] = _pooled(stack, meat[:, 1:, 1:]), _pooled(stack, by_effect[:, 1:])
+    own = _with_small_sample(stack, meat, inverse) if small_sample else meat
+    return Covariances(own, shifts + typical[:, None] * is_lag, by_effect)
+
+
+def _pooled(stack: FittedStack, values: np.ndarray) -> np.ndarray:
+    """For each segment, the sum over those of its series."""
+    return stack.by_segment(stack.by_series(values))
+
+
+def _each_times(matrices: np.ndarray, gradient: np.ndarray, pieces: list[tuple[int, slice]]) -> np.ndarray:
+    """Each segment's matrix times its part of a page's gradient."""
+    products = np.empty(gradient.shape)
+    for j, part in pieces:
+        np.matmul(matrices[j], gradient[:, part], out=products[:, part])
+    return products
+
+
+def _gradient(
+    stack: FittedStack,
+    rows: slice,
+    pieces: list[tuple[int, slice]],
+    width: int,
+    centres: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """The weighted derivatives ``(width, rows)`` of a page's means, with the centres off the lags."""
+    segments, sizes = slice(pieces[0][0], pieces[-1][0] + 1), [part.stop - part.start for _, part in pieces]
+    gradient, places = np.empty((width, len(weights))), stack.places[rows]
+    gradient[0] = stack.scale[rows] * weights
+    for lag in range(1, width):
+        stack.past[MAX_ORDER - lag :].take(places, out=gradient[lag], mode="clip")
+    gradient[1:] -= centres[segments].repeat(sizes)
+    gradient[1:] *= gradient[0]
+    for j, part in pieces:
+        order, beta = stack.orders[j], stack.betas[j]
+        gradient[order + 1 :, part] = 0
+        if beta:
+            within = slice(rows.start + part.start, rows.start + part.stop)
+            gradient[1 : order + 2, part] = _feedback_gradient(stack, j, within, centres[j]) * weights[part]
+    return gradient
+
+
+def _feedback_gradient(stack: FittedStack, segment: int, rows: slice, centre: float) -> np.ndarray:
+    """The derivatives of these rows' means by the slopes of a segment with feedback, beta last."""
+    (series, start, stop), order, beta = (
+        stack.locate(segment, rows),
+        stack.orders[segment],
+        stack.betas[segment],
+    )
+    shifted = series.means(start, stop, stack.theta[segment, : order + 1], beta + _BETA_STEP)
+    series, first = series.excerpt(start, stop, beta)
+    lags = series.lags[series.positions[first : first + stop - start], :order].T
+    return np.vstack([(lags - centre) * stack.scale[rows], (shifted - stack.means[rows]) / _BETA_STEP])
+
+
+def _effect_gradient(stack: FittedStack, segment: int, rows: slice) -> np.ndarray:
+    """The derivatives of these rows' means by the effects, which scale a mean but divide its lags."""
+    (series, start, stop), order, beta = (
+        stack.locate(segment, rows),
+        stack.orders[segment],
+        stack.betas[segment],
+    )
+    positions, terms = series.positions[start:stop], stack.terms[stack.owners[segment]]
+    assert terms is not None
+    first = positions[0] - order - _FEEDBACK_MEMORY * (beta > 0)
+    window, here = np.maximum(np.arange(first, positions[-1] + 1), 0), positions - first
+    columns = terms.columns_at(window)
+    lagged = series.past[window + MAX_ORDER, None] * columns
+    if beta:
+        from scipy.signal import lfilter
+
+        lagged = lfilter([1 - beta], [1, -beta], lagged, axis=0)
+    gradient = stack.means[rows, None] * columns[here]
+    for lag in range(1, order + 1):
+        if alpha := stack.theta[segment, lag]:
+            gradient -= alpha * stack.scale[rows, None] * lagged[here - lag]
+    return gradient
+
+
+def _inverse(
+    stack: FittedStack, information: np.ndarray, basis: np.ndarray, free: np.ndarray | bool
+) -> np.ndarray:
+    """The pseudo-inverse of each segment's information about its level and its free slopes."""
+    slopes = (basis @ information @ basis.mT)[:, 1:, 1:]
+    squares = information.diagonal(0, 1, 2)[:, 1:]
+    if stack.level_only:
+        slopes, squares = _pooled(stack, slopes), _pooled(stack, squares)
+    scale = free / np.sqrt(np.maximum(squares, 1e-200))
+    values, vectors = np.linalg.eigh(scale[:, :, None] * slopes * scale[:, None])
+    root = (
+        scale[:, :, None] * vectors * ((values > _SINGULAR) / np.sqrt(np.maximum(values, _SINGULAR)))[:, None]
+    )
+    inverse = np.zeros(information.shape)
+    inverse[:, 0, 0], inverse[:, 1:, 1:] = 1 / information[:, 0, 0], root @ root.mT
+    return inverse
+
+
+def _with_small_sample(stack: FittedStack, jackknife: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """Steady the jackknife's covariance (HC3) by the one that the assumed variance gives.
+
+    A few rows decide the first in a short segment, so that it is often far too small. Then add the
+    squared bias, as short segments understate their lags. Both corrections vanish as a segment grows.
+    """
+    assumed = inverse * stack.pearson_dispersions[:, None, None]
+    df = stack.degrees_of_freedom[:, None].repeat(inverse.shape[1], axis=1)
+    if stack.level_only:
+        df[:, 1:] = _pooled(stack, stack.degrees_of_freedom)[:, None]
+        chi_squares = stack.by_segment(stack.chi_squares())[:, None, None]
+        assumed[:, 1:, 1:] = inverse[:, 1:, 1:] * chi_squares / df[:, 1:, None]
+    weight = np.sqrt(_PRIOR_ROWS / (_PRIOR_ROWS + df))
+    rest, growth = np.sqrt(1 - weight**2), np.sqrt(1 + _BIAS * stack.persistence[:, None] / df)
+    blend = rest[:, :, None] * jackknife * rest[:, None] + weight[:, :, None] * assumed * weight[:, None]
+    return growth[:, :, None] * blend * growth[:, None]
+
 
 _BOUNDS = ("gamma", *(f"alpha{lag}" for lag in range(1, MAX_ORDER + 1)), "alpha_sum", "beta")
 

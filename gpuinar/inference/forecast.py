@@ -10,10 +10,9 @@ from gpuinar.common.errors import DataError, OptionError
 from gpuinar.common.frozen import Frozen
 from gpuinar.inference.distribution import LARGEST_MEAN, draw, family
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.inference.lines import line_errors
-from gpuinar.inference.paths import continued
-from gpuinar.inference.plausible import plausible_dispersions, plausible_effect_errors, plausible_theta
-from gpuinar.options.questions import MAX_HORIZON, checked_horizon, checked_level
+from gpuinar.inference.paths import continued, plausible_dispersions, plausible_effect_errors, plausible_theta
+from gpuinar.inference.sizes import line_errors
+from gpuinar.model.options.questions import MAX_HORIZON, checked_horizon, checked_level
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -146,7 +145,7 @@ def _contrasts(model: FittedModel, known: int, horizon: int, columns: np.ndarray
 def _future(index: "pd.Index", horizon: int) -> "pd.Index | None":
     from pandas.errors import OutOfBoundsDatetime
 
-    from gpuinar.calendars.frames import future_index
+    from gpuinar.data.calendars.frames import future_index
 
     try:
         return future_index(index, horizon)

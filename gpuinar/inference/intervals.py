@@ -11,12 +11,12 @@ from itertools import pairwise
 import numpy as np
 
 from gpuinar.inference.calibration import thresholds
-from gpuinar.inference.correlation import leftover_dependence
 from gpuinar.inference.course_intervals import course_interval
+from gpuinar.inference.diagnostics import leftover_dependence
+from gpuinar.inference.evidence import Refitter
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.inference.lines import doubt
-from gpuinar.inference.refits import Refitter
-from gpuinar.inference.spans import CLEAR_GAIN, beyond_span, is_cramped
+from gpuinar.inference.misfit import CLEAR_GAIN, beyond_span, is_cramped
+from gpuinar.inference.sizes import doubt
 from gpuinar.model.series import half_deviances
 
 # Refits for each change, batch by batch.

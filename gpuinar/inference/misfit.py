@@ -1,20 +1,117 @@
-"""Signs that the model plainly does not fit. Each must be both unlikely by chance and large."""
+"""Signs that the model plainly does not fit. Each must be both significant and large."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.inference.correlation import LONGEST_LAG, correlogram, lagged_products, standardised_residuals
-from gpuinar.inference.episodes import Episode, find_episode
-from gpuinar.inference.fitted import FittedModel
-from gpuinar.inference.spans import is_cramped, pinned_changes
-from gpuinar.inference.stack import FittedStack
+from gpuinar.inference.diagnostics import LONGEST_LAG, correlogram, lagged_products, standardised_residuals
+from gpuinar.inference.fitted import FittedModel, FittedStack
 from gpuinar.model.course import lag_ceiling
+from gpuinar.model.criterion import GAMMA_FLOOR
+from gpuinar.model.series import half_deviances
 from gpuinar.model.spectrum import periodogram
 from gpuinar.model.table import size_class
+
+# An episode is sought at this many times the level, or as many times less. Half of that breaks even.
+_RATIO = 4.0
+# Strong lags make milder ones by themselves.
+_LEAST_RATIO = 3.0
+# Its gain must be so many times log n, and more under lags, up to this factor.
+_CLEAR, _MOST_ECHO = 3.0, 4.0
+
+
+class Episode(NamedTuple):
+    """From ``first`` to ``last`` inclusive, in positions."""
+
+    first: int
+    last: int
+    observed: float
+    expected: float
+    strays: bool  # it is clear without its spikes, so the model has no account of it
+
+
+def find_episode(model: FittedModel) -> Episode | None:
+    """The clearest surge, or else slump: one that strays, if there is any."""
+    series, found = model.series, []
+    positions = np.flatnonzero(series.counts >= 0)
+    counts, level = series.counts[positions], model.level[positions].clip(1e-9)
+    lags = min(model.lengths @ model.persistence / series.n, 0.99)
+    least = _CLEAR * np.log(series.n) * min((1 + lags) / (1 - lags), _MOST_ECHO)
+    least *= max(model.dispersion, float(np.mean(model.residuals**2)))
+    is_row = np.ones(len(series.counts), bool)
+    is_row[series.spikes] = False
+
+    def best(ratio: float, counted: np.ndarray | bool) -> tuple[float, slice]:
+        step = (ratio - 1) * level
+        if kappa := series.kappa:
+            step = (counts + 1 / kappa) * np.log1p(kappa * step / (1 + kappa * level))
+        totals = np.append(0, np.cumsum((counts * np.log(ratio) - step) * counted))
+        stop = int((rises := totals - np.minimum.accumulate(totals)).argmax())
+        return rises[stop], slice(stop - int(totals[stop::-1].argmin()), stop)
+
+    for ratio in (_RATIO, 1 / _RATIO):
+        for strays in (True, False)[: 1 + bool(series.spikes.size)]:
+            gain, rows = best(ratio, counted := is_row[positions] if strays else True)
+            size = counts[rows].sum() / max(level[rows].sum(), 1e-9)
+            if (
+                not 1 / _LEAST_RATIO < size < _LEAST_RATIO
+                and gain > least
+                and rows.stop - rows.start > 1 + strays
+            ):
+                if ratio > 1 and not strays:  # A towering surge is sought again at its own height.
+                    rows = best(
+                        max(counts[rows] ** 2 @ (1 / level[rows]) / counts[rows].sum(), ratio), counted
+                    )[1]
+                ends, sums = (
+                    positions[[rows.start, rows.stop - 1]].tolist(),
+                    (counts[rows].sum(), level[rows].sum()),
+                )
+                found.append(
+                    (strays, ratio > 1, Episode(ends[0], ends[1], float(sums[0]), float(sums[1]), strays))
+                )
+    return max(found)[2] if found else None
+
+
+# A forbidden place must gain this many dispersions in half-deviance: one parameter's worth, and then some.
+CLEAR_GAIN = 1.5
+
+
+def is_cramped(lengths: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """Whether each segment is so short that its span may have placed its ends."""
+    return lengths < 2 * spans
+
+
+def beyond_span(model: FittedModel, segment: int, neighbour: int, span: int) -> np.ndarray:
+    """The rise in half-deviance as a neighbour takes over all but 1, 2, ..., ``span`` rows of a segment.
+
+    The rows that are left keep the segment's means, or take a constant rate if that suits them better.
+    """
+    series, (start, stop) = model.series, model.bounds[segment : segment + 2]
+    # From the far end of the segment towards the neighbour.
+    inwards = slice(None, None, 1 if neighbour > segment else -1)
+    counts, scale, own = (v[start:stop][inwards] for v in (series.response, series.scale, model.means))
+    losses = half_deviances(counts, own, series.kappa)
+    taken = half_deviances(counts, model.means_under(neighbour, start, stop)[inwards], series.kappa) - losses
+    counts, scale = counts[:span], scale[:span]
+    rates = np.maximum(counts.cumsum() / scale.cumsum(), GAMMA_FLOOR)
+    level = half_deviances(counts[None], rates[:, None] * scale[None], series.kappa) - losses[None, :span]
+    return taken.sum() - taken[:span].cumsum() + np.minimum(level.cumsum(axis=1).diagonal(), 0)
+
+
+def pinned_changes(model: FittedModel, cramped: Iterable[int]) -> tuple[int, ...]:
+    """The changes of these segments that would clearly do better at a place that the minimum span forbids."""
+    pinned = set()
+    for segment in cramped:
+        for neighbour in (segment - 1, segment + 1):
+            if 0 <= neighbour <= model.n_changes and model.steps[min(segment, neighbour)]:
+                rises = beyond_span(model, segment, neighbour, model.spans[segment])
+                if rises[:-1].min() < min(rises[-1], 0) - CLEAR_GAIN * model.dispersions[neighbour]:
+                    pinned.add(min(segment, neighbour))
+    return tuple(sorted(pinned))
+
 
 _FALSE_ALARMS = 0.002  # for each of the two tests, over all the periods or lags it tries
 _SMALLEST_SHARE = 0.02  # of the residual variance

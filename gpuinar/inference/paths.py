@@ -1,8 +1,12 @@
-"""Many paths of one segment's recursion, side by side."""
+"""Simulated paths of one segment, under parameters that vary as much as their estimates."""
 
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+
+from gpuinar.inference.estimates import covariances
+from gpuinar.inference.fitted import FittedModel
+from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
 
 
 def continued(
@@ -30,3 +34,42 @@ def continued(
         if len(lags):
             lags = np.concatenate([((1 - beta) * counts / baseline + beta * lags[0])[None], lags[:-1]])
         yield counts
+
+
+def plausible_dispersions(
+    generator: np.random.Generator, model: FittedModel, segment: int, size: int
+) -> np.ndarray:
+    """Dispersions that could have given the segment's: the step from a normal to a t distribution."""
+    df = model.degrees_of_freedom[segment]
+    return model.dispersions[segment] * df / generator.chisquare(df, size)
+
+
+def plausible_theta(
+    generator: np.random.Generator, model: FittedModel, segment: int, size: int
+) -> np.ndarray:
+    """Draws from the estimate's normal approximation, within the bounds: shape ``(order + 1, size)``."""
+    order = model.orders[segment]
+    # A lag estimated at 0 stays there. Draws could only raise it, which would blur a season.
+    own, centres, _ = covariances(model.stack, free_only=True)
+    theta, typical = model.theta[segment, : order + 1], centres[segment, :order]
+    errors = _normal(generator, own[segment, : order + 1, : order + 1], size)
+    # Whatever the bounds do to alpha, gamma makes up for, so that each draw keeps its level.
+    levels = np.maximum(theta[0] + typical @ theta[1:] + errors[0], GAMMA_FLOOR)
+    alpha = np.maximum(theta[1:, None] + errors[1:], 0)
+    alpha /= np.maximum(np.maximum(alpha.sum(axis=0) / ALPHA_CEILING, typical @ alpha / levels), 1)
+    return np.vstack([np.maximum(levels - typical @ alpha, GAMMA_FLOOR), alpha])
+
+
+def plausible_effect_errors(generator: np.random.Generator, model: FittedModel, size: int) -> np.ndarray:
+    """Errors of the baseline's coefficients, shape ``(n_effects, size)``."""
+    if model.terms is None or not model.n_effects:
+        return np.empty((0, size))
+    return _normal(generator, model.terms.covariance, size)
+
+
+def _normal(generator: np.random.Generator, covariance: np.ndarray, size: int) -> np.ndarray:
+    # Gamma may be a trillion times alpha, so it is the correlations that are factorised.
+    errors = np.sqrt(np.maximum(np.diag(covariance), 1e-200))
+    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    root = errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    return root @ generator.standard_normal((len(root), size))

@@ -9,23 +9,20 @@ from itertools import islice
 import numpy as np
 
 from gpuinar.common.progress import Progress
-from gpuinar.engine.requests import Fits, Task
-from gpuinar.engine.runner import Engine
-from gpuinar.field import patterns
-from gpuinar.field.answers import Traced
-from gpuinar.field.stretch import Refit, Stretch
-from gpuinar.field.weighing import best_change, without
+from gpuinar.course.answers import Traced
+from gpuinar.course.stretch import Refit, Stretch
+from gpuinar.course.weighing import best_change, without
+from gpuinar.data import closures as patterns
 from gpuinar.inference.distribution import draw
+from gpuinar.inference.evidence import best_splits, fitted
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.inference.paths import continued
-from gpuinar.inference.plausible import plausible_effect_errors
-from gpuinar.inference.refits import fitted
-from gpuinar.inference.splits import best_splits
+from gpuinar.inference.paths import continued, plausible_effect_errors
 from gpuinar.model.course import BEND, STEP, Course
 from gpuinar.model.criterion import DISPERSION_FLOOR, Criterion
 from gpuinar.model.feedback import BETA_GRID, code_lengths, feedback_orders
+from gpuinar.model.options.questions import checked_replicates
 from gpuinar.model.series import CountSeries
-from gpuinar.options.questions import checked_replicates
+from gpuinar.segments.fitter.runner import Engine, Fits, Task
 
 # These bound the memory: the counts that are simulated at once, and those that are searched at once.
 _SIMULATED_AT_ONCE, _SEARCHED_AT_ONCE = 2**25, 2**18

@@ -1,14 +1,126 @@
-"""The size of each change, as a ratio of rates."""
+"""The size of each change and each slope, with their errors."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.inference.correlation import leftover_dependence
+from gpuinar.course.stretch import Stretch, solved
+from gpuinar.inference.diagnostics import leftover_dependence
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.inference.lines import doubt, line_errors
-from gpuinar.model.course import STEP
-from gpuinar.options.questions import checked_level
+from gpuinar.model.course import STEP, basis
+from gpuinar.model.options.questions import checked_level
+
+_SEGMENTS_AT_ONCE, _ROWS_AT_ONCE = 16, 2**16
+_PRIOR_ROWS = 10  # the common dispersion counts for as much as this many of a segment's rows
+_MOST_GAIN = 2.5
+
+
+class Doubt(NamedTuple):
+    """The factor by which the variances of levels and slopes are too small, and how well it is known."""
+
+    factor: float
+    degrees_of_freedom: float
+
+    def quantile(self, level: float) -> float:
+        """The half-width of an interval, in errors that include the factor."""
+        from scipy.special import stdtrit
+
+        return float(stdtrit(self.degrees_of_freedom, (1 + level) / 2))
+
+
+class LineErrors(NamedTuple):
+    """Standard errors, in logarithms."""
+
+    jumps: np.ndarray  # (changes,)
+    slopes: np.ndarray  # (segments,), with any slope that all share
+    mean_slope: float
+
+
+def doubt(model: FittedModel) -> Doubt:
+    """Each level and slope that is fitted makes the lags look weaker than they are."""
+    course, n = model.traced.course, model.series.n
+    lags, spent = course.alpha.sum(), course.parameters + np.count_nonzero(course.kinds[1:] & STEP == 0)
+    bias = (spent * (1 + lags) + 2 * lags) / n * min(course.alpha.size, 1) * (1 if lags else 0.5)
+    gain = (1 - lags) / max(1 - lags - bias, (1 - lags) / _MOST_GAIN)
+    unsure = 1 / max(int(n - spent - model.n_effects), 1) + 2 * course.alpha.size * (1 + lags) / (
+        (1 - lags) * n
+    )
+    return Doubt(gain**2 * leftover_dependence(model), max(1 / unsure, 4))
+
+
+def local_dispersions(model: FittedModel) -> np.ndarray:
+    """Each segment's dispersion over the common one, which steadies it."""
+    df = model.degrees_of_freedom
+    return (df * model.dispersions / model.dispersion + _PRIOR_ROWS) / (df + _PRIOR_ROWS)
+
+
+def shares(model: FittedModel) -> np.ndarray:
+    """Each segment's part of the time from the first position to the last."""
+    starts, last = model.traced.course.starts, len(model.series.counts) - 1
+    return np.diff(starts, append=last) / last
+
+
+def _groups(model: FittedModel) -> Iterator[tuple[int, int]]:
+    first, count = 0, len(model.orders)
+    while first < count:
+        fitting = model.bounds.searchsorted(model.bounds[first] + _ROWS_AT_ONCE) - 1
+        stop = min(max(fitting, first + 1), first + _SEGMENTS_AT_ONCE, count)
+        yield first, (first := stop)
+
+
+def line_errors(model: FittedModel) -> LineErrors:
+    """A bend whose place was estimated counts as a step too, as it does in joinpoint regression."""
+    count, terms, weights = len(model.orders), model.terms, shares(model)
+    jumps, slopes, mean, dispersions = np.zeros(count), np.zeros(count), 0.0, local_dispersions(model)
+    of_effects, factor = np.zeros((0, 0)) if terms is None else terms.covariance, doubt(model).factor
+    shared, mean_by_effects = np.zeros(len(of_effects)), np.zeros(len(of_effects))
+    if terms is not None and terms.trend:
+        shared[terms.trend_column] = 1
+    for first, stop in _groups(model):
+        stretch = Stretch(model.traced, max(first - 1, 0), stop)
+        legs = [
+            leg._replace(kind=leg.kind | STEP * (model.options.method != "given")) for leg in stretch.legs
+        ]
+        fit, numbers = stretch.fitted, stretch.numbers
+        root = stretch.roots(fit)[:, None]
+        gradient = root * stretch.derivatives(fit, basis(legs, stretch.positions), False)
+        spread = dispersions[numbers].repeat(model.traced.course.lengths[numbers])[:, None]
+        inverse = solved(gradient.T @ gradient, np.eye(gradient.shape[1]))
+        covariance = inverse @ (gradient.T @ (spread * gradient)) @ inverse
+        by_effects = -inverse @ (
+            gradient.T @ (root * stretch.derivatives(fit, model.effect_columns(stretch.positions), False))
+        )
+        starts = model.traced.course.starts[first:stop]
+        here, before = basis(legs, starts), basis(legs, starts - 1)
+        slope = basis(legs, starts + 1) - here
+        for found, contrast, direct in (
+            (jumps, here - 2 * before + basis(legs, starts - 2), 0),
+            (slopes, slope, shared),
+        ):
+            through = contrast @ by_effects + direct
+            found[first:stop] = np.sum(contrast @ covariance * contrast, axis=1) * factor
+            found[first:stop] += np.sum(through @ of_effects * through, axis=1)
+        contrast = weights[first:stop] @ slope
+        mean += float(contrast @ covariance @ contrast) * factor
+        mean_by_effects += contrast @ by_effects
+    mean += float((mean_by_effects + shared) @ of_effects @ (mean_by_effects + shared))
+    return LineErrors(np.sqrt(jumps[1:].clip(0)), np.sqrt(slopes.clip(0)), float(np.sqrt(max(mean, 0))))
+
+
+def slopes(model: FittedModel, level: float) -> np.ndarray:
+    """A row ``(slope, low, high)`` for each segment, and a last for their mean over time."""
+    shared, reach, errors = 0.0, 0.0, np.zeros(len(model.orders) + 1)
+    if (terms := model.terms) is not None and terms.trend:
+        shared, errors[:] = terms.slope, np.sqrt(terms.covariance[terms.trend_column, terms.trend_column])
+        reach = Doubt(1, model.degrees_of_freedom.sum()).quantile(level)
+    values = np.full(len(errors), shared)
+    if model.course is not None and model.course.sloped.any():
+        found, reach = line_errors(model), doubt(model).quantile(level)
+        values += np.append(model.course.slopes, shares(model) @ model.course.slopes)
+        errors = np.append(found.slopes, found.mean_slope)
+    return np.column_stack([values, values - reach * errors, values + reach * errors])
+
 
 # However its level wanders, a segment counts for this many independent values.
 _FEWEST_VALUES = 4

@@ -8,14 +8,13 @@ import numpy as np
 from gpuinar.common.errors import DataError, GpuinarError, OptionError
 from gpuinar.common.wording import install_advice
 from gpuinar.engine.devices import select_devices
-from gpuinar.engine.runner import Engine
 from gpuinar.model.counts import validate_counts
 from gpuinar.model.criterion import MAX_ORDER, min_spans
+from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
-from gpuinar.options import Options
-from gpuinar.search.orders import choose_orders
-from gpuinar.search.pool import SegmentPool
-from gpuinar.search.problem import criterion_for
+from gpuinar.segments.fitter.runner import Engine
+from gpuinar.segments.orders import SegmentPool, choose_orders
+from gpuinar.segments.problem import criterion_for
 
 try:
     from ruptures.base import BaseCost

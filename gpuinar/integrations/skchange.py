@@ -5,13 +5,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gpuinar.api import fit
 from gpuinar.common.errors import DataError, OptionError
 from gpuinar.common.wording import install_advice
 from gpuinar.model.criterion import MIN_SPANS
-from gpuinar.options.fitting import BEFORE_THE_OPTION
-from gpuinar.options.signatures import takes_options, with_defaults
-from gpuinar.result import Result
+from gpuinar.model.options.fitting import BEFORE_THE_OPTION, takes_options, with_defaults
+from gpuinar.questions.fit import fit
+from gpuinar.results.result import Result
 
 try:
     from skchange.detectors import BaseChangeDetector

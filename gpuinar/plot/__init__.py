@@ -1,12 +1,11 @@
 """Plots of results and studies. Each takes ``ax=`` and returns the axes. They need the ``plot`` extra."""
 
-from gpuinar.plot.alarms import monitor
-from gpuinar.plot.checks import diagnostics
-from gpuinar.plot.events import impact
-from gpuinar.plot.fits import forecast, series
-from gpuinar.plot.panel import overview
-from gpuinar.plot.searches import convergence, path
-from gpuinar.plot.studies import boxplots, qq, sample_paths
+from gpuinar.questions.impact.plot import impact
+from gpuinar.questions.monitor.plot import monitor
+from gpuinar.results.plots.checks import convergence, diagnostics, path
+from gpuinar.results.plots.overview import overview
+from gpuinar.results.plots.series import forecast, series
+from gpuinar.study.plots import boxplots, qq, sample_paths
 
 __all__ = [
     "boxplots",

@@ -8,14 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar import api
 from gpuinar._version import __version__
 from gpuinar.common.errors import GpuinarWarning
-from gpuinar.result import Failure, Result
-from gpuinar.simulation.baselines import Baseline, baseline_of
-from gpuinar.simulation.series import draw
-from gpuinar.study.design import Cell
-from gpuinar.study.methods import KNOWN, TERMS
+from gpuinar.questions import fit as api
+from gpuinar.results.result import Failure, Result
+from gpuinar.study.design import KNOWN, TERMS, Cell
+from gpuinar.study.simulation.series import Baseline, baseline_of, draw
 
 # A chunk is one batch, and a kill loses the running ones: as large as fills a device, unless that is slow.
 _CHUNK_SIZES = {"hybrid": 256, "ga": 8, "exact": 16, "penqlik": 128}

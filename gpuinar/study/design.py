@@ -1,17 +1,126 @@
-"""The settings that decide a study's result."""
+"""The settings that decide a study's result, and the ways in which it fits its series."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from itertools import product
 from typing import Any, NamedTuple
 
-from gpuinar.common.checks import whole_number
+from gpuinar.common.checks import is_number, one_of, whole_number
 from gpuinar.common.errors import OptionError
-from gpuinar.simulation.arguments import as_tuple
-from gpuinar.simulation.baselines import baseline_of
-from gpuinar.simulation.scenarios import Scenario, as_scenario
-from gpuinar.simulation.series import MOST_COUNTS
-from gpuinar.study.methods import Method, as_method
+from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.model.options import METHODS, Options
+from gpuinar.model.options.genetic import GASettings
+from gpuinar.study.simulation.scenarios import Scenario, as_scenario
+from gpuinar.study.simulation.series import MOST_COUNTS, baseline_of
+from gpuinar.study.simulation.terms import as_tuple, check_keys
+
+KNOWN = "known"
+_PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "plain": {"model": "plain"},
+    "dispersion-1": {"dispersion": 1},
+    "ga": {"method": "ga", "dispersion": 1},
+    "ga-no-annealing": {"method": "ga", "dispersion": 1, "ga": GASettings(annealing=False)},
+    "exact": {"method": "exact"},
+}
+TERMS = ("exposure", "covariates")
+_PENQLIK_OPTIONS = ("method", "order", "penalty", "max_changes", "min_span", "device")
+
+
+@dataclass(frozen=True, init=False)
+class Method:
+    """A named set of options for a study.
+
+    Args:
+        name: The label in the study's tables. These names bring options of their own, to which yours are
+            added: "default"; "plain" (``model="plain"``); "dispersion-1" (the paper's criterion); "ga" and
+            "ga-no-annealing" (the paper's searches, at dispersion 1); "exact"; and "penqlik-P" for penQLIK
+            of order P.
+        replicates: Fit this many series a cell rather than the study's number, for a slow method.
+        **options: Options of ``gpuinar.fit``, or ``method="penqlik"`` and options of ``gpuinar.penqlik``.
+            ``n_changes="known"`` and ``season="known"`` stand for the truth. ``fit`` gets the scenario's
+            exposure and covariates, unless ``exposure=False`` or ``covariates=False``.
+
+    >>> Method("ga", replicates=20).options
+    {'dispersion': 1.0, 'method': 'ga'}
+    >>> Method("oracle", n_changes="known").options
+    {'n_changes': 'known'}
+    """
+
+    name: str
+    replicates: int | None
+    _options: tuple[tuple[str, Any], ...]
+
+    def __init__(self, name: str, *, replicates: int | None = None, **options: Any) -> None:
+        if not isinstance(name, str) or not name:
+            raise OptionError(f"A method's name must be some text, not {name!r}.")
+        preset = _preset(name)
+        if preset is None and not options:
+            raise OptionError(
+                f"Unknown method {name!r}. Choose from {', '.join(_PRESETS)} and penqlik-P "
+                "(P is the order), or give it options of its own."
+            )
+        options = (preset or {}) | options
+        one_of("method", options.get("method", "hybrid"), (*METHODS, "penqlik"))
+        checked = _penqlik_options(options) if options.get("method") == "penqlik" else _fit_options(options)
+        if replicates is not None:
+            replicates = whole_number("replicates", replicates, 1, 10**9)
+        vars(self).update(name=name, replicates=replicates, _options=tuple(sorted(checked.items())))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """All its options, including those that come with its name."""
+        return dict(self._options)
+
+    def __repr__(self) -> str:
+        options = "".join(f", {name}={value!r}" for name, value in self._options)
+        return f"Method({self.name!r}, replicates={self.replicates}{options})"
+
+
+def as_method(method: str | Method) -> Method:
+    """The method itself, or the ready-made one of that name."""
+    return method if isinstance(method, Method) else Method(method)
+
+
+def _preset(name: str) -> dict[str, Any] | None:
+    match = re.fullmatch(r"penqlik-([0-9]{1,3})", name)
+    return {"method": "penqlik", "order": int(match[1])} if match else _PRESETS.get(name)
+
+
+def _fit_options(options: dict[str, Any]) -> dict[str, Any]:
+    """The options as ``fit`` would hold them. Checking now spares a study that fails after an hour."""
+    check_keys("A method", options, (*(field.name for field in fields(Options)), *TERMS))
+    if isinstance(options.get("ga"), Mapping):
+        check_keys("ga", options["ga"], GASettings)
+        options = options | {"ga": GASettings(**options["ga"])}
+    own = {name: options[name] for name in TERMS if name in options}
+    for name, value in own.items():
+        if not isinstance(value, bool):
+            raise OptionError(f"A method's {name} is True or False. The values belong to the scenario.")
+    if isinstance(options.get("n_changes"), str):
+        one_of("n_changes, unless a number,", options["n_changes"], (KNOWN,))
+        own["n_changes"] = KNOWN
+    if isinstance(options.get("season"), str) and options["season"] == KNOWN:
+        own["season"] = KNOWN
+    checked = Options(**{name: value for name, value in options.items() if name not in own})
+    return {name: own[name] if name in own else getattr(checked, name) for name in options}
+
+
+def _penqlik_options(options: dict[str, Any]) -> dict[str, Any]:
+    check_keys("penQLIK", options, _PENQLIK_OPTIONS)
+    shared: dict[str, Any] = {name: options[name] for name in ("min_span", "device") if name in options}
+    checked = options | _fit_options(shared)
+    if "order" in options:
+        checked["order"] = whole_number("order", options["order"], 0, MAX_ORDER)
+    if options.get("max_changes") is not None:
+        checked["max_changes"] = whole_number("max_changes", options["max_changes"], 0)
+    if is_number(options.get("penalty"), 0, 1e300):
+        checked["penalty"] = float(options["penalty"])
+    elif "penalty" in options:
+        one_of("penalty, unless a number,", options["penalty"], ("slope", "log", "cube-root"))
+    return checked
+
 
 DEFAULT_REPLICATES = 100
 _MOST_FITS = 10**7  # A study holds every run in memory, at about a kilobyte each.

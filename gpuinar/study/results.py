@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from itertools import permutations
 from typing import TYPE_CHECKING, Any
 
-from gpuinar.simulation.scenarios import Scenario
 from gpuinar.study import measures
 from gpuinar.study.chunks import Run
-from gpuinar.study.design import Cell, Design
-from gpuinar.study.methods import Method
+from gpuinar.study.design import Cell, Design, Method
+from gpuinar.study.simulation.scenarios import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,18 +8,16 @@ from contextlib import closing
 from os import PathLike
 from typing import Any
 
-from gpuinar.clusters.mapping import map_chunks
-from gpuinar.clusters.workers import ClusterError, workers_of
 from gpuinar.common.checks import whole_number
 from gpuinar.common.errors import GpuinarWarning
 from gpuinar.common.progress import progress_bar
+from gpuinar.engine.clusters import ClusterError, map_chunks, workers_of
 from gpuinar.engine.devices import select_devices
-from gpuinar.options import Options
-from gpuinar.simulation.scenarios import Scenario
+from gpuinar.model.options import Options
 from gpuinar.study.chunks import Chunk, run_chunk, stretches_left, usual_size
-from gpuinar.study.design import DEFAULT_REPLICATES, Design, checked_design
-from gpuinar.study.methods import Method
+from gpuinar.study.design import DEFAULT_REPLICATES, Design, Method, checked_design
 from gpuinar.study.results import Study
+from gpuinar.study.simulation.scenarios import Scenario
 from gpuinar.study.store import Runs, Store
 
 

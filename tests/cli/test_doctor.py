@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import pytest
 
-from gpuinar import api
 from gpuinar.cli import doctor, graph_trial, main
+from gpuinar.questions import fit as api
 
 
 def test_a_sound_installation_passes(capsys):

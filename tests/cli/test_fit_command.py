@@ -187,7 +187,7 @@ def test_workers_get_the_series(command, monkeypatch):
 
     submitted, arguments = [], ("fit", "sites.csv", "--group", "site", "--json", *QUICK)
     alone = command(*arguments)
-    monkeypatch.setattr("gpuinar.clusters.opening.open_executor", lambda workers, **_: Counting(workers))
+    monkeypatch.setattr("gpuinar.engine.clusters.open_executor", lambda workers, **_: Counting(workers))
     assert command(*arguments, "--workers", "2") == alone
     assert submitted
 
@@ -288,7 +288,7 @@ def test_ctrl_c(command, monkeypatch, request, interrupt):
     # A shell starts a background job with the signal ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    monkeypatch.setattr("gpuinar.reader.steps.read", interrupt)
+    monkeypatch.setattr("gpuinar.data.reader.steps.read", interrupt)
     assert command("fit", "cases.csv") == (130, "", "\ngpuinar: interrupted.\n")
 
 

@@ -8,8 +8,11 @@ from gpuinar.common.moved import MOVED
 
 
 @pytest.mark.parametrize("old", MOVED)
-def test_an_old_name_gives_the_module_itself(old):
-    assert import_module(old) is import_module(MOVED[old])
+def test_an_old_name_gives_what_its_successors_hold(old):
+    for successor in map(import_module, MOVED[old]):
+        for name, value in vars(successor).items():
+            if isinstance(value, type) and name[0] != "_":
+                assert getattr(import_module(old), name) is value
 
 
 def test_an_old_name_works_as_the_first_import():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpuinar
-from gpuinar.inference import stack
+from gpuinar.inference import fitted as stack
 from gpuinar.inference.estimates import coefficients
 
 

@@ -5,9 +5,9 @@ import pytest
 
 import gpuinar
 from gpuinar.inference.calibration import thresholds
-from gpuinar.inference.correlation import leftover_dependence
+from gpuinar.inference.diagnostics import leftover_dependence
+from gpuinar.inference.evidence import Refitter
 from gpuinar.inference.intervals import Profile, intervals, refine, with_doubtful_lags
-from gpuinar.inference.refits import Refitter
 
 
 def half_deviance(counts):

@@ -2,12 +2,11 @@ import numpy as np
 import pytest
 
 import gpuinar
-from gpuinar.inference.covariance import covariances
-from gpuinar.inference.fitted import FittedModel
+from gpuinar.inference.estimates import covariances
+from gpuinar.inference.fitted import FittedModel, FittedStack
 from gpuinar.inference.misfit import find_misfit, find_misfits
-from gpuinar.inference.stack import FittedStack
+from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
-from gpuinar.options import Options
 
 
 def misfit_of(counts, order=1):

@@ -6,7 +6,7 @@ from scipy import stats
 
 from gpuinar.model.series import CountSeries
 from gpuinar.model.stack import Stack, in_stacks
-from gpuinar.search.outcome import Segmentation
+from gpuinar.segments.problem import Segmentation
 
 
 class Item(NamedTuple):

@@ -6,7 +6,7 @@ from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 
 from gpuinar import operators as op
-from gpuinar.search.genetic import embedding
+from gpuinar.segments.genetic import scores as embedding
 
 jax.config.update("jax_num_cpu_devices", 4)
 N, SIZE = 120, 3

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gpuinar
-from gpuinar.options.genetic import RELEASED_OPERATORS
+from gpuinar.model.options.genetic import RELEASED_OPERATORS
 
 HERE = Path(__file__).parent
 FIGURES = {path.parent.name: json.loads(path.read_text()) for path in sorted(HERE.glob("*/figures.json"))}

@@ -9,7 +9,7 @@ import pytest
 
 from gpuinar import DataError, GpuinarWarning, OptionError
 from gpuinar.cli import main
-from gpuinar.options.genetic import RELEASED_OPERATORS
+from gpuinar.model.options.genetic import RELEASED_OPERATORS
 from gpuinar.study import Method, load_study, read_settings, run_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:This study mixes fits")

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import gpuinar
-from gpuinar.clusters.opening import open_executor
+from gpuinar.engine.clusters import open_executor
 from gpuinar.study import (
     Covariate,
     Exposure,

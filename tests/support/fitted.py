@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from gpuinar.engine.requests import FitRequest
-from gpuinar.engine.runner import Engine
 from gpuinar.model.counts import validate_counts
 from gpuinar.model.series import CountSeries
+from gpuinar.segments.fitter.runner import Engine, FitRequest
 
 
 def fit_segments(counts, segments):

@@ -4,7 +4,7 @@ import io
 
 import numpy as np
 
-from gpuinar.reader.steps import read_counts
+from gpuinar.data.reader.steps import read_counts
 
 
 def read(content, **options):

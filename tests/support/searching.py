@@ -4,11 +4,10 @@ import numpy as np
 from ingarch import code_length
 
 from gpuinar.common.progress import Progress
+from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
-from gpuinar.options import Options
-from gpuinar.search import driver
-from gpuinar.search.outcome import Segmentation
-from gpuinar.search.problem import Problem, criterion_for
+from gpuinar.segments import driver
+from gpuinar.segments.problem import Problem, Segmentation, criterion_for
 
 
 def series_of(model):

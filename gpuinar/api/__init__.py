@@ -1,5 +1,0 @@
-"""From a user's arguments to results."""
-
-from gpuinar.api.verbs import fit, fit_many, path, penqlik, penqlik_many, score
-
-__all__ = ["fit", "fit_many", "path", "penqlik", "penqlik_many", "score"]

@@ -1,0 +1,227 @@
+"""The flags that the commands share, and the series that they name."""
+
+import argparse
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from functools import wraps
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
+from gpuinar.data.reader.request import CHOICES, Request
+from gpuinar.model.counts import validate_counts
+from gpuinar.model.options import Options
+from gpuinar.model.options.values import OFF
+
+if TYPE_CHECKING:
+    from gpuinar.data.reader.steps import Reading
+
+
+_GROUPS = {"model": "the model (by default, it is chosen from the counts)", "search": "the search"}
+_SPELLINGS = {"True": "on", "False": "off", "None": "none", '"': "", "%": "%%"}
+_FLAGGED = [field for field in fields(Options) if field.metadata["kind"].flag is not None]
+
+
+def add_fit_flags(parser: argparse.ArgumentParser, *only: str, without: Sequence[str] = ()) -> None:
+    """Add a flag for each option of ``fit``: for all, for ``only`` those, or ``without`` those."""
+    taken = [field for field in _FLAGGED if field.name not in without and (field.name in only or not only)]
+    groups = {name: parser.add_argument_group(title) for name, title in _GROUPS.items()}
+    for field in taken:
+        flag = dict(field.metadata["kind"].flag)
+        if "type" in flag:
+            flag["type"] = _for_argparse(flag["type"])
+        text = _as_flags(field.metadata["help"] + (f" Default: {field.default}." if field.default else ""))
+        groups[field.metadata["group"]].add_argument(f"--{field.name.replace('_', '-')}", help=text, **flag)
+    parser.set_defaults(option_names=[field.name for field in taken])
+
+
+def fit_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The options that the flags give. They are checked now, so that a refusal does not wait for JAX."""
+    options = {name: getattr(args, name) for name in args.option_names if getattr(args, name) is not None}
+    if words := [period for period in options.get("season", ()) if isinstance(period, str)]:
+        if len(args.season) > 1:
+            raise OptionError(f"--season {words[0]} cannot go with another --season. Keep one of them.")
+        options["season"] = "auto" if words == ["auto"] else None
+    Options(**options)
+    return options
+
+
+def with_bare_trend(words: Sequence[str]) -> list[str]:
+    """The command line, with a value for a ``--trend`` that stands before a file and would swallow it."""
+    words = list(words)
+    for i, word in enumerate(words[1:]):
+        is_file = not word.isalpha() or os.path.exists(word)
+        if words[i] == "--trend" and is_file and word.lower() not in ("auto", "bends", "on", *OFF):
+            words[i] = "--trend=on"
+    return words
+
+
+def _as_flags(text: str) -> str:
+    text = re.sub(r"``(\w+)``", lambda name: "--" + name[1].replace("_", "-"), text)
+    text = re.sub(r"\[(.*?)\]", lambda items: items[1].replace(", ", ","), text)
+    return re.sub("|".join(_SPELLINGS), lambda word: _SPELLINGS[word[0]], text)
+
+
+def _for_argparse(read: Callable[[str], Any]) -> Callable[[str], Any]:
+    """argparse shows the message of its own kind of error only."""
+
+    @wraps(read, updated=())
+    def reading(text: str) -> Any:
+        try:
+            return read(text)
+        except OptionError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return reading
+
+
+def add_reader_flags(parser: argparse.ArgumentParser) -> None:
+    """Add a flag for each option of ``read_counts``."""
+    add = parser.add_argument_group(
+        "what to read (a column or a sheet goes by name, or by number from 1)"
+    ).add_argument
+    add("--column", action="append", metavar="NAME", help="the column of counts; repeat it to fit several")
+    add("--all-columns", action="store_true", help="fit every column of counts")
+    add("--time", action="append", metavar="NAME", help="the time column; repeat it for year, month, day")
+    add("--no-time", action="store_true", help="ignore dates and take the rows in the order of the file")
+    add("--group", action="append", metavar="NAME", help="the column that names each series of a long table")
+    add("--select", action="append", metavar="GROUP", help="fit only this group; may be repeated")
+    add("--exposure", metavar="NAME", help="the column of population, hours or whatever else is at risk")
+    add(
+        "--covariates",
+        "--covariate",
+        action="append",
+        metavar="NAME",
+        help="a column of numbers or categories that moves the rate; may be repeated",
+    )
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--table", type=int, metavar="N", help="which of several tables, one below another")
+    add("--events", metavar="PERIOD", help="each row is one event: count them by day, week, 15min, ...")
+    add("--every", metavar="PERIOD", help="sum the counts and the exposure by week, month, ...")
+
+    add = parser.add_argument_group(
+        "how to read it (a message says when one of these is needed)"
+    ).add_argument
+    add("--header-row", type=int, metavar="N", help="the row that names the columns; 0 if there is none")
+    add("--separator", metavar="MARK", help="one character, 'tab' or 'space'")
+    add("--encoding", metavar="NAME", help="the text encoding, such as cp1250 or shift_jis")
+    add("--decimal", choices=CHOICES["decimal"], metavar="MARK", help="'.' or ','; the other marks thousands")
+    add("--date-order", choices=CHOICES["date_order"], help="how to read 01/02/2020")
+    add("--date-format", metavar="FORMAT", help="a strptime format, such as %%Y-%%j")
+    add("--weeks", choices=CHOICES["weeks"], help="mmwr for epidemiological weeks, which start on Sunday")
+    add("--timezone", metavar="NAME", help="the zone of the times, such as Europe/Berlin")
+    add("--hidden", choices=CHOICES["hidden"], help="what to do with a workbook's hidden rows and columns")
+    add(
+        "--replace",
+        action="append",
+        type=_replacement,
+        metavar="TEXT=COUNT",
+        help="what a cell stands for, as in '<1=0' or 'unknown=NA'; may be repeated",
+    )
+    add("--round", action="store_true", help="round counts that are estimates with fractions")
+    add("--negatives", choices=CHOICES["negatives"], help="what a negative count becomes")
+    add("--duplicates", choices=CHOICES["duplicates"], help="what to do with rows of the same date")
+    add("--cumulative", action="store_true", help="the file holds running totals: take their differences")
+
+
+def _replacement(text: str) -> tuple[str, int | None]:
+    cell, sign, meaning = text.rpartition("=")
+    if sign and meaning.lower() in ("na", "missing", ""):
+        return cell, None
+    if sign and meaning.isdecimal():
+        return cell, int(meaning)
+    raise argparse.ArgumentTypeError(f"expected TEXT=COUNT or TEXT=NA, not {text!r}")
+
+
+def reader_request(args: argparse.Namespace) -> Request:
+    """What the flags ask of the reader."""
+    options: dict[str, Any] = {field.name: getattr(args, field.name) for field in fields(Request)}
+    if args.column and len(args.column) == 1:
+        options["column"] = args.column[0]
+    if args.no_time and args.time:
+        raise OptionError("--time and --no-time contradict each other.")
+    if args.no_time:
+        options["time"] = False
+    if args.replace:
+        options["replace"] = dict(args.replace)
+    return Request(**options)
+
+
+def add_worker_flags(parser: Any) -> None:
+    """Add --workers and --scheduler, for ``gpuinar.clusters.opening.open_executor``."""
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="fit in this many local processes")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="fit on this Dask scheduler's workers")
+
+
+class SeriesInput(NamedTuple):
+    """One series, with its exposure and covariates, and theirs for the steps to forecast."""
+
+    counts: Any
+    terms: dict[str, Any]
+    future: dict[str, Any]
+
+
+def add_source_flags(parser: argparse.ArgumentParser) -> None:
+    """Add FILE and --example."""
+    parser.add_argument(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="CSV or other text, a workbook, Parquet, Arrow, Stata or SAS; - for standard input",
+    )
+    parser.add_argument(
+        "--example", metavar="NAME", help="seatbelts, coal or christenings, which come with gpuinar"
+    )
+
+
+def read_source(args: argparse.Namespace, request: Request) -> "Reading":
+    """Read the file or the example."""
+    if args.example is None and args.file is None and (sys.stdin is None or sys.stdin.isatty()):
+        raise OptionError(f"Name a file to fit, or try: gpuinar {args.command} --example seatbelts")
+    if args.example is not None and (args.file is not None or request != Request()):
+        raise OptionError("--example takes no file, and none of the options for reading one.")
+    from gpuinar.data.examples import example
+    from gpuinar.data.reader.steps import Reading, read
+
+    if args.example is None:
+        return read("-" if args.file is None else args.file, request)
+    series = example(args.example)
+    return Reading(
+        {str(series.name): series}, (f"Read the example {args.example!r}: n = {series.count()}.",), ()
+    )
+
+
+def report_reading(reading: "Reading", args: argparse.Namespace) -> None:
+    """Say on standard error what was read. ``--quiet`` leaves only the warnings."""
+    if not args.quiet:
+        print(*map(args.respell, reading.notes), sep="\n", file=sys.stderr)
+    for message in reading.warnings:
+        if getattr(args, "missing", None) != "zero" or "--missing zero" not in message:
+            warnings.warn(message, GpuinarWarning, stacklevel=1)
+
+
+def series_input(reading: "Reading", name: str, horizon: int | None = None) -> SeriesInput:
+    """Rows after the last count give the terms of a forecast, which then starts there."""
+    counts = reading.series[name]
+    if isinstance(counts, DataError):
+        raise counts
+    validate_counts(counts)  # Now, so that a refusal does not wait for JAX.
+    sources = {"exposure": reading.exposure, "covariates": reading.covariates}
+    terms = {kind: source[name] for kind, source in sources.items() if name in source}
+    if not (terms and horizon and counts.count()):
+        return SeriesInput(counts, terms, {})
+    end = int(counts.notna().to_numpy().nonzero()[0][-1]) + 1
+    if len(counts) - end < horizon:
+        raise DataError(
+            f"--forecast {horizon} needs the {' and '.join(terms)} of each step ahead. End the file with "
+            f"{horizon} rows that have such values and no count; it has {len(counts) - end}."
+        )
+    return SeriesInput(
+        counts.iloc[:end],
+        {kind: values.iloc[:end] for kind, values in terms.items()},
+        {kind: values.iloc[end : end + horizon] for kind, values in terms.items()},
+    )

@@ -1,1 +1,0 @@
-"""Running chunks of work in other processes and on other machines. Nothing here imports JAX."""

@@ -1,0 +1,347 @@
+"""The alternation that fits a course and its shared terms, from several starts.
+
+The alternation that fits a field model, from several starts.
+
+A round takes a step in the shared terms and lags, searches for the changes, and then settles the course, the
+variance and the spikes. Lags can soak up changes, slopes can stand in for steps, and changes for lags or for
+a slow season, so one start is not enough. The starts that lose are the rival readings of the series.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gpuinar.common.loops import if_wanted
+from gpuinar.course.kernel.beam import find_changes
+from gpuinar.course.kernel.lines import fit_lines
+from gpuinar.course.kernel.means import Means, means_of
+from gpuinar.course.kernel.noise import estimate_noise, find_spikes
+from gpuinar.course.kernel.pieces import Observed, Pieces, moved
+from gpuinar.course.kernel.regression import regress
+from gpuinar.course.kernel.state import (
+    A_STEP,
+    FLAT,
+    FRESH,
+    SHIFT,
+    SLOPED,
+    TURN,
+    FieldData,
+    FieldRules,
+    FieldState,
+    Pairs,
+)
+from gpuinar.model.course import BEND, SLOPES_LENGTH, STEP, piece_length, tooth_length, wandering_price
+from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
+from gpuinar.model.loss import negative_binomial_loss
+from gpuinar.model.terms import SPIKE_COST, shared_order_length
+
+# What a round may move: the shared terms; the lags too; the changes too.
+TERMS, LAGS, CUTS = range(3)
+# The segments to set out from: the best state's, none, or many short ones with their own slopes or one.
+SAME, WHOLE, FINE, TILTED = range(4)
+# Lags that sum to less than these hide no change; hide little; and leave a long series' first start sound.
+_FAINT_LAGS, _MILD_LAGS, _STRONG_LAGS, _LONG_SERIES = 0.05, 0.2, 0.8, 2**14
+
+
+class Restart(NamedTuple):
+    """One run. The host writes numbers, and the kernel is given an array of each."""
+
+    first_stage: Any
+    last_stage: Any = CUTS
+    segments: Any = SAME
+    keep_lags: Any = True
+    slow: Any = 0  # -1 bars the slow seasons, and 1 forces the first harmonic of each
+    slopes: Any = True
+    bare_rounds: Any = 0  # the first rounds, in which there are neither lags nor spikes
+    explores: Any = True  # a search's first pass may put changes anywhere; the others only nudge them
+    passes: Any = 2
+    is_counted: Any = False  # it holds to a given number of changes, and is skipped if there is none
+    tolerance: Any = 1.0  # a shorter step in the terms and lags, in squared standard errors, is the last
+    precision: Any = 0.1  # the same for the course, as a gain
+    most_rounds: Any = 10  # 0 skips it
+    competes: Any = True  # otherwise its outcome is taken, whatever its MDL
+    is_settled: Any = False  # the state's means and variance are its own already
+
+
+def _codes(series: Observed, codes: Array, segments: Array, slots: int) -> Array:
+    rules, is_first = series.rules, jnp.arange(len(codes)) == 0
+    fresh = jnp.where(rules.slopes, jnp.where(rules.steps | is_first, FRESH, TURN), FLAT)
+    count = jnp.minimum(series.n // jnp.maximum(3 * rules.span, jnp.sqrt(series.n)), slots // 2)
+    part = jnp.floor(jnp.stack([series.rank, series.rank - 1]) * (jnp.maximum(count, 1) / series.n))
+    is_fine = (segments >= FINE) & series.observed & (part[0] > part[1]) & (series.rank > 0)
+    whole = jnp.where(jnp.any(codes >= SLOPED) | (segments >= FINE), fresh, FLAT)
+    later = jnp.where((segments == TILTED) & (fresh == FRESH), SHIFT, fresh)
+    found = jnp.where(series.data.pins > 0, whole, whole * is_first + later * is_fine)
+    return jnp.where(segments == SAME, codes, found).astype(codes.dtype)
+
+
+def _has_long_run(spikes: Array) -> Array:
+    return jnp.any(spikes & moved(spikes, 1) & moved(spikes, 2) & moved(spikes, 3))
+
+
+def departure(
+    series: Observed, state: FieldState, start: Restart, pairs: Pairs
+) -> tuple[FieldState, Pairs, Array]:
+    """The state to set out from, the terms that it may choose, and whether the run is needless."""
+    rules, changes, lags = series.rules, jnp.sum(state.codes > 0) - 1, state.alpha[0].sum()
+    leads = pairs.slow & (pairs.group != jnp.roll(pairs.group, 1).at[:1].set(-2))
+    barred, forced = pairs.slow & (start.slow < 0), leads & (start.slow > 0)
+    active = (state.active & ~barred) | forced
+    # A run that sets out to drop something has nothing to do if that was not there.
+    is_idle = (start.most_rounds == 0) | (start.is_counted & (rules.changes < 0))
+    is_idle |= (start.segments == WHOLE) & (changes < 1 + (start.slow > 0))
+    is_idle |= ~start.explores & ((changes < 1) | rules.placed)
+    is_idle |= ~start.slopes & ~(rules.steps & jnp.any(state.codes >= SLOPED))
+    is_idle |= (start.slow != 0) & jnp.all(active == state.active)
+    is_idle |= (start.slow == 0) & ~start.keep_lags & (lags < _FAINT_LAGS) & (start.segments == SAME)
+    may_hide = jnp.where(
+        start.bare_rounds > 0,
+        (lags > jnp.where(series.n > 256, _STRONG_LAGS, 0.5)) | _has_long_run(state.spikes),
+        lags > _MILD_LAGS,
+    )
+    is_idle |= (start.segments >= FINE) & ~may_hide & (series.n > 100)
+    if len(state.codes) > _LONG_SERIES:
+        is_idle |= (
+            start.competes & start.explores & (start.slow == 0) & ~start.is_counted & (lags < _STRONG_LAGS)
+        )
+    state = state._replace(
+        codes=_codes(series, state.codes, start.segments, len(state.orders)),
+        alpha=state.alpha * start.keep_lags,
+        spikes=state.spikes & ((start.bare_rounds == 0) | rules.frozen),
+        active=active,
+        coefficients=state.coefficients * jnp.repeat(active, 2),
+    )
+    return state, pairs._replace(size=pairs.size * ~barred, forced=pairs.forced | forced), is_idle
+
+
+# A stage ends with a step shorter than this, in squared standard errors.
+_NEXT_STAGE = 30.0
+_NOISE_PASSES, _STAGE_ROUNDS, _ORDER_ROUNDS, _PATIENCE = 3, 6, 4, 2
+_SLIGHT = 1.0  # a search that moves the MDL by less is a run's last
+_LONG, _LONG_SLACK = 2**14, 0.1  # in a longer series, this share of the changes may still be on the move
+_CALM = 0.05  # a smaller relative change in the variance moves no change
+
+
+class Rivals(NamedTuple):
+    """What each start came to. Every field has shape ``(starts,)``."""
+
+    gap: Array  # its MDL less the answer's; infinite if it did not run
+    changes: Array
+    persistence: Array
+    slow: Array  # the number of slow harmonics
+
+
+class _Fit(NamedTuple):
+    """A state, with what follows from it."""
+
+    state: FieldState
+    pieces: Pieces
+    means: Means
+    code_length: Array  # infinite for a state that cannot be an answer
+    pearson: Array  # the dispersion, without its usual floor
+
+
+class _Run(NamedTuple):
+    fit: _Fit
+    best: _Fit
+    stage: Array
+    rounds: Array
+    lag_rounds: Array  # those in which the lags could move
+    setbacks: Array  # searches that did not improve on the best
+    is_calm: Array  # the last round left the variance and the spikes as they were
+    done: Array
+
+
+class _Settling(NamedTuple):
+    fit: _Fit
+    searches: Array  # the passes of the search so far, or -1 once it is over
+    passes: Array  # of the variance and the spikes
+    done: Array
+
+
+def _agree(new: Array, old: Array) -> Array:
+    """Whether two sets of codes, or of spikes, are the same."""
+    return jnp.sum(new != old) <= (_LONG_SLACK * jnp.sum(new > 0) if len(new) > _LONG else 0)
+
+
+def _with_noise(series: Observed, fit: _Fit, pairs: Pairs, seeks_spikes: Array) -> _Fit:
+    (state, pieces, means, *_), rules = fit, series.rules
+    has_lags = jnp.arange(len(state.orders)) < jnp.where(rules.own_lags, pieces.number, 1)
+    spent = jnp.sum((state.codes & STEP) > 0) + jnp.sum((state.codes & (BEND | SLOPED)) == BEND | SLOPED)
+    spent += jnp.sum(state.orders * has_lags) + jnp.sum(pairs.size * state.active)
+    pearson, kappa = estimate_noise(series, state.means, series.observed & ~state.spikes, spent)
+    dispersion = jnp.where(rules.dispersion > 0, rules.dispersion, jnp.maximum(pearson, DISPERSION_FLOOR))
+    state = state._replace(
+        dispersion=jnp.where(rules.frozen, state.dispersion, dispersion),
+        kappa=jnp.where(rules.frozen, state.kappa, kappa),
+        stand_ins=state.means / means.carrier,
+    )
+    wanted = (rules.spike_span > 0) & ~rules.frozen & seeks_spikes
+    state = if_wanted(wanted, lambda: find_spikes(series, state, means, pieces), lambda: state)
+    return fit._replace(state=state, pearson=pearson)
+
+
+def _settle(
+    series: Observed, fit: _Fit, pairs: Pairs, start: Restart, wishes: tuple[Array, ...], layers: int
+) -> _Fit:
+    """Any search, then the course, the variance and the spikes, each given the others."""
+    (is_live, searches, afresh, is_bare), rules = wishes, series.rules
+    baseline, slots = series.baseline(fit.state.coefficients), len(fit.state.orders)
+    goal = rules.slopes & (start.slopes | ~rules.steps), jnp.where(start.is_counted, rules.changes, -1)
+
+    def again(now: _Settling) -> _Settling:
+        state, pieces = now.fit.state, now.fit.pieces
+
+        def search() -> Array:
+            means = means_of(series, state, baseline, pieces)
+            return find_changes(
+                series, state, means, pieces, (now.searches == 0) & start.explores, *goal, layers
+            )
+
+        codes = if_wanted(~now.done & (now.searches >= 0), search, lambda: state.codes)
+        is_new = jnp.any(codes != state.codes) | (afresh & (now.passes == 0))
+        pieces = Pieces.at(codes > 0, slots, series.wide)
+        fitted, means = fit_lines(
+            series, state._replace(codes=codes), baseline, pieces, is_new, start.precision
+        )
+        goes_on = (now.searches >= 0) & ~_agree(codes, state.codes) & (now.searches + 1 < start.passes)
+        goes_on &= (pieces.number > 1) & ~rules.placed
+        fit = now.fit._replace(state=fitted, pieces=pieces, means=means)
+        # The last pass keeps its spikes, so that all it returns agrees.
+        seeks = (now.passes < _NOISE_PASSES) & ~is_bare
+        fit = if_wanted(~now.done & ~goes_on, lambda: _with_noise(series, fit, pairs, seeks), lambda: fit)
+        done = ~goes_on & jnp.all(fit.state.spikes == state.spikes)
+        return _Settling(fit, jnp.where(goes_on, now.searches + 1, -1), now.passes + ~goes_on, done)
+
+    first = _Settling(fit, jnp.where(searches, 0, -1).astype(int), jnp.array(0), ~is_live)
+    fit = lax.while_loop(lambda now: ~now.done, again, first).fit
+    is_wrong = start.is_counted & (fit.pieces.number != rules.changes + 1)
+    return fit._replace(code_length=jnp.where(is_wrong, jnp.inf, _code_length(series, fit, pairs)))
+
+
+def _code_length(series: Observed, fit: _Fit, pairs: Pairs) -> Array:
+    (state, pieces, *_), log_n = fit, jnp.log(series.n)
+    codes, rows = pieces.firsts(state.codes), jnp.diff(jnp.append(series.rank, series.n)[pieces.bounds])
+    length = jnp.sum(
+        piece_length(series.n, rows, (codes & (STEP | BEND)) * (rows > 0), codes >= SLOPED, jnp) * (rows > 0)
+    )
+    length += jnp.log(jnp.maximum(pieces.number - 1.0, 1)) + SLOPES_LENGTH * jnp.any(codes >= SLOPED)
+    length += shared_order_length(state.orders[0], series.n, jnp) + wandering_price(state.alpha[0].sum(), jnp)
+    levels = pieces.firsts(state.logs)
+    jumps = levels[1:] - (levels + pieces.slopes(state) * jnp.diff(pieces.bounds))[:-1]
+    length += jnp.sum(tooth_length(log_n, jumps, jnp) * ((codes == FRESH) & (rows > 0))[1:])
+    members = (pairs.group[:, None] == pairs.group[None]) @ (state.active * 1.0)
+    length += jnp.sum(state.active * (pairs.cost + pairs.entry / jnp.maximum(members, 1)))
+    return length + jnp.sum(state.spikes * (SPIKE_COST + log_n * ~jnp.roll(state.spikes, 1)))
+
+
+def _gap(series: Observed, new: _Fit, old: _Fit) -> Array:
+    """The MDL of ``new`` less that of ``old``, on average over the two states' variances."""
+    means = jnp.stack([new.state.means, old.state.means])
+    weights = jnp.stack([1.0 * ~new.state.spikes, -1.0 * ~old.state.spikes]) * series.observed[None]
+    kappas, rules = jnp.stack([new.state.kappa, old.state.kappa]), series.rules
+    loss = negative_binomial_loss(series.counts[None, None], means[None], kappas[:, None, None])
+    gaps = jnp.where(weights[None] != 0, loss, 0).reshape(2, -1) @ weights.ravel()
+    # Where counts are so steady that both dispersions lie on their floor, the better fit must still tell.
+    dispersions = jnp.maximum(jnp.stack([new.pearson, old.pearson]), LEAST_DISPERSION)
+    dispersions = jnp.where((rules.dispersion > 0) | rules.frozen, new.state.dispersion, dispersions)
+    # Between the two estimates, the difference in MDL is that of each model under its own.
+    gap = jnp.prod(jnp.sqrt(jnp.abs(gaps) / dispersions)) * jnp.sign(gaps[0])
+    gap = (
+        jnp.where(gaps[0] * gaps[1] > 0, gap, jnp.mean(gaps / dispersions))
+        + new.code_length
+        - old.code_length
+    )
+    return jnp.where(jnp.isinf(old.code_length), -jnp.inf, jnp.where(jnp.isnan(gap), jnp.inf, gap))
+
+
+def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int) -> tuple[_Fit, Array]:
+    """The best fit from one start, and whether it is another than ``best``."""
+    rules, short = series.rules, _NEXT_STAGE * max(len(series.counts) // _LONG, 1)
+    state, pairs, is_idle = departure(series, best.state, start, pairs)
+
+    # The days of a new pattern would pass for spikes, before its season had been fitted to them.
+    has_patterns = (start.first_stage == TERMS) & ~rules.own_lags & jnp.any(series.data.pins == A_STEP)
+    bare_rounds = jnp.where(has_patterns, _ORDER_ROUNDS, start.bare_rounds)
+
+    def is_open(run: _Run) -> Array:
+        return ~run.done & (run.rounds < start.most_rounds)
+
+    def one_round(run: _Run) -> _Run:
+        # In a batch, a series that has ended goes through the round too, but must not ask for any work.
+        before, is_live, is_first = run.fit.state, is_open(run), (run.rounds == 0) & ~start.is_settled
+        is_bare = run.rounds < bare_rounds
+        moves_lags = (run.stage > TERMS) & ~is_bare
+        # Two orders that tie can each make the other look better, for ever.
+        holds = (start.last_stage == LAGS) & (run.lag_rounds >= _ORDER_ROUNDS)
+        lowest, highest = (jnp.where(holds, before.orders[0], o) for o in (rules.min_order, rules.max_order))
+        orders = rules._replace(min_order=lowest, max_order=highest)
+        state, step = if_wanted(
+            is_live & ~is_first,
+            lambda: regress(series, before, run.fit.means, run.fit.pieces, pairs, orders, moves_lags),
+            lambda: (before, jnp.array(jnp.inf)),
+        )
+        is_ready = (step < short) | (run.rounds > _STAGE_ROUNDS * (run.stage + 1))
+        stage = jnp.minimum(run.stage + is_ready, start.last_stage)
+        # After a step this short, a search would find the changes that the last one did.
+        is_still = (run.stage == start.last_stage) & (step < start.tolerance) & run.is_calm
+        searches = (stage == CUTS) & ~is_still & (~is_first | (start.first_stage == CUTS))
+        wishes = is_live, searches, is_first, is_bare
+        fit = _settle(series, run.fit._replace(state=state), pairs, start, wishes, layers)
+        is_same = _agree(fit.state.codes, before.codes)
+        noise = [s.dispersion * (1 + s.kappa * fit.state.means) for s in (before, fit.state)]
+        is_steady = ~series.observed | (jnp.abs(noise[1] / noise[0] - 1) < _CALM)
+        is_calm = _agree(fit.state.spikes, before.spikes) & jnp.all(is_steady)
+        repeats = start.competes & searches & start.explores & _agree(fit.state.codes, best.state.codes)
+        repeats &= jnp.all(state.active == best.state.active) & jnp.isfinite(best.code_length)
+        is_rival = is_live & (start.last_stage == CUTS) & ~_agree(fit.state.codes, run.best.state.codes)
+        gap = if_wanted(is_rival, lambda: _gap(series, fit, run.best), lambda: jnp.zeros(()))
+        improves = gap <= 0
+        setbacks = jnp.where(improves, 0, run.setbacks + (searches & ~is_bare))
+        done = (
+            repeats | (setbacks >= _PATIENCE) | (is_calm & (is_still | (searches & is_same & (step < short))))
+        )
+        done |= is_rival & searches & (run.stage == CUTS) & (jnp.abs(gap) < _SLIGHT) & (step < short)
+        done &= repeats | ~is_bare
+        kept = lax.cond(improves, lambda: fit, lambda: run.best)
+        return _Run(
+            fit, kept, stage, run.rounds + 1, run.lag_rounds + (run.stage > TERMS), setbacks, is_calm, done
+        )
+
+    stage = jnp.maximum(start.first_stage, jnp.where(pairs.size.any(), TERMS, LAGS))
+    first, zero = best._replace(state=state, code_length=jnp.array(jnp.inf)), jnp.array(0)
+    run = _Run(first, first, stage, zero, zero, zero, start.is_settled, is_idle)
+    return lax.while_loop(is_open, one_round, run).best, ~is_idle
+
+
+def fit_field(
+    job: tuple[FieldData, FieldState, Pairs, FieldRules], starts: Any, *, layers: int, wide: bool
+) -> tuple[FieldState, Rivals]:
+    """The kernel: run ``starts`` in turn on one series. ``layers`` exceeds any given number of changes."""
+    data, state, pairs, rules = job
+    series = Observed.of(data, rules, wide)
+
+    def one_start(best: _Fit, start: Any) -> tuple[_Fit, tuple[Rivals, Array]]:
+        is_wrong = start.is_counted & (rules.changes >= 0) & (best.pieces.number != rules.changes + 1)
+        best = best._replace(code_length=jnp.where(is_wrong, jnp.inf, best.code_length))
+        found, has_run = _run(series, best, start, pairs, layers)
+        gap = if_wanted(has_run & start.competes, lambda: _gap(series, found, best), lambda: jnp.zeros(()))
+        wins, own = has_run & (gap <= 0), found.state
+        # A rival's gap is to the best so far, and grows by whatever later starts gain.
+        gains = jnp.where(wins & jnp.isfinite(gap), -gap, 0)
+        gap = jnp.where(has_run, jnp.maximum(gap, 0), jnp.inf)
+        rival = Rivals(gap, found.pieces.number - 1, own.alpha[0].sum(), jnp.sum(own.active & pairs.slow))
+        return lax.cond(wins, lambda: found, lambda: best), (rival, gains)
+
+    # The first round of the first start reads the state alone, and fills in the rest.
+    zeros = jnp.zeros(len(state.codes), jnp.int32)
+    blank = Pieces(zeros, zeros, jnp.zeros(len(state.orders) + 1, jnp.int32))
+    means = Means(state.means, state.means, jnp.pad(state.means, (state.alpha.shape[1], 0)), state.means)
+    first = _Fit(state, blank, means, jnp.array(jnp.inf), jnp.ones(()))
+    best, outcomes = lax.scan(one_start, first, starts)
+    rivals, gains = outcomes
+    # The means were found with these values in place of the spikes, so the host must have the same.
+    used = best.means.past[state.alpha.shape[1] :] * best.means.carrier
+    state = best.state._replace(means=jnp.where(best.state.spikes, used, best.state.means))
+    return state, rivals._replace(gap=rivals.gap + gains.sum() - jnp.cumsum(gains))

@@ -1,0 +1,253 @@
+"""A series under one state of the field kernel, as the searches see it, and the way back."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuinar.course import batches
+from gpuinar.course.answers import Answer
+from gpuinar.course.batches import FieldJob, padded_size, slots_for
+from gpuinar.course.candidates import Candidates, seeks_periods
+from gpuinar.course.kernel.rounds import Restart, Rivals
+from gpuinar.course.kernel.state import (
+    A_STEP,
+    ANY_CHANGE,
+    FEWEST_COLUMNS,
+    FLAT,
+    FRESH,
+    SLOPED,
+    TURN,
+    FieldRules,
+    FieldState,
+)
+from gpuinar.data.periods import Exposed, found_periods
+from gpuinar.model.course import BEND, STEP, Course, lag_ceiling
+from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.model.options import Options
+from gpuinar.model.series import CountSeries
+from gpuinar.model.terms import Terms, unit_of
+from gpuinar.segments.problem import Problem, Segmentation, Solution, criterion_for
+
+# A fit begins from equal pieces of about this many rows, so that no shift is taken for noise or season.
+_PIECE, _SHORTEST_PIECE, _FEWEST_PIECES, _MOST_PIECES = 120, 24, 4, 1024
+# A run of spikes is at most this share of a series with a course.
+_LONGEST_SPIKE = 1 / 40
+
+
+class Case(NamedTuple):
+    """A series with the terms that were given, and its calendar's periods if it has a calendar."""
+
+    series: CountSeries
+    terms: Terms
+    periods: dict[str, float] | None
+
+
+def _rules(n: int, options: Options) -> FieldRules:
+    criterion, chooses = criterion_for(n, options), options.is_automatic
+    span = options.course_span(n) if options.has_course else criterion.shortest
+    spike_span = max(min(criterion.shortest, int(_LONGEST_SPIKE * n)), span)
+    values: Any = {
+        "span": span,
+        "spike_span": spike_span if (chooses if options.spikes == "auto" else options.spikes) else 0,
+        "min_order": criterion.min_order,
+        "max_order": criterion.max_order,
+        "ceiling": lag_ceiling(n),
+        "dispersion": 0.0 if isinstance(options.dispersion, str) else options.dispersion,
+        "variance": {"poisson": 0, "auto": int(chooses), "negative-binomial": 2}[options.variance],
+        "steps": options.trend != "bends",
+        "slopes": options.may_bend,
+        "changes": options.n_changes if options.has_course and options.n_changes is not None else -1,
+    }
+    return FieldRules(**values, **dict[str, Any](placed=False, own_lags=False, choose=True, frozen=False))
+
+
+def _found(cases: Sequence[Case], options: Options) -> list[list[float]]:
+    """The periods that each series shows, if that is where its seasons come from."""
+    asked = {
+        i: Exposed(case.series, case.terms.exposure)
+        for i, case in enumerate(cases)
+        if seeks_periods(case.terms, case.periods, options)
+    }
+    found = dict(zip(asked, found_periods(list(asked.values())), strict=True))
+    return [found.get(i, []) for i in range(len(cases))]
+
+
+def first_jobs(cases: Sequence[Case], options: Options, barred: Collection[float] = ()) -> list[FieldJob]:
+    """The start of each fit: equal pieces, and no effects, lags or spikes. Like series share their arrays."""
+    jobs, shared = [], dict[Any, FieldJob]()
+    for index, (case, found) in enumerate(zip(cases, _found(cases, options), strict=True)):
+        series, terms, periods = case
+        key: Any = index
+        if (
+            series.n == terms.length
+            and terms.exposure is None
+            and terms.covariates is None
+            and not terms.has_calendar
+            and terms.shifts is None
+        ):
+            key = series.n, terms.trend, terms.seasons, tuple((periods or {}).items()), *found
+        if key not in shared:
+            candidates = Candidates.of(series.positions, terms, periods, found, options).without(barred)
+            # Columns of zeros cost less than another program, except in a long series.
+            if terms.length <= batches.LONG:
+                candidates = replace(candidates, least_width=FEWEST_COLUMNS)
+            shared[key] = _first_job(series, candidates, _rules(series.n, options))
+        job = shared[key]
+        logs = np.full(len(job.pins), np.log(series.response.mean() + 0.01))
+        jobs.append(job._replace(counts=series.counts, state=job.state._replace(logs=logs)))
+    return jobs
+
+
+def observed_from(counts: np.ndarray, positions: Any) -> np.ndarray:
+    """The first observed position from each of these on."""
+    (seen,) = (counts >= 0).nonzero()
+    return seen[seen.searchsorted(positions)]
+
+
+def equal_places(series: CountSeries, pieces: int) -> np.ndarray:
+    """The changes that cut a series into so many equal pieces."""
+    return series.positions[np.arange(1, pieces) * series.n // pieces]
+
+
+def _first_job(series: CountSeries, candidates: Candidates, rules: FieldRules) -> FieldJob:
+    n, size, width = series.n, padded_size(len(series.counts)), candidates.width
+    pieces = min(max(round(n / _PIECE), min(_FEWEST_PIECES, n // _SHORTEST_PIECE)), _MOST_PIECES)
+    places = equal_places(series, max(min(pieces, n // int(rules.span)), 1))
+    slots = slots_for(size, int(rules.changes) + 1)
+    pins = np.zeros(size, np.int8)
+    pins[
+        (pinned := observed_from(series.counts, [pattern.start for pattern in candidates.terms.patterns[1:]]))
+    ] = A_STEP
+    places = np.union1d(
+        pinned, [at for at in places if not np.any(np.abs(pinned - at) < _SHORTEST_PIECE)]
+    ).astype(int)
+    fields: Any = {
+        "codes": _codes(size, places, FLAT if rules.steps else TURN),
+        "logs": np.zeros(size),
+        "alpha": np.zeros((slots, MAX_ORDER)),
+        "orders": np.full(slots, rules.min_order, np.int32),
+        "coefficients": candidates.guesses(),
+        "active": candidates.pairs.forced,
+        "covariance": np.zeros((width, width)),
+        "dispersion": np.float64(1),
+        "kappa": np.float64(0),
+        "spikes": np.zeros(size, bool),
+        "stand_ins": np.ones(size),
+        "means": np.ones(size),
+    }
+    return FieldJob(series.counts, candidates, rules, FieldState(**fields), pins)
+
+
+def _codes(size: int, places: np.ndarray, code: int) -> np.ndarray:
+    codes = np.zeros(size, np.int32)
+    codes[places], codes[0] = code, FLAT if code == FLAT else FRESH
+    return codes
+
+
+def with_room(job: FieldJob, segments: int) -> FieldJob:
+    """The job of a course, with slots for so many segments."""
+    alpha, orders, slots = job.state.alpha, job.state.orders, slots_for(len(job.pins), segments)
+    return job._replace(
+        state=job.state._replace(alpha=alpha[:1].repeat(slots, axis=0), orders=orders[:1].repeat(slots))
+    )
+
+
+def with_changes_at(job: FieldJob, places: np.ndarray) -> FieldJob:
+    """The job whose changes are at these positions, and of any kind."""
+    state, rules, size = with_room(job, len(places) + 1).state, job.rules, len(job.pins)
+    pins, places = np.zeros(size, np.int8), observed_from(job.counts, places)
+    pins[places] = np.maximum(job.pins[places], ANY_CHANGE)
+    state = state._replace(
+        codes=_codes(size, places, TURN if not rules.steps else FRESH if rules.slopes else FLAT)
+    )
+    fixed: Any = {"placed": True, "changes": -1}
+    return job._replace(state=state, pins=pins, rules=rules._replace(**fixed))
+
+
+class Setting:
+    """The baseline, variance and spikes of a job's state, and its course.
+
+    Attributes:
+        dispersion: The state's phi.
+        terms: The terms that the state keeps, or ``None`` if its baseline is flat.
+        series: For the paper's segments. It is ``earlier`` itself if that is no different.
+        rivals: What each start of the kernel came to.
+    """
+
+    def __init__(self, job: FieldJob, earlier: CountSeries, options: Options, rivals: Rivals) -> None:
+        self.job, self.options, self.rivals, state = job, options, rivals, job.state
+        self.dispersion = float(state.dispersion)
+        terms = job.candidates.chosen(state.coefficients, state.covariance, state.active)
+        self.terms = None if terms.is_flat else terms
+        baseline = None if self.terms is None else terms.baseline() / unit_of(terms.baseline())
+        (spikes,) = state.spikes.nonzero()
+        self.series = earlier.under(baseline, float(state.kappa), spikes, state.means[spikes])
+
+    @cached_property
+    def course(self) -> Course:
+        """The state's course, for a unit of the terms' own baseline."""
+        state = self.job.state
+        (starts,) = state.codes.nonzero()
+        kinds, sloped = state.codes[starts] & (STEP | BEND), state.codes[starts] >= SLOPED
+        kinds[1:] &= np.where(sloped[1:] | sloped[:-1] | (kinds[1:] == BEND), STEP | BEND, STEP)
+        logs, slopes = state.logs[starts], np.where(sloped, state.logs[starts + 1] - state.logs[starts], 0)
+        if self.terms is not None and self.terms.patterns:
+            # A pattern may start on a closed day.
+            dates, rows = [pattern.start for pattern in self.terms.patterns[1:]], starts.copy()
+            starts[starts.searchsorted(dates)] = dates
+            logs = logs - slopes * (rows - starts) - self.terms.offsets_at(starts)
+        return Course(
+            length=len(self.series.counts),
+            starts=starts,
+            kinds=kinds.astype(np.int64),
+            sloped=sloped,
+            log_levels=logs - self.job.candidates.centre(self.terms),
+            slopes=slopes,
+            alpha=state.alpha[0, : state.orders[0]],
+        )
+
+    def problem(self, previous: Segmentation | None = None, dispersion: float | None = None) -> Problem:
+        """The search for the paper's segments, at the state's dispersion unless another is given."""
+        criterion = criterion_for(self.series.n, self.options)
+        return Problem(self.series, replace(criterion, dispersion=dispersion or self.dispersion), previous)
+
+    def answer(self, solution: Solution) -> Answer:
+        """A solution of ``problem``, with what it stands on."""
+        return Answer(self.series, solution, self.terms)
+
+    def is_fitted_to(self, answer: Answer) -> bool:
+        """Whether it was estimated under the very segments of this answer, which are the paper's."""
+        state, best = self.job.state, answer.best
+        starts = self.series.positions.searchsorted(state.codes.nonzero()[0])
+        is_same_model = self.job.rules.own_lags or (len(starts) == 1 and state.codes[0] == FLAT)
+        is_same_model &= self.job.rules.own_lags or state.alpha[0].sum() < self.job.rules.ceiling - 1e-6
+        found = Segmentation(np.append(starts, self.series.n), state.orders[: len(starts)], np.nan)
+        return bool(is_same_model) and not answer.has_feedback and best.same_as(found)
+
+    def job_for(self, answer: Answer) -> FieldJob:
+        """The job that fits the terms, the variance and the spikes again, to the paper's segments."""
+        best, job = answer.best, self.job
+        size, count = len(job.pins), best.orders.size
+        alpha, orders = np.zeros((slots := slots_for(size, count), MAX_ORDER)), np.zeros(slots, np.int32)
+        alpha[:count], orders[:count] = answer.solution.fits.theta[:, 1:], best.orders
+        # A spike stands in as a count over the baseline now, and no longer over the level.
+        stand_ins = job.state.stand_ins * (1 if job.rules.own_lags else np.exp(job.state.logs.clip(-45, 45)))
+        codes = _codes(size, answer.series.positions[best.bounds[1:-1]], FLAT)
+        fixed: Any = {"own_lags": True, "choose": False, "span": self.options.least_rows}
+        state = job.state._replace(codes=codes, alpha=alpha, orders=orders, stand_ins=stand_ins)
+        return job._replace(rules=job.rules._replace(**fixed), state=state)
+
+
+def settings_after(
+    jobs: Sequence[FieldJob], earlier: Sequence[CountSeries], starts: Sequence[Restart], options: Options
+) -> list[Setting]:
+    """Run the kernel on the jobs of these series."""
+    return [
+        Setting(job._replace(state=state), series, options, rivals)
+        for job, series, (state, rivals) in zip(
+            jobs, earlier, batches.run(jobs, starts, options.device), strict=True
+        )
+    ]

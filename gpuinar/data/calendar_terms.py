@@ -1,0 +1,313 @@
+"""The terms that a series' calendar adds: the effects of holidays and of the day of the month."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpuinar.common.errors import OptionError
+from gpuinar.common.wording import listing, plural
+from gpuinar.data.closures import with_patterns
+from gpuinar.model.options import Options
+from gpuinar.model.terms import PERIOD_LENGTH, DayEffect, SeasonWaves, Terms
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from gpuinar.data.calendars.days import DayTable
+
+
+_REACH = 3  # a count is compared with those of so many weeks, or periods, on either side
+_FEWEST_MONTHS, _MOST_EFFECTS = 5, 48
+_LEAST_EFFECT = 0.04  # of a day of the month
+_SURELY_OPEN = 10.0  # a zero is a closure where so many counts were usual
+
+
+def has_dates(index: "pd.Index | None", periods: dict[str, float] | None) -> bool:
+    """Whether the labels are dates on a calendar, with several periods a year."""
+    return hasattr(index, "day_of_week") and "year" in (periods or {})
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    """Along the first axis, without any NaN."""
+    ordered, count = np.sort(values, axis=0), np.sum(values == values, axis=0)
+    middle = np.take_along_axis(ordered, np.stack([(count - 1) // 2, count // 2]) % len(values), axis=0)
+    return middle.mean(axis=0)
+
+
+def _departures(
+    rates: np.ndarray, periods: dict[str, float], of: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each entry of a table, the logarithm of its rate over that of its neighbours, and theirs."""
+    week = periods.get("week", 1)
+    step = round(week) if week == round(week) else 1
+    reach = _REACH if periods["year"] > 40 else int(periods["year"]) // 2
+    padded = np.pad(rates, reach * step, constant_values=np.nan)
+    around = np.stack([padded[k * step : k * step + len(rates)] for k in range(2 * reach + 1)])
+    if periods["year"] > 40:
+        usual = _median(np.delete(around, reach, axis=0))
+    else:  # A whole year's mean holds none of its season.
+        usual = np.nansum(around[:-1], axis=0) / np.maximum(np.sum(around[:-1] == around[:-1], axis=0), 1)
+    known = ~np.isnan(rates + usual)
+    own, usual = (np.bincount(of[known], values[known], of[-1] + 1) for values in (rates, usual))
+    least = 0.5 + 0.01 * usual
+    return np.where(
+        np.bincount(of[known], minlength=of[-1] + 1), np.log((own + least) / (usual + least)), np.nan
+    ), usual
+
+
+def _paying(
+    departures: np.ndarray, columns: dict[str, np.ndarray], forced: list[str], base: np.ndarray, price: float
+) -> list[str]:
+    """The columns that earn their price in a least-squares fit beside ``base``, added one by one."""
+    known, names = ~np.isnan(departures), list(columns)
+    matrix = np.column_stack([*columns.values(), departures])[known]
+    base = np.linalg.qr(base[known]).Q
+    matrix -= base @ (base.T @ matrix)
+    table, chosen = matrix.T @ matrix, list[str]()
+    sizes, rest = table.diagonal()[:-1].copy(), matrix[:, -1]
+    while len(chosen) < min(_MOST_EFFECTS, known.sum() // 8):
+        left = table.diagonal()[:-1]
+        gains = np.where(left > 0.02 * sizes + 1e-9, table[:-1, -1] ** 2 / np.maximum(left, 1e-9), 0)
+        waiting = [names.index(name) for name in forced if name not in chosen and gains[names.index(name)]]
+        best, centred = waiting[0] if waiting else int(gains.argmax()), np.abs(rest - np.median(rest))
+        # Outliers that are still to be explained must not pass for noise, nor may ties hide it.
+        variance = max(np.mean(np.minimum(centred, 2 * np.quantile(centred, 0.8)) ** 2) * 1.1, 1e-6)
+        if not waiting and gains[best] < 2 * price * variance:
+            break
+        chosen.append(names[best])
+        table -= np.outer(table[best], table[best] / table[best, best])
+        own = matrix[:, [names.index(name) for name in chosen]]
+        rest = matrix[:, -1] - own @ np.linalg.lstsq(own, matrix[:, -1])[0]
+    return chosen
+
+
+def _values(table: "DayTable", effects: tuple[DayEffect, ...]) -> np.ndarray:
+    zeros = np.zeros(table.of[-1] + 1)
+    columns = [
+        table.columns.get(e.name, zeros) - sum(table.columns.get(name, zeros) for name in e.less)
+        for e in effects
+    ]
+    return np.reshape(columns, (-1, len(zeros))).T
+
+
+def _table(
+    index: "pd.Index", year: float, holidays: str | tuple[str, ...] | None, months: bool
+) -> "DayTable":
+    from gpuinar.data.calendars.days import holiday_table, month_table
+
+    if holidays is None:
+        return month_table(index, year)
+    table = holiday_table(index, year, holidays)
+    return table._replace(columns=table.columns | month_table(index, year).columns) if months else table
+
+
+def _uncovered(table: "DayTable", holidays: object) -> list[str]:
+    if not table.uncovered:
+        return []
+    return [
+        f"Some years have no holidays. The holidays package lists none for {holidays} in "
+        f"{listing(table.uncovered, 3)}, so none is allowed for there. Give their dates with holidays=."
+    ]
+
+
+def with_days(
+    counts: np.ndarray,
+    terms: Terms,
+    index: "pd.Index | None",
+    periods: dict[str, float] | None,
+    options: Options,
+) -> tuple[Terms, list[str]]:
+    """The terms with the effects of days that pay for themselves, and any warnings."""
+    if index is None or periods is None or not has_dates(index, periods):
+        if options.holidays is not None:
+            raise OptionError(
+                "holidays= needs counts that are dated on a regular calendar, with several periods a year. "
+                "Pass a Series with dates for its index, or leave it out."
+            )
+        return terms, []
+    year, n = periods["year"], int(np.sum(counts >= 0))
+    months = options.is_automatic and options.season == "auto" and 12 * n >= _FEWEST_MONTHS * year
+    months &= year > 100 or (year in (12, 24, 36) and n >= 2 * year and terms.exposure is None)
+    if not months and options.holidays is None:
+        return terms, []
+
+    table = _table(index, year, options.holidays, months)
+    rates = counts if terms.exposure is None else counts * terms.exposure.mean() / terms.exposure
+    departures, usual = _departures(rates, periods, table.of)
+    shut = _closures(table, counts, np.where(np.isnan(departures), 0, usual)) if year > 100 else ()
+    is_shut = _values(table, tuple(map(DayEffect, shut))).sum(axis=1) > 0
+    departures[is_shut] = np.nan
+    effects = _effects(table, departures, shut, year, 2 if options.holidays is None else 6)
+    found = replace(
+        terms,
+        days=effects,
+        day_values=_values(table, effects)[table.of] if effects else None,
+        closed_days=shut,
+        shut=is_shut[table.of] if shut else None,
+    )
+    return found, _uncovered(table, options.holidays)
+
+
+def _closures(table: "DayTable", counts: np.ndarray, usual: np.ndarray) -> tuple[str, ...]:
+    """The holidays, and days beside them, on which nothing was ever counted though much was usual."""
+    totals, members = (
+        np.bincount(table.of, np.nan_to_num(counts)),
+        [name for own in table.pools.values() for name in own],
+    )
+    return tuple(
+        name
+        for name in members
+        if not totals @ table.columns[name] and usual @ table.columns[name] >= _SURELY_OPEN
+    )
+
+
+def _effects(
+    table: "DayTable", departures: np.ndarray, shut: tuple[str, ...], year: float, harmonics: int
+) -> tuple[DayEffect, ...]:
+    """Those that pay. In months and quarters, they must do so beside so many harmonics of the year."""
+    from gpuinar.data.calendars.days import ANY, is_of_the_month
+
+    known = ~np.isnan(departures)
+    columns, base = (
+        {name: own for name, own in table.columns.items() if own[known].any()},
+        np.ones((len(known), 1)),
+    )
+    if year <= 40:
+        season = SeasonWaves(year, tuple(range(1, 1 + min(int(year) // 2, harmonics, known.sum() // 12))))
+        base = np.hstack([base, season.columns(np.arange(len(known)))])
+    if known.sum() <= 2 * base.shape[1] + 8:
+        return ()
+    own = {name: values for name, values in columns.items() if not is_of_the_month(name)}
+    forced = [ANY] if ANY in own and year > 40 else []
+    chosen = _paying(departures, own, forced, base, np.log(known.sum()) / 2 + 1) if own else []
+    rest = {name: values for name, values in columns.items() if name not in own}
+    chosen += _of_the_month(
+        departures, rest, np.column_stack([base, *(own[name] for name in chosen)]), year > 100
+    )
+    effects = []
+    for name in chosen:
+        members = table.pools.get(name, [])
+        less = tuple(each for each in members if each in chosen or each in shut)
+        effects.append(
+            DayEffect(name, less, tuple(each for each in members if each in columns and each not in less))
+        )
+    guesses = np.linalg.lstsq(np.hstack([_values(table, tuple(effects)), base])[known], departures[known])[0]
+    # Counts grow about as their period does. Any other effect of its length is the season's.
+    pairs = zip(effects, guesses.tolist(), strict=False)
+    return tuple(
+        effect._replace(guess=guess)
+        for effect, guess in pairs
+        if effect.name != PERIOD_LENGTH or 0.3 < guess < 2
+    )
+
+
+def _of_the_month(
+    departures: np.ndarray, columns: dict[str, np.ndarray], base: np.ndarray, is_daily: bool
+) -> list[str]:
+    """A day of the month is one of many that chance could favour, and a few holidays can fake its effect."""
+    known = ~np.isnan(departures)
+    if is_daily:
+        reach = max(4 * np.median(np.abs(departures[known])), _LEAST_EFFECT)
+        departures, steady = np.clip(departures, -reach, reach), {}
+        for name, values in columns.items():
+            high, low = (
+                np.median(departures[known & side]) if np.any(known & side) else 0
+                for side in (values > 0.3, values <= 0)
+            )
+            if abs(high - low) >= _LEAST_EFFECT:
+                steady[name] = values
+        columns = steady
+    return (
+        _paying(departures, columns, [], base, np.log(known.sum()) / 2 + 2 + 3.5 * is_daily)
+        if columns
+        else []
+    )
+
+
+def clock_shifts(index: "pd.Index | None", periods: dict[str, float] | None) -> np.ndarray | None:
+    """How many steps the wall clock is ahead of the count of steps, if daylight saving ever makes it so."""
+    if index is None or getattr(index, "tz", None) is None or (day := (periods or {}).get("day")) is None:
+        return None
+    wall, elapsed = index.tz_localize(None), np.diff(index.asi8)
+    if np.ptp(elapsed) > 0.3 * elapsed.min():
+        return None
+    offsets = ((wall - index.tz_convert(None)) / np.timedelta64(1, "D")).to_numpy()
+    return np.round((offsets - offsets[0]) * day, 9) if np.ptp(offsets) else None
+
+
+def carried_on(
+    terms: Terms, index: "pd.Index | None", horizon: int, holidays: str | tuple[str, ...] | None
+) -> tuple[Terms, list[str]]:
+    """The terms with their calendar known for so many steps more, and any warnings."""
+    if index is None or not (
+        terms.days or terms.closed_days or (terms.seasons and getattr(index, "tz", None))
+    ):
+        return terms, []
+    from gpuinar.data.calendars.spans import calendar_periods
+    from gpuinar.data.calendars.time_index import future_index
+
+    ahead, periods = future_index(index, horizon), calendar_periods(index)
+    if ahead is None or periods is None:
+        return terms, []
+    whole = index.append(ahead)
+    terms = replace(terms, shifts=clock_shifts(whole, periods))
+    if not (terms.days or terms.closed_days):
+        return terms, []
+    table = _table(whole, periods["year"], holidays, True)
+    shut = _values(table, tuple(map(DayEffect, terms.closed_days))).sum(axis=1)[table.of] > 0
+    table = table._replace(uncovered=tuple(year for year in table.uncovered if year >= ahead[0].year))
+    return replace(terms, day_values=_values(table, terms.days)[table.of], shut=shut), _uncovered(
+        table, holidays
+    )
+
+
+# Zeros may have been left out if this share of the periods is absent, and the counts are this small.
+_OFTEN, _SMALL = 0.05, 3
+
+
+def with_calendar(
+    counts: np.ndarray,
+    terms: Terms,
+    index: Any,
+    periods: dict[str, float] | None,
+    options: Options,
+    searches: bool,
+) -> tuple[np.ndarray, Terms, list[str], list[str]]:
+    """The counts without closed times, the terms, notes and warnings."""
+    if options.is_automatic and (shifts := clock_shifts(index, periods)) is not None:
+        terms = replace(terms, shifts=shifts)
+    searches &= (
+        options.has_course
+        and options.season == "auto"
+        and options.trend != "bends"
+        and options.n_changes is None
+    )
+    terms = with_patterns(counts, terms, periods, options, searches)
+    terms, warnings = with_days(np.where(terms.closed, np.nan, counts), terms, index, periods, options)
+    notes = []
+    if terms.closed.any():
+        notes.append(
+            f"Took {plural(int(terms.closed.sum()), 'period')} as closed, and gave rates for the open ones."
+        )
+        if exceptions := int(np.sum(counts[terms.closed] > 0)):
+            notes.append(
+                f"Left out {plural(exceptions, 'count')} above zero at times that are otherwise closed."
+            )
+        counts = np.where(terms.closed, np.nan, counts)
+    return counts, terms, notes, warnings + _omitted_zeros(counts[~terms.closed])
+
+
+def _omitted_zeros(counts: np.ndarray) -> list[str]:
+    (seen,) = (counts >= 0).nonzero()
+    absent = seen[-1] - seen[0] + 1 - len(seen)
+    if (
+        absent < max(_OFTEN * len(counts), 5)
+        or counts[seen].min() == 0
+        or np.quantile(counts[seen], 0.25) > _SMALL
+    ):
+        return []
+    return [
+        f"Zeros may have been left out. The counts are small and none is 0, yet {absent:,} periods are "
+        "absent or blank, and were skipped. If nothing happened in them, use missing='zero'."
+    ]

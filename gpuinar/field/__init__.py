@@ -1,1 +1,0 @@
-"""The field model: shared terms, variance, spikes, and whether only the level changes."""

@@ -1,0 +1,1 @@
+"""The verbs. Each question has its own answer, words and picture."""

@@ -1,0 +1,70 @@
+"""Filling the cache of compiled code before it is needed."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import GpuinarWarning, OptionError
+from gpuinar.common.progress import progress_bar
+from gpuinar.engine.threads import side_by_side
+from gpuinar.model.options import options_of
+from gpuinar.questions.fit import verbs
+
+# One length of each size class up to 16,384, which is nearly two years of hours.
+USUAL_LENGTHS = (250, 1000, 4000, 16_000)
+# Numbers of covariates that stand for the seasons and holidays of each class of columns.
+_COLUMNS, _ROWS_A_COLUMN = (0, 2, 34, 64), 8
+
+
+def _rehearse(length: int, columns: int, path: bool, options: dict[str, Any]) -> None:
+    """Real fits, with a change and without, so that whatever they and their summaries need is compiled."""
+    generator = np.random.default_rng(0)
+    terms = {"covariates": generator.normal(size=(length, columns))} if columns else {}
+    # No more covariates are allowed, so a season takes them into the next class.
+    given: dict[str, Any] = {"season": 7} if columns == _COLUMNS[-1] else {}
+    given |= options | terms | {"progress": False}
+    for later in (8, 24):
+        counts = generator.poisson(np.where(np.arange(length) < length // 2, 8, later))
+        verbs.fit(counts, **given).summary()
+    if path:
+        verbs.path(counts, **given)[-1].summary()
+
+
+def precompile(
+    lengths: int | Iterable[int] = USUAL_LENGTHS,
+    *,
+    holidays_or_hours: bool = False,
+    path: bool = False,
+    progress: bool | None = None,
+    **options: Any,
+) -> None:
+    """Compile now what fits of these lengths will need, for this process and, in the cache, for later ones.
+
+    Args:
+        lengths: Series of a similar length share their code. The default serves all up to 16,384.
+        holidays_or_hours: Also serve fits with many terms: holidays, hourly data, or dozens of covariates.
+        path: Also serve ``path`` and ``n_changes``.
+        progress, options: As for ``fit``. Give those that you will use, such as ``method`` or ``device``.
+
+    >>> import gpuinar
+    >>> gpuinar.precompile(120)
+    """
+    least = 2 * options_of(verbs.fit, options).least_rows
+    given = list(lengths) if isinstance(lengths, Iterable) else [lengths]
+    if not given:
+        raise OptionError("lengths is empty. Give the lengths of the series that you will fit, such as 365.")
+    wanted = sorted({max(whole_number("lengths", length, 1, 5_000_000), least) for length in given})
+    kinds = _COLUMNS[: 4 if holidays_or_hours else 2]
+    trials = [(n, columns) for columns in kinds for n in wanted if columns * _ROWS_A_COLUMN <= n]
+    with progress_bar(progress, "Sizes", len(trials)) as bar, warnings.catch_warnings():
+        # Those about the made-up counts would only puzzle. Those about the cache matter here.
+        warnings.filterwarnings("ignore", "(?!.*(cache|CUDA))", GpuinarWarning)
+
+        def one(trial: tuple[int, int]) -> None:
+            _rehearse(*trial, path, options)
+            bar.advance()
+
+        side_by_side(one, trials)

@@ -1,0 +1,264 @@
+"""Fits many series a chunk at a time, and turns the answers, in rows, into results, in positions."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from functools import partial
+from itertools import chain
+from operator import length_hint
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuinar.common.errors import GpuinarError
+from gpuinar.common.progress import Progress
+from gpuinar.course.answers import Answer
+from gpuinar.course.driver import solve
+from gpuinar.course.scoring import without_small_changes
+from gpuinar.engine.clusters import Workers, map_chunks, workers_of
+from gpuinar.engine.devices import device_name, hardware_of, select_devices
+from gpuinar.engine.memory import in_halves
+from gpuinar.inference.estimates import segment_estimates
+from gpuinar.inference.fitted import FittedModel, FittedStack
+from gpuinar.inference.misfit import find_misfits
+from gpuinar.model.options import Options
+from gpuinar.model.series import CountSeries, saturated_likelihoods
+from gpuinar.model.stack import in_stacks, joined
+from gpuinar.model.terms import unit_of
+from gpuinar.questions.inputs import Given, Labelled, prepare
+from gpuinar.results.record import SearchReport, Segment
+from gpuinar.results.result import Failure, Result
+from gpuinar.results.warnings import WARNING, misfit_warnings, rival_warnings
+from gpuinar.segments.problem import criterion_for
+
+
+class Found(NamedTuple):
+    """What a result is made of. A change falls on its segment's first row, unless its position is given."""
+
+    data: Labelled
+    answer: Answer
+    change_points: np.ndarray | None = None
+    penalty: float | None = None
+
+    @property
+    def series(self) -> CountSeries:
+        """The rows that were fitted."""
+        return self.answer.series
+
+
+def assemble(batch: Sequence[Found], options: Options) -> list[Result]:
+    """Build the results, a stack of like ones at a time."""
+    work = partial(_results, options=options, device=device_name(select_devices(options.device)))
+    return in_stacks(work, batch, _kind)
+
+
+def _kind(found: Found) -> tuple[bool, int, int]:
+    """What the models of a stack must share. Padding one to another's width would change its rounding."""
+    answer = found.answer
+    best = answer.best
+    slopes = best.orders if best.betas is None else best.orders + (best.betas > 0)
+    effects = 0 if answer.terms is None else answer.terms.coefficients.size
+    return answer.course is not None, effects, max(slopes.tolist())
+
+
+def _model(answer: Answer, options: Options) -> FittedModel:
+    best, has_course = answer.best, answer.course is not None
+    return FittedModel(
+        answer.series,
+        best.bounds,
+        best.orders,
+        answer.solution.fits.theta,
+        options,
+        answer.solution.dispersion,
+        betas=np.zeros(best.orders.shape) if best.betas is None else best.betas,
+        level_only=has_course,
+        terms=answer.terms,
+        unit=1.0 if answer.terms is None or has_course else unit_of(answer.terms.baseline()),
+        course=answer.course,
+    )
+
+
+def _observations(batch: list[Found], stack: FittedStack) -> tuple[dict[str, list], np.ndarray]:
+    """Each segment's extent and level, and each series' saturated likelihood. Both count the spikes in."""
+    origins = stack.extents.cumsum() - stack.extents
+    starts = stack.places[stack.starts] - stack.by_segment(stack.first_places)
+    starts[stack.firsts] = 0
+    for found, own in zip(batch, stack.split(starts), strict=True):
+        if found.answer.course is not None:
+            own[:] = found.answer.course.starts
+        if found.change_points is not None:
+            own[1:] = found.change_points
+    counts, shifts = joined([series.counts for series in stack.series]), stack.by_segment(origins)
+    observed, edges = counts >= 0, np.append(starts + shifts, len(counts))
+    counts = np.where(observed, counts, 0)
+    sizes = np.add.reduceat(observed, edges[:-1], dtype=np.int64)
+    levels = np.add.reduceat(counts, edges[:-1]) / sizes
+    columns = {"start": starts, "stop": edges[1:] - shifts, "n": sizes, "level": levels}
+    saturated = np.add.reduceat(saturated_likelihoods(counts, stack.kappas(stack.extents)), origins)
+    return {name: values.tolist() for name, values in columns.items()}, saturated
+
+
+def _warnings(stack: FittedStack, answers: list[Answer], options: Options) -> list[list[str]]:
+    found: list[list[str]] = [[] for _ in answers]
+    if options.dispersion == 1 and options.n_changes is None and options.method not in ("given", "penqlik"):
+        spent = stack.sizes if stack.level_only else stack.by_series(stack.orders + 1)
+        pearson = stack.chi_squares() / (stack.n - spent)
+        # Clearly: large enough to matter, and three standard errors of a Poisson series above 1.
+        for i in (pearson > np.maximum(1.25, 1 + 3 * np.sqrt(2 / stack.n))).nonzero()[0]:
+            found[i].append(
+                f"The counts are overdispersed (Pearson dispersion {pearson[i]:.2f}), so dispersion=1 may "
+                "report changes that are not there. Use dispersion='auto'."
+            )
+    unconverged = stack.by_series(~joined([answer.solution.fits.converged for answer in answers]))
+    for own, answer, is_rough in zip(found, answers, unconverged.tolist(), strict=True):
+        if not answer.solution.dispersion_settled:
+            own.append("The dispersion did not settle; this is the last search. Try a fixed dispersion.")
+        if is_rough:
+            own.append("A segment's fit did not converge, so its estimates are rough. Try a lower max_order.")
+    return found
+
+
+def _slopes(answer: Answer) -> np.ndarray:
+    own = np.zeros(answer.best.orders.size) if answer.course is None else answer.course.slopes
+    return own + (0 if answer.terms is None else answer.terms.slope)
+
+
+def _report(answer: Answer, offset: float) -> SearchReport:
+    outcome, effort = answer.solution.outcome, answer.solution.effort
+    return SearchReport(
+        stop_reason=outcome.stop_reason,
+        history=outcome.history + offset,
+        island_history=outcome.island_history + offset,
+        annealing_wins=outcome.annealing_wins,
+        fits=int(effort[0]),
+        round_trips=int(effort[1]),
+    )
+
+
+def _results(batch: list[Found], options: Options, device: str) -> Iterator[Result]:
+    answers = [found.answer for found in batch]
+    models = [_model(answer, options) for answer in answers]
+    # A long series is alone, and its model must not work out the same arrays again.
+    stack = models[0].stack if len(models) == 1 else FittedStack(models)
+    dispersions = [model.dispersion for model in models]
+    columns, saturated = _observations(batch, stack)
+    # The plain model's standard errors are the paper's, uncorrected.
+    columns |= segment_estimates(stack, small_sample=options.is_automatic)._asdict()
+    columns["slope"] = np.concatenate([_slopes(answer) for answer in answers]).tolist()
+    rows = zip(*columns.values(), strict=True)
+    segments = stack.split(tuple([Segment(**dict(zip(columns, row, strict=True))) for row in rows]))
+    offsets = [answer.shared_length for answer in answers] - saturated / dispersions
+    mdls = offsets + (
+        [answer.best.objective for answer in answers]
+        if stack.level_only
+        else stack.objectives(stack.deviances(), dispersions)
+    )
+    warnings, misfits = _warnings(stack, answers, options), find_misfits(models, stack)
+    for i, ((data, answer, _, penalty), model) in enumerate(zip(batch, models, strict=True)):
+        series = model.series
+        result = Result(
+            counts=data.counts,
+            index=data.index,
+            name=data.name,
+            segments=segments[i],
+            mdl=float(mdls[i]),
+            dispersion=model.dispersion,
+            proven_optimal=answer.solution.outcome.proven_optimal,
+            penalty=penalty,
+            options=options,
+            search=_report(answer, offsets[i]),
+            notes=data.notes,
+            spikes=tuple(series.spikes.tolist()),
+            kappa=series.kappa,
+            level_only=model.level_only,
+            device=device,
+            _spike_means=tuple(series.spike_means.tolist()),
+            _terms=answer.terms,
+            _course=answer.course,
+        )
+        # The wording reads the model in hand. It is then let go, since a batch may keep thousands of results.
+        state = vars(result)
+        state["_model"] = model
+        texts = [
+            *data.warnings,
+            *warnings[i],
+            *misfit_warnings(result, misfits[i]),
+            *rival_warnings(answer.rivals),
+        ]
+        del state["_model"]
+        state["notes"] += tuple([WARNING + text for text in texts])
+        yield result
+
+
+# The series in a chunk by default, and its observations, which bound the memory whatever `chunk_size` is.
+_CPU_CHUNK, _CARD_CHUNK = (256, 2**18), (1024, 2**20)
+
+
+def fit_batch(batch: Sequence[Labelled], options: Options, progress: Progress) -> list[Result]:
+    """One result for each series. If the device runs out of memory, the batch is fitted in parts."""
+    answers = in_halves(lambda part: solve([data.case for data in part], options, progress), batch)
+    answers = [without_small_changes(d.case, a, options) for d, a in zip(batch, answers, strict=True)]
+    return assemble(list(map(Found, batch, answers)), options)
+
+
+def _chunks(
+    named: Iterable[Given | Failure], options: Options, size: int, most_rows: int
+) -> Iterator[list[Labelled | Failure]]:
+    chunk: list[Labelled | Failure] = []
+    rows = 0
+    for given in named:
+        if isinstance(given, Failure):
+            chunk.append(given)
+            continue
+        try:
+            data = prepare(given, options, searches=True)
+            criterion_for(data.series.n, options)
+        except GpuinarError as error:
+            chunk.append(Failure(given.name, str(error)))
+            continue
+        if chunk and (len(chunk) >= size or rows + data.series.n > most_rows):
+            yield chunk
+            chunk, rows = [], 0
+        chunk.append(data)
+        rows += data.series.n
+    yield chunk
+
+
+def _fit_chunk(chunk: list[Labelled | Failure], options: Options) -> list[Result | Failure]:
+    fitted = iter(fit_batch([item for item in chunk if isinstance(item, Labelled)], options, Progress()))
+    return [next(fitted) if isinstance(item, Labelled) else item for item in chunk]
+
+
+def usual_chunk(device: str | None) -> tuple[int, int]:
+    return _CARD_CHUNK if hardware_of(select_devices(device)).wide else _CPU_CHUNK
+
+
+def chunk_limits(
+    named: Iterable[Given | Failure], size: int | None, workers: Workers | None, device: str | None
+) -> tuple[Iterable[Given | Failure], int, int]:
+    """The series again, and a chunk's series and observations. By default a worker gets two or more."""
+    if workers is None:
+        usual, most_rows = usual_chunk(device)
+        return named, size or usual, most_rows
+    named = iter(named)
+    chunks, ahead, rows = 2 * max(workers.slots(), 1), [], 0
+    for given in named:
+        ahead.append(given)
+        rows += length_hint(given.counts) if isinstance(given, Given) else 0
+        if len(ahead) >= chunks * (size or _CARD_CHUNK[0]) or rows >= chunks * _CARD_CHUNK[1]:
+            break
+    share, (usual, most_rows) = max(len(ahead) // chunks, 1), _CPU_CHUNK
+    if (size or share) > usual or rows > chunks * most_rows:  # Only then does the workers' device matter.
+        [(_, (usual, most_rows))] = map_chunks(usual_chunk, [device], workers)
+    return chain(ahead, named), size or min(share, usual), most_rows
+
+
+def fit_chunks(
+    named: Iterable[Given | Failure], options: Options, size: int | None, executor: Any
+) -> Iterator[list[Result | Failure]]:
+    """The results of each chunk of at most ``size`` series, in order."""
+    workers = workers_of(executor)
+    named, size, most_rows = chunk_limits(named, size, workers, options.device)
+    chunks = _chunks(named, options, size, most_rows)
+    with closing(map_chunks(partial(_fit_chunk, options=options), chunks, workers)) as finished:
+        for _, results in finished:
+            yield results

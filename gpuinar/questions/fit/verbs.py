@@ -1,0 +1,272 @@
+"""The verbs: ``fit``, ``fit_many``, ``score``, ``path`` and ``penqlik``."""
+
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, OptionError
+from gpuinar.common.progress import Progress, progress_bar, waiting
+from gpuinar.course import scoring
+from gpuinar.course.answers import Answer
+from gpuinar.course.scoring import path as field_path
+from gpuinar.model.criterion import MAX_ORDER, min_spans
+from gpuinar.model.options import Options, checked_segmentation, options_of, takes_options
+from gpuinar.questions.fit import batches
+from gpuinar.questions.fit.batches import Found, assemble
+from gpuinar.questions.inputs import Given, each_given, known_count, positions_of, prepare
+from gpuinar.results.overview import Overview
+from gpuinar.results.result import Failure, Result
+from gpuinar.results.warnings import WARNING
+from gpuinar.segments.exact import penalised
+from gpuinar.segments.problem import Problem, criterion_for
+
+
+def _options(is_local: bool = True, /, **options: Any) -> Options:
+    return options_of(fit, options)
+
+
+def warn_caller(results: Sequence[Any]) -> None:
+    """Repeat the results' first warning to the caller of the public function, once."""
+    notes = [[n for n in r.notes if n.startswith(WARNING)] for r in results if r.ok]
+    if warned := [found for found in notes if found]:
+        scope = f"{len(warned)} of {len(results)} results have a warning in .notes. " * (len(results) > 1)
+        warnings.warn(
+            scope + " ".join(n.removeprefix(WARNING) for n in warned[0]), GpuinarWarning, stacklevel=3
+        )
+
+
+@takes_options()
+def fit(
+    counts: Any, *, exposure: Any = None, covariates: Any = None, progress: bool | None = None, **options: Any
+) -> Result:
+    """Find the changes in a count series, and each segment's order and parameters, by least MDL.
+
+    Args:
+        counts: A list, NumPy or JAX array, or pandas Series of non-negative whole numbers. NaN is missing.
+            Or a DataFrame that holds one series, and any columns that the next two name.
+        exposure: What each count is out of, such as a population. A Series is aligned by its index.
+        covariates: A DataFrame or an array, with a row for each count. Categories become indicators.
+        {options}
+        progress: Show a progress bar. By default only on long runs, on a terminal or in a notebook.
+
+    >>> import gpuinar
+    >>> result = gpuinar.fit(gpuinar.example("seatbelts"))
+    >>> len(result.change_points), result.seasons
+    (1, (12.0,))
+    """
+    checked = options_of(fit, options)
+    data = prepare(Given(None, counts, exposure, covariates), checked, searches=True)
+    with progress_bar(progress) as bar:
+        results = batches.fit_batch([data], checked, bar)
+    warn_caller(results)
+    return results[0]
+
+
+def fit_many(
+    series: Any,
+    *,
+    group: Hashable = None,
+    column: Hashable = None,
+    time: Hashable = None,
+    exposure: Any = None,
+    covariates: Any = None,
+    chunk_size: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Overview:
+    """Fit many series in shared device batches. Each gets the result that ``fit`` would give it.
+
+    The answer is a list, which also has lookup by name, ``summary``, ``to_frame`` and ``changes_frame``.
+    A series that cannot be fitted gets a ``Failure`` in its place; test ``result.ok``.
+
+    Args:
+        series: A 2-D array with one series a row; a list, iterator or dict of series of any lengths; a wide
+            DataFrame with one series a column; or a long DataFrame with ``group=``.
+        group, column, time: The DataFrame columns that hold the series' names, the counts and the times.
+        exposure, covariates: Columns of the DataFrame; or a list, or a dict by name, with an entry for each
+            series; or one that serves all.
+        chunk_size: The most series in memory at once. By default 256, or 1,024 on a card.
+            It changes no result.
+        executor: A Dask ``distributed.Client`` or a ``concurrent.futures.Executor`` to fit the chunks.
+        progress, options: As for ``fit``.
+
+    >>> import gpuinar
+    >>> [result.ok for result in gpuinar.fit_many([gpuinar.example("coal"), [2, -3]])]
+    [True, False]
+    """
+    checked = options_of(fit, options)
+    size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+    named = each_given(series, exposure, covariates, group=group, column=column, time=time)
+    results = Overview()
+    with progress_bar(progress, "Series", known_count(series)) as bar:
+        for fitted in batches.fit_chunks(named, checked, size, executor):
+            results += fitted
+            bar.advance(len(fitted))
+    warn_caller(results)
+    return results
+
+
+@takes_options(
+    *("model", "season", "holidays", "trend", "variance", "spikes", "changes", "feedback"),
+    *("dispersion", "missing", "device"),
+    dispersion=1,
+)
+def score(
+    counts: Any,
+    change_points: Iterable[Any],
+    orders: Iterable[int] | None = None,
+    *,
+    exposure: Any = None,
+    covariates: Any = None,
+    **options: Any,
+) -> Result:
+    """Fit a given segmentation and give its MDL: by default the paper's, at a dispersion of 1.
+
+    A change point is a position, or the date or label at which a segment starts. Without ``orders``, each
+    segment takes its best. The options are ``fit``'s; with ``dispersion="auto"`` it chooses as ``fit`` does.
+
+    >>> import gpuinar
+    >>> round(gpuinar.score(gpuinar.example("coal"), [39], [1, 1]).mdl, 1)
+    69.5
+    """
+    settings = options_of(score, options, method="given", min_order=0)
+    data = prepare(Given(None, counts, exposure, covariates), settings)
+    criterion_for(data.series.n, settings)
+    observed, length = data.series.positions, len(data.series.counts)
+    points, given = positions_of(change_points, data.index, length), orders is not None
+    orders = orders if given else [1] * (len(points) + 1)
+    # Lags that all segments share ask nothing of any one segment's length.
+    positions, checked = checked_segmentation(
+        points, orders, observed, length, np.full(MAX_ORDER + 1, settings.shortest(data.series.n))
+    )
+    if np.ptp(checked) and not settings.has_segments:
+        raise OptionError(
+            f"With changes='level' or trend='bends' all segments have one order, not {checked.tolist()}. "
+            "Give equal orders, or none."
+        )
+    if np.ptp(checked) or not settings.has_course or data.series.n < min_spans()[checked[0]]:
+        checked_segmentation(points, checked, observed, length, min_spans())
+    with waiting("Fitting"):
+        answer = scoring.score(data.case, positions, checked if given else None, settings)
+    (result,) = assemble([Found(data, answer, change_points=positions)], settings)
+    warn_caller([result])
+    return result
+
+
+def path(
+    counts: Any,
+    *,
+    max_changes: int = 5,
+    exposure: Any = None,
+    covariates: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> tuple[Result, ...]:
+    """The best segmentation for each number of changes from 0 to ``max_changes``, or to the most that fit.
+
+    All share the dispersion, baseline, variance and spikes that ``fit`` settles on, so their MDLs compare.
+    The options are those of ``fit``; with ``method="exact"`` every entry is proven best for its number.
+
+    >>> import gpuinar
+    >>> [len(result.change_points) for result in gpuinar.path(gpuinar.example("coal"), max_changes=2)]
+    [0, 1, 2]
+    """
+    checked, most = options_of(fit, options), whole_number("max_changes", max_changes, 0)
+    if checked.n_changes is not None:
+        raise OptionError("A path covers every number of changes. Use max_changes in place of n_changes.")
+    if checked.min_change:
+        raise OptionError("A path covers every number of changes, small ones too. Leave min_change out.")
+    data = prepare(Given(None, counts, exposure, covariates), checked)
+    most = min(most, data.series.n // checked.shortest(data.series.n) - 1)
+    criterion_for(data.series.n, replace(checked, n_changes=max(most, 0)))
+    with progress_bar(progress) as bar:
+        answers = field_path(data.case, most, checked, bar)
+    results = tuple(
+        assemble([Found(data, answer)], replace(checked, n_changes=changes))[0]
+        for changes, answer in enumerate(answers)
+    )
+    warn_caller(results)
+    return results
+
+
+@takes_options("min_span", "missing", "device")
+def penqlik(
+    counts: Any,
+    *,
+    order: int = 1,
+    penalty: str | float = "slope",
+    max_changes: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Diop and Kengne's penQLIK: the exact minimum of ``-2 L + penalty * segments`` at one fixed order.
+
+    Args:
+        penalty: A number, "log" (log n), "cube-root" (n^(1/3)) or "slope" (the slope heuristic).
+        max_changes: The most changes to consider. By default 15 for "slope", and otherwise no limit.
+        counts, min_span, missing, device, progress: As for ``fit``.
+
+    The result's ``penalty`` is the one used. Its ``mdl`` is that of the segmentation at dispersion 1, which
+    penQLIK does not minimise, so ``proven_optimal`` is false.
+
+    >>> import gpuinar
+    >>> gpuinar.penqlik(gpuinar.example("coal"), penalty=15).change_points
+    (39,)
+    """
+    with progress_bar(progress) as bar:
+        (found,) = _penqlik([counts], bar, order=order, penalty=penalty, max_changes=max_changes, **options)
+    if isinstance(found, GpuinarError):
+        raise found
+    warn_caller([found])
+    return found
+
+
+def penqlik_many(series: Iterable[Any], **options: Any) -> list[Result | Failure]:
+    """``penqlik`` on each series, in one batch. Studies use it."""
+    options.pop("progress", None)
+    results = _penqlik(series, Progress(), **options)
+    return [Failure(i, str(r)) if isinstance(r, GpuinarError) else r for i, r in enumerate(results)]
+
+
+def _penqlik(
+    series: Iterable[Any],
+    progress: Progress,
+    *,
+    order: int = 1,
+    penalty: str | float = "slope",
+    max_changes: int | None = None,
+    **shared: Any,
+) -> list[Result | GpuinarError]:
+    order = whole_number("order", order, 0, MAX_ORDER)
+    plain: dict[str, Any] = {"model": "plain", "dispersion": 1, "min_order": order, "max_order": order}
+    options = options_of(penqlik, shared, method="penqlik", **plain)
+    results: list[Any] = []
+    ready, problems = [], []
+    for counts in series:
+        try:
+            data = prepare(Given(None, counts), options)
+            if not data.case.terms.is_flat:
+                raise DataError("penQLIK takes no exposure or covariates. Pass the counts alone, or use fit.")
+            criterion = criterion_for(data.series.n, options)
+            penalised.settings(criterion, penalty, max_changes)
+        except GpuinarError as error:
+            results.append(error)
+        else:
+            ready.append((len(results), data))
+            problems.append(Problem(data.series, criterion))
+            results.append(None)
+    answers = penalised.search(problems, penalty, max_changes, options, progress) if problems else []
+    solved = {}
+    for (i, data), found in zip(ready, answers, strict=True):
+        if isinstance(found, GpuinarError):
+            results[i] = found
+        else:
+            solved[i] = Found(data, Answer(data.series, found[0]), penalty=found[1])
+    for i, result in zip(solved, assemble(list(solved.values()), options), strict=True):
+        results[i] = result
+    return results

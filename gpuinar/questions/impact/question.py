@@ -1,0 +1,406 @@
+"""What ``impact`` is asked: each series with its window, its terms and its controls."""
+
+import datetime
+import re
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuinar.common.checks import matching, whole_number
+from gpuinar.common.errors import DataError, GpuinarError, OptionError
+from gpuinar.common.wording import names, plural, quote
+from gpuinar.data.calendar_terms import with_calendar
+from gpuinar.data.calendars.frames import to_pandas
+from gpuinar.data.columns import aligned, given_terms, is_pandas
+from gpuinar.model.options import Options
+from gpuinar.model.series import CountSeries
+from gpuinar.questions.inputs import Given, Labelled, column_names, each_given, positions_of, prepare
+from gpuinar.results.result import Failure
+from gpuinar.segments.problem import criterion_for
+
+FEWEST_BEFORE = 10
+_FARTHEST = 50  # times the history
+_COARSE_DATE = re.compile(r"\d{4}(-\d\d(-\d\d)?|-?Q[1-4])?")
+
+
+class Window(NamedTuple):
+    """Positions: the history is ``[:start]``, a roll-out ``[start:first]``, and ``[first:stop]`` counts."""
+
+    start: int
+    first: int
+    stop: int
+
+
+def _place(index: Any, position: int) -> str:
+    if index is None:
+        return f"position {position}"
+    from gpuinar.data.calendars.labels import format_labels
+
+    return format_labels(index, [position])[0]
+
+
+def _position(option: str, label: Any, index: Any, length: int) -> int:
+    if label is None or isinstance(label, bool) or (np.ndim(label) and not isinstance(label, tuple)):
+        raise OptionError(f"{option} must be one date or position, not {quote(label)}.")
+    if index is None and not isinstance(label, Real):
+        raise OptionError(
+            f"The series has no dates, so {option}={quote(label)} is not in it. Give a position."
+        )
+    try:
+        (position,) = positions_of([label], index, length)
+    except OptionError as error:
+        raise OptionError(f"{option}: {error}") from None
+    if not 0 <= position < length:
+        labels = "" if index is None else f", from {_place(index, 0)} to {_place(index, length - 1)}"
+        hint = " Write a year in quotes." if index is not None and index.dtype.kind not in "iuf" else ""
+        raise OptionError(
+            f"{option}={label} is outside the series, which has positions 0 to {length - 1:,}{labels}.{hint}"
+        )
+    return whole_number(option, position, 0)
+
+
+def _last_within(label: Any, index: Any, position: int) -> int:
+    """A year, a month or a day may cover several periods, and ``until`` takes them all."""
+    if index is None:
+        return position
+    import pandas as pd
+
+    if isinstance(label, datetime.date) and not isinstance(label, datetime.datetime):
+        label = label.isoformat()
+    if isinstance(label, str) and _COARSE_DATE.fullmatch(label.strip()):
+        label = pd.Period(label.strip())
+    if not isinstance(label, pd.Period) or not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return position
+    starts = index.start_time if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
+    return max(position, int(np.sum(starts <= label.end_time)) - 1)
+
+
+def window_of(counts: np.ndarray, index: Any, start: Any, until: Any, transition: Any) -> Window:
+    """The window that ``impact``'s arguments describe, if the series can answer for it."""
+    length = len(counts)
+    begun = _position("start", start, index, length)
+    if transition is None or isinstance(transition, Real):
+        first = begun + whole_number("transition", 0 if transition is None else transition, 0)
+    elif (first := _position("transition", transition, index, length)) < begun:
+        raise OptionError(
+            f"transition={quote(transition)} is before the start, {_place(index, begun)}. "
+            "Give the first date after the roll-out, or its number of periods."
+        )
+    last = (
+        length - 1 if until is None else _last_within(until, index, _position("until", until, index, length))
+    )
+    if last < begun:
+        raise OptionError(
+            f"until={quote(until)} is before the start, {_place(index, begun)}. Give the last date to count."
+        )
+    if last < first:
+        raise OptionError(
+            f"The transition leaves nothing to count: only {plural(last + 1 - begun, 'period')} run from "
+            f"{_place(index, begun)} to {_place(index, last)}. Shorten it, or give more follow-up."
+        )
+    _check_history(counts[:begun], _place(index, begun))
+    seen = np.flatnonzero(~np.isnan(counts[first : last + 1]))
+    if not seen.size:
+        raise DataError(
+            f"Every count from {_place(index, first)} to {_place(index, last)} is missing, so there is "
+            "nothing to compare. If these are zeros, pass missing='zero'."
+        )
+    if first + seen[-1] - begun >= _FARTHEST * (before := np.sum(~np.isnan(counts[:begun]))):
+        raise DataError(
+            f"There is too little history: {plural(int(before), 'observation')} cannot foretell "
+            f"{first + seen[-1] + 1 - begun:,}. End the window sooner with until=, or add earlier counts."
+        )
+    return Window(begun, first, first + int(seen[-1]) + 1)
+
+
+def _check_history(counts: np.ndarray, start: str) -> None:
+    before = int(np.sum(~np.isnan(counts)))
+    if before < FEWEST_BEFORE:
+        raise DataError(
+            f"There is too little history: {plural(before, 'observation')} before {start}, and a "
+            f"counterfactual needs at least {FEWEST_BEFORE}. Add earlier counts, or check the start."
+        )
+    if not np.nansum(counts):
+        raise DataError(
+            f"Every count before {start} is zero, so there is no rate to compare with. "
+            "Add earlier counts, or check the start."
+        )
+
+
+# The share of the history, and of the follow-up, that a control may lack.
+_MOST_MISSING = 0.2
+# The name of the control that is the sum of the others.
+TOTAL = "(all together)"
+
+
+class Controls(NamedTuple):
+    """The usable controls, up to the end of the window."""
+
+    names: tuple[str, ...]
+    values: np.ndarray  # (positions, controls), with gaps filled
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def _named(controls: Any, length: int) -> list[tuple[str, Any]]:
+    controls = to_pandas(controls)
+    if is_pandas(controls, "DataFrame") or isinstance(controls, Mapping):
+        return [(str(name), column) for name, column in controls.items()]
+    is_list = isinstance(controls, list | tuple)
+    if isinstance(controls, str) or (is_list and any(isinstance(item, str) for item in controls)):
+        raise OptionError("controls names columns, but the counts are not in a DataFrame. Pass their values.")
+    if is_list and len(controls) != length and all(map(np.ndim, controls)):
+        columns = list(controls)
+    elif np.ndim(controls) in (1, 2):
+        columns = [controls] if np.ndim(controls) == 1 else list(np.asanyarray(controls).T)
+        if np.ndim(controls) == 2 and len(controls) != length == len(columns):
+            columns = list(controls)
+    else:
+        raise DataError("controls must be a DataFrame, a dict of series, or an array with a column for each.")
+    own = [getattr(column, "name", None) for column in columns]
+    return [
+        (f"control {j + 1}" if own[j] is None else str(own[j]), column) for j, column in enumerate(columns)
+    ]
+
+
+def _numbers(name: str, column: Any, labels: list[Any], length: int) -> np.ndarray:
+    import pandas as pd
+
+    what = f"control {quote(name)}"
+    column = aligned(to_pandas(column), what, labels, length)
+    if np.ndim(column) != 1 or len(column) != length:
+        raise DataError(
+            f"The {what} has {np.size(column):,} values. Give one for each of the {length:,} counts."
+        )
+    column = pd.Series(column)
+    values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    is_wrong = (np.isnan(values) & column.notna().to_numpy()) | np.isinf(values) | (values < 0)
+    if is_wrong.any() or column.dtype.kind in "Mm":
+        at = int(is_wrong.argmax())
+        raise DataError(
+            f"The {what} at position {at} is {quote(column.iloc[at])}. A control holds counts or rates, "
+            "with NaN where one is unknown. Pass anything else among the covariates."
+        )
+    return values
+
+
+def _on_calendar(controls: Any, given: Any) -> dict[str, np.ndarray]:
+    """Each control, in the order and with the gaps that the counts have once they are on their calendar."""
+    import pandas as pd
+
+    from gpuinar.data.calendars.frames import split_terms
+    from gpuinar.data.calendars.time_index import regular_series, time_index
+
+    counts = split_terms(to_pandas(given))[0]
+    labels, rows = [], np.arange(len(counts), dtype=float)
+    if isinstance(counts, pd.Series):
+        labels = [index for index in (counts.index, time_index(counts.index)) if index is not None]
+        rows = regular_series(pd.Series(rows, counts.index))[0].to_numpy()
+    places, columns = np.where(np.isnan(rows), -1, rows).astype(np.int64), {}
+    for name, column in _named(controls, len(counts)):
+        if name in columns:
+            raise DataError(f"Several controls are named {quote(name)}. Rename all but one.")
+        columns[name] = np.append(_numbers(name, column, labels, len(counts)), np.nan)[places]
+    return columns
+
+
+def controls_of(controls: Any, given: Any, counts: np.ndarray, window: Window) -> Controls:
+    """The controls for ``counts``, which were ``given`` as one series in any order."""
+    if controls is None:
+        return Controls((), np.empty((window.stop, 0)))
+    positions, is_counted = np.arange(window.stop), ~np.isnan(counts[: window.stop])
+    parts = [is_counted & (positions < window.start), is_counted & (positions >= window.first)]
+    kept, filled, gappy, constant = {}, [], [], []
+    for name, whole in _on_calendar(controls, given).items():
+        values = whole[: window.stop]
+        is_known = ~np.isnan(values)
+        if np.array_equal(values[is_counted], counts[: window.stop][is_counted]):
+            raise DataError(f"The control {quote(name)} is the series itself. Leave it out of the controls.")
+        if any(np.mean(~is_known[part]) > _MOST_MISSING for part in parts):
+            gappy.append(name)
+        elif not np.ptp(values[parts[0] & is_known]):
+            constant.append(name)
+        else:
+            kept[name] = np.interp(positions, positions[is_known], values[is_known])
+            if not is_known[is_counted].all():
+                filled.append(name)
+    notes, warnings = [], []
+    if filled:
+        notes.append(f"Filled the gaps in these controls from their neighbours: {names(filled)}.")
+    if constant:
+        notes.append(f"Left out the controls that never vary before the start: {names(constant)}.")
+    if gappy:
+        warnings.append(
+            f"Left out the controls that lack over a fifth of the history or of the window: {names(gappy)}."
+        )
+    values = np.reshape(list(kept.values()), (len(kept), window.stop)).T
+    return Controls(tuple(kept), values, tuple(notes), tuple(warnings))
+
+
+def control_logs(values: np.ndarray, before: int) -> np.ndarray:
+    """The log of each control and, if there are several, of their total. A zero is half the least value."""
+    if values.shape[1] > 1:
+        values = np.column_stack([values, values.sum(axis=1)])
+    least = np.where(values[:before] > 0, values[:before], np.inf).min(axis=0)
+    is_whole = (values[:before] % 1 == 0).all(axis=0)
+    return np.log(values + np.where(is_whole, 1, least) / 2)
+
+
+class Question(NamedTuple):
+    """A checked question."""
+
+    counts: np.ndarray
+    window: Window
+    controls: Controls
+    history: Labelled  # on the whole calendar, with every count from the event on missing
+
+    @property
+    def year(self) -> float | None:
+        """The periods in a year, if the calendar has one."""
+        return (self.history.case.periods or {}).get("year")
+
+
+def question_of(
+    given: Given, controls: Any, start: Any, until: Any, transition: Any, options: Options
+) -> Question:
+    """Check all that a user gave for one series."""
+    # Closed times and holidays are read from the history alone, further down.
+    data = prepare(given, Options(model="plain", missing=options.missing))
+    counts, terms = data.counts, data.case.terms
+    window = window_of(counts, data.index, start, until, transition)
+    before = np.where(np.arange(len(counts)) < window.start, counts, np.nan)
+    try:
+        _, terms, _, doubts = given_terms(before, terms.exposure, terms.covariates, terms.sources, options)
+        fitted, terms, closures, more = with_calendar(
+            before, terms, data.index, data.case.periods, options, True
+        )
+        criterion_for(int(np.sum(~np.isnan(fitted))), options)
+    except GpuinarError as error:
+        raise DataError(f"Only the counts before the start are fitted. {error}") from None
+    if (terms.closed | np.isnan(counts))[window.first : window.stop].all():
+        raise DataError("The window holds only times that the history shows as closed. Make it longer.")
+    others = controls_of(controls, given.counts, counts, window)
+    history = data._replace(
+        case=data.case._replace(series=CountSeries(fitted), terms=terms),
+        counts=before,
+        notes=(*data.notes, *closures, *others.notes),
+        warnings=(*dict.fromkeys([*doubts, *more]), *others.warnings),
+    )
+    return Question(counts, window, others, history)
+
+
+class Subject(NamedTuple):
+    """One series that the event may have touched."""
+
+    given: Given
+    controls: Any
+
+
+def _patterns(controls: Any) -> list[str]:
+    """The controls, if they are given by name."""
+    if isinstance(controls, str):
+        return [controls]
+    is_list = isinstance(controls, list | tuple) or is_pandas(controls, "Index")
+    return list(controls) if is_list and all(isinstance(item, str) for item in controls) else []
+
+
+def _is_one(counts: Any) -> bool:
+    if is_pandas(counts, "DataFrame"):
+        from gpuinar.data.calendars.frames import split_terms
+
+        return split_terms(counts)[0] is not counts
+    if isinstance(counts, list | tuple):
+        return not (counts and np.ndim(counts[0]))
+    return not isinstance(counts, Mapping | Iterator) and np.ndim(counts) != 2
+
+
+def _counts_of(given: Given) -> Any:
+    from gpuinar.data.calendars.frames import split_terms
+
+    return split_terms(to_pandas(given.counts))[0]
+
+
+def _alone(given: Given, controls: Any, columns: Mapping[str, Any]) -> Subject:
+    """Of a frame from ``read_counts``, some covariates may be meant as controls."""
+    from gpuinar.data.calendars.frames import join_terms, split_terms
+
+    if named := [option for option, value in columns.items() if value is not None]:
+        raise OptionError(f"{named[0]}= picks from a DataFrame of series, but the counts are one series.")
+    if not (patterns := _patterns(controls)):
+        return Subject(given, controls)
+    counts, exposure, covariates = split_terms(given.counts)
+    found, unknown = matching(patterns, [] if covariates is None else covariates.columns)
+    if unknown or covariates is None:
+        raise OptionError(
+            f"controls={quote(unknown[0])} names a column, but the counts came without it. "
+            "Pass a DataFrame that holds both, or the controls' values."
+        )
+    rest = covariates.drop(columns=found)
+    joined = join_terms(counts, exposure, rest if rest.shape[1] else None)
+    return Subject(given._replace(counts=joined), covariates[found])
+
+
+def _named_columns(
+    frame: Any, patterns: list[str], terms: Mapping[str, Any], columns: Mapping[str, Any]
+) -> tuple[dict[Hashable, dict[Hashable, Any]], list[str]]:
+    """The columns that are controls, each split as the counts are, and the patterns that match none."""
+    from gpuinar.data.calendars.frames import split_frame
+
+    def flat(values: Iterable[Any]) -> list[Any]:
+        return [name for value in values for name in (value if isinstance(value, list) else [value])]
+
+    named = flat(column_names(frame, **terms).values())
+    taken = [*named, *flat(columns.values())]
+    if twice := [name for name in patterns if name in taken]:
+        raise OptionError(f"The column {quote(twice[0])} is named twice; it can have one role only.")
+    found, unknown = matching(patterns, [name for name in frame.columns if name not in taken])
+    rest, group = frame.drop(columns=named, errors="ignore"), columns["group"]
+    parts = {name: split_frame(rest, group=group, column=name, time=columns["time"]) for name in found}
+    return {name: {None: own[0][1]} if group is None else dict(own) for name, own in parts.items()}, unknown
+
+
+def subjects_of(
+    counts: Any, controls: Any, terms: Mapping[str, Any], columns: Mapping[str, Any]
+) -> tuple[list[Subject | Failure], bool]:
+    """Each series, and whether the answer is a collection.
+
+    ``terms`` holds the exposure and the covariates, and ``columns`` the group, the column and the time.
+    A control that is given by name is a column of the frame, or else another of the series.
+    """
+    counts = to_pandas(counts)
+    if _is_one(counts):
+        return [_alone(Given(None, counts, **terms), controls, columns)], False
+    is_frame, by_name = is_pandas(counts, "DataFrame"), bool(unknown := _patterns(controls))
+    beside: dict[Hashable, dict[Hashable, Any]] = {}
+    if is_frame and by_name:
+        beside, unknown = _named_columns(counts, unknown, terms, columns)
+        counts = counts.drop(columns=list(beside))
+    series = list(each_given(counts, **terms, **columns))
+    found, unknown = matching(unknown, [each.name for each in series])
+    if unknown:
+        known = names([*beside, *(each.name for each in series)])
+        raise OptionError(
+            f"controls={quote(unknown[0])} is neither a column nor a series. There are {known}."
+        )
+    others = {
+        each.name: _counts_of(each) for each in series if each.name in found and isinstance(each, Given)
+    }
+    series = [each for each in series if each.name not in found]
+    if not series:
+        raise DataError("There is no series to ask about, apart from any controls. Pass its counts too.")
+
+    def controls_for(name: Hashable) -> Any:
+        if by_name:
+            key = None if columns["group"] is None else name
+            return {column: parts[key] for column, parts in beside.items()} | others
+        if isinstance(controls, Mapping) and any(is_pandas(own, "DataFrame") for own in controls.values()):
+            return controls.get(name)
+        return controls
+
+    is_many = not is_frame or columns["group"] is not None or isinstance(columns["column"], list)
+    subjects = [
+        each if isinstance(each, Failure) else Subject(each, controls_for(each.name)) for each in series
+    ]
+    return subjects, is_many or len(series) > 1

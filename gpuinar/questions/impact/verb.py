@@ -1,0 +1,224 @@
+"""The verb ``impact``: one batch of fits, one of filters, and the reasons to doubt each answer."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from gpuinar.common.errors import GpuinarError
+from gpuinar.common.progress import Progress, progress_bar
+from gpuinar.common.wording import plural
+from gpuinar.engine.devices import select_devices
+from gpuinar.engine.memory import in_halves
+from gpuinar.engine.scheduler import Job, run_jobs
+from gpuinar.model.options import Options, options_of, takes_options
+from gpuinar.model.options.questions import checked_level
+from gpuinar.questions.fit.batches import fit_batch
+from gpuinar.questions.fit.verbs import warn_caller
+from gpuinar.questions.impact.answer import Impact
+from gpuinar.questions.impact.design import AT_END, AT_EVENT, FilterLayout, layout_of
+from gpuinar.questions.impact.findings import ControlWeight, Findings, TestedRatio
+from gpuinar.questions.impact.kernel import POINTS, Outlook, look_ahead
+from gpuinar.questions.impact.outlooks import LEAST_P, bands, false_dates, outlook_at, running_law, student
+from gpuinar.questions.impact.question import TOTAL, Question, Subject, question_of, subjects_of
+from gpuinar.results.result import Failure, Result
+from gpuinar.results.warnings import WARNING
+from gpuinar.results.wording import places
+
+_SURPRISING = 0.01
+
+
+def cautions(found: Findings) -> Iterator[str]:
+    """Each says what was seen, and what to do."""
+    fit, (start, _, stop) = found.history, found.window
+    seen = np.flatnonzero(~np.isnan(fit.counts))
+    recent = seen[-int(np.clip(min(stop - start, len(seen) // 5), 6, max(len(seen) // 10, 12)))]
+    changes = [at for at in fit.change_points if at >= recent]
+    spikes = [at for at in fit.spikes if at >= seen[-3]]
+    lately = found.false_dates[-1] if found.false_dates else None
+    if changes or spikes:
+        (place,) = places(fit, [changes[-1] if changes else spikes[0]])
+        yield (
+            f"Something else changed just before the start, at {place}, and its effect cannot be told from "
+            "the event's. If the event was anticipated, start there and give a transition."
+        )
+    elif lately is not None and lately.start >= recent - 1 and lately.p_value < _SURPRISING:
+        yield (
+            f"The counts had left their course just before the start: from {places(fit, [lately.start])[0]} "
+            f"there were {lately.observed:,.0f}, against {lately.expected:,.0f} expected. Check the date."
+        )
+    failed = [each for each in found.false_dates if each.p_value < 0.05]
+    if len(failed) >= 3 and failed[0].stop <= failed[-1].start:  # One upset cannot account for them all.
+        yield (
+            f"The same test finds an effect at {len(failed)} of {len(found.false_dates)} earlier dates, so "
+            "this series shifts by itself and the intervals may be too narrow. Controls may help."
+        )
+    span = seen[-1] - seen[0] + 1
+    if stop - start > 2 * span:
+        yield (
+            f"The window reaches {plural(stop - start, 'period')} ahead of a history of {span:,}, so its "
+            "later counterfactual is little more than a guess. End it sooner with until=, or add history."
+        )
+    elif found._year and span < found._year < 12 * (stop - start):
+        yield (
+            "The history is under a year long, so a yearly season could pass for an effect. Add earlier "
+            "counts, or controls that share the season."
+        )
+
+
+def _tested(kind: str, layout: FilterLayout, outlook: Outlook, level: float) -> TestedRatio | None:
+    """One of the event's own columns, as a factor on the rate."""
+    kinds = [column.kind for column in layout.columns]
+    if kind not in kinds:
+        return None
+    at = kinds.index(kind)
+    variances, degrees = student(outlook.errors, outlook.freedom)
+    estimate, error = outlook.coefficients[at], np.sqrt(variances[at])
+    reach = special.stdtrit(degrees[at], (1 + level) / 2) * error
+    ratios = np.exp(np.clip([estimate, estimate - reach, estimate + reach], -700, 700))
+    p_value = max(2 * special.stdtr(degrees[at], -abs(estimate) / error), LEAST_P)
+    return TestedRatio(*ratios.tolist(), float(p_value))  # type: ignore[call-arg]
+
+
+def _weights(question: Question, layout: FilterLayout, outlook: Outlook) -> tuple[ControlWeight, ...]:
+    """A control that was screened out has no weight."""
+    names = question.controls.names
+    found = {j: ControlWeight(name, 0.0, 0.0) for j, name in enumerate(names)}
+    for at, column in enumerate(layout.columns):
+        if column.kind == "control":
+            name = (*names, TOTAL)[column.place]
+            found[column.place] = ControlWeight(
+                name, float(outlook.chances[at]), float(outlook.coefficients[at])
+            )
+    return tuple(sorted(found.values(), key=lambda weight: -weight.chance))
+
+
+def _impact(question: Question, fit: Result, layout: FilterLayout, outlooks: Outlook, level: float) -> Impact:
+    ahead, behind = outlook_at(outlooks, AT_EVENT), outlook_at(outlooks, AT_END)
+    law = running_law(layout, ahead, fit, layout.blocks.before, layout.blocks.after).last
+    observed = float(layout.totals[layout.blocks.before :].sum())
+    (low, high), (least, most) = law.ratios(observed, level), law.interval(level)
+    total = TestedRatio(observed / float(law.mean), low, high, law.p_value(observed))
+    each, running = bands(layout, ahead, fit, level)
+    slope_change = _tested("event bend", layout, behind, level) if observed else None
+    found = Impact(
+        counts=question.counts,
+        window=question.window,
+        level=level,
+        observed=observed,
+        expected=float(law.mean),
+        expected_low=float(least),
+        expected_high=float(most),
+        **total._asdict(),
+        # With no slope to tell it from, the step is the ratio of the totals.
+        step=(slope_change and _tested("event step", layout, behind, level)) or total,
+        slope_change=slope_change,
+        controls=_weights(question, layout, ahead),
+        false_dates=tuple(false_dates(layout, outlooks, fit)),
+        history=fit,
+        notes=question.history.notes,
+        _each=each,
+        _running=running,
+        _year=question.year,
+    )
+    texts = [*question.history.warnings, *cautions(found)]
+    return replace(found, notes=(*found.notes, *(WARNING + text for text in texts)))
+
+
+def answer(questions: Sequence[Question], level: float, options: Options, progress: Progress) -> list[Impact]:
+    """An answer for each question. None depends on the others."""
+    if not questions:
+        return []
+    fits = fit_batch([question.history for question in questions], options, progress)
+    layouts, devices = list(map(layout_of, questions, fits)), select_devices(options.device)
+    jobs = [
+        Job(
+            partial(look_ahead, ahead=each.ahead), each.design, POINTS * len(each.design.priors.variance) // 4
+        )
+        for each in layouts
+    ]
+    outlooks = in_halves(partial(run_jobs, devices=devices), jobs)
+    return [_impact(*each, level) for each in zip(questions, fits, layouts, outlooks, strict=True)]
+
+
+_CHUNK = 256
+
+
+@takes_options()
+def impact(
+    counts: Any,
+    start: Any,
+    *,
+    until: Any = None,
+    transition: Any = None,
+    controls: Any = None,
+    level: float = 0.95,
+    exposure: Any = None,
+    covariates: Any = None,
+    group: Hashable = None,
+    column: Hashable = None,
+    time: Hashable = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Any:
+    """Compare the counts after an event with those that its history, and any controls, lead one to expect.
+
+    It returns an ``Impact``. For several series it returns a list, with a ``Failure`` for any that fails.
+
+    Args:
+        counts: One series, as for ``fit``; or several, as for ``fit_many``.
+        start: The date or the position of the first period that the event could touch.
+        until: The last date or position to count. By default, the end of the series.
+        transition: A roll-out to leave out: its number of periods, or the first date after it.
+        controls: Series that the event did not touch: a DataFrame, a dict, or an array with a column for
+            each. Or names of the frame's columns or of its other series, in which ``*`` stands for any text.
+        level: That of every interval.
+        exposure, covariates, group, column, time, progress: As for ``fit_many``.
+        {options}
+
+    >>> import gpuinar
+    >>> law = gpuinar.impact(gpuinar.example("seatbelts"), "1983-02")
+    >>> law.difference < 0, law.high < 1, len(law.counterfactual)
+    (True, True, 23)
+    """
+    checked, level = options_of(impact, options), checked_level(level)
+    terms = {"exposure": exposure, "covariates": covariates}
+    subjects, is_many = subjects_of(counts, controls, terms, {"group": group, "column": column, "time": time})
+    dates = {"start": start, "until": until, "transition": transition}
+    found = impacts(subjects, dates, level, checked, progress=progress, is_many=is_many)
+    warn_caller(found)
+    return found if is_many else found[0]
+
+
+def impacts(
+    subjects: Sequence[Subject | Failure],
+    dates: dict[str, Any],
+    level: float,
+    options: Options,
+    *,
+    progress: bool | None,
+    is_many: bool,
+) -> list[Impact | Failure]:
+    """An answer for each subject. Among many, one that is refused gets a ``Failure``."""
+
+    def asked(subject: Subject) -> Question | Failure:
+        try:
+            return question_of(*subject, **dates, options=options)
+        except GpuinarError as error:
+            if not is_many:
+                raise
+            return Failure(subject.given.name, str(error))
+
+    found: list[Impact | Failure] = []
+    with progress_bar(progress, "Series", len(subjects)) if is_many else progress_bar(progress) as bar:
+        for first in range(0, len(subjects), _CHUNK):
+            chunk = [asked(s) if isinstance(s, Subject) else s for s in subjects[first : first + _CHUNK]]
+            questions = [each for each in chunk if isinstance(each, Question)]
+            answers = iter(answer(questions, level, options, Progress() if is_many else bar))
+            found += [next(answers) if isinstance(each, Question) else each for each in chunk]
+            if is_many:
+                bar.advance(len(chunk))
+    return found

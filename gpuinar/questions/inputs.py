@@ -1,0 +1,237 @@
+"""From what a user passes to validated series, each with its labels and terms."""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sized
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.wording import quote
+from gpuinar.course.setting import Case
+from gpuinar.data.calendar_terms import with_calendar
+from gpuinar.data.calendars.frames import to_pandas
+from gpuinar.data.columns import (
+    check_zero_exposure,
+    covariate_columns,
+    exposure_column,
+    given_terms,
+    is_pandas,
+)
+from gpuinar.model.counts import validate_counts
+from gpuinar.model.options import Options
+from gpuinar.model.series import CountSeries
+from gpuinar.model.terms import Source
+from gpuinar.results.result import Failure
+
+
+class Labelled(NamedTuple):
+    """A validated series with its terms, and what a result keeps about where it came from."""
+
+    case: Case
+    index: Any
+    name: Hashable
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    counts: np.ndarray  # with those of closed times, which the case leaves out
+
+    @property
+    def series(self) -> CountSeries:
+        """The counts."""
+        return self.case.series
+
+
+class Given(NamedTuple):
+    """One series of a collection, as it was passed."""
+
+    name: Hashable
+    counts: Any
+    exposure: Any = None
+    covariates: Any = None
+
+
+def _is_name(value: Any) -> bool:
+    is_list = isinstance(value, list | tuple) or is_pandas(value, "Index")
+    return isinstance(value, str) or (is_list and len(value) > 0 and all(isinstance(v, str) for v in value))
+
+
+def column_names(frame: Any, **terms: Any) -> dict[str, Any]:
+    """Those of the terms that name columns. A category for each row is a list of text too."""
+    return {
+        option: value if isinstance(value, str) else list(value)
+        for option, value in terms.items()
+        if _is_name(value)
+        and (isinstance(value, str) or len(value) != len(frame) or value[0] in frame.columns)
+    }
+
+
+def _from_frame(frame: Any, exposure: Any, covariates: Any) -> tuple[Any, Any, Any]:
+    """The one series that a DataFrame holds, with any terms that are its columns."""
+    from gpuinar.data.calendars.frames import split_frame, split_terms
+
+    named, parts = column_names(frame, exposure=exposure, covariates=covariates), split_terms(frame)
+    if parts[0] is frame or named:
+        found = split_frame(frame, column=None if parts[0] is frame else parts[0].name, **named)
+        if len(found) != 1:
+            raise DataError(
+                f"The counts are a DataFrame of {len(found)} series. Pass one of its columns, or keep only "
+                "the time, the counts and the terms' columns; use fit_many for all of them."
+            )
+        chosen = split_terms(found[0][1])
+        parts = tuple(old if new is None else new for old, new in zip(parts, chosen, strict=True))  # type: ignore[assignment]
+    return (
+        parts[0],
+        parts[1] if exposure is None or "exposure" in named else exposure,
+        parts[2] if covariates is None or "covariates" in named else covariates,
+    )
+
+
+def prepare(given: Given, options: Options, *, searches: bool = False) -> Labelled:
+    """Validate one series and its terms, on its calendar. If it ``searches``, patterns may change."""
+    name, (counts, exposure, covariates) = given.name, map(to_pandas, given[1:])
+    if is_pandas(counts, "DataFrame"):
+        counts, exposure, covariates = _from_frame(counts, exposure, covariates)
+    # Values are checked first, so that an error's position is one that the user can look up.
+    values, index, periods = validate_counts(counts), None, None
+    notes, labels, sources = tuple[str, ...](), [], tuple[Source, ...]()
+    if is_pandas(counts, "Series") and not (exposure is None and covariates is None):
+        from gpuinar.data.calendars.time_index import time_index
+
+        labels = [found for found in (counts.index, time_index(counts.index)) if found is not None]
+    if exposure is not None:
+        exposure = exposure_column(exposure, labels, len(values))
+        check_zero_exposure(values, exposure)
+    if covariates is not None:
+        covariates, sources = covariate_columns(covariates, labels, len(values))
+    if is_pandas(counts, "Series"):
+        index, rows, notes, periods = _calendar(counts.index)
+        name = counts.name if name is None else name
+        values, exposure, covariates = (_at_rows(part, rows) for part in (values, exposure, covariates))
+    absent = np.isnan(values)
+    if absent.all():
+        raise DataError("Every value is missing, from position 0 on. Check that this is the right column.")
+    if options.missing == "zero" and absent.any():
+        values = np.where(absent, 0, values)
+        notes += (f"Missing observations read as zero: {absent.sum():,}.",)
+    values, terms, more, warnings = given_terms(values, exposure, covariates, sources, options)
+    fitted, terms, closures, doubts = with_calendar(values, terms, index, periods, options, searches)
+    case = Case(CountSeries(fitted), terms, periods)
+    return Labelled(case, index, name, (*notes, *more, *closures), (*warnings, *doubts), values)
+
+
+def _calendar(labels: Any) -> tuple[Any, np.ndarray, tuple[str, ...], dict[str, float] | None]:
+    """The regular index, the given row at each of its places (NaN if none), notes, and its periods."""
+    import pandas as pd
+
+    from gpuinar.data.calendars.spans import calendar_periods
+    from gpuinar.data.calendars.time_index import regular_series
+
+    rows, notes = regular_series(pd.Series(np.arange(len(labels), dtype=float), labels))
+    is_default = rows.index.dtype.kind == "i" and rows.index.equals(pd.RangeIndex(len(rows)))
+    index = None if is_default else rows.index
+    return index, rows.to_numpy(), notes, calendar_periods(index)
+
+
+def _at_rows(values: Any, rows: np.ndarray) -> Any:
+    if values is None:
+        return None
+    absent = np.isnan(rows)
+    values = values[np.where(absent, 0, rows).astype(np.int64)]
+    values[absent] = np.nan
+    return values
+
+
+def positions_of(change_points: Any, index: Any, length: int) -> list[Any]:
+    """Change points with each date or label as its position. A number is a position if it can be."""
+    if isinstance(change_points, str) or not isinstance(change_points, Iterable):
+        raise OptionError(f"change_points must be a list of positions or dates, not {change_points!r}.")
+    if hasattr(change_points, "__array__") and np.asarray(change_points).dtype.kind in "iufb":
+        change_points = np.asarray(change_points).tolist()
+    points = list(change_points)
+    if index is None:
+        return points
+    from gpuinar.data.calendars.labels import label_position
+
+    # Numbers that label the series, as years do, count as labels only if none of them could be a position.
+    numbers: list[Any] = [point for point in points if isinstance(point, Real)]
+    are_labels = index.dtype.kind in "iuf" and all(point >= length and point in index for point in numbers)
+    return [p if isinstance(p, Real) and not are_labels else label_position(index, p) for p in points]
+
+
+def _dealt(option: str, terms: Any, count: int | None) -> Any:
+    """A function from a series' number and name to its exposure or its covariates."""
+    terms = to_pandas(terms)
+    if option == "exposure" and is_pandas(terms, "DataFrame"):
+        terms = dict(terms.items())
+    elif hasattr(terms, "__array__") and not is_pandas(terms, "DataFrame") and not is_pandas(terms, "Series"):
+        terms = np.asanyarray(terms)
+    if isinstance(terms, Mapping):
+        return lambda number, name: terms.get(name, _Absent(option, f"for {quote(name)}"))
+    own_axes = 1 if option == "exposure" else 2
+    if isinstance(terms, np.ndarray):
+        # One covariate for each series has a row a series; those that all share are far taller than wide.
+        is_wide = terms.ndim == 2 and len(terms) == count and 2 * terms.shape[1] > len(terms)
+        is_each = terms.ndim > own_axes or is_wide
+    else:
+        is_each = isinstance(terms, list | tuple) and any(item is None or np.ndim(item) for item in terms[:1])
+    if not is_each:
+        return lambda number, name: terms
+    if count is not None and len(terms) != count:
+        raise OptionError(
+            f"{option} has {len(terms):,} entries, for {count:,} series. Give one for each series, "
+            f"or one {'array' if option == 'exposure' else 'DataFrame'} for all."
+        )
+    return lambda number, name: terms[number] if number < len(terms) else _Absent(option, f"number {number}")
+
+
+class _Absent(OptionError):
+    """Stands for the terms of a series that has none where the others do, and fails that series alone."""
+
+    def __init__(self, option: str, which: str) -> None:
+        super().__init__(f"{option} has no entry {which}. Give one, or None, for each series.")
+
+
+def known_count(series: Any) -> int | None:
+    """How many series there are, if that shows without reading them. A frame's length counts its rows."""
+    return len(series) if isinstance(series, Sized) and not hasattr(series, "columns") else None
+
+
+def each_given(series: Any, exposure: Any, covariates: Any, **columns: Hashable) -> Iterator[Given | Failure]:
+    """Each series of a collection with its terms, without copying the collection."""
+    series, terms = to_pandas(series), {"exposure": exposure, "covariates": covariates}
+    named = column_names(series, **terms) if is_pandas(series, "DataFrame") else {}
+    pairs = _each_series(series, **columns, **named)
+    count = known_count(series)
+    dealers = [_dealt(option, None if option in named else value, count) for option, value in terms.items()]
+
+    def one(number: int, name: Hashable, counts: Any) -> Given | Failure:
+        own = [deal(number, name) for deal in dealers]
+        absent = [part for part in own if isinstance(part, _Absent)]
+        return Failure(name, str(absent[0])) if absent else Given(name, counts, *own)
+
+    return (one(number, *pair) for number, pair in enumerate(pairs))
+
+
+def _each_series(series: Any, **columns: Hashable) -> Iterator[tuple[Hashable, Any]]:
+    """The name and the counts of each series in a collection, without copying the collection."""
+    if is_pandas(series, "DataFrame"):
+        from gpuinar.data.calendars.frames import split_frame
+
+        return iter(split_frame(series, **columns))
+    for option, value in columns.items():
+        if value is not None:
+            raise OptionError(f"{option}= names a column of a DataFrame, but the series are not in one.")
+    if isinstance(series, Mapping):
+        return iter(series.items())
+    if hasattr(series, "__array__") and not isinstance(series, np.ndarray):
+        series = np.asarray(series)
+    is_flat = (
+        isinstance(series, np.ndarray) and series.ndim != 2 and (series.dtype != object or not series.ndim)
+    )
+    is_flat |= isinstance(series, list | tuple) and len(series) > 0 and all(map(np.isscalar, series))
+    if is_flat or isinstance(series, str | bytes) or not isinstance(series, Iterable):
+        raise DataError(
+            "Many series go in a 2-D array with one series a row, a list or dict of series, or a DataFrame. "
+            "For one series, use fit or monitor."
+        )
+    return ((getattr(counts, "name", None), counts) for counts in series)

@@ -1,0 +1,6 @@
+"""Monitoring: each new period is judged on those before it, for a burst or a lasting shift."""
+
+from gpuinar.questions.monitor.answer import Monitoring, Watchlist
+from gpuinar.questions.monitor.verbs import monitor, monitor_many
+
+__all__ = ["Monitoring", "Watchlist", "monitor", "monitor_many"]

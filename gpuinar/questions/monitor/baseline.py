@@ -1,0 +1,317 @@
+"""From the fit of a history to the kernel's start: the last settled segment, fitted again."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import betainc, expit
+
+from gpuinar.data.calendar_terms import carried_on
+from gpuinar.engine.scheduler import padded
+from gpuinar.model.criterion import DISPERSION_FLOOR, MAX_ORDER
+from gpuinar.model.series import CountSeries
+from gpuinar.model.table import size_class
+from gpuinar.model.terms import FEWEST_CYCLES, SeasonWaves, Terms
+from gpuinar.questions.monitor.kernel import CLOSED, COUNTED, EXCLUDED, LARGEST_MEAN, MISSING, ReplayRows
+from gpuinar.questions.monitor.question import History
+from gpuinar.results.record import Segment
+from gpuinar.results.result import Result
+
+LEVEL, SLOPE, CREEP, EFFECTS = range(4)
+_VAGUE = 4.0  # the variance of a log effect of which nothing is known
+# The usual sizes, in logs, of what a fit may have missed: a drift over a segment, and a yearly wave.
+_DRIFT, _SHORTEST_DRIFT, _WAVE = 0.3, 52, 0.25
+_LEGS, _SHORTEST_LEG, _WALK = 8, 12, 0.2  # the last is the usual size, in logs, of a walk over one leg
+_CREEP = 0.005  # of a cycle, by which a season's timing may move in one: two days a year
+
+
+class Columns(NamedTuple):
+    """By step, from 20 before a segment's first row to the end of the turn."""
+
+    values: np.ndarray  # (steps, K): the level, the slope, the creep, the fit's effects, and the rest
+    curvature: np.ndarray  # what the square of the creep multiplies
+    precision: np.ndarray  # (K, K): from the priors, and from the rows of other segments
+    optional: list[slice]  # the groups that may not matter at all, to be weighed in this order
+
+
+def _creep(terms: Terms, steps: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray]:
+    """The first two terms of the change in the long seasons, if their clock gains a step at every step."""
+    curves, clock = np.zeros((3, len(steps))), terms.clock_at(steps)
+    first = terms.coefficients.size - sum(len(season.waves()) for season in terms.seasons)
+    for season in terms.seasons:
+        own = terms.coefficients[first : (first := first + len(season.waves()))]
+        if season.name == "year" or (season.is_found and not season.is_block):
+            curves += [season.curve(steps, own, clock + lead) for lead in (-0.5, 0, 0.5)]
+    before, now, after = curves
+    return (after - before) * (steps - centre), 2 * (before - 2 * now + after) * (steps - centre) ** 2
+
+
+def _waves(fit: Result, terms: Terms, year: float | None, others: float) -> list[tuple[SeasonWaves, float]]:
+    """The first yearly waves that the fit left out, with their variances. It has ``others`` more rows."""
+    if year is None or fit.options.season != "auto" or not fit.options.is_automatic:
+        return []
+    taken = [h for season in terms.seasons if abs(season.period / year - 1) < 0.05 for h in season.harmonics]
+    mean, disproof = np.nanmedian(fit.counts), 0.0
+    if others > FEWEST_CYCLES * year:
+        disproof = others * mean / (1 + fit.kappa * mean) / fit.dispersion / 8
+    harmonics = [h for h in (1, 2) if h not in taken and 2 * h < year]
+    return [(SeasonWaves(year, (h,)), 1 / ((h / _WAVE) ** 2 + disproof)) for h in harmonics]
+
+
+def columns_for(history: History, fit: Result, terms: Terms, segment: Segment, rows: np.ndarray) -> Columns:
+    """For a segment with these rows. Nothing that is said of a step depends on a later one."""
+    steps, span = np.arange(rows[0] - MAX_ORDER, len(history.counts)).clip(0), max(len(rows), _SHORTEST_DRIFT)
+    optional, others = [slice(CREEP, CREEP + 1)], fit.n - len(rows)
+    if segment.slope:
+        slope = _VAGUE / span**2 + segment.slope**2
+    else:
+        slope = (_DRIFT / span) ** 2 if fit.options.may_bend else 1e-24
+        optional.append(slice(SLOPE, SLOPE + 1))
+    effects = terms.columns(steps, None if history.covariates is None else history.covariates[steps])
+    ranges = np.ptp(effects[steps < terms.length], axis=0)
+    ranges[ranges == 0] = 1
+    effects = (effects - effects[rows - rows[0] + MAX_ORDER].mean(axis=0)) / ranges
+    creep, curvature = _creep(terms, steps, rows.mean())
+    blocks = [np.ones(len(steps)), steps - rows.mean(), creep, effects]
+    variances = [_VAGUE, slope, _CREEP**2, *[_VAGUE] * len(ranges)]
+    for wave, variance in _waves(fit, terms, (history.fitted.case.periods or {}).get("year"), others):
+        optional.append(slice(len(variances), len(variances) + 2))
+        blocks.append(wave.columns(steps))
+        variances += [variance] * 2
+    if fit.options.may_bend and len(rows) >= _LEGS * _SHORTEST_LEG:
+        # A slow random walk, as a ramp over each leg of the segment.
+        leg = (rows[-1] - rows[0]) / _LEGS
+        optional.insert(0, slice(len(variances), len(variances) + _LEGS))
+        ramps = np.clip((steps[:, None] - rows[0]) / leg - np.arange(_LEGS), 0, 1)
+        blocks.append(ramps - ramps[rows - rows[0] + MAX_ORDER].mean(axis=0))
+        variances += [_WALK**2] * _LEGS
+    precision = np.diag(1 / np.array(variances + [1.0] * history.novelties.shape[1]))
+    if ranges.size:
+        covariance = np.nan_to_num(terms.covariance) * np.outer(ranges, ranges)
+        own = slice(EFFECTS, EFFECTS + len(ranges))
+        precision[own, own] += others / fit.n * np.linalg.pinv(covariance, hermitian=True)
+    return Columns(np.column_stack([*blocks, history.novelties[steps]]), curvature, precision, optional)
+
+
+# One or two counts that chance would give this rarely are a past burst. A fit's spikes must be far rarer.
+_BURST = 0.002
+_FEWEST_ROWS = 100  # from which bursts, lags and dispersion can be told better than the fit has
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A segment's rows under a model."""
+
+    at: np.ndarray  # their places among the columns' steps
+    counts: np.ndarray
+    means: np.ndarray  # before the lags
+    lags: np.ndarray  # (rows, 20): counts over their means
+    alpha: np.ndarray
+    dispersion: float
+    kappa: float
+
+    @cached_property
+    def carried(self) -> np.ndarray:
+        """What the lags add to each mean."""
+        return self.means * ((self.lags - 1) @ self.alpha)
+
+    @cached_property
+    def expected(self) -> np.ndarray:
+        """The conditional means."""
+        return np.maximum(self.means + self.carried, 1e-3 * self.means)
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """Under strong lags a small count has a tiny variance, which must not pass for knowledge."""
+        return self.dispersion * np.maximum(self.expected * (1 + self.kappa * self.expected), self.means / 2)
+
+    @property
+    def pearson(self) -> float:
+        """The mean square of the standardised residuals."""
+        return float(np.mean((self.counts - self.expected) ** 2 / self.variances))
+
+    def lagged(self, values: np.ndarray) -> np.ndarray:
+        """Values by step at each row's lags."""
+        return values[self.at[:, None] - np.arange(1, MAX_ORDER + 1)]
+
+    def moved(self, logs: np.ndarray) -> Self:
+        """With these added to the log of each step's mean."""
+        return replace(
+            self, means=self.means * np.exp(logs[self.at]), lags=self.lags / np.exp(self.lagged(logs))
+        )
+
+    def without(self, is_dropped: np.ndarray) -> Self:
+        """Less some rows, whose means stand in for them as lags."""
+        is_gone, kept = np.zeros(self.at[-1] + 1, bool), ~is_dropped
+        is_gone[self.at[is_dropped]] = True
+        stand_ins = np.ones(len(is_gone))
+        stand_ins[self.at] = self.expected / self.means
+        lags = np.where(self.lagged(is_gone), self.lagged(stand_ins), self.lags)
+        return replace(
+            self, at=self.at[kept], counts=self.counts[kept], means=self.means[kept], lags=lags[kept]
+        )
+
+
+def _added_precision(precision: np.ndarray, pull: np.ndarray, own: slice, prior: np.ndarray) -> np.ndarray:
+    """For columns that may not matter: so much as shrinks them by the chance that they do, from even odds."""
+    covariance = np.linalg.inv(precision)
+    information, estimates = np.linalg.inv(covariance[own, own]), (covariance @ pull)[own]
+    volume = np.linalg.slogdet(prior[own, own])[1] - np.linalg.slogdet(information)[1]
+    return (1 / max(expit((volume + estimates @ information @ estimates) / 2), 1e-6) - 1) * information
+
+
+def regressed(sample: Sample, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+    """One Newton step: what to add to the log mean at each step, and the covariance of the coefficients."""
+    values, at, alpha = columns.values, sample.at, sample.alpha
+    whitened = values[at] - sum(alpha[k] * values[at - k - 1] for k in alpha.nonzero()[0])
+    gradients = whitened * sample.means[:, None]
+    weighted = gradients.T / sample.variances
+    precision, pull = columns.precision + weighted @ gradients, weighted @ (sample.counts - sample.expected)
+    pull[LEVEL] += 0.5  # Jeffreys' half event
+    for own in columns.optional:
+        precision[own, own] += _added_precision(precision, pull, own, columns.precision)
+    doubt = np.linalg.inv(precision)
+    # The creep's second term is known once its size is. The columns take up as much of it as they can.
+    curved = (doubt @ pull)[CREEP] ** 2 * columns.curvature
+    logs = values @ (doubt @ (pull - weighted @ (curved[at] * sample.means * (1 - alpha.sum())))) + curved
+    return logs / max(np.abs(logs[at]).max(), 1), (doubt + doubt.T) / 2
+
+
+def _bursts(sample: Sample) -> np.ndarray:
+    """The rows that are too high alone, or as a pair in which both are high."""
+    single = np.array([sample.counts, sample.expected, sample.variances])
+
+    def is_rare(counts: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        extra = np.maximum(variances / means - 1, 1e-6)
+        return (counts > 1) & (betainc(np.maximum(counts, 1), means / extra, extra / (1 + extra)) < _BURST)
+
+    is_high = sample.counts > sample.expected
+    pairs = is_rare(*(single[:, 1:] + single[:, :-1])) & is_high[1:] & is_high[:-1]
+    return is_rare(*single) | np.append(pairs, False) | np.append(False, pairs)
+
+
+def cleaned(sample: Sample, logs: np.ndarray, share: float, is_robust: bool) -> tuple[Sample, float]:
+    """The sample without past bursts and the lags that they caused, and the factor on its dispersion.
+
+    ``logs`` is a first regression's answer, and ``share`` the part of the fit's rows that the sample holds.
+    """
+    if len(sample.at) < _FEWEST_ROWS or not sample.pearson:
+        return sample, 1.0
+    better = sample.moved(logs)
+    if is_robust:
+        better = better.without(_bursts(better))
+    if (information := np.sum(better.carried**2 / better.variances)) > 0:
+        shown = np.sum(better.carried * (better.counts - better.means) / better.variances) / information
+        # Lags cannot be negative, so noise alone makes some. James and Stein's rule takes those away.
+        kept = min(max(shown - 1 / (max(shown, 1e-6) * information), 0), 1)
+        better = replace(better, alpha=better.alpha * (1 + share * (kept - 1)))
+    return better.moved(-logs), 1 + share * (min(better.pearson / sample.pearson, 1) - 1)
+
+
+_MOST_ROWS = 4096
+_MOST_UNSETTLED = 4  # times the counts that a shift takes to settle
+_KNOWN = 1e9  # the degrees of freedom of a variance that was given
+
+
+class Start(NamedTuple):
+    """The kernel's data, which begin at step ``first`` of the history, and any warnings."""
+
+    first: int
+    stretch: ReplayRows
+    warnings: list[str]
+
+
+def _settled_segment(fit: Result, terms: Terms, settling: int) -> Segment:
+    """The last that lasted. Any after it are replayed, and so must be reported before they count."""
+    earliest, skipped = terms.patterns[-1].start if terms.patterns else 0, 0
+    for segment in reversed(fit.segments):
+        if segment.n >= settling:
+            return segment
+        skipped += segment.n
+        if segment.start <= earliest or skipped > _MOST_UNSETTLED * settling:
+            break
+    return fit.segments[-1]
+
+
+def _alpha(segment: Segment) -> np.ndarray:
+    """Feedback is spelt out as further lags. Counts that are all zero say nothing of any."""
+    if not segment.level:
+        return np.zeros(MAX_ORDER)
+    alpha = np.convolve(padded(segment.alpha, MAX_ORDER), segment.beta ** np.arange(MAX_ORDER))[:MAX_ORDER]
+    return alpha * min(1, (1 - 1 / (segment.n + 1)) / max(alpha.sum(), 1e-9))
+
+
+def _log_means(history: History, fit: Result, terms: Terms, segment: Segment, rows: np.ndarray) -> np.ndarray:
+    """At every step, with the segment's line carried on. One of zeros is flat, and has half an event."""
+    steps = np.arange(len(history.counts))
+    with np.errstate(over="ignore", divide="ignore"):
+        logs = np.log(terms.baseline_at(steps, history.exposure, history.covariates)).clip(-700, 700)
+    course = np.log(np.maximum(fit.course, 1e-300))
+    slope = segment.slope - terms.slope if fit.counts[rows].any() else 0
+    logs[: segment.start] += course[: segment.start]
+    logs[segment.start :] += course[rows[-1]] + slope * (steps[segment.start :] - rows[-1])
+    logs[segment.start :] += max(np.log(0.5) - np.logaddexp.reduce(logs[rows]), 0)
+    return logs
+
+
+def _noise(fit: Result, terms: Terms, factor: float = 1.0) -> tuple[float, float]:
+    """The dispersion, and its degrees of freedom. A variance is under Poisson's only on clear evidence."""
+    if fit.options.dispersion != "auto":
+        return fit.dispersion, _KNOWN
+    freedom = max(fit.n - len(fit.spikes) - terms.coefficients.size - 2 * len(fit.segments), 4)
+    dispersion, mean = max(fit.dispersion * factor, DISPERSION_FLOOR), np.nanmedian(fit.counts)
+    is_under = np.log(fit.dispersion) < -3 * np.sqrt(2 / freedom) and np.nanmean(fit.counts) > 1
+    raised = dispersion if is_under else max(dispersion, 1 / (1 + fit.kappa * mean))
+    # Doubt moves a threshold out by a share of about 2 / freedom. Raising the estimate has done part of that.
+    return raised, 2 / max((1 + 2 / freedom) * np.sqrt(dispersion / raised) - 1, 0.5 / freedom)
+
+
+def start_of(history: History, fit: Result, false_alarms: float) -> Start:
+    """The kernel takes over after the segment's last row, and so replays any spikes that follow it."""
+    length, end = len(fit.counts), len(history.counts)
+    terms = fit._terms or Terms(length=length)
+    terms, warnings = carried_on(terms, fit.index, end - length, fit.options.holidays)
+    segment, is_closed = _settled_segment(fit, terms, history.settling), terms.closed_at(np.arange(end))
+    counts = np.where(is_closed[:length], np.nan, fit.counts)
+    fitted = CountSeries(counts, None, 0, np.array(fit.spikes, np.int64), np.array(fit._spike_means))
+    rows = fitted.positions[slice(*fitted.positions.searchsorted([segment.start, segment.stop]))]
+    rows, first, least = rows[-_MOST_ROWS:], rows[-1] + 1, 0.5 / fitted.n
+
+    logs, columns = (
+        _log_means(history, fit, terms, segment, rows),
+        columns_for(history, fit, terms, segment, rows),
+    )
+    means = np.exp(logs[:length].clip(np.log(least), np.log(LARGEST_MEAN)))
+    lags, at = fitted.with_baseline(means).lags, rows - rows[0] + MAX_ORDER
+    sample = Sample(
+        at, counts[rows], means[rows], lags[rows], _alpha(segment), _noise(fit, terms)[0], fit.kappa
+    )
+    is_robust = fit.options.is_automatic if fit.options.spikes == "auto" else bool(fit.options.spikes)
+    sample, factor = cleaned(sample, regressed(sample, columns)[0], len(rows) / fitted.n, is_robust)
+    (moved, doubt), (dispersion, freedom) = regressed(sample, columns), _noise(fit, terms, factor)
+
+    values, moved, ahead = columns.values[first - rows[0] :], moved[first - rows[0] :], slice(first, None)
+    roles = np.select(
+        [is_closed[ahead], np.isnan(history.counts[ahead]), history.is_excluded[ahead]],
+        [CLOSED, MISSING, EXCLUDED],
+        COUNTED,
+    )
+    size, spare = size_class(end - first, 256, 4), size_class(len(doubt), 32, 4) - len(doubt)
+    stretch = ReplayRows(
+        length=np.int64(end - first),
+        counts=padded(np.nan_to_num(history.counts[ahead]), size),
+        roles=padded(roles, size),
+        log_baseline=padded(logs[ahead] + moved[MAX_ORDER:], size),
+        columns=np.pad(values, ((0, size + MAX_ORDER - len(values)), (0, spare))),
+        doubt=np.pad(doubt, (0, spare)),
+        lags=lags[first] / np.exp(moved[:MAX_ORDER][::-1]),
+        alpha=sample.alpha,
+        dispersion=np.float64(dispersion),
+        kappa=np.float64(fit.kappa),
+        freedom=np.float64(freedom),
+        least_mean=np.float64(least),
+        settling=np.int64(history.settling),
+        log_rate=np.log(false_alarms),
+    )
+    return Start(int(first), stretch, [*history.fitted.warnings, *warnings])

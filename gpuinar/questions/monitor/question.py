@@ -1,0 +1,308 @@
+"""What a monitor is asked: each series, the periods to judge, and the history that each fit sees."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gpuinar.common.errors import DataError, GpuinarError, OptionError
+from gpuinar.common.wording import quote
+from gpuinar.course.setting import Case
+from gpuinar.data.calendar_terms import with_calendar
+from gpuinar.data.calendars.labels import format_labels, label_position, label_span
+from gpuinar.data.calendars.spans import calendar_periods
+from gpuinar.data.calendars.time_index import future_index, on_calendar
+from gpuinar.data.columns import given_terms
+from gpuinar.model.options import Options
+from gpuinar.model.options.questions import checked_direction, checked_false_alarms
+from gpuinar.model.series import CountSeries
+from gpuinar.model.terms import Source, Terms
+from gpuinar.questions.inputs import Given, Labelled, prepare
+from gpuinar.segments.problem import criterion_for
+
+
+def place(index: pd.Index | None, position: int) -> str:
+    """A period, for use in a sentence."""
+    return f"position {position}" if index is None else format_labels(index, [position])[0]
+
+
+def _covered(option: str, label: Any, index: pd.Index | None, length: int) -> tuple[int, int]:
+    """The slice of positions that a label covers. It may be empty, or lie beyond the series."""
+    if isinstance(label, bool | np.bool_) or np.ndim(label) or (isinstance(label, Real) and label != label):
+        raise OptionError(f"{option} takes a date or a position, not {quote(label)}.")
+    is_dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+    if index is not None and index.dtype.kind in "iuf" and index.is_monotonic_increasing:
+        # A number is a position if it can be, as everywhere; otherwise a label, such as a year.
+        is_text = isinstance(label, str) and label.strip().isdecimal()
+        if is_text or (isinstance(label, Real) and float(label) >= length):
+            return int(index.searchsorted(float(label))), int(index.searchsorted(float(label), "right"))
+    if isinstance(label, Integral):
+        if is_dated and int(label) >= max(length, 1000):
+            raise OptionError(f"{option}={label} is beyond the last position. Write a year in quotes.")
+        position = int(label) + (length if int(label) < 0 else 0)
+        return position, position + 1
+    if index is None:
+        raise OptionError(
+            f"The series has no dates, so {option}={quote(label)} is not in it. Give a position."
+        )
+    try:
+        if is_dated:
+            return _dated(label, index)
+        return (position := label_position(index, label)), position + 1
+    except OptionError as error:
+        raise OptionError(f"{option}: {error}") from None
+
+
+def _dated(label: Any, index: Any) -> tuple[int, int]:
+    start, stop = label_span(label, place(index, len(index) - 1))
+    starts, ends = (index.start_time, index.end_time) if isinstance(index, pd.PeriodIndex) else (index, index)
+    if start.tz is None or starts.tz is None:
+        starts, ends, start, stop = (times.tz_localize(None) for times in (starts, ends, start, stop))
+    return int(np.sum(ends < start)), int(np.sum(starts < stop))
+
+
+def first_judged(since: Any, counts: np.ndarray, index: pd.Index | None) -> int:
+    """The first period on or after ``since``; by default, the last that has a count."""
+    if since is None:
+        return int(np.flatnonzero(counts >= 0)[-1])
+    position = _covered("since", since, index, len(counts))[0]
+    if position >= len(counts):
+        raise OptionError(
+            f"since={quote(since)} is after the last period, {place(index, len(counts) - 1)}. "
+            "Give an earlier one, or leave it out to judge the latest."
+        )
+    return max(position, 0)
+
+
+def spans_of(exclude: Any) -> Any:
+    """``exclude`` as a mask, or as a list of pairs of first and last, in which ``None`` is an open end."""
+    if exclude is None:
+        return []
+    is_many = isinstance(exclude, Iterable) and not isinstance(exclude, str)
+    if not is_many or (isinstance(exclude, tuple) and len(exclude) == 2 and not any(map(np.ndim, exclude))):
+        return [_span_of(exclude)]
+    items = list(exclude)
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        return exclude if isinstance(exclude, pd.Series) else np.array(items)
+    return list(map(_span_of, items))
+
+
+def _span_of(item: Any) -> tuple[Any, Any]:
+    if isinstance(item, slice | range) and item.step in (None, 1):
+        # As in pandas, a slice of dates takes in its end, and one of positions does not.
+        return item.start, item.stop - 1 if isinstance(item.stop, Integral) else item.stop
+    if isinstance(item, tuple | list) and len(item) == 2:
+        return item[0], item[1]
+    if item is None or np.ndim(item) or isinstance(item, slice):
+        raise OptionError(f"exclude takes dates, positions and pairs (first, last), not {quote(item)}.")
+    return item, item
+
+
+def excluded(spans: Any, index: pd.Index | None, length: int) -> np.ndarray:
+    """Whether each period is in ``spans_of(exclude)``."""
+    if isinstance(spans, pd.Series) and index is not None and spans.index.dtype == index.dtype:
+        return np.asarray(index.isin(spans.index[spans.to_numpy(bool)]))
+    if not isinstance(spans, list):
+        if len(spans) != length:
+            raise OptionError(
+                f"exclude is a mask of {len(spans):,} values, for {length:,} periods. Give one for each "
+                "period of the calendar, or give dates."
+            )
+        return np.asarray(spans, bool)
+    mask = np.zeros(length, bool)
+    for first, last in spans:
+        start = 0 if first is None else _covered("exclude", first, index, length)[0]
+        stop = length if last is None else _covered("exclude", last, index, length)[1]
+        if stop < start:
+            raise OptionError(f"exclude runs backward, from {quote(first)} to {quote(last)}. Swap them.")
+        if first is last and start == stop and 0 < start < length:
+            raise OptionError(
+                f"exclude: no period is dated {quote(first)}. Give one of its neighbours, "
+                f"{place(index, start - 1)} or {place(index, start)}."
+            )
+        mask[max(start, 0) : max(stop, 0)] = True
+    return mask
+
+
+# The baseline is fitted again when the history has grown by this share, or by so many counts if that is more.
+_GROWTH, _LEAST_GROWTH = 12, 4
+
+
+class Watch(NamedTuple):
+    """The checked arguments, which all series share."""
+
+    since: Any
+    false_alarms: float
+    direction: str
+    spans: Any
+    options: Options
+
+    @property
+    def sides(self) -> list[int]:
+        """The kernel's sides that are reported."""
+        return {"up": [0], "down": [1], "both": [0, 1]}[self.direction]
+
+    @property
+    def has_exclusions(self) -> bool:
+        """Whether ``exclude`` was given."""
+        return len(self.spans) > 0
+
+
+def watch_of(since: Any, false_alarms: float, direction: str, exclude: Any, options: Options) -> Watch:
+    """Unless the paper's segments are asked for, the history is fitted by the course alone."""
+    if options.is_automatic and options.changes == "auto" and not options.feedback:
+        options = replace(options, changes="level")
+    rate, direction = checked_false_alarms(false_alarms), checked_direction(direction)
+    return Watch(since, rate, direction, spans_of(exclude), options)
+
+
+class Watched(NamedTuple):
+    """One series. Its periods are cut into turns, each of which is judged under one fit."""
+
+    data: Labelled
+    is_excluded: np.ndarray
+    since: int
+    usable: np.ndarray  # the positions of the counts that may enter a baseline
+    sizes: np.ndarray  # how many of them come before each turn
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The position at which each turn starts, and the end of the series."""
+        return np.append(self.usable[self.sizes - 1] + 1, len(self.data.counts))
+
+    def turn_at(self, position: int) -> int:
+        """The turn that judges a period, or -1 if it has too little history."""
+        return int(self.edges[:-1].searchsorted(position, side="right")) - 1
+
+
+def watched(given: Given, watch: Watch) -> Watched:
+    """Check one series. Its turns are fixed by its start: neither ``since`` nor later counts move them."""
+    # Seasons, holidays and closed times are left to each fit, which must not see later counts.
+    data = prepare(given, Options(model="plain", missing=watch.options.missing))
+    counts, fewest = data.counts, watch.options.least_rows
+    is_excluded, since = (
+        excluded(watch.spans, data.index, len(counts)),
+        first_judged(watch.since, counts, data.index),
+    )
+    usable = np.flatnonzero((counts >= 0) & ~is_excluded)
+    if (before := int(usable.searchsorted(since))) < fewest:
+        can_wait = len(usable) >= fewest and usable[fewest - 1] + 1 < len(counts)
+        remedy = f", or start from {place(data.index, usable[fewest - 1] + 1)}" if can_wait else ""
+        raise DataError(
+            f"There is too little history: a baseline needs {fewest} counts that are not excluded, and "
+            f"{before} come before {place(data.index, since)}. Add earlier counts{remedy}."
+        )
+    sizes = [fewest]
+    while (size := sizes[-1] + max(sizes[-1] // _GROWTH, _LEAST_GROWTH)) <= len(usable):
+        sizes.append(size)
+    return Watched(data, is_excluded, since, usable, np.array(sizes))
+
+
+# A shift becomes the new normal after so many counts: or after a year, or a third of the history, if fewer.
+_SETTLING, _LEAST_SETTLING = 26, 8
+_EARLY = 0.3  # of a period, by which a date may come before its place on the calendar
+
+
+class History(NamedTuple):
+    """A turn. Its arrays are by step of its own calendar, from the series' start to the turn's end."""
+
+    fitted: Labelled  # the first steps, without excluded counts
+    settling: int
+    positions: np.ndarray  # where each step is in the series, or -1
+    counts: np.ndarray
+    is_excluded: np.ndarray
+    exposure: np.ndarray | None
+    covariates: np.ndarray | None
+    novelties: np.ndarray  # the columns of covariates that had not yet varied
+
+
+def _steps(index: pd.DatetimeIndex, seen: np.ndarray, fitted: int) -> tuple[pd.Index, np.ndarray]:
+    """The calendar of the first ``fitted`` dates that were seen, and the step of each date, or -1 if none."""
+    first, dates = int(seen[0]), index[seen[fitted:]]
+    is_whole = seen[fitted - 1] - first + 1 == fitted
+    early = index[first : first + fitted] if is_whole else index[seen[:fitted]]
+    rows, _ = on_calendar(pd.Series(np.zeros(fitted), early))
+    own, steps = rows.index, np.flatnonzero(rows.notna())
+    later = len(own) + np.arange(len(dates))
+    if len(dates):
+        gaps = np.diff(own.asi8)
+        ahead = future_index(own, int((dates.asi8[-1] - own.asi8[-1]) / gaps.mean() * 1.1) + 200)
+        if ahead is not None:
+            later = len(own) - 1 + ahead.asi8.searchsorted(dates.asi8 + int(_EARLY * gaps.min()), "right")
+            later[np.diff(later, prepend=len(own) - 1) == 0] = -1
+    return own, np.concatenate([steps, later])
+
+
+def _covariates(terms: Terms, rows: np.ndarray) -> tuple[np.ndarray, tuple[Source, ...], np.ndarray]:
+    """The columns that vary over these rows, their sources, and the departures of those that do not."""
+    known, novel, sources, first = [], [], [], 0
+    for source in terms.sources:
+        assert terms.covariates is not None
+        own = terms.covariates[:, first : (first := first + len(source.labels))]
+        if source.categories is not None:
+            own = np.column_stack([1 - own.sum(axis=1), own])
+            (met,) = (own[rows].max(axis=0) > 0.5).nonzero()
+            novel += list(np.delete(own, met, axis=1).T)
+            known += list(own[:, met[1:]].T)
+            if len(met) > 1:
+                sources.append(Source(source.name, tuple(source.categories[j] for j in met)))
+        elif np.ptp(own[rows]):
+            known.append(own[:, 0])
+            sources.append(source)
+        else:
+            departures = own[:, 0] - own[rows[0], 0]
+            later = departures[rows[-1] :]
+            novel.append(departures / (abs(later[(later != 0).argmax()]) or 1))
+    return np.reshape(known, (-1, terms.length)).T, tuple(sources), np.reshape(novel, (-1, terms.length)).T
+
+
+def _settling(size: int, periods: dict[str, float] | None) -> int:
+    return int(max(min(_SETTLING, size // 3, (periods or {}).get("year", _SETTLING)), _LEAST_SETTLING))
+
+
+def history_of(series: Watched, turn: int, options: Options) -> History:
+    """The fit stops short of the turn, so that it cannot take in a shift that has yet to be reported."""
+    data, size = series.data, int(series.sizes[turn])
+    usable = series.usable[: max(size - _settling(size, None), options.least_rows)]
+    seen = np.flatnonzero(data.counts[: series.edges[turn + 1]] >= 0)
+    fitted = int(seen.searchsorted(usable[-1])) + 1
+    if isinstance(data.index, pd.DatetimeIndex):
+        index, steps = _steps(data.index, seen, fitted)
+    else:
+        index, steps = None if data.index is None else data.index[seen[0] : usable[-1] + 1], seen - seen[0]
+    positions, length = np.full(steps.max() + 1, -1), steps[fitted - 1] + 1
+    positions[steps[steps >= 0]] = seen[steps >= 0]
+    # A step without a count has the terms of the last with one.
+    rows, terms, periods = np.maximum.accumulate(positions), data.case.terms, calendar_periods(index)
+    counts, is_excluded = np.where(positions < 0, np.nan, data.counts[rows]), series.is_excluded[rows]
+    known, sources, novelties = _covariates(terms, usable)
+    exposure, covariates = (
+        None if terms.exposure is None else terms.exposure[rows],
+        known[rows] if sources else None,
+    )
+    early = [None if each is None else each[:length] for each in (exposure, covariates)]
+    try:
+        values = np.where(is_excluded, np.nan, counts)[:length]
+        values, own, _, _ = given_terms(values, early[0], early[1], sources, options)
+        opened, own, _, warnings = with_calendar(values, own, index, periods, options, True)
+        criterion_for((case := Case(CountSeries(opened), own, periods)).series.n, options)
+    except GpuinarError as error:
+        raise type(error)(
+            f"A baseline is fitted to the counts up to {place(data.index, usable[-1])}. {error}"
+        ) from None
+    labelled = Labelled(
+        case, index, data.name, (), () if is_excluded[:length].any() else tuple(warnings), values
+    )
+    return History(
+        labelled,
+        _settling(size, periods),
+        positions,
+        counts,
+        is_excluded,
+        exposure,
+        covariates,
+        novelties[rows],
+    )

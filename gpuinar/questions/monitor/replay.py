@@ -1,0 +1,190 @@
+"""The replay of a batch, and what a reader of its alarms should be warned of."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from gpuinar.common.errors import GpuinarError
+from gpuinar.common.progress import Progress
+from gpuinar.engine.devices import select_devices
+from gpuinar.engine.memory import in_halves
+from gpuinar.engine.scheduler import Job, run_jobs
+from gpuinar.model.terms import FEWEST_CYCLES
+from gpuinar.questions.fit.batches import fit_batch
+from gpuinar.questions.inputs import Given, Labelled
+from gpuinar.questions.monitor import kernel
+from gpuinar.questions.monitor.answer import Monitoring
+from gpuinar.questions.monitor.baseline import start_of
+from gpuinar.questions.monitor.question import History, Watch, Watched, history_of, place, watched
+from gpuinar.questions.monitor.rows import JudgedRows, continuing, rows_of
+from gpuinar.results.result import Failure, Result
+from gpuinar.results.warnings import WARNING
+from gpuinar.results.wording import amount
+
+# A last count looks incomplete if it is under this share of its mean, and chance would give one this rarely.
+_SHORT, _UNLIKELY = 0.85, 0.002
+
+
+def incomplete(data: Labelled, rows: JudgedRows, first: int) -> str:
+    """A warning if the last count is far below what was expected, and the one before was not. Or no text."""
+    (seen,) = (data.counts >= 0).nonzero()
+    last = seen[-1] - first
+    if last < 0 or not rows.log_low[last] < np.log(_UNLIKELY):
+        return ""
+    count, expected = data.counts[seen[-1]], rows.expected[last]
+    # A count that has been as low for a while is a fall. Late reports thin out toward the end.
+    earlier = np.flatnonzero(rows.expected[:last] > 0)[-3:]
+    shares = data.counts[earlier + first] / rows.expected[earlier]
+    if count >= _SHORT * expected or (len(shares) and np.median(shares) < (1 + count / expected) / 2):
+        return ""
+    return (
+        f"The last period, {place(data.index, seen[-1])}, looks incomplete: it has {count:,.0f} where "
+        f"{amount(expected)} were expected. If reports are still coming in, judge it again later."
+    )
+
+
+def cautions(history: History, fit: Result) -> list[str]:
+    """Of the baseline that judged the latest period. They matter if there is an alarm."""
+    year = (history.fitted.case.periods or {}).get("year")
+    is_sought = fit.options.is_automatic and fit.options.season == "auto"
+    if year is None or not is_sought or len(fit.counts) > FEWEST_CYCLES * year or year > 1000:
+        return []
+    return [
+        "The history is too short to show a yearly season, so a strong one may raise alarms. "
+        "If the series has none, give season= the periods that it does have, or season=None."
+    ]
+
+
+@dataclass
+class _Replay:
+    """One series on its way to an answer."""
+
+    series: Watched
+    wanted: Sequence[int]
+    turns: dict[int, JudgedRows] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+    model: str = ""
+    error: GpuinarError | None = None
+
+    def rows(self) -> tuple[JudgedRows, int]:
+        """All so far, and the position of the first."""
+        return JudgedRows.joined([self.turns[k] for k in sorted(self.turns)]), int(
+            self.series.edges[min(self.turns)]
+        )
+
+    def looks_back(self) -> bool:
+        """Ask for one turn more, if only that can tell whether an alarm is new."""
+        if self.error is not None or 0 in self.turns:
+            return False
+        rows, first = self.rows()
+        self.wanted = [min(self.turns) - 1]
+        return bool(continuing(rows, first)[1][self.series.since - first :].any())
+
+
+_Turn = tuple[_Replay, int, History]
+
+
+def _groups(replays: Sequence[_Replay], watch: Watch, most_rows: int) -> Iterator[list[_Turn]]:
+    """The turns that are wanted, in groups whose memory is bounded however many turns a series has."""
+    group, rows = list[_Turn](), 0
+    for replay in replays:
+        for turn in replay.wanted:
+            try:
+                history = history_of(replay.series, turn, watch.options)
+            except GpuinarError as error:
+                start, stop = replay.series.edges[turn : turn + 2]
+                if stop > replay.series.since:
+                    replay.error = error
+                    break
+                replay.turns[turn] = JudgedRows.blank(
+                    stop - start
+                )  # No run can have reported an alarm there.
+                continue
+            if group and rows + len(history.counts) > most_rows:
+                yield group
+                group, rows = [], 0
+            group.append((replay, turn, history))
+            rows += len(history.counts)
+    if group:
+        yield group
+
+
+def _judge(group: list[_Turn], watch: Watch, progress: Progress) -> None:
+    fits = fit_batch([history.fitted for _, _, history in group], watch.options, progress)
+    rate = watch.false_alarms / len(watch.sides)
+    starts = [start_of(history, fit, rate) for (_, _, history), fit in zip(group, fits, strict=True)]
+    jobs = [Job(kernel.replay, each.stretch, len(each.stretch.counts), idle_on_zeros=True) for each in starts]
+    verdicts = in_halves(partial(run_jobs, devices=select_devices(watch.options.device)), jobs)
+    for (replay, turn, history), fit, start, found in zip(group, fits, starts, verdicts, strict=True):
+        replay.turns[turn] = rows_of(history, start, found, replay.series.edges[turn : turn + 2], watch.sides)
+        if turn == max(replay.turns):
+            replay.model, replay.warnings, replay.cautions = fit.model, start.warnings, cautions(history, fit)
+
+
+def _answer(replay: _Replay, watch: Watch) -> Monitoring:
+    (rows, first), (data, is_excluded, since, *_) = replay.rows(), replay.series
+    goes_on, doubtful = continuing(rows, first)[0], incomplete(data, rows, first)
+    rows, notes = JudgedRows(*(values[since - first :] for values in rows)), list(data.notes)
+    if watch.has_exclusions:
+        notes.append(f"Periods left out of the baseline: {is_excluded.sum():,}.")
+    warnings = [*filter(None, [doubtful]), *replay.warnings]
+    (warnings if rows.alarm.any() else notes).extend(replay.cautions)
+    if strays := int(np.sum(np.isnan(rows.expected) & (data.counts[since:] >= 0))):
+        warnings.append(
+            f"Some dates are off the calendar of the earlier ones, and were not judged: {strays:,}."
+        )
+    if busy := int(np.sum((rows.expected == 0) & (data.counts[since:] > 0))):
+        warnings.append(f"Some counts fall at times that had been closed, and were not judged: {busy:,}.")
+    return Monitoring(
+        name=data.name,
+        counts=data.counts,
+        index=data.index,
+        since=since,
+        false_alarms=watch.false_alarms,
+        direction=watch.direction,
+        excluded=is_excluded,
+        incomplete=bool(doubtful),
+        model=replay.model,
+        notes=(*notes, *(WARNING + text for text in warnings)),
+        _rows=rows,
+        _continues=goes_on[since - first :],
+    )
+
+
+def replayed(
+    batch: Sequence[Given], watch: Watch, most_rows: int, progress: Progress
+) -> list[Monitoring | GpuinarError]:
+    """An answer for each series, or the error that stopped it. None depends on the others."""
+    found: list[_Replay | GpuinarError] = []
+    for given in batch:
+        try:
+            series = watched(given, watch)
+            found.append(
+                _Replay(
+                    series,
+                    range(series.turn_at(series.since), series.turn_at(len(series.data.counts) - 1) + 1),
+                )
+            )
+        except GpuinarError as error:
+            found.append(error)
+    pending = [each for each in found if isinstance(each, _Replay)]
+    while pending:
+        for group in _groups(pending, watch, most_rows):
+            _judge(group, watch, progress)
+        pending = list(filter(_Replay.looks_back, pending))
+    return [each.error or _answer(each, watch) if isinstance(each, _Replay) else each for each in found]
+
+
+def replay_chunk(chunk: list[Given | Failure], watch: Watch, most_rows: int) -> list[Monitoring | Failure]:
+    """``replayed``, with a ``Failure`` for each error."""
+    answers = iter(
+        replayed([each for each in chunk if isinstance(each, Given)], watch, most_rows, Progress())
+    )
+    found = [next(answers) if isinstance(each, Given) else each for each in chunk]
+    return [
+        Failure(given.name, str(each)) if isinstance(each, GpuinarError) else each
+        for given, each in zip(chunk, found, strict=True)
+    ]

@@ -1,0 +1,232 @@
+"""From the series' own fits to the working values that the scan reads, with the noise that all share."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gpuinar.engine.devices import Devices
+from gpuinar.engine.scheduler import Job, padded, run_jobs
+from gpuinar.model.table import size_class
+from gpuinar.questions.together.kernel import NEAR, Scan, Working, scan
+from gpuinar.results.result import Result
+
+_MOST_DEPENDENCE = 0.98
+_FEWEST_EVENTS = 0.1  # a series, however quiet the panel
+
+
+class Piece(NamedTuple):
+    """A step or a bend, at a place of the panel's calendar. A bend at 0 is a slope throughout."""
+
+    start: int
+    is_bend: bool
+
+
+class Claim(NamedTuple):
+    """What a shared change means for the scans that follow it."""
+
+    start: int
+    stop: int | None  # of a window; None for a step or, at 0, a slope
+    members: dict[int, Piece | None]  # each series that takes part, with the own piece that it gives up
+
+
+class Panel:
+    """The fitted series on one calendar of ``length`` periods."""
+
+    def __init__(self, results: Sequence[Result], starts: np.ndarray, length: int, devices: Devices) -> None:
+        self.length, self._devices = length, devices
+        self._pieces = [_own_pieces(result, int(at)) for result, at in zip(results, starts, strict=True)]
+        events = [start + _own_events(result) for result, start in zip(results, starts, strict=True)]
+        self._events, self._owners = (
+            np.concatenate(events),
+            np.repeat(range(len(events)), [*map(len, events)]),
+        )
+        counts = np.array([len(each) for each in events])
+        rates = _rates(np.maximum(counts - 1, 0), counts.mean())
+        self._series = [_working(*each, length) for each in zip(results, starts, rates, strict=True)]
+
+    def own_chance(self, start: int, stop: int) -> np.ndarray:
+        """Each series' chance of an event of its own in this stretch, by the events outside it."""
+        outside = (self._events < start - NEAR) | (self._events > stop + NEAR)
+        counts = np.bincount(self._owners[outside], minlength=len(self._series))
+        return _rates(counts, counts.mean()) * (stop - start + 1) / self.length
+
+    def scan(self, claims: Sequence[Claim]) -> tuple[Scan, np.ndarray, list[list[Piece]]]:
+        """The scans and the weights, stacked by series, and the pieces to which each scan refers."""
+        pairs = [self._claimed(number, claims) for number in range(len(self._series))]
+        jobs = [Job(scan, data, len(data.counts) * (1 + len(data.starts) // 16)) for data, _ in pairs]
+        scans = run_jobs(jobs, devices=self._devices)
+        stack = jax.tree.map(lambda *leaves: np.stack([leaf[..., : self.length] for leaf in leaves]), *scans)
+        weights = np.stack([data.weights[: self.length] for data, _ in pairs])
+        return stack, weights, [pieces for _, pieces in pairs]
+
+    def _claimed(self, number: int, claims: Sequence[Claim]) -> tuple[Working, list[Piece]]:
+        """Every series gets every shared step, so that what is left of a faint one is not found again."""
+        data, pieces = self._series[number], dict.fromkeys(self._pieces[number], True)
+        seen = np.ones(len(data.counts))
+        for start, stop, members in claims:
+            if stop is not None:
+                seen[start:stop] = number not in members
+                around = [each for each in pieces if start - NEAR <= each.start <= stop + NEAR]
+                # Pieces that go up and come down again are the outbreak; one alone outlasts it.
+                if number in members and len({each.start for each in around if pieces[each]}) > 1:
+                    pieces |= dict.fromkeys(around, False)
+            elif (
+                (own := members.get(number)) and start and not own.is_bend and abs(own.start - start) <= NEAR
+            ):
+                pieces[own] = False
+            else:
+                pieces = {each: is_own for each, is_own in pieces.items() if each != own or not is_own}
+                pieces[Piece(start, start == 0)] = False
+        pieces = _distinct(pieces | {Piece(0, False): False}, data.weights * seen)
+        room, (starts, is_bend) = size_class(len(pieces), 8, 4), np.array(list(pieces), np.int64).T
+        return data._replace(
+            counts=data.counts * seen,
+            baseline=data.baseline * seen,
+            weights=data.weights * seen,
+            starts=padded(starts, room, len(seen)),
+            is_bend=padded(is_bend > 0, room),
+            is_own=padded(np.array(list(pieces.values())), room),
+        ), list(pieces)
+
+
+def _distinct(pieces: dict[Piece, bool], weights: np.ndarray) -> dict[Piece, bool]:
+    """Steps with no weighted row between them are one step, which is the series' own only if all are."""
+    rows, kept = np.concatenate([[0], np.cumsum(weights > 0)]), {}
+    for piece in sorted(pieces, key=lambda each: not pieces[each]):
+        kept[piece if piece.is_bend else rows[piece.start]] = piece
+    return {piece: pieces[piece] for piece in kept.values()}
+
+
+def _rates(others: np.ndarray, mean: float) -> np.ndarray:
+    """How many events each series has in all: half by its other events, and half by the panel's mean."""
+    return (others + max(mean, _FEWEST_EVENTS)) / 2
+
+
+def _own_events(result: Result) -> np.ndarray:
+    """The positions of the changes, and of the first of each run of spikes."""
+    spikes = np.array(result.spikes, np.int64)
+    return np.append(spikes[np.diff(spikes, prepend=-2) > 1], np.array(result.change_points, np.int64))
+
+
+def _own_pieces(result: Result, offset: int) -> list[Piece]:
+    pieces = [Piece(0, True)] if result.segments[0].slope else []
+    for before, after in zip(result.segments, result.segments[1:], strict=False):
+        carried = result.course[after.start - 1] * np.exp(before.slope)
+        if not np.isclose(result.course[after.start], carried, rtol=1e-6, atol=0):
+            pieces.append(Piece(offset + after.start, False))
+        if not np.isclose(after.slope, before.slope, rtol=1e-6, atol=0):
+            pieces.append(Piece(offset + after.start, True))
+    return pieces
+
+
+def _working(result: Result, offset: int, rate: float, length: int) -> Working:
+    """All but the pieces, which differ from round to round."""
+    rows, seen = min(size_class(length, 128), size_class(length, 320)), ~np.isnan(result.counts)
+
+    def placed(values: np.ndarray, mode: Any = "constant") -> np.ndarray:
+        return np.pad(values, [(offset, rows - offset - len(values)), *[(0, 0)] * (values.ndim - 1)], mode)
+
+    baseline = result.baseline * seen
+    spans = [segment.stop - segment.start for segment in result.segments]
+    # A segment without a count is taken to expect half of one.
+    floors = [0.5 / baseline[segment.start : segment.stop].sum() for segment in result.segments]
+    course = np.maximum(result.course, np.repeat(floors, spans))
+    sums = [segment.alpha.sum() / (1 - segment.beta) for segment in result.segments]
+    dependence, mean = np.repeat(np.minimum(sums, _MOST_DEPENDENCE), spans), baseline * course
+    weights = mean * (1 - dependence) ** 2 / (result.dispersion * (1 + result.kappa * mean))
+    weights[list(result.spikes)] = 0
+    terms = np.empty((len(seen), 0))
+    if result._terms is not None:
+        terms = result._terms.columns_at(np.arange(len(seen)))
+        terms = (terms - terms.mean(axis=0)) / np.maximum(np.ptp(terms, axis=0), 1e-300)
+    terms = np.pad(terms, [(0, 0), (0, size_class(terms.shape[1], 8, 4) - terms.shape[1])])
+    return Working(
+        placed(np.nan_to_num(result.counts)),
+        placed(baseline),
+        placed(np.log(course), "edge"),
+        placed(weights),
+        placed(dependence, "edge"),
+        placed(terms),
+        starts=None,
+        is_bend=None,
+        is_own=None,
+        dispersion=np.float64(result.dispersion),
+        kappa=np.float64(result.kappa),
+        rate=np.float64(rate),
+        length=np.int64(length),
+    )
+
+
+_MOST_STEPS = 4
+
+
+class Wobble(NamedTuple):
+    """Of the factor's logarithm. ``long_run`` over n is the variance of its mean over many rows."""
+
+    variance: float
+    long_run: float
+
+    def of_mean(self, rows: np.ndarray) -> np.ndarray:
+        """The variance of its mean over so many rows, as for a first-order autoregression."""
+        rho = (self.long_run - self.variance) / (self.long_run + self.variance)
+        return self.long_run / rows - 2 * self.variance * rho * (1 - rho**rows) / (rows * (1 - rho)) ** 2
+
+
+def estimate_wobble(residuals: np.ndarray, weights: np.ndarray) -> Wobble:
+    """From the products of different series' residuals, in which their own noise has no part.
+
+    Both arrays have shape (series, time), and ``residuals`` are multiplied by the weights. Plain steps and
+    outliers of their mean are taken out first, or a shared change would pass for noise and hide itself.
+    """
+    rows = np.count_nonzero(weights, axis=0) > 1
+    if rows.sum() < 10:
+        return Wobble(1e-12, 1e-12)
+    weights = weights[:, rows]
+    residuals = np.clip(residuals[:, rows], -5 * np.sqrt(weights), 5 * np.sqrt(weights))
+    total = weights.sum(axis=0)
+    mean = residuals.sum(axis=0) / total
+    shifts = _plain_steps(mean, total)
+    standard = (mean - shifts) * np.sqrt(total)
+    bound = 4 * max(np.quantile(np.abs(standard), 0.8) / 1.28, 1)
+    residuals = (residuals - weights * shifts) * (np.abs(standard) <= bound)
+    sums = residuals.sum(axis=0)
+
+    def covariance(lag: int) -> float:
+        late, early = slice(lag, None), slice(len(sums) - lag)
+        pairs = total[late] @ total[early] - np.einsum("it,it->", weights[:, late], weights[:, early])
+        products = sums[late] @ sums[early] - np.einsum("it,it->", residuals[:, late], residuals[:, early])
+        return float(products / pairs)
+
+    lags = np.arange(int(2 * len(sums) ** (1 / 3)))
+    covariances = np.array([covariance(lag) for lag in lags.tolist()])
+    error = float(np.mean(sums**2) / np.mean(total**2) / np.sqrt(len(sums)))
+    variance = max(covariances[0], 0) + error + 1e-12
+    rho = np.clip(covariances[1] / variance, 0, 0.95)
+    # Each form misses a kind of dependence that the other sees.
+    windowed = variance + 2 * covariances[1:] @ np.minimum(2 - 2 * lags[1:] / len(lags), 1)
+    return Wobble(variance, float(max(variance * (1 + rho) / (1 - rho), windowed)))
+
+
+def _plain_steps(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The levels between those steps that stand well out of the dependent noise that they leave."""
+    length, bounds = len(values), [0, len(values)]
+    levels = plain = np.full(length, weights @ values / weights.sum())
+    for _ in range(_MOST_STEPS):
+        gains = np.zeros(length)
+        for start, stop in pairwise(bounds):
+            left = np.cumsum(weights[start:stop])
+            sums = np.cumsum((weights * (values - levels))[start:stop])[:-1]
+            gains[start + 1 : stop] = sums**2 / np.maximum(left[:-1] * (1 - left[:-1] / left[-1]), 1e-300)
+        if gains.max() <= 0:
+            break
+        bounds = sorted([*bounds, int(gains.argmax())])
+        means = np.add.reduceat(weights * values, bounds[:-1]) / np.add.reduceat(weights, bounds[:-1])
+        levels = np.repeat(means, np.diff(bounds))
+        rest = (values - levels) * np.sqrt(weights)
+        rho = np.clip(rest[1:] @ rest[:-1] / (rest @ rest + 1e-300), 0, 0.95)
+        if gains.max() > 4 * np.log(length) * np.mean(rest**2) * (1 + rho) / (1 - rho):
+            plain = levels
+    return plain

@@ -1,1 +1,0 @@
-"""Step 1: from a file to a grid of cells."""

@@ -1,1 +1,0 @@
-"""Spreadsheets: Excel's, OpenDocument's, and what they share."""

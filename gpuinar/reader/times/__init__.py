@@ -1,1 +1,0 @@
-"""Step 3: from time columns to an index."""

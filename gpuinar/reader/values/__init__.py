@@ -1,1 +1,0 @@
-"""Step 4: from cells to clean counts."""

@@ -1,1 +1,0 @@
-"""A result for people: as text, as HTML and as DataFrames."""

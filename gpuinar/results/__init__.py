@@ -1,0 +1,1 @@
+"""A fit's result: its data, its words, its tables, its pictures and its stored form."""

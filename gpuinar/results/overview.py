@@ -1,0 +1,221 @@
+"""Many results at a glance: what ``fit_many`` returns, and its summary."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import OptionError
+from gpuinar.common.wording import listing, names, plural, quote_name
+from gpuinar.results.record import Record
+from gpuinar.results.result import Failure, Result
+from gpuinar.results.summary import Content, Table
+from gpuinar.results.warnings import WARNING
+from gpuinar.results.wording import factor, labels, printable, shortened
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+# A wave falls about as far as it rose, and is best told by its rise.
+_CLEARLY_LARGER = 1.25
+
+
+class Glance(NamedTuple):
+    """One fitted series, by its largest change. Without a change, ``position`` is ``None``."""
+
+    number: int
+    position: int | None
+    ratio: float  # the level that it leads to, over the level before
+    size: float  # the logarithm of that, without its sign, and finite
+
+
+def name_of(results: Sequence[Any], number: int) -> Hashable:
+    """A series' name, or its number if it has none."""
+    return number if results[number].name is None else results[number].name
+
+
+def warnings_of(result: Record) -> list[str]:
+    """The notes that are warnings."""
+    return [note.removeprefix(WARNING) for note in result.notes if note.startswith(WARNING)]
+
+
+def glance(number: int, result: Record) -> Glance:
+    """Where the slope changes, the level that a change leads to is the farthest that its segment reaches."""
+    best = Glance(number, None, math.nan, 0.0)
+    for before, after in zip(result.segments, result.segments[1:], strict=False):
+        old = result.course[after.start - 1] * math.exp(before.slope)
+        ends = result.course[[after.start] if after.slope == before.slope else [after.start, after.stop - 1]]
+        # Half an event in each segment keeps a change to or from nothing from outranking all others.
+        floors = [0.5 / result.baseline[each.start : each.stop].sum() for each in (before, after)]
+        sizes = np.abs(np.log(np.maximum(ends, floors[1]) / max(old, floors[0])))
+        if best.position is None or sizes.max() > _CLEARLY_LARGER * best.size:
+            ratio = ends[sizes.argmax()] / old if old else math.inf
+            best = Glance(number, after.start, float(ratio), float(sizes.max()))
+    return best
+
+
+def ranked(results: Sequence[Any]) -> list[Glance]:
+    """The fitted series: those with changes, the largest first, then those with spikes, then the rest."""
+    glances = [glance(number, result) for number, result in enumerate(results) if result.ok]
+    return sorted(glances, key=lambda g: (g.position is None, -g.size, -len(results[g.number].spikes)))
+
+
+def overview(results: Sequence[Any], max_rows: int | None, respell: Callable[[str], str] = str) -> Content:
+    """The summary of many results, with at most ``max_rows`` in its table."""
+    limit = len(results) if max_rows is None else whole_number("max_rows", max_rows, 1)
+    glances = ranked(results)
+    changed = [each for each in glances if each.position is not None]
+    failed = [number for number, result in enumerate(results) if not result.ok]
+    warned = [each.number for each in glances if warnings_of(results[each.number])]
+    headline = (
+        f"{len(results):,} series: {len(changed):,} with changes, {len(glances) - len(changed):,} without, "
+        f"{len(failed):,} failed"
+    )
+    problems = []
+    if failed:
+        problems.append(_problem(results, failed, "could not be fitted", respell(results[failed[0]].error)))
+    if warned:
+        first = respell(warnings_of(results[warned[0]])[0])
+        problems.append(_problem(results, warned, "had a warning", first))
+    facts = {
+        "Changes": f"{sum(len(results[each.number].change_points) for each in changed):,}",
+        "Spikes": f"{sum(len(results[each.number].spikes) for each in glances):,}",
+    }
+    tables = [_table(results, glances, limit)] if glances else []
+    return Content(headline, _sentences(results, changed), problems, tables, facts, [])
+
+
+def _problem(results: Sequence[Any], numbers: list[int], what: str, first: str) -> str:
+    names = [shortened(name_of(results, number)) for number in numbers[:5]]
+    return (
+        f"{len(numbers):,} series {what}: {listing(names, 5, len(numbers))}. {names[0]}: {printable(first)}"
+    )
+
+
+def _sentences(results: Sequence[Any], changed: list[Glance]) -> list[str]:
+    if not changed:
+        return []
+    rises, falls = (sum(sign * (each.ratio - 1) > 1e-6 for each in changed) for sign in (1, -1))
+    others = len(changed) - rises - falls
+    told = f"The largest change is a rise in {rises:,} and a fall in {falls:,}"
+    sentences = [f"{told}; in {others:,}, the level stays." if others else f"{told}."]
+    fitted = [results[each.number] for each in changed]
+    dates = Counter(label for result in fitted for label in result.change_labels)
+    ((label, count),) = dates.most_common(1)
+    if count > 2:
+        one = next(result for result in fitted if label in list(result.change_labels))
+        (date,) = labels(one, [one.change_points[list(one.change_labels).index(label)]])
+        sentences.append(f"{count:,} series change at {date}, the commonest place.")
+    return sentences
+
+
+def _table(results: Sequence[Any], glances: list[Glance], limit: int) -> Table:
+    def row(each: Glance) -> list[str]:
+        result = results[each.number]
+        largest = ["-", "-"]
+        if each.position is not None:
+            largest = [labels(result, [each.position])[0], factor(each.ratio)]
+        counts = (len(result.spikes), len(warnings_of(result)))
+        name = shortened(name_of(results, each.number))
+        return [name, f"{len(result.change_points):,}", *largest, *(f"{count:,}" for count in counts)]
+
+    headings = ("Series", "Changes", "Largest at", "Ratio", "Spikes", "Warnings")
+    columns = dict(zip(headings, map(list, zip(*map(row, glances[:limit]), strict=True)), strict=True))
+    footnote = "Ranked by the largest change. The ratio is the level that it leads to, over the level before."
+    if len(glances) > limit:
+        footnote += f" Not shown: {plural(len(glances) - limit, 'more row')}."
+    return Table(columns, footnote)
+
+
+class _UnknownNameError(OptionError, KeyError):
+    """Python's own error for a failed lookup is a ``KeyError``."""
+
+    __str__ = OptionError.__str__
+
+
+class Overview(list[Result | Failure]):
+    """A list with a ``Result`` or a ``Failure`` for each series, in the order given.
+
+    ``overview["north"]`` finds one by name. A whole number is always a position; use ``named`` for those.
+
+    >>> import gpuinar
+    >>> results = gpuinar.fit_many({"town": [5] * 20 + [30] * 20, "faulty": [2, -3]})
+    >>> results["town"] is results[0], results.summary().splitlines()[0]
+    (True, '2 series: 1 with changes, 0 without, 1 failed')
+    """
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, slice):
+            return Overview(super().__getitem__(key))
+        return super().__getitem__(key) if hasattr(key, "__index__") else self.named(key)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        from gpuinar.results.overview import overview
+        from gpuinar.results.summary import as_html
+
+        return as_html(overview(self, 20))
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        """Each series' name, or its position if it has none."""
+        return tuple(number if each.name is None else each.name for number, each in enumerate(self))
+
+    def named(self, name: Hashable) -> Result | Failure:
+        """The result of the one series that has this name."""
+        found = [each for each, own in zip(self, self.names, strict=True) if own == name]
+        if len(found) > 1:
+            raise _UnknownNameError(f"{len(found)} series are named {quote_name(name)}. Give a position.")
+        if not found:
+            raise _UnknownNameError(f"There is no series {quote_name(name)}. They are {names(self.names)}.")
+        return found[0]
+
+    def summary(self, *, max_rows: int | None = 20) -> str:
+        """How many series changed, failed or have warnings, and a table of those that changed most."""
+        from gpuinar.results.overview import overview
+        from gpuinar.results.summary import as_text
+
+        return as_text(overview(self, max_rows))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a series, in order: its rank, its largest change, and its spikes, warnings or error."""
+        import pandas as pd
+
+        from gpuinar.results.overview import ranked, warnings_of
+
+        rows = [{"name": name, "ok": each.ok} for name, each in zip(self.names, self, strict=True)]
+        for row, each in zip(rows, self, strict=True):
+            if isinstance(each, Failure):
+                row["error"] = each.error
+        for rank, glance in enumerate(ranked(self), 1):
+            result, row = self[glance.number], rows[glance.number]
+            row |= {"rank": rank, "n": result.n, "n_changes": len(result.change_points)}
+            row |= {"n_spikes": len(result.spikes), "n_warnings": len(warnings_of(result))}
+            if glance.position is not None:
+                label = result.change_labels[result.change_points.index(glance.position)]
+                row |= {"position": glance.position, "label": label, "ratio": glance.ratio}
+        whole = ("rank", "n", "n_changes", "n_spikes", "n_warnings", "position")
+        frame = pd.DataFrame(rows, columns=["name", "ok", *whole, "label", "ratio", "error"], dtype=object)
+        types = dict.fromkeys(whole, "Int64") | {"ok": bool, "ratio": float}
+        return frame.astype(types).rename_axis("series")
+
+    def changes_frame(self, level: float | None = 0.95) -> "pd.DataFrame":
+        """Every series' ``changes_frame``, after its ``name``. ``level=None`` skips the intervals' work."""
+        import pandas as pd
+
+        fitted = [
+            (name, each) for name, each in zip(self.names, self, strict=True) if isinstance(each, Result)
+        ]
+        # Even with no change anywhere, one series gives the columns.
+        fitted = [(name, each) for name, each in fitted if each.change_points] or fitted[:1]
+        if not fitted:
+            return pd.DataFrame(columns=["name", "change", "position", "label"])
+        frame = pd.concat([each.changes_frame(level).reset_index() for _, each in fitted], ignore_index=True)
+        frame.insert(0, "name", [name for name, each in fitted for _ in each.change_points])
+        return frame

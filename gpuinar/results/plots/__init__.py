@@ -1,0 +1,1 @@
+"""Pictures of fits. matplotlib is imported only when one is drawn."""

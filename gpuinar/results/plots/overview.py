@@ -1,0 +1,112 @@
+"""Many series against time, coloured by their levels."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gpuinar.common.errors import OptionError
+from gpuinar.common.wording import plural
+from gpuinar.results.overview import Glance, name_of, ranked
+from gpuinar.results.plots.canvas import SPIKE, literal, one_axes, time_axis, title, whole_ticks
+from gpuinar.results.result import Failure, Result
+from gpuinar.results.wording import factor
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLUMNS, _MOST_NAMES, _MOST_SPIKES = 1200, 60, 3000
+
+
+def overview(results: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """A row for each series, coloured by its level over its first level. Dots are spikes.
+
+    ``results`` come from ``fit_many``, or from ``fit_together``, whose shared changes are drawn as lines.
+    Rises come first and falls last, each in order of date, so like series form bands. Up to 60 are named.
+    """
+    shared, results = getattr(results, "change_labels", ()), getattr(results, "results", results)
+    if not isinstance(results, Sequence) or not all(isinstance(each, Result | Failure) for each in results):
+        raise OptionError("This plot takes what gpuinar.fit_many or gpuinar.fit_together returns.")
+    if not (glances := ranked(results)):
+        raise OptionError("No series could be fitted, so there is nothing to plot.")
+    ax = one_axes(
+        ax, (9.0, float(np.clip(1.6 + 0.16 * len(glances), 3.0, 11.2 if len(glances) <= 60 else 7)))
+    )
+    times = _coordinates(ax, {each.number: results[each.number] for each in glances})
+    glances.sort(key=lambda each: _band(each, times[each.number]))
+    rows = [(results[each.number], times[each.number]) for each in glances]
+    _paint(ax, rows)
+    spikes = [(x[at], row) for row, (result, x) in enumerate(rows) for at in result.spikes]
+    if 0 < len(spikes) <= _MOST_SPIKES:
+        across, down = np.transpose(spikes)
+        ax.scatter(across, down, s=9 if len(rows) <= _MOST_NAMES else 1.5, c=SPIKE, linewidths=0)
+    for label in shared:
+        result, x = next((r, x) for r, x in rows if label in (range(len(x)) if r.index is None else r.index))
+        place = label if result.index is None else result.index.get_loc(label)
+        ax.axvline(x[place], color="black", linewidth=0.9, linestyle="--")
+    if len(rows) <= _MOST_NAMES:
+        names = [literal(name_of(results, each.number)) for each in glances]
+        ax.set_yticks(range(len(rows)), names, fontsize="small")
+        ax.hlines(np.arange(1, len(rows)) - 0.5, *ax.get_xlim(), color="white", linewidth=0.8)
+    else:
+        whole_ticks(ax.yaxis)
+        ax.set_ylabel("Series")
+    heading = f"{sum(each.position is not None for each in glances):,} of {len(rows):,} series change"
+    heading += f"; {plural(len(shared), 'shared change')}" if shared else ""
+    title(ax, heading + (f"; {len(results) - len(rows):,} failed" if len(rows) < len(results) else ""))
+    return ax
+
+
+def _coordinates(ax: "Axes", results: dict[int, Result]) -> dict[int, np.ndarray]:
+    """Set up the x axis, and give each series' places on it. Series of unlike labels go by position."""
+
+    def kind(index: Any) -> str:
+        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+            return "dates"
+        return "numbers" if index is not None and index.dtype.kind in "iuf" else "labels"
+
+    if len({kind(result.index) for result in results.values()}) > 1:
+        ax.set_xlabel("Position")
+        return {number: np.arange(len(result.counts), dtype=float) for number, result in results.items()}
+    times, last, x = {}, None, np.empty(0)
+    for number, result in results.items():
+        if last is None or result.index is None or not result.index.equals(last):
+            last, x = result.index, time_axis(ax, result)
+        times[number] = x
+    return times
+
+
+def _band(glance: Glance, x: np.ndarray) -> tuple[int, float]:
+    if glance.position is None:
+        return 2, 0.0
+    return (1 if abs(glance.ratio - 1) < 1e-6 else 0 if glance.ratio > 1 else 3), x[glance.position]
+
+
+def _paint(ax: "Axes", rows: list[tuple[Result, np.ndarray]]) -> None:
+    from matplotlib import colormaps
+
+    edges = [np.append(x, 2 * x[-1] - x[-2]) for _, x in rows]
+    first, last = min(each[0] for each in edges), max(each[-1] for each in edges)
+    middles = first + (last - first) * (np.arange(_COLUMNS) + 0.5) / _COLUMNS
+    image = np.full((len(rows), _COLUMNS), np.nan)
+    for line, (result, _), own in zip(image, rows, edges, strict=True):
+        levels = np.log2(np.maximum(result.course, 0.5 / result.baseline.sum()))
+        levels = np.where(np.isnan(result.counts), np.nan, levels - levels[0])
+        line[:] = np.pad(levels, 1, constant_values=np.nan)[own.searchsorted(middles, side="right")]
+    # A few huge changes must not wash out the others.
+    moved = np.nanmax(np.abs(image), axis=1, initial=0)
+    reach = float(np.clip(1.25 * np.quantile(moved[moved > 0], 0.8) if moved.any() else 1, 0.15, 3))
+    colours = colormaps["RdBu_r"].with_extremes(bad="0.8")
+    drawn = ax.imshow(
+        image,
+        cmap=colours,
+        vmin=-reach,
+        vmax=reach,
+        aspect="auto",
+        extent=(first, last, len(rows) - 0.5, -0.5),
+        interpolation="nearest" if len(rows) <= 300 else "antialiased",
+    )
+    ticks = np.linspace(-reach, reach, 5)
+    bar = ax.figure.colorbar(drawn, ax=ax, extend="both", fraction=0.04, label="Level over the first level")
+    bar.set_ticks(ticks.tolist(), labels=[factor(2**tick) if tick else "1" for tick in ticks])

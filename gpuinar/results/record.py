@@ -1,0 +1,306 @@
+"""The data of a result. Reports, plots and storage read this, and know nothing of ``Result``."""
+
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpuinar.common.errors import DataError, GpuinarWarning
+from gpuinar.common.frozen import Frozen
+from gpuinar.common.progress import waiting
+from gpuinar.model.course import KIND_NAMES, STEP, Course
+from gpuinar.model.options import Options
+from gpuinar.model.terms import Terms, unit_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from gpuinar.inference.fitted import FittedModel
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Segment(Frozen):
+    """``counts[start:stop]``, with conditional mean ``gamma + sum(alpha[k] * x[t - 1 - k])``.
+
+    With a baseline, that holds for the counts and their means divided by it. With feedback, ``beta`` times
+    the last mean is added. Under the course, each lag is first moved to the present level, and ``gamma`` is
+    ``1 - sum(alpha)`` times the segment's mean level.
+
+    Attributes:
+        alpha, alpha_se: Coefficients of lags 1 to ``order`` and their sandwich standard errors.
+        gamma, gamma_se: The innovation mean and its standard error.
+        n: The number of observations, which leaves out missing ones.
+        level: Their mean.
+        on_bound: The estimates that lie on a bound, where standard errors are only a rough guide:
+            "gamma", "alpha1", "alpha2", ..., and "alpha_sum" for the stationarity bound.
+        beta, beta_se: The coefficient of the last mean and its standard error; both 0 without feedback.
+        rate: The mean count for a unit of baseline, spikes left out. Without either, it is ``level``.
+        slope: The change in the logarithm of the level for a step of time; 0 if the segment is flat.
+            With ``trend=True`` it is the slope that all share, which is part of the baseline.
+    """
+
+    start: int
+    stop: int
+    order: int
+    alpha: np.ndarray
+    gamma: float
+    alpha_se: np.ndarray
+    gamma_se: float
+    n: int
+    level: float
+    on_bound: tuple[str, ...]
+    beta: float = 0.0
+    beta_se: float = 0.0
+    rate: float = None  # type: ignore[assignment]
+    slope: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rate is None:
+            object.__setattr__(self, "rate", self.level)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SearchReport(Frozen):
+    """How the search went. With automatic dispersion, the first four describe the last search.
+
+    Attributes:
+        stop_reason: Why it stopped.
+        history: The best MDL by generation, the first population included. Empty without a GA.
+        island_history: The same for each island, shape ``(generations + 1, islands)``.
+        annealing_wins: How often annealing improved an island's best child.
+        fits: The number of segments fitted.
+        round_trips: How often the host waited for a device.
+    """
+
+    stop_reason: str
+    history: np.ndarray
+    island_history: np.ndarray
+    annealing_wins: int
+    fits: int
+    round_trips: int
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Record(Frozen):
+    """The data of a result.
+
+    Attributes:
+        counts: The series as fitted, in float64, with NaN where an observation is missing.
+        index: Its pandas index, with absent dates filled in, or ``None``.
+        name: Its name, or ``None``.
+        segments: The fitted segments, in order.
+        mdl: The criterion at ``dispersion``. Values at different dispersions cannot be compared.
+        dispersion: The phi that divides the quasi log-likelihood.
+        proven_optimal: Whether an exact search proved that no admissible segmentation scores better.
+        penalty: For ``penqlik``, the penalty for each segment; otherwise ``None``.
+        options: The options that were given.
+        search: How the search went.
+        notes: What was done to the input, and any warning that the fit gave.
+        spikes: The positions of counts that no segment explains, which the fit leaves out.
+        kappa: The variance of a count is ``dispersion * mean * (1 + kappa * mean)``.
+        level_only: Whether all segments share one order and one alpha, so that only the level changes.
+        device: What the fit ran on, or ``None`` for a result saved without that.
+    """
+
+    counts: np.ndarray
+    index: "pd.Index | None"
+    name: Hashable
+    segments: tuple[Segment, ...]
+    mdl: float
+    dispersion: float
+    proven_optimal: bool
+    penalty: float | None
+    options: Options
+    search: SearchReport
+    notes: tuple[str, ...]
+    spikes: tuple[int, ...] = ()
+    kappa: float = 0.0
+    level_only: bool = False
+    device: str | None = None
+    _spike_means: tuple[float, ...] = ()
+    _terms: Terms | None = None
+    _course: Course | None = None  # None for the paper's segments
+
+    @cached_property
+    def baseline(self) -> np.ndarray:
+        """The factor ``s`` that exposure, seasons, covariates and trend give each mean; 0 at closed times."""
+        values = (
+            np.ones(len(self.counts)) if self._terms is None else self._terms.baseline() * ~self._terms.closed
+        )
+        values.flags.writeable = False
+        return values
+
+    @cached_property
+    def course(self) -> np.ndarray:
+        """The level at each position, for a unit of baseline: ``baseline * course`` is the expected count.
+
+        It is made of flat or sloping pieces. With the paper's segments, it is each segment's rate.
+        """
+        if self._course is None:
+            rates, lengths = zip(*((s.rate, s.stop - s.start) for s in self.segments), strict=True)
+            values = np.repeat(rates, lengths)
+        else:
+            values = self._course.values()
+        values.flags.writeable = False
+        return values
+
+    @property
+    def model(self) -> str:
+        """The model that was chosen, in plain words."""
+        from gpuinar.course.effects import statement
+
+        return statement(
+            self._terms,
+            self.kappa,
+            len(self.segments),
+            self.level_only,
+            self.options.feedback,
+            self._is_sloped,
+        )
+
+    @property
+    def _is_sloped(self) -> bool:
+        return self._course is not None and bool(self._course.sloped.any())
+
+    @property
+    def _slopes(self) -> np.ndarray:
+        """Each segment's, with any that all share."""
+        own = np.zeros(len(self.segments)) if self._course is None else self._course.slopes
+        return own + (0 if self._terms is None else self._terms.slope)
+
+    @property
+    def _kinds(self) -> list[str]:
+        """What each change is."""
+        kinds = [STEP] * len(self.change_points) if self._course is None else self._course.kinds[1:].tolist()
+        patterns = {pattern.start for pattern in self._terms.patterns} if self._terms else set()
+        return [
+            "pattern" if at in patterns else KIND_NAMES[kind]
+            for at, kind in zip(self.change_points, kinds, strict=True)
+        ]
+
+    @property
+    def _closed(self) -> np.ndarray:
+        return np.zeros(len(self.counts), bool) if self._terms is None else self._terms.closed
+
+    @property
+    def seasons(self) -> tuple[float, ...]:
+        """The periods, in steps, of the seasons in the baseline."""
+        return (
+            ()
+            if self._terms is None
+            else tuple(dict.fromkeys(season.period for season in self._terms.seasons))
+        )
+
+    @property
+    def change_points(self) -> tuple[int, ...]:
+        """The position at which each new segment starts: a slice bound, and the paper's tau."""
+        return tuple(segment.start for segment in self.segments[1:])
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        """Each segment's autoregressive order."""
+        return tuple(segment.order for segment in self.segments)
+
+    @property
+    def change_labels(self) -> tuple[Any, ...]:
+        """The label (the date) of each new segment's first observation; without an index, its position."""
+        return self.change_points if self.index is None else tuple(self.index[list(self.change_points)])
+
+    @property
+    def n(self) -> int:
+        """The number of observations, which leaves out missing ones."""
+        return sum(segment.n for segment in self.segments)
+
+    @property
+    def n_missing(self) -> int:
+        """The number of missing observations. Closed times count neither here nor in ``n``."""
+        return len(self.counts) - self.n - int(self._closed.sum())
+
+    @cached_property
+    def _model(self) -> "FittedModel":
+        from gpuinar.course.answers import Traced
+        from gpuinar.inference.fitted import FittedModel
+        from gpuinar.model.series import CountSeries
+        from gpuinar.model.table import WIDTH
+
+        series = CountSeries(
+            np.where(self._closed, np.nan, self.counts),
+            None,
+            self.kappa,
+            np.array(self.spikes, np.int64),
+            np.array(self._spike_means),
+        )
+        if self._course is not None:
+            return FittedModel.of(Traced.of(series, self._course, self.dispersion, self._terms), self.options)
+        unit, theta = (
+            1.0 if self._terms is None else unit_of(self._terms.baseline()),
+            np.zeros((len(self.segments), WIDTH)),
+        )
+        for row, segment in zip(theta, self.segments, strict=True):
+            row[0], row[1 : segment.order + 1] = segment.gamma * unit, segment.alpha
+        betas = np.array([segment.beta for segment in self.segments])
+        if self._terms is not None:
+            series = series.with_baseline(self._terms.baseline() / unit)
+        return FittedModel(
+            series,
+            np.searchsorted(series.positions, [0, *self.change_points, len(self.counts)]),
+            np.array(self.orders),
+            theta / (1 - betas[:, None]),
+            self.options,
+            self.dispersion,
+            betas=betas,
+            level_only=self.level_only,
+            terms=self._terms,
+            unit=unit,
+        )
+
+    @cached_property
+    def _evidence(self) -> tuple[float, ...]:
+        from gpuinar.inference.evidence import evidence
+
+        with waiting("Weighing the evidence"):
+            return evidence(self._model)
+
+    def _intervals(self, level: float) -> tuple[tuple[int, int], ...]:
+        from gpuinar.inference.intervals import intervals
+        from gpuinar.model.options.questions import checked_level
+
+        with waiting("Finding the intervals"):
+            return intervals(self._model, checked_level(level))
+
+    def _effects(self, level: float) -> "pd.DataFrame":
+        from gpuinar.course.effects import effects
+        from gpuinar.model.options.questions import checked_level
+
+        return effects(self._terms, self.index, checked_level(level))
+
+    def _future(self, horizon: int, exposure: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The baseline of the steps ahead, on the scale of ``_model``'s, and the terms' columns there."""
+        from gpuinar.data.calendar_terms import carried_on
+        from gpuinar.data.columns import future_terms
+
+        terms, labels = self._terms or Terms(length=len(self.counts)), []
+        if self.index is not None and not (exposure is None and covariates is None):
+            from gpuinar.data.calendars.time_index import future_index
+
+            labels = [index for index in [future_index(self.index, horizon)] if index is not None]
+        exposure, covariates = future_terms(terms, horizon, exposure, covariates, labels)
+        terms, cautions = carried_on(terms, self.index, horizon, self.options.holidays)
+        for caution in cautions:
+            warnings.warn(caution, GpuinarWarning, stacklevel=3)
+        positions = terms.length + np.arange(horizon)
+        with np.errstate(over="ignore"):
+            baseline = terms.baseline_at(positions, exposure, covariates) / self._model.unit
+            if self._course is not None:
+                baseline = np.maximum(baseline * np.exp(self._course.log_at(positions)), 1e-29)
+        if (is_wild := ~((baseline > 1e-30) & (baseline < 1e30))).any():
+            step = int(is_wild.argmax())
+            raise DataError(
+                f"At step {step + 1} ahead, the baseline is {baseline[step]:.3g} times its usual value. "
+                "Check the units of the future terms, or use a shorter horizon."
+            )
+        return baseline * ~terms.closed_at(positions), terms.columns(positions, covariates)

@@ -1,0 +1,221 @@
+"""The plain sentences that open a summary: when, how big, how sure, under what model."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuinar.common.wording import listing, plural
+from gpuinar.course.effects import phases
+from gpuinar.inference.evidence import runner_up
+from gpuinar.inference.misfit import find_episode
+from gpuinar.inference.sizes import slopes
+from gpuinar.model.terms import SeasonWaves
+from gpuinar.results.record import Record
+from gpuinar.results.tables import Change
+from gpuinar.results.warnings import doubts, episode_in_words, excess, lacks_room
+from gpuinar.results.wording import (
+    factor,
+    heading,
+    labels,
+    pace,
+    percent,
+    places,
+    printable,
+    shortened,
+    stretch,
+)
+
+_MOST_TOLD, _MOST_SPIKES = 5, 3
+_SLIGHT = 1.25  # a ratio
+# Evidence is roughly a log Bayes factor, so these are odds of about 7 and 150 to 1.
+_MODERATE, _STRONG = 2, 5
+
+
+def headline(result: Record) -> str:
+    """The number of changes, and what was searched."""
+    changes = len(result.change_points)
+    found = (
+        plural(changes, "change")
+        if changes
+        else "No room for a change"
+        if lacks_room(result)
+        else "No change"
+    )
+    text = f"{found} in {plural(result.n, 'observation')}"
+    if result.n_missing:
+        text += f" ({result.n_missing:,} more missing)"
+    if closed := int(result._closed.sum()):
+        text += f" ({closed:,} more closed)"
+    if result.index is not None:
+        text += ", from {} to {}".format(*labels(result, [0, len(result.counts) - 1]))
+    if asides := findings(result):
+        text += f", {'and' if changes else 'but'} {' and '.join(asides)}"
+    text += "".join(f"; {doubt}" for doubt in doubts(result))
+    name = shortened(result.name)
+    return text if result.name is None else f"{'Series ' * name.isdecimal()}{name}: {text}"
+
+
+def findings(result: Record) -> list[str]:
+    """What there is beside changes. Where there is no change, any growth and any surge are named."""
+    found, runs = [], len(_runs(result)) if result.spikes else 0
+    if not result.change_points:
+        if result._slopes[0]:
+            found.append(heading(result, 0))
+        if episode := find_episode(result._model):
+            found.append(episode_in_words(result, episode))
+            runs -= sum(
+                episode.first <= result.spikes[run[0]] <= episode.last for run in _runs(result) if len(run)
+            )
+    return [*found, plural(runs, "spike")] if runs else found
+
+
+def told_changes(result: Record) -> list[int]:
+    """The numbers of the changes that get a sentence: the few with the most evidence, in time order."""
+    return sorted(np.argsort(np.negative(result._evidence), kind="stable")[:_MOST_TOLD].tolist())
+
+
+def sentences(
+    result: Record, changes: dict[int, Change], level: float, p_values: Sequence[float] | None
+) -> list[str]:
+    """A short paragraph for each change that is told, the spikes, any runner-up and the model."""
+    told = told_changes(result)
+    found = _story(result, changes, level)
+    if len(told) < len(result.change_points):
+        found.append(f"The {len(told)} with the most evidence:")
+    found += [_change(result, j, changes[j], level, None if p_values is None else p_values[j]) for j in told]
+    if result.options.method == "given" and told:
+        found.append(
+            "To test a date that was fixed beforehand, and count the events gained or lost, use impact."
+        )
+    return [*found, *_spikes(result), *_runner_up(result), f"Model: {printable(result.model)}."]
+
+
+def _story(result: Record, changes: dict[int, Change], level: float) -> list[str]:
+    """A level that has slopes, from start to end in one sentence."""
+    if not result._slopes.any() or len(result.change_points) > _MOST_TOLD:
+        return []
+    parts, ends = [], places(result, result.change_points)
+    for j, row in enumerate(slopes(result._model, level)[:-1]):
+        if j and changes[j - 1].ratio != 1:
+            parts.append(f"{_movement(changes[j - 1].ratio)} at once")
+        if not row[0]:
+            parts.append("held steady")
+        elif j and row[0] == result._slopes[j - 1]:
+            parts.append(f"{'grew' if row[0] > 0 else 'declined'} as before")
+        else:
+            parts.append(f"{'grew' if row[0] > 0 else 'declined'} {pace(result, j, row)}")
+        parts[-1] += f" until {ends[j]}" if j < len(ends) else ""
+    text = ", then ".join(parts)
+    return [f"{text[0].upper()}{text[1:]}."]
+
+
+def _change(result: Record, number: int, change: Change, level: float, p_value: float | None) -> str:
+    (when,) = places(result, [change.position])
+    around = stretch(result, change.low, change.high) + " only" * (change.low == change.high)
+    text = f"At {when} ({percent(level)} interval: {around}), "
+    if change.kind == "pattern":
+        text += _pattern(result, change)
+    elif change.kind == "bend":
+        text += f"{heading(result, number)} gave way to {heading(result, number + 1)}."
+    elif change.ratio == 0 or math.isinf(change.ratio):
+        text += f"the rate {_movement(change.ratio)}."
+    else:
+        size = f"ratio {factor(change.ratio)}, from {factor(change.ratio_low)} to {factor(change.ratio_high)}"
+        is_slight = 1 / _SLIGHT < change.ratio < _SLIGHT and change.ratio_low <= 1 <= change.ratio_high
+        if result.level_only or not is_slight:
+            text += f"the rate {_movement(change.ratio)} ({size})."
+        else:
+            text += f"the dependence on earlier counts changed, with no clear step in the rate ({size})."
+    if change.kind == "step and bend":
+        text = f"{text[:-1]}, and {heading(result, number)} gave way to {heading(result, number + 1)}."
+    figures = f"{change.evidence:,.1f}" + ("" if p_value is None else f"; p = {p_value:.2g}")
+    if result.options.method == "given" and change.evidence < _MODERATE:
+        unfound = "would not report it" if change.evidence < 0 else "would barely report it"
+        return f"{text} A search, which must pay for the date, {unfound} ({figures})."
+    if change.evidence < 0:
+        return f"{text} The evidence is against this change ({figures})."
+    strength = (
+        "strong" if change.evidence >= _STRONG else "moderate" if change.evidence >= _MODERATE else "weak"
+    )
+    return f"{text} The evidence is {strength} ({figures})."
+
+
+def _pattern(result: Record, change: Change) -> str:
+    """Which steps of the week or day moved against the others, and what the total did."""
+    terms = result._terms
+    assert terms is not None
+    steps, first = np.arange(terms.compared), change.position
+    before, after = (
+        result.baseline[at + (steps - terms.clock_at(np.array([at])).astype(int)) % len(steps)]
+        for at in (first - len(steps), first)
+    )
+    is_weekly, is_open = terms.compared == terms.cycle and len(steps) <= 7, (before > 0) & (after > 0)
+    ratios = np.divide(after, before, out=np.ones(len(steps)), where=is_open)
+    ratios /= np.median(ratios[is_open]) if is_open.any() else 1
+    groups = {"closed": (after == 0) & (before > 0), "opened": (before == 0) & (after > 0)}
+    for moved in (is_open & (ratios < 1 / _SLIGHT), is_open & (ratios > _SLIGHT)):
+        if moved.any():
+            groups[f"{_movement(float(np.median(ratios[moved])))} against the rest"] = moved
+    names = phases(SeasonWaves(float(len(steps)), (), "week" if is_weekly else "day"), result.index)
+    told = [
+        f"{listing([name for step, name in names if own[step]], 6)} {what}"
+        for what, own in groups.items()
+        if own.any()
+    ]
+    total = (
+        "did not clearly change" if change.ratio_low <= 1 <= change.ratio_high else _movement(change.ratio)
+    )
+    size = f"ratio {factor(change.ratio)}, from {factor(change.ratio_low)} to {factor(change.ratio_high)}"
+    how = f": {'; '.join(told)}" if told else ""
+    return f"the {'weekly' if is_weekly else 'daily'} pattern changed{how}. The total {total} ({size})."
+
+
+def _movement(ratio: float) -> str:
+    """What a rate did.
+
+    >>> [_movement(ratio) for ratio in (0.81, 0.001, 1.004, 2.345, 0)]
+    ['fell by 19%', 'fell 1,000-fold', 'rose by 0.4%', 'rose 2.3-fold', 'fell to zero']
+    """
+    if ratio == 0 or math.isinf(ratio):
+        return "rose from zero" if ratio else "fell to zero"
+    verb, times = ("rose", ratio) if ratio >= 1 else ("fell", 1 / ratio)
+    if ratio >= 2 or ratio < 0.01:
+        return f"{verb} {times:,.{int(times < 9.95)}f}-fold"
+    return f"{verb} by {abs(ratio - 1):.{int(abs(ratio - 1) < 0.02)}%}"
+
+
+def _runner_up(result: Record) -> list[str]:
+    closest = runner_up(result._model)
+    if closest is None:
+        return []
+    (when,) = places(result, [closest.position])
+    what = "the slope changed" if closest.ratio == 1 else f"the rate {_movement(closest.ratio)}"
+    text = f"The closest runner-up is a change at {when}, where {what}."
+    if closest.evidence > 0:
+        return [f"{text} Its evidence is {closest.evidence:,.1f}, so the counts favour it."]
+    verdict = "a close call" if closest.evidence > -_MODERATE else "which chance explains well"
+    return [f"{text} Its evidence is {closest.evidence:,.1f}, {verdict}; a change is reported above 0."]
+
+
+def _runs(result: Record) -> list[np.ndarray]:
+    """The indexes into ``spikes`` of each unbroken run."""
+    return np.split(np.arange(len(result.spikes)), np.flatnonzero(np.diff(result.spikes) > 1) + 1)
+
+
+def _spikes(result: Record) -> list[str]:
+    """The runs that stand out most, each with its wildest count. That may be a dip."""
+    if not result.spikes:
+        return []
+    spikes, means = np.array(result.spikes), np.array(result._spike_means)
+    counts = result.counts[spikes]
+    surprise = np.abs(counts - means) / np.sqrt(result._model.series.variance(means))
+    runs, named = _runs(result), []
+    for run in sorted(sorted(runs, key=lambda run: -surprise[run].max())[:_MOST_SPIKES], key=min):
+        where = "position " * (result.index is None) + stretch(result, spikes[run[0]], spikes[run[-1]])
+        wildest = run[surprise[run].argmax()]
+        count, mean = counts[wildest], means[wildest]
+        bound = ("up to " if count > mean else "down to ") * (len(run) > 1)
+        total = f"; {excess(counts[run].sum(), means[run].sum())} in all" if len(run) > 1 else ""
+        named.append(f"{where} ({bound}{count:,.0f}, for an expected {mean:,.{int(mean < 9.95)}f}{total})")
+    return [f"{plural(len(runs), 'spike')}, left out of the fit: {listing(named, total=len(runs))}."]

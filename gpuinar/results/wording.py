@@ -1,0 +1,158 @@
+"""Numbers, labels and slopes as a report prints them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuinar.inference.sizes import slopes
+from gpuinar.results.record import Record
+
+_LONGEST_LABEL = 60
+
+
+def printable(value: object) -> str:
+    """A user's text, without the control characters that a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+
+
+def shortened(value: object) -> str:
+    """``printable``, and short enough for a table or a title."""
+    text = printable(value)
+    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 3] + "..."
+
+
+def amount(value: float) -> str:
+    """A level or an intercept, which may be anything from 0.001 to a trillion.
+
+    >>> amount(0.012345), amount(3.0), amount(1234567.8), amount(1e-8)
+    ('0.01235', '3', '1,234,568', '0')
+    """
+    return f"{value:,.0f}" if abs(value) >= 999.95 else f"{round(value, 7):.4g}"
+
+
+def labels(result: Record, positions: Sequence[int]) -> list[str]:
+    """The dates at these positions; without an index, the positions."""
+    if result.index is None:
+        return [str(position) for position in positions]
+    from gpuinar.data.calendars.frames import format_labels
+
+    return [shortened(label) for label in format_labels(result.index, positions)]
+
+
+def label_kind(result: Record) -> str:
+    """What to call the labels."""
+    if result.index is None:
+        return "Position"
+    import pandas as pd
+
+    if isinstance(result.index, pd.DatetimeIndex | pd.PeriodIndex):
+        return "Date"
+    name = shortened("label" if result.index.name in (None, "") else result.index.name)
+    return name[0].upper() + name[1:]
+
+
+def extents(result: Record, segments: Sequence[int]) -> list[str]:
+    """``first to last`` for each of these segments, both inclusive."""
+    ends = [end for j in segments for end in (result.segments[j].start, result.segments[j].stop - 1)]
+    texts = labels(result, ends)
+    return [f"{first} to {last}" for first, last in zip(texts[::2], texts[1::2], strict=True)]
+
+
+def places(result: Record, positions: Sequence[int]) -> list[str]:
+    """``labels`` for use in a sentence, where a bare position could be taken for a count."""
+    return [f"{'position ' * (result.index is None)}{label}" for label in labels(result, positions)]
+
+
+def stretch(result: Record, first: int, last: int) -> str:
+    """``first to last``, or just one label if they are the same."""
+    return " to ".join(labels(result, sorted({first, last})))
+
+
+def factor(ratio: float) -> str:
+    """A ratio, with enough digits to tell it from 1.
+
+    >>> factor(0.8123), factor(1.0042), factor(0.00123), factor(52.7), factor(float("inf"))
+    ('0.81', '1.004', '0.0012', '53', 'infinity')
+    """
+    if math.isinf(ratio):
+        return "infinity"
+    if ratio >= 9.995:
+        return f"{ratio:,.0f}"
+    return f"{ratio:.2g}" if ratio < 0.1 else f"{ratio:.{3 if abs(ratio - 1) < 0.02 else 2}f}"
+
+
+def rate_unit(result: Record) -> int:
+    """What to give rates out of: 1, or with an exposure whatever makes them readable."""
+    if result._terms is None or result._terms.exposure is None:
+        return 1
+    typical = max(segment.rate for segment in result.segments)
+    return next((unit for unit in (1, 1000, 100_000) if typical * unit >= (0.1 if unit == 1 else 1)), 10**6)
+
+
+def rate_name(result: Record) -> str:
+    """Such as "Rate per 100,000"."""
+    return "Rate" if (unit := rate_unit(result)) == 1 else f"Rate per {unit:,}"
+
+
+def percent(level: float) -> str:
+    """A confidence level."""
+    return f"{100 * level:g}%"
+
+
+# A sentence gives a slope for the longest unit that its segment covers, and in which it does not double.
+_STEEPEST = np.log(2)
+
+
+class Trend(NamedTuple):
+    """A segment's percent change for a unit of time, or that of the whole series."""
+
+    percent_change: float
+    low: float
+    high: float
+    per: str
+    slope: float
+
+
+def units(result: Record) -> dict[str, float]:
+    """The steps in each unit of time, longest first."""
+    if result.index is None:
+        return {"step": 1.0}
+    from gpuinar.data.calendars.spans import steps_in_units
+
+    return steps_in_units(result.index) or {"step": 1.0}
+
+
+def _percents(logs: np.ndarray) -> list[float]:
+    with np.errstate(over="ignore"):
+        return (100 * np.expm1(logs)).tolist()
+
+
+def trends(result: Record, level: float) -> list[Trend]:
+    """One for each segment and a last for their average: for a year, or without dates for a step."""
+    per, steps = next(iter(units(result).items()))
+    return [
+        Trend._make([*_percents(row * steps), per, float(row[0])]) for row in slopes(result._model, level)
+    ]
+
+
+def pace(result: Record, segment: int, values: Sequence[float] | np.ndarray) -> str:
+    """Such as "2.1% a year (1.8 to 2.4)", from a slope and any ends of its interval. A fall is not signed."""
+    length, known = result.segments[segment].stop - result.segments[segment].start, units(result)
+    suits = (unit for unit, steps in known.items() if steps <= length and abs(values[0]) * steps < _STEEPEST)
+    per = next(suits, list(known)[-1])
+    first, *ends = (np.sign(values[0]) * each for each in _percents(np.multiply(values, known[per])))
+    digits = int(np.clip(1 - np.floor(np.log10(max(first, 1e-9))), 0, 8))
+    text = f"{first:,.{digits}f}% {'an' if per == 'hour' else 'a'} {per}"
+    return text + (" ({:,.{d}f} to {:,.{d}f})".format(*sorted(ends), d=digits) if ends else "")
+
+
+def heading(result: Record, segment: int) -> str:
+    """Such as "growth of 2.1% a year"."""
+    slope = result._slopes[segment]
+    return (
+        f"{'growth' if slope > 0 else 'a decline'} of {pace(result, segment, [slope])}"
+        if slope
+        else "a steady level"
+    )

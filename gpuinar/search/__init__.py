@@ -1,1 +1,0 @@
-"""Searches for the segmentation of least MDL."""

@@ -1,0 +1,247 @@
+"""Improving segmentations whose segments differ in beta.
+
+Improving segmentations whose segments differ in beta, which no search of one layer can find.
+
+Moves only propose stretches. The cheapest path through all the stretches fitted so far then decides, so
+moves combine freely, and the same ones serve when the number of changes is given.
+"""
+
+from itertools import chain, pairwise, product
+
+import numpy as np
+
+from gpuinar.model.criterion import Criterion
+from gpuinar.model.series import CountSeries, half_deviances
+from gpuinar.segments.feedback.layers import LayerTask
+from gpuinar.segments.feedback.stretches import Form, Stretch, Stretches
+from gpuinar.segments.problem import IMPROVEMENT, Segmentation
+
+Bounds = tuple[int, ...]
+
+
+def objective(criterion: Criterion, costs: dict[Stretch, float], bounds: Bounds) -> float:
+    """The objective of a segmentation, all of whose stretches have a cost."""
+    return sum(costs[stretch] for stretch in pairwise(bounds)) + float(
+        criterion.change_penalty(len(bounds) - 2)
+    )
+
+
+def cheapest(criterion: Criterion, costs: dict[Stretch, float], known: list[Bounds]) -> Bounds:
+    """The best segmentation made of these stretches. It is no worse than any of ``known``, which win ties."""
+    points, ends = np.unique(list(costs), return_inverse=True)
+    (start, stop), weights = ends.reshape(-1, 2).T, np.array(list(costs.values()))
+    if criterion.n_changes is not None:
+        paths = [_path_of(criterion.n_changes + 1, start, stop, weights)]
+    else:
+        # log m is no sum over stretches, but near the best number of changes it is nearly one.
+        changes = len(_shortest_path(start, stop, weights)) - 2
+        slopes = np.diff(criterion.change_penalty(np.arange(changes - 2, changes + 2)))
+        paths = [_shortest_path(start, stop, weights + slope) for slope in np.unique(slopes)]
+    found = [tuple(points[path].tolist()) for path in paths]
+    return min(known + found, key=lambda bounds: objective(criterion, costs, bounds))
+
+
+def _shortest_path(start: np.ndarray, stop: np.ndarray, weights: np.ndarray) -> list[int]:
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
+
+    path = [int(stop.max())]
+    graph = csr_array((weights, (start.astype(np.int32), stop.astype(np.int32))), shape=(path[0] + 1,) * 2)
+    before = dijkstra(graph, indices=0, return_predecessors=True)[1]
+    while path[-1]:
+        path.append(before[path[-1]])
+    return path[::-1]
+
+
+def _path_of(segments: int, start: np.ndarray, stop: np.ndarray, weights: np.ndarray) -> list[int]:
+    path = [int(stop.max())]
+    least = np.full((segments + 1, path[0] + 1), np.inf)
+    least[0, 0] = 0
+    for count in range(segments):
+        np.minimum.at(least[count + 1], stop, least[count, start] + weights)
+    for count in reversed(range(segments)):
+        arriving = np.flatnonzero(stop == path[-1])
+        path.append(start[arriving[np.argmin(least[count, start[arriving]] + weights[arriving])]])
+    return path[::-1]
+
+
+Pair = tuple[Stretch, Stretch]
+
+# How many of the most promising are fitted: places for a change, cuts of a segment, and insertions in it.
+_PLACES, _CUTS, _INSERTIONS = 4, 2, 2
+# A change also tries the rows beside it, and other local optima that lose by less than the margin.
+_NUDGES = (-2, -1, 1, 2)
+_RIVALS, _RIVAL_MARGIN = 8, 12.0
+# How many places that lose by a little, once fitted, are surveyed.
+_SURVEYED, _NEARLY = 5, 3.0
+# How many cuts of a segment are offered to its own changes: with their number free, and with it given.
+_RELOCATIONS = (1, 4)
+_TESTED_LAGS = 4
+
+
+def _best(scores: np.ndarray, count: int) -> np.ndarray:
+    """The indices of the highest scores."""
+    return np.argpartition(-scores, count)[:count] if len(scores) > count else np.arange(len(scores))
+
+
+class Refinement:
+    """The stretches fitted for one series at one dispersion, and the moves that add to them."""
+
+    def __init__(self, series: CountSeries, criterion: Criterion) -> None:
+        self._series, self._criterion = series, criterion
+        self.stretches = Stretches(criterion)
+        self._seeds: list[Segmentation] = []
+        self._scanned: set[Pair] = set()
+        self._divided: set[Stretch] = set()
+
+    def begin(self, seeds: list[Segmentation]) -> LayerTask[None]:
+        """Fit the seeds' segments, and the stretches from each one's changes to the others' next."""
+        # An earlier answer loses rows to new spikes, and may then have a segment that is too short.
+        self._seeds = seeds = [
+            seed for seed in seeds if np.diff(seed.bounds).min() >= self._criterion.shortest
+        ]
+        yield from self.stretches.attempt(
+            (stretch, order, 0.0 if seed.betas is None else float(seed.betas[j]))
+            for seed in seeds
+            for j, (stretch, order) in enumerate(
+                zip(pairwise(seed.bounds.tolist()), seed.orders.tolist(), strict=True)
+            )
+        )
+        bridges = [(0, self._series.n)]
+        for first, second in product(seeds, repeat=2):
+            after = np.searchsorted(second.bounds[:-1], first.bounds[:-1] + self._criterion.shortest)
+            bridges += zip(first.bounds[:-1].tolist(), second.bounds[after].tolist(), strict=True)
+        yield from self._survey(bridges)
+
+    def improve(self) -> LayerTask[Bounds]:
+        """Move until nothing improves."""
+        criterion = self._criterion
+        known = [
+            tuple(s.bounds.tolist()) for s in self._seeds if criterion.n_changes in (None, len(s.orders) - 1)
+        ]
+        best = yield from self._choose(known)
+        while True:
+            reached = objective(criterion, self.stretches.hopes, best)
+            yield from self._move(best)
+            best = yield from self._choose([best])
+            if objective(criterion, self.stretches.hopes, best) > reached - IMPROVEMENT:
+                return best
+
+    def _choose(self, known: list[Bounds]) -> LayerTask[Bounds]:
+        """The cheapest path, once its own stretches are settled."""
+        while True:
+            best = cheapest(self._criterion, self.stretches.hopes, known)
+            if self.stretches.settled.issuperset(pairwise(best)):
+                return best
+            yield from self.stretches.settle(pairwise(best))
+
+    def _survey(self, stretches: list[Stretch]) -> LayerTask[None]:
+        """A survey stops at low orders, so add the highest that the first seed has on the same rows."""
+        yield from self.stretches.survey(stretches)
+        bounds, orders = self._seeds[0].bounds, self._seeds[0].orders
+        yield from self.stretches.attempt(
+            (
+                (a, b),
+                int(orders[np.searchsorted(bounds, a, "right") - 1 : np.searchsorted(bounds, b)].max()),
+                0.0,
+            )
+            for a, b in stretches
+            if a < b
+        )
+
+    def _move(self, bounds: Bounds) -> LayerTask[None]:
+        segments = list(pairwise(bounds))
+        divisions = [self._divisions(segment) for segment in segments]
+        cut = [pair for pairs in divisions for pair in pairs]
+        merges = [*zip(bounds, bounds[2:], strict=False), *zip(bounds, bounds[3:], strict=False)]
+        yield from self._survey(merges + [stretch for pair in cut for stretch in pair])
+        # Neighbours move their change; segments with one between them replace its two changes by one.
+        pairs = [*pairwise(segments), *zip(segments, segments[2:], strict=False), *cut]
+        moved = {pair: self._moved(*pair) for pair in pairs if pair not in self._scanned}
+        self._scanned.update(moved)
+        forms = self.stretches.forms
+        yield from self.stretches.attempt(
+            (stretch, forms[side].order, forms[side].beta)
+            for pair, others in moved.items()
+            for other in others
+            for stretch, side in zip(other, pair, strict=True)
+        )
+        # What nearly wins in its neighbour's form may win in its own.
+        wanted: list[Stretch] = []
+        for pair in pairwise(segments):
+            limit = self._hope(pair) + _NEARLY
+            wanted += chain(
+                *self._cheapest([p for p in moved.get(pair, ()) if self._hope(p) < limit], _SURVEYED)
+            )
+        # A cut that does not pay for a new change may be a better place for an old one.
+        for j, own in enumerate(divisions):
+            own = own + [other for pair in own for other in self._cheapest(moved.get(pair, []), 1)]
+            for left, right in self._cheapest(own, _RELOCATIONS[self._criterion.n_changes is not None]):
+                wanted += [left, right, (bounds[max(j - 1, 0)], left[1]), (right[0], bounds[j : j + 3][-1])]
+        yield from self._survey(wanted)
+
+    def _hope(self, pair: Pair) -> float:
+        return sum(self.stretches.hopes.get(stretch, np.inf) for stretch in pair)
+
+    def _cheapest(self, pairs: list[Pair], count: int) -> list[Pair]:
+        return sorted(dict.fromkeys(pairs), key=self._hope)[:count]
+
+    def _losses(self, stretch: Stretch, form: Form) -> np.ndarray:
+        """The cost of the stretch's first 0, 1, 2 ... rows under a form, without its code length."""
+        series = self._series
+        means = series.means(*stretch, form.theta[: form.order + 1], form.beta)
+        losses = half_deviances(series.response[slice(*stretch)], means, series.kappa)
+        return np.append(0, np.cumsum(losses)) / self._criterion.dispersion
+
+    def _moved(self, left: Stretch, right: Stretch) -> list[Pair]:
+        """Two stretches with one change between them, at the likeliest places for their present forms."""
+        from scipy.signal import find_peaks
+
+        forms, shortest = self.stretches.forms, self._criterion.shortest
+        if left not in forms or right not in forms:
+            return []
+        whole = start, stop = left[0], right[1]
+        rows = np.arange(shortest, stop - start - shortest + 1)
+        costs = (self._losses(whole, forms[left]) - self._losses(whole, forms[right]))[rows]
+        costs += self._criterion.penalty(rows, forms[left].order)
+        costs += self._criterion.penalty(stop - start - rows, forms[right].order)
+        places = (start + rows[_best(-costs, _PLACES)]).tolist()
+        if left[1] == right[0]:
+            nearness = np.pad(costs.min() + _RIVAL_MARGIN - costs, 1)
+            peaks = find_peaks(nearness, height=0, distance=len(_NUDGES))[0] - 1
+            places += (start + rows[peaks[_best(-costs[peaks], _RIVALS)]]).tolist()
+            places += [left[1] + step for step in _NUDGES]
+        return [((start, place), (place, stop)) for place in sorted(set(places))]
+
+    def _divisions(self, segment: Stretch) -> list[Pair]:
+        """The outer parts of a segment that is cut once, or that has a known stretch put inside it."""
+        (start, stop), shortest = segment, self._criterion.shortest
+        if segment in self._divided or stop - start < 2 * shortest:
+            return []
+        self._divided.add(segment)
+        form = self.stretches.forms[segment]
+        scores = self._instability(segment, form)
+        inside = [seed.bounds[(seed.bounds > start) & (seed.bounds < stop)] for seed in self._seeds]
+        pooled = np.unique(np.concatenate(inside))
+        thirds = np.array_split(np.arange(shortest, stop - start - shortest + 1), 3)
+        cuts = [start + int(rows[scores[rows].argmax()]) for rows in thirds if len(rows)]
+        cuts += pooled[_best(scores[pooled - start], _CUTS)].tolist()
+        middles = [(cut, cut) for cut in cuts]
+        if inner := sorted({stretch for points in inside for stretch in pairwise(points.tolist())}):
+            losses = self._losses(segment, form)
+            gains = [losses[b - start] - losses[a - start] - self.stretches.hopes[a, b] for a, b in inner]
+            middles += [inner[i] for i in _best(np.array(gains), _INSERTIONS)]
+        return [((start, a), (b, stop)) for a, b in middles]
+
+    def _instability(self, segment: Stretch, form: Form) -> np.ndarray:
+        """The score statistic for a change in the level or the first lags, after each number of rows."""
+        (start, stop), series = segment, self._series
+        layer, first = series.excerpt(start, stop, form.beta)
+        # To first order, a change in beta is a change in one more lag.
+        design = layer.design(first, first + stop - start, min(form.order + 1, _TESTED_LAGS))
+        means = layer.means(first, first + stop - start, form.theta[: form.order + 1], form.beta)
+        spread = np.sqrt(series.variance(means))
+        directions = np.linalg.qr(design / spread[:, None])[0]
+        sums = np.cumsum(directions * ((series.response[start:stop] - means) / spread)[:, None], axis=0)
+        share = np.arange(1, stop - start)[:, None] / (stop - start)
+        return np.append(0, ((sums[:-1] - share * sums[-1]) ** 2 / (share * (1 - share))).sum(axis=1))

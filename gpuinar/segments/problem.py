@@ -1,0 +1,124 @@
+"""What every search is given, and what it returns."""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gpuinar.common.errors import DataError, OptionError
+from gpuinar.model.criterion import Criterion, min_spans
+from gpuinar.model.options import Options
+from gpuinar.model.series import CountSeries
+
+if TYPE_CHECKING:
+    from gpuinar.segments.fitter.runner import Fits
+
+
+# A smaller fall in the objective is rounding.
+IMPROVEMENT = 1e-6
+
+
+class Segmentation(NamedTuple):
+    """A segmentation in rows, and the objective: its MDL plus ``saturated_likelihood / dispersion``."""
+
+    bounds: np.ndarray  # (segments + 1,): 0, the change points, n
+    orders: np.ndarray  # (segments,)
+    objective: float
+    betas: np.ndarray | None = None  # (segments,), with feedback
+
+    def same_as(self, other: "Segmentation") -> bool:
+        """Whether both have the same change points and orders."""
+        return self.bounds.tolist() == other.bounds.tolist() and self.orders.tolist() == other.orders.tolist()
+
+
+class Outcome(NamedTuple):
+    """The best segmentation of one search, and how the search went. Histories hold the objective."""
+
+    best: Segmentation
+    stop_reason: str
+    history: np.ndarray = np.empty(0)  # (generations + 1,)
+    island_history: np.ndarray = np.empty((0, 0))  # (generations + 1, islands)
+    annealing_wins: int = 0
+    proven_optimal: bool = False
+
+
+class Solution(NamedTuple):
+    """A search's answer, fitted in float64, and the dispersion it was found under."""
+
+    outcome: Outcome
+    fits: "Fits"
+    dispersion: float
+    dispersion_settled: bool = True
+    effort: tuple[int, int] = (0, 0)  # segments fitted, and waits for a device
+
+    def after(self, earlier: "Solution") -> "Solution":
+        """The same, with the effort of an earlier search added."""
+        if earlier.effort == (0, 0):
+            return self
+        return self._replace(effort=(self.effort[0] + earlier.effort[0], self.effort[1] + earlier.effort[1]))
+
+
+_MAX_LENGTHS = {"ga": 20_000, "exact": 10_000, "penqlik": 10_000}
+# With a known number of changes, the scan stores this product several times over.
+MAX_LENGTH_TIMES_SEGMENTS = 20_000_000
+
+
+class Problem(NamedTuple):
+    """One search, at a fixed dispersion, baseline and variance."""
+
+    series: CountSeries
+    criterion: Criterion
+    previous: Segmentation | None = None  # admissible; the answer is no worse. Its objective is not read.
+    rough: bool = False  # the answer only supplies the next dispersion
+
+
+def criterion_for(n: int, options: Options) -> Criterion:
+    """The first criterion of a fit, or an error if the options cannot work on this series."""
+    dispersion = 1.0 if options.dispersion == "auto" else options.dispersion
+    orders = options.min_order, options.max_order
+    return _criterion(
+        n, options.method, dispersion, *orders, options.n_changes, options.min_span, options.shortest(n)
+    )
+
+
+@lru_cache(maxsize=1024)
+def _criterion(
+    n: int,
+    method: str,
+    dispersion: float,
+    min_order: int,
+    max_order: int,
+    n_changes: int | None,
+    min_span: int | None,
+    least: int,
+) -> Criterion:
+    """Series of one length share it. ``least`` is the shortest segment of any model."""
+    spans = min_spans(min_span)
+    shortest = int(spans[min_order])
+    if n < shortest:
+        cause = "Pass a longer series" + (
+            " or lower min_span or min_order" if shortest > min_spans()[0] else ""
+        )
+        raise DataError(
+            f"The series is too short: it has {n} observations and a segment needs {shortest}. {cause}."
+        )
+    if n_changes is not None and n_changes >= n // least:
+        raise OptionError(
+            f"n_changes={n_changes} cannot fit: a segment needs {least} observations, so {n} "
+            f"observations hold at most {n // least - 1} changes. Ask for fewer."
+        )
+    limit = _MAX_LENGTHS.get(method, n)
+    if n > limit:
+        raise OptionError(
+            f"method={method!r} takes at most {limit:,} observations and this series has {n:,}. "
+            "Use gpuinar.fit with method='hybrid'."
+        )
+    if n * ((n_changes or 0) + 1) > MAX_LENGTH_TIMES_SEGMENTS:
+        raise OptionError(
+            f"With n_changes={n_changes}, observations times segments exceeds the limit of "
+            f"{MAX_LENGTH_TIMES_SEGMENTS:,}. Leave n_changes out, or fit the series in parts."
+        )
+    spans.flags.writeable = False
+    criterion = Criterion(n, dispersion, min_order, max_order, spans, n_changes)
+    return replace(criterion, max_order=int(criterion.highest_order(n)))

@@ -1,1 +1,0 @@
-"""Simulated series, with the truth behind them."""

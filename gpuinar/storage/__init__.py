@@ -1,1 +1,0 @@
-"""What users keep: saved results and CSV files."""
