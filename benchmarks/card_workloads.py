@@ -61,7 +61,7 @@ def weekly_panel(count: int) -> pd.DataFrame:
 def real(is_small: bool) -> Workload:
     def work() -> list:
         result = gpuinar.fit(
-            gpuinar.read_counts(Path(gpuinar.__file__).parent / "examples" / "seatbelts.csv")
+            gpuinar.read_counts(Path(gpuinar.__file__).parent / "data" / "examples" / "seatbelts.csv")
         )
         result.summary()
         ratios = [float(size.ratio) for size in result.sizes()]

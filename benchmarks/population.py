@@ -8,7 +8,8 @@ from threadpoolctl import threadpool_limits
 
 import gpuinar
 from gpuinar import operators
-from gpuinar.model.series import CountSeries, half_deviances
+from gpuinar.model.deviance import half_deviances
+from gpuinar.model.series import CountSeries
 
 
 def scipy_fit(counts: np.ndarray, design: np.ndarray, gradient: bool) -> float:

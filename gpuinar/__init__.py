@@ -22,9 +22,10 @@ if TYPE_CHECKING:
     from gpuinar.questions.impact import Impact, impact
     from gpuinar.questions.monitor import Monitoring, Watchlist, monitor, monitor_many
     from gpuinar.questions.together import Together, fit_together
+    from gpuinar.results.answers import Failure
     from gpuinar.results.overview import Overview
     from gpuinar.results.record import Segment
-    from gpuinar.results.result import Failure, Result, load
+    from gpuinar.results.result import Result, load
     from gpuinar.study.simulation.series import simulate
 
 sys.meta_path.insert(0, OldNames())
@@ -42,9 +43,10 @@ _HOMES = {
     "questions.impact": ("Impact", "impact"),
     "questions.monitor": ("Monitoring", "Watchlist", "monitor", "monitor_many"),
     "questions.together": ("Together", "fit_together"),
+    "results.answers": ("Failure",),
     "results.overview": ("Overview",),
     "results.record": ("Segment",),
-    "results.result": ("Failure", "Result", "load"),
+    "results.result": ("Result", "load"),
     "study.simulation.series": ("simulate",),
 }
 _SUBMODULES = ("integrations", "operators", "plot", "study")

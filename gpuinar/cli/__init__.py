@@ -82,7 +82,7 @@ def _flags(command: argparse.ArgumentParser) -> dict[str, str]:
     """The command's flag for each name that the library may use."""
     flags = {
         action.dest: max(action.option_strings, key=len)
-        for action in command._actions
+        for action in command._actions  # argparse has no public list of them.
         if action.option_strings
     }
     return flags | ({"horizon": "--forecast"} if "forecast" in flags else {})

@@ -8,13 +8,13 @@ import time
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from gpuinar._version import __version__
 from gpuinar.cli import graph_trial
 from gpuinar.common.errors import GpuinarError
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from gpuinar.results.result import Result
 
 _PACKAGES = ("jax", "jaxlib", "jax-cuda13-plugin", "jax-cuda12-plugin", "numpy", "scipy", "pandas")
@@ -85,15 +85,15 @@ def _devices(asked: str | None) -> tuple[dict[str, str], list[str]]:
     from gpuinar.engine.devices import device_name, select_devices, start_up_fault
 
     fault = start_up_fault()
-    found, problems = {}, [fault.message] if fault and not asked else []
+    labels, problems = {}, [fault.message] if fault and not asked else []
     for name in dict.fromkeys(("cpu:0", asked or jax.default_backend())):
         try:
             for device in select_devices(name):
                 number = select_devices(device.platform).index(device)
-                found[f"{device.platform}:{number}"] = device_name((device,))
+                labels[f"{device.platform}:{number}"] = device_name((device,))
         except GpuinarError as error:
             problems.append(str(error))
-    return found, problems
+    return labels, problems
 
 
 def _check_fits(devices: dict[str, str]) -> bool:
@@ -127,8 +127,6 @@ def _check_fits(devices: dict[str, str]) -> bool:
 
 
 def _known_series() -> "np.ndarray":
-    import numpy as np
-
     rng, counts = np.random.default_rng(0), [2]
     for stop, alpha, gamma in _SEGMENTS:
         while len(counts) < stop:
@@ -143,9 +141,9 @@ def _disagreement(result: "Result", reference: "Result | None") -> str:
         return f"changes {list(fit.change_points)}, orders {list(fit.orders)} and MDL {fit.mdl:.6f}"
 
     if reference is None:
-        truth, found = [stop for stop, _, _ in _SEGMENTS[:-1]], result.change_points
-        near = len(found) == len(truth) and all(
-            abs(a - b) <= _NEAR for a, b in zip(found, truth, strict=True)
+        truth, estimates = [stop for stop, _, _ in _SEGMENTS[:-1]], result.change_points
+        near = len(estimates) == len(truth) and all(
+            abs(a - b) <= _NEAR for a, b in zip(estimates, truth, strict=True)
         )
         return "" if near else f"it finds {answer(result)}"
     same = (result.change_points, result.orders) == (reference.change_points, reference.orders)

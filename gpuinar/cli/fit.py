@@ -1,7 +1,6 @@
 """``gpuinar fit``: read a file, fit each series in it, and print the results."""
 
 import argparse
-import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,45 +8,23 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gpuinar.cli.flags import (
-    SeriesInput,
-    add_fit_flags,
-    add_reader_flags,
-    add_source_flags,
-    add_worker_flags,
-    fit_options,
-    read_source,
-    reader_request,
-    report_reading,
-    series_input,
-)
-from gpuinar.cli.output import (
-    add_output_flags,
-    check_plot,
-    imply_table,
-    plan_overview,
-    plan_targets,
-    print_answers,
-    print_warnings,
-    settle_table,
-    write_overview,
-    write_plot,
-    write_result,
-)
-from gpuinar.cli.printing import Reply, add_question_flags, check_questions, complete, given
-from gpuinar.cli.together import check_together, print_together
-from gpuinar.common.errors import GpuinarError
+from gpuinar.cli import flags, output, replies
+from gpuinar.common.errors import GpuinarError, OptionError
+from gpuinar.common.lazy import pd
+from gpuinar.common.wording import flag, warnings_in
 from gpuinar.model.options import Options
+from gpuinar.results.answers import Failure
 
 if TYPE_CHECKING:
     from gpuinar.data.reader.steps import Reading
 
+_ALL = "\0"  # stands among the names of the series for all of them together
+_OF_ONE_SERIES = ("p_values", "forecast", "diagnostics", "path", "each")
 _DESCRIPTION = """\
 Find the change points of a count series, how big each is and how sure.
 A change point is the number of periods before the change; its label is the first
 date of the new segment. What was read, dropped or reordered goes to standard error."""
 _EXAMPLES = """\
-examples:
   gpuinar fit --example seatbelts
   gpuinar fit cases.csv --json
   gpuinar fit cases.csv --column cases --exposure population --p-values --forecast 12
@@ -58,60 +35,99 @@ examples:
 
 def register(subparsers: Any) -> None:
     """Add the command."""
-    parser = subparsers.add_parser(
-        "fit",
-        help="find the change points of the counts in a file",
-        usage="%(prog)s [options] (FILE | --example NAME)",
-        description=_DESCRIPTION,
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
-    add_source_flags(parser)
+    purpose = "find the change points of the counts in a file"
+    parser = flags.add_command(subparsers, "fit", purpose, _DESCRIPTION, _EXAMPLES)
     parser.add_argument(
         "--together", action="store_true", help="find the changes that the file's several series share"
     )
-    add_fit_flags(parser)
-    add_question_flags(parser, path=True)
-    add_output_flags(parser, several=True).add_argument(
-        "--save",
-        metavar="FILE",
-        help="save the result for gpuinar show; with several series, put {name} in FILE, here and in --plot",
-    )
-    add_worker_flags(parser)
-    add_reader_flags(parser)
+    flags.add_fit_flags(parser)
+    replies.add_question_flags(parser, path=True)
+    add = replies.add_result_flags(parser).add_argument
+    add("--each", action="store_true", help="for several series, every summary in place of the overview")
+    add("--save", metavar="FILE", help="save the result for gpuinar show; with several series, use {name}")
+    flags.add_worker_flags(parser)
+    flags.add_reader_flags(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
     """Read, fit, write and print. A series that fails does not stop the others, but the status is then 2."""
-    settle_table(args, needs_file=args.example is None)
-    request, options = reader_request(args), fit_options(args) | {"progress": False if args.quiet else None}
-    check_plot(args)
-    check_questions(args)
+    replies.settle_table(args, needs_file=args.example is None)
+    request, options = (
+        flags.reader_request(args),
+        flags.fit_options(args) | {"progress": output.progress_of(args)},
+    )
+    replies.check_plot(args)
+    replies.check_questions(args)
     if args.together:
-        check_together(args, several=request.several)
-    imply_table(args)
-    reading = read_source(args, request)
-    saves = plan_targets("--save", args.save, list(reading.series), args.file)
-    picture = plan_overview(args, len(reading.series))
-    plots = {} if picture else plan_targets("--plot", args.plot, list(reading.series), args.file)
-    report_reading(reading, args)
+        _check_together(args, several=request.several)
+    replies.imply_table(args)
+    reading = flags.read_source(args, request)
+    saves = output.plan_targets("--save", args.save, list(reading.series), args.file)
+    is_of_each = output.PLACEHOLDER in (args.plot or "") or replies.describes_one_series(args)
+    drawn = list(reading.series) if is_of_each or len(reading.series) < 2 else [_ALL]
+    plots = output.plan_targets("--plot", args.plot, drawn, args.file)
+    flags.report_reading(reading, args)
     if args.together:
         _check_calendars(reading)
     answers = _answers(reading, args, options, several=request.several)
-    results = [answer.result for answer in answers.values()]
-    together = _shared_changes(results, args) if args.together else None
+    from gpuinar import plot
+    from gpuinar.cli.printing import print_replies
+    from gpuinar.questions.together.verb import shared_changes
+    from gpuinar.results.overview import Overview
+
+    results = Overview(answer.result for answer in answers.values())
+    together = shared_changes(results, output.progress_of(args)) if args.together else None
     try:
         _write_files(answers, saves, plots, args)
-        if picture and any(result.ok for result in results):
-            write_overview(together or results, args, picture)
+        if _ALL in plots and any(result.ok for result in results):
+            output.write_picture(partial(plot.overview, together or results), plots[_ALL], args)
     finally:  # A full disk must not cost the answer.
         if together is None:
-            status = print_answers(list(answers.values()), args, several=request.several)
+            status = print_replies(list(answers.values()), args, several=request.several)
         else:
-            status = print_together(together, args)
+            status = _print_together(together, args)
     return status
+
+
+def _check_together(args: argparse.Namespace, *, several: bool) -> None:
+    """Refuse the flags that have no meaning for shared changes. A bare ``--csv`` prints them."""
+    if not several:
+        raise OptionError("--together needs several series. Use --group, --all-columns or several --column.")
+    for name in _OF_ONE_SERIES:
+        if getattr(args, name):
+            raise OptionError(f"{flag(name)} is about single series, so it cannot go with --together.")
+    if args.csv not in (None, "", "changes"):
+        raise OptionError("With --together, --csv prints the shared changes. Leave out the table's name.")
+
+
+def _print_together(together: Any, args: argparse.Namespace) -> int:
+    from gpuinar.questions.together.answer import shared_summary
+
+    answer = together.to_dict(args.level)
+
+    def briefly(result: Any) -> dict[str, Any]:
+        if not result.ok:
+            return output.plain_values(result)
+        return {"name": str(result.name), "ok": True, "change_points": result.change_points}
+
+    def table() -> Any:
+        frame = together.changes_frame(args.level)
+        for name in ("label", "low_label", "high_label", "length"):
+            frame[name] = pd.Series(
+                [answer["changes"][change][name] for change in frame["change"]], dtype=object
+            )
+        return frame
+
+    output.print_answer(
+        args,
+        lambda: answer | {"results": list(map(briefly, together.results))},
+        table,
+        lambda: [shared_summary(answer, None if args.full else 20)],
+    )
+    if args.json or args.csv:
+        output.print_warnings(together.notes, args)
+    return output.print_problems([result for result in together.results if not result.ok], args, several=True)
 
 
 def _check_calendars(reading: "Reading") -> None:
@@ -122,57 +138,48 @@ def _check_calendars(reading: "Reading") -> None:
         common_calendar(list(indexes), list(indexes.values()))
 
 
-def _shared_changes(results: list[Any], args: argparse.Namespace) -> Any:
-    from gpuinar.questions.together.verb import shared_changes
-    from gpuinar.results.overview import Overview
-
-    return shared_changes(Overview(results), False if args.quiet else None)
-
-
 def _answers(
     reading: "Reading", args: argparse.Namespace, options: dict[str, Any], *, several: bool
-) -> dict[str, Reply]:
+) -> dict[str, replies.Reply]:
     inputs, refusals = {}, {}
     for name in reading.series:
         try:
-            inputs[name] = series_input(reading, name, args.forecast)
+            inputs[name] = flags.series_input(reading, name, args.forecast)
             if not several:
                 _check_length(inputs[name], args)
         except GpuinarError as error:
             if not several:
                 raise
             refusals[name] = str(error)
-    from gpuinar.results.result import Failure
-
-    answers = {name: Reply(Failure(name, error)) for name, error in refusals.items()}
+    answers = {name: replies.Reply(Failure(name, error)) for name, error in refusals.items()}
     results = _quietly(_fit, list(inputs.values()), args, options, several=several) if inputs else []
     for (name, data), result in zip(inputs.items(), results, strict=True):
-        answers[name] = answer = Reply(result, data.future)
+        answers[name] = answer = replies.Reply(result, data.future)
         if result.ok:
             # A saved result should still tell what was done to its data.
             read = data.counts.attrs.get("notes", ())
             fitted = [note for note in result.notes if note not in read]
             answer.result = replace(result, notes=(*read, *fitted))
-            print_warnings(fitted, args, name if several else None)
-            complete(answer, args, partial(_quietly, _path, data, options | given(args, "max_changes")))
+            output.print_warnings(fitted, args, name if several else None)
+            replies.complete(
+                answer, args, partial(_quietly, _path, data, options | replies.given(args, "max_changes"))
+            )
     return {name: answers[name] for name in reading.series}
 
 
-def _check_length(data: SeriesInput, args: argparse.Namespace) -> None:
+def _check_length(data: flags.SeriesInput, args: argparse.Namespace) -> None:
     """Refuse a series that is too short, or too long for its method, before the kernels are imported."""
     from gpuinar.segments.problem import criterion_for
 
     n = len(data.counts) if args.missing == "zero" else int(data.counts.count())
-    criterion_for(n, Options(**fit_options(args)))
+    criterion_for(n, Options(**flags.fit_options(args)))
 
 
 def _quietly(work: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Results without the library's warning about their notes, which speaks for just one of a batch."""
-    from gpuinar.results.warnings import WARNING
-
     with warnings.catch_warnings(record=True) as caught:
         results = work(*arguments, **options)
-    noted = {note.removeprefix(WARNING) for result in results if result.ok for note in result.notes}
+    noted = {text for result in results if result.ok for text in warnings_in(result.notes)}
     for warning in caught:
         if not any(note in str(warning.message) for note in noted):
             warnings.warn(warning.message, stacklevel=1)
@@ -180,19 +187,18 @@ def _quietly(work: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
 
 
 def _fit(
-    inputs: list[SeriesInput], args: argparse.Namespace, options: dict[str, Any], *, several: bool
+    inputs: list[flags.SeriesInput], args: argparse.Namespace, options: dict[str, Any], *, several: bool
 ) -> list[Any]:
-    from gpuinar.engine.clusters import open_executor
     from gpuinar.questions.fit import fit, fit_many
 
     if not several and args.workers is None and args.scheduler is None:
         return [fit(inputs[0].counts, **inputs[0].terms, **options)]
     terms: dict[str, Any] = {kind: [data.terms[kind] for data in inputs] for kind in inputs[0].terms}
-    with open_executor(scheduler=args.scheduler, workers=args.workers, device=args.device) as executor:
+    with flags.executor_of(args) as executor:
         return fit_many([data.counts for data in inputs], executor=executor, **terms, **options)
 
 
-def _path(data: SeriesInput, options: dict[str, Any]) -> Any:
+def _path(data: flags.SeriesInput, options: dict[str, Any]) -> Any:
     from gpuinar.questions.fit import path
 
     free = {name: value for name, value in options.items() if name != "n_changes"}
@@ -200,9 +206,16 @@ def _path(data: SeriesInput, options: dict[str, Any]) -> Any:
 
 
 def _write_files(
-    answers: dict[str, Reply], saves: dict[str, Path], plots: dict[str, Path], args: argparse.Namespace
+    answers: dict[str, replies.Reply],
+    saves: dict[str, Path],
+    plots: dict[str, Path],
+    args: argparse.Namespace,
 ) -> None:
-    for paths, write in ((saves, write_result), (plots, write_plot)):
-        for name, path in paths.items():
-            if answers[name].result.ok and write(answers[name], args, path) and not args.quiet:
-                print(f"Wrote {path}.", file=sys.stderr)
+    for name, answer in answers.items():
+        if answer.result.ok and name in saves:
+            saves[name].parent.mkdir(parents=True, exist_ok=True)
+            answer.result.save(saves[name])
+            output.report_written(saves[name], args)
+    for name, answer in answers.items():
+        if answer.result.ok and name in plots:
+            replies.write_plot(answer, args, plots[name])

@@ -11,10 +11,13 @@ from functools import wraps
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
+from gpuinar.data.examples import example
+from gpuinar.data.positions import is_dated
 from gpuinar.data.reader.request import CHOICES, Request
 from gpuinar.model.counts import validate_counts
 from gpuinar.model.options import Options
 from gpuinar.model.options.values import OFF
+from gpuinar.results.answers import Failure
 
 if TYPE_CHECKING:
     from gpuinar.data.reader.steps import Reading
@@ -23,6 +26,27 @@ if TYPE_CHECKING:
 _GROUPS = {"model": "the model (by default, it is chosen from the counts)", "search": "the search"}
 _SPELLINGS = {"True": "on", "False": "off", "None": "none", '"': "", "%": "%%"}
 _FLAGGED = [field for field in fields(Options) if field.metadata["kind"].flag is not None]
+
+
+def add_command(
+    subparsers: Any, name: str, purpose: str, description: str, examples: str, usage: str = ""
+) -> Any:
+    """The parser of a command that reads counts, with FILE and --example."""
+    parser = subparsers.add_parser(
+        name,
+        help=purpose,
+        usage=f"%(prog)s [options] (FILE | --example NAME) {usage}".strip(),
+        description=description,
+        epilog=f"examples:\n{examples}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    kinds = "CSV or other text, a workbook, Parquet, Arrow, Stata or SAS; - for standard input"
+    parser.add_argument("file", nargs="?", metavar="FILE", help=kinds)
+    parser.add_argument(
+        "--example", metavar="NAME", help="seatbelts, coal or christenings, which come with us"
+    )
+    return parser
 
 
 def add_fit_flags(parser: argparse.ArgumentParser, *only: str, without: Sequence[str] = ()) -> None:
@@ -151,10 +175,17 @@ def reader_request(args: argparse.Namespace) -> Request:
 
 
 def add_worker_flags(parser: Any) -> None:
-    """Add --workers and --scheduler, for ``gpuinar.clusters.opening.open_executor``."""
+    """Add --workers and --scheduler, for ``open_executor``."""
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="fit in this many local processes")
     where.add_argument("--scheduler", metavar="ADDRESS", help="fit on this Dask scheduler's workers")
+
+
+def executor_of(args: argparse.Namespace) -> Any:
+    """A context in which the workers that the flags ask for are open."""
+    from gpuinar.engine.clusters import open_executor
+
+    return open_executor(scheduler=args.scheduler, workers=args.workers, device=args.device)
 
 
 class SeriesInput(NamedTuple):
@@ -165,26 +196,12 @@ class SeriesInput(NamedTuple):
     future: dict[str, Any]
 
 
-def add_source_flags(parser: argparse.ArgumentParser) -> None:
-    """Add FILE and --example."""
-    parser.add_argument(
-        "file",
-        nargs="?",
-        metavar="FILE",
-        help="CSV or other text, a workbook, Parquet, Arrow, Stata or SAS; - for standard input",
-    )
-    parser.add_argument(
-        "--example", metavar="NAME", help="seatbelts, coal or christenings, which come with gpuinar"
-    )
-
-
 def read_source(args: argparse.Namespace, request: Request) -> "Reading":
     """Read the file or the example."""
     if args.example is None and args.file is None and (sys.stdin is None or sys.stdin.isatty()):
         raise OptionError(f"Name a file to fit, or try: gpuinar {args.command} --example seatbelts")
     if args.example is not None and (args.file is not None or request != Request()):
         raise OptionError("--example takes no file, and none of the options for reading one.")
-    from gpuinar.data.examples import example
     from gpuinar.data.reader.steps import Reading, read
 
     if args.example is None:
@@ -225,3 +242,36 @@ def series_input(reading: "Reading", name: str, horizon: int | None = None) -> S
         {kind: values.iloc[:end] for kind, values in terms.items()},
         {kind: values.iloc[end : end + horizon] for kind, values in terms.items()},
     )
+
+
+def given_series(reading: "Reading", name: str) -> Any:
+    """One series as the library's questions take it. Among several, one that is refused is a ``Failure``."""
+    from gpuinar.questions.inputs import Given
+
+    try:
+        counts, terms, _ = series_input(reading, name)
+    except DataError as error:
+        if len(reading.series) == 1:
+            raise
+        return Failure(name, str(error))
+    return Given(name, counts, **terms)
+
+
+def date_or_position(text: str | None, reading: "Reading") -> Any:
+    """A flag's DATE. In a dated series four digits are a year, however many rows the file grows to."""
+    if not text or not text.removeprefix("-").isdecimal():
+        return text or None
+    has_dates = any(is_dated(getattr(each, "index", None)) for each in reading.series.values())
+    return text if has_dates and len(text) == 4 and 1500 <= int(text) <= 2200 else int(text)
+
+
+def excluded_spans(args: argparse.Namespace, reading: "Reading") -> list[tuple[Any, Any]]:
+    """The first and last period of each --exclude."""
+    spans = []
+    for text in args.exclude or ():
+        first, dots, last = text.partition("..")
+        if not (first or last):
+            raise OptionError(f"--exclude needs a date, or two as in 2020-03..2021-06, not {text!r}.")
+        start = date_or_position(first, reading)
+        spans.append((start, date_or_position(last, reading) if dots else start))
+    return spans

@@ -13,6 +13,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpuinar.common.errors import GpuinarError
 
 _COMMAND = (sys.executable, "-m", __name__)
@@ -81,8 +83,6 @@ def _in_child(device: str, variables: dict[str, str]) -> dict[str, Any]:
 
 def _trial(device: str) -> dict[str, Any]:
     """One fit and a batch, several times over: each run's answers, and the least time."""
-    import numpy as np
-
     from gpuinar.questions.fit import fit, fit_many
 
     batch = np.random.default_rng(0).poisson(np.repeat([2, 9, 4], [300, 400, 300]), (16, 1000))

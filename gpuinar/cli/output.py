@@ -1,137 +1,112 @@
-"""The flags that say what to print, save and draw, and the files that they name."""
+"""What every command does with its answers: prints them, reports their problems, and writes their files."""
 
 import argparse
 import io
+import json
 import os
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gpuinar.cli.printing import Reply, given
 from gpuinar.common.errors import OptionError
 from gpuinar.common.files import write_atomically
-from gpuinar.common.wording import install_advice
+from gpuinar.common.wording import install_advice, printable, warnings_in
+from gpuinar.results.answers import Failure
+from gpuinar.results.layout import Content, as_text, strict
+from gpuinar.results.safe_csv import to_safe_csv
 
-_TABLES = ("segments", "changes", "spikes", "effects", "trends", "forecast", "diagnostics", "path")
-# What a bare --csv prints, if a flag asks for more than the fit.
-_IMPLIED = {"p_values": "changes", "forecast": "forecast", "diagnostics": "diagnostics", "path": "path"}
-_PLOTS = ("series", "forecast", "diagnostics", "path", "convergence")
+MISTAKE = 2
+PLACEHOLDER = "{name}"
+_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
 
 
-def add_output_flags(parser: argparse.ArgumentParser, *, several: bool = False) -> Any:
-    """Add the flags, and return their group."""
+def add_output_flags(parser: argparse.ArgumentParser, csv: str, **csv_flag: Any) -> tuple[Any, Any]:
+    """Add the flags that all answers take. Returns their group, and the group of forms inside it."""
     group = parser.add_argument_group("output (a readable summary by default)")
     form = group.add_mutually_exclusive_group()
-    form.add_argument("--json", action="store_true", help="print a JSON object; for several series, an array")
-    form.add_argument(
-        "--csv", nargs="?", const="", metavar="TABLE", help=f"print CSV of the {', '.join(_TABLES)}"
-    )
-    form.add_argument("--full", action="store_true", help="leave no row or coefficient out of the summary")
-    add = group.add_argument
-    if several:
-        add("--each", action="store_true", help="for several series, every summary in place of the overview")
-    add("--plot", metavar="FILE", help="draw to a .png, .svg or .pdf file")
-    add("--plot-kind", choices=_PLOTS, help="what to draw (default series)")
-    add("--log", action="store_true", help="draw the counts on a log scale")
-    add("--rates", action="store_true", help="draw the series over its exposure")
-    add("--adjusted", action="store_true", help="draw the series without its seasons and other terms")
-    add("--quiet", action="store_true", help="no notes or progress bar; warnings stay")
-    return group
+    form.add_argument("--json", action="store_true", help="print JSON")
+    form.add_argument("--csv", help=f"print CSV of {csv}", **csv_flag or {"action": "store_true"})
+    group.add_argument("--plot", metavar="FILE", help="draw to a .png, .svg or .pdf; {name} is each series'")
+    group.add_argument("--quiet", action="store_true", help="no notes or progress bar; warnings stay")
+    return group, form
 
 
-def settle_table(args: argparse.Namespace, *, needs_file: bool) -> None:
-    """Tell ``--csv TABLE`` from ``--csv FILE``, where a bare flag comes before the file."""
-    if not args.csv:
-        return
-    if needs_file and args.file is None and (args.csv not in _TABLES or os.path.isfile(args.csv)):
-        args.file, args.csv = args.csv, ""
-    elif args.csv not in _TABLES:
-        raise OptionError(
-            f"--csv takes one of {', '.join(_TABLES)}, not {args.csv!r}. To write a file, add > FILE."
-        )
+def progress_of(args: argparse.Namespace) -> bool | None:
+    """The library's ``progress=``."""
+    return False if args.quiet else None
 
 
-def imply_table(args: argparse.Namespace) -> None:
-    """A bare ``--csv`` prints what the other flags ask for, or else the segments."""
-    if args.csv != "":
-        return
-    asked = [table for flag, table in _IMPLIED.items() if getattr(args, flag) and table != args.plot_kind]
-    if len(asked) > 1:
-        choices = " or ".join(f"--csv {table}" for table in asked)
-        raise OptionError(f"CSV holds one table. Choose {choices}, or use --json for all of them.")
-    args.csv = asked[0] if asked else "segments"
-
-
-def print_answers(answers: Sequence[Reply], args: argparse.Namespace, *, several: bool) -> int:
-    """Print in the form that the flags ask for, then any errors, and give the exit status."""
-    from gpuinar.cli import printing
-    from gpuinar.results.wording import printable
-
-    fitted = [answer for answer in answers if answer.result.ok]
+def print_answer(
+    args: argparse.Namespace,
+    plain: Callable[[], Any],
+    table: Callable[[], Any],
+    summaries: Callable[[], Iterable[Content | str]],
+) -> None:
+    """Print JSON, a DataFrame as CSV, or text, as the flags ask. Only that one is worked out."""
     if args.json:
-        sys.stdout.write(printing.as_json(answers, args, several=several))
-    elif fitted and args.csv:
+        print(json.dumps(_respelled(strict(plain()), args.respell), allow_nan=False))
+    elif args.csv:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-        sys.stdout.write(printing.as_csv(fitted, args))
-    elif fitted and len(answers) > 1 and not any(getattr(args, flag) for flag in ("each", "full", *_IMPLIED)):
-        sys.stdout.write(printing.as_overview(answers, args))
-    elif fitted:
-        sys.stdout.write(printing.as_summaries(fitted, args, several=several))
-    status = 0
-    for answer in answers:
-        for error in answer.errors if answer.result.ok else [answer.result.error]:
-            name = f"{printable(answer.result.name)}: " if several else ""
-            print(f"gpuinar: error: {name}{args.respell(error)}", file=sys.stderr)
-            status = 2
-    return status
+        frame = table()
+        sys.stdout.write(to_safe_csv(frame) if len(frame.columns) else "")
+    elif blocks := [b if isinstance(b, str) else as_text(b.respelled(args.respell)) for b in summaries()]:
+        print(*blocks, sep="\n\n")
+
+
+def _respelled(value: Any, respell: Callable[[str], str], is_message: bool = False) -> Any:
+    if isinstance(value, dict):
+        return {
+            key: _respelled(each, respell, key in ("notes", "error", "errors")) for key, each in value.items()
+        }
+    if isinstance(value, list):
+        return [_respelled(each, respell, is_message) for each in value]
+    return respell(value) if is_message else value
+
+
+def plain_values(answer: Any) -> dict[str, Any]:
+    """An answer's JSON, or that of a ``Failure``."""
+    return answer.to_dict() if answer.ok else {"name": str(answer.name), "ok": False, "error": answer.error}
+
+
+def print_problem(kind: str, text: str, args: argparse.Namespace, name: object = None) -> None:
+    """An "error" or a "warning" on standard error, after any name of its series."""
+    subject = "" if name is None else f"{printable(name)}: "
+    print(f"gpuinar: {kind}: {subject}{args.respell(printable(text))}", file=sys.stderr)
 
 
 def print_warnings(notes: Sequence[str], args: argparse.Namespace, name: object = None) -> None:
-    """Those of a result's notes that are warnings, on standard error."""
-    from gpuinar.results.warnings import WARNING
-    from gpuinar.results.wording import printable
-
-    for note in notes:
-        if note.startswith(WARNING):
-            message = args.respell(printable(note.removeprefix(WARNING)))
-            print(
-                f"gpuinar: warning: {f'{printable(name)}: ' * (name is not None)}{message}", file=sys.stderr
-            )
+    """Those of an answer's notes that are warnings."""
+    for text in warnings_in(notes):
+        print_problem("warning", text, args, name)
 
 
-_PLACEHOLDER = "{name}"
-_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
+def print_problems(answers: Sequence[Any], args: argparse.Namespace, *, several: bool) -> int:
+    """Each answer's warnings and each failure's error. Returns the exit status."""
+    for each in answers:
+        if isinstance(each, Failure):
+            print_problem("error", each.error, args, each.name)
+        else:
+            print_warnings(each.notes, args, each.name if several else None)
+    return 0 if all(each.ok for each in answers) else MISTAKE
 
 
 def plan_targets(flag: str, pattern: str | None, names: Sequence[str], source: str | None) -> dict[str, Path]:
     """A writable path for each series, or none if the flag was not given."""
     if pattern is None:
         return {}
-    if len(names) > 1 and _PLACEHOLDER not in pattern:
-        example = f"{_PLACEHOLDER}{Path(pattern).suffix}"
+    if len(names) > 1 and PLACEHOLDER not in pattern:
+        example = f"{PLACEHOLDER}{Path(pattern).suffix}"
         raise OptionError(
-            f"There are {len(names)} series, so {flag} needs {_PLACEHOLDER} in it, as in '{example}'."
+            f"There are {len(names)} series, so {flag} needs {PLACEHOLDER} in it, as in '{example}'."
         )
-    paths = [Path(os.path.expanduser(pattern.replace(_PLACEHOLDER, stem))) for stem in _file_stems(names)]
+    paths = [Path(os.path.expanduser(pattern.replace(PLACEHOLDER, stem))) for stem in _file_stems(names)]
     for path in paths:
         _check_writable(flag, path, source)
     return dict(zip(names, paths, strict=True))
-
-
-def plan_overview(args: argparse.Namespace, n_series: int) -> Path | None:
-    """Where one picture of all the series goes, if that is what --plot asks for."""
-    is_of_each = (
-        args.plot is None
-        or _PLACEHOLDER in args.plot
-        or args.plot_kind
-        or args.log
-        or args.adjusted
-        or args.rates
-    )
-    return None if is_of_each or n_series < 2 else plan_targets("--plot", args.plot, [""], args.file)[""]
 
 
 def _file_stems(names: Sequence[str]) -> list[str]:
@@ -160,26 +135,10 @@ def _check_writable(flag: str, path: Path, source: str | None) -> None:
         raise OptionError(f"{flag}: there is no permission to write {path}. Choose another place.")
 
 
-def check_plot(args: argparse.Namespace) -> None:
-    """Refuse a picture that could not be drawn, and a flag that would have no effect on it."""
-    for flag, kinds in (
-        ("log", (None, "series", "forecast")),
-        ("adjusted", (None, "series")),
-        ("rates", (None, "series")),
-    ):
-        if getattr(args, flag) and args.plot_kind not in kinds:
-            raise OptionError(f"--{flag} does not apply to --plot-kind {args.plot_kind}. Leave it out.")
-    if args.plot is None:
-        if args.plot_kind or args.log or args.adjusted or args.rates:
-            raise OptionError(
-                "--plot-kind, --log, --adjusted and --rates describe a picture. Name its file with --plot."
-            )
-        return
-    check_picture(args.plot)
-
-
-def check_picture(name: str) -> None:
+def check_picture(name: str | None) -> None:
     """Refuse a picture of an unknown format, or one without matplotlib."""
+    if name is None:
+        return
     if Path(name).suffix.lower() not in _PICTURES:
         raise OptionError(f"--plot needs a file name that ends in one of {', '.join(_PICTURES)}.")
     try:
@@ -189,31 +148,7 @@ def check_picture(name: str) -> None:
     matplotlib.use("Agg")
 
 
-def write_result(answer: Reply, args: argparse.Namespace, path: Path) -> bool:
-    """Save the result, and say that it was saved."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    answer.result.save(path)
-    return True
-
-
-def write_plot(answer: Reply, args: argparse.Namespace, path: Path) -> bool:
-    """Draw what the flags ask for, and say whether there was anything to draw."""
-    if args.plot_kind in ("forecast", "diagnostics", "path") and getattr(answer, args.plot_kind) is None:
-        return False  # The answer holds the error.
-    write_picture(lambda: _draw(answer, args), path)
-    return True
-
-
-def write_overview(results: Any, args: argparse.Namespace, path: Path) -> None:
-    """Draw all the series in one picture."""
-    from gpuinar import plot
-
-    write_picture(lambda: plot.overview(results), path)
-    if not args.quiet:
-        print(f"Wrote {path}.", file=sys.stderr)
-
-
-def write_picture(draw: Callable[[], object], path: Path) -> None:
+def write_picture(draw: Callable[[], object], path: Path, args: argparse.Namespace) -> None:
     """Save the figure that ``draw`` makes, whole or not at all."""
     from matplotlib import pyplot
 
@@ -225,19 +160,19 @@ def write_picture(draw: Callable[[], object], path: Path) -> None:
         pyplot.close()
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, picture.getvalue())
+    report_written(path, args)
 
 
-def _draw(answer: Reply, args: argparse.Namespace) -> object:
-    from gpuinar import plot
+def write_pictures(
+    draw: Callable[[Any], object], answers: Sequence[Any], paths: dict[str, Path], args: argparse.Namespace
+) -> None:
+    """A picture of each series that has an answer, if there are paths for them."""
+    for answer, path in zip(answers, paths.values(), strict=False):
+        if answer.ok:
+            write_picture(partial(draw, answer), path, args)
 
-    match args.plot_kind:
-        case "forecast":
-            return plot.forecast(answer.result, args.forecast, args.level, log=args.log, **answer.future)
-        case "diagnostics":
-            return plot.diagnostics(answer.result, **given(args, "lags", "bins"))
-        case "path":
-            return plot.path(answer.path or ())
-        case "convergence":
-            return plot.convergence(answer.result)
-    level: Any = "auto" if args.level == 0.95 else args.level
-    return plot.series(answer.result, level=level, log=args.log, adjusted=args.adjusted, rates=args.rates)
+
+def report_written(path: Path, args: argparse.Namespace) -> None:
+    """Say that a file was written."""
+    if not args.quiet:
+        print(f"Wrote {path}.", file=sys.stderr)

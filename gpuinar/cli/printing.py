@@ -1,165 +1,76 @@
-"""An answer as readable text, as JSON or as CSV."""
+"""Fits, and what was asked of them, as the rows, JSON and text that the command prints."""
+
+from __future__ import annotations
 
 import argparse
-import json
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import GpuinarError, OptionError
-from gpuinar.common.wording import listing
-from gpuinar.model.options.questions import checked_horizon, checked_level, checked_replicates
-from gpuinar.results.overview import overview
-from gpuinar.results.summary import Table, as_text, content, table_lines
-from gpuinar.results.tables import (
-    CHANGE_KEYS,
-    Row,
-    change_rows,
-    effect_rows,
-    segment_rows,
-    strict,
-    trend_rows,
-    whole_labels,
-)
-from gpuinar.results.wording import amount, labels, percent, printable
-
-if TYPE_CHECKING:
-    from gpuinar.inference.diagnostics import Diagnostics
-    from gpuinar.inference.forecast import Forecast
-    from gpuinar.results.result import Result
+from gpuinar.cli import output
+from gpuinar.cli.replies import IMPLIED, Reply
+from gpuinar.common.lazy import pd
+from gpuinar.common.wording import listing, printable
+from gpuinar.data.calendars.labels import format_labels
+from gpuinar.results import tables
+from gpuinar.results.answers import content_of
+from gpuinar.results.layout import Content, Row, Table, rows_of, table_lines
+from gpuinar.results.overview import Overview
+from gpuinar.results.summary import content
+from gpuinar.results.wording import amount, labels, percent
 
 
-# Each of these flags tunes the one that follows it.
-_TUNING = {"replicates": "p_values", "lags": "diagnostics", "bins": "diagnostics", "max_changes": "path"}
-
-
-@dataclass
-class Reply:
-    """A result or a ``Failure``, and whatever else was asked for and could be had."""
-
-    result: Any
-    future: Mapping[str, Any] = field(default_factory=dict)  # the forecast's exposure and covariates
-    p_values: tuple[float, ...] | None = None
-    forecast: "Forecast | None" = None
-    diagnostics: "Diagnostics | None" = None
-    path: "tuple[Result, ...] | None" = None
-    errors: list[str] = field(default_factory=list)
-
-
-def add_question_flags(parser: argparse.ArgumentParser, *, path: bool) -> None:
-    """Add the flags. The path needs new searches, so it is only for a command that fits."""
-    add = parser.add_argument_group("further answers").add_argument
-    add("--level", type=float, default=0.95, metavar="P", help="of every interval (default 0.95)")
-    add("--p-values", action="store_true", help="test each change, by searching simulated series")
-    add("--replicates", type=int, metavar="N", help="series simulated for each p-value (default 199)")
-    add("--forecast", type=int, metavar="STEPS", help="forecast this many steps")
-    add("--diagnostics", action="store_true", help="check the residuals")
-    add("--lags", type=int, metavar="N", help="autocorrelations in the diagnostics")
-    add("--bins", type=int, metavar="N", help="bars in the diagnostics' PIT histogram (default 10)")
-    if path:
-        add("--path", action="store_true", help="give the best fit for each number of changes")
-        add("--max-changes", type=int, metavar="M", help="the end of the path (default 5)")
-    else:
-        parser.set_defaults(path=False, max_changes=None)
-
-
-def check_questions(args: argparse.Namespace) -> None:
-    """Refuse before a long fit what would be refused after it. A tuning flag implies what it tunes."""
-    for tuning, question in _TUNING.items():
-        if getattr(args, tuning) is not None:
-            setattr(args, question, True)
-    for part in (args.csv, args.plot_kind):
-        if part == "forecast" and args.forecast is None:
-            raise OptionError("Say how many steps to forecast, as in --forecast 12.")
-        if part in ("diagnostics", "path"):
-            setattr(args, part, True)
-    checked_level(args.level)
-    if args.forecast is not None:
-        checked_horizon(args.forecast)
-    if args.replicates is not None:
-        checked_replicates(args.replicates)
-    if args.max_changes is not None:
-        whole_number("max_changes", args.max_changes, 0)
-
-
-def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    """Those of the named flags that were given, so that the library's defaults hold for the rest."""
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-
-
-def complete(answer: Reply, args: argparse.Namespace, path: Callable[[], Any] | None = None) -> None:
-    """Fill in what was asked for. A part that fails leaves an error, and spares the others."""
-    result, progress = answer.result, False if args.quiet else None
-    parts = {
-        "p_values": lambda: result.p_values(**given(args, "replicates"), progress=progress),
-        "forecast": lambda: result.forecast(args.forecast, args.level, **answer.future),
-        "diagnostics": lambda: result.diagnostics(**given(args, "lags", "bins")),
-        "path": path,
-    }
-    for name, compute in parts.items():
-        if compute is not None and getattr(args, name):
-            try:
-                setattr(answer, name, compute())
-            except GpuinarError as error:
-                answer.errors.append(str(error))
-
-
-CHANGE_COLUMNS = ("change", *CHANGE_KEYS)
-
-
-def rows_of(table: str, answer: Reply, level: float) -> list[Row]:
+def _table_rows(table: str, answer: Reply, level: float) -> list[Row]:
     """The rows that ``--csv`` prints. There are none if that part could not be had."""
     match table:
         case "segments":
-            return [_flat_segment(number, row) for number, row in enumerate(segment_rows(answer.result))]
+            return [
+                _flat_segment(number, row) for number, row in enumerate(tables.segment_rows(answer.result))
+            ]
         case "changes":
-            rows = with_p_values(change_rows(answer.result, level), answer)
+            rows = _with_p_values(tables.change_rows(answer.result, level), answer)
             return [{"change": number, **row} for number, row in enumerate(rows)]
         case "spikes":
             return _at(answer, answer.result.spikes)
         case "effects":
-            return effect_rows(answer.result, level)
+            return tables.effect_rows(answer.result, level)
         case "trends":
-            return trend_rows(answer.result, level)
+            return tables.trend_rows(answer.result, level)
         case "forecast":
-            return forecast_rows(answer)
+            return _forecast_rows(answer)
         case "diagnostics":
             return _residual_rows(answer)
     return [
         {name: " ".join(map(str, value)) if isinstance(value, list) else value for name, value in row.items()}
-        for row in path_rows(answer)
+        for row in _path_rows(answer)
     ]
 
 
-def with_p_values(changes: list[Row], answer: Reply) -> list[Row]:
+def _with_p_values(changes: list[Row], answer: Reply) -> list[Row]:
     """The rows of the changes, with their p-values if there are any."""
     if answer.p_values is None:
         return changes
     return [row | {"p_value": p_value} for row, p_value in zip(changes, answer.p_values, strict=True)]
 
 
-def forecast_rows(answer: Reply) -> list[Row]:
+def _forecast_rows(answer: Reply) -> list[Row]:
     """One for each step ahead."""
     if (ahead := answer.forecast) is None:
         return []
     names: list[Any] = [None] * len(ahead.mean)
     if ahead.index is not None:
-        from gpuinar.data.calendars.labels import format_labels
-
         # A few dates alone may look coarser than the series is: one midnight would lose its hour.
         names = format_labels(answer.result.index.append(ahead.index), ahead.positions)
-    return _rows(position=ahead.positions, label=names, mean=ahead.mean, low=ahead.low, high=ahead.high)
+    return rows_of(position=ahead.positions, label=names, mean=ahead.mean, low=ahead.low, high=ahead.high)
 
 
-def path_rows(answer: Reply) -> list[Row]:
+def _path_rows(answer: Reply) -> list[Row]:
     """One for each number of changes."""
     return [
         {
             "n_changes": len(entry.change_points),
             "mdl": entry.mdl,
             "change_points": list(entry.change_points),
-            "change_labels": None if entry.index is None else whole_labels(entry, entry.change_points),
+            "change_labels": None if entry.index is None else tables.whole_labels(entry, entry.change_points),
             "orders": list(entry.orders),
         }
         for entry in answer.path or ()
@@ -174,95 +85,95 @@ def _flat_segment(number: int, row: Row) -> Row:
 
 
 def _residual_rows(answer: Reply) -> list[Row]:
-    if (found := answer.diagnostics) is None:
+    if (checks := answer.diagnostics) is None:
         return []
-    more = _rows(baseline=answer.result.baseline, fitted=found.fitted, residual=found.residuals)
+    more = rows_of(baseline=answer.result.baseline, fitted=checks.fitted, residual=checks.residuals)
     return [row | rest for row, rest in zip(_at(answer, range(len(more))), more, strict=True)]
 
 
 def _at(answer: Reply, positions: Any) -> list[Row]:
     counts = [count if count != count else int(count) for count in answer.result.counts[list(positions)]]
-    return _rows(position=positions, label=whole_labels(answer.result, positions), count=counts)
-
-
-def _rows(**columns: Any) -> list[Row]:
-    return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+    return rows_of(position=positions, label=tables.whole_labels(answer.result, positions), count=counts)
 
 
 # A table that may have no rows still has its header.
 _HEADERS = {
-    "changes": CHANGE_COLUMNS,
+    "changes": ("change", *tables.CHANGE_KEYS),
     "spikes": ("position", "label", "count"),
     "effects": ("term", "kind", "rate_ratio", "low", "high", "coefficient", "se"),
 }
 
 
-def as_json(answers: Sequence[Reply], args: argparse.Namespace, *, several: bool) -> str:
-    """An object, or for several series an array of them."""
-    records = [strict(_record(answer, args)) for answer in answers]
-    return json.dumps(records if several else records[0], allow_nan=False) + "\n"
+def print_replies(answers: Sequence[Reply], args: argparse.Namespace, *, several: bool) -> int:
+    """Print in the form that the flags ask for, then any errors, and give the exit status."""
+    output.print_answer(
+        args,
+        lambda: [_record(answer, args) for answer in answers] if several else _record(answers[0], args),
+        lambda: _frame([answer for answer in answers if answer.result.ok], args),
+        lambda: _summaries(answers, args, several=several),
+    )
+    status = 0
+    for answer in answers:
+        for error in answer.errors if answer.result.ok else [answer.result.error]:
+            output.print_problem("error", error, args, answer.result.name if several else None)
+            status = output.MISTAKE
+    return status
 
 
 def _record(answer: Reply, args: argparse.Namespace) -> Row:
-    result = answer.result
-    if not result.ok:
-        return {"name": str(result.name), "ok": False, "error": args.respell(result.error)}
-    record = result.to_dict(args.level)
-    record["changes"] = with_p_values(record["changes"], answer)
-    record["notes"] = list(map(args.respell, record["notes"]))
+    if not answer.result.ok:
+        return output.plain_values(answer.result)
+    record = answer.result.to_dict(args.level)
+    record["changes"] = _with_p_values(record["changes"], answer)
     if answer.forecast is not None:
-        record["forecast"] = forecast_rows(answer)
+        record["forecast"] = _forecast_rows(answer)
     if answer.diagnostics is not None:
         record["diagnostics"] = answer.diagnostics.__getstate__()
     if answer.path is not None:
-        record["path"] = path_rows(answer)
-    return record | ({"errors": list(map(args.respell, answer.errors))} if answer.errors else {})
+        record["path"] = _path_rows(answer)
+    return record | ({"errors": answer.errors} if answer.errors else {})
 
 
-def as_csv(answers: Sequence[Reply], args: argparse.Namespace) -> str:
+def _frame(answers: Sequence[Reply], args: argparse.Namespace) -> pd.DataFrame:
     """One table for all the series, whose first column tells them apart."""
-    import pandas as pd
-
-    from gpuinar.results.safe_csv import to_safe_csv
-
     rows = [
-        {"name": answer.result.name, **row}
-        for answer in answers
-        for row in rows_of(args.csv, answer, args.level)
+        {"name": each.result.name, **row}
+        for each in answers
+        for row in _table_rows(args.csv, each, args.level)
     ]
-    if not rows:
-        extra = ["p_value"] * (args.csv == "changes" and args.p_values)
-        return ",".join(["name", *_HEADERS[args.csv], *extra]) + "\n" if args.csv in _HEADERS else ""
-    # The widest row has every column, and in their order. As objects, whole numbers stay whole beside gaps.
-    widest = max(rows, key=len)
-    return to_safe_csv(pd.DataFrame(rows, columns=list(widest), dtype=object))
+    if rows:
+        # The widest row has every column, in order. As objects, whole numbers stay whole beside gaps.
+        return pd.DataFrame(rows, columns=[*max(rows, key=len)], dtype=object)
+    extra = ["p_value"] if args.csv == "changes" and args.p_values else []
+    return pd.DataFrame(
+        columns=["name", *_HEADERS[args.csv], *extra] if answers and args.csv in _HEADERS else []
+    )
 
 
-def as_overview(answers: Sequence[Reply], args: argparse.Namespace) -> str:
-    """All the series at a glance."""
-    summary = overview([answer.result for answer in answers], 20, args.respell)
-    hint = "--each prints every series' summary, and --together finds the changes that they share."
-    return as_text(summary._replace(notes=[hint])) + "\n"
-
-
-def as_summaries(answers: Sequence[Reply], args: argparse.Namespace, *, several: bool) -> str:
-    """Each summary, followed by whatever else was asked for."""
-    blocks = []
-    for answer in answers:
-        summary = content(answer.result, None if args.full else 40, args.level, answer.p_values, args.respell)
-        blocks.append(f"== {printable(answer.result.name)} ==\n" * several + as_text(summary))
-        blocks += ["\n".join(table_lines(table)) for table in _further_tables(answer)]
-    return "\n\n".join(blocks) + "\n"
+def _summaries(
+    answers: Sequence[Reply], args: argparse.Namespace, *, several: bool
+) -> Iterator[Content | str]:
+    """All the series at a glance; or each summary, followed by whatever else was asked for."""
+    fitted = [answer for answer in answers if answer.result.ok]
+    if fitted and len(answers) > 1 and not any(getattr(args, flag) for flag in ("each", "full", *IMPLIED)):
+        hint = "--each prints every series' summary, and --together finds the changes that they share."
+        yield content_of(Overview(answer.result for answer in answers))._replace(notes=[hint])
+        return
+    for answer in fitted:
+        summary = content(answer.result, None if args.full else 40, args.level, answer.p_values)
+        banner = f"== {printable(answer.result.name)} ==\n" if several else ""
+        yield summary._replace(headline=banner + summary.headline)
+        yield from ("\n".join(table_lines(table)) for table in _further_tables(answer))
 
 
 def _further_tables(answer: Reply) -> list[Table]:
-    tables = []
+    further = []
     if answer.diagnostics is not None:
-        tables.append(_diagnostics(answer))
+        further.append(_diagnostics(answer))
     if answer.path is not None:
-        tables.append(_path(answer.path))
+        further.append(_path(answer.path))
     if answer.forecast is not None:
-        rows = forecast_rows(answer)
+        rows = _forecast_rows(answer)
         columns = {
             "Forecast for": [printable(row["label"] or row["position"]) for row in rows],
             "Mean": [amount(row["mean"]) for row in rows],
@@ -270,8 +181,8 @@ def _further_tables(answer: Reply) -> list[Table]:
                 f"{row['low']:,} to {row['high']:,}" for row in rows
             ],
         }
-        tables.append(Table(columns, "A forecast assumes no further change."))
-    return tables
+        further.append(Table(columns, "A forecast assumes no further change."))
+    return further
 
 
 def _diagnostics(answer: Any) -> Table:

@@ -5,7 +5,12 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from gpuinar.common.errors import OptionError
+from gpuinar.common.files import write_atomically
+from gpuinar.common.lazy import pd
+from gpuinar.results.safe_csv import to_safe_csv
 
 if TYPE_CHECKING:
     from gpuinar.study import Scenario, Simulation
@@ -31,7 +36,6 @@ def register(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Simulate and write."""
-    from gpuinar.common.files import write_atomically
     from gpuinar.study import simulate
 
     truth = simulate(_scenario(args), args.n, replicates=args.replicates, seed=args.seed)
@@ -71,11 +75,6 @@ def _scenario(args: argparse.Namespace) -> "str | Scenario":
 
 
 def _as_csv(truth: "Simulation") -> str:
-    import numpy as np
-    import pandas as pd
-
-    from gpuinar.results.safe_csv import to_safe_csv
-
     rows, n = np.atleast_2d(truth.counts).shape
     columns = {"replicate": np.repeat(np.arange(rows), n)} if truth.counts.ndim == 2 else {}
     columns |= {"time": np.tile(np.arange(n), rows), "count": truth.counts.ravel()}

@@ -1,15 +1,18 @@
 """``gpuinar study``: run or resume a simulation study, and write its tables."""
 
+from __future__ import annotations
+
 import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpuinar.cli.flags import add_worker_flags
 from gpuinar.common.errors import OptionError
+from gpuinar.common.files import write_atomically
+from gpuinar.common.lazy import pd
+from gpuinar.results.safe_csv import to_safe_csv
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from gpuinar.study import Method, Study
 
 _TABLES = ("summary", "runs", "estimates", "comparisons")
@@ -92,31 +95,28 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
         if getattr(args, name) is not None:
             settings[name] = getattr(args, name)
     if args.scenarios:
-        own = {scenario.name: scenario for scenario in settings.get("scenarios", ())}
-        settings["scenarios"] = [own.get(name, name) for name in args.scenarios]
+        defined = {scenario.name: scenario for scenario in settings.get("scenarios", ())}
+        settings["scenarios"] = [defined.get(name, name) for name in args.scenarios]
     if args.methods:
-        own = {method.name: method for method in settings.get("methods", ())}
-        settings["methods"] = [_method(text, own) for text in args.methods]
+        defined = {method.name: method for method in settings.get("methods", ())}
+        settings["methods"] = [_method(text, defined) for text in args.methods]
     for name in ("scenarios", "sizes"):
         if name not in settings:
             raise OptionError(f"The study has no {name}. Give --{name}, or set them in a TOML file.")
     return vars(checked_design(**settings))
 
 
-def _method(text: str, own: dict[str, "Method"]) -> "Method":
+def _method(text: str, defined: dict[str, Method]) -> Method:
     """A method of the settings file or a ready-made one, as NAME or NAME:REPLICATES."""
     from gpuinar.study import Method
 
     name, _, replicates = text.rpartition(":")
-    if text in own or not (name and replicates.isdecimal()):
-        return own.get(text) or Method(text)
-    return Method(name, replicates=int(replicates), **(own[name].options if name in own else {}))
+    if text in defined or not (name and replicates.isdecimal()):
+        return defined.get(text) or Method(text)
+    return Method(name, replicates=int(replicates), **(defined[name].options if name in defined else {}))
 
 
-def _write_tables(study: "Study", directory: Path) -> dict[str, "pd.DataFrame"]:
-    from gpuinar.common.files import write_atomically
-    from gpuinar.results.safe_csv import to_safe_csv
-
+def _write_tables(study: Study, directory: Path) -> dict[str, pd.DataFrame]:
     tables = {name: getattr(study, name)() for name in _TABLES}
     for column in ("change_points", "orders"):
         tables["runs"][column] = [" ".join(map(str, values or ())) for values in tables["runs"][column]]
@@ -130,7 +130,7 @@ def _write_tables(study: "Study", directory: Path) -> dict[str, "pd.DataFrame"]:
     return tables
 
 
-def _overview(summary: "pd.DataFrame") -> str:
+def _overview(summary: pd.DataFrame) -> str:
     overview = summary.loc[summary["quantity"] == "failed", ["scenario", "n", "method", "replicates"]].copy()
     for heading, (quantity, statistic) in _OVERVIEW.items():
         rows = summary[(summary["quantity"] == quantity) & (summary["statistic"] == statistic)]

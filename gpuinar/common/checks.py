@@ -40,11 +40,11 @@ def matching(patterns: Iterable[str], known: Iterable[Hashable]) -> tuple[list[H
     >>> matching(["other_*", "north", "east"], ["cases", "other_a", "other_b", "north"])
     (['other_a', 'other_b', 'north'], ['east'])
     """
-    known, found, unknown = list(known), [], []
+    known, picked, unknown = list(known), [], []
     for pattern in patterns:
-        own = [name for name in known if str(name) == pattern]
-        own = own or [name for name in known if "*" in pattern and fnmatchcase(str(name), pattern)]
-        found += own
-        if not own:
+        matches = [name for name in known if str(name) == pattern]
+        matches = matches or [name for name in known if "*" in pattern and fnmatchcase(str(name), pattern)]
+        picked += matches
+        if not matches:
             unknown.append(pattern)
-    return list(dict.fromkeys(found)), unknown
+    return list(dict.fromkeys(picked)), unknown

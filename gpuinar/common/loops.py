@@ -64,7 +64,7 @@ def varying_with(value: _Value, *sources: Any) -> _Value:
     for leaf in jax.tree.leaves(sources):
         if isinstance(leaf, jax.core.Tracer):
             either = (leaf == leaf).all()
-            value = jax.tree.map(lambda own, either=either: jnp.where(either, own, own), value)
+            value = jax.tree.map(lambda inner, either=either: jnp.where(either, inner, inner), value)
     return value
 
 
@@ -77,8 +77,8 @@ def part(values: Array, *index: Any) -> Array:
     """``values[index]`` for indices that lie within it, as a slice: a gather would not vectorise."""
     rest = values.shape[len(index) :]
     corner = (*index, *[0 * index[0]] * len(rest))
-    found = lax.dynamic_slice(values, corner, (1,) * len(index) + rest, allow_negative_indices=False)
-    return found.reshape(rest)
+    block = lax.dynamic_slice(values, corner, (1,) * len(index) + rest, allow_negative_indices=False)
+    return block.reshape(rest)
 
 
 def with_part(values: Array, new: Array, *index: Any) -> Array:

@@ -28,15 +28,13 @@ _SUCCESSORS = {
     "questions.fit.batches": "assembly batches api.assembly api.batches",
     "questions.fit.verbs": "api.verbs",
     "questions.impact": "interventions",
-    "questions.impact.answer": "interventions.results",
-    "questions.impact.findings": "interventions.parts",
-    "questions.impact.plot": "plot.events",
+    "questions.impact.answer": "interventions.results interventions.parts plot.events",
     "questions.impact.question": "interventions.window",
     "questions.impact.verb": "interventions.verb",
     "questions.inputs": "collection inputs api.collection api.inputs",
     "questions.monitor": "monitoring",
-    "questions.monitor.answer": "monitoring.results monitoring.watchlist",
-    "questions.monitor.plot": "plot.alarms",
+    "questions.monitor.answer": "monitoring.results plot.alarms",
+    "questions.monitor.watchlist": "monitoring.watchlist",
     "questions.monitor.rows": "monitoring.rows",
     "questions.monitor.verbs": "monitoring.verbs",
     "questions.together": "panels",
@@ -45,6 +43,7 @@ _SUCCESSORS = {
     "questions.together.sizes": "panels.sizes",
     "questions.together.verb": "panels.verb",
     "questions.together.working": "panels.working",
+    "results.answers": "result result.single",
     "results.overview": "result result.overview",
     "results.plots.checks": "plot.checks plot.searches",
     "results.plots.overview": "plot.panel",
@@ -79,9 +78,9 @@ class OldNames(MetaPathFinder, Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         successors = [import_module(name) for name in MOVED[module.__name__]]
-        if not hasattr(module, "__path__"):
+        if len(successors) == 1 and not hasattr(module, "__path__"):
             sys.modules[module.__name__] = successors[0]
             return
-        # An old package stays one, with its successors' names, so that its modules are looked for here.
+        # An old package stays one, so that its modules are looked for here.
         for successor in successors:
             vars(module).update({name: value for name, value in vars(successor).items() if name[0] != "_"})

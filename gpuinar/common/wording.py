@@ -1,10 +1,11 @@
 """Phrases that notes and errors share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 _LONGEST_QUOTE = 60
 _LONGEST_NAME = 300
+WARNING = "Warning: "  # what a note that is a warning starts with
 # As in pyproject.toml, which a wheel does not carry.
 EXTRAS = {
     "cuda": ("jax[cuda13]>=0.10.2",),
@@ -64,6 +65,22 @@ def quote_name(name: object) -> str:
     """A name in quotes, whole so that it can be told from its like and copied. A huge one keeps its ends."""
     text, half = str(name), _LONGEST_NAME // 2
     return repr(text if len(text) <= _LONGEST_NAME else f"{text[:half]}...{text[-half:]}")
+
+
+def printable(value: object) -> str:
+    """A user's text, without the control characters that a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+
+
+def shortened(value: object) -> str:
+    """``printable``, and short enough for a table or a title."""
+    text = printable(value)
+    return text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "..."
+
+
+def warnings_in(notes: Iterable[str]) -> list[str]:
+    """The text of those notes that are warnings."""
+    return [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)]
 
 
 def plural(count: int, noun: str) -> str:

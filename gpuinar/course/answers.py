@@ -7,11 +7,12 @@ import numpy as np
 
 from gpuinar.model.course import Course, wandering_price
 from gpuinar.model.criterion import LEAST_DISPERSION, MAX_ORDER
+from gpuinar.model.deviance import can_vary
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.model.stack import Segments, Stack, in_stacks, joined
-from gpuinar.model.terms import Terms, can_vary, shared_order_length, spikes_length
-from gpuinar.segments.fitter.runner import Fits
+from gpuinar.model.terms import Terms, shared_order_length, spikes_length
+from gpuinar.segments.fitter.pqml import Fits
 from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution
 
 # Segments whose lags have this sum, if they hold this share of the rows, are no account of the level.
@@ -73,7 +74,7 @@ class Answer(NamedTuple):
         )
 
 
-class Traced(NamedTuple):
+class FittedCourse(NamedTuple):
     """A course, and what it was fitted under. The baseline of ``series`` includes it."""
 
     series: CountSeries
@@ -82,7 +83,9 @@ class Traced(NamedTuple):
     terms: Terms | None = None
 
     @classmethod
-    def of(cls, series: CountSeries, course: Course, dispersion: float, terms: Terms | None) -> "Traced":
+    def of(
+        cls, series: CountSeries, course: Course, dispersion: float, terms: Terms | None
+    ) -> "FittedCourse":
         """Whatever baseline ``series`` has is replaced."""
         level = course.values() if terms is None else course.values() * terms.baseline()
         return cls(series.with_baseline(level.clip(1e-40, 1e40)), course, dispersion, terms)
@@ -96,19 +99,21 @@ class Traced(NamedTuple):
         return Segmentation(bounds, np.full(count, len(alpha)), np.nan), theta
 
 
-def course_answers(batch: Sequence[Traced], reason: str) -> list[Answer]:
+def course_answers(batch: Sequence[FittedCourse], reason: str) -> list[Answer]:
     """Each course as an answer."""
 
-    def answers(alike: list[Traced]) -> list[Answer]:
-        found, theta = zip(*(traced.as_segments() for traced in alike), strict=True)
-        stack, made = Stack([traced.series for traced in alike], found, theta), []
+    def answers(alike: list[FittedCourse]) -> list[Answer]:
+        segmentations, theta = zip(*(fitted_course.as_segments() for fitted_course in alike), strict=True)
+        stack, made = Stack([fitted_course.series for fitted_course in alike], segmentations, theta), []
         pearsons = _pearsons(stack, np.array([t.course.parameters + t.course.alpha.size for t in alike]))
-        parts = zip(alike, found, theta, stack.split(stack.deviances()), pearsons, strict=True)
-        for (series, course, dispersion, terms), best, own, deviances, pearson in parts:
+        parts = zip(alike, segmentations, theta, stack.split(stack.deviances()), pearsons, strict=True)
+        for (series, course, dispersion, terms), best, parameters, deviances, pearson in parts:
             length = course.code_length(series.positions) + shared_order_length(course.alpha.size, series.n)
             history = np.array([length + deviances.sum() / dispersion])
             outcome = Outcome(best._replace(objective=float(history[0])), reason, history, history[:, None])
-            solution = Solution(outcome, Fits(deviances, own, np.ones(len(own), bool)), dispersion)
+            solution = Solution(
+                outcome, Fits(deviances, parameters, np.ones(len(parameters), bool)), dispersion
+            )
             made.append(Answer(series, solution, terms, pearson, course))
         return made
 
@@ -131,8 +136,8 @@ def pearsons(answers: Sequence[Answer]) -> list[float]:
         )
         return _pearsons(stack, stack.parameters)
 
-    found = iter(in_stacks(measured, [answer for answer in answers if answer.pearson is None]))
-    return [next(found) if answer.pearson is None else answer.pearson for answer in answers]
+    fresh = iter(in_stacks(measured, [answer for answer in answers if answer.pearson is None]))
+    return [next(fresh) if answer.pearson is None else answer.pearson for answer in answers]
 
 
 def leads(courses: Sequence[Answer], owns: Sequence[Answer], options: Options) -> list[float]:
@@ -140,19 +145,19 @@ def leads(courses: Sequence[Answer], owns: Sequence[Answer], options: Options) -
     rivals = [
         i for i, a in enumerate(courses) if a.course and (len(a.course.starts) > 1 or a.course.sloped[0])
     ]
-    dispersions, found = [courses[i].solution.dispersion for i in rivals], [-np.inf] * len(courses)
+    dispersions, margins = [courses[i].solution.dispersion for i in rivals], [-np.inf] * len(courses)
     if options.dispersion == "auto":
         # Between the two estimates, the difference in MDL is that of each model under its own.
         first, second = (pearsons([answers[i] for i in rivals]) for answers in (owns, courses))
         dispersions = np.sqrt(np.multiply(first, second)).tolist()
     for i, dispersion in zip(rivals, dispersions, strict=True):
-        found[i] = owns[i].price_at(dispersion) - courses[i].price_at(dispersion)
-    return found
+        margins[i] = owns[i].price_at(dispersion) - courses[i].price_at(dispersion)
+    return margins
 
 
-def with_report(course: Answer, own: Answer, lead: float, options: Options) -> Answer:
+def with_report(course: Answer, segmented: Answer, lead: float, options: Options) -> Answer:
     """A course with the report of the search that it leads. The history's last step is to the course."""
-    solution, searched = course.solution.after(own.solution), own.solution.outcome
+    solution, searched = course.solution.after(segmented.solution), segmented.solution.outcome
     if searched.island_history.size and np.isfinite(lead):
         by_island = searched.island_history - searched.best.objective + course.best.objective + max(lead, 0)
         by_island[-1, by_island[-1].argmin()] = course.best.objective
@@ -168,7 +173,7 @@ def with_report(course: Answer, own: Answer, lead: float, options: Options) -> A
 
 
 def restated(
-    problems: Sequence[Problem], fitted: Sequence[Solution], found: Sequence[Solution]
+    problems: Sequence[Problem], fitted: Sequence[Solution], searched: Sequence[Solution]
 ) -> list[Solution]:
     """The segments that searches ``found``, as ``fitted`` for other problems, with the searches' reports."""
     if not problems:
@@ -177,7 +182,9 @@ def restated(
     segments = Segments([solution.outcome.best for solution in fitted])
     objectives = segments.objectives(joined([solution.fits.deviance for solution in fitted]), dispersions)
     solutions = []
-    for new, old, objective, dispersion in zip(fitted, found, objectives.tolist(), dispersions, strict=True):
+    for new, old, objective, dispersion in zip(
+        fitted, searched, objectives.tolist(), dispersions, strict=True
+    ):
         moved = objective - old.outcome.best.objective
         outcome = old.outcome._replace(
             best=new.outcome.best._replace(objective=objective),

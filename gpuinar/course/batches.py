@@ -1,4 +1,4 @@
-"""A series as the field kernel takes it, and the runs of the kernel on many."""
+"""A series as the course kernel takes it, and the runs of the kernel on many."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuinar.course.candidates import Candidates
-from gpuinar.course.kernel.rounds import CUTS, FINE, LAGS, TERMS, TILTED, WHOLE, Restart, Rivals, fit_field
-from gpuinar.course.kernel.state import FieldData, FieldRules, FieldState
+from gpuinar.course.kernel.rounds import CUTS, FINE, LAGS, TERMS, TILTED, WHOLE, Restart, Rivals, fit_course
+from gpuinar.course.kernel.state import CourseData, CourseRules, CourseState
 from gpuinar.engine.devices import hardware_of, select_devices
 from gpuinar.engine.scheduler import Job, padded, run_jobs
 from gpuinar.model.table import size_class
@@ -45,13 +45,13 @@ REFIT = (_FINISH._replace(first_stage=TERMS, is_settled=False),)
 LONG = 2**14
 
 
-class FieldJob(NamedTuple):
+class CourseJob(NamedTuple):
     """One series, and the state that its fit sets out from."""
 
     counts: np.ndarray
     candidates: Candidates
-    rules: FieldRules
-    state: FieldState
+    rules: CourseRules
+    state: CourseState
     pins: np.ndarray
 
 
@@ -65,20 +65,20 @@ def slots_for(size: int, segments: int) -> int:
     return size_class(segments, size // 8 if size <= LONG else size // 32)
 
 
-def _job(job: FieldJob, wide: bool) -> Job:
+def _job(job: CourseJob, wide: bool) -> Job:
     counts, candidates, rules, state, pins = job
     size, exposure = len(pins), candidates.terms.exposure
     logs = np.zeros(0) if exposure is None else np.log(exposure) - np.log(exposure).mean()
-    data = FieldData(
+    data = CourseData(
         padded(np.nan_to_num(counts, nan=-1), size, -1), padded(logs, size), candidates.columns(size), pins
     )
-    kernel = partial(fit_field, layers=size_class(int(rules.changes) + 1, 8, 4), wide=wide)
+    kernel = partial(fit_course, layers=size_class(int(rules.changes) + 1, 8, 4), wide=wide)
     return Job(kernel, (data, state, candidates.pairs, rules), size)
 
 
 def run(
-    jobs: Sequence[FieldJob], starts: Sequence[Restart], device: str | None
-) -> list[tuple[FieldState, Rivals]]:
+    jobs: Sequence[CourseJob], starts: Sequence[Restart], device: str | None
+) -> list[tuple[CourseState, Rivals]]:
     """Each job's state after these starts. Unused starts pad the list, so that one program serves all."""
     devices = select_devices(device)
     starts = [*starts, *[_FINISH._replace(most_rounds=0)] * (len(SEARCH) - len(starts))]

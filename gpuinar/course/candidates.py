@@ -39,7 +39,7 @@ def _seasons(
     observed: np.ndarray,
     terms: Terms,
     periods: dict[str, float] | None,
-    found: Sequence[float],
+    shown_periods: Sequence[float],
     options: Options,
 ) -> list[SeasonWaves]:
     """Every season to try, with all its harmonics. A wave that two of them share goes to the shorter."""
@@ -47,7 +47,7 @@ def _seasons(
     if terms.seasons or options.season != "auto" or not options.is_automatic:
         tried = [season._replace(name=names.get(season.period, "")) for season in terms.seasons]
     elif periods is None:
-        tried = [SeasonWaves(period, (), is_found=True) for period in found]
+        tried = [SeasonWaves(period, (), is_found=True) for period in shown_periods]
     else:
         tried = [
             SeasonWaves(period, (), name) for period, name in names.items() if length > FEWEST_CYCLES * period
@@ -63,10 +63,10 @@ def _seasons(
     for season in _by_pattern(sorted(tried, key=lambda season: season.period), terms):
         every = range(1, min(_most_harmonics(season, length, len(observed)), room) + 1)
         others = [frequency for start, frequency in taken if start == season.start]
-        own = [h for h in every if all(abs(h / season.cycle - other) * length > 0.5 for other in others)]
+        distinct = [h for h in every if all(abs(h / season.cycle - other) * length > 0.5 for other in others)]
         taken += [(season.start, h / season.cycle) for h in range(1, int(min(season.cycle / 2, 60)) + 1)]
         # A season that was given outright has passed the check for collinearity.
-        if harmonics := {*own, *(h for h in season.harmonics if 2 * h <= season.cycle)}:
+        if harmonics := {*distinct, *(h for h in season.harmonics if 2 * h <= season.cycle)}:
             seasons.append(season._replace(harmonics=tuple(sorted(harmonics))))
     return seasons
 
@@ -96,15 +96,15 @@ def _with_equal_totals(terms: Terms) -> Terms:
     for pattern in terms.patterns:
         steps, logs, at = np.arange(terms.cycle), np.zeros(terms.cycle), first
         for season in terms.seasons:
-            own = terms.coefficients[at : (at := at + len(season.waves()))]
+            amplitudes = terms.coefficients[at : (at := at + len(season.waves()))]
             if terms.cycle % season.period == 0:
-                logs += season.columns(np.full(terms.cycle, pattern.start), steps) @ own
+                logs += season.columns(np.full(terms.cycle, pattern.start), steps) @ amplitudes
         totals.append(np.log(np.exp(np.delete(logs, pattern.closed)).sum()))
-    found = (
+    levelled = (
         pattern._replace(offset=float(totals[0] - total))
         for pattern, total in zip(terms.patterns, totals, strict=True)
     )
-    return replace(terms, patterns=tuple(found))
+    return replace(terms, patterns=tuple(levelled))
 
 
 def _shortest(season: SeasonWaves) -> SeasonWaves:
@@ -135,11 +135,11 @@ class Candidates:
         observed: np.ndarray,
         terms: Terms,
         periods: dict[str, float] | None,
-        found: Sequence[float],
+        shown_periods: Sequence[float],
         options: Options,
     ) -> "Candidates":
         """For a series ``observed`` at these positions: its calendar's ``periods``, or those ``found``."""
-        seasons = tuple(_seasons(observed, terms, periods, found, options))
+        seasons = tuple(_seasons(observed, terms, periods, shown_periods, options))
         return cls(replace(terms, seasons=seasons), len(observed), bool(terms.seasons))
 
     def without(self, seasons: Collection[float]) -> "Candidates":
@@ -187,24 +187,24 @@ class Candidates:
 
     def columns(self, size: int) -> np.ndarray:
         """Shape ``(width, size)``, with the given ones standardised. A short series' are made once."""
-        if (found := vars(self).get("_columns")) is None:
-            self._fill((found := np.zeros((self.width, size), np.float32)).T)
+        if (matrix := vars(self).get("_columns")) is None:
+            self._fill((matrix := np.zeros((self.width, size), np.float32)).T)
             if size <= _SHORT:
-                vars(self)["_columns"] = found
-        return found
+                vars(self)["_columns"] = matrix
+        return matrix
 
     def _fill(self, columns: np.ndarray) -> None:
         length, first = self.terms.length, self._given.shape[1]
         if first:
             columns[:length, :first] = (self._given - self._given.mean(axis=0)) / self._given.std(axis=0)
         for season in self.terms.seasons:
-            own = self._slots[first : (first := first + len(season.waves()))]
+            slots = self._slots[first : (first := first + len(season.waves()))]
             if length <= _SHORT and self.terms.shifts is None:
-                columns[:length, own] = _short_waves(season, length)
+                columns[:length, slots] = _short_waves(season, length)
                 continue
             for start in range(0, length, 2**16):
                 positions = np.arange(start, min(start + 2**16, length))
-                columns[positions[0] : positions[-1] + 1, own] = season.columns(
+                columns[positions[0] : positions[-1] + 1, slots] = season.columns(
                     positions, self.terms.clock_at(positions)
                 )
 
@@ -237,12 +237,12 @@ class Candidates:
 
     def guesses(self) -> np.ndarray:
         """The kernel's coefficients to start from. A holiday would otherwise pass for a spike."""
-        found, days, given = np.zeros(self.width), self.terms.days, self._given.shape[1]
+        coefficients, days, given = np.zeros(self.width), self.terms.days, self._given.shape[1]
         if days:
-            found[given - len(days) : given] = [day.guess for day in days] * self._given.std(axis=0)[
+            coefficients[given - len(days) : given] = [day.guess for day in days] * self._given.std(axis=0)[
                 -len(days) :
             ]
-        return found
+        return coefficients
 
     def centre(self, chosen: Terms | None) -> float:
         """By how much the logarithm of the chosen terms' baseline exceeds the kernel's, which is centred."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuinar.course import batches
-from gpuinar.course.answers import Answer, Traced, course_answers
+from gpuinar.course.answers import Answer, FittedCourse, course_answers
 from gpuinar.course.setting import Case, Setting, equal_places, first_jobs, settings_after, with_changes_at
 from gpuinar.course.weighing import doubtful, sizes_of, without
 from gpuinar.model.deviance import half_deviances
@@ -24,19 +24,21 @@ CLOSE, LINGERING = 5.0, 0.8
 _MEMORIES = np.array([0, 0.4, 0.65, 0.8, 0.89, 0.95])[:, None]
 
 
-def traced(setting: Setting) -> Traced:
+def fitted_course(setting: Setting) -> FittedCourse:
     """A setting's course, with what it stands on."""
-    return Traced.of(setting.series, setting.course, setting.dispersion, setting.terms)
+    return FittedCourse.of(setting.series, setting.course, setting.dispersion, setting.terms)
 
 
 def answers_of(settings: Sequence[Setting], reason: str = SETTLED) -> list[Answer]:
     """Each setting's course, as an answer."""
-    return course_answers(list(map(traced, settings)), reason)
+    return course_answers(list(map(fitted_course, settings)), reason)
 
 
 def placed(settings: Sequence[Setting], places: Sequence[np.ndarray], options: Options) -> list[Setting]:
     """Each setting fitted again, with changes at these positions alone."""
-    jobs = [with_changes_at(setting.job, own) for setting, own in zip(settings, places, strict=True)]
+    jobs = [
+        with_changes_at(setting.job, positions) for setting, positions in zip(settings, places, strict=True)
+    ]
     return settings_after(jobs, [setting.series for setting in settings], batches.PLACED, options)
 
 
@@ -78,49 +80,49 @@ def weakest(merits: np.ndarray) -> np.ndarray:
 
 def _given_up(answer: Answer, options: Options) -> np.ndarray:
     assert answer.course is not None
-    own = Traced(answer.series, answer.course, answer.solution.dispersion, answer.terms)
+    fitted = FittedCourse(answer.series, answer.course, answer.solution.dispersion, answer.terms)
     is_pattern = np.isin(
         answer.course.starts[1:], [p.start for p in answer.terms.patterns] if answer.terms else []
     )
     if options.min_change:
-        sizes = sizes_of(own) * np.where(answer.course.jumps + np.diff(answer.course.slopes) < 0, -1, 1)
+        sizes = sizes_of(fitted) * np.where(answer.course.jumps + np.diff(answer.course.slopes) < 0, -1, 1)
         if len(small := weakest(np.abs(np.expm1(np.minimum(sizes, 1))) - options.min_change + is_pattern)):
             return small
     merits = np.zeros(len(answer.course.starts) - 1)
-    for change in np.setdiff1d(doubtful(own), is_pattern.nonzero()[0]).tolist():
-        merits[change] = without(own, change, options)[0]
+    for change in np.setdiff1d(doubtful(fitted), is_pattern.nonzero()[0]).tolist():
+        merits[change] = without(fitted, change, options)[0]
     return weakest(merits)
 
 
 def pruned(settings: list[Setting], answers: list[Answer], options: Options) -> list[tuple[Setting, Answer]]:
     """Without the changes that are smaller than ``min_change``, or whose evidence is below 0."""
-    found = list(zip(settings, answers, strict=True))
-    pending = list(range(len(found))) if options.n_changes is None else []
+    states = list(zip(settings, answers, strict=True))
+    pending = list(range(len(states))) if options.n_changes is None else []
     while pending:
-        lost = {i: changes for i in pending if len(changes := _given_up(found[i][1], options))}
-        places = [np.delete(found[i][0].course.starts[1:], changes) for i, changes in lost.items()]
-        new, pending = placed([found[i][0] for i in lost], places, options), list(lost)
+        lost = {i: changes for i in pending if len(changes := _given_up(states[i][1], options))}
+        places = [np.delete(states[i][0].course.starts[1:], changes) for i, changes in lost.items()]
+        new, pending = placed([states[i][0] for i in lost], places, options), list(lost)
         for i, setting, answer in zip(pending, new, answers_of(new), strict=True):
-            found[i] = setting, answer
-    return found
+            states[i] = setting, answer
+    return states
 
 
 def rivals(setting: Setting, changes: int, lead: float) -> list[str]:
     """The kernel's readings that do nearly as well as an answer that beats its best by ``lead``, by name."""
-    found, slow = setting.rivals, np.sum(setting.job.state.active & setting.job.candidates.pairs.slow)
-    found = found._replace(gap=found.gap + lead)
-    is_close = found.gap < CLOSE + np.abs(found.changes - changes)
+    others, slow = setting.rivals, np.sum(setting.job.state.active & setting.job.candidates.pairs.slow)
+    others = others._replace(gap=others.gap + lead)
+    is_close = others.gap < CLOSE + np.abs(others.changes - changes)
     is_flat = np.array([not start.slopes for start in batches.SEARCH])
     readings = {
         "steps": is_flat
-        & (found.gap < CLOSE)
-        & (found.changes > changes)
+        & (others.gap < CLOSE)
+        & (others.changes > changes)
         & (not lead and setting.course.sloped.sum() > 1),
-        "season": is_close & (found.changes < changes) & (found.slow > slow),
-        "changes": is_close & (found.changes > changes) & (found.slow < slow),
-        "wandering": (found.gap < CLOSE)
-        & (found.changes < min(changes, 1))
-        & (found.persistence > LINGERING),
+        "season": is_close & (others.changes < changes) & (others.slow > slow),
+        "changes": is_close & (others.changes > changes) & (others.slow < slow),
+        "wandering": (others.gap < CLOSE)
+        & (others.changes < min(changes, 1))
+        & (others.persistence > LINGERING),
     }
     return [name for name, is_rival in readings.items() if is_rival.any()]
 
@@ -145,5 +147,5 @@ def would_bend(settings: Sequence[Setting], options: Options) -> list[bool]:
     """Whether each series, which was given one slope, is clearly better off with several."""
     free: Any = {"slopes": True, "changes": -1, "placed": False, "own_lags": False}
     jobs = [setting.job._replace(rules=setting.job.rules._replace(**free)) for setting in settings]
-    found = batches.run(jobs, (*batches.REFIT, *batches.BENDING), options.device)
-    return [bool(others.gap[0] > CLOSE and state.codes.max() > 3) for state, others in found]
+    outcomes = batches.run(jobs, (*batches.REFIT, *batches.BENDING), options.device)
+    return [bool(others.gap[0] > CLOSE and state.codes.max() > 3) for state, others in outcomes]

@@ -76,10 +76,10 @@ def _first_answers(settings: list[Setting], options: Options, progress: Progress
     _contest(fittings, settings, owns, options)
     # A course that loses changes must win again.
     winners = [(fitting, fitting.setting) for fitting in fittings if fitting.answer.course is not None]
-    found = courses.pruned(
+    pruned = courses.pruned(
         [first for _, first in winners], [fitting.answer for fitting, _ in winners], options
     )
-    for (fitting, first), pair in zip(winners, found, strict=True):
+    for (fitting, first), pair in zip(winners, pruned, strict=True):
         fitting.setting, fitting.answer = pair
         if fitting.setting is not first and not options.min_change:
             _contest([fitting], [first], owns, options)
@@ -91,14 +91,14 @@ def _contest(
 ) -> None:
     """Put the paper's segments in place of each course that they beat, unless they only wander."""
     pairs = [(fitting, first) for fitting, first in zip(fittings, firsts, strict=True) if first in owns]
-    found = leads([fitting.answer for fitting, _ in pairs], [owns[first] for _, first in pairs], options)
-    for (fitting, first), lead in zip(pairs, found, strict=True):
-        own = owns[first]
-        fitting.answer = with_report(fitting.answer, own, lead, options)
+    margins = leads([fitting.answer for fitting, _ in pairs], [owns[first] for _, first in pairs], options)
+    for (fitting, first), lead in zip(pairs, margins, strict=True):
+        segmented = owns[first]
+        fitting.answer = with_report(fitting.answer, segmented, lead, options)
         fitting.course = None if lead == -np.inf else (fitting.setting, fitting.answer)
-        fitting.may_wander = lead < courses.CLOSE and own.wanders and own.best.orders.size == 1
-        if lead == -np.inf or (lead <= 0 and not own.wanders):
-            fitting.setting, fitting.answer = first, own
+        fitting.may_wander = lead < courses.CLOSE and segmented.wanders and segmented.best.orders.size == 1
+        if lead == -np.inf or (lead <= 0 and not segmented.wanders):
+            fitting.setting, fitting.answer = first, segmented
             fitting.lead = -lead if np.isfinite(lead) else 0.0
 
 
@@ -119,15 +119,15 @@ def _conclude(fitting: Fitting, first: Setting, would_bend: bool) -> None:
 
 def refitted(settings: Sequence[Setting], answers: Sequence[Answer], options: Options) -> list[Setting]:
     """Each setting estimated again under the paper's segments. With feedback, only the dispersion is."""
-    found, pairs = dict[Setting, Setting](), list(zip(settings, answers, strict=True))
+    refits, pairs = dict[Setting, Setting](), list(zip(settings, answers, strict=True))
     echoing = [(s, a) for s, a in pairs if a.has_feedback and options.dispersion == "auto"]
     for (setting, _), pearson in zip(echoing, pearsons([a for _, a in echoing]), strict=True):
         state = setting.job.state._replace(dispersion=np.float64(max(pearson, DISPERSION_FLOOR)))
-        found[setting] = Setting(setting.job._replace(state=state), setting.series, options, setting.rivals)
+        refits[setting] = Setting(setting.job._replace(state=state), setting.series, options, setting.rivals)
     jobs = {s: s.job_for(a) for s, a in pairs if not (a.has_feedback or s.is_fitted_to(a))}
     new = settings_after(list(jobs.values()), [setting.series for setting in jobs], batches.REFIT, options)
-    found.update(zip(jobs, new, strict=True))
-    return [found.get(setting, setting) for setting in settings]
+    refits.update(zip(jobs, new, strict=True))
+    return [refits.get(setting, setting) for setting in settings]
 
 
 def carried_over(answer: Answer, setting: Setting) -> Problem:
@@ -168,13 +168,15 @@ def _again(fittings: list[Fitting], options: Options, progress: Progress) -> Non
         (sought if _needs_search(answer, fitting.setting) else stale if is_stale else kept).append(
             (fitting, problem)
         )
-    found = driver.search([problem for _, problem in sought], options, progress)
-    found = [new.after(fitting.answer.solution) for new, (fitting, _) in zip(found, sought, strict=True)]
+    solutions = driver.search([problem for _, problem in sought], options, progress)
+    solutions = [
+        new.after(fitting.answer.solution) for new, (fitting, _) in zip(solutions, sought, strict=True)
+    ]
     earlier = [fitting.answer.solution for fitting, _ in stale + kept]
     fitted = driver.given([problem for _, problem in stale], options)
     fitted = [new.after(old) for new, old in zip(fitted, earlier, strict=False)] + earlier[len(stale) :]
-    found += restated([problem for _, problem in stale + kept], fitted, earlier)
-    for (fitting, _), solution in zip(sought + stale + kept, found, strict=True):
+    solutions += restated([problem for _, problem in stale + kept], fitted, earlier)
+    for (fitting, _), solution in zip(sought + stale + kept, solutions, strict=True):
         fitting.answer = fitting.setting.answer(solution)
 
 
@@ -193,10 +195,10 @@ def _alternate(pending: list[Fitting], options: Options, progress: Progress) -> 
         )
 
 
-def solve_field(
+def solve_course(
     cases: Sequence[Case], options: Options, progress: Progress
 ) -> tuple[list[Setting], list[Fitting]]:
-    """The settings of the courses, and the answers under the field model."""
+    """The settings of the courses, and the answers under the default model."""
     if has_room(n := cases[0].series.n, options):
         hybrid.prepare(Problem(cases[0].series, criterion_for(n, options)), options)
     progress.begin("Course, seasons, variance and spikes")
@@ -220,7 +222,7 @@ def solve(cases: Sequence[Case], options: Options, progress: Progress) -> list[A
     ]
     solutions = iter(driver.settle(problems, options, progress))
     others = [case for case, is_so in zip(cases, plain, strict=True) if not is_so]
-    fittings = iter(solve_field(others, options, progress)[1] if others else ())
+    fittings = iter(solve_course(others, options, progress)[1] if others else ())
     return [
         Answer(case.series, next(solutions)) if is_so else next(fittings).answer
         for case, is_so in zip(cases, plain, strict=True)

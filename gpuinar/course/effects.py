@@ -1,28 +1,26 @@
 """The shared terms as rate ratios with errors, and the model in words."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from statistics import NormalDist
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpuinar.common.lazy import pd
 from gpuinar.common.wording import plural
+from gpuinar.data.calendars.labels import format_labels
 from gpuinar.model.terms import PERIOD_LENGTH, SeasonWaves, Terms
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MOST_PHASES = 24
 _ADJECTIVES = {"day": "daily", "week": "weekly", "year": "yearly"}
 
 
-def _label(index: "pd.Index", position: int) -> str:
-    from gpuinar.data.calendars.labels import format_labels
-
+def _label(index: pd.Index, position: int) -> str:
     return str(format_labels(index, [position])[0])
 
 
-def _contrasts(terms: Terms, index: "pd.Index | None") -> Iterator[tuple[str, str, slice, np.ndarray]]:
+def _contrasts(terms: Terms, index: pd.Index | None) -> Iterator[tuple[str, str, slice, np.ndarray]]:
     """Each effect's name, its kind, the coefficients that it reads, and their weights."""
     single = [(label, "covariate") for source in terms.sources for label in source.labels]
     single += [("trend", "trend")] * terms.trend
@@ -37,7 +35,7 @@ def _contrasts(terms: Terms, index: "pd.Index | None") -> Iterator[tuple[str, st
             yield name, "calendar", slice(j, j + 1), np.ones(1)
     first = len(single) + len(terms.days)
     for season in terms.seasons:
-        own = slice(first, first := first + len(season.waves()))
+        columns_read = slice(first, first := first + len(season.waves()))
         name = season.name or f"season {season.period:.6g}"
         name += (
             f" from {season.start if index is None else _label(index, season.start)}" if season.start else ""
@@ -46,17 +44,22 @@ def _contrasts(terms: Terms, index: "pd.Index | None") -> Iterator[tuple[str, st
         is_whole = season.period == round(season.period)
         steps = np.arange(season.period) if is_whole else np.linspace(0, season.period, 720, endpoint=False)
         columns = season.columns(steps)
-        curve = columns @ terms.coefficients[own]
+        curve = columns @ terms.coefficients[columns_read]
         if season.open is not None:
             curve[np.isin(steps, season.open, invert=True)] = curve[list(season.open)].mean()
-        yield f"{name}: peak over trough", "season", own, columns[curve.argmax()] - columns[curve.argmin()]
+        yield (
+            f"{name}: peak over trough",
+            "season",
+            columns_read,
+            columns[curve.argmax()] - columns[curve.argmin()],
+        )
         if is_whole and season.period <= _MOST_PHASES:
             for step, phase in phases(season, index):
                 if season.open is None or step in season.open:
-                    yield f"{name}: {phase}", "season", own, columns[step]
+                    yield f"{name}: {phase}", "season", columns_read, columns[step]
 
 
-def phases(season: SeasonWaves, index: "pd.Index | None") -> list[tuple[int, str]]:
+def phases(season: SeasonWaves, index: pd.Index | None) -> list[tuple[int, str]]:
     """The steps of one cycle with their names, in the calendar's order."""
     steps = list(range(int(season.period)))
     if index is None or not season.name or not hasattr(index, "month"):
@@ -72,16 +75,19 @@ def phases(season: SeasonWaves, index: "pd.Index | None") -> list[tuple[int, str
     return [(step, names[step]) for step in np.argsort(key, kind="stable")]
 
 
-def effects(terms: Terms | None, index: "pd.Index | None", level: float) -> "pd.DataFrame":
+def effects(terms: Terms | None, index: pd.Index | None, level: float) -> pd.DataFrame:
     """One row an effect. Its interval is normal on the log scale."""
-    import pandas as pd
-
     names, kinds, values = [], [], []
-    for name, kind, own, weights in () if terms is None else _contrasts(terms, index):
+    for name, kind, columns_read, weights in () if terms is None else _contrasts(terms, index):
         assert terms is not None
         names.append(name)
         kinds.append(kind)
-        values.append((weights @ terms.coefficients[own], weights @ terms.covariance[own, own] @ weights))
+        values.append(
+            (
+                weights @ terms.coefficients[columns_read],
+                weights @ terms.covariance[columns_read, columns_read] @ weights,
+            )
+        )
     estimate, variance = np.array(values).reshape(-1, 2).T
     error = np.sqrt(np.maximum(variance, 0))
     reach = NormalDist().inv_cdf((1 + level) / 2) * error

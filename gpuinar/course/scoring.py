@@ -7,17 +7,15 @@ import numpy as np
 
 from gpuinar.common.progress import Progress
 from gpuinar.course import batches, courses
-from gpuinar.course.answers import Answer, Traced, course_answers, leads, restated
+from gpuinar.course.answers import Answer, FittedCourse, course_answers, leads, restated
 from gpuinar.course.candidates import Candidates
-from gpuinar.course.driver import carried_over, is_plain, refitted, solve_field
+from gpuinar.course.driver import carried_over, is_plain, refitted, solve_course
 from gpuinar.course.setting import Case, Setting, first_jobs, settings_after, with_changes_at, with_room
 from gpuinar.model.criterion import MIN_SPANS
 from gpuinar.model.options import Options
 from gpuinar.model.terms import Terms
 from gpuinar.segments import driver
 from gpuinar.segments.feedback.method import best_orders
-from gpuinar.segments.fitter.runner import Engine
-from gpuinar.segments.orders import SegmentPool, choose_orders
 from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution, criterion_for
 
 # Orders and betas are chosen under a dispersion, and it is estimated under them. They soon agree.
@@ -25,22 +23,13 @@ _TURNS = 3
 _GIVEN = "the segmentation was given"
 
 
-def _best_orders(problem: Problem, bounds: np.ndarray, options: Options) -> np.ndarray:
-    series, criterion = problem.series, replace(problem.criterion, min_order=1)
-    if options.feedback:
-        return best_orders(series, criterion, bounds[:-1], bounds[1:], options.device)
-    pool = SegmentPool(series.n)
-    (ids,) = Engine([series], options.device).run([choose_orders(pool, criterion, bounds[:-1], bounds[1:])])
-    return pool.order[ids]
-
-
 def _fitted(problem: Problem, chooses_orders: bool, options: Options) -> Solution:
     given = problem.previous
     assert given is not None
     if chooses_orders:
-        problem = problem._replace(
-            previous=given._replace(orders=_best_orders(problem, given.bounds, options))
-        )
+        criterion = replace(problem.criterion, min_order=1)
+        orders, _ = best_orders(problem.series, criterion, given.bounds[:-1], given.bounds[1:], options)
+        problem = problem._replace(previous=given._replace(orders=orders))
     solutions = driver.given([problem], options)
     return restated([problem], solutions, solutions)[0]
 
@@ -94,19 +83,19 @@ def score(case: Case, change_points: np.ndarray, orders: np.ndarray | None, opti
 
 def without_small_changes(case: Case, answer: Answer, options: Options) -> Answer:
     """The paper's segments, merged until every change moves the rate by ``min_change`` at least."""
-    found = answer
-    while found.course is None and options.min_change:
-        series, bounds = found.series, found.best.bounds
+    merged = answer
+    while merged.course is None and options.min_change:
+        series, bounds = merged.series, merged.best.bounds
         rates = np.add.reduceat(series.response, bounds[:-1]) / np.add.reduceat(series.scale, bounds[:-1])
         small = courses.weakest(np.abs(np.diff(rates)) / (rates[:-1] + 1e-300) - options.min_change)
         if not len(small):
             break
-        found = score(
+        merged = score(
             case, series.positions[np.delete(bounds[1:-1], small)], None, replace(options, changes="all")
         )
-        outcome = Outcome(found.best, "changes below min_change were left out")
-        found = found._replace(solution=found.solution._replace(outcome=outcome).after(answer.solution))
-    return found
+        outcome = Outcome(merged.best, "changes below min_change were left out")
+        merged = merged._replace(solution=merged.solution._replace(outcome=outcome).after(answer.solution))
+    return merged
 
 
 def _courses(first: Setting, final: Setting, most: int, options: Options) -> list[Answer]:
@@ -121,13 +110,14 @@ def _courses(first: Setting, final: Setting, most: int, options: Options) -> lis
     )
     fixed: list[Any] = [{"frozen": True, "changes": changes} for changes in range(most + 1)]
     jobs = [
-        job._replace(candidates=candidates, state=state, rules=job.rules._replace(**own)) for own in fixed
+        job._replace(candidates=candidates, state=state, rules=job.rules._replace(**rules)) for rules in fixed
     ]
-    jobs = [with_room(own, most + 1) for own in jobs]
-    found = settings_after(jobs, [final.series] * len(jobs), (*batches.REFIT, *batches.COUNTED), options)
-    found = courses.with_right_count(found, options)
+    jobs = [with_room(rules, most + 1) for rules in jobs]
+    settings = settings_after(jobs, [final.series] * len(jobs), (*batches.REFIT, *batches.COUNTED), options)
+    settings = courses.with_right_count(settings, options)
     return course_answers(
-        [Traced.of(final.series, s.course, final.dispersion, final.terms) for s in found], courses.SETTLED
+        [FittedCourse.of(final.series, s.course, final.dispersion, final.terms) for s in settings],
+        courses.SETTLED,
     )
 
 
@@ -143,8 +133,8 @@ def path(case: Case, max_changes: int, options: Options, progress: Progress) -> 
             dispersion = driver.settle([problem], options, progress)[0].dispersion
             problem = Problem(case.series, replace(problem.criterion, dispersion=dispersion))
         solutions = driver.path(problem, most(case.series.n, options.least_rows), options, progress)
-        return [Answer(case.series, found) for found in solutions]
-    (first,), (free,) = solve_field([case], options, progress)
+        return [Answer(case.series, solution) for solution in solutions]
+    (first,), (free,) = solve_course([case], options, progress)
     setting, n, best = free.setting, free.setting.series.n, dict[int, Answer]()
     if options.has_segments:
         solutions = driver.path(setting.problem(), most(n, options.least_rows), options, progress)

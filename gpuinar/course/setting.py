@@ -1,4 +1,4 @@
-"""A series under one state of the field kernel, as the searches see it, and the way back."""
+"""A series under one state of the course kernel, as the searches see it, and the way back."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuinar.course import batches
 from gpuinar.course.answers import Answer
-from gpuinar.course.batches import FieldJob, padded_size, slots_for
+from gpuinar.course.batches import CourseJob, padded_size, slots_for
 from gpuinar.course.candidates import Candidates, seeks_periods
 from gpuinar.course.kernel.rounds import Restart, Rivals
 from gpuinar.course.kernel.state import (
@@ -20,8 +20,8 @@ from gpuinar.course.kernel.state import (
     FRESH,
     SLOPED,
     TURN,
-    FieldRules,
-    FieldState,
+    CourseRules,
+    CourseState,
 )
 from gpuinar.data.periods import Exposed, found_periods
 from gpuinar.model.course import BEND, STEP, Course, lag_ceiling
@@ -45,7 +45,7 @@ class Case(NamedTuple):
     periods: dict[str, float] | None
 
 
-def _rules(n: int, options: Options) -> FieldRules:
+def _rules(n: int, options: Options) -> CourseRules:
     criterion, chooses = criterion_for(n, options), options.is_automatic
     span = options.course_span(n) if options.has_course else criterion.shortest
     spike_span = max(min(criterion.shortest, int(_LONGEST_SPIKE * n)), span)
@@ -61,7 +61,7 @@ def _rules(n: int, options: Options) -> FieldRules:
         "slopes": options.may_bend,
         "changes": options.n_changes if options.has_course and options.n_changes is not None else -1,
     }
-    return FieldRules(**values, **dict[str, Any](placed=False, own_lags=False, choose=True, frozen=False))
+    return CourseRules(**values, **dict[str, Any](placed=False, own_lags=False, choose=True, frozen=False))
 
 
 def _found(cases: Sequence[Case], options: Options) -> list[list[float]]:
@@ -71,14 +71,14 @@ def _found(cases: Sequence[Case], options: Options) -> list[list[float]]:
         for i, case in enumerate(cases)
         if seeks_periods(case.terms, case.periods, options)
     }
-    found = dict(zip(asked, found_periods(list(asked.values())), strict=True))
-    return [found.get(i, []) for i in range(len(cases))]
+    periods = dict(zip(asked, found_periods(list(asked.values())), strict=True))
+    return [periods.get(i, []) for i in range(len(cases))]
 
 
-def first_jobs(cases: Sequence[Case], options: Options, barred: Collection[float] = ()) -> list[FieldJob]:
+def first_jobs(cases: Sequence[Case], options: Options, barred: Collection[float] = ()) -> list[CourseJob]:
     """The start of each fit: equal pieces, and no effects, lags or spikes. Like series share their arrays."""
-    jobs, shared = [], dict[Any, FieldJob]()
-    for index, (case, found) in enumerate(zip(cases, _found(cases, options), strict=True)):
+    jobs, shared = [], dict[Any, CourseJob]()
+    for index, (case, shown_periods) in enumerate(zip(cases, _found(cases, options), strict=True)):
         series, terms, periods = case
         key: Any = index
         if (
@@ -88,9 +88,11 @@ def first_jobs(cases: Sequence[Case], options: Options, barred: Collection[float
             and not terms.has_calendar
             and terms.shifts is None
         ):
-            key = series.n, terms.trend, terms.seasons, tuple((periods or {}).items()), *found
+            key = series.n, terms.trend, terms.seasons, tuple((periods or {}).items()), *shown_periods
         if key not in shared:
-            candidates = Candidates.of(series.positions, terms, periods, found, options).without(barred)
+            candidates = Candidates.of(series.positions, terms, periods, shown_periods, options).without(
+                barred
+            )
             # Columns of zeros cost less than another program, except in a long series.
             if terms.length <= batches.LONG:
                 candidates = replace(candidates, least_width=FEWEST_COLUMNS)
@@ -112,7 +114,7 @@ def equal_places(series: CountSeries, pieces: int) -> np.ndarray:
     return series.positions[np.arange(1, pieces) * series.n // pieces]
 
 
-def _first_job(series: CountSeries, candidates: Candidates, rules: FieldRules) -> FieldJob:
+def _first_job(series: CountSeries, candidates: Candidates, rules: CourseRules) -> CourseJob:
     n, size, width = series.n, padded_size(len(series.counts)), candidates.width
     pieces = min(max(round(n / _PIECE), min(_FEWEST_PIECES, n // _SHORTEST_PIECE)), _MOST_PIECES)
     places = equal_places(series, max(min(pieces, n // int(rules.span)), 1))
@@ -138,7 +140,7 @@ def _first_job(series: CountSeries, candidates: Candidates, rules: FieldRules) -
         "stand_ins": np.ones(size),
         "means": np.ones(size),
     }
-    return FieldJob(series.counts, candidates, rules, FieldState(**fields), pins)
+    return CourseJob(series.counts, candidates, rules, CourseState(**fields), pins)
 
 
 def _codes(size: int, places: np.ndarray, code: int) -> np.ndarray:
@@ -147,7 +149,7 @@ def _codes(size: int, places: np.ndarray, code: int) -> np.ndarray:
     return codes
 
 
-def with_room(job: FieldJob, segments: int) -> FieldJob:
+def with_room(job: CourseJob, segments: int) -> CourseJob:
     """The job of a course, with slots for so many segments."""
     alpha, orders, slots = job.state.alpha, job.state.orders, slots_for(len(job.pins), segments)
     return job._replace(
@@ -155,7 +157,7 @@ def with_room(job: FieldJob, segments: int) -> FieldJob:
     )
 
 
-def with_changes_at(job: FieldJob, places: np.ndarray) -> FieldJob:
+def with_changes_at(job: CourseJob, places: np.ndarray) -> CourseJob:
     """The job whose changes are at these positions, and of any kind."""
     state, rules, size = with_room(job, len(places) + 1).state, job.rules, len(job.pins)
     pins, places = np.zeros(size, np.int8), observed_from(job.counts, places)
@@ -177,7 +179,7 @@ class Setting:
         rivals: What each start of the kernel came to.
     """
 
-    def __init__(self, job: FieldJob, earlier: CountSeries, options: Options, rivals: Rivals) -> None:
+    def __init__(self, job: CourseJob, earlier: CountSeries, options: Options, rivals: Rivals) -> None:
         self.job, self.options, self.rivals, state = job, options, rivals, job.state
         self.dispersion = float(state.dispersion)
         terms = job.candidates.chosen(state.coefficients, state.covariance, state.active)
@@ -224,10 +226,10 @@ class Setting:
         starts = self.series.positions.searchsorted(state.codes.nonzero()[0])
         is_same_model = self.job.rules.own_lags or (len(starts) == 1 and state.codes[0] == FLAT)
         is_same_model &= self.job.rules.own_lags or state.alpha[0].sum() < self.job.rules.ceiling - 1e-6
-        found = Segmentation(np.append(starts, self.series.n), state.orders[: len(starts)], np.nan)
-        return bool(is_same_model) and not answer.has_feedback and best.same_as(found)
+        fitted = Segmentation(np.append(starts, self.series.n), state.orders[: len(starts)], np.nan)
+        return bool(is_same_model) and not answer.has_feedback and best.same_as(fitted)
 
-    def job_for(self, answer: Answer) -> FieldJob:
+    def job_for(self, answer: Answer) -> CourseJob:
         """The job that fits the terms, the variance and the spikes again, to the paper's segments."""
         best, job = answer.best, self.job
         size, count = len(job.pins), best.orders.size
@@ -242,7 +244,7 @@ class Setting:
 
 
 def settings_after(
-    jobs: Sequence[FieldJob], earlier: Sequence[CountSeries], starts: Sequence[Restart], options: Options
+    jobs: Sequence[CourseJob], earlier: Sequence[CountSeries], starts: Sequence[Restart], options: Options
 ) -> list[Setting]:
     """Run the kernel on the jobs of these series."""
     return [

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.course.answers import Traced
-from gpuinar.model.course import BEND, STEP, Leg, anchor_weight, basis, lag_ceiling, tooth_length
+from gpuinar.common.linear import solved
+from gpuinar.course.answers import FittedCourse
+from gpuinar.model.course import BEND, STEP, SegmentForm, anchor_weight, basis, lag_ceiling, small_jump_length
 from gpuinar.model.deviance import half_deviances
 from gpuinar.model.lags import PRESAMPLE, lag_place, sources
 
@@ -24,24 +25,19 @@ class Refit(NamedTuple):
     means: np.ndarray
 
 
-def solved(information: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """``information \\ score``, with no step in a direction that the counts leave open."""
-    return np.linalg.solve(information + np.diag(1e-11 * information.diagonal() + 1e-12), score)
-
-
 class Stretch:
     """The segments from ``first`` up to ``stop``, and each neighbour that is joined to them.
 
     Attributes:
-        numbers, legs: Those segments.
+        numbers, segment_forms: Those segments.
         positions: Theirs. The other arrays have an entry for each.
         kept: Whether it is a row.
         fitted: The course as it was fitted.
     """
 
-    def __init__(self, traced: Traced, first: int, stop: int, *, halo: bool = True) -> None:
-        series, course, self.dispersion = traced[:3]
-        self.traced, self.kappa, count = traced, series.kappa, len(course.starts)
+    def __init__(self, fitted_course: FittedCourse, first: int, stop: int, *, halo: bool = True) -> None:
+        series, course, self.dispersion = fitted_course[:3]
+        self.fitted_course, self.kappa, count = fitted_course, series.kappa, len(course.starts)
 
         def is_joined(j: int) -> bool:
             is_apart = (
@@ -50,11 +46,17 @@ class Stretch:
             return halo and 0 < j < count and not is_apart
 
         self.numbers = range(first - is_joined(first), stop + is_joined(stop))
-        own = slice(self.numbers.start, self.numbers.stop)
-        self.legs = list(
-            map(Leg, *(field[own].tolist() for field in (course.starts, course.kinds, course.sloped)))
+        numbers = slice(self.numbers.start, self.numbers.stop)
+        self.segment_forms = list(
+            map(
+                SegmentForm,
+                *(field[numbers].tolist() for field in (course.starts, course.kinds, course.sloped)),
+            )
         )
-        begin, end = self.legs[0].start, course.starts[own.stop] if own.stop < count else course.length
+        begin, end = (
+            self.segment_forms[0].start,
+            course.starts[numbers.stop] if numbers.stop < count else course.length,
+        )
         self.positions, order = np.arange(begin, end), course.alpha.size
         counts = series.counts[begin:end]
         is_spike = np.isin(self.positions, series.spikes)
@@ -93,7 +95,7 @@ class Stretch:
         """One over each row's standard deviation."""
         return self.kept / np.sqrt(self.dispersion * fit.means * (1 + self.kappa * fit.means))
 
-    def pulls(self, fit: Refit) -> np.ndarray:
+    def lag_effects(self, fit: Refit) -> np.ndarray:
         """By how much each mean falls as the logarithm of each lag's level rises: ``(order, positions)``."""
         (level, lags), order = self.lags(fit.logs), len(fit.alpha)
         moves = [self._source[order - lag : -lag] >= 0 for lag in range(1, order + 1)]
@@ -103,19 +105,19 @@ class Stretch:
 
     def derivatives(self, fit: Refit, columns: np.ndarray, with_alpha: bool) -> np.ndarray:
         """Of the means, by the coefficients of these columns of the course, and then by alpha."""
-        found, order = fit.means[:, None] * columns, len(fit.alpha)
-        for lag, pull in enumerate(self.pulls(fit), 1):
+        gradient, order = fit.means[:, None] * columns, len(fit.alpha)
+        for lag, lag_effect in enumerate(self.lag_effects(fit), 1):
             if fit.alpha[lag - 1]:
-                found -= pull[:, None] * columns[self._source[order - lag : -lag]]
+                gradient -= lag_effect[:, None] * columns[self._source[order - lag : -lag]]
         if not with_alpha:
-            return found
+            return gradient
         level, lags = self.lags(fit.logs)
-        return np.column_stack([found, *(level * (lag - 1) for lag in lags)])
+        return np.column_stack([gradient, *(level * (lag - 1) for lag in lags)])
 
     @cached_property
     def _elsewhere(self) -> np.ndarray:
         """What the other rows say of alpha."""
-        series, course, dispersion, _ = self.traced
+        series, course, dispersion, _ = self.fitted_course
         rows = series.positions[
             (series.positions < self.positions[0]) | (series.positions > self.positions[-1])
         ]
@@ -126,21 +128,23 @@ class Stretch:
         lags *= (level / np.sqrt(dispersion * series.variance(level * (1 + lags @ course.alpha))))[:, None]
         return stride * lags.T @ lags
 
-    def refit(self, legs: Sequence[Leg], *, lags: bool = False, start: Refit | None = None) -> Refit:
+    def refit(
+        self, segment_forms: Sequence[SegmentForm], *, lags: bool = False, start: Refit | None = None
+    ) -> Refit:
         """The best course of this form, by Gauss-Newton steps. With ``lags``, alpha moves too."""
-        columns, now = basis(legs, self.positions), (start or self.fitted)._replace(loss=np.inf)
+        columns, now = basis(segment_forms, self.positions), (start or self.fitted)._replace(loss=np.inf)
         lags, width = lags and now.alpha.size > 0, columns.shape[1]
         for _ in range(_MOST_STEPS):
             # The first step is from a course that need not be of this form.
             is_first = now.loss == np.inf
-            found = self.derivatives(
+            gradient = self.derivatives(
                 now, np.column_stack([now.logs * is_first, columns]), lags and not is_first
             )
             root = self.roots(now)
             caution = np.maximum(0.5 + 0.5 * self.counts / now.means, 1) ** 0.5
-            found *= (root * caution)[:, None]
-            target, found = root / caution * (self.counts - now.means) + found[:, 0], found[:, 1:]
-            information, score = found.T @ found, found.T @ target
+            gradient *= (root * caution)[:, None]
+            target, gradient = root / caution * (self.counts - now.means) + gradient[:, 0], gradient[:, 1:]
+            information, score = gradient.T @ gradient, gradient.T @ target
             if self._anchor:
                 level = self.lags(now.logs)[0]
                 weight = self._anchor * (self.roots(now._replace(means=level)) * level) ** 2
@@ -181,7 +185,9 @@ class Stretch:
             free[width:] &= ~is_low
             step[width:][is_low] = -alpha[is_low]
         moved = np.maximum(alpha + step[width:], 0)
-        step[width:] = moved * min(lag_ceiling(self.traced.series.n) / max(moved.sum(), 1e-9), 1) - alpha
+        step[width:] = (
+            moved * min(lag_ceiling(self.fitted_course.series.n) / max(moved.sum(), 1e-9), 1) - alpha
+        )
         step[:width] = solved(
             information[:width, :width], score[:width] - information[:width, width:] @ step[width:]
         )
@@ -193,14 +199,14 @@ class Stretch:
         anchor = self._anchor and self._anchor * self.losses(self.lags(logs)[0]).sum()
         return Refit(float(self.losses(means).sum() + elsewhere + anchor), logs, alpha, means)
 
-    def teeth_length(self, legs: Sequence[Leg], fit: Refit) -> float:
+    def small_jumps_length(self, segment_forms: Sequence[SegmentForm], fit: Refit) -> float:
         """What the small jumps of a fit of this form cost."""
         at = (
-            np.array([start for start, *form in legs[1:] if form == [STEP | BEND, True]], int)
+            np.array([start for start, *form in segment_forms[1:] if form == [STEP | BEND, True]], int)
             - self.positions[0]
         )
         return float(
-            tooth_length(
-                np.log(self.traced.series.n), fit.logs[at] - 2 * fit.logs[at - 1] + fit.logs[at - 2]
+            small_jump_length(
+                np.log(self.fitted_course.series.n), fit.logs[at] - 2 * fit.logs[at - 1] + fit.logs[at - 2]
             ).sum()
         )

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.course.answers import Traced
+from gpuinar.course.answers import FittedCourse
 from gpuinar.course.stretch import Refit, Stretch
 from gpuinar.model.course import (
     BEND,
     SLOPES_LENGTH,
     STEP,
-    Leg,
+    SegmentForm,
     basis,
     course_length,
     slope_length,
@@ -24,9 +24,9 @@ from gpuinar.model.options import Options
 _SURE_SHARE, _SURE_ROWS = 0.7, 100
 
 
-def forms_without(legs: list[Leg], j: int, options: Options) -> Iterator[list[Leg]]:
-    """The ways to do without the start of leg ``j``: the merged leg flat or sloped, and bends made steps."""
-    before, (merged, _), after = legs[: j - 1], legs[j - 1 : j + 1], legs[j + 1 :]
+def forms_without(segment_forms: list[SegmentForm], j: int, options: Options) -> Iterator[list[SegmentForm]]:
+    """The ways to do without the start of segment_form ``j``: the merged segment_form flat or sloped, and bends made steps."""
+    before, (merged, _), after = segment_forms[: j - 1], segment_forms[j - 1 : j + 1], segment_forms[j + 1 :]
     if options.trend == "bends":
         yield [*before, merged, *after]
         return
@@ -34,39 +34,49 @@ def forms_without(legs: list[Leg], j: int, options: Options) -> Iterator[list[Le
     seen = []
     for step in (0, STEP):
         for kind, sloped in sorted(slopes):
-            form = [*before, Leg(merged.start, kind | step, sloped), *after]
+            form = [*before, SegmentForm(merged.start, kind | step, sloped), *after]
             for k in range(max(j - 1, 1), len(form)):
-                start, own, is_sloped = form[k]
-                own |= step * (k <= j) | BEND * (is_sloped != form[k - 1].sloped)
-                form[k] = Leg(start, own if is_sloped or form[k - 1].sloped else STEP, is_sloped)
+                start, freed, is_sloped = form[k]
+                freed |= step * (k <= j) | BEND * (is_sloped != form[k - 1].sloped)
+                form[k] = SegmentForm(start, freed if is_sloped or form[k - 1].sloped else STEP, is_sloped)
             if form not in seen:
                 seen.append(form)
                 yield form
 
 
-def without(traced: Traced, change: int, options: Options) -> tuple[float, Stretch, list[Leg], Refit]:
+def without(
+    fitted_course: FittedCourse, change: int, options: Options
+) -> tuple[float, Stretch, list[SegmentForm], Refit]:
     """The MDL lost without a change, when its neighbourhood and the lags are fitted again; and that fit."""
-    stretch, legs, rows = Stretch(traced, change, change + 2), traced.course.legs, traced.series.positions
+    stretch, segment_forms, rows = (
+        Stretch(fitted_course, change, change + 2),
+        fitted_course.course.segment_forms,
+        fitted_course.series.positions,
+    )
     first, stop = stretch.numbers.start, stretch.numbers.stop
-    kept, trials = stretch.refit(stretch.legs, lags=True), []
+    kept, trials = stretch.refit(stretch.segment_forms, lags=True), []
     steadiness = stretch.chi_square(kept) / stretch.kept.sum()
-    for form in forms_without(stretch.legs, change + 1 - first, options):
+    for form in forms_without(stretch.segment_forms, change + 1 - first, options):
         fit = stretch.refit(form, lags=True)
         rise = fit.loss - kept.loss
-        if options.dispersion == "auto" and traced.dispersion <= DISPERSION_FLOOR:
+        if options.dispersion == "auto" and fitted_course.dispersion <= DISPERSION_FLOOR:
             # Counts this steady are compared under their own dispersions, as they are in the search.
             both = max(steadiness, LEAST_DISPERSION) * stretch.chi_square(fit) / stretch.kept.sum()
-            rise *= max(traced.dispersion / max(np.sqrt(both), LEAST_DISPERSION), 1)
+            rise *= max(fitted_course.dispersion / max(np.sqrt(both), LEAST_DISPERSION), 1)
         rise += wandering_price(fit.alpha.sum()) - wandering_price(kept.alpha.sum())
-        rise += stretch.teeth_length(form, fit) - stretch.teeth_length(stretch.legs, kept)
-        trials.append((rise + course_length(legs[:first] + form + legs[stop:], rows), form, fit))
+        rise += stretch.small_jumps_length(form, fit) - stretch.small_jumps_length(
+            stretch.segment_forms, kept
+        )
+        trials.append(
+            (rise + course_length(segment_forms[:first] + form + segment_forms[stop:], rows), form, fit)
+        )
     cost, form, fit = min(trials, key=lambda trial: trial[0])
-    return float(cost - course_length(legs, rows)), stretch, form, fit
+    return float(cost - course_length(segment_forms, rows)), stretch, form, fit
 
 
-def doubtful(traced: Traced) -> np.ndarray:
+def doubtful(fitted_course: FittedCourse) -> np.ndarray:
     """The changes that might not pay for themselves, judged by how far the course is from one line there."""
-    (series, course, dispersion, _), count = traced, len(traced.course.starts) - 1
+    (series, course, dispersion, _), count = fitted_course, len(fitted_course.course.starts) - 1
     if series.n < _SURE_ROWS or not count:
         return np.arange(count)
     rows, starts = series.positions, series.positions.searchsorted(course.starts)
@@ -90,9 +100,9 @@ def doubtful(traced: Traced) -> np.ndarray:
     return (rough < log_n * (1.5 + 2 * course.sloped.any())).nonzero()[0]
 
 
-def sizes_of(traced: Traced) -> np.ndarray:
+def sizes_of(fitted_course: FittedCourse) -> np.ndarray:
     """How far each change takes the course's logarithm from the line before it, within the next segment."""
-    course = traced.course
+    course = fitted_course.course
     return np.maximum(
         np.abs(course.jumps), np.abs(course.jumps + np.diff(course.slopes) * course.lengths[1:])
     )
@@ -102,58 +112,70 @@ class Addition(NamedTuple):
     """One change more in a stretch of one segment."""
 
     gain: float  # in MDL
-    legs: list[Leg]
+    segment_forms: list[SegmentForm]
     fit: Refit
 
 
 def best_change(
-    stretch: Stretch, whole: Refit, leg: Leg, options: Options, at: int | None = None
+    stretch: Stretch, whole: Refit, segment_form: SegmentForm, options: Options, at: int | None = None
 ) -> Addition | None:
-    """The best step or bend in one ``leg``, whose fit is ``whole``: anywhere, or ``at`` a position."""
-    rows, found = stretch.positions[stretch.kept], []
-    span, rank = options.course_span(stretch.traced.series.n), stretch.kept.cumsum() - 1
+    """The best step or bend in one ``segment_form``, whose fit is ``whole``: anywhere, or ``at`` a position."""
+    rows, additions = stretch.positions[stretch.kept], []
+    span, rank = options.course_span(stretch.fitted_course.series.n), stretch.kept.cumsum() - 1
     allowed = (
         stretch.kept & (rank >= span) & (rank <= len(rows) - span) if at is None else stretch.positions == at
     )
     kinds = [STEP] * (options.trend != "bends") + [BEND] * options.may_bend
-    for kind, merit in _merits(stretch, whole, leg, kinds) if allowed.any() else ():
+    for kind, merit in _merits(stretch, whole, segment_form, kinds) if allowed.any() else ():
         place = int(stretch.positions[np.where(allowed, merit, -1).argmax()])
-        legs = [leg, Leg(place, kind, leg.sloped or kind == BEND)]
-        fit = stretch.refit(legs, lags=True, start=whole)
-        found.append(
+        segment_forms = [segment_form, SegmentForm(place, kind, segment_form.sloped or kind == BEND)]
+        fit = stretch.refit(segment_forms, lags=True, start=whole)
+        additions.append(
             Addition(
-                whole.loss - fit.loss + course_length([leg], rows) - course_length(legs, rows), legs, fit
+                whole.loss
+                - fit.loss
+                + course_length([segment_form], rows)
+                - course_length(segment_forms, rows),
+                segment_forms,
+                fit,
             )
         )
-    return max(found, key=lambda addition: addition.gain, default=None)
+    return max(additions, key=lambda addition: addition.gain, default=None)
 
 
-def _merits(stretch: Stretch, fit: Refit, leg: Leg, kinds: list[int]) -> Iterator[tuple[int, np.ndarray]]:
+def _merits(
+    stretch: Stretch, fit: Refit, segment_form: SegmentForm, kinds: list[int]
+) -> Iterator[tuple[int, np.ndarray]]:
     """The score statistic of a change of each kind at every position, by sums from the end."""
 
     def onward(values: np.ndarray) -> np.ndarray:
         return values[::-1].cumsum(axis=0)[::-1]
 
-    root, pulls = stretch.roots(fit), stretch.pulls(fit)
-    present = np.linalg.qr(root[:, None] * stretch.derivatives(fit, basis([leg], stretch.positions), False)).Q
+    root, lag_effects = stretch.roots(fit), stretch.lag_effects(fit)
+    present = np.linalg.qr(
+        root[:, None] * stretch.derivatives(fit, basis([segment_form], stretch.positions), False)
+    ).Q
     residual = root * (stretch.counts - fit.means)
     vectors = root[:, None] * np.column_stack([residual - present @ (present.T @ residual), present])
     products = fit.means[:, None] * vectors
-    for lag, pull in enumerate(pulls, 1):
-        products[:-lag] -= (pull[:, None] * vectors)[lag:]
-    products, lasting = onward(products), root * (fit.means - pulls.sum(axis=0))
+    for lag, lag_effect in enumerate(lag_effects, 1):
+        products[:-lag] -= (lag_effect[:, None] * vectors)[lag:]
+    products, lasting = onward(products), root * (fit.means - lag_effects.sum(axis=0))
     squares = onward(lasting**2)
     for kind in kinds:
         if kind == STEP:
-            own, norms = products, squares - lasting**2 + (root * fit.means) ** 2
+            scores, norms = products, squares - lasting**2 + (root * fit.means) ** 2
         else:
-            lagging, first = root * (np.arange(1, len(pulls) + 1) @ pulls), onward(squares) - squares
+            lagging, first = (
+                root * (np.arange(1, len(lag_effects) + 1) @ lag_effects),
+                onward(squares) - squares,
+            )
             mixed = onward(lasting * lagging)
-            own, norms = (
+            scores, norms = (
                 onward(products) - products,
                 2 * (onward(first + mixed) - mixed) - first + onward(lagging**2),
             )
         yield (
             kind,
-            own[:, 0] ** 2 / np.maximum(norms - np.sum(own[:, 1:] ** 2, axis=1), 1e-6 * norms + 1e-300),
+            scores[:, 0] ** 2 / np.maximum(norms - np.sum(scores[:, 1:] ** 2, axis=1), 1e-6 * norms + 1e-300),
         )

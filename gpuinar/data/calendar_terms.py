@@ -1,21 +1,21 @@
 """The terms that a series' calendar adds: the effects of holidays and of the day of the month."""
 
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from gpuinar.common.errors import OptionError
+from gpuinar.common.lazy import pd
 from gpuinar.common.wording import listing, plural
+from gpuinar.data.calendars.days import ANY, DayTable, holiday_table, is_of_the_month, month_table
+from gpuinar.data.calendars.spans import calendar_periods
+from gpuinar.data.calendars.time_index import future_index
 from gpuinar.data.closures import with_patterns
 from gpuinar.model.options import Options
 from gpuinar.model.terms import PERIOD_LENGTH, DayEffect, SeasonWaves, Terms
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from gpuinar.data.calendars.days import DayTable
-
 
 _REACH = 3  # a count is compared with those of so many weeks, or periods, on either side
 _FEWEST_MONTHS, _MOST_EFFECTS = 5, 48
@@ -23,7 +23,7 @@ _LEAST_EFFECT = 0.04  # of a day of the month
 _SURELY_OPEN = 10.0  # a zero is a closure where so many counts were usual
 
 
-def has_dates(index: "pd.Index | None", periods: dict[str, float] | None) -> bool:
+def has_dates(index: pd.Index | None, periods: dict[str, float] | None) -> bool:
     """Whether the labels are dates on a calendar, with several periods a year."""
     return hasattr(index, "day_of_week") and "year" in (periods or {})
 
@@ -49,10 +49,10 @@ def _departures(
     else:  # A whole year's mean holds none of its season.
         usual = np.nansum(around[:-1], axis=0) / np.maximum(np.sum(around[:-1] == around[:-1], axis=0), 1)
     known = ~np.isnan(rates + usual)
-    own, usual = (np.bincount(of[known], values[known], of[-1] + 1) for values in (rates, usual))
+    totals, usual = (np.bincount(of[known], values[known], of[-1] + 1) for values in (rates, usual))
     least = 0.5 + 0.01 * usual
     return np.where(
-        np.bincount(of[known], minlength=of[-1] + 1), np.log((own + least) / (usual + least)), np.nan
+        np.bincount(of[known], minlength=of[-1] + 1), np.log((totals + least) / (usual + least)), np.nan
     ), usual
 
 
@@ -77,12 +77,12 @@ def _paying(
             break
         chosen.append(names[best])
         table -= np.outer(table[best], table[best] / table[best, best])
-        own = matrix[:, [names.index(name) for name in chosen]]
-        rest = matrix[:, -1] - own @ np.linalg.lstsq(own, matrix[:, -1])[0]
+        design = matrix[:, [names.index(name) for name in chosen]]
+        rest = matrix[:, -1] - design @ np.linalg.lstsq(design, matrix[:, -1])[0]
     return chosen
 
 
-def _values(table: "DayTable", effects: tuple[DayEffect, ...]) -> np.ndarray:
+def _values(table: DayTable, effects: tuple[DayEffect, ...]) -> np.ndarray:
     zeros = np.zeros(table.of[-1] + 1)
     columns = [
         table.columns.get(e.name, zeros) - sum(table.columns.get(name, zeros) for name in e.less)
@@ -91,18 +91,14 @@ def _values(table: "DayTable", effects: tuple[DayEffect, ...]) -> np.ndarray:
     return np.reshape(columns, (-1, len(zeros))).T
 
 
-def _table(
-    index: "pd.Index", year: float, holidays: str | tuple[str, ...] | None, months: bool
-) -> "DayTable":
-    from gpuinar.data.calendars.days import holiday_table, month_table
-
+def _table(index: pd.Index, year: float, holidays: str | tuple[str, ...] | None, months: bool) -> DayTable:
     if holidays is None:
         return month_table(index, year)
     table = holiday_table(index, year, holidays)
     return table._replace(columns=table.columns | month_table(index, year).columns) if months else table
 
 
-def _uncovered(table: "DayTable", holidays: object) -> list[str]:
+def _uncovered(table: DayTable, holidays: object) -> list[str]:
     if not table.uncovered:
         return []
     return [
@@ -114,7 +110,7 @@ def _uncovered(table: "DayTable", holidays: object) -> list[str]:
 def with_days(
     counts: np.ndarray,
     terms: Terms,
-    index: "pd.Index | None",
+    index: pd.Index | None,
     periods: dict[str, float] | None,
     options: Options,
 ) -> tuple[Terms, list[str]]:
@@ -139,17 +135,17 @@ def with_days(
     is_shut = _values(table, tuple(map(DayEffect, shut))).sum(axis=1) > 0
     departures[is_shut] = np.nan
     effects = _effects(table, departures, shut, year, 2 if options.holidays is None else 6)
-    found = replace(
+    extended = replace(
         terms,
         days=effects,
         day_values=_values(table, effects)[table.of] if effects else None,
         closed_days=shut,
         shut=is_shut[table.of] if shut else None,
     )
-    return found, _uncovered(table, options.holidays)
+    return extended, _uncovered(table, options.holidays)
 
 
-def _closures(table: "DayTable", counts: np.ndarray, usual: np.ndarray) -> tuple[str, ...]:
+def _closures(table: DayTable, counts: np.ndarray, usual: np.ndarray) -> tuple[str, ...]:
     """The holidays, and days beside them, on which nothing was ever counted though much was usual."""
     totals, members = (
         np.bincount(table.of, np.nan_to_num(counts)),
@@ -163,14 +159,12 @@ def _closures(table: "DayTable", counts: np.ndarray, usual: np.ndarray) -> tuple
 
 
 def _effects(
-    table: "DayTable", departures: np.ndarray, shut: tuple[str, ...], year: float, harmonics: int
+    table: DayTable, departures: np.ndarray, shut: tuple[str, ...], year: float, harmonics: int
 ) -> tuple[DayEffect, ...]:
     """Those that pay. In months and quarters, they must do so beside so many harmonics of the year."""
-    from gpuinar.data.calendars.days import ANY, is_of_the_month
-
     known = ~np.isnan(departures)
     columns, base = (
-        {name: own for name, own in table.columns.items() if own[known].any()},
+        {name: column for name, column in table.columns.items() if column[known].any()},
         np.ones((len(known), 1)),
     )
     if year <= 40:
@@ -178,12 +172,12 @@ def _effects(
         base = np.hstack([base, season.columns(np.arange(len(known)))])
     if known.sum() <= 2 * base.shape[1] + 8:
         return ()
-    own = {name: values for name, values in columns.items() if not is_of_the_month(name)}
-    forced = [ANY] if ANY in own and year > 40 else []
-    chosen = _paying(departures, own, forced, base, np.log(known.sum()) / 2 + 1) if own else []
-    rest = {name: values for name, values in columns.items() if name not in own}
+    column = {name: values for name, values in columns.items() if not is_of_the_month(name)}
+    forced = [ANY] if ANY in column and year > 40 else []
+    chosen = _paying(departures, column, forced, base, np.log(known.sum()) / 2 + 1) if column else []
+    rest = {name: values for name, values in columns.items() if name not in column}
     chosen += _of_the_month(
-        departures, rest, np.column_stack([base, *(own[name] for name in chosen)]), year > 100
+        departures, rest, np.column_stack([base, *(column[name] for name in chosen)]), year > 100
     )
     effects = []
     for name in chosen:
@@ -225,7 +219,7 @@ def _of_the_month(
     )
 
 
-def clock_shifts(index: "pd.Index | None", periods: dict[str, float] | None) -> np.ndarray | None:
+def clock_shifts(index: pd.Index | None, periods: dict[str, float] | None) -> np.ndarray | None:
     """How many steps the wall clock is ahead of the count of steps, if daylight saving ever makes it so."""
     if index is None or getattr(index, "tz", None) is None or (day := (periods or {}).get("day")) is None:
         return None
@@ -237,16 +231,13 @@ def clock_shifts(index: "pd.Index | None", periods: dict[str, float] | None) -> 
 
 
 def carried_on(
-    terms: Terms, index: "pd.Index | None", horizon: int, holidays: str | tuple[str, ...] | None
+    terms: Terms, index: pd.Index | None, horizon: int, holidays: str | tuple[str, ...] | None
 ) -> tuple[Terms, list[str]]:
     """The terms with their calendar known for so many steps more, and any warnings."""
     if index is None or not (
         terms.days or terms.closed_days or (terms.seasons and getattr(index, "tz", None))
     ):
         return terms, []
-    from gpuinar.data.calendars.spans import calendar_periods
-    from gpuinar.data.calendars.time_index import future_index
-
     ahead, periods = future_index(index, horizon), calendar_periods(index)
     if ahead is None or periods is None:
         return terms, []

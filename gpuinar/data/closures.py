@@ -73,13 +73,16 @@ def _dated(
     """The position near this cycle's start at which one pattern gives way to another, and its interval."""
     period = len(patterns[0])
     (near,) = (np.abs(clock - cycle * period + 0.5) < 3 * period).nonzero()
-    own, seen = np.nan_to_num(counts[near]), ~np.isnan(counts[near]) | (np.isnan(counts[near]).mean() > 0.15)
+    nearby, seen = (
+        np.nan_to_num(counts[near]),
+        ~np.isnan(counts[near]) | (np.isnan(counts[near]).mean() > 0.15),
+    )
     shares = [(pattern[clock[near] % period] + 0.01 / period) * seen + 1e-12 for pattern in patterns]
     places, losses = np.arange(period, len(near) - period + 1), []
     for place in places:
-        sides = (own[:place], shares[0][:place]), (own[place:], shares[1][place:])
+        sides = (nearby[:place], shares[0][:place]), (nearby[place:], shares[1][place:])
         means = np.concatenate([share * max(part.sum(), 0.5) / share.sum() for part, share in sides])
-        losses.append(np.sum(own * np.log(np.maximum(own, 1) / means) - own + means))
+        losses.append(np.sum(nearby * np.log(np.maximum(nearby, 1) / means) - nearby + means))
     rises = (np.array(losses) - min(losses)) / max(2 * min(losses) / seen.sum(), 1)
     plausible = near[places[rises <= 3.7]]
     # Steps that are alike under both patterns tie, so the date is the first that shows the new one.
@@ -94,11 +97,11 @@ def _changes(counts: np.ndarray, clock: np.ndarray, period: int) -> list[Pattern
         if splits
         else []
     )
-    found = []
+    changes = []
     for j, (split, evidence) in enumerate(splits):
         start, low, high = _dated(counts, clock, numbers[split], typical[j : j + 2])
-        found.append(Pattern(start, low=low, high=high, evidence=float(evidence)))
-    return found
+        changes.append(Pattern(start, low=low, high=high, evidence=float(evidence)))
+    return changes
 
 
 def p_value(
@@ -162,13 +165,15 @@ def with_patterns(
         else:
             closed = [_closed(counts[part], clock[part], cycle) for part in parts]
         rows = [
-            np.sum((counts[part] >= 0) & ~np.isin(clock[part] % cycle, own))
-            for part, own in zip(parts, closed, strict=True)
+            np.sum((counts[part] >= 0) & ~np.isin(clock[part] % cycle, steps))
+            for part, steps in zip(parts, closed, strict=True)
         ]
         if len(parts) == 1 or min(rows) >= max(_ROWS_A_PATTERN, options.min_span or 0):
             break
         del patterns[max(int(np.argmin(rows)), 1)]
     if len(patterns) == 1 and (not closed[0] or rows[0] < 2 * options.least_rows):
         return terms
-    found = tuple(pattern._replace(closed=own) for pattern, own in zip(patterns, closed, strict=True))
-    return replace(terms, cycle=cycle, compared=compared, patterns=found)
+    with_closures = tuple(
+        pattern._replace(closed=steps) for pattern, steps in zip(patterns, closed, strict=True)
+    )
+    return replace(terms, cycle=cycle, compared=compared, patterns=with_closures)

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.lazy import pd
 from gpuinar.common.wording import listing, plural, quote
+from gpuinar.data.calendars.time_index import time_index
 from gpuinar.model.options import Options
 from gpuinar.model.terms import FEWEST_CYCLES, SeasonWaves, Source, Terms
 
@@ -25,10 +27,6 @@ def aligned(values: Any, what: str, labels: Sequence[Any], length: int) -> Any:
     """A pandas object's rows in the order of the first index of ``labels`` that it holds whole."""
     if not labels or not (is_pandas(values, "Series") or is_pandas(values, "DataFrame")):
         return values
-    import pandas as pd
-
-    from gpuinar.data.calendars.time_index import time_index
-
     index, wanted = values.index, labels[0]
     is_numbered = isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(length))
     if index.equals(wanted) or (is_numbered and wanted.dtype.kind not in "iu"):
@@ -40,7 +38,7 @@ def aligned(values: Any, what: str, labels: Sequence[Any], length: int) -> Any:
         )
     rows = index.get_indexer(wanted)
     if (rows < 0).any() and (times := time_index(index)) is not None and not times.has_duplicates:
-        rows = max([rows, *map(times.get_indexer, labels)], key=lambda found: np.sum(found >= 0))
+        rows = max([rows, *map(times.get_indexer, labels)], key=lambda places: np.sum(places >= 0))
     if (rows < 0).any():
         raise DataError(
             f"The index of {what} does not match the counts': it lacks {quote(wanted[np.argmax(rows < 0)])} "
@@ -330,18 +328,18 @@ def _step_warnings(terms: Terms, observed: np.ndarray) -> list[str]:
     n = len(observed)
     if terms.covariates is None or n < 2 * _SHORTEST_SIDE:
         return []
-    before, found = np.arange(_SHORTEST_SIDE, n - _SHORTEST_SIDE + 1), []
+    before, texts = np.arange(_SHORTEST_SIDE, n - _SHORTEST_SIDE + 1), []
     labels = [label for source in terms.sources for label in source.labels]
     for label, column in zip(labels, terms.covariates.T, strict=True):
         centred = column[observed] - column[observed].mean()
         shares = np.cumsum(centred)[before - 1] ** 2 * n / (before * (n - before)) / np.sum(centred**2)
         if shares.max() > _STEP_SHARE:
             at = observed[before[shares.argmax()]]
-            found.append(
+            texts.append(
                 f"Covariate {quote(label)} is nearly a step, at position {at}. "
                 "It can hide a change there, which would then count as its effect. Fit without it to see."
             )
-    return found
+    return texts
 
 
 def future_terms(

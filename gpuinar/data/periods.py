@@ -39,11 +39,11 @@ def found_periods(batch: Sequence[Exposed]) -> list[list[float]]:
 
 def _periods(batch: list[Exposed]) -> list[list[float]]:
     """For series with as many counts, over as many steps. The arrays have a row for each."""
-    found: list[list[float]] = [[] for _ in batch]
+    periods: list[list[float]] = [[] for _ in batch]
     counts = np.array([series.counts[series.positions] for series, _ in batch])
     is_telling = np.add.reduce(counts > 0, axis=1) >= _FEWEST_COUNTS
     if not is_telling.any():
-        return found
+        return periods
     values = _levelled(counts, batch)
     is_telling &= np.abs(values).max(axis=1) > 1e-9
     members, n = is_telling.nonzero()[0], values.shape[1]
@@ -58,8 +58,8 @@ def _periods(batch: list[Exposed]) -> list[list[float]]:
     strength = periodogram(values, size) / level
     strength[:, cycles < _FEWEST_CYCLES] = 0
     for row in (strength.max(axis=1) > _STRENGTH * np.log(n)).nonzero()[0]:
-        found[members[row]] = _lines(values[row], noise[row], strength[row])
-    return found
+        periods[members[row]] = _lines(values[row], noise[row], strength[row])
+    return periods
 
 
 def _quantiles(values: np.ndarray, share: float) -> np.ndarray:
@@ -76,9 +76,9 @@ def _running_totals(values: np.ndarray) -> np.ndarray:
 def _levelled(counts: np.ndarray, batch: list[Exposed]) -> np.ndarray:
     """Logarithms of the rates, with gaps bridged and the largest jumps cut down, to mute steps and spikes."""
     values = np.log(counts + 0.5 + 0.02 * _quantiles(counts, 0.5))
-    for own, (series, exposure) in zip(values, batch, strict=True):
+    for row, (series, exposure) in zip(values, batch, strict=True):
         if exposure is not None:
-            own -= np.log(exposure[series.positions])
+            row -= np.log(exposure[series.positions])
     jumps = values[:, 1:] - values[:, :-1]
     squares = jumps**2
     limit = 4 * np.sqrt(np.minimum(squares, _quantiles(squares, 0.97)).mean(axis=1, keepdims=True))
@@ -87,7 +87,7 @@ def _levelled(counts: np.ndarray, batch: list[Exposed]) -> np.ndarray:
     known = [series.positions for series, _ in batch]
     if known[0][-1] - known[0][0] >= values.shape[1]:
         pairs = zip(known, values, strict=True)
-        values = np.array([np.interp(np.arange(at[0], at[-1] + 1), at, own) for at, own in pairs])
+        values = np.array([np.interp(np.arange(at[0], at[-1] + 1), at, row) for at, row in pairs])
     return values - values.mean(axis=1, keepdims=True)
 
 

@@ -105,13 +105,13 @@ class Cache(NamedTuple):
 
     def entries(self) -> list[tuple[Path, int]]:
         """The files and their sizes, the most recently used first."""
-        found = []
+        files = []
         for pattern in _PATTERNS:
             for path in self.directory.glob(pattern):
                 with suppress(OSError):  # Another process may be clearing too.
                     status = path.stat()
-                    found.append((status.st_mtime_ns, path, status.st_size))
-        return [(path, size) for _, path, size in sorted(found, reverse=True)]
+                    files.append((status.st_mtime_ns, path, status.st_size))
+        return [(path, size) for _, path, size in sorted(files, reverse=True)]
 
     def description(self) -> str:
         """Where it is, and how full."""

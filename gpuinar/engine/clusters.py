@@ -9,13 +9,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import (
-    BrokenExecutor,
-    CancelledError,
-    Executor,
-    ProcessPoolExecutor,
-    ThreadPoolExecutor,
-)
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import islice, takewhile
 from types import FunctionType
@@ -303,9 +297,16 @@ def open_executor(
         finally:
             _close(client)
     elif workers is not None and whole_number("workers", workers, 1, 1024) > 1:
+        from concurrent.futures import (
+            ProcessPoolExecutor,  # A thread that outlives the main one cannot load it.
+        )
+
         context = multiprocessing.get_context("spawn")  # JAX runs threads, which a fork would leave behind.
         share = {"GPUINAR_THREADS": str(max(allowed_threads(16 * workers) // workers, 1))}
-        arguments = ([own | share for own in worker_environments(workers, device)], context.Value("i", 0))
+        arguments = (
+            [variables | share for variables in worker_environments(workers, device)],
+            context.Value("i", 0),
+        )
         with ProcessPoolExecutor(workers, context, _start_worker, arguments) as pool:
             yield pool
     else:

@@ -130,20 +130,12 @@ def _load(store: Cache, entry: bytes, devices: Devices) -> Any:
     key, inputs, outputs = pickle.loads(entry)
     if (code := store.read(key)) is None:
         return None
-    if b"lapack_" in code:
-        _link_lapack(devices[0])
     try:
         return serialize_executable.deserialize_and_load(code, inputs, outputs, devices[0].client, devices)
     except Exception as error:  # Whatever is wrong with it, compiling is the remedy.
         store.report_failure("loaded", error)
         store.remove(key)
         return None
-
-
-@cache
-def _link_lapack(device: Any) -> None:
-    """JAX finds LAPACK's routines when it first lowers a call of one. Until then, calling one would crash."""
-    Program.of(jax.numpy.linalg.cholesky, (np.eye(2),), (device,), ()).lower()
 
 
 def _key(program: Program, *code: Any) -> str:

@@ -1,7 +1,7 @@
 """The one scheduler: it groups series by their shapes, pads and deals the groups, and unpacks the answers.
 
 ``run_jobs`` serves a kernel that is written for one series and finishes in one launch. Work of several
-launches gives ``schedule`` a function of a ``Hand``.
+launches gives ``schedule`` a function of a ``SubBatch``.
 """
 
 from collections import defaultdict
@@ -39,7 +39,7 @@ class Job(NamedTuple):
 
 
 class Load(NamedTuple):
-    """What ``schedule`` needs to know of a series. Those with equal loads may share a hand."""
+    """What ``schedule`` needs to know of a series. Those with equal loads may share a sub_batch."""
 
     program: Hashable
     rows: int
@@ -47,7 +47,7 @@ class Load(NamedTuple):
     solo: bool = False  # each series takes one device to itself
 
 
-class Hand(NamedTuple):
+class SubBatch(NamedTuple):
     """Series that share their launches."""
 
     members: Sequence[int]
@@ -109,20 +109,20 @@ def shapes_of(data: Any) -> tuple[Any, ...]:
     return structure, types
 
 
-def deal(members: Sequence[int], most: int, takers: int) -> list[Sequence[int]]:
-    """Even groups of at most ``most``, in whole waves for so many ``takers``."""
-    calls = min(-(-len(members) // (most * takers)) * takers, len(members))
+def deal(members: Sequence[int], most: int, concurrency: int) -> list[Sequence[int]]:
+    """Even groups of at most ``most``, in whole waves for so many ``concurrency``."""
+    calls = min(-(-len(members) // (most * concurrency)) * concurrency, len(members))
     return [members[call::calls] for call in range(calls)]
 
 
-def takers_of(devices: Devices) -> int:
+def concurrent_launches(devices: Devices) -> int:
     """How many launches run side by side. One occupies all its devices, and all of a card's memory budget."""
     return 1 if len(devices) > 1 or hardware_of(devices).wide else cores()
 
 
-def _hands(load: Load, members: list[int], devices: Devices) -> list[Hand]:
+def _sub_batches(load: Load, members: list[int], devices: Devices) -> list[SubBatch]:
     if load.solo:
-        return [Hand([one], 1, (devices[turn % len(devices)],)) for turn, one in enumerate(members)]
+        return [SubBatch([one], 1, (devices[turn % len(devices)],)) for turn, one in enumerate(members)]
     hardware, used = hardware_of(devices), devices if len(members) > 1 else devices[:1]
     room = max(hardware.rows // load.rows, 1)
     if hardware.wide:
@@ -130,23 +130,29 @@ def _hands(load: Load, members: list[int], devices: Devices) -> list[Hand]:
     else:
         room = min(room, _MOST_ROOM) if room >= _LEAST_ROOM else 1
     most = min(room, load.most or room) * len(used)
-    return [Hand(own, room, used) for own in deal(members, most, takers_of(devices))]
+    return [SubBatch(group, room, used) for group in deal(members, most, concurrent_launches(devices))]
 
 
 def schedule(
-    work: Callable[[Hand], Sequence[_Answer]], loads: Sequence[Load], devices: Devices
+    work: Callable[[SubBatch], Sequence[_Answer]], loads: Sequence[Load], devices: Devices
 ) -> list[_Answer]:
-    """An answer for each load, from ``work``, which gives one for each member of a hand."""
-    hands = [hand for load, members in alike(loads).items() for hand in _hands(load, members, devices)]
-    at_once = takers_of(devices) > 1 or (len(devices) > 1 and all(load.solo for load in loads))
+    """An answer for each load, from ``work``, which gives one for each member of a sub_batch."""
+    sub_batches = [
+        sub_batch
+        for load, members in alike(loads).items()
+        for sub_batch in _sub_batches(load, members, devices)
+    ]
+    at_once = concurrent_launches(devices) > 1 or (len(devices) > 1 and all(load.solo for load in loads))
     answers: dict[int, _Answer] = {}
-    for hand, found in zip(hands, (side_by_side if at_once else map)(work, hands), strict=True):
-        answers.update(zip(hand.members, found, strict=True))
+    for sub_batch, answered in zip(
+        sub_batches, (side_by_side if at_once else map)(work, sub_batches), strict=True
+    ):
+        answers.update(zip(sub_batch.members, answered, strict=True))
     return [answers[index] for index in range(len(loads))]
 
 
 def each_series(stack: Any, counts: Array, *shared: Any, kernel: Kernel, hardware: Hardware) -> Any:
-    """The kernel of a hand: side by side on an accelerator, and in turn on a core, as far as its count."""
+    """The kernel of a sub_batch: side by side on an accelerator, and in turn on a core, as far as its count."""
     room = len(jax.tree.leaves(stack)[0])
 
     def one(data: Any) -> Any:
@@ -168,18 +174,22 @@ def each_series(stack: Any, counts: Array, *shared: Any, kernel: Kernel, hardwar
     return lax.fori_loop(0, counts[0], add, blank)
 
 
-def _call(jobs: Sequence[Job], hand: Hand) -> tuple[Kernel, Any, np.ndarray]:
-    job, hardware = jobs[hand.members[0]], hardware_of(hand.devices)
-    own = hand._replace(members=range(len(hand.members)))
-    stack = own.stacked([jobs[i].data for i in hand.members], repeat=hardware.wide and not job.idle_on_zeros)
-    return partial(each_series, kernel=job.kernel, hardware=hardware), stack, hand.counts
+def _call(jobs: Sequence[Job], sub_batch: SubBatch) -> tuple[Kernel, Any, np.ndarray]:
+    job, hardware = jobs[sub_batch.members[0]], hardware_of(sub_batch.devices)
+    renumbered = sub_batch._replace(members=range(len(sub_batch.members)))
+    stack = renumbered.stacked(
+        [jobs[i].data for i in sub_batch.members], repeat=hardware.wide and not job.idle_on_zeros
+    )
+    return partial(each_series, kernel=job.kernel, hardware=hardware), stack, sub_batch.counts
 
 
 def run_jobs(jobs: Sequence[Job], *shared: Any, devices: Devices) -> list[Any]:
     """``job.kernel(job.data, *shared)`` for each job, in NumPy arrays. No answer depends on other jobs."""
 
-    def work(hand: Hand) -> list[Any]:
-        return hand.unstacked(launch(*_call(jobs, hand), *shared, devices=hand.devices, split=(0, 1)))
+    def work(sub_batch: SubBatch) -> list[Any]:
+        return sub_batch.unstacked(
+            launch(*_call(jobs, sub_batch), *shared, devices=sub_batch.devices, split=(0, 1))
+        )
 
     loads = [Load((identity(job.kernel), shapes_of(job.data)), job.rows) for job in jobs]
     return schedule(work, loads, devices)
@@ -187,6 +197,6 @@ def run_jobs(jobs: Sequence[Job], *shared: Any, devices: Devices) -> list[Any]:
 
 def expect_job(job: Job, *shared: Any, devices: Devices) -> None:
     """Let a spare core compile or load the program that ``run_jobs`` will need for jobs like this one."""
-    if takers_of(devices) > 1:
-        (hand,) = _hands(Load(None, job.rows), [0], devices)
-        anticipate(*_call([job], hand), *shared, device=devices[0])
+    if concurrent_launches(devices) > 1:
+        (sub_batch,) = _sub_batches(Load(None, job.rows), [0], devices)
+        anticipate(*_call([job], sub_batch), *shared, device=devices[0])

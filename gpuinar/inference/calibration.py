@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuinar.inference.estimates import ZERO_ALPHA
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.model.series import half_deviances
+from gpuinar.model.deviance import half_deviances
 
 # A walk in steps of d standard deviations falls less than a continuous one, by 0.583 d.
 _OVERSHOOT = 0.583
@@ -29,7 +29,7 @@ def thresholds(
     A change at an earlier row gives the rows in between to the later segment, and the other way round. So
     each side has the other's dispersion, unless the rows that would move are plainly too calm to have it.
     """
-    estimate, found = model.bounds[change + 1], np.empty(len(rows))
+    estimate, margins = model.bounds[change + 1], np.empty(len(rows))
     depth = -np.log(1 - np.sqrt(level))
     earlier, later = np.arange(estimate - 1, rows[0] - 1, -1), np.arange(estimate, rows[-1])
     for claimant, side, crossed in (
@@ -48,10 +48,10 @@ def thresholds(
         most = _CALMER * shown + claimed * np.exp(-np.minimum(moved / _ROWS_TO_TELL, 50))
         # Dependence makes a walk both wider and smoother.
         overshoot = min(_OVERSHOOT * _step(model, change, claimant), _MOST_OVERSHOOT * depth) / dependence**2
-        found[side] = np.minimum(claimed, most) * (depth - overshoot) * dependence
+        margins[side] = np.minimum(claimed, most) * (depth - overshoot) * dependence
     pair = slice(change, change + 2)
     lags = np.count_nonzero(model.theta[pair, 1:] > ZERO_ALPHA) + np.count_nonzero(model.betas[pair])
-    return found * (1 + _SHARE_FOR_A_LAG * min(int(lags), _MOST_LAGS))
+    return margins * (1 + _SHARE_FOR_A_LAG * min(int(lags), _MOST_LAGS))
 
 
 def _step(model: FittedModel, change: int, segment: int) -> float:

@@ -6,7 +6,7 @@ from gpuinar.course.stretch import Refit, Stretch
 from gpuinar.inference.calibration import thresholds
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.misfit import CLEAR_GAIN, beyond_span, is_cramped
-from gpuinar.inference.sizes import Doubt, local_dispersions
+from gpuinar.inference.sizes import Inflation, local_dispersions
 from gpuinar.model.course import STEP
 
 _ANCHORS, _ROUNDS = 7, 2
@@ -21,7 +21,7 @@ class _Places:
     """One change, its two segments and the rows to which it can move. Its neighbours may then move too."""
 
     def __init__(self, model: FittedModel, change: int) -> None:
-        self.stretch = Stretch(model.traced, change, change + 2, halo=False)
+        self.stretch = Stretch(model.fitted_course, change, change + 2, halo=False)
         start, self.estimate, stop = model.bounds[change : change + 3]
         self.rows = np.arange(start + model.spans[change], stop - model.spans[change + 1] + 1)
         self.shorter, self._positions = (
@@ -31,7 +31,7 @@ class _Places:
 
     def fit(self, row: int, start: Refit | None = None) -> Refit:
         """The two segments, with the change at this row."""
-        first, second = self.stretch.legs
+        first, second = self.stretch.segment_forms
         return self.stretch.refit([first, second._replace(start=self._positions[row])], start=start)
 
     def losses(self, row: int) -> np.ndarray:
@@ -82,14 +82,14 @@ def _step(model: FittedModel, change: int, level: float, dependence: float) -> l
     return ends
 
 
-def _bend(model: FittedModel, change: int, level: float, doubt: Doubt) -> list[int]:
+def _bend(model: FittedModel, change: int, level: float, variance_inflation: Inflation) -> list[int]:
     places, ends = _Places(model, change), []
     fit = places.fit(places.estimate)
     margin = (
         _KINK
-        * doubt.quantile(level) ** 2
+        * variance_inflation.quantile(level) ** 2
         / 2
-        * doubt.factor
+        * variance_inflation.factor
         * local_dispersions(model)[change : change + 2].mean()
     )
     for side, last in ((-1, places.rows[0]), (1, places.rows[-1])):
@@ -100,9 +100,9 @@ def _bend(model: FittedModel, change: int, level: float, doubt: Doubt) -> list[i
         # Outwards by doubling, until the loss is well past the margin; then the crossing is found by halving.
         room, distance, inside, outside = abs(last - places.estimate), 0, 0, None
         while distance < room:
-            found = rise(distance := min(max(2 * distance, places.shorter // 32, 1), room))
-            inside, outside = (distance, None) if found <= margin else (inside, outside or distance)
-            if found > 3 * margin:
+            loss = rise(distance := min(max(2 * distance, places.shorter // 32, 1), room))
+            inside, outside = (distance, None) if loss <= margin else (inside, outside or distance)
+            if loss > 3 * margin:
                 break
         while outside is not None and outside - inside > max(inside // 16, 1):
             middle = (inside + outside) // 2
@@ -112,11 +112,15 @@ def _bend(model: FittedModel, change: int, level: float, doubt: Doubt) -> list[i
 
 
 def course_interval(
-    model: FittedModel, change: int, level: float, dependence: float, doubt: Doubt
+    model: FittedModel, change: int, level: float, dependence: float, variance_inflation: Inflation
 ) -> tuple[int, int]:
     """The first and last plausible position. A change could lie anywhere in a run of missing values."""
     if pattern := model.patterns.get(change):
         return pattern.low, pattern.high
-    has_step = model.traced.course.kinds[change + 1] & STEP
-    rows = _step(model, change, level, dependence) if has_step else _bend(model, change, level, doubt)
+    has_step = model.fitted_course.course.kinds[change + 1] & STEP
+    rows = (
+        _step(model, change, level, dependence)
+        if has_step
+        else _bend(model, change, level, variance_inflation)
+    )
     return int(model.series.positions[min(rows) - 1]) + 1, int(model.series.positions[max(rows)])

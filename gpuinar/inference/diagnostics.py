@@ -8,9 +8,10 @@ import numpy as np
 from gpuinar.common.checks import whole_number
 from gpuinar.common.errors import OptionError
 from gpuinar.common.frozen import Frozen
-from gpuinar.inference.distribution import cumulative
+from gpuinar.common.lazy import special
 from gpuinar.inference.estimates import ZERO_ALPHA
 from gpuinar.inference.fitted import FittedModel, FittedStack
+from gpuinar.model.distribution import cumulative
 from gpuinar.model.spectrum import periodogram
 from gpuinar.model.table import size_class
 
@@ -72,7 +73,7 @@ def leftover_dependence(model: FittedModel) -> float:
 
 
 _SPARE_LAGS = 20
-_DOUBT = 0.4  # the typical size of the bias that estimating a segment's lags adds, in units of one row
+_BIAS_ERROR = 0.4  # the typical size of the bias that estimating a segment's lags adds, in units of one row
 _EFFECT_ROWS = 20_000  # beyond this many, what the effects take is too small to matter
 
 
@@ -112,16 +113,14 @@ class Diagnostics(Frozen):
 
 def diagnose(model: FittedModel, lags: int | None, bins: int) -> Diagnostics:
     """All the diagnostics of a fit."""
-    from scipy.special import chdtrc
-
     # A fit removes the correlation at a lag only where it is free to, and only from its share of the rows.
     free = np.count_nonzero(model.theta[:, 1:] > ZERO_ALPHA, axis=1) + (model.betas > 0)
     order, spent = (round(float(np.average(v, weights=model.lengths))) for v in (model.orders, free))
     lags, bins = _checked_lags(lags, max(order, spent), model.series.n), whole_number("bins", bins, 2, 100)
     correlation, variance = autocorrelations(model, lags)
-    bias, doubt = _fitting_bias(model, lags)
+    bias, bias_error = _fitting_bias(model, lags)
     paired, pairs = variance > 0, variance * (model.series.n + 2)
-    statistic = float(np.sum((correlation - bias * pairs)[paired] ** 2 / (variance + doubt**2)[paired]))
+    statistic = float(np.sum((correlation - bias * pairs)[paired] ** 2 / (variance + bias_error**2)[paired]))
     statistic *= bool(correlation.any())
     df = max(int(paired.sum()) - spent, 1)
     return Diagnostics(
@@ -131,7 +130,7 @@ def diagnose(model: FittedModel, lags: int | None, bins: int) -> Diagnostics:
         autocorrelation=correlation,
         ljung_box=statistic,
         ljung_box_df=df,
-        ljung_box_p=float(chdtrc(df, statistic)),
+        ljung_box_p=float(special.chdtrc(df, statistic)),
         pit=_pit_heights(model, bins),
     )
 
@@ -151,8 +150,10 @@ def _fitting_bias(model: FittedModel, lags: int) -> tuple[np.ndarray, np.ndarray
     bias -= (1 - 1 / count) * np.sum(np.maximum(1 - lag / lengths, 0) * (~is_free & (held == 0)), axis=0)
     # The estimates' own bias reaches to twice the order, and then fades as the lags do.
     reach = np.maximum(lag / np.maximum(orders, 1) - 2, 0)
-    doubt = (1 - 1 / count) * _DOUBT * np.sum(model.persistence[:, None] ** reach * (orders > 0), axis=0)
-    return (bias - _effect_autocorrelations(model, lags)) / n, doubt / n
+    bias_error = (
+        (1 - 1 / count) * _BIAS_ERROR * np.sum(model.persistence[:, None] ** reach * (orders > 0), axis=0)
+    )
+    return (bias - _effect_autocorrelations(model, lags)) / n, bias_error / n
 
 
 def _effect_autocorrelations(model: FittedModel, lags: int) -> np.ndarray:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuinar.common.lazy import special
 from gpuinar.inference.fitted import FittedModel, FittedStack
 from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER
 from gpuinar.model.feedback import BETA_CEILING
@@ -57,11 +58,11 @@ def covariances(stack: FittedStack, *, small_sample: bool = False, free_only: bo
     for page, (rows, pieces) in enumerate(stack.pages):
         gradient = gradient_of(page)
         for j, part in pieces:
-            own = gradient[:, part]
-            information[j] += own @ own.T
+            block = gradient[:, part]
+            information[j] += block @ block.T
             if stack.n_effects:
                 within = slice(rows.start + part.start, rows.start + part.stop)
-                cross[j] += own @ (_effect_gradient(stack, j, within) * weights[within, None])
+                cross[j] += block @ (_effect_gradient(stack, j, within) * weights[within, None])
     # Row i of `basis` is row i of the gradient, less its projection on the intercept's.
     basis, shifts = np.zeros(information.shape), information[:, 0, 1:] / information[:, 0, :1]
     basis[:, range(width), range(width)], basis[:, 1:, 0] = 1, -shifts
@@ -78,13 +79,13 @@ def covariances(stack: FittedStack, *, small_sample: bool = False, free_only: bo
             residuals = residuals / (1 - np.minimum(leverage, _MOST_LEVERAGE))
         influence *= residuals
         for j, part in pieces:
-            own = influence[:, part]
-            meat[j] += own @ own.T
+            block = influence[:, part]
+            meat[j] += block @ block.T
     by_effect = -bread @ cross
     if stack.level_only:
         meat[:, 1:, 1:], by_effect[:, 1:] = _pooled(stack, meat[:, 1:, 1:]), _pooled(stack, by_effect[:, 1:])
-    own = _with_small_sample(stack, meat, inverse) if small_sample else meat
-    return Covariances(own, shifts + typical[:, None] * is_lag, by_effect)
+    block = _with_small_sample(stack, meat, inverse) if small_sample else meat
+    return Covariances(block, shifts + typical[:, None] * is_lag, by_effect)
 
 
 def _pooled(stack: FittedStack, values: np.ndarray) -> np.ndarray:
@@ -259,9 +260,7 @@ def _bound_names(bits: int) -> tuple[str, ...]:
 
 def coefficients(model: FittedModel, level: float) -> tuple[Coefficient, ...]:
     """An interval for every parameter, from its small-sample standard error and within its bounds."""
-    from scipy.special import ndtri
-
-    quantile = ndtri((1 + checked_level(level)) / 2)
+    quantile = special.ndtri((1 + checked_level(level)) / 2)
     values, errors = _values_and_errors(model.stack, small_sample=True)
     low, high = np.maximum(values - quantile * errors, 0), values + quantile * errors
     high[:, 1:] = np.minimum(high[:, 1:], 1)

@@ -12,13 +12,12 @@ from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.sizes import rate_ratios
 from gpuinar.model.course import STEP, course_length
 from gpuinar.model.criterion import Criterion
+from gpuinar.model.deviance import half_deviances
 from gpuinar.model.feedback import code_lengths
-from gpuinar.model.series import CountSeries, half_deviances
-from gpuinar.model.table import WIDTH
+from gpuinar.model.series import CountSeries
 from gpuinar.model.terms import shared_order_length
-from gpuinar.segments.feedback import method as feedback
-from gpuinar.segments.fitter.runner import Engine, FitRequest, Fits, Task
-from gpuinar.segments.orders import SegmentPool, least_costs
+from gpuinar.segments.feedback.method import best_orders
+from gpuinar.segments.fitter.host import Fitter
 
 _FIRST_ANCHORS, _FURTHER_ANCHORS, _ROUNDS = 24, 4, 3
 
@@ -35,75 +34,78 @@ class Split(NamedTuple):
         return self.code_length + self.deviance / dispersion
 
 
+class _Sides(NamedTuple):
+    """The fits before and after each of some rows. Every field has the leading axes ``(2, anchors)``."""
+
+    lengths: np.ndarray
+    orders: np.ndarray
+    deviance: np.ndarray
+    theta: np.ndarray
+
+
 def best_splits(
-    batch: Sequence[CountSeries],
-    criterion: Criterion,
-    device: str | None,
-    rows: Sequence[int | None],
-    *,
-    one_kernel: bool = False,
+    batch: Sequence[CountSeries], criterion: Criterion, device: str | None, row: int | None = None
 ) -> list[Split]:
-    """For each series, the best split: anywhere, or at its entry of ``rows``.
+    """For each series, the best split: anywhere, or at ``row``.
 
-    A segment has the criterion's lowest order or the highest that it admits. ``one_kernel`` is the engine's.
+    Both sides are fitted at a few anchors, running sums propose better places, and those are fitted in turn.
     """
-    tasks = [_best_split(series, criterion, row) for series, row in zip(batch, rows, strict=True)]
-    return Engine(batch, device, one_kernel=one_kernel).run(tasks)
-
-
-def _best_split(series: CountSeries, criterion: Criterion, row: int | None) -> Task[Split]:
-    """Fit both sides at a few anchors, let running sums propose better places, and fit those in turn."""
-    n, pool = series.n, SegmentPool(series.n)
-    if row is None:
-        # Chance favours short segments, so the anchors crowd towards the ends.
-        odds = np.geomspace(
-            criterion.shortest / (n - criterion.shortest), n / criterion.shortest - 1, _FIRST_ANCHORS
-        )
-        anchors = np.unique(np.rint(n * odds / (1 + odds)).astype(np.int64))
-    else:
-        anchors = np.array([row])
-    sides = yield from _fit_sides(pool, criterion, anchors)
+    fitter = Fitter(batch, device, one_kernel=len(batch) == 1)
+    n, span = criterion.n, criterion.shortest
+    # Chance favours short segments, so the anchors crowd towards the ends.
+    odds = np.geomspace(span / (n - span), n / span - 1, _FIRST_ANCHORS)
+    anchors = np.unique(np.rint(n * odds / (1 + odds)).astype(np.int64) if row is None else [row])
+    fitted = _fit_sides(fitter, criterion, [anchors] * len(batch))
     for _ in range(_ROUNDS - 1 if row is None else 0):
-        anchors = np.union1d(anchors, _proposals(series, pool, criterion, anchors, sides))
-        sides = yield from _fit_sides(pool, criterion, anchors)
-    best = pool.cost(criterion, sides).sum(axis=0).argmin()
-    pair = sides[:, best]
-    lengths, orders = pool.stop[pair] - pool.start[pair], pool.order[pair]
-    code_length = float(criterion.penalty(lengths, orders).sum())
-    return Split(int(anchors[best]), code_length, float(pool.deviance[pair].sum()))
+        proposed = [_proposals(series, criterion, sides) for series, sides in zip(batch, fitted, strict=True)]
+        if any(map(len, proposed)):
+            fitted = list(map(_joined, fitted, _fit_sides(fitter, criterion, proposed)))
+    splits = []
+    for lengths, orders, deviance, _ in fitted:
+        best = criterion.cost(lengths, orders, deviance).sum(axis=0).argmin()
+        code_length = criterion.penalty(lengths[:, best], orders[:, best]).sum()
+        splits.append(Split(int(lengths[0, best]), float(code_length), float(deviance[:, best].sum())))
+    return splits
 
 
-def _fit_sides(pool: SegmentPool, criterion: Criterion, anchors: np.ndarray) -> Task[np.ndarray]:
-    """The numbers of the segments before and after each anchor, shape ``(2, anchors)``."""
-    start, stop = np.append(0 * anchors, anchors), np.append(anchors, np.full_like(anchors, criterion.n))
-    orders = np.append(np.full_like(start, criterion.min_order), criterion.highest_order(stop - start))
-    ids = yield from pool.fit(np.tile(start, 2), np.tile(stop, 2), orders)
-    low, high = np.split(ids.reshape(4, -1), 2)
-    return np.where(pool.cost(criterion, high) < pool.cost(criterion, low), high, low)
+def _fit_sides(fitter: Fitter, criterion: Criterion, anchors: list[np.ndarray]) -> list[_Sides]:
+    """For each series. A side has the criterion's lowest order, or the highest that it admits."""
+    rows = np.concatenate(anchors)
+    lengths = np.stack([rows, criterion.n - rows])
+    start = np.stack([0 * rows, rows])
+    orders = np.stack([np.full_like(lengths, criterion.min_order), criterion.highest_order(lengths)])
+    sizes = list(map(len, anchors))
+    fits = fitter.fit(start, start + lengths, orders, np.repeat(range(len(sizes)), sizes))
+    lower, higher = criterion.cost(lengths, orders, fits.deviance.reshape(orders.shape))
+    chosen = np.arange(lengths.size).reshape(lengths.shape) + lengths.size * (higher < lower)
+    fields = lengths, orders.ravel()[chosen], fits.deviance[chosen], fits.theta[chosen]
+    return list(map(_Sides, *(np.split(field, np.cumsum(sizes)[:-1], axis=1) for field in fields)))
 
 
-def _proposals(
-    series: CountSeries, pool: SegmentPool, criterion: Criterion, anchors: np.ndarray, sides: np.ndarray
-) -> np.ndarray:
+def _joined(old: _Sides, new: _Sides) -> _Sides:
+    order = np.append(old.lengths[0], new.lengths[0]).argsort()
+    return _Sides(*(np.concatenate(pair, axis=1)[:, order] for pair in zip(old, new, strict=True)))
+
+
+def _proposals(series: CountSeries, criterion: Criterion, sides: _Sides) -> np.ndarray:
     """The most promising new places, when each is judged under the two fits of its nearest anchor."""
+    anchors = sides.lengths[0]
     n = series.n
     cells = np.concatenate([[0], (anchors[:-1] + anchors[1:] + 1) // 2, [n]])
     before, after = (
-        half_deviances(
-            series.response, series.fitted_means(cells, pool.order[ids], pool.theta(ids)), series.kappa
-        )
-        for ids in sides
+        half_deviances(series.response, series.fitted_means(cells, orders, theta), series.kappa)
+        for orders, theta in zip(sides.orders, sides.theta, strict=True)
     )
     walk, rows = np.append(0, np.cumsum(before - after)), np.arange(1, n)
     nearest = np.searchsorted(cells, rows, side="right") - 1
-    deviance = (pool.deviance[sides].sum(axis=0) - walk[anchors])[nearest] + walk[rows]
-    lengths, orders = np.stack([rows, n - rows]), pool.order[sides][:, nearest]
+    deviance = (sides.deviance.sum(axis=0) - walk[anchors])[nearest] + walk[rows]
+    lengths, orders = np.stack([rows, n - rows]), sides.orders[:, nearest]
     cost = criterion.penalty(lengths, orders).sum(axis=0) + deviance / criterion.dispersion
     cost[np.any(lengths < criterion.spans[orders], axis=0)] = np.inf
     cost[anchors - 1] = np.inf
     least = np.minimum.reduceat(cost, np.maximum(cells[:-1] - 1, 0))
     kept = [cell for cell in np.argsort(least)[:_FURTHER_ANCHORS] if least[cell] < np.inf]
-    return rows[[np.where(nearest == cell, cost, np.inf).argmin() for cell in kept]]
+    return rows[[int(np.where(nearest == cell, cost, np.inf).argmin()) for cell in kept]]
 
 
 # A runner-up's segments may have this many lags, or as many as the fit. More would seldom pay for their fits.
@@ -128,7 +130,7 @@ def evidence(model: FittedModel) -> tuple[float, ...]:
     if model.level_only:
         known = {change: pattern.evidence for change, pattern in model.patterns.items()}
         return tuple(
-            known.get(j) or without(model.traced, j, model.options)[0] for j in range(model.n_changes)
+            known.get(j) or without(model.fitted_course, j, model.options)[0] for j in range(model.n_changes)
         )
     kept, lengths = _costs(model), model.criterion.change_penalty([model.n_changes - 1, model.n_changes])
     rises = _least_costs(model, model.bounds[:-2], model.bounds[2:]) - kept[:-1] - kept[1:]
@@ -140,33 +142,33 @@ def runner_up(model: FittedModel) -> RunnerUp | None:
     series, options = model.series, model.options
     if model.n_changes or np.ptp(series.response / series.scale) == 0:
         return None
-    found = [_in_the_course(model)] if options.has_course or model.level_only else []
+    candidates = [_in_the_course(model)] if options.has_course or model.level_only else []
     if not model.level_only and series.n >= 2 * model.criterion.shortest:
-        found.append(_in_the_lags(model))
-    return max(filter(None, found), key=lambda closest: closest.evidence, default=None)
+        candidates.append(_in_the_lags(model))
+    return max(filter(None, candidates), key=lambda closest: closest.evidence, default=None)
 
 
 def _in_the_course(model: FittedModel) -> RunnerUp | None:
-    traced, series = model.traced, model.series
-    stretch, (leg,) = Stretch(traced, 0, 1), traced.course.legs
-    whole = stretch.refit([leg], lags=True)
-    options = model.options if leg.sloped else replace(model.options, trend=False)
-    if (found := best_change(stretch, whole, leg, options)) is None:
+    fitted_course, series = model.fitted_course, model.series
+    stretch, (segment_form,) = Stretch(fitted_course, 0, 1), fitted_course.course.segment_forms
+    whole = stretch.refit([segment_form], lags=True)
+    options = model.options if segment_form.sloped else replace(model.options, trend=False)
+    if (addition := best_change(stretch, whole, segment_form, options)) is None:
         return None
-    behind, (at, kind, _), logs = 0.0, found.legs[1], found.fit.logs
+    behind, (at, kind, _), logs = 0.0, addition.segment_forms[1], addition.fit.logs
     if model.course is None:
-        lengths = course_length([leg], series.positions) + shared_order_length(whole.alpha.size, series.n)
+        lengths = course_length([segment_form], series.positions) + shared_order_length(
+            whole.alpha.size, series.n
+        )
         behind = whole.loss + lengths - _costs(model)[0]
     ratio = np.exp(logs[at] - 2 * logs[at - 1] + logs[at - 2]) if kind & STEP else 1.0
-    return RunnerUp(at, float(found.gain - behind), float(ratio))
+    return RunnerUp(at, float(addition.gain - behind), float(ratio))
 
 
 def _in_the_lags(model: FittedModel) -> RunnerUp:
     series, n = model.series, model.series.n
     criterion = replace(model.criterion, max_order=max(int(model.orders[0]), model.criterion.min_order))
-    (split,) = best_splits(
-        [series.with_feedback(model.betas[0])], criterion, model.device, [None], one_kernel=True
-    )
+    (split,) = best_splits([series.with_feedback(model.betas[0])], criterion, model.device)
     # The search tried few forms, so the two segments are chosen afresh at the place that it found.
     few = replace(model.options, max_order=min(model.options.max_order, max(criterion.max_order, _FEW_LAGS)))
     cost = _least_costs(replace(model, options=few), np.array([0, split.row]), np.array([split.row, n])).sum()
@@ -185,34 +187,5 @@ def _costs(model: FittedModel) -> np.ndarray:
 
 
 def _least_costs(model: FittedModel, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    if model.options.feedback and model.criterion.max_order:
-        return feedback.least_costs(model.series, model.criterion, start, stop, model.device)
-    return model.run(least_costs(SegmentPool(model.series.n), model.criterion, start, stop))
-
-
-def fitted(start: np.ndarray, stop: np.ndarray, orders: np.ndarray) -> Task[Fits]:
-    """The task that fits these segments."""
-    return (yield FitRequest(start, stop, orders))
-
-
-class Refitter:
-    """Serves one batch of fits after another. Only the series without feedback stays on the device."""
-
-    def __init__(self, model: FittedModel) -> None:
-        self._model = model
-        self._engine: Engine | None = None
-
-    def fit(self, start: np.ndarray, stop: np.ndarray, orders: np.ndarray, betas: np.ndarray) -> Fits:
-        """The fits of these segments, each at its given beta."""
-        fits = Fits(np.empty(len(start)), np.empty((len(start), WIDTH)), np.empty(len(start), bool))
-        for beta in np.unique(betas):
-            chosen = betas == beta
-            task = fitted(start[chosen], stop[chosen], orders[chosen])
-            if beta:
-                part = self._model.run(task, beta)
-            else:
-                self._engine = self._engine or self._model.engine()
-                (part,) = self._engine.run([task])
-            for whole, values in zip(fits, part, strict=True):
-                whole[chosen] = values
-        return fits
+    options = replace(model.options, device=model.device)
+    return best_orders(model.series, model.criterion, start, stop, options)[1]

@@ -9,16 +9,15 @@ from typing import Protocol
 import numpy as np
 
 from gpuinar.common.errors import OptionError
-from gpuinar.course.answers import Traced
+from gpuinar.course.answers import FittedCourse
 from gpuinar.engine.devices import select_devices
-from gpuinar.model.course import BEND, STEP, Course, lag_ceiling
+from gpuinar.model.course import BEND, KIND_NAMES, STEP, Course, lag_ceiling
 from gpuinar.model.criterion import ALPHA_CEILING, DISPERSION_FLOOR, Criterion, min_spans
 from gpuinar.model.feedback import shortest_spans
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.model.stack import Segmented, Stack, joined
 from gpuinar.model.terms import Pattern, Terms
-from gpuinar.segments.fitter.runner import Engine, T, Task
 
 # The most rows whose design matrix is held at once.
 PIECE = 2**15
@@ -95,9 +94,9 @@ class FittedStack(Stack):
         ]
         pages = []
         for _, group in groupby(pieces, lambda piece: piece[1] // PIECE):
-            own = list(group)
-            first, last = own[0][1], own[-1][2]
-            pages.append((slice(first, last), [(j, slice(a - first, b - first)) for j, a, b in own]))
+            members = list(group)
+            first, last = members[0][1], members[-1][2]
+            pages.append((slice(first, last), [(j, slice(a - first, b - first)) for j, a, b in members]))
         return pages
 
     def by_position(self, values: np.ndarray) -> np.ndarray:
@@ -125,29 +124,18 @@ class FittedModel:
     course: Course | None = None  # series.baseline is then the whole level, and gamma is 1 - sum(alpha)
 
     @classmethod
-    def of(cls, traced: Traced, options: Options) -> "FittedModel":
+    def of(cls, fitted_course: FittedCourse, options: Options) -> "FittedModel":
         """The model of a course."""
-        (bounds, orders, *_), theta = traced.as_segments()
-        series, course, dispersion, terms = traced
-        return cls(
-            series,
-            bounds,
-            orders,
-            theta,
-            options,
-            dispersion,
-            np.zeros(len(orders)),
-            True,
-            terms,
-            1.0,
-            course,
-        )
+        (bounds, orders, *_), theta = fitted_course.as_segments()
+        series, course, dispersion, terms = fitted_course
+        betas = np.zeros(len(orders))
+        return cls(series, bounds, orders, theta, options, dispersion, betas, True, terms, course=course)
 
     @cached_property
-    def traced(self) -> Traced:
+    def fitted_course(self) -> FittedCourse:
         """Its course. Segments that share their lags, or are alone, are taken as flat at their rates."""
         if self.course is not None:
-            return Traced(self.series, self.course, self.dispersion, self.terms)
+            return FittedCourse(self.series, self.course, self.dispersion, self.terms)
         alpha, first = self.theta[0, 1 : self.orders[0] + 1], np.arange(len(self.orders)) == 0
         course = Course(
             length=len(self.series.counts),
@@ -158,7 +146,7 @@ class FittedModel:
             slopes=np.zeros(len(first)),
             alpha=alpha * min(lag_ceiling(self.series.n) / max(alpha.sum(), 1e-9), 1),
         )
-        return Traced.of(self.series, course, self.dispersion, self.terms)
+        return FittedCourse.of(self.series, course, self.dispersion, self.terms)
 
     @property
     def starts(self) -> np.ndarray:
@@ -175,6 +163,25 @@ class FittedModel:
         }
 
     @property
+    def is_sloped(self) -> bool:
+        """Whether any segment has a slope of its own."""
+        return self.course is not None and bool(self.course.sloped.any())
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """Each segment's slope, with any that all share."""
+        shared = 0 if self.terms is None else self.terms.slope
+        return shared + (np.zeros(len(self.orders)) if self.course is None else self.course.slopes)
+
+    @property
+    def kinds(self) -> list[str]:
+        """What each change is."""
+        kinds = [STEP] * self.n_changes if self.course is None else self.course.kinds[1:].tolist()
+        return [
+            "pattern" if change in self.patterns else KIND_NAMES[kind] for change, kind in enumerate(kinds)
+        ]
+
+    @property
     def steps(self) -> np.ndarray:
         """Whether the level may jump at each change."""
         return (
@@ -188,12 +195,12 @@ class FittedModel:
         """For each segment, the terms' baseline over ``series.baseline``."""
         if self.course is None:
             return np.full(len(self.orders), self.unit)
-        own = (
+        totals = (
             np.diff(self.bounds)
             if self.terms is None
             else self.totals(self.terms.baseline()[self.series.positions])
         )
-        return own / self.totals(self.series.scale)
+        return totals / self.totals(self.series.scale)
 
     @property
     def level(self) -> np.ndarray:
@@ -330,11 +337,3 @@ class FittedModel:
         except OptionError:
             return "cpu"
         return self.options.device
-
-    def engine(self, beta: float = 0.0) -> Engine:
-        """An engine for a few further fits, of segments with this feedback."""
-        return Engine([self.series.with_feedback(beta)], self.device, one_kernel=True)
-
-    def run(self, task: Task[T], beta: float = 0.0) -> T:
-        """Serve a task's fits of segments with this feedback."""
-        return self.engine(beta).run([task])[0]

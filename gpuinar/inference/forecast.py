@@ -1,21 +1,21 @@
 """Forecasts from the last segment."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpuinar.common.errors import DataError, OptionError
 from gpuinar.common.frozen import Frozen
-from gpuinar.inference.distribution import LARGEST_MEAN, draw, family
+from gpuinar.common.lazy import pd
+from gpuinar.data.calendars.time_index import future_index
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.paths import continued, plausible_dispersions, plausible_effect_errors, plausible_theta
 from gpuinar.inference.sizes import line_errors
+from gpuinar.model.distribution import LARGEST_MEAN, draw, family
 from gpuinar.model.options.questions import MAX_HORIZON, checked_horizon, checked_level
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _PATHS = 20_000
 
@@ -40,15 +40,13 @@ class Forecast(Frozen):
     high: np.ndarray
     level: float
     positions: np.ndarray
-    index: "pd.Index | None"
+    index: pd.Index | None
     distribution: str
     dispersion: float
     kappa: float = 0.0
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """``mean``, ``low`` and ``high``, indexed by date or else by position."""
-        import pandas as pd
-
         index = pd.Index(self.positions, name="position") if self.index is None else self.index
         return pd.DataFrame({"mean": self.mean, "low": self.low, "high": self.high}, index)
 
@@ -62,7 +60,7 @@ class Forecast(Frozen):
 
 def forecast(
     model: FittedModel,
-    index: "pd.Index | None",
+    index: pd.Index | None,
     horizon: int,
     level: float,
     baseline: np.ndarray | None = None,
@@ -142,10 +140,8 @@ def _contrasts(model: FittedModel, known: int, horizon: int, columns: np.ndarray
     return np.vstack([model.effect_columns(np.arange(known, length)), columns]) - typical
 
 
-def _future(index: "pd.Index", horizon: int) -> "pd.Index | None":
+def _future(index: pd.Index, horizon: int) -> pd.Index | None:
     from pandas.errors import OutOfBoundsDatetime
-
-    from gpuinar.data.calendars.frames import future_index
 
     try:
         return future_index(index, horizon)

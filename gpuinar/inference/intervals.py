@@ -6,6 +6,7 @@ The interval spans every location that trails the best by no more than chance wo
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -13,11 +14,13 @@ import numpy as np
 from gpuinar.inference.calibration import thresholds
 from gpuinar.inference.course_intervals import course_interval
 from gpuinar.inference.diagnostics import leftover_dependence
-from gpuinar.inference.evidence import Refitter
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.misfit import CLEAR_GAIN, beyond_span, is_cramped
-from gpuinar.inference.sizes import doubt
-from gpuinar.model.series import half_deviances
+from gpuinar.inference.sizes import variance_inflation
+from gpuinar.model.deviance import half_deviances
+from gpuinar.model.table import WIDTH
+from gpuinar.segments.fitter.host import Fitter
+from gpuinar.segments.fitter.pqml import Fits
 
 # Refits for each change, batch by batch.
 _ANCHORS = (9, 24, 16)
@@ -29,6 +32,25 @@ _TIE = 1e-6
 _FURTHER_LAGS = 2
 # In a segment this long, the MDL drops no coefficient much above 0.04.
 _ORDER_IS_SURE = 5000
+
+
+class Refitter:
+    """Serves one batch of a model's fits after another. Only the last beta's lags stay on the device."""
+
+    def __init__(self, model: FittedModel) -> None:
+        self._fitter = lru_cache(maxsize=1)(
+            lambda beta: Fitter([model.series.with_feedback(beta)], model.device, one_kernel=True)
+        )
+
+    def fit(self, start: np.ndarray, stop: np.ndarray, orders: np.ndarray, betas: np.ndarray) -> Fits:
+        """The fits of these segments, each at its given beta."""
+        fits = Fits(np.empty(len(start)), np.empty((len(start), WIDTH)), np.empty(len(start), bool))
+        for beta in np.unique(betas):
+            chosen = betas == beta
+            part = self._fitter(beta).fit(start[chosen], stop[chosen], orders[chosen])
+            for whole, values in zip(fits, part, strict=True):
+                whole[chosen] = values
+        return fits
 
 
 class Profile:
@@ -131,24 +153,24 @@ def refine(profiles: list[Profile], model: FittedModel, refitter: Refitter) -> N
             profile.tighten(rows, fits.deviance[first:last], fits.theta[first:last])
 
 
-def with_doubtful_lags(model: FittedModel, segments: np.ndarray, refitter: Refitter) -> FittedModel:
+def with_marginal_lags(model: FittedModel, segments: np.ndarray, refitter: Refitter) -> FittedModel:
     """The model with the further lags that AIC keeps. The MDL drops weak ones, which biases a profile."""
     highest = model.criterion.highest_order(model.lengths)
-    is_doubtful = (model.lengths < _ORDER_IS_SURE) & (model.orders < highest) & (model.betas == 0)
-    doubtful = segments[is_doubtful[segments]]
-    if not len(doubtful):
+    is_marginal = (model.lengths < _ORDER_IS_SURE) & (model.orders < highest) & (model.betas == 0)
+    marginal = segments[is_marginal[segments]]
+    if not len(marginal):
         return model
     trials = np.minimum(
-        model.orders[doubtful, None] + np.arange(_FURTHER_LAGS + 1)[None], highest[doubtful, None]
+        model.orders[marginal, None] + np.arange(_FURTHER_LAGS + 1)[None], highest[marginal, None]
     )
-    segment = np.repeat(doubtful, trials.shape[1])
+    segment = np.repeat(marginal, trials.shape[1])
     fits = refitter.fit(
         model.bounds[segment], model.bounds[segment + 1], trials.ravel(), model.betas[segment]
     )
     aic = (fits.deviance / model.dispersions[segment]).reshape(trials.shape) + trials
-    best = np.arange(len(doubtful)) * trials.shape[1] + aic.argmin(axis=1)
+    best = np.arange(len(marginal)) * trials.shape[1] + aic.argmin(axis=1)
     orders, theta = model.orders.copy(), model.theta.copy()
-    orders[doubtful], theta[doubtful] = trials.ravel()[best], fits.theta[best]
+    orders[marginal], theta[marginal] = trials.ravel()[best], fits.theta[best]
     return replace(model, orders=orders, theta=theta)
 
 
@@ -163,14 +185,16 @@ def intervals(
     if wanted := [change for change in changes if (change, level) not in known]:
         dependence, searched = leftover_dependence(model), model
         if model.level_only:
-            traced, unsure = (
-                model if model.course else FittedModel.of(model.traced, model.options),
-                doubt(model),
+            fitted_course, inflation = (
+                model if model.course else FittedModel.of(model.fitted_course, model.options),
+                variance_inflation(model),
             )
-            known.update({(j, level): course_interval(traced, j, level, dependence, unsure) for j in wanted})
+            known.update(
+                {(j, level): course_interval(fitted_course, j, level, dependence, inflation) for j in wanted}
+            )
             return tuple(known[change, level] for change in changes)
         refitter = Refitter(searched)
-        searched = with_doubtful_lags(searched, np.union1d(wanted, np.add(wanted, 1)), refitter)
+        searched = with_marginal_lags(searched, np.union1d(wanted, np.add(wanted, 1)), refitter)
         profiles = [Profile(searched, change, model.spans, level, dependence) for change in wanted]
         if rough := [profile for profile in profiles if profile.needs_refits()]:
             refine(rough, searched, refitter)

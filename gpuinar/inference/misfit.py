@@ -11,7 +11,7 @@ from gpuinar.inference.diagnostics import LONGEST_LAG, correlogram, lagged_produ
 from gpuinar.inference.fitted import FittedModel, FittedStack
 from gpuinar.model.course import lag_ceiling
 from gpuinar.model.criterion import GAMMA_FLOOR
-from gpuinar.model.series import half_deviances
+from gpuinar.model.deviance import half_deviances
 from gpuinar.model.spectrum import periodogram
 from gpuinar.model.table import size_class
 
@@ -35,7 +35,7 @@ class Episode(NamedTuple):
 
 def find_episode(model: FittedModel) -> Episode | None:
     """The clearest surge, or else slump: one that strays, if there is any."""
-    series, found = model.series, []
+    series, episodes = model.series, []
     positions = np.flatnonzero(series.counts >= 0)
     counts, level = series.counts[positions], model.level[positions].clip(1e-9)
     lags = min(model.lengths @ model.persistence / series.n, 0.99)
@@ -69,10 +69,10 @@ def find_episode(model: FittedModel) -> Episode | None:
                     positions[[rows.start, rows.stop - 1]].tolist(),
                     (counts[rows].sum(), level[rows].sum()),
                 )
-                found.append(
+                episodes.append(
                     (strays, ratio > 1, Episode(ends[0], ends[1], float(sums[0]), float(sums[1]), strays))
                 )
-    return max(found)[2] if found else None
+    return max(episodes)[2] if episodes else None
 
 
 # A forbidden place must gain this many dispersions in half-deviance: one parameter's worth, and then some.
@@ -92,8 +92,8 @@ def beyond_span(model: FittedModel, segment: int, neighbour: int, span: int) -> 
     series, (start, stop) = model.series, model.bounds[segment : segment + 2]
     # From the far end of the segment towards the neighbour.
     inwards = slice(None, None, 1 if neighbour > segment else -1)
-    counts, scale, own = (v[start:stop][inwards] for v in (series.response, series.scale, model.means))
-    losses = half_deviances(counts, own, series.kappa)
+    counts, scale, means = (v[start:stop][inwards] for v in (series.response, series.scale, model.means))
+    losses = half_deviances(counts, means, series.kappa)
     taken = half_deviances(counts, model.means_under(neighbour, start, stop)[inwards], series.kappa) - losses
     counts, scale = counts[:span], scale[:span]
     rates = np.maximum(counts.cumsum() / scale.cumsum(), GAMMA_FLOOR)
@@ -160,7 +160,10 @@ def find_misfits(models: Sequence[FittedModel], stack: FittedStack) -> list[Misf
             *_cycles_and_echoes(stack),
             _listed(stack, at_ceiling),
             _listed(stack, wandering),
-            [own and pinned_changes(model, own) for model, own in zip(models, cramped, strict=True)],
+            [
+                segments and pinned_changes(model, segments)
+                for model, segments in zip(models, cramped, strict=True)
+            ],
             (needed * (stack.n < needed) * (was_searched and options.n_changes is None)).tolist(),
             map(find_episode, models),
         )
@@ -169,10 +172,10 @@ def find_misfits(models: Sequence[FittedModel], stack: FittedStack) -> list[Misf
 
 def _listed(stack: FittedStack, chosen: np.ndarray) -> list[tuple[int, ...]]:
     """The chosen segments of each series, by their numbers in it."""
-    found: list[list[int]] = [[] for _ in stack.series]
+    numbers: list[list[int]] = [[] for _ in stack.series]
     for segment in chosen.nonzero()[0]:
-        found[stack.owners[segment]].append(int(segment - stack.firsts[stack.owners[segment]]))
-    return list(map(tuple, found))
+        numbers[stack.owners[segment]].append(int(segment - stack.firsts[stack.owners[segment]]))
+    return list(map(tuple, numbers))
 
 
 def _cycles_and_echoes(stack: FittedStack) -> tuple[list[_Cycle | None], list[_Echo | None]]:
@@ -200,18 +203,18 @@ def _cycles(shares: np.ndarray, lengths: np.ndarray, n: np.ndarray) -> list[_Cyc
     """Fisher's test of the peak of each periodogram, given as shares of the variance."""
     size = 2 * (shares.shape[1] - 1)
     fastest, slowest = size // lengths, -(-_FEWEST_CYCLES * size // lengths)
-    for own, fast, slow in zip(shares, fastest.tolist(), slowest.tolist(), strict=True):
+    for power, fast, slow in zip(shares, fastest.tolist(), slowest.tolist(), strict=True):
         # Near a period of 2 a wave has one degree of freedom, not two.
-        own[-fast:] /= 2
-        own[:slow] = 0
+        power[-fast:] /= 2
+        power[:slow] = 0
     peaks = shares.argmax(axis=1)
     share = np.minimum(shares[np.arange(len(shares)), peaks], 1)
     # A fine grid has about three times as many independent peaks as the length / 2 Fourier frequencies.
     chance = 1.5 * lengths * (1 - share) ** (n / 2 - 1)
-    found: list[_Cycle | None] = [None] * len(shares)
+    cycles: list[_Cycle | None] = [None] * len(shares)
     for i in ((chance < _FALSE_ALARMS) & (share >= _SMALLEST_SHARE)).nonzero()[0]:
-        found[i] = size / int(peaks[i]), float(share[i])
-    return found
+        cycles[i] = size / int(peaks[i]), float(share[i])
+    return cycles
 
 
 @cache
@@ -228,14 +231,14 @@ def _echoes(
     critical = np.array(list(map(_critical, lags.tolist())))
     plain = correlation**2 > np.maximum(critical[:, None] * variance, _SMALLEST_SHARE)
     plain &= np.arange(plain.shape[1]) < (lags * tested)[:, None]
-    found: list[_Echo | None] = [None] * len(plain)
+    echoes: list[_Echo | None] = [None] * len(plain)
     for i in plain.any(axis=1).nonzero()[0]:
-        own = correlation[i, : lags[i]]
+        values = correlation[i, : lags[i]]
         # Two outliers make a large correlation at their distance, and as large a variance by this estimate.
         robust = lagged_products(residuals[i, : stack.extents[i]] ** 2, lags[i])[1:] / products[i, 0] ** 2
-        strength = np.abs(own) * (plain[i, : lags[i]] & (own**2 > critical[i] * robust))
+        strength = np.abs(values) * (plain[i, : lags[i]] & (values**2 > critical[i] * robust))
         if strength.any():
             # A season echoes at every multiple of its period, so the first strong lag is the one to name.
             best = int(np.argmax(strength >= 0.75 * strength.max()))
-            found[i] = best + 1, float(own[best])
-    return found
+            echoes[i] = best + 1, float(values[best])
+    return echoes

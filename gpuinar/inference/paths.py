@@ -50,9 +50,9 @@ def plausible_theta(
     """Draws from the estimate's normal approximation, within the bounds: shape ``(order + 1, size)``."""
     order = model.orders[segment]
     # A lag estimated at 0 stays there. Draws could only raise it, which would blur a season.
-    own, centres, _ = covariances(model.stack, free_only=True)
+    covariance, centres, _ = covariances(model.stack, free_only=True)
     theta, typical = model.theta[segment, : order + 1], centres[segment, :order]
-    errors = _normal(generator, own[segment, : order + 1, : order + 1], size)
+    errors = _normal(generator, covariance[segment, : order + 1, : order + 1], size)
     # Whatever the bounds do to alpha, gamma makes up for, so that each draw keeps its level.
     levels = np.maximum(theta[0] + typical @ theta[1:] + errors[0], GAMMA_FLOOR)
     alpha = np.maximum(theta[1:, None] + errors[1:], 0)

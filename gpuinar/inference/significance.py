@@ -9,20 +9,20 @@ from itertools import islice
 import numpy as np
 
 from gpuinar.common.progress import Progress
-from gpuinar.course.answers import Traced
+from gpuinar.course.answers import FittedCourse
 from gpuinar.course.stretch import Refit, Stretch
 from gpuinar.course.weighing import best_change, without
 from gpuinar.data import closures as patterns
-from gpuinar.inference.distribution import draw
-from gpuinar.inference.evidence import best_splits, fitted
+from gpuinar.inference.evidence import best_splits
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.paths import continued, plausible_effect_errors
 from gpuinar.model.course import BEND, STEP, Course
 from gpuinar.model.criterion import DISPERSION_FLOOR, Criterion
+from gpuinar.model.distribution import draw
 from gpuinar.model.feedback import BETA_GRID, code_lengths, feedback_orders
 from gpuinar.model.options.questions import checked_replicates
 from gpuinar.model.series import CountSeries
-from gpuinar.segments.fitter.runner import Engine, Fits, Task
+from gpuinar.segments.fitter.host import Fitter
 
 # These bound the memory: the counts that are simulated at once, and those that are searched at once.
 _SIMULATED_AT_ONCE, _SEARCHED_AT_ONCE = 2**25, 2**18
@@ -80,9 +80,11 @@ def _without_a_turn(
 ) -> tuple[FittedModel, _Gains]:
     """The two segments as one line. It goes into the baseline, so that every series can start from it."""
     # Between two flat segments, no change means a constant level, and not a slope that the fit never saw.
-    is_flat = model.options.trend == "auto" and not model.traced.course.sloped[change : change + 2].any()
+    is_flat = (
+        model.options.trend == "auto" and not model.fitted_course.course.sloped[change : change + 2].any()
+    )
     options = replace(model.options, trend=False) if is_flat else model.options
-    _, stretch, form, fit = without(model.traced, change, options)
+    _, stretch, form, fit = without(model.fitted_course, change, options)
     zero, one = np.zeros(1), np.ones(1, int)
     sloped = np.array([form[change - stretch.numbers.start].sloped])
     flat = Course(
@@ -96,14 +98,14 @@ def _without_a_turn(
     )
 
     def whole(series: CountSeries, course: Course) -> tuple[Stretch, Refit]:
-        own = Stretch(Traced(series, course, model.dispersion), 0, 1)
-        fit = own.refit(course.legs, lags=True)
-        dispersion = max(own.chi_square(fit) / max(series.n - 2 - fit.alpha.size, 1), DISPERSION_FLOOR)
-        own.dispersion = dispersion
-        return own, fit._replace(loss=fit.loss * model.dispersion / dispersion)
+        single = Stretch(FittedCourse(series, course, model.dispersion), 0, 1)
+        fit = single.refit(course.segment_forms, lags=True)
+        dispersion = max(single.chi_square(fit) / max(series.n - 2 - fit.alpha.size, 1), DISPERSION_FLOOR)
+        single.dispersion = dispersion
+        return single, fit._replace(loss=fit.loss * model.dispersion / dispersion)
 
     series = series.with_baseline(level := stretch.lags(fit.logs)[0][window - stretch.positions[0]])
-    own, fit = whole(series, flat)
+    null_stretch, fit = whole(series, flat)
     flat, series = (
         replace(flat, alpha=fit.alpha),
         series.with_baseline(level * np.exp(fit.logs.clip(-60, 60))),
@@ -111,14 +113,12 @@ def _without_a_turn(
 
     def gains(batch: list[CountSeries], row: int | None) -> np.ndarray:
         at = None if row is None else series.positions[row]
-        found = [best_change(*whole(each, flat), flat.legs[0], model.options, at) for each in batch]
-        return np.array([-np.inf if each is None else each.gain for each in found])
+        additions = [
+            best_change(*whole(each, flat), flat.segment_forms[0], model.options, at) for each in batch
+        ]
+        return np.array([-np.inf if each is None else each.gain for each in additions])
 
-    return FittedModel.of(Traced(series, flat, own.dispersion), model.options), gains
-
-
-def _fit_whole(n: int, orders: np.ndarray) -> Task[Fits]:
-    return fitted(np.zeros_like(orders), np.full_like(orders, n), orders)
+    return FittedModel.of(FittedCourse(series, flat, null_stretch.dispersion), model.options), gains
 
 
 def _merged(model: FittedModel, series: CountSeries, criterion: Criterion) -> FittedModel:
@@ -126,12 +126,12 @@ def _merged(model: FittedModel, series: CountSeries, criterion: Criterion) -> Fi
     n, betas = series.n, BETA_GRID if model.options.feedback else BETA_GRID[:1]
     orders = np.arange(criterion.min_order, criterion.highest_order(n) + 1)
     batch = [series.with_feedback(beta) for beta in betas]
-    fits = Engine(batch, model.device).run([_fit_whole(n, orders) for _ in batch])
-    costs = np.array([layer.deviance for layer in fits]) / criterion.dispersion
+    fits = Fitter(batch, model.device).fit(0, n, orders, np.arange(len(batch))[:, None])
+    costs = fits.deviance.reshape(len(batch), -1) / criterion.dispersion
     costs += code_lengths(criterion, n, orders[None], betas[:, None])
     costs[1:, ~np.isin(orders, feedback_orders(criterion))] = np.inf
     layer, k = np.unravel_index(costs.argmin(), costs.shape)
-    return _whole(model, batch[layer], orders[k : k + 1], fits[layer].theta[k : k + 1])
+    return _whole(model, batch[layer], orders[k : k + 1], fits.theta[[costs.argmin()]])
 
 
 def _whole(model: FittedModel, series: CountSeries, orders: np.ndarray, theta: np.ndarray) -> FittedModel:
@@ -166,10 +166,9 @@ def _simulated(
 
 def _gains(null: FittedModel, criterion: Criterion, batch: list[CountSeries], row: int | None) -> np.ndarray:
     """The MDL that each series' best change saves, at the dispersion of its own fit without one."""
-    wholes = Engine(batch, null.device).run([_fit_whole(criterion.n, null.orders) for _ in batch])
-    found = best_splits(batch, criterion, null.device, [row] * len(batch))
+    wholes = Fitter(batch, null.device).fit(0, criterion.n, null.orders, np.arange(len(batch)))
     gains = []
-    for series, whole, split in zip(batch, wholes, found, strict=True):
-        dispersion = _whole(null, series, null.orders, whole.theta).dispersions[0]
-        gains.append(whole.deviance[0] / dispersion - split.cost(dispersion))
+    for number, split in enumerate(best_splits(batch, criterion, null.device, row)):
+        dispersion = _whole(null, batch[number], null.orders, wholes.theta[[number]]).dispersions[0]
+        gains.append(wholes.deviance[number] / dispersion - split.cost(dispersion))
     return np.array(gains)

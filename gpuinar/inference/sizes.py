@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.course.stretch import Stretch, solved
+from gpuinar.common.lazy import special
+from gpuinar.common.linear import solved
+from gpuinar.course.stretch import Stretch
 from gpuinar.inference.diagnostics import leftover_dependence
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.model.course import STEP, basis
@@ -16,7 +18,7 @@ _PRIOR_ROWS = 10  # the common dispersion counts for as much as this many of a s
 _MOST_GAIN = 2.5
 
 
-class Doubt(NamedTuple):
+class Inflation(NamedTuple):
     """The factor by which the variances of levels and slopes are too small, and how well it is known."""
 
     factor: float
@@ -24,9 +26,7 @@ class Doubt(NamedTuple):
 
     def quantile(self, level: float) -> float:
         """The half-width of an interval, in errors that include the factor."""
-        from scipy.special import stdtrit
-
-        return float(stdtrit(self.degrees_of_freedom, (1 + level) / 2))
+        return float(special.stdtrit(self.degrees_of_freedom, (1 + level) / 2))
 
 
 class LineErrors(NamedTuple):
@@ -37,16 +37,16 @@ class LineErrors(NamedTuple):
     mean_slope: float
 
 
-def doubt(model: FittedModel) -> Doubt:
+def variance_inflation(model: FittedModel) -> Inflation:
     """Each level and slope that is fitted makes the lags look weaker than they are."""
-    course, n = model.traced.course, model.series.n
+    course, n = model.fitted_course.course, model.series.n
     lags, spent = course.alpha.sum(), course.parameters + np.count_nonzero(course.kinds[1:] & STEP == 0)
     bias = (spent * (1 + lags) + 2 * lags) / n * min(course.alpha.size, 1) * (1 if lags else 0.5)
     gain = (1 - lags) / max(1 - lags - bias, (1 - lags) / _MOST_GAIN)
-    unsure = 1 / max(int(n - spent - model.n_effects), 1) + 2 * course.alpha.size * (1 + lags) / (
+    inflation = 1 / max(int(n - spent - model.n_effects), 1) + 2 * course.alpha.size * (1 + lags) / (
         (1 - lags) * n
     )
-    return Doubt(gain**2 * leftover_dependence(model), max(1 / unsure, 4))
+    return Inflation(gain**2 * leftover_dependence(model), max(1 / inflation, 4))
 
 
 def local_dispersions(model: FittedModel) -> np.ndarray:
@@ -57,7 +57,7 @@ def local_dispersions(model: FittedModel) -> np.ndarray:
 
 def shares(model: FittedModel) -> np.ndarray:
     """Each segment's part of the time from the first position to the last."""
-    starts, last = model.traced.course.starts, len(model.series.counts) - 1
+    starts, last = model.fitted_course.course.starts, len(model.series.counts) - 1
     return np.diff(starts, append=last) / last
 
 
@@ -73,34 +73,38 @@ def line_errors(model: FittedModel) -> LineErrors:
     """A bend whose place was estimated counts as a step too, as it does in joinpoint regression."""
     count, terms, weights = len(model.orders), model.terms, shares(model)
     jumps, slopes, mean, dispersions = np.zeros(count), np.zeros(count), 0.0, local_dispersions(model)
-    of_effects, factor = np.zeros((0, 0)) if terms is None else terms.covariance, doubt(model).factor
+    of_effects, factor = (
+        np.zeros((0, 0)) if terms is None else terms.covariance,
+        variance_inflation(model).factor,
+    )
     shared, mean_by_effects = np.zeros(len(of_effects)), np.zeros(len(of_effects))
     if terms is not None and terms.trend:
         shared[terms.trend_column] = 1
     for first, stop in _groups(model):
-        stretch = Stretch(model.traced, max(first - 1, 0), stop)
-        legs = [
-            leg._replace(kind=leg.kind | STEP * (model.options.method != "given")) for leg in stretch.legs
+        stretch = Stretch(model.fitted_course, max(first - 1, 0), stop)
+        segment_forms = [
+            segment_form._replace(kind=segment_form.kind | STEP * (model.options.method != "given"))
+            for segment_form in stretch.segment_forms
         ]
         fit, numbers = stretch.fitted, stretch.numbers
         root = stretch.roots(fit)[:, None]
-        gradient = root * stretch.derivatives(fit, basis(legs, stretch.positions), False)
-        spread = dispersions[numbers].repeat(model.traced.course.lengths[numbers])[:, None]
+        gradient = root * stretch.derivatives(fit, basis(segment_forms, stretch.positions), False)
+        spread = dispersions[numbers].repeat(model.fitted_course.course.lengths[numbers])[:, None]
         inverse = solved(gradient.T @ gradient, np.eye(gradient.shape[1]))
         covariance = inverse @ (gradient.T @ (spread * gradient)) @ inverse
         by_effects = -inverse @ (
             gradient.T @ (root * stretch.derivatives(fit, model.effect_columns(stretch.positions), False))
         )
-        starts = model.traced.course.starts[first:stop]
-        here, before = basis(legs, starts), basis(legs, starts - 1)
-        slope = basis(legs, starts + 1) - here
-        for found, contrast, direct in (
-            (jumps, here - 2 * before + basis(legs, starts - 2), 0),
+        starts = model.fitted_course.course.starts[first:stop]
+        here, before = basis(segment_forms, starts), basis(segment_forms, starts - 1)
+        slope = basis(segment_forms, starts + 1) - here
+        for variances, contrast, direct in (
+            (jumps, here - 2 * before + basis(segment_forms, starts - 2), 0),
             (slopes, slope, shared),
         ):
             through = contrast @ by_effects + direct
-            found[first:stop] = np.sum(contrast @ covariance * contrast, axis=1) * factor
-            found[first:stop] += np.sum(through @ of_effects * through, axis=1)
+            variances[first:stop] = np.sum(contrast @ covariance * contrast, axis=1) * factor
+            variances[first:stop] += np.sum(through @ of_effects * through, axis=1)
         contrast = weights[first:stop] @ slope
         mean += float(contrast @ covariance @ contrast) * factor
         mean_by_effects += contrast @ by_effects
@@ -113,12 +117,12 @@ def slopes(model: FittedModel, level: float) -> np.ndarray:
     shared, reach, errors = 0.0, 0.0, np.zeros(len(model.orders) + 1)
     if (terms := model.terms) is not None and terms.trend:
         shared, errors[:] = terms.slope, np.sqrt(terms.covariance[terms.trend_column, terms.trend_column])
-        reach = Doubt(1, model.degrees_of_freedom.sum()).quantile(level)
+        reach = Inflation(1, model.degrees_of_freedom.sum()).quantile(level)
     values = np.full(len(errors), shared)
     if model.course is not None and model.course.sloped.any():
-        found, reach = line_errors(model), doubt(model).quantile(level)
+        line, reach = line_errors(model), variance_inflation(model).quantile(level)
         values += np.append(model.course.slopes, shares(model) @ model.course.slopes)
-        errors = np.append(found.slopes, found.mean_slope)
+        errors = np.append(line.slopes, line.mean_slope)
     return np.column_stack([values, values - reach * errors, values + reach * errors])
 
 
@@ -145,8 +149,6 @@ def rate_ratios(rates: np.ndarray) -> np.ndarray:
 
 def sizes(model: FittedModel, level: float) -> tuple[Size, ...]:
     """Wilson's interval for two totals, with their variances under dependence and an estimated baseline."""
-    from scipy.special import stdtrit
-
     level = checked_level(level)
     if not model.n_changes:
         return ()
@@ -156,13 +158,13 @@ def sizes(model: FittedModel, level: float) -> tuple[Size, ...]:
     spread = relative[:-1] + relative[1:] + _from_effects(model)
     # Satterthwaite's degrees of freedom.
     df = np.maximum(spread**2 / ((relative**2 / df)[:-1] + (relative**2 / df)[1:]), _FEWEST_VALUES)
-    quantiles = stdtrit(df, (1 + level) / 2)
+    quantiles = special.stdtrit(df, (1 + level) / 2)
     factors = np.exp(2 * np.arcsinh(quantiles * np.sqrt(spread) / 2))
     low, high = ratios / factors, ratios * factors
     if (course := model.course) is not None:
-        has_counts, unsure = (totals[:-1] > 0) & (totals[1:] > 0), doubt(model)
+        has_counts, inflation = (totals[:-1] > 0) & (totals[1:] > 0), variance_inflation(model)
         ratios = np.where(has_counts | (course.kinds[1:] & STEP == 0), np.exp(course.jumps), ratios)
-        factors = np.exp(2 * np.arcsinh(unsure.quantile(level) * line_errors(model).jumps / 2)) ** (
+        factors = np.exp(2 * np.arcsinh(inflation.quantile(level) * line_errors(model).jumps / 2)) ** (
             course.kinds[1:] & STEP
         )
         low, high = ratios / factors, ratios * factors
@@ -198,8 +200,8 @@ def _variances_of_totals(model: FittedModel) -> tuple[np.ndarray, np.ndarray]:
     most = np.maximum(scatter * model.lengths / _FEWEST_VALUES, model.totals(noise))
     variances = np.minimum(model.totals(weights**2 * noise) * leftover_dependence(model), most)
     # The logarithm of a variance with d degrees of freedom has variance 2 / d. The gain's error adds to it.
-    unsure = 2 / model.degrees_of_freedom + 4 * (model.orders + (model.betas > 0)) * (2 * gain - 1) / rows
-    return variances, 2 / unsure
+    inflation = 2 / model.degrees_of_freedom + 4 * (model.orders + (model.betas > 0)) * (2 * gain - 1) / rows
+    return variances, 2 / inflation
 
 
 def _from_effects(model: FittedModel) -> np.ndarray | float:

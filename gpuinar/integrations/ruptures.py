@@ -12,8 +12,7 @@ from gpuinar.model.counts import validate_counts
 from gpuinar.model.criterion import MAX_ORDER, min_spans
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
-from gpuinar.segments.fitter.runner import Engine
-from gpuinar.segments.orders import SegmentPool, choose_orders
+from gpuinar.segments.fitter.host import Fitter
 from gpuinar.segments.problem import criterion_for
 
 try:
@@ -71,7 +70,7 @@ class GinarCost(BaseCost):
                 "minimum span across gaps. Use gpuinar.fit, which can."
             )
         self._criterion = criterion_for(len(counts), self._options)
-        self.__dict__.pop("_engine", None)
+        self.__dict__.pop("_fitter", None)
         self._saturated = np.append(0, np.cumsum(counts * (np.log(np.maximum(counts, 1)) - 1)))
         self._known: dict[tuple[int, int], tuple[float, int]] = {}
         self._last_start: dict[int, int] = {}
@@ -81,11 +80,11 @@ class GinarCost(BaseCost):
 
     def __getstate__(self) -> dict[str, Any]:
         # The engine holds this process's devices. Another process builds its own when it needs one.
-        return {name: value for name, value in vars(self).items() if name != "_engine"}
+        return {name: value for name, value in vars(self).items() if name != "_fitter"}
 
     @cached_property
-    def _engine(self) -> Engine:
-        return Engine([CountSeries(np.array(self.signal)[:, 0])], self._options.device)
+    def _fitter(self) -> Fitter:
+        return Fitter([CountSeries(np.array(self.signal)[:, 0])], self._options.device)
 
     def error(self, start: int, end: int) -> float:
         """The cost of ``signal[start:end]``, whose first lags are the counts before ``start``."""
@@ -119,9 +118,9 @@ class GinarCost(BaseCost):
         return ahead[(starts >= 0) & (ends <= self._criterion.n) & (ends - starts >= self.min_size) & new]
 
     def _fit_stretches(self, starts: np.ndarray, ends: np.ndarray) -> None:
-        criterion, pool = self._criterion, SegmentPool(self._criterion.n)
-        (ids,) = self._engine.run([choose_orders(pool, criterion, starts, ends)])
+        criterion = self._criterion
+        orders, costs = self._fitter.best_orders(criterion, starts, ends)
         saturated = (self._saturated[ends] - self._saturated[starts]) / criterion.dispersion
-        costs = pool.cost(criterion, ids) - np.log(criterion.n) - saturated
-        for start, end, cost, order in zip(starts, ends, costs, pool.order[ids], strict=True):
+        costs -= np.log(criterion.n) + saturated
+        for start, end, cost, order in zip(starts, ends, costs, orders, strict=True):
             self._known[int(start), int(end)] = float(cost), int(order)

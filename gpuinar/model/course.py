@@ -19,7 +19,7 @@ STEP, BEND = 1, 2
 KIND_NAMES = {STEP: "step", BEND: "bend", STEP | BEND: "step and bend"}
 # What it costs to have slopes at all. The first then costs nearly as much as a step.
 SLOPES_LENGTH = 3.5
-_LINGERING, _LEAST_PULL, _CLEAR_JUMP = 0.7, 0.1, 0.4
+_LINGERING, _LEAST_REVERSION, _CLEAR_JUMP = 0.7, 0.1, 0.4
 
 
 def shortest_piece(n: int) -> int:
@@ -39,8 +39,10 @@ def slope_length(n: Any, xp: Any = np) -> Any:
 
 def wandering_price(persistence: Any, xp: Any = np) -> Any:
     """What a reading is charged, beside its MDL, for lags with this sum. Near 1 they explain anything."""
-    pull = xp.maximum(1 - persistence, 0.01)
-    return 3 * xp.log(xp.maximum((1 - _LINGERING) / pull, 1) * xp.maximum(_LEAST_PULL / pull, 1))
+    reversion = xp.maximum(1 - persistence, 0.01)
+    return 3 * xp.log(
+        xp.maximum((1 - _LINGERING) / reversion, 1) * xp.maximum(_LEAST_REVERSION / reversion, 1)
+    )
 
 
 def piece_length(n: Any, rows: Any, kind: Any, is_sloped: Any, xp: Any = np) -> Any:
@@ -51,17 +53,17 @@ def piece_length(n: Any, rows: Any, kind: Any, is_sloped: Any, xp: Any = np) -> 
     return log_n + has_step * xp.log(xp.maximum(rows, 1)) / 2 + has_slope * slope_length(n, xp)
 
 
-def tooth_length(log_n: Any, jump: Any, xp: Any = np) -> Any:
+def small_jump_length(log_n: Any, jump: Any, xp: Any = np) -> Any:
     """What a small jump costs more if a new slope starts with it. This keeps a curve from becoming a saw."""
     return log_n * xp.maximum(1 - (jump / _CLEAR_JUMP) ** 2, 0)
 
 
 def anchor_weight(persistence: Any, xp: Any = np) -> Any:
     """The weight of a second loss, without lags, that holds the level to the counts under strong lags."""
-    return xp.maximum(_LEAST_PULL**2 - (1 - persistence) ** 2, 0)
+    return xp.maximum(_LEAST_REVERSION**2 - (1 - persistence) ** 2, 0)
 
 
-class Leg(NamedTuple):
+class SegmentForm(NamedTuple):
     """The form of one segment; see ``Course``."""
 
     start: int
@@ -69,10 +71,10 @@ class Leg(NamedTuple):
     sloped: bool
 
 
-def basis(legs: Sequence[Leg], positions: np.ndarray) -> np.ndarray:
-    """Columns ``(positions, parameters)`` that span the courses of this form. The first leg is free."""
+def basis(segment_forms: Sequence[SegmentForm], positions: np.ndarray) -> np.ndarray:
+    """Columns ``(positions, parameters)`` that span the courses of this form. The first segment_form is free."""
     columns, stop = [], np.inf
-    for j, (start, kind, sloped) in reversed(list(enumerate(legs))):
+    for j, (start, kind, sloped) in reversed(list(enumerate(segment_forms))):
         if kind & BEND or not j:
             if sloped:
                 columns.append(np.clip(positions - start, 0 if j else -np.inf, stop - start))
@@ -106,9 +108,9 @@ class Course(Frozen):
     alpha: np.ndarray
 
     @property
-    def legs(self) -> list[Leg]:
+    def segment_forms(self) -> list[SegmentForm]:
         """Each segment's form."""
-        return list(map(Leg, self.starts.tolist(), self.kinds.tolist(), self.sloped.tolist()))
+        return list(map(SegmentForm, self.starts.tolist(), self.kinds.tolist(), self.sloped.tolist()))
 
     @property
     def lengths(self) -> np.ndarray:
@@ -124,8 +126,8 @@ class Course(Frozen):
     def code_length(self, rows: np.ndarray) -> float:
         """Of all but the lags, for a series whose rows are at these positions."""
         has_both = (self.kinds[1:] == STEP | BEND) & self.sloped[1:]
-        return course_length(self.legs, rows) + float(
-            tooth_length(np.log(len(rows)), self.jumps[has_both]).sum()
+        return course_length(self.segment_forms, rows) + float(
+            small_jump_length(np.log(len(rows)), self.jumps[has_both]).sum()
         )
 
     @property
@@ -145,9 +147,9 @@ class Course(Frozen):
         return np.exp(np.clip(self.log_at(np.arange(self.length)), -600, 600))
 
 
-def course_length(legs: Sequence[Leg], rows: np.ndarray) -> float:
+def course_length(segment_forms: Sequence[SegmentForm], rows: np.ndarray) -> float:
     """The code length of a form, for a series whose rows are at these positions. The lags are not in it."""
-    starts, kinds, sloped = map(np.array, zip(*legs, strict=True))
+    starts, kinds, sloped = map(np.array, zip(*segment_forms, strict=True))
     sizes = np.diff(rows.searchsorted(starts), append=len(rows))
     pieces = piece_length(len(rows), sizes, kinds, sloped).sum()
-    return float(pieces + np.log(max(len(legs) - 1, 1)) + SLOPES_LENGTH * sloped.any())
+    return float(pieces + np.log(max(len(segment_forms) - 1, 1)) + SLOPES_LENGTH * sloped.any())

@@ -1,4 +1,4 @@
-"""The half-deviance: the loss behind every fit. These formulas serve NumPy, and through ``loss`` kernels.
+"""The half-deviance, which is the loss behind every fit, and Pearson's dispersion. For NumPy and for kernels.
 
 ``log(value, excess)`` is a logarithm that may also use ``value - 1``, from before that sum was rounded.
 """
@@ -50,3 +50,29 @@ def saturated_likelihoods(counts: _Array, kappa: Any, xp: Any = np) -> _Array:
     if _is_zero(kappa):
         return counts * (logs - 1)
     return counts * logs - (counts + 1 / kappa) * xp.log1p(kappa * counts)
+
+
+def variances(means: _Array, kappa: Any) -> _Array:
+    """The variance of counts with these means, for a dispersion of 1."""
+    return means * (1 + kappa * means)
+
+
+def pearson_squares(counts: _Array, means: _Array, kappa: Any) -> _Array:
+    """Each count's squared Pearson residual."""
+    return (counts - means) ** 2 / variances(means, kappa)
+
+
+def can_vary(counts: Any, means: Any, typical: Any, xp: Any = np) -> Any:
+    """All rows but the certain zeros, such as closed days, which would only dilute a dispersion."""
+    return (counts > 0) | (means > xp.minimum(0.02, 2e-3 * typical))
+
+
+def pearson_dispersion(
+    counts: Any, means: Any, kappa: Any, kept: Any = True, spent: Any = 0, xp: Any = np
+) -> Any:
+    """Pearson's dispersion over those ``kept`` rows that can vary, whose means took ``spent`` parameters."""
+    kept = xp.broadcast_to(kept, counts.shape)
+    kept = kept & can_vary(counts, means, xp.sum(means * kept) / kept.sum(), xp)
+    return xp.sum(xp.where(kept, pearson_squares(counts, means, kappa), 0)) / xp.maximum(
+        kept.sum() - spent, 1
+    )

@@ -23,12 +23,12 @@ def presample(values: _Array, is_row: _Array, xp: Any = np) -> _Array:
 
 def sources(known: _Array, xp: Any = np) -> _Array:
     """For each position, the last known one up to it, or -1."""
-    own = xp.where(known, xp.arange(len(known)), -1)
+    positions = xp.where(known, xp.arange(len(known)), -1)
     if xp is np:
-        return np.maximum.accumulate(own)  # type: ignore[return-value]
+        return np.maximum.accumulate(positions)  # type: ignore[return-value]
     from jax import lax
 
-    return lax.cummax(own)  # type: ignore[return-value]
+    return lax.cummax(positions)  # type: ignore[return-value]
 
 
 def past_of(values: _Array, first: _Array, source: _Array | None = None, xp: Any = np) -> _Array:

@@ -14,10 +14,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gpuinar.model.criterion import MAX_ORDER
-from gpuinar.model.deviance import half_deviances as half_deviances
-from gpuinar.model.deviance import saturated_likelihoods as saturated_likelihoods
-from gpuinar.model.lags import PRESAMPLE as PRESAMPLE
-from gpuinar.model.lags import lag_place, past_of, presample, sources
+from gpuinar.model.deviance import half_deviances, variances
+from gpuinar.model.lags import PRESAMPLE, lag_place, past_of, presample, sources
 
 # Feedback has forgotten a count when its weight is below this.
 _FORGOTTEN = 1e-16
@@ -192,7 +190,7 @@ class CountSeries:
 
     def variance(self, means: np.ndarray) -> np.ndarray:
         """The variance at these means, for a dispersion of 1."""
-        return means * (1 + self.kappa * means)
+        return variances(means, self.kappa)
 
     def half_deviance(self, means: np.ndarray) -> float:
         """The loss of all rows."""
@@ -207,8 +205,3 @@ class CountSeries:
         """The gamma that gives each stretch of rows its total count without lags."""
         counts, scale = (total[stop] - total[start] for total in self._totals)
         return counts / np.maximum(scale, 1e-300)
-
-    @cached_property
-    def saturated_likelihood(self) -> float:
-        """The quasi log-likelihood is this less the half-deviance."""
-        return float(saturated_likelihoods(self.counts[~np.isnan(self.counts)], self.kappa).sum())

@@ -11,8 +11,9 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from gpuinar.model.criterion import MAX_ORDER, changes_length
+from gpuinar.model.deviance import half_deviances, variances
 from gpuinar.model.feedback import form_lengths
-from gpuinar.model.series import CountSeries, half_deviances, unscaled_means
+from gpuinar.model.series import CountSeries, unscaled_means
 
 # The positions in a stack: enough to share the cost of a call, and few enough to stay in a core's cache.
 _POSITIONS = 2**15
@@ -81,9 +82,9 @@ class Segments:
         self.n, self.first_rows = self.by_series(self.lengths), self.starts[self.firsts]
         self.orders = joined([each.orders for each in batch])
         self.betas = np.zeros(len(self.orders))
-        for each, own in zip(batch, self.split(self.betas), strict=True):
+        for each, betas in zip(batch, self.split(self.betas), strict=True):
             if each.betas is not None:
-                own[:] = each.betas
+                betas[:] = each.betas
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """One value a row, summed over each segment."""
@@ -159,11 +160,11 @@ class Stack(Segments):
         means *= self.scale
         for segment in self.betas.nonzero()[0].tolist():
             rows = slice(self.starts[segment], self.starts[segment] + self.lengths[segment])
-            (series, start, stop), own = (
+            (series, start, stop), theta = (
                 self.locate(segment, rows),
                 self.theta[segment, : self.orders[segment] + 1],
             )
-            means[rows] = series.means(start, stop, own, self.betas[segment])
+            means[rows] = series.means(start, stop, theta, self.betas[segment])
         return means
 
     @cached_property
@@ -178,7 +179,7 @@ class Stack(Segments):
 
     def variances(self) -> np.ndarray:
         """The variance of every row, for a dispersion of 1."""
-        return self.means * (1 + self.kappa * self.means) if self.series[0].kappa else self.means
+        return variances(self.means, self.kappa) if self.series[0].kappa else self.means
 
     def deviances(self) -> np.ndarray:
         """Each segment's half-deviance."""

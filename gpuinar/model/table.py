@@ -66,9 +66,9 @@ def compact(batch: Sequence[CountSeries], rows: int) -> tuple[Compact, np.ndarra
     past = np.zeros(size_class(sum(len(series.past) for series in batch), 2 * rows, 4))
     columns, latest, used = np.zeros((DESIGN + 1, rows)), np.full(rows, lag_place(0, 1), np.int32), 0
     for series, first in zip(batch, firsts, strict=True):
-        own = columns[:, first : first + series.n]
-        own[RESPONSE], own[KAPPA] = series.response, series.kappa
-        own[DESIGN] = series.scale
+        block = columns[:, first : first + series.n]
+        block[RESPONSE], block[KAPPA] = series.response, series.kappa
+        block[DESIGN] = series.scale
         latest[first : first + series.n] = lag_place(series.positions + used, 1)
         past[used : used + len(series.past)] = series.past
         used += len(series.past)

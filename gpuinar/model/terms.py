@@ -266,6 +266,17 @@ def shared_order_length(order: Any, n: Any, xp: Any = np) -> Any:
     return xp.log(xp.maximum(order, 1)) + order / 2 * xp.log(n)
 
 
-def can_vary(counts: Any, means: Any, typical: Any, xp: Any = np) -> Any:
-    """All rows but the certain zeros, such as closed days, which would only dilute a dispersion."""
-    return (counts > 0) | (means > xp.minimum(0.02, 2e-3 * typical))
+def scaled_columns(columns: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The columns about their weighted means and over their ranges, and those ranges."""
+    ranges = np.ptp(columns, axis=0)
+    ranges[ranges == 0] = 1
+    centres = columns.mean(axis=0) if weights is None else weights @ columns / weights.sum()
+    return (columns - centres) / ranges, ranges
+
+
+def missed_waves(terms: Terms, year: float | None) -> list[SeasonWaves]:
+    """The first two yearly harmonics, if a fit left them out. A short history cannot exclude them."""
+    if year is None:
+        return []
+    taken = [h for season in terms.seasons if abs(season.period / year - 1) < 0.05 for h in season.harmonics]
+    return [SeasonWaves(year, (h,)) for h in (1, 2) if h not in taken and 2 * h < year]

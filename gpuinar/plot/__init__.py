@@ -1,7 +1,7 @@
 """Plots of results and studies. Each takes ``ax=`` and returns the axes. They need the ``plot`` extra."""
 
-from gpuinar.questions.impact.plot import impact
-from gpuinar.questions.monitor.plot import monitor
+from gpuinar.questions.impact.answer import impact
+from gpuinar.questions.monitor.answer import monitor
 from gpuinar.results.plots.checks import convergence, diagnostics, path
 from gpuinar.results.plots.overview import overview
 from gpuinar.results.plots.series import forecast, series

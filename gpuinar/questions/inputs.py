@@ -1,16 +1,18 @@
 """From what a user passes to validated series, each with its labels and terms."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sized
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.lazy import pd
 from gpuinar.common.wording import quote
 from gpuinar.course.setting import Case
 from gpuinar.data.calendar_terms import with_calendar
-from gpuinar.data.calendars.frames import to_pandas
+from gpuinar.data.calendars.frames import split_frame, split_terms, to_pandas
+from gpuinar.data.calendars.spans import calendar_periods
+from gpuinar.data.calendars.time_index import regular_series, time_index
 from gpuinar.data.columns import (
     check_zero_exposure,
     covariate_columns,
@@ -22,7 +24,7 @@ from gpuinar.model.counts import validate_counts
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.model.terms import Source
-from gpuinar.results.result import Failure
+from gpuinar.results.answers import Failure
 
 
 class Labelled(NamedTuple):
@@ -39,6 +41,11 @@ class Labelled(NamedTuple):
     def series(self) -> CountSeries:
         """The counts."""
         return self.case.series
+
+    @property
+    def size(self) -> int:
+        """The number of observations."""
+        return self.series.n
 
 
 class Given(NamedTuple):
@@ -67,17 +74,15 @@ def column_names(frame: Any, **terms: Any) -> dict[str, Any]:
 
 def _from_frame(frame: Any, exposure: Any, covariates: Any) -> tuple[Any, Any, Any]:
     """The one series that a DataFrame holds, with any terms that are its columns."""
-    from gpuinar.data.calendars.frames import split_frame, split_terms
-
     named, parts = column_names(frame, exposure=exposure, covariates=covariates), split_terms(frame)
     if parts[0] is frame or named:
-        found = split_frame(frame, column=None if parts[0] is frame else parts[0].name, **named)
-        if len(found) != 1:
+        named_series = split_frame(frame, column=None if parts[0] is frame else parts[0].name, **named)
+        if len(named_series) != 1:
             raise DataError(
-                f"The counts are a DataFrame of {len(found)} series. Pass one of its columns, or keep only "
+                f"The counts are a DataFrame of {len(named_series)} series. Pass one of its columns, or keep only "
                 "the time, the counts and the terms' columns; use fit_many for all of them."
             )
-        chosen = split_terms(found[0][1])
+        chosen = split_terms(named_series[0][1])
         parts = tuple(old if new is None else new for old, new in zip(parts, chosen, strict=True))  # type: ignore[assignment]
     return (
         parts[0],
@@ -95,9 +100,9 @@ def prepare(given: Given, options: Options, *, searches: bool = False) -> Labell
     values, index, periods = validate_counts(counts), None, None
     notes, labels, sources = tuple[str, ...](), [], tuple[Source, ...]()
     if is_pandas(counts, "Series") and not (exposure is None and covariates is None):
-        from gpuinar.data.calendars.time_index import time_index
-
-        labels = [found for found in (counts.index, time_index(counts.index)) if found is not None]
+        labels = [
+            each_index for each_index in (counts.index, time_index(counts.index)) if each_index is not None
+        ]
     if exposure is not None:
         exposure = exposure_column(exposure, labels, len(values))
         check_zero_exposure(values, exposure)
@@ -114,18 +119,13 @@ def prepare(given: Given, options: Options, *, searches: bool = False) -> Labell
         values = np.where(absent, 0, values)
         notes += (f"Missing observations read as zero: {absent.sum():,}.",)
     values, terms, more, warnings = given_terms(values, exposure, covariates, sources, options)
-    fitted, terms, closures, doubts = with_calendar(values, terms, index, periods, options, searches)
+    fitted, terms, closures, cautions = with_calendar(values, terms, index, periods, options, searches)
     case = Case(CountSeries(fitted), terms, periods)
-    return Labelled(case, index, name, (*notes, *more, *closures), (*warnings, *doubts), values)
+    return Labelled(case, index, name, (*notes, *more, *closures), (*warnings, *cautions), values)
 
 
 def _calendar(labels: Any) -> tuple[Any, np.ndarray, tuple[str, ...], dict[str, float] | None]:
     """The regular index, the given row at each of its places (NaN if none), notes, and its periods."""
-    import pandas as pd
-
-    from gpuinar.data.calendars.spans import calendar_periods
-    from gpuinar.data.calendars.time_index import regular_series
-
     rows, notes = regular_series(pd.Series(np.arange(len(labels), dtype=float), labels))
     is_default = rows.index.dtype.kind == "i" and rows.index.equals(pd.RangeIndex(len(rows)))
     index = None if is_default else rows.index
@@ -139,23 +139,6 @@ def _at_rows(values: Any, rows: np.ndarray) -> Any:
     values = values[np.where(absent, 0, rows).astype(np.int64)]
     values[absent] = np.nan
     return values
-
-
-def positions_of(change_points: Any, index: Any, length: int) -> list[Any]:
-    """Change points with each date or label as its position. A number is a position if it can be."""
-    if isinstance(change_points, str) or not isinstance(change_points, Iterable):
-        raise OptionError(f"change_points must be a list of positions or dates, not {change_points!r}.")
-    if hasattr(change_points, "__array__") and np.asarray(change_points).dtype.kind in "iufb":
-        change_points = np.asarray(change_points).tolist()
-    points = list(change_points)
-    if index is None:
-        return points
-    from gpuinar.data.calendars.labels import label_position
-
-    # Numbers that label the series, as years do, count as labels only if none of them could be a position.
-    numbers: list[Any] = [point for point in points if isinstance(point, Real)]
-    are_labels = index.dtype.kind in "iuf" and all(point >= length and point in index for point in numbers)
-    return [p if isinstance(p, Real) and not are_labels else label_position(index, p) for p in points]
 
 
 def _dealt(option: str, terms: Any, count: int | None) -> Any:
@@ -205,9 +188,9 @@ def each_given(series: Any, exposure: Any, covariates: Any, **columns: Hashable)
     dealers = [_dealt(option, None if option in named else value, count) for option, value in terms.items()]
 
     def one(number: int, name: Hashable, counts: Any) -> Given | Failure:
-        own = [deal(number, name) for deal in dealers]
-        absent = [part for part in own if isinstance(part, _Absent)]
-        return Failure(name, str(absent[0])) if absent else Given(name, counts, *own)
+        series_terms = [deal(number, name) for deal in dealers]
+        absent = [part for part in series_terms if isinstance(part, _Absent)]
+        return Failure(name, str(absent[0])) if absent else Given(name, counts, *series_terms)
 
     return (one(number, *pair) for number, pair in enumerate(pairs))
 
@@ -215,8 +198,6 @@ def each_given(series: Any, exposure: Any, covariates: Any, **columns: Hashable)
 def _each_series(series: Any, **columns: Hashable) -> Iterator[tuple[Hashable, Any]]:
     """The name and the counts of each series in a collection, without copying the collection."""
     if is_pandas(series, "DataFrame"):
-        from gpuinar.data.calendars.frames import split_frame
-
         return iter(split_frame(series, **columns))
     for option, value in columns.items():
         if value is not None:

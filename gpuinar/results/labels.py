@@ -1,5 +1,7 @@
 """Names and pandas indexes as plain JSON values, and back. Part of the format of saved results."""
 
+from __future__ import annotations
+
 import datetime
 import math
 import os
@@ -8,7 +10,8 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pandas as pd
+
+from gpuinar.common.lazy import pd
 
 _WORKING_OFFSETS = (
     *("BusinessHour", "CustomBusinessHour", "CustomBusinessDay"),

@@ -1,24 +1,22 @@
 """Many results at a glance: what ``fit_many`` returns, and its summary."""
 
+from __future__ import annotations
+
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import OptionError
-from gpuinar.common.wording import listing, names, plural, quote_name
+from gpuinar.common.lazy import pd
+from gpuinar.common.wording import listing, plural, printable, shortened, warnings_in
+from gpuinar.results.answers import Failure, NamedList
+from gpuinar.results.layout import Content, Table
 from gpuinar.results.record import Record
-from gpuinar.results.result import Failure, Result
-from gpuinar.results.summary import Content, Table
-from gpuinar.results.warnings import WARNING
-from gpuinar.results.wording import factor, labels, printable, shortened
-
-if TYPE_CHECKING:
-    import pandas as pd
-
+from gpuinar.results.result import Result
+from gpuinar.results.wording import factor, labels
 
 # A wave falls about as far as it rose, and is best told by its rise.
 _CLEARLY_LARGER = 1.25
@@ -31,16 +29,6 @@ class Glance(NamedTuple):
     position: int | None
     ratio: float  # the level that it leads to, over the level before
     size: float  # the logarithm of that, without its sign, and finite
-
-
-def name_of(results: Sequence[Any], number: int) -> Hashable:
-    """A series' name, or its number if it has none."""
-    return number if results[number].name is None else results[number].name
-
-
-def warnings_of(result: Record) -> list[str]:
-    """The notes that are warnings."""
-    return [note.removeprefix(WARNING) for note in result.notes if note.startswith(WARNING)]
 
 
 def glance(number: int, result: Record) -> Glance:
@@ -64,33 +52,33 @@ def ranked(results: Sequence[Any]) -> list[Glance]:
     return sorted(glances, key=lambda g: (g.position is None, -g.size, -len(results[g.number].spikes)))
 
 
-def overview(results: Sequence[Any], max_rows: int | None, respell: Callable[[str], str] = str) -> Content:
+def _summary(results: NamedList, max_rows: int | None) -> Content:
     """The summary of many results, with at most ``max_rows`` in its table."""
     limit = len(results) if max_rows is None else whole_number("max_rows", max_rows, 1)
     glances = ranked(results)
     changed = [each for each in glances if each.position is not None]
     failed = [number for number, result in enumerate(results) if not result.ok]
-    warned = [each.number for each in glances if warnings_of(results[each.number])]
+    warned = [each.number for each in glances if warnings_in(results[each.number].notes)]
     headline = (
         f"{len(results):,} series: {len(changed):,} with changes, {len(glances) - len(changed):,} without, "
         f"{len(failed):,} failed"
     )
     problems = []
     if failed:
-        problems.append(_problem(results, failed, "could not be fitted", respell(results[failed[0]].error)))
+        problems.append(_problem(results, failed, "could not be fitted", results[failed[0]].error))
     if warned:
-        first = respell(warnings_of(results[warned[0]])[0])
+        first = warnings_in(results[warned[0]].notes)[0]
         problems.append(_problem(results, warned, "had a warning", first))
     facts = {
         "Changes": f"{sum(len(results[each.number].change_points) for each in changed):,}",
         "Spikes": f"{sum(len(results[each.number].spikes) for each in glances):,}",
     }
     tables = [_table(results, glances, limit)] if glances else []
-    return Content(headline, _sentences(results, changed), problems, tables, facts, [])
+    return Content(headline, _sentences(results, changed), tables, facts, problems, [])
 
 
-def _problem(results: Sequence[Any], numbers: list[int], what: str, first: str) -> str:
-    names = [shortened(name_of(results, number)) for number in numbers[:5]]
+def _problem(results: NamedList, numbers: list[int], what: str, first: str) -> str:
+    names = [shortened(results.names[number]) for number in numbers[:5]]
     return (
         f"{len(numbers):,} series {what}: {listing(names, 5, len(numbers))}. {names[0]}: {printable(first)}"
     )
@@ -113,14 +101,16 @@ def _sentences(results: Sequence[Any], changed: list[Glance]) -> list[str]:
     return sentences
 
 
-def _table(results: Sequence[Any], glances: list[Glance], limit: int) -> Table:
+def _table(results: NamedList, glances: list[Glance], limit: int) -> Table:
+    names = results.names
+
     def row(each: Glance) -> list[str]:
         result = results[each.number]
         largest = ["-", "-"]
         if each.position is not None:
             largest = [labels(result, [each.position])[0], factor(each.ratio)]
-        counts = (len(result.spikes), len(warnings_of(result)))
-        name = shortened(name_of(results, each.number))
+        counts = (len(result.spikes), len(warnings_in(result.notes)))
+        name = shortened(names[each.number])
         return [name, f"{len(result.change_points):,}", *largest, *(f"{count:,}" for count in counts)]
 
     headings = ("Series", "Changes", "Largest at", "Ratio", "Spikes", "Warnings")
@@ -131,13 +121,7 @@ def _table(results: Sequence[Any], glances: list[Glance], limit: int) -> Table:
     return Table(columns, footnote)
 
 
-class _UnknownNameError(OptionError, KeyError):
-    """Python's own error for a failed lookup is a ``KeyError``."""
-
-    __str__ = OptionError.__str__
-
-
-class Overview(list[Result | Failure]):
+class Overview(NamedList[Result]):
     """A list with a ``Result`` or a ``Failure`` for each series, in the order given.
 
     ``overview["north"]`` finds one by name. A whole number is always a position; use ``named`` for those.
@@ -148,47 +132,11 @@ class Overview(list[Result | Failure]):
     (True, '2 series: 1 with changes, 0 without, 1 failed')
     """
 
-    def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, slice):
-            return Overview(super().__getitem__(key))
-        return super().__getitem__(key) if hasattr(key, "__index__") else self.named(key)
+    def _content(self, max_rows: int | None) -> Content:
+        return _summary(self, max_rows)
 
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        from gpuinar.results.overview import overview
-        from gpuinar.results.summary import as_html
-
-        return as_html(overview(self, 20))
-
-    @property
-    def names(self) -> tuple[Hashable, ...]:
-        """Each series' name, or its position if it has none."""
-        return tuple(number if each.name is None else each.name for number, each in enumerate(self))
-
-    def named(self, name: Hashable) -> Result | Failure:
-        """The result of the one series that has this name."""
-        found = [each for each, own in zip(self, self.names, strict=True) if own == name]
-        if len(found) > 1:
-            raise _UnknownNameError(f"{len(found)} series are named {quote_name(name)}. Give a position.")
-        if not found:
-            raise _UnknownNameError(f"There is no series {quote_name(name)}. They are {names(self.names)}.")
-        return found[0]
-
-    def summary(self, *, max_rows: int | None = 20) -> str:
-        """How many series changed, failed or have warnings, and a table of those that changed most."""
-        from gpuinar.results.overview import overview
-        from gpuinar.results.summary import as_text
-
-        return as_text(overview(self, max_rows))
-
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """One row a series, in order: its rank, its largest change, and its spikes, warnings or error."""
-        import pandas as pd
-
-        from gpuinar.results.overview import ranked, warnings_of
-
         rows = [{"name": name, "ok": each.ok} for name, each in zip(self.names, self, strict=True)]
         for row, each in zip(rows, self, strict=True):
             if isinstance(each, Failure):
@@ -196,7 +144,7 @@ class Overview(list[Result | Failure]):
         for rank, glance in enumerate(ranked(self), 1):
             result, row = self[glance.number], rows[glance.number]
             row |= {"rank": rank, "n": result.n, "n_changes": len(result.change_points)}
-            row |= {"n_spikes": len(result.spikes), "n_warnings": len(warnings_of(result))}
+            row |= {"n_spikes": len(result.spikes), "n_warnings": len(warnings_in(result.notes))}
             if glance.position is not None:
                 label = result.change_labels[result.change_points.index(glance.position)]
                 row |= {"position": glance.position, "label": label, "ratio": glance.ratio}
@@ -205,10 +153,8 @@ class Overview(list[Result | Failure]):
         types = dict.fromkeys(whole, "Int64") | {"ok": bool, "ratio": float}
         return frame.astype(types).rename_axis("series")
 
-    def changes_frame(self, level: float | None = 0.95) -> "pd.DataFrame":
+    def changes_frame(self, level: float | None = 0.95) -> pd.DataFrame:
         """Every series' ``changes_frame``, after its ``name``. ``level=None`` skips the intervals' work."""
-        import pandas as pd
-
         fitted = [
             (name, each) for name, each in zip(self.names, self, strict=True) if isinstance(each, Result)
         ]

@@ -1,24 +1,37 @@
-"""The data of a result. Reports, plots and storage read this, and know nothing of ``Result``."""
+"""A fit's data and its statistics. Reports, plots and storage read this, and know nothing of ``Result``."""
+
+from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from gpuinar.common.errors import DataError, GpuinarWarning
 from gpuinar.common.frozen import Frozen
-from gpuinar.common.progress import waiting
-from gpuinar.model.course import KIND_NAMES, STEP, Course
+from gpuinar.common.lazy import pd
+from gpuinar.common.progress import progress_bar, waiting
+from gpuinar.course.answers import FittedCourse
+from gpuinar.course.effects import effects, statement
+from gpuinar.data.calendar_terms import carried_on
+from gpuinar.data.calendars.time_index import future_index
+from gpuinar.data.columns import future_terms
+from gpuinar.inference.diagnostics import Diagnostics, diagnose
+from gpuinar.inference.evidence import RunnerUp, evidence, runner_up
+from gpuinar.inference.fitted import FittedModel
+from gpuinar.inference.forecast import Forecast, forecast
+from gpuinar.inference.intervals import intervals
+from gpuinar.inference.significance import p_values
+from gpuinar.inference.sizes import Size, sizes
+from gpuinar.model.course import Course
 from gpuinar.model.options import Options
+from gpuinar.model.options.questions import checked_horizon, checked_level
+from gpuinar.model.series import CountSeries
+from gpuinar.model.table import WIDTH
 from gpuinar.model.terms import Terms, unit_of
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from gpuinar.inference.fitted import FittedModel
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -107,7 +120,7 @@ class Record(Frozen):
     """
 
     counts: np.ndarray
-    index: "pd.Index | None"
+    index: pd.Index | None
     name: Hashable
     segments: tuple[Segment, ...]
     mdl: float
@@ -128,9 +141,7 @@ class Record(Frozen):
     @cached_property
     def baseline(self) -> np.ndarray:
         """The factor ``s`` that exposure, seasons, covariates and trend give each mean; 0 at closed times."""
-        values = (
-            np.ones(len(self.counts)) if self._terms is None else self._terms.baseline() * ~self._terms.closed
-        )
+        values = terms_of(self).baseline() * ~terms_of(self).closed
         values.flags.writeable = False
         return values
 
@@ -151,49 +162,14 @@ class Record(Frozen):
     @property
     def model(self) -> str:
         """The model that was chosen, in plain words."""
-        from gpuinar.course.effects import statement
-
-        return statement(
-            self._terms,
-            self.kappa,
-            len(self.segments),
-            self.level_only,
-            self.options.feedback,
-            self._is_sloped,
-        )
-
-    @property
-    def _is_sloped(self) -> bool:
-        return self._course is not None and bool(self._course.sloped.any())
-
-    @property
-    def _slopes(self) -> np.ndarray:
-        """Each segment's, with any that all share."""
-        own = np.zeros(len(self.segments)) if self._course is None else self._course.slopes
-        return own + (0 if self._terms is None else self._terms.slope)
-
-    @property
-    def _kinds(self) -> list[str]:
-        """What each change is."""
-        kinds = [STEP] * len(self.change_points) if self._course is None else self._course.kinds[1:].tolist()
-        patterns = {pattern.start for pattern in self._terms.patterns} if self._terms else set()
-        return [
-            "pattern" if at in patterns else KIND_NAMES[kind]
-            for at, kind in zip(self.change_points, kinds, strict=True)
-        ]
-
-    @property
-    def _closed(self) -> np.ndarray:
-        return np.zeros(len(self.counts), bool) if self._terms is None else self._terms.closed
+        is_sloped = self._course is not None and bool(self._course.sloped.any())
+        form = len(self.segments), self.level_only, self.options.feedback, is_sloped
+        return statement(self._terms, self.kappa, *form)
 
     @property
     def seasons(self) -> tuple[float, ...]:
         """The periods, in steps, of the seasons in the baseline."""
-        return (
-            ()
-            if self._terms is None
-            else tuple(dict.fromkeys(season.period for season in self._terms.seasons))
-        )
+        return tuple(dict.fromkeys(season.period for season in terms_of(self).seasons))
 
     @property
     def change_points(self) -> tuple[int, ...]:
@@ -218,24 +194,21 @@ class Record(Frozen):
     @property
     def n_missing(self) -> int:
         """The number of missing observations. Closed times count neither here nor in ``n``."""
-        return len(self.counts) - self.n - int(self._closed.sum())
+        return len(self.counts) - self.n - int(terms_of(self).closed.sum())
 
     @cached_property
-    def _model(self) -> "FittedModel":
-        from gpuinar.course.answers import Traced
-        from gpuinar.inference.fitted import FittedModel
-        from gpuinar.model.series import CountSeries
-        from gpuinar.model.table import WIDTH
-
+    def _model(self) -> FittedModel:
         series = CountSeries(
-            np.where(self._closed, np.nan, self.counts),
+            np.where(terms_of(self).closed, np.nan, self.counts),
             None,
             self.kappa,
             np.array(self.spikes, np.int64),
             np.array(self._spike_means),
         )
         if self._course is not None:
-            return FittedModel.of(Traced.of(series, self._course, self.dispersion, self._terms), self.options)
+            return FittedModel.of(
+                FittedCourse.of(series, self._course, self.dispersion, self._terms), self.options
+            )
         unit, theta = (
             1.0 if self._terms is None else unit_of(self._terms.baseline()),
             np.zeros((len(self.segments), WIDTH)),
@@ -260,33 +233,114 @@ class Record(Frozen):
 
     @cached_property
     def _evidence(self) -> tuple[float, ...]:
-        from gpuinar.inference.evidence import evidence
-
         with waiting("Weighing the evidence"):
             return evidence(self._model)
 
-    def _intervals(self, level: float) -> tuple[tuple[int, int], ...]:
-        from gpuinar.inference.intervals import intervals
-        from gpuinar.model.options.questions import checked_level
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The covariates, the trend and the seasons as ratios of rates, with errors and intervals.
 
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")).effects().empty
+        True
+        """
+        return effects(self._terms, self.index, checked_level(level))
+
+    def sizes(self, level: float = 0.95) -> tuple[Size, ...]:
+        """For each change, the jump in the rate, as ``(ratio, low, high)``. It is 1 at a bend.
+
+        The interval takes the places of the changes as known.
+
+        >>> import gpuinar
+        >>> round(gpuinar.fit(gpuinar.example("coal")).sizes()[0].ratio, 1)
+        0.3
+        """
+        return sizes(self._model, level)
+
+    def p_values(self, replicates: int = 199, *, progress: bool | None = None) -> tuple[float, ...]:
+        """For each change, how often a search finds one as strong in series simulated without it.
+
+        So the choice of its place is allowed for. The smallest possible value is ``1 / (replicates + 1)``.
+        Each change costs ``replicates`` searches. One result always gives the same values.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")).p_values(replicates=19)[0] <= 0.1
+        True
+        """
+        with progress_bar(progress) as bar:
+            return p_values(self._model, replicates, bar)
+
+    def evidence(self) -> tuple[float, ...]:
+        """For each change, the MDL lost by removing it and refitting the merged segment in its best form.
+
+        The other changes and the dispersion stay as they are. Near 0 is a close call. Below 0, as can
+        happen with ``n_changes``, ``score`` or ``penqlik``, the MDL is better without the change.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")).evidence()[0] > 0
+        True
+        """
+        return self._evidence
+
+    def runner_up(self) -> RunnerUp | None:
+        """For a result without changes, the best single one, as ``(position, evidence, ratio)``.
+
+        It is ``None`` if there are changes, no room for one, or nothing but one count repeated.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")[41:]).runner_up().evidence < 0
+        True
+        """
+        return runner_up(self._model)
+
+    def intervals(self, level: float = 0.95) -> tuple[tuple[int, int], ...]:
+        """A confidence interval for the position of each change, as an inclusive ``(low, high)``.
+
+        It spans the locations whose refitted likelihood is within a threshold of the best, and the threshold
+        is simulated from the fitted model. It takes the number of changes as right. One result always gives
+        the same intervals.
+
+        >>> import gpuinar
+        >>> ((low, high),) = gpuinar.fit(gpuinar.example("coal")).intervals(0.95)
+        >>> low <= 41 <= high
+        True
+        """
         with waiting("Finding the intervals"):
             return intervals(self._model, checked_level(level))
 
-    def _effects(self, level: float) -> "pd.DataFrame":
-        from gpuinar.course.effects import effects
-        from gpuinar.model.options.questions import checked_level
+    def diagnostics(self, *, lags: int | None = None, bins: int = 10) -> Diagnostics:
+        """Fitted means, Pearson residuals, their autocorrelation, dispersions and a PIT histogram.
 
-        return effects(self._terms, self.index, checked_level(level))
+        Args:
+            lags: How many autocorrelations to test. By default 20 beyond the order; fewer if n is small.
+            bins: The number of bars in the PIT histogram.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")).diagnostics().ljung_box_p > 0.05
+        True
+        """
+        return diagnose(self._model, lags, bins)
+
+    def forecast(
+        self, horizon: int, level: float = 0.95, *, exposure: Any = None, covariates: Any = None
+    ) -> Forecast:
+        """Means and integer prediction intervals for the next ``horizon`` steps, if no change comes.
+
+        The last segment goes on with its slope, and so do the seasons. A fit with ``exposure`` or
+        ``covariates`` needs their values for the steps ahead. The intervals allow for the error in the
+        estimates.
+
+        >>> import gpuinar
+        >>> gpuinar.fit(gpuinar.example("coal")).forecast(2).index.tolist()
+        [1963, 1964]
+        """
+        future = self._future(checked_horizon(horizon), exposure, covariates)
+        with waiting("Forecasting"):
+            return forecast(self._model, self.index, horizon, level, *future)
 
     def _future(self, horizon: int, exposure: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
         """The baseline of the steps ahead, on the scale of ``_model``'s, and the terms' columns there."""
-        from gpuinar.data.calendar_terms import carried_on
-        from gpuinar.data.columns import future_terms
-
-        terms, labels = self._terms or Terms(length=len(self.counts)), []
+        terms, labels = terms_of(self), []
         if self.index is not None and not (exposure is None and covariates is None):
-            from gpuinar.data.calendars.time_index import future_index
-
             labels = [index for index in [future_index(self.index, horizon)] if index is not None]
         exposure, covariates = future_terms(terms, horizon, exposure, covariates, labels)
         terms, cautions = carried_on(terms, self.index, horizon, self.options.holidays)
@@ -304,3 +358,13 @@ class Record(Frozen):
                 "Check the units of the future terms, or use a shorter horizon."
             )
         return baseline * ~terms.closed_at(positions), terms.columns(positions, covariates)
+
+
+def terms_of(result: Record) -> Terms:
+    """The terms of a result's baseline, which may be flat."""
+    return result._terms or Terms(length=len(result.counts))
+
+
+def model_of(result: Record) -> FittedModel:
+    """A result as inference reads it."""
+    return result._model

@@ -1,9 +1,10 @@
 """CSV in which text stays text when a spreadsheet opens it."""
 
+from __future__ import annotations
+
 import re
 
-import pandas as pd
-
+from gpuinar.common.lazy import pd
 from gpuinar.data.calendars.labels import format_labels
 
 # A spreadsheet set to another separator starts a new cell after a semicolon, a tab or a line break.

@@ -18,7 +18,7 @@ from gpuinar.model.options.fitting import BEFORE_THE_OPTION
 from gpuinar.model.options.genetic import RELEASED_OPERATORS, GASettings
 from gpuinar.model.terms import DayEffect, Pattern, SeasonWaves, Source, Terms
 from gpuinar.results.labels import decode_index, decode_label, encode_index, encode_label
-from gpuinar.results.record import Record, SearchReport, Segment
+from gpuinar.results.record import Record, SearchReport, Segment, terms_of
 
 FORMAT = "gpuinar-result"
 FORMAT_VERSION = 3
@@ -103,6 +103,7 @@ def _plain(value: Any) -> Any:
 
 
 def _encode(result: Record) -> dict[str, Any]:
+    state = result.__getstate__()
     fitted = {
         "mdl": result.mdl,
         "dispersion": result.dispersion,
@@ -113,12 +114,12 @@ def _encode(result: Record) -> dict[str, Any]:
         "search": asdict(result.search) | {"island_shape": result.search.island_history.shape},
         "notes": result.notes,
         "spikes": result.spikes,
-        "spike_means": result._spike_means,
+        "spike_means": state["_spike_means"],
         "kappa": result.kappa,
         "level_only": result.level_only,
         "device": result.device,
-        "terms": None if result._terms is None else _encode_terms(result._terms),
-        "course": None if result._course is None else result._course.__getstate__(),
+        "terms": state["_terms"] and _encode_terms(state["_terms"]),
+        "course": state["_course"] and state["_course"].__getstate__(),
     }
     return {
         "name": encode_label(result.name),
@@ -270,6 +271,7 @@ def _decode_search(stored: dict[str, Any]) -> SearchReport:
 
 def _check_consistent(result: Record) -> None:
     counts, segments = result.counts, result.segments
+    state = result.__getstate__()
     if counts.ndim != 1 or (counts < 0).any() or np.isinf(counts).any() or (counts > np.floor(counts)).any():
         raise ValueError("its data are not counts")
     if result.index is not None and len(result.index) != len(counts):
@@ -279,7 +281,7 @@ def _check_consistent(result: Record) -> None:
         raise ValueError("its segments do not cover the series")
     if any(not each.alpha.shape == each.alpha_se.shape == (each.order,) for each in segments):
         raise ValueError("a segment's coefficients do not match its order")
-    if (course := result._course) is not None and not (
+    if (course := state["_course"]) is not None and not (
         course.starts.shape
         == course.kinds.shape
         == course.sloped.shape
@@ -292,10 +294,10 @@ def _check_consistent(result: Record) -> None:
         raise ValueError("its course does not match its segments")
     spikes = np.array(result.spikes, np.int64)
     if (
-        len(spikes) != len(result._spike_means)
+        len(spikes) != len(state["_spike_means"])
         or (np.diff(spikes, prepend=-1) <= 0).any()
         or np.isnan(counts[spikes]).any()
     ):
         raise ValueError("its spikes are not among its counts")
-    if result.baseline.shape != counts.shape or not ((result.baseline > 0) | result._closed).all():
+    if result.baseline.shape != counts.shape or not ((result.baseline > 0) | terms_of(result).closed).all():
         raise ValueError("its terms do not make a baseline for its counts")

@@ -5,26 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuinar.common.wording import listing, plural
+from gpuinar.common.wording import listing, plural, printable, shortened
 from gpuinar.course.effects import phases
 from gpuinar.inference.evidence import runner_up
 from gpuinar.inference.misfit import find_episode
 from gpuinar.inference.sizes import slopes
 from gpuinar.model.terms import SeasonWaves
-from gpuinar.results.record import Record
+from gpuinar.results.record import Record, model_of, terms_of
 from gpuinar.results.tables import Change
-from gpuinar.results.warnings import doubts, episode_in_words, excess, lacks_room
-from gpuinar.results.wording import (
-    factor,
-    heading,
-    labels,
-    pace,
-    percent,
-    places,
-    printable,
-    shortened,
-    stretch,
-)
+from gpuinar.results.warnings import caveats, episode_in_words, excess, lacks_room
+from gpuinar.results.wording import factor, heading, labels, pace, percent, places, stretch
 
 _MOST_TOLD, _MOST_SPIKES = 5, 3
 _SLIGHT = 1.25  # a ratio
@@ -35,44 +25,44 @@ _MODERATE, _STRONG = 2, 5
 def headline(result: Record) -> str:
     """The number of changes, and what was searched."""
     changes = len(result.change_points)
-    found = (
+    verdict = (
         plural(changes, "change")
         if changes
         else "No room for a change"
         if lacks_room(result)
         else "No change"
     )
-    text = f"{found} in {plural(result.n, 'observation')}"
+    text = f"{verdict} in {plural(result.n, 'observation')}"
     if result.n_missing:
         text += f" ({result.n_missing:,} more missing)"
-    if closed := int(result._closed.sum()):
+    if closed := int(terms_of(result).closed.sum()):
         text += f" ({closed:,} more closed)"
     if result.index is not None:
         text += ", from {} to {}".format(*labels(result, [0, len(result.counts) - 1]))
     if asides := findings(result):
         text += f", {'and' if changes else 'but'} {' and '.join(asides)}"
-    text += "".join(f"; {doubt}" for doubt in doubts(result))
+    text += "".join(f"; {doubt}" for doubt in caveats(result))
     name = shortened(result.name)
     return text if result.name is None else f"{'Series ' * name.isdecimal()}{name}: {text}"
 
 
 def findings(result: Record) -> list[str]:
     """What there is beside changes. Where there is no change, any growth and any surge are named."""
-    found, runs = [], len(_runs(result)) if result.spikes else 0
+    asides, runs = [], len(_runs(result)) if result.spikes else 0
     if not result.change_points:
-        if result._slopes[0]:
-            found.append(heading(result, 0))
-        if episode := find_episode(result._model):
-            found.append(episode_in_words(result, episode))
+        if model_of(result).slopes[0]:
+            asides.append(heading(result, 0))
+        if episode := find_episode(model_of(result)):
+            asides.append(episode_in_words(result, episode))
             runs -= sum(
                 episode.first <= result.spikes[run[0]] <= episode.last for run in _runs(result) if len(run)
             )
-    return [*found, plural(runs, "spike")] if runs else found
+    return [*asides, plural(runs, "spike")] if runs else asides
 
 
 def told_changes(result: Record) -> list[int]:
     """The numbers of the changes that get a sentence: the few with the most evidence, in time order."""
-    return sorted(np.argsort(np.negative(result._evidence), kind="stable")[:_MOST_TOLD].tolist())
+    return sorted(np.argsort(np.negative(result.evidence()), kind="stable")[:_MOST_TOLD].tolist())
 
 
 def sentences(
@@ -80,28 +70,30 @@ def sentences(
 ) -> list[str]:
     """A short paragraph for each change that is told, the spikes, any runner-up and the model."""
     told = told_changes(result)
-    found = _story(result, changes, level)
+    paragraphs = _story(result, changes, level)
     if len(told) < len(result.change_points):
-        found.append(f"The {len(told)} with the most evidence:")
-    found += [_change(result, j, changes[j], level, None if p_values is None else p_values[j]) for j in told]
+        paragraphs.append(f"The {len(told)} with the most evidence:")
+    paragraphs += [
+        _change(result, j, changes[j], level, None if p_values is None else p_values[j]) for j in told
+    ]
     if result.options.method == "given" and told:
-        found.append(
+        paragraphs.append(
             "To test a date that was fixed beforehand, and count the events gained or lost, use impact."
         )
-    return [*found, *_spikes(result), *_runner_up(result), f"Model: {printable(result.model)}."]
+    return [*paragraphs, *_spikes(result), *_runner_up(result), f"Model: {printable(result.model)}."]
 
 
 def _story(result: Record, changes: dict[int, Change], level: float) -> list[str]:
     """A level that has slopes, from start to end in one sentence."""
-    if not result._slopes.any() or len(result.change_points) > _MOST_TOLD:
+    if not model_of(result).slopes.any() or len(result.change_points) > _MOST_TOLD:
         return []
     parts, ends = [], places(result, result.change_points)
-    for j, row in enumerate(slopes(result._model, level)[:-1]):
+    for j, row in enumerate(slopes(model_of(result), level)[:-1]):
         if j and changes[j - 1].ratio != 1:
             parts.append(f"{_movement(changes[j - 1].ratio)} at once")
         if not row[0]:
             parts.append("held steady")
-        elif j and row[0] == result._slopes[j - 1]:
+        elif j and row[0] == model_of(result).slopes[j - 1]:
             parts.append(f"{'grew' if row[0] > 0 else 'declined'} as before")
         else:
             parts.append(f"{'grew' if row[0] > 0 else 'declined'} {pace(result, j, row)}")
@@ -143,8 +135,7 @@ def _change(result: Record, number: int, change: Change, level: float, p_value: 
 
 def _pattern(result: Record, change: Change) -> str:
     """Which steps of the week or day moved against the others, and what the total did."""
-    terms = result._terms
-    assert terms is not None
+    terms = terms_of(result)
     steps, first = np.arange(terms.compared), change.position
     before, after = (
         result.baseline[at + (steps - terms.clock_at(np.array([at])).astype(int)) % len(steps)]
@@ -159,9 +150,9 @@ def _pattern(result: Record, change: Change) -> str:
             groups[f"{_movement(float(np.median(ratios[moved])))} against the rest"] = moved
     names = phases(SeasonWaves(float(len(steps)), (), "week" if is_weekly else "day"), result.index)
     told = [
-        f"{listing([name for step, name in names if own[step]], 6)} {what}"
-        for what, own in groups.items()
-        if own.any()
+        f"{listing([name for step, name in names if is_in[step]], 6)} {what}"
+        for what, is_in in groups.items()
+        if is_in.any()
     ]
     total = (
         "did not clearly change" if change.ratio_low <= 1 <= change.ratio_high else _movement(change.ratio)
@@ -186,7 +177,7 @@ def _movement(ratio: float) -> str:
 
 
 def _runner_up(result: Record) -> list[str]:
-    closest = runner_up(result._model)
+    closest = runner_up(model_of(result))
     if closest is None:
         return []
     (when,) = places(result, [closest.position])
@@ -207,9 +198,9 @@ def _spikes(result: Record) -> list[str]:
     """The runs that stand out most, each with its wildest count. That may be a dip."""
     if not result.spikes:
         return []
-    spikes, means = np.array(result.spikes), np.array(result._spike_means)
+    spikes, means = np.array(result.spikes), model_of(result).series.spike_means
     counts = result.counts[spikes]
-    surprise = np.abs(counts - means) / np.sqrt(result._model.series.variance(means))
+    surprise = np.abs(counts - means) / np.sqrt(model_of(result).series.variance(means))
     runs, named = _runs(result), []
     for run in sorted(sorted(runs, key=lambda run: -surprise[run].max())[:_MOST_SPIKES], key=min):
         where = "position " * (result.index is None) + stretch(result, spikes[run[0]], spikes[run[-1]])

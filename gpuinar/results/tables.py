@@ -1,18 +1,22 @@
 """A result's segments and changes as DataFrames, and as plain values for JSON."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from gpuinar.common.lazy import pd
+from gpuinar.data.calendars.labels import format_labels
 from gpuinar.inference.estimates import coefficients
 from gpuinar.inference.evidence import runner_up
 from gpuinar.inference.intervals import intervals
 from gpuinar.inference.sizes import sizes
 from gpuinar.model.options.questions import checked_level
-from gpuinar.results.record import Record
+from gpuinar.results.layout import Row, strict
+from gpuinar.results.record import Record, model_of, terms_of
 from gpuinar.results.warnings import notes_with_warnings
 from gpuinar.results.wording import trends
 
@@ -36,15 +40,15 @@ class Change(NamedTuple):
 
 def describe_changes(result: Record, level: float, numbers: Sequence[int] | None = None) -> dict[int, Change]:
     """These changes by number, or all of them. Intervals take time, so ask for no more than are shown."""
-    model, segments, level = result._model, result.segments, checked_level(level)
+    model, segments, level = model_of(result), result.segments, checked_level(level)
     numbers = range(model.n_changes) if numbers is None else numbers
-    ratios, kinds, slopes = sizes(model, level), result._kinds, result._slopes.tolist()
+    ratios, kinds, slopes = sizes(model, level), model_of(result).kinds, model_of(result).slopes.tolist()
     return {
         j: Change(
             segments[j + 1].start,
             segments[j].level,
             segments[j + 1].level,
-            result._evidence[j],
+            result.evidence()[j],
             *interval,
             *ratios[j],
             kinds[j],
@@ -73,7 +77,9 @@ def segments_frame(result: Record) -> pd.DataFrame:
         pairs = [(s.alpha[k], s.alpha_se[k]) if k < s.order else (np.nan, np.nan) for s in result.segments]
         columns[f"alpha{k + 1}"], columns[f"alpha{k + 1}_se"] = np.transpose(pairs)
     columns["on_bound"] = [" ".join(segment.on_bound) for segment in result.segments]
-    columns |= {name: column(name) for name in ("rate", "beta", "beta_se")} | {"slope": result._slopes}
+    columns |= {name: column(name) for name in ("rate", "beta", "beta_se")} | {
+        "slope": model_of(result).slopes
+    }
     return pd.DataFrame(columns).rename_axis("segment")
 
 
@@ -92,7 +98,7 @@ def trends_frame(result: Record, level: float) -> pd.DataFrame:
 
 def coefficients_frame(result: Record, level: float) -> pd.DataFrame:
     """One row a coefficient."""
-    return pd.DataFrame(coefficients(result._model, level))
+    return pd.DataFrame(coefficients(model_of(result), level))
 
 
 def changes_frame(result: Record, level: float | None) -> pd.DataFrame:
@@ -103,23 +109,22 @@ def changes_frame(result: Record, level: float | None) -> pd.DataFrame:
         "label": _labels(result, result.change_points),
         "level_before": levels[:-1],
         "level_after": levels[1:],
-        "evidence": np.array(result._evidence, float),
+        "evidence": np.array(result.evidence(), float),
     }
     if level is not None:
-        low, high = np.array(result._intervals(level), np.int64).reshape(-1, 2).T
+        low, high = np.array(result.intervals(level), np.int64).reshape(-1, 2).T
         columns |= {"low": low, "high": high}
         columns |= {"low_label": _labels(result, low), "high_label": _labels(result, high)}
-    ratio, least, most = np.array(sizes(result._model, level or 0.95), float).reshape(-1, 3).T
+    ratio, least, most = np.array(sizes(model_of(result), level or 0.95), float).reshape(-1, 3).T
     columns |= {"ratio": ratio} | ({} if level is None else {"ratio_low": least, "ratio_high": most})
     columns |= {
-        "kind": pd.array(result._kinds, "str"),
-        "slope_before": result._slopes[:-1],
-        "slope_after": result._slopes[1:],
+        "kind": pd.array(model_of(result).kinds, "str"),
+        "slope_before": model_of(result).slopes[:-1],
+        "slope_after": model_of(result).slopes[1:],
     }
     return pd.DataFrame(columns).rename_axis("change")
 
 
-Row = dict[str, Any]
 # Later releases add their columns at the end.
 _FIRST, _LAST = Change._fields[:-3], Change._fields[-3:]
 CHANGE_KEYS = ("position", "label", *_FIRST[1:], "low_label", "high_label", *_LAST)
@@ -128,7 +133,7 @@ CHANGE_KEYS = ("position", "label", *_FIRST[1:], "low_label", "high_label", *_LA
 def as_dict(result: Record, level: float) -> Row:
     """Everything but the counts. docs/command.md lists the keys."""
     has_labels = result.index is not None
-    closest = runner_up(result._model)
+    closest = runner_up(model_of(result))
     return strict(
         {
             "name": None if result.name is None else str(result.name),
@@ -168,8 +173,6 @@ def whole_labels(result: Record, positions: Sequence[int]) -> list[Any]:
     """The labels as text, not shortened; ``None`` for each if there is no index."""
     if result.index is None:
         return [None] * len(positions)
-    from gpuinar.data.calendars.frames import format_labels
-
     return format_labels(result.index, positions)
 
 
@@ -188,24 +191,12 @@ def change_rows(result: Record, level: float) -> list[Row]:
 def segment_rows(result: Record) -> list[Row]:
     """One for each segment."""
     names = iter(whole_labels(result, [at for each in result.segments for at in (each.start, each.stop - 1)]))
-    fields = (
-        "n",
-        "level",
-        "order",
-        "gamma",
-        "gamma_se",
-        "alpha",
-        "alpha_se",
-        "on_bound",
-        "rate",
-        "beta",
-        "beta_se",
-    )
+    fields = ("n", "level", "order", "gamma", "gamma_se", "alpha", "alpha_se", "on_bound", "rate")
     return [
         {"start": segment.start, "stop": segment.stop, "first_label": next(names), "last_label": next(names)}
-        | {name: getattr(segment, name) for name in fields}
+        | {name: getattr(segment, name) for name in (*fields, "beta", "beta_se")}
         | {"slope": slope}
-        for segment, slope in zip(result.segments, result._slopes.tolist(), strict=True)
+        for segment, slope in zip(result.segments, model_of(result).slopes.tolist(), strict=True)
     ]
 
 
@@ -219,15 +210,4 @@ def trend_rows(result: Record, level: float) -> list[Row]:
 
 def effect_rows(result: Record, level: float) -> list[Row]:
     """One for each row of ``Result.effects``."""
-    return [] if result._terms is None else result._effects(level).reset_index().to_dict("records")
-
-
-def strict(value: Any) -> Any:
-    """The same in lists and Python's own numbers, with ``None`` for NaN and infinity, which JSON lacks."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return [] if terms_of(result).is_flat else result.effects(level).reset_index().to_dict("records")

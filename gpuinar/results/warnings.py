@@ -7,15 +7,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuinar.common.wording import listing
+from gpuinar.common.wording import WARNING, listing
+from gpuinar.data.calendars.days import recurring
+from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.misfit import Episode, Misfit, find_misfit
-from gpuinar.results.record import Record
+from gpuinar.results.record import Record, model_of
 from gpuinar.results.wording import extents, factor, places, stretch
 
-WARNING = "Warning: "
 _MOST_NAMED = 3
 # The warnings that put the whole story in doubt, and how a headline or a title says so.
-_DOUBTS = {
+_CAVEATS = {
     "The level wanders": "the level wanders",
     "The level may only wander": "the level may only wander",
     "The drawn level strays from the counts": "the level strays from the counts",
@@ -35,37 +36,38 @@ _RIVALS = {
 }
 
 
-def misfit_warnings(result: Record, misfit: Misfit | None = None) -> list[str]:
+def misfit_warnings(result: Record, model: FittedModel, misfit: Misfit) -> list[str]:
     """What is wrong, what that means for the answer and what to try, for each plain misfit."""
-    misfit, options, found = misfit or find_misfit(result._model), result.options, []
+    options = result.options
+    texts = []
     if misfit.no_room:
         remedy = "a lower min_span=" if options.min_span else "more data or finer counts"
-        found.append(
+        texts.append(
             f"The series is too short to show a change. That takes {misfit.no_room:,} observations, and it "
-            f"has {result._model.series.n:,}. Use {remedy}."
+            f"has {model.series.n:,}. Use {remedy}."
         )
     if misfit.pinned:
-        found.append(_pinned(result, misfit.pinned))
-    found += _spikes_at_the_ends(result) + _spikes_on_holidays(result)
+        texts.append(_pinned(result, model, misfit.pinned))
+    texts += _spikes_at_the_ends(result, model) + _spikes_on_holidays(result)
     if wandering := sorted({*misfit.not_stationary, *misfit.wandering}):
         where = listing(extents(result, wandering[:_MOST_NAMED]), total=len(wandering))
         bound = "nearly 1" if misfit.wandering else "the stationarity bound of 1"
-        found.append(
+        texts.append(
             f"The level wanders. In {where}, the lags sum to {bound}, so they follow waves, trends and steps "
             "alike: changes may be hidden, and forecasts are rough. To cut it into levels, use "
             f"changes='level', max_order=0{' in place of feedback=True' * options.feedback}."
         )
     if misfit.episode and misfit.episode.strays and (options.is_automatic or options.has_course):
-        found.append(_strays(result, misfit.episode))
+        texts.append(_strays(result, model, misfit.episode))
     if misfit.cycle:
-        found.append(_cycle(result, *misfit.cycle))
+        texts.append(_cycle(result, *misfit.cycle))
     if misfit.echo:
         lag, correlation = misfit.echo
-        found.append(
+        texts.append(
             f"Dependence is left in the residuals. Their autocorrelation is {correlation:.2f} at lag {lag}, "
             f"so the evidence and the intervals may mislead. {_echo_remedy(result, lag, correlation)}"
         )
-    return found
+    return texts
 
 
 def rival_warnings(rivals: Sequence[str]) -> list[str]:
@@ -73,12 +75,12 @@ def rival_warnings(rivals: Sequence[str]) -> list[str]:
     return [_RIVALS[name] for name in rivals]
 
 
-def doubts(result: Record) -> list[str]:
+def caveats(result: Record) -> list[str]:
     """A few words for each warning that puts the whole story in doubt."""
     openings = {note.removeprefix(WARNING).partition(". ")[0] for note in result.notes}
     if "The level wanders" in openings:
         openings.discard("The level may only wander")
-    return [words for opening, words in _DOUBTS.items() if opening in openings]
+    return [words for opening, words in _CAVEATS.items() if opening in openings]
 
 
 def excess(observed: float, expected: float) -> str:
@@ -94,8 +96,8 @@ def episode_in_words(result: Record, episode: Episode) -> str:
     return f"a {'surge' if observed > expected else 'slump'} {where} ({size})"
 
 
-def _strays(result: Record, episode: Episode) -> str:
-    shaped = [name for name, has in (("slope", result._slopes.any()), ("season", result.seasons)) if has]
+def _strays(result: Record, model: FittedModel, episode: Episode) -> str:
+    shaped = [name for name, has in (("slope", model.slopes.any()), ("season", result.seasons)) if has]
     bent = f", and it may bend the {' and the '.join(shaped)}" if shaped else ""
     return (
         f"The drawn level strays from the counts. There is {episode_in_words(result, episode)}, which "
@@ -105,17 +107,18 @@ def _strays(result: Record, episode: Episode) -> str:
 
 def lacks_room(result: Record) -> bool:
     """Whether a search for changes was asked for, in a series too short to hold one."""
-    return not result.change_points and bool(find_misfit(result._model).no_room)
+    return not result.change_points and bool(find_misfit(model_of(result)).no_room)
 
 
 def notes_with_warnings(result: Record) -> list[str]:
     """The notes, and any warning that they lack, as do those of a result saved in format 1."""
     known = {note.partition(". ")[0] for note in result.notes}
-    warnings = (WARNING + text for text in misfit_warnings(result))
+    model = model_of(result)
+    warnings = (WARNING + text for text in misfit_warnings(result, model, find_misfit(model)))
     return [*result.notes, *(text for text in warnings if text.partition(". ")[0] not in known)]
 
 
-def _pinned(result: Record, changes: tuple[int, ...]) -> str:
+def _pinned(result: Record, model: FittedModel, changes: tuple[int, ...]) -> str:
     positions = [result.segments[j + 1].start for j in changes[:_MOST_NAMED]]
     where = listing(places(result, positions), total=len(changes))
     if result.options.min_span:
@@ -124,16 +127,16 @@ def _pinned(result: Record, changes: tuple[int, ...]) -> str:
         remedy = "Trust the interval rather than the date."
     return (
         f"The minimum span holds a change back. The counts put the change at {where} nearer to another, "
-        f"or to an end of the series, than segments of at least {result._model.spans.min():,} "
+        f"or to an end of the series, than segments of at least {model.spans.min():,} "
         f"observations allow. Its interval is widened to match, and its size may be understated. {remedy}"
     )
 
 
-def _spikes_at_the_ends(result: Record) -> list[str]:
+def _spikes_at_the_ends(result: Record, model: FittedModel) -> list[str]:
     """Nothing shows that the counts come back from such a spike, so it may be a change that has no room."""
     if not result.spikes:
         return []
-    rows, spikes = result._model.series.positions, np.array(result.spikes)
+    rows, spikes = model.series.positions, np.array(result.spikes)
     first, last = spikes[spikes < rows[0]], spikes[spikes > rows[-1]]
     runs = [run for run, least in ((first, 2), (last, 1)) if len(run) >= least]
     if not runs:
@@ -153,8 +156,6 @@ def _spikes_on_holidays(result: Record) -> list[str]:
         or not hasattr(result.index, "day_of_week")
     ):
         return []
-    from gpuinar.data.calendars.days import recurring
-
     # So many spikes would share some dates by chance.
     if recurring(result.index, result.spikes) < 2 + min(len(result.spikes) ** 2 / 400, 20):
         return []

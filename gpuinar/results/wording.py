@@ -2,25 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from gpuinar.common.lazy import pd
+from gpuinar.common.wording import shortened
+from gpuinar.data.calendars.labels import format_labels
+from gpuinar.data.calendars.spans import steps_in_units
 from gpuinar.inference.sizes import slopes
-from gpuinar.results.record import Record
-
-_LONGEST_LABEL = 60
+from gpuinar.results.record import Record, model_of, terms_of
 
 
-def printable(value: object) -> str:
-    """A user's text, without the control characters that a terminal would obey."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+class OfOneSeries(Protocol):
+    """Any answer about one series."""
 
-
-def shortened(value: object) -> str:
-    """``printable``, and short enough for a table or a title."""
-    text = printable(value)
-    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 3] + "..."
+    @property
+    def counts(self) -> np.ndarray: ...
+    @property
+    def index(self) -> Any: ...
 
 
 def amount(value: float) -> str:
@@ -32,21 +32,31 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 999.95 else f"{round(value, 7):.4g}"
 
 
-def labels(result: Record, positions: Sequence[int]) -> list[str]:
+def count_in_words(value: float) -> str:
+    """A number of events, which need not be whole.
+
+    >>> count_in_words(1234.4), count_in_words(7.26), count_in_words(0.0123)
+    ('1,234', '7.3', '0.012')
+    """
+    return f"{value:,.0f}" if abs(value) >= 9.95 else f"{value:.2g}"
+
+
+def p_in_words(value: float, least: float = 1e-4) -> str:
+    """Such as "= 0.03" or "< 0.0001"."""
+    return f"< {least:g}" if value < least else f"= {value:.2g}"
+
+
+def labels(result: OfOneSeries, positions: Sequence[int]) -> list[str]:
     """The dates at these positions; without an index, the positions."""
     if result.index is None:
         return [str(position) for position in positions]
-    from gpuinar.data.calendars.frames import format_labels
-
     return [shortened(label) for label in format_labels(result.index, positions)]
 
 
-def label_kind(result: Record) -> str:
+def label_kind(result: OfOneSeries) -> str:
     """What to call the labels."""
     if result.index is None:
         return "Position"
-    import pandas as pd
-
     if isinstance(result.index, pd.DatetimeIndex | pd.PeriodIndex):
         return "Date"
     name = shortened("label" if result.index.name in (None, "") else result.index.name)
@@ -60,12 +70,12 @@ def extents(result: Record, segments: Sequence[int]) -> list[str]:
     return [f"{first} to {last}" for first, last in zip(texts[::2], texts[1::2], strict=True)]
 
 
-def places(result: Record, positions: Sequence[int]) -> list[str]:
+def places(result: OfOneSeries, positions: Sequence[int]) -> list[str]:
     """``labels`` for use in a sentence, where a bare position could be taken for a count."""
     return [f"{'position ' * (result.index is None)}{label}" for label in labels(result, positions)]
 
 
-def stretch(result: Record, first: int, last: int) -> str:
+def stretch(result: OfOneSeries, first: int, last: int) -> str:
     """``first to last``, or just one label if they are the same."""
     return " to ".join(labels(result, sorted({first, last})))
 
@@ -85,7 +95,7 @@ def factor(ratio: float) -> str:
 
 def rate_unit(result: Record) -> int:
     """What to give rates out of: 1, or with an exposure whatever makes them readable."""
-    if result._terms is None or result._terms.exposure is None:
+    if terms_of(result).exposure is None:
         return 1
     typical = max(segment.rate for segment in result.segments)
     return next((unit for unit in (1, 1000, 100_000) if typical * unit >= (0.1 if unit == 1 else 1)), 10**6)
@@ -119,8 +129,6 @@ def units(result: Record) -> dict[str, float]:
     """The steps in each unit of time, longest first."""
     if result.index is None:
         return {"step": 1.0}
-    from gpuinar.data.calendars.spans import steps_in_units
-
     return steps_in_units(result.index) or {"step": 1.0}
 
 
@@ -133,7 +141,7 @@ def trends(result: Record, level: float) -> list[Trend]:
     """One for each segment and a last for their average: for a year, or without dates for a step."""
     per, steps = next(iter(units(result).items()))
     return [
-        Trend._make([*_percents(row * steps), per, float(row[0])]) for row in slopes(result._model, level)
+        Trend._make([*_percents(row * steps), per, float(row[0])]) for row in slopes(model_of(result), level)
     ]
 
 
@@ -150,7 +158,7 @@ def pace(result: Record, segment: int, values: Sequence[float] | np.ndarray) -> 
 
 def heading(result: Record, segment: int) -> str:
     """Such as "growth of 2.1% a year"."""
-    slope = result._slopes[segment]
+    slope = model_of(result).slopes[segment]
     return (
         f"{'growth' if slope > 0 else 'a decline'} of {pace(result, segment, [slope])}"
         if slope

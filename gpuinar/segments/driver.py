@@ -14,8 +14,7 @@ from gpuinar.model.series import CountSeries
 from gpuinar.model.stack import Stack, in_stacks
 from gpuinar.segments import methods
 from gpuinar.segments.feedback import method as feedback
-from gpuinar.segments.orders import refit_all
-from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution
+from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution, refit_all
 
 _MAX_SEARCHES = 20
 
@@ -74,16 +73,16 @@ def estimate_dispersions(batch: Sequence[CountSeries], solutions: Sequence[Solut
     """For each series, Pearson's chi-square over its degrees of freedom, and at least 0.25."""
 
     def estimates(alike: list[_Solved]) -> list[float]:
-        series, found = zip(*alike, strict=True)
-        stack = Stack(series, [each.outcome.best for each in found], [each.fits.theta for each in found])
+        series, solved = zip(*alike, strict=True)
+        stack = Stack(series, [each.outcome.best for each in solved], [each.fits.theta for each in solved])
         return np.maximum(stack.chi_squares() / (stack.n - stack.parameters), DISPERSION_FLOOR).tolist()
 
     return in_stacks(estimates, list(map(_Solved, batch, solutions)))
 
 
-def _repeats(found: Segmentation, earlier: Segmentation) -> bool:
+def _repeats(new: Segmentation, earlier: Segmentation) -> bool:
     # A segment's best beta does not depend on the dispersion, but whether it has one does.
-    return found.same_as(earlier) and np.array_equal(has_feedback(found.betas), has_feedback(earlier.betas))
+    return new.same_as(earlier) and np.array_equal(has_feedback(new.betas), has_feedback(earlier.betas))
 
 
 def settle(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:

@@ -9,10 +9,9 @@ from gpuinar.engine.devices import select_devices
 from gpuinar.model.options import Options
 from gpuinar.model.options.genetic import sized_for
 from gpuinar.model.stack import Segments, joined
-from gpuinar.segments.fitter.runner import Fits
+from gpuinar.segments.fitter.pqml import Fits
 from gpuinar.segments.genetic.method import evolve
-from gpuinar.segments.orders import refit_all
-from gpuinar.segments.problem import IMPROVEMENT, Outcome, Problem, Segmentation, Solution
+from gpuinar.segments.problem import IMPROVEMENT, Outcome, Problem, Segmentation, Solution, refit_all
 from gpuinar.segments.recombination.batches import expect, recombine
 from gpuinar.segments.recombination.margins import MAX_ROUNDS
 from gpuinar.segments.recombination.rounds import HybridAnswer
@@ -51,35 +50,32 @@ def _recombined(problems: Sequence[Problem], options: Options, progress: Progres
     progress.begin(f"Search at dispersion {problems[0].criterion.dispersion:.3g}")
     answers = recombine(problems, select_devices(options.device), options.precision, progress)
     solutions = _solutions(problems, answers)
-    # The engine fits in float64, and has a second solver for what Newton's method leaves.
-    again = [
-        i for i, s in enumerate(solutions) if options.precision != "float64" or not s.fits.converged.all()
-    ]
-    found = [(solutions[i].outcome, solutions[i].effort) for i in again]
-    for i, solution in zip(again, refit_all([problems[i] for i in again], found, options), strict=True):
-        solutions[i] = solution
-    return solutions
+    if options.precision == "float64":
+        return solutions
+    return refit_all(problems, [(solution.outcome, solution.effort) for solution in solutions], options)
 
 
 def _solutions(problems: Sequence[Problem], answers: Sequence[HybridAnswer]) -> list[Solution]:
-    found, fits = [], []
+    segmentations, fits = [], []
     for answer in answers:
         count = answer.segments[:, 1].nonzero()[0].size
         bounds = np.zeros(count + 1, np.int64)
         bounds[1:] = answer.segments[:count, 1]
-        found.append(Segmentation(bounds, np.array(answer.segments[:count, 2], np.int64), np.nan))
+        segmentations.append(Segmentation(bounds, np.array(answer.segments[:count, 2], np.int64), np.nan))
         fits.append(Fits(*[field[:count].copy() for field in answer.fits]))
     dispersions = [problem.criterion.dispersion for problem in problems]
-    objectives = Segments(found).objectives(joined([own.deviance for own in fits]), dispersions).tolist()
+    objectives = (
+        Segments(segmentations).objectives(joined([fit.deviance for fit in fits]), dispersions).tolist()
+    )
     return [
         Solution(
             _outcome(answer, best, objective),
-            own,
+            fit,
             phi,
             effort=(int(answer.segments_fitted), int(answer.waits)),
         )
-        for answer, best, objective, own, phi in zip(
-            answers, found, objectives, fits, dispersions, strict=True
+        for answer, best, objective, fit, phi in zip(
+            answers, segmentations, objectives, fits, dispersions, strict=True
         )
     ]
 

@@ -1,8 +1,9 @@
 """What every search is given, and what it returns."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,8 @@ from gpuinar.common.errors import DataError, OptionError
 from gpuinar.model.criterion import Criterion, min_spans
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
-
-if TYPE_CHECKING:
-    from gpuinar.segments.fitter.runner import Fits
-
+from gpuinar.segments.fitter.host import Fitter
+from gpuinar.segments.fitter.pqml import Fits
 
 # A smaller fall in the objective is rounding.
 IMPROVEMENT = 1e-6
@@ -73,29 +72,14 @@ class Problem(NamedTuple):
     rough: bool = False  # the answer only supplies the next dispersion
 
 
+@lru_cache(maxsize=1024)
 def criterion_for(n: int, options: Options) -> Criterion:
     """The first criterion of a fit, or an error if the options cannot work on this series."""
     dispersion = 1.0 if options.dispersion == "auto" else options.dispersion
-    orders = options.min_order, options.max_order
-    return _criterion(
-        n, options.method, dispersion, *orders, options.n_changes, options.min_span, options.shortest(n)
-    )
-
-
-@lru_cache(maxsize=1024)
-def _criterion(
-    n: int,
-    method: str,
-    dispersion: float,
-    min_order: int,
-    max_order: int,
-    n_changes: int | None,
-    min_span: int | None,
-    least: int,
-) -> Criterion:
-    """Series of one length share it. ``least`` is the shortest segment of any model."""
-    spans = min_spans(min_span)
-    shortest = int(spans[min_order])
+    method, n_changes = options.method, options.n_changes
+    least = options.shortest(n)
+    spans = min_spans(options.min_span)
+    shortest = int(spans[options.min_order])
     if n < shortest:
         cause = "Pass a longer series" + (
             " or lower min_span or min_order" if shortest > min_spans()[0] else ""
@@ -120,5 +104,23 @@ def _criterion(
             f"{MAX_LENGTH_TIMES_SEGMENTS:,}. Leave n_changes out, or fit the series in parts."
         )
     spans.flags.writeable = False
-    criterion = Criterion(n, dispersion, min_order, max_order, spans, n_changes)
+    criterion = Criterion(n, float(dispersion), options.min_order, options.max_order, spans, n_changes)
     return replace(criterion, max_order=int(criterion.highest_order(n)))
+
+
+def refit_all(
+    problems: Sequence[Problem], outcomes: Sequence[tuple[Outcome, tuple[int, int]]], options: Options
+) -> list[Solution]:
+    """Fit each problem's outcome, in shared device batches, and add to the effort of its search."""
+    if not problems:
+        return []
+    bests = [outcome.best for outcome, _ in outcomes]
+    sizes = [len(best.orders) for best in bests]
+    segments = np.hstack([[best.bounds[:-1], best.bounds[1:], best.orders] for best in bests])
+    fitter = Fitter([problem.series for problem in problems], options.device)
+    fits = fitter.fit(segments[0], segments[1], segments[2], np.repeat(range(len(bests)), sizes))
+    by_series = map(Fits, *(np.split(field, np.cumsum(sizes)[:-1]) for field in fits))
+    return [
+        Solution(outcome, fit, problem.criterion.dispersion, effort=(fitted + len(fit.theta), waits + 1))
+        for problem, (outcome, (fitted, waits)), fit in zip(problems, outcomes, by_series, strict=True)
+    ]

@@ -11,7 +11,8 @@ import numpy as np
 from gpuinar._version import __version__
 from gpuinar.common.errors import GpuinarWarning
 from gpuinar.questions import fit as api
-from gpuinar.results.result import Failure, Result
+from gpuinar.results.answers import Failure
+from gpuinar.results.result import Result
 from gpuinar.study.design import KNOWN, TERMS, Cell
 from gpuinar.study.simulation.series import Baseline, baseline_of, draw
 

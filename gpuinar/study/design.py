@@ -94,17 +94,17 @@ def _fit_options(options: dict[str, Any]) -> dict[str, Any]:
     if isinstance(options.get("ga"), Mapping):
         check_keys("ga", options["ga"], GASettings)
         options = options | {"ga": GASettings(**options["ga"])}
-    own = {name: options[name] for name in TERMS if name in options}
-    for name, value in own.items():
+    terms = {name: options[name] for name in TERMS if name in options}
+    for name, value in terms.items():
         if not isinstance(value, bool):
             raise OptionError(f"A method's {name} is True or False. The values belong to the scenario.")
     if isinstance(options.get("n_changes"), str):
         one_of("n_changes, unless a number,", options["n_changes"], (KNOWN,))
-        own["n_changes"] = KNOWN
+        terms["n_changes"] = KNOWN
     if isinstance(options.get("season"), str) and options["season"] == KNOWN:
-        own["season"] = KNOWN
-    checked = Options(**{name: value for name, value in options.items() if name not in own})
-    return {name: own[name] if name in own else getattr(checked, name) for name in options}
+        terms["season"] = KNOWN
+    checked = Options(**{name: value for name, value in options.items() if name not in terms})
+    return {name: terms[name] if name in terms else getattr(checked, name) for name in options}
 
 
 def _penqlik_options(options: dict[str, Any]) -> dict[str, Any]:

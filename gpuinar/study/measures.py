@@ -50,13 +50,13 @@ def mean_of(values: ArrayLike) -> Mean:
     return Mean(float(sample.mean()) if count else math.nan, float(se), count)
 
 
-def distances(true: Sequence[int], found: Sequence[int], n: int) -> Distances:
+def distances(true: Sequence[int], estimated: Sequence[int], n: int) -> Distances:
     """The distance to an empty set is 1, the whole length; from an empty set it is 0.
 
     >>> distances([40, 80], [10, 42, 80], 100)
     Distances(zeta_missed=0.02, zeta_spurious=0.3, distance=0.01)
     """
-    gaps = np.abs(np.subtract.outer(np.asarray(true, float), np.asarray(found, float))) / n
+    gaps = np.abs(np.subtract.outer(np.asarray(true, float), np.asarray(estimated, float))) / n
     missed, spurious = gaps.min(axis=1, initial=1), gaps.min(axis=0, initial=1)
     mean = missed.sum() / max(len(true), 1)
     return Distances(float(missed.max(initial=0)), float(spurious.max(initial=0)), float(mean))
@@ -65,23 +65,23 @@ def distances(true: Sequence[int], found: Sequence[int], n: int) -> Distances:
 def targets(cell: Cell) -> list[Target]:
     """Every location, order and parameter of the scenario; beta, kappa and slopes if it has them."""
     points = cell.scenario.change_points_at(cell.n)
-    found = [Target("location", segment, None, point / cell.n) for segment, point in enumerate(points, 1)]
+    locations = [Target("location", segment, None, point / cell.n) for segment, point in enumerate(points, 1)]
     growth = (
         [np.ones(1)] * (len(points) + 1)
         if cell.scenario.slopes is None
         else np.split(cell.scenario.growth_at(cell.n), points)
     )
     for segment, regime in enumerate(cell.scenario.regimes, 1):
-        found.append(Target("order", segment, None, regime.order))
-        found += [Target("alpha", segment, lag, alpha) for lag, alpha in enumerate(regime.alpha, 1)]
-        found.append(Target("gamma", segment, None, regime.gamma * growth[segment - 1].mean()))
+        locations.append(Target("order", segment, None, regime.order))
+        locations += [Target("alpha", segment, lag, alpha) for lag, alpha in enumerate(regime.alpha, 1)]
+        locations.append(Target("gamma", segment, None, regime.gamma * growth[segment - 1].mean()))
         if (slopes := cell.scenario.slopes) is not None:
-            found.append(Target("slope", segment, None, slopes[segment - 1] + cell.scenario.trend))
+            locations.append(Target("slope", segment, None, slopes[segment - 1] + cell.scenario.trend))
         if _has_feedback(cell):
-            found.append(Target("beta", segment, None, regime.beta))
+            locations.append(Target("beta", segment, None, regime.beta))
     if cell.scenario.kappa:
-        found.append(Target("kappa", None, None, cell.scenario.kappa))
-    return found
+        locations.append(Target("kappa", None, None, cell.scenario.kappa))
+    return locations
 
 
 def _has_feedback(cell: Cell) -> bool:

@@ -1,13 +1,15 @@
 """The paper's pictures of a simulation study: sample paths, box plots and QQ plots."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from gpuinar.common.errors import OptionError
+from gpuinar.common.lazy import pd
 from gpuinar.results.plots.canvas import (
     CHANGE,
     DATA,
@@ -141,7 +143,7 @@ def _cell_name(columns: list[str], key: tuple[Any, ...]) -> str:
     return ", ".join(f"n={value}" if column == "n" else str(value) for column, value in parts)
 
 
-def _boxes(ax: "Axes", samples: list[tuple[str, np.ndarray]]) -> None:
+def _boxes(ax: Axes, samples: list[tuple[str, np.ndarray]]) -> None:
     ax.boxplot(
         [values for _, values in samples],
         widths=0.5,
@@ -157,7 +159,7 @@ def _boxes(ax: "Axes", samples: list[tuple[str, np.ndarray]]) -> None:
     ax.set_xticks(np.arange(1, len(names) + 1), names, **slanted)
 
 
-def _quantiles(ax: "Axes", estimates: np.ndarray, truth: float) -> None:
+def _quantiles(ax: Axes, estimates: np.ndarray, truth: float) -> None:
     count = len(estimates)
     normal = np.array([NormalDist().inv_cdf((rank + 0.5) / count) for rank in range(count)])
     ax.plot(normal, np.sort(estimates), ".", color=MODEL, markersize=4)

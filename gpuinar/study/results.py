@@ -1,17 +1,17 @@
 """The result of a study, as tidy tables."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import permutations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from gpuinar.common.lazy import pd
 from gpuinar.study import measures
 from gpuinar.study.chunks import Run
 from gpuinar.study.design import Cell, Design, Method
 from gpuinar.study.simulation.scenarios import Scenario
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _CELL = {"scenario": str, "n": "int64", "method": str}
 _TARGET = {"quantity": str, "segment": "Int64", "lag": "Int64"}
@@ -61,7 +61,7 @@ class Study:
         """Whether every replicate has been run. If not, the tables cover those that have."""
         return all(len(runs) == cell.replicates for cell, runs in self._runs.items())
 
-    def summary(self) -> "pd.DataFrame":
+    def summary(self) -> pd.DataFrame:
         """One row a measure and cell: its ``value``, its Monte Carlo ``se`` and the ``replicates`` behind it.
 
         ``quantity``, ``segment``, ``lag`` and ``statistic`` name the measure. Bias and MSE of locations,
@@ -74,13 +74,13 @@ class Study:
         )
         return _frame(rows, _CELL | _TARGET | _MEAN)
 
-    def runs(self) -> "pd.DataFrame":
+    def runs(self) -> pd.DataFrame:
         """One row a replicate and cell: the segmentation, its distances from the truth, or the ``error``."""
         return _frame(
             (_run_row(cell, run) for cell, runs in self._runs.items() for run in runs), _CELL | _RUN
         )
 
-    def estimates(self) -> "pd.DataFrame":
+    def estimates(self) -> pd.DataFrame:
         """One row a true location, order or parameter, for each run with the right number of changes."""
         rows = []
         for cell, runs in self._runs.items():
@@ -93,7 +93,7 @@ class Study:
         values = dict.fromkeys(("truth", "estimate", "se"), float)
         return _frame(rows, _CELL | {"replicate": "int64"} | _TARGET | values)
 
-    def comparisons(self) -> "pd.DataFrame":
+    def comparisons(self) -> pd.DataFrame:
         """How often ``method`` has a lower, equal or higher MDL than ``other``, and the mean difference.
 
         Only methods with one fixed dispersion and no kappa are paired: other MDL values differ in scale.
@@ -125,12 +125,10 @@ def _run_row(cell: Cell, run: Run) -> tuple[Any, ...]:
     row = (*cell.label, run.replicate, run.error, len(true), run.seconds)
     if run.error is not None:
         return row + (None,) * (len(_CELL | _RUN) - len(row))
-    found = (len(run.change_points), tuple(run.change_points), run.orders)
+    estimate = (len(run.change_points), tuple(run.change_points), run.orders)
     gaps = measures.distances(true, run.change_points, cell.n)
-    return (*row, *found, *gaps, run.mdl, run.dispersion, run.annealing_wins)
+    return (*row, *estimate, *gaps, run.mdl, run.dispersion, run.annealing_wins)
 
 
-def _frame(rows: Iterable[tuple[Any, ...]], columns: dict[str, Any]) -> "pd.DataFrame":
-    import pandas as pd
-
+def _frame(rows: Iterable[tuple[Any, ...]], columns: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(list(rows), columns=list(columns)).astype(columns)

@@ -95,22 +95,24 @@ class Manifest:
         """Why ``asked`` is neither this study nor a larger one that holds it."""
         old, methods = self.given, {method.name: method for method in asked.methods}
         scenarios = {scenario.name: scenario for scenario in asked.scenarios}
-        found = [f"seed {old.seed}, not {asked.seed}"] * (old.seed != asked.seed)
+        differences = [f"seed {old.seed}, not {asked.seed}"] * (old.seed != asked.seed)
         lists: dict[str, tuple[list[Any], list[Any]]] = {
             "scenarios": ([scenario.name for scenario in old.scenarios], list(scenarios)),
             "sizes": (list(old.sizes), list(asked.sizes)),
             "methods": (list(self.pinned), list(methods)),
         }
-        found += [f"{name} {had}, not {has}" for name, (had, has) in lists.items() if set(had) - set(has)]
+        differences += [
+            f"{name} {had}, not {has}" for name, (had, has) in lists.items() if set(had) - set(has)
+        ]
         if changed := [s.name for s in old.scenarios if scenarios.get(s.name, s) != s]:
-            found.append(f"its scenarios are defined differently ({', '.join(changed)})")
+            differences.append(f"its scenarios are defined differently ({', '.join(changed)})")
         shared = [(m, methods[m.name]) for m in old.methods if m.name in methods]
         if changed := [new.name for _, new in shared if not self.pinned[new.name].accepts(new)]:
-            found.append(f"its methods are defined differently ({', '.join(changed)})")
+            differences.append(f"its methods are defined differently ({', '.join(changed)})")
         for method, new in shared:
             had, has = method.replicates or old.replicates, new.replicates or asked.replicates
-            found += [f"replicates {had}, not {has}, for {method.name!r}"] * (has < had)
-        return found
+            differences += [f"replicates {had}, not {has}, for {method.name!r}"] * (has < had)
+        return differences
 
     def grown_to(self, asked: Design) -> Self:
         """With the cells and replicates that ``asked`` adds. It must have no conflicts."""

@@ -129,12 +129,3 @@ def test_a_second_process_lowers_nothing_and_changes_no_setting(in_new_process):
         print(json.dumps([result.mdl, result.summary(), events, jax.config.values == before]))
     """)
     assert found == [expected.mdl, summary, [], True]
-
-
-def test_a_loaded_kernel_finds_lapack(in_new_process):
-    code = """
-        import jax, numpy as np
-        from gpuinar.engine.launch import launch
-        print(launch(jax.lax.linalg.cholesky, 9 * np.eye(3), devices=tuple(jax.devices("cpu")[:1])).sum())
-    """
-    assert in_new_process(code) == in_new_process(code) == 9

@@ -7,7 +7,7 @@ import pytest
 from gpuinar import OptionError
 from gpuinar.common.loops import if_wanted
 from gpuinar.engine.devices import hardware_of, select_devices
-from gpuinar.engine.scheduler import Hand, Job, deal, padded, run_jobs
+from gpuinar.engine.scheduler import Job, SubBatch, deal, padded, run_jobs
 
 
 def total(data, factor, *, power):
@@ -31,11 +31,11 @@ def test_jobs_of_mixed_shapes_and_kernels_come_back_in_order(form, monkeypatch, 
     assert run_jobs([], 2.0, devices=select_devices(None)) == []
 
 
-def test_a_hand_is_dealt_to_its_devices_like_cards():
-    hand = Hand([4, 0, 2], 3, ("first", "second"))
-    stack = hand.stacked([np.array([10 + index]) for index in range(5)])
-    assert stack.ravel().tolist() == [14, 12, 0, 10, 0, 0] and hand.counts.tolist() == [2, 1]
-    assert np.ravel(hand.unstacked(stack)).tolist() == [14, 10, 12]
+def test_a_sub_batch_is_dealt_to_its_devices_like_cards():
+    sub_batch = SubBatch([4, 0, 2], 3, ("first", "second"))
+    stack = sub_batch.stacked([np.array([10 + index]) for index in range(5)])
+    assert stack.ravel().tolist() == [14, 12, 0, 10, 0, 0] and sub_batch.counts.tolist() == [2, 1]
+    assert np.ravel(sub_batch.unstacked(stack)).tolist() == [14, 10, 12]
 
 
 @pytest.mark.parametrize(("count", "calls"), [(1, 1), (3, 2), (64, 2), (65, 4)])

@@ -6,8 +6,7 @@ import pytest
 import gpuinar
 from gpuinar.inference.calibration import thresholds
 from gpuinar.inference.diagnostics import leftover_dependence
-from gpuinar.inference.evidence import Refitter
-from gpuinar.inference.intervals import Profile, intervals, refine, with_doubtful_lags
+from gpuinar.inference.intervals import Profile, Refitter, intervals, refine, with_marginal_lags
 
 
 def half_deviance(counts):
@@ -59,11 +58,11 @@ def test_a_dropped_lag_is_restored_within_the_highest_order(inar):
     models = [gpuinar.score(counts, [200], orders)._model for orders in trials]
     weights = model.by_row(1 / model.dispersions)
     aic = [weights @ (fit.means - counts * np.log(fit.means)) + fit.orders.sum() for fit in models]
-    restored = with_doubtful_lags(model, np.arange(2), Refitter(model))
+    restored = with_marginal_lags(model, np.arange(2), Refitter(model))
     assert restored.theta == pytest.approx(models[np.argmin(aic)].theta)
     assert restored.orders[1] == 4
     capped = replace(model, options=replace(model.options, max_order=2))
-    assert with_doubtful_lags(capped, np.arange(2), Refitter(capped)).orders.tolist() == [2, 2]
+    assert with_marginal_lags(capped, np.arange(2), Refitter(capped)).orders.tolist() == [2, 2]
 
 
 def test_short_segments_raise_the_threshold():

@@ -94,7 +94,9 @@ def test_a_pickled_answer_gives_its_tables(stored, name, record):
     today = record.tables(answer)
     for table, columns in json.loads(stored.read_text())[name].items():
         for column, released in columns.items():
-            assert today[table][column] == pytest.approx(released, rel=1e-6), (table, column)
+            for row, value in released.items():
+                expected = pytest.approx(value, rel=1e-6) if isinstance(value, float) else value
+                assert today[table][column][row] == expected, (table, column)
     assert answer.summary() and answer._repr_html_()
 
 

@@ -58,7 +58,7 @@ def test_it_opens_with_the_model_and_operators_of_its_day(begun, release):
     assert not study.complete and study.runs()["replicate"].tolist()[:4] == [0, 1, 2, 3]
     for method in study.methods:
         default = False if release.name < "0.3.0" else "auto"
-        assert method.options["trend"] == (method.name == "own-lags" or default)
+        assert method.options.get("trend", "auto") == (method.name == "own-lags" or default)
         if release.name == "0.1.0":
             assert method.options["model"] == "plain"
             assert vars(method.options["ga"]).items() >= RELEASED_OPERATORS.items()
@@ -88,7 +88,7 @@ def test_it_grows_and_its_old_chunks_are_then_guarded(call, begun):
         load_study(begun)
 
 
-@pytest.mark.parametrize("other", [{"trend": "auto"}, {"min_change": 0.1}, {"ga": {"annealing": False}}])
+@pytest.mark.parametrize("other", [{"trend": "bends"}, {"min_change": 0.1}, {"ga": {"annealing": False}}])
 def test_another_model_or_search_is_refused(call, other):
     with pytest.raises(OptionError, match=r"defined differently \(default\)"):
         run_study(**call | {"methods": [Method("default", **other), *call["methods"][1:]]})

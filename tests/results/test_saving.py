@@ -9,7 +9,7 @@ import pytest
 
 import gpuinar
 from gpuinar.common.errors import DataError
-from gpuinar.data.calendars.frames import future_index
+from gpuinar.data.calendars.time_index import future_index
 from gpuinar.results.result import load
 
 # Written by the first release. Never write it again: it stands for the files that users have kept.

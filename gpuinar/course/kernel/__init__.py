@@ -1,1 +1,1 @@
-"""The field model's compiled part: pure functions of one padded series, run for a batch by ``rounds``."""
+"""The default model's compiled part: pure functions of one padded series, run for a batch by ``rounds``."""

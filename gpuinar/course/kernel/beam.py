@@ -1,10 +1,10 @@
 """Where the course changes, and how: a beam search over candidate places.
 
-Where the course changes, and how: a dynamic programme over the stations, in time linear in their number.
+Where the course changes, and how: a dynamic programme over the knots, in time linear in their number.
 
-Each *reading* of the series so far ends in a line, of which it knows a mean and a covariance, as a Kalman
-filter does. At every station the best readings father five more, one for each way in which a segment can
-start. Each takes the place of the reading of its kind that is most like a better one.
+Each *hypothesis* of the series so far ends in a line, of which it knows a mean and a covariance, as a Kalman
+filter does. At every knot the best hypotheses parent five more, one for each way in which a segment can
+start. Each takes the place of the hypothesis of its kind that is most like a better one.
 
 The places at which a search may put a change, and the loss between them as quadratics in a line.
 
@@ -31,10 +31,10 @@ from gpuinar.course.kernel.state import (
     SHIFT,
     SLOPED,
     TURN,
-    FieldState,
+    CourseState,
     code_table,
 )
-from gpuinar.model.course import BEND, SLOPES_LENGTH, STEP, slope_length, tooth_length
+from gpuinar.model.course import BEND, SLOPES_LENGTH, STEP, slope_length, small_jump_length
 from gpuinar.model.loss import negative_binomial_loss, quick_log
 from gpuinar.model.terms import SPIKE_COST
 
@@ -45,7 +45,7 @@ _LEAST_TOTAL = 6.0
 _UNKNOWN = 1e12
 
 
-class Stations(NamedTuple):
+class Knots(NamedTuple):
     """For each place. A *line* is a level there and a slope, and a *block* the rows up to the next place."""
 
     rank: Array
@@ -94,7 +94,7 @@ def _window(values: Array, reach: int, wide: bool) -> Array:
     return running[-1] + moved(running - running[-1], reach) - moved(running, -reach - 1)
 
 
-def _other_line(state: FieldState, pieces: Pieces) -> tuple[Array, Array]:
+def _other_line(state: CourseState, pieces: Pieces) -> tuple[Array, Array]:
     """Whether each position is near a change, and there the logarithm of the line on its other side."""
     position, ages = jnp.arange(len(pieces.of)), pieces.ages
     other = pieces.of + jnp.where(ages < (left := take(pieces.bounds, pieces.of + 1) - position), -1, 1)
@@ -104,15 +104,15 @@ def _other_line(state: FieldState, pieces: Pieces) -> tuple[Array, Array]:
     return is_near, take(pieces.firsts(state.logs), other) + slopes * (position - take(pieces.bounds, other))
 
 
-def _rows(series: Observed, state: FieldState, means: Means, pieces: Pieces) -> _Rows:
+def _rows(series: Observed, state: CourseState, means: Means, pieces: Pieces) -> _Rows:
     """Each quadratic has the true slope, and falls as far as the true loss can.
 
     Beside a change it has instead the true loss under the other segment's line, which dates a step exactly.
     """
-    own, own_slope, before, before_slope = (
+    by_own_level, own_slope, before, before_slope = (
         line / means.values for line in responses(series, state, means, pieces).lines
     )
-    by_level = own + before
+    by_level = by_own_level + before
     by_slope = own_slope + before_slope - by_level * pieces.ages
     (totals,) = pieces.sums(series.observed * jnp.minimum(means.values, _LEAST_TOTAL), wide=series.wide)
     lift = take(jnp.log(_LEAST_TOTAL / jnp.clip(totals, 1e-9, _LEAST_TOTAL)), pieces.of)
@@ -151,18 +151,18 @@ def _peaks(series: Observed, rows: _Rows) -> Array:
         values = values.reshape(-1, block)
         return ((values >= values.max(axis=1, keepdims=True)) & (values > least)).ravel()
 
-    found, scale = tops(rows.weight * rows.residual**2, 4), 4
+    is_peak, scale = tops(rows.weight * rows.residual**2, 4), 4
     parts = (rows.weight * rows.by_level)[None] * jnp.stack([rows.residual, rows.by_level])
     before = running_sum(parts, series.wide) - parts
     while 16 * scale <= size:
         whole = before[:, -1:]
         (u, i), (v, j) = before - moved(before, -scale), whole + moved(before - whole, scale) - before
-        found |= tops((u * j - v * i) ** 2 / jnp.maximum(i * j * (i + j), 1e-9), 2 * scale)
+        is_peak |= tops((u * j - v * i) ** 2 / jnp.maximum(i * j * (i + j), 1e-9), 2 * scale)
         scale *= 4
-    return found
+    return is_peak
 
 
-def _places(series: Observed, state: FieldState, rows: _Rows, explores: Array, room: int) -> Array:
+def _places(series: Observed, state: CourseState, rows: _Rows, explores: Array, room: int) -> Array:
     """The present changes and the pins; then an even grid and the peaks, or else the changes' neighbours."""
     rules, is_first = series.rules, jnp.arange(len(state.codes)) == 0
     cuts, parts = (state.codes > 0) & ~is_first, jnp.maximum(rules.changes + 1, 1)
@@ -174,10 +174,10 @@ def _places(series: Observed, state: FieldState, rows: _Rows, explores: Array, r
     return needed | (optional & (running_sum(optional * 1.0, series.wide) <= room - needed.sum()))
 
 
-def stations(
-    series: Observed, state: FieldState, means: Means, pieces: Pieces, explores: Array
+def knots(
+    series: Observed, state: CourseState, means: Means, pieces: Pieces, explores: Array
 ) -> tuple[Array, Pieces]:
-    """The table ``(places, fields)`` of ``Stations``, and their blocks."""
+    """The table ``(places, fields)`` of ``Knots``, and their blocks."""
     size, rows = len(state.codes), _rows(series, state, means, pieces)
     room = max(min(size, 512), size // 8, 2 * len(state.orders))
     blocks = Pieces.at(_places(series, state, rows, explores, room), room, series.wide)
@@ -224,7 +224,7 @@ _ANY_STEP, _ANY_SLOPE = 400.0, 1.0
 _NEVER = 1e30
 
 
-class Readings(NamedTuple):
+class Hypotheses(NamedTuple):
     """Each field has shape ``(kinds, kept)``, by the way in which the last segment starts."""
 
     level: Array
@@ -234,7 +234,7 @@ class Readings(NamedTuple):
     slope_variance: Array
     cost: Array
     has_slopes: Array
-    link: Array  # the station of the last start, times the number of kinds, plus its kind
+    link: Array  # the knot of the last start, times the number of kinds, plus its kind
     born: Array  # its rank
 
 
@@ -243,14 +243,14 @@ def _rough_log(whole: Array) -> Array:
     return (lax.bitcast_convert_type(whole, jnp.int64).astype(float) * 2.0**-52 - 1022.957) * np.log(2)
 
 
-def _closed(beam: Readings, rank: Array, span: Array) -> Array:
+def _closed(beam: Hypotheses, rank: Array, span: Array) -> Array:
     """The costs if the last segment ends here."""
     rows = rank - beam.born
     return jnp.where(rows >= span, beam.cost + _STEPS * _rough_log(rows) / 2, _NEVER)
 
 
-def _offers(beam: Readings, closed: Array, here: Stations, prices: Array, log_n: Array) -> Array:
-    """For each kind of start, the best reading to go on from, as ``(fields, kinds)``."""
+def _best_parents(beam: Hypotheses, closed: Array, here: Knots, prices: Array, log_n: Array) -> Array:
+    """For each kind of start, the best hypothesis to go on from, as ``(fields, kinds)``."""
     keeps_level, keeps_slope, needs_slope = (mask[:, :, None] for mask in (~_STEPS, ~_BENDS, _NEEDS_A_SLOPE))
     by_level = (beam.level - here.next_level) ** 2 / (beam.level_variance + here.next_level_variance) / 2
     by_slope = (beam.slope - here.next_slope) ** 2 / (beam.slope_variance + here.next_slope_variance) / 2
@@ -258,23 +258,23 @@ def _offers(beam: Readings, closed: Array, here: Stations, prices: Array, log_n:
     costs = jnp.where(keeps_level, goes_on[None], closed[None]) + _NEVER * (needs_slope & ~_SLOPED[None])
     costs += SLOPES_LENGTH * _SLOPED[:, :, None] * (1 - beam.has_slopes[None])
     merits = costs + keeps_level * by_level[None] + keeps_slope * by_slope[None]
-    father = jnp.argmin(merits.reshape(_KINDS, -1), axis=1)
-    found = Readings(*(inside_of(field.ravel(), father) for field in beam))
-    cost = inside_of(costs.ravel(), father + _KINDS * _KEPT * np.arange(_KINDS)) + prices
-    jump = here.target - here.by_level * found.level - here.by_slope * found.slope
-    cost += (_CODES[:, 0] == FRESH) * tooth_length(log_n, jump, jnp)
-    return jnp.stack(found._replace(cost=cost, has_slopes=jnp.maximum(found.has_slopes, _SLOPED[:, 0])))
+    parent = jnp.argmin(merits.reshape(_KINDS, -1), axis=1)
+    chosen = Hypotheses(*(inside_of(field.ravel(), parent) for field in beam))
+    cost = inside_of(costs.ravel(), parent + _KINDS * _KEPT * np.arange(_KINDS)) + prices
+    jump = here.target - here.by_level * chosen.level - here.by_slope * chosen.slope
+    cost += (_CODES[:, 0] == FRESH) * small_jump_length(log_n, jump, jnp)
+    return jnp.stack(chosen._replace(cost=cost, has_slopes=jnp.maximum(chosen.has_slopes, _SLOPED[:, 0])))
 
 
-def _spare(beam: Readings, rank: Array, hopeless: Array) -> Array:
-    """For each kind, a mask of the reading that began nearest, for its age, to a better one."""
+def _replaceable(beam: Hypotheses, rank: Array, hopeless: Array) -> Array:
+    """For each kind, a mask of the hypothesis that began nearest, for its age, to a better one."""
     apart = jnp.abs(beam.born[None] - beam.born.T[:, :, None])
     nearest = jnp.where(beam.cost.T[:, :, None] < beam.cost[None], apart, _NEVER).min(axis=0)
     worth = jnp.where(beam.cost > hopeless, -beam.cost, nearest / (rank - beam.born + 1))
     return jnp.argmin(worth, axis=1)[:, None] == np.arange(_KEPT)[None]
 
 
-def _after_first_row(beam: Readings, here: Stations, is_new: Array) -> Readings:
+def _after_first_row(beam: Hypotheses, here: Knots, is_new: Array) -> Hypotheses:
     a, b, c, h, k = beam.level_variance, beam.covariance, beam.slope_variance, here.by_level, here.by_slope
     step, error = _ANY_STEP * (is_new & _STEPS), here.target - h * beam.level - k * beam.slope
     with_level, with_slope = a * h + b * k, b * h + c * k
@@ -291,7 +291,7 @@ def _after_first_row(beam: Readings, here: Stations, is_new: Array) -> Readings:
     )
 
 
-def _after_block(beam: Readings, here: Stations) -> Readings:
+def _after_block(beam: Hypotheses, here: Knots) -> Hypotheses:
     a, b, c = beam.level_variance, beam.covariance, beam.slope_variance
     p, q, r = here.level_information, here.mixed_information, here.slope_information
     x, y, spread = beam.level - here.level, beam.slope - here.slope, jnp.maximum(a * c - b * b, 0)
@@ -311,12 +311,12 @@ def _after_block(beam: Readings, here: Stations) -> Readings:
     )
 
 
-def _first_readings(here: Stations, prices: Array, is_first_layer: Array) -> Readings:
+def _first_hypotheses(here: Knots, prices: Array, is_first_layer: Array) -> Hypotheses:
     zeros, is_sloped = jnp.zeros((_KINDS, _KEPT)), _CODES == FRESH
     begins = ((_CODES == FLAT) | is_sloped) & (np.arange(_KEPT) == 0)[None] & is_first_layer
     # Where the level cannot step, the first segment is sloped as one after a turn is.
     price = jnp.where(is_sloped, prices[CODES.index(TURN)] + SLOPES_LENGTH, prices[:, None])
-    return Readings(
+    return Hypotheses(
         level=zeros + here.level,
         slope=zeros,
         level_variance=zeros + _ANY_STEP,
@@ -332,25 +332,27 @@ def _first_readings(here: Stations, prices: Array, is_first_layer: Array) -> Rea
 def _shortest_path(
     table: Array, count: Array, series: Observed, prices: Array, changes: Array, layers: int
 ) -> Array:
-    """The code at each station, or all 0 if no reading is admissible.
+    """The code at each knot, or all 0 if no hypothesis is admissible.
 
-    For a given number of ``changes``, each pass takes its new readings from the pass before.
+    For a given number of ``changes``, each pass takes its new hypotheses from the pass before.
     """
     span, is_counted, log_n = series.rules.span, changes >= 0, jnp.log(series.n)
     reach = jnp.where(is_counted, _NEVER / 2, 2.5 * log_n + SLOPES_LENGTH + 3)
 
     def one_pass(layer: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # To read and write one array in the loop would make XLA copy all of it at every station.
+        # To read and write one array in the loop would make XLA copy all of it at every knot.
         earlier = carry[0]
 
-        def advance(k: Array, carry: tuple[Readings, Array, Array]) -> tuple[Readings, Array, Array]:
+        def advance(k: Array, carry: tuple[Hypotheses, Array, Array]) -> tuple[Hypotheses, Array, Array]:
             beam, stored, links = carry
-            here = Stations(*part(table, k))
+            here = Knots(*part(table, k))
             closed = _closed(beam, here.rank, span)
-            own = _offers(beam, closed, here, prices + _NEVER * ((here.pin == A_STEP) & ~_STEPS[:, 0]), log_n)
-            born = Readings(*jnp.where(is_counted, part(earlier, k), own)[:, :, None])
+            offers = _best_parents(
+                beam, closed, here, prices + _NEVER * ((here.pin == A_STEP) & ~_STEPS[:, 0]), log_n
+            )
+            born = Hypotheses(*jnp.where(is_counted, part(earlier, k), offers)[:, :, None])
             links = with_part(links, born.link[:, 0], layer, k)
-            is_new = _spare(beam, here.rank, jnp.minimum(closed.min() + reach, _NEVER / 2)) & (k > 0)
+            is_new = _replaceable(beam, here.rank, jnp.minimum(closed.min() + reach, _NEVER / 2)) & (k > 0)
             born = born._replace(
                 cost=born.cost + _NEVER * (is_counted & (layer == 0)),
                 link=k * _KINDS * 1.0 + np.arange(_KINDS)[:, None],
@@ -358,9 +360,13 @@ def _shortest_path(
             )
             beam = beam._replace(cost=beam.cost + _NEVER * (here.pin > 0))
             beam = jax.tree.map(lambda new, old: jnp.where(is_new, new, old), born, beam)
-            return _after_block(_after_first_row(beam, here, is_new), here), with_part(stored, own, k), links
+            return (
+                _after_block(_after_first_row(beam, here, is_new), here),
+                with_part(stored, offers, k),
+                links,
+            )
 
-        first = _first_readings(Stations(*table[0]), prices, layer == 0)
+        first = _first_hypotheses(Knots(*table[0]), prices, layer == 0)
         beam, stored, links = lax.fori_loop(0, count, advance, (first, *carry[:2]))
         closed = _closed(beam, series.n, span).ravel()
         return (
@@ -371,12 +377,12 @@ def _shortest_path(
 
     def back(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         codes, link, layer = carry
-        station, kind = link // _KINDS, link % _KINDS
-        earlier = jnp.where(station > 0, part(links, layer, station, kind), -1)
-        return with_part(codes, part(jnp.array(CODES), kind), station), earlier, layer - is_counted
+        knot, kind = link // _KINDS, link % _KINDS
+        earlier = jnp.where(knot > 0, part(links, layer, knot, kind), -1)
+        return with_part(codes, part(jnp.array(CODES), kind), knot), earlier, layer - is_counted
 
     last = jnp.maximum(changes, 0).astype(jnp.int32)
-    stored = jnp.zeros((len(table), len(Readings._fields), _KINDS))
+    stored = jnp.zeros((len(table), len(Hypotheses._fields), _KINDS))
     blank = stored, jnp.zeros((layers, len(table), _KINDS), jnp.int32), jnp.zeros(())
     _, links, link = in_one_piece(
         lambda: lax.fori_loop(jnp.int32(0), last + 1, one_pass, blank), unless=series.wide
@@ -389,7 +395,7 @@ def _shortest_path(
 
 def find_changes(
     series: Observed,
-    state: FieldState,
+    state: CourseState,
     means: Means,
     pieces: Pieces,
     explores: Array,
@@ -398,16 +404,16 @@ def find_changes(
     layers: int,
 ) -> Array:
     """The best codes: anywhere if it ``explores``, or else near the present changes."""
-    table, blocks = stations(series, state, means, pieces, explores)
+    table, blocks = knots(series, state, means, pieces, explores)
     # The tangent to log m stands for the one term that is not a sum over segments.
     log_n, present = jnp.log(series.n), pieces.number - 1.0
     prices = log_n + (_BENDS & _SLOPED) * slope_length(series.n, jnp)
     prices += jnp.where(present > 0, 1 / (present + 0.5), 0)
     allowed = (series.rules.steps | (_CODES == TURN)) & (slopes | (_CODES == FLAT))
-    found = _shortest_path(
+    path = _shortest_path(
         table, blocks.number, series, jnp.where(allowed, prices, _NEVER)[:, 0], changes, layers
     )
     codes = (
-        jnp.zeros_like(state.codes).at[blocks.bounds[:-1]].set(found.astype(state.codes.dtype), mode="drop")
+        jnp.zeros_like(state.codes).at[blocks.bounds[:-1]].set(path.astype(state.codes.dtype), mode="drop")
     )
-    return jnp.where((found[0] > 0) & (jnp.sum(found > 0) <= len(state.orders)), codes, state.codes)
+    return jnp.where((path[0] > 0) & (jnp.sum(path > 0) <= len(state.orders)), codes, state.codes)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from gpuinar.common.loops import if_wanted
 from gpuinar.course.kernel.means import Means, means_of, responses, weighted
 from gpuinar.course.kernel.pieces import Observed, Pieces, along, cut, take
-from gpuinar.course.kernel.state import SLOPED, FieldState
+from gpuinar.course.kernel.state import SLOPED, CourseState
 from gpuinar.model.course import BEND, STEP, anchor_weight
 from gpuinar.model.loss import negative_binomial_loss, quick_log
 
@@ -47,11 +47,11 @@ def eliminate(products: Array, chain: Chain, wide: bool) -> Array:
     width = products.shape[2]
     row, column = np.arange(4)[:, None], np.arange(width)[None]
 
-    def link(later: Array, own: Array, inherits: Array, frees: Array, length: Array) -> tuple[Array, Array]:
+    def link(later: Array, sums: Array, inherits: Array, frees: Array, length: Array) -> tuple[Array, Array]:
         # What later segments say of this line at its end, restated at its start.
         later = later + jnp.where(row[:2] == 1, length * later[:1], 0)
         later = later + jnp.where(column == 1, length * later[:, :1], 0)
-        table = own + jnp.pad(later, ((0, 2), (0, 0)))
+        table = sums + jnp.pad(later, ((0, 2), (0, 0)))
         table += jnp.pad(inherits[:, None] * table[:2], ((2, 0), (0, 0)))
         table += jnp.pad(inherits[None] * table[:, :2], ((0, 0), (2, width - 4)))
         rows = []
@@ -69,10 +69,12 @@ def eliminate(products: Array, chain: Chain, wide: bool) -> Array:
 def _solved(rows: Array, chain: Chain, wide: bool) -> Array:
     """Each segment's level and slope ``(S, 2)``, from the rows for one further column."""
 
-    def link(before: Array, own: Array, inherits: Array, frees: Array, length: Array) -> tuple[Array, Array]:
-        rest = own[:, 4] - own[:, 2] * before[0] - own[:, 3] * before[1]
-        slope = jnp.where(frees[1] > 0, rest[1] / own[1, 1], 0)
-        level = jnp.where(frees[0] > 0, (rest[0] - own[0, 1] * slope) / own[0, 0], 0)
+    def link(
+        before: Array, factor: Array, inherits: Array, frees: Array, length: Array
+    ) -> tuple[Array, Array]:
+        rest = factor[:, 4] - factor[:, 2] * before[0] - factor[:, 3] * before[1]
+        slope = jnp.where(frees[1] > 0, rest[1] / factor[1, 1], 0)
+        level = jnp.where(frees[0] > 0, (rest[0] - factor[0, 1] * slope) / factor[0, 0], 0)
         line = inherits * before + jnp.stack([level, slope])
         return line + jnp.pad(length * line[1:], (0, 1)), line
 
@@ -85,23 +87,23 @@ def _products(
     """For each piece, the weighted ``lines`` times themselves and the residual: ``(S, 4, 5)``."""
 
     def add(first: Array, length: int, sums: Array) -> Array:
-        weight, rest, *own = (cut(values, first, length) for values in (root, residual, *lines))
-        rows = jnp.stack([*(line * weight for line in own), rest])
+        weight, rest, *derivatives = (cut(values, first, length) for values in (root, residual, *lines))
+        rows = jnp.stack([*(line * weight for line in derivatives), rest])
         return pieces.with_products(sums, first, rows[:4], rows, series.wide)
 
     fold = series.by_chunks if series.wide else series.by_stretches
     return fold(add, pieces.no_products(4, 5, series.wide))
 
 
-def _anchor(series: Observed, state: FieldState) -> Array:
+def _anchor(series: Observed, state: CourseState) -> Array:
     return anchor_weight(state.alpha[0].sum(), jnp) * ~series.rules.own_lags
 
 
 def _step(
-    series: Observed, state: FieldState, means: Means, pieces: Pieces, chain: Chain, afresh: Array
+    series: Observed, state: CourseState, means: Means, pieces: Pieces, chain: Chain, afresh: Array
 ) -> tuple[Array, Array]:
     """The step in the course's logarithm, and its gain. ``afresh``, the course need not suit the segments."""
-    found = responses(series, state, means, pieces)
+    derivatives = responses(series, state, means, pieces)
     root, residual = weighted(series, state, means.values, 0.5 * (series.counts > means.values))
     # A new segment may hold nothing but spikes.
     is_spike = afresh & state.spikes
@@ -109,16 +111,16 @@ def _step(
     ratio = (series.counts + 0.5) / (means.values + 0.5)
     residual = (
         jnp.where(is_spike, _SPIKE_WEIGHT**0.5 * quick_log(ratio, ratio - 1), residual)
-        + afresh * root * found.course
+        + afresh * root * derivatives.course
     )
-    sums = _products(series, pieces, found.lines, root, residual)
+    sums = _products(series, pieces, derivatives.lines, root, residual)
 
     def anchored() -> Array:
         root, residual = weighted(series, state, means.carrier, 0.5 * (series.counts > means.carrier))
         root, zeros = root * means.carrier, jnp.zeros_like(root)
         lines = zeros + 1, zeros + pieces.ages, zeros, zeros
-        own = _products(series, pieces, lines, root, residual + afresh * root * state.logs)
-        return sums + _anchor(series, state) * own
+        unlagged = _products(series, pieces, lines, root, residual + afresh * root * state.logs)
+        return sums + _anchor(series, state) * unlagged
 
     rows = eliminate(if_wanted(_anchor(series, state) > 0, anchored, lambda: sums), chain, series.wide)
     level, slope = _solved(rows, chain, series.wide).T
@@ -138,8 +140,8 @@ class _Descent(NamedTuple):
 
 
 def fit_lines(
-    series: Observed, state: FieldState, baseline: Array, pieces: Pieces, afresh: Array, tolerance: Array
-) -> tuple[FieldState, Means]:
+    series: Observed, state: CourseState, baseline: Array, pieces: Pieces, afresh: Array, tolerance: Array
+) -> tuple[CourseState, Means]:
     """The best course for the state's codes, with all else fixed. A step that does harm is cut back."""
     chain, kept = Chain.of(state.codes, pieces), series.observed & ~state.spikes
 
@@ -147,8 +149,8 @@ def fit_lines(
 
     def loss_at(means: Array) -> Array:
         def add(first: Array, length: int, total: Any) -> Any:
-            counts, own, counted = (cut(values, first, length) for values in (series.counts, means, kept))
-            return total + jnp.sum(jnp.where(counted, negative_binomial_loss(counts, own, state.kappa), 0))
+            counts, fitted, counted = (cut(values, first, length) for values in (series.counts, means, kept))
+            return total + jnp.sum(jnp.where(counted, negative_binomial_loss(counts, fitted, state.kappa), 0))
 
         return series.by_stretches(add, np.float64(0)) / state.dispersion
 

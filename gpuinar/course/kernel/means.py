@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from gpuinar.common.loops import part
 from gpuinar.course.kernel.pieces import WIDEST_LOG, Observed, Pieces, cut, take
-from gpuinar.course.kernel.state import FieldState
+from gpuinar.course.kernel.state import CourseState
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.lags import PRESAMPLE, lag_place, past_of, presample
 
@@ -44,14 +44,16 @@ def lagged(past: Array, lag: Array, first: Array | int, length: int) -> Array:
     return cut(past, lag_place(first, lag + 1), length)
 
 
-def means_of(series: Observed, state: FieldState, baseline: Array, pieces: Pieces) -> Means:
+def means_of(series: Observed, state: CourseState, baseline: Array, pieces: Pieces) -> Means:
     """The means at this baseline."""
     level, own_lags = baseline * jnp.exp(jnp.clip(state.logs, -WIDEST_LOG, WIDEST_LOG)), series.rules.own_lags
-    own = level * jnp.where(own_lags, 1, 1 - state.alpha[0].sum())
-    return with_lags(series, state, pieces, own, jnp.where(own_lags, baseline, level))
+    intercept = level * jnp.where(own_lags, 1, 1 - state.alpha[0].sum())
+    return with_lags(series, state, pieces, intercept, jnp.where(own_lags, baseline, level))
 
 
-def with_lags(series: Observed, state: FieldState, pieces: Pieces, own: Array, carrier: Array) -> Means:
+def with_lags(
+    series: Observed, state: CourseState, pieces: Pieces, intercept: Array, carrier: Array
+) -> Means:
     """The means, given their part that the lags do not touch."""
     values, early = (
         jnp.where(state.spikes, state.stand_ins, series.counts / carrier),
@@ -83,12 +85,12 @@ def with_lags(series: Observed, state: FieldState, pieces: Pieces, own: Array, c
             total = lax.fori_loop(
                 of[0], jnp.where(own_lags, of[-1], of[0]) + 1, from_piece, jnp.zeros(length)
             )
-        return cut(own, first, length) + cut(carrier, first, length) * total
+        return cut(intercept, first, length) + cut(carrier, first, length) * total
 
-    return Means(own, carrier, past, series.filled(means, own))
+    return Means(intercept, carrier, past, series.filled(means, intercept))
 
 
-def responses(series: Observed, state: FieldState, means: Means, pieces: Pieces) -> Responses:
+def responses(series: Observed, state: CourseState, means: Means, pieces: Pieces) -> Responses:
     """A lag that reaches past the segment before is taken to lie in that one."""
     is_shared = ~series.rules.own_lags
     # What stands before the series is a mean over its first rows, and moves as their middle does.
@@ -99,25 +101,27 @@ def responses(series: Observed, state: FieldState, means: Means, pieces: Pieces)
 
     def found(first: Array, length: int) -> Responses:
         fields = pieces.ages, means.carrier, means.own, means.values, state.logs
-        ages, carrier, own, values, course = (cut(field, first, length) for field in fields)
-        pulls, places, levels = (cut(field, first, length + MAX_ORDER) for field in (moving, source, logs))
+        ages, carrier, intercept, values, course = (cut(field, first, length) for field in fields)
+        lag_effects, places, levels = (
+            cut(field, first, length + MAX_ORDER) for field in (moving, source, logs)
+        )
         # Places are counted from `first`, so that their products keep their digits.
         places, start = (places - first).astype(float), jnp.arange(length, dtype=float) - ages
-        pulls = jnp.stack([pulls, pulls * places, pulls * levels])
+        lag_effects = jnp.stack([lag_effects, lag_effects * places, lag_effects * levels])
 
         def add(lag: Array, totals: Array) -> Array:
-            return totals + part(state.alpha[0], lag) * lagged(pulls, lag, 0, length)
+            return totals + part(state.alpha[0], lag) * lagged(lag_effects, lag, 0, length)
 
         def add_outside(lag: Array, totals: Array) -> Array:
             is_outside = (lagged(places, lag, 0, length) < start)[None]
             return totals + jnp.where(
-                is_outside, part(state.alpha[0], lag) * lagged(pulls[:2], lag, 0, length), 0
+                is_outside, part(state.alpha[0], lag) * lagged(lag_effects[:2], lag, 0, length), 0
             )
 
         every = carrier[None] * series.by_lags(highest, add, jnp.zeros((3, length)))
         crosses = places.min() < start[-1]
         before = carrier[None] * series.by_lags(highest * crosses, add_outside, jnp.zeros((2, length)))
-        inside, direct = every[:2] - before, jnp.where(is_shared, values, own)
+        inside, direct = every[:2] - before, jnp.where(is_shared, values, intercept)
         return Responses(
             level=direct - inside[0],
             slope=direct * ages - (inside[1] - start * inside[0]),
@@ -129,7 +133,7 @@ def responses(series: Observed, state: FieldState, means: Means, pieces: Pieces)
     return series.filled(found, Responses(*[jnp.zeros_like(means.values)] * len(Responses._fields)))
 
 
-def weighted(series: Observed, state: FieldState, means: Array, caution: Array) -> tuple[Array, Array]:
+def weighted(series: Observed, state: CourseState, means: Array, caution: Array) -> tuple[Array, Array]:
     """The root of each row's weight in a Gauss-Newton step, and its residual times that.
 
     Fisher's weights can overshoot, so a share ``caution`` of the observed ones is mixed in.

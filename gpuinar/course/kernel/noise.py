@@ -6,10 +6,11 @@ from jax import Array, lax
 from gpuinar.common.loops import in_one_piece
 from gpuinar.course.kernel.means import Means, with_lags
 from gpuinar.course.kernel.pieces import Observed, Pieces, cut, take
-from gpuinar.course.kernel.state import FieldState
+from gpuinar.course.kernel.state import CourseState
 from gpuinar.model.criterion import DISPERSION_FLOOR, MIN_SPANS
+from gpuinar.model.deviance import can_vary, pearson_dispersion, pearson_squares
 from gpuinar.model.loss import negative_binomial_loss, quick_log
-from gpuinar.model.terms import SPIKE_COST, can_vary
+from gpuinar.model.terms import SPIKE_COST
 
 _STEPS = 5
 # Where the means hardly vary, a dispersion and a kappa fit equally well. Real counts have the longer upper
@@ -69,8 +70,8 @@ def estimate_noise(series: Observed, means: Array, kept: Array, spent: Array) ->
     a, c = jnp.concatenate([jnp.stack([1.0, pearson]), a]), jnp.concatenate([jnp.zeros(2), c])
 
     def add(first: Array, length: int, sums: Array) -> Array:
-        x, m, own = (cut(values, first, length)[None] for values in (counts, means, weight))
-        return sums + jnp.sum(_surprisal(x, m, a[:, None], c[:, None]) * own, axis=1)
+        x, m, counted = (cut(values, first, length)[None] for values in (counts, means, weight))
+        return sums + jnp.sum(_surprisal(x, m, a[:, None], c[:, None]) * counted, axis=1)
 
     costs = series.by_stretches(add, jnp.zeros(4))
     costs += jnp.log(n) / 2 * jnp.array([0, 1, 1, 2]) - _HEAD_START * jnp.array([0, 0, 1, 0])
@@ -79,7 +80,7 @@ def estimate_noise(series: Observed, means: Array, kept: Array, spent: Array) ->
     allowed &= (series.rules.dispersion == 0) | (jnp.arange(4) % 2 == 0)
     best = jnp.argmin(jnp.where(allowed, costs, jnp.inf))
     kappa = c[best] / a[best]
-    return jnp.sum(squares / (means * (1 + kappa * means))) / n, kappa
+    return pearson_dispersion(counts, means, kappa, kept, spent, jnp), kappa
 
 
 # A squared residual of more variances than this is left out of the variance that it is judged by.
@@ -92,12 +93,12 @@ _LARGEST_GAIN = 1e9  # more would leave a running sum no digits for the runs aft
 _SHOULDER = 0.2  # of a run's mean gain
 
 
-def _trimmed(series: Observed, state: FieldState) -> Array:
+def _trimmed(series: Observed, state: CourseState) -> Array:
     """The dispersion without the residuals that would hide themselves by inflating it."""
     means = jnp.maximum(state.means, _LEAST_MEAN)
     kept = series.observed & ~state.spikes
     kept &= can_vary(series.counts, state.means, jnp.sum(state.means * kept) / kept.sum(), jnp)
-    squares = kept * (series.counts - means) ** 2 / (means * (1 + state.kappa * means))
+    squares = kept * pearson_squares(series.counts, means, state.kappa)
     whole = squares.sum() / kept.sum()
 
     def trim(_: Array, share: Array) -> Array:
@@ -129,7 +130,7 @@ def _runs(gain: Array, side: Array, wide: bool) -> tuple[Array, Array]:
     return take(totals, runs.of), take(jnp.diff(runs.bounds), runs.of)
 
 
-def find_spikes(series: Observed, state: FieldState, given: Means, pieces: Pieces) -> FieldState:
+def find_spikes(series: Observed, state: CourseState, given: Means, pieces: Pieces) -> CourseState:
     """The state with the runs that pay for themselves, and with their means in their place as lags.
 
     A mean depends on the spikes before it, so passes are repeated, each making one more step final.
@@ -148,9 +149,9 @@ def find_spikes(series: Observed, state: FieldState, given: Means, pieces: Piece
         # A run that is too long first loses its shoulders. If its core is too long too, it is no spike.
         is_long = pays & (length >= rules.spike_span)
         barred |= is_long & (warned | (gain * length < _SHOULDER * total))
-        found = pays & ~barred
-        moving = is_long | (found != spikes) | (found & (jnp.abs(means - before) > 1e-4 * means))
-        return found, means, barred, warned | is_long, moving.any(), passes + 1
+        is_spike = pays & ~barred
+        moving = is_long | (is_spike != spikes) | (is_spike & (jnp.abs(means - before) > 1e-4 * means))
+        return is_spike, means, barred, warned | is_long, moving.any(), passes + 1
 
     carry: tuple[Array, ...] = (none, state.means, none, none, jnp.array(True), jnp.array(0))
     spikes, means, *_ = lax.while_loop(lambda carry: carry[4] & (carry[5] < _MOST_PASSES), again, carry)

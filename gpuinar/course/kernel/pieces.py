@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.loops import in_one_piece, part, running_total, with_part
-from gpuinar.course.kernel.state import SLOPED, FieldData, FieldRules, FieldState
+from gpuinar.course.kernel.state import SLOPED, CourseData, CourseRules, CourseState
 from gpuinar.model.criterion import MAX_ORDER
 
 _BLOCK = 32
@@ -102,7 +102,7 @@ class Pieces(NamedTuple):
         zeros = [jnp.zeros(len(self.bounds) - 1)] * len(values)
         return in_one_piece(lambda: jnp.stack(lax.scan(add, zeros, (self.of, *values))[0]))
 
-    def slopes(self, state: FieldState) -> Array:
+    def slopes(self, state: CourseState) -> Array:
         """The slope of each piece of the state's course."""
         rises = moved(state.logs, 1) - state.logs
         return self.firsts(jnp.where((state.codes & SLOPED) > 0, rises, 0))
@@ -119,9 +119,11 @@ class Pieces(NamedTuple):
         def add_page(index: Array, sums: Array) -> Array:
             lowest = of[0] + (_PAGE * index).astype(of.dtype)
             inside = of[None, None] == lowest + jnp.arange(_PAGE, dtype=of.dtype)[:, None, None]
-            found = jnp.where(inside, left[None], 0).reshape(_PAGE * len(left), -1) @ right.T
-            found = found.reshape(_PAGE, *sums.shape[1:]) + lax.dynamic_slice_in_dim(sums, lowest, _PAGE)
-            return lax.dynamic_update_slice_in_dim(sums, found, lowest, 0)
+            products = jnp.where(inside, left[None], 0).reshape(_PAGE * len(left), -1) @ right.T
+            products = products.reshape(_PAGE, *sums.shape[1:]) + lax.dynamic_slice_in_dim(
+                sums, lowest, _PAGE
+            )
+            return lax.dynamic_update_slice_in_dim(sums, products, lowest, 0)
 
         if wide:
             return lax.fori_loop(0, (of[-1] - of[0]) // _PAGE + 1, add_page, sums)
@@ -133,15 +135,15 @@ class Pieces(NamedTuple):
             inside = jnp.where((cut(of, tile, _TILE) == piece)[None], cut(left, tile, _TILE), 0)
 
             # Both slices stop at the last column, so the last block may repeat some.
-            def add_block(block: Array, found: Array) -> Array:
+            def add_block(block: Array, products: Array) -> Array:
                 column, corner = block.astype(tile.dtype) * _COLUMNS, {"allow_negative_indices": False}
                 other = lax.dynamic_slice(right, (column, tile), (_COLUMNS, _TILE), **corner)
-                own = jnp.sum(inside[:, None] * other[None], axis=2)
-                return lax.dynamic_update_slice_in_dim(found, own, column, 1, **corner)
+                entries = jnp.sum(inside[:, None] * other[None], axis=2)
+                return lax.dynamic_update_slice_in_dim(products, entries, column, 1, **corner)
 
-            found = lax.fori_loop(0, -(-len(right) // _COLUMNS), add_block, jnp.zeros(sums.shape[1:]))
+            products = lax.fori_loop(0, -(-len(right) // _COLUMNS), add_block, jnp.zeros(sums.shape[1:]))
             after = jnp.clip(part(self.bounds, piece + 1) - first, at + 1, tile + _TILE).astype(at.dtype)
-            return after, with_part(sums, part(sums, piece) + found, piece)
+            return after, with_part(sums, part(sums, piece) + products, piece)
 
         return in_one_piece(
             lambda: lax.while_loop(lambda at: at[0] < length, add_tile, (jnp.int32(0), sums))[1]
@@ -168,16 +170,16 @@ def along(
 
     def in_turn(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         j = turn if way > 0 else number - 1 - turn
-        handed, found = link(carry[0], *(part(values, j) for values in parts))
-        return handed, with_part(carry[1], found, j)
+        handed, output = link(carry[0], *(part(values, j) for values in parts))
+        return handed, with_part(carry[1], output, j)
 
     # Each step makes one more segment exact. But a segment says ever less of those far off, so a few suffice.
     def all_at_once(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (handed, found), slot = jax.vmap(link)(carry[0], *parts), lax.broadcasted_iota(int, whole, 0)
+        (handed, output), slot = jax.vmap(link)(carry[0], *parts), lax.broadcasted_iota(int, whole, 0)
         has_giver = (slot >= way) & (slot < number + min(way, 0))
         handed = jnp.where(has_giver, jnp.roll(handed, way, axis=0), 0)
         moves = jnp.any(jnp.abs(handed - carry[0]) > _SETTLED * jnp.abs(handed))
-        return handed, jnp.where(slot < number, found, 0), moves
+        return handed, jnp.where(slot < number, output, 0), moves
 
     if wide:
         start = jnp.zeros(whole), jnp.zeros(whole), jnp.array(True)
@@ -197,8 +199,8 @@ _Value = TypeVar("_Value")
 class Observed(NamedTuple):
     """What no round changes. Arrays have shape ``(N,)``."""
 
-    data: FieldData
-    rules: FieldRules
+    data: CourseData
+    rules: CourseRules
     counts: Array
     observed: Array
     source: Array  # the last observed position up to each, or -1
@@ -208,7 +210,7 @@ class Observed(NamedTuple):
     wide: bool  # on an accelerator, which wants few large steps
 
     @classmethod
-    def of(cls, data: FieldData, rules: FieldRules, wide: bool) -> "Observed":
+    def of(cls, data: CourseData, rules: CourseRules, wide: bool) -> "Observed":
         """Index a series' gaps."""
         observed, position = data.counts >= 0, jnp.arange(len(data.counts), dtype=jnp.int32)
         so_far = running_sum(observed * 1.0, wide).astype(jnp.int32)

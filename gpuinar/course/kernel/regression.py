@@ -14,7 +14,7 @@ from gpuinar.common.loops import in_one_piece, part, with_part
 from gpuinar.course.kernel.lines import Chain, eliminate
 from gpuinar.course.kernel.means import Means, lagged, responses, weighted
 from gpuinar.course.kernel.pieces import Observed, Pieces, cut, take
-from gpuinar.course.kernel.state import FEWEST_COLUMNS, FieldRules, FieldState, Pairs
+from gpuinar.course.kernel.state import FEWEST_COLUMNS, CourseRules, CourseState, Pairs
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.terms import shared_order_length
 from gpuinar.segments.fitter.newton import newton_step
@@ -58,7 +58,7 @@ def _less_squares(total: Array, rows: Array, number: Array, wide: bool) -> Array
     return in_one_piece(lambda: lax.fori_loop(0, number, subtract, total))
 
 
-def _moments(series: Observed, state: FieldState, means: Means, pieces: Pieces, has_terms: Array) -> Array:
+def _moments(series: Observed, state: CourseState, means: Means, pieces: Pieces, has_terms: Array) -> Array:
     """The information of the terms and the 20 lags, with their score as a last row and column."""
     width, source = len(series.data.columns), jnp.concatenate([jnp.full(MAX_ORDER, -1), series.source])
     root, residual = weighted(series, state, means.values, 0.5 * (state.alpha.max() > 0))
@@ -86,8 +86,8 @@ def _moments(series: Observed, state: FieldState, means: Means, pieces: Pieces, 
     columns = 4 + width + MAX_ORDER + 1
 
     def sums(used: int) -> tuple[Array, Array]:
-        own = columns - width + used
-        empty = jnp.zeros((own, own)), pieces.no_products(4, own, series.wide)
+        size = columns - width + used
+        empty = jnp.zeros((size, size)), pieces.no_products(4, size, series.wide)
         total, crossed = series.by_chunks(partial(one_chunk, used), empty)
         if used == width:
             return total, crossed
@@ -123,7 +123,7 @@ def _solve_terms(tableau: Array, coefficients: Array, used: Array) -> Array:
     return lax.while_loop(lambda carry: carry[1].any(), advance, (tableau, used))[0]
 
 
-def _paying(tableau: Array, state: FieldState, pairs: Pairs) -> Array:
+def _paying(tableau: Array, state: CourseState, pairs: Pairs) -> Array:
     """The pairs that earn their code length, by Wald's test if they are in and the score test if not."""
     width = len(state.coefficients)
     u, v = (tableau[:width, -1] + state.coefficients).reshape(-1, 2).T
@@ -140,15 +140,15 @@ def _paying(tableau: Array, state: FieldState, pairs: Pairs) -> Array:
 
 
 def _lag_step(
-    tableau: Array, alpha: Array, order: Array, rules: FieldRules, series: Observed
+    tableau: Array, alpha: Array, order: Array, rules: CourseRules, series: Observed
 ) -> tuple[Array, Array]:
     """The step to the best alpha within the bounds, at the better of its order and the likeliest other."""
     hessian, score, n = tableau[:-1, :-1], tableau[:-1, -1], series.n
 
     def admit(swept: Array, lag: Array) -> tuple[Array, Array]:
-        own, curvature = part(swept[:, -1], lag), part(swept, lag, lag)
-        wanted = (own > 0) & (curvature > 0)
-        return _sweep(swept, lag, wanted), jnp.where(wanted, own**2 / curvature / 2, 0)
+        slope, curvature = part(swept[:, -1], lag), part(swept, lag, lag)
+        wanted = (slope > 0) & (curvature > 0)
+        return _sweep(swept, lag, wanted), jnp.where(wanted, slope**2 / curvature / 2, 0)
 
     at_zero = jnp.append(hessian @ alpha, 0)
     start = tableau.at[:, -1].add(at_zero).at[-1].add(at_zero)
@@ -176,13 +176,13 @@ def _lag_step(
 
 def regress(
     series: Observed,
-    state: FieldState,
+    state: CourseState,
     means: Means,
     pieces: Pieces,
     pairs: Pairs,
-    rules: FieldRules,
+    rules: CourseRules,
     lags: Array,
-) -> tuple[FieldState, Array]:
+) -> tuple[CourseState, Array]:
     """The state one step on, and the step's squared length in standard errors. Alpha moves if ``lags``."""
     width = len(state.coefficients)
     information = tableau = _moments(series, state, means, pieces, pairs.size.any())

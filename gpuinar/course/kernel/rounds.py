@@ -1,6 +1,6 @@
 """The alternation that fits a course and its shared terms, from several starts.
 
-The alternation that fits a field model, from several starts.
+The alternation that fits the default model, from several starts.
 
 A round takes a step in the shared terms and lags, searches for the changes, and then settles the course, the
 variance and the spikes. Lags can soak up changes, slopes can stand in for steps, and changes for lags or for
@@ -26,12 +26,12 @@ from gpuinar.course.kernel.state import (
     SHIFT,
     SLOPED,
     TURN,
-    FieldData,
-    FieldRules,
-    FieldState,
+    CourseData,
+    CourseRules,
+    CourseState,
     Pairs,
 )
-from gpuinar.model.course import BEND, SLOPES_LENGTH, STEP, piece_length, tooth_length, wandering_price
+from gpuinar.model.course import BEND, SLOPES_LENGTH, STEP, piece_length, small_jump_length, wandering_price
 from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
 from gpuinar.model.loss import negative_binomial_loss
 from gpuinar.model.terms import SPIKE_COST, shared_order_length
@@ -72,8 +72,8 @@ def _codes(series: Observed, codes: Array, segments: Array, slots: int) -> Array
     is_fine = (segments >= FINE) & series.observed & (part[0] > part[1]) & (series.rank > 0)
     whole = jnp.where(jnp.any(codes >= SLOPED) | (segments >= FINE), fresh, FLAT)
     later = jnp.where((segments == TILTED) & (fresh == FRESH), SHIFT, fresh)
-    found = jnp.where(series.data.pins > 0, whole, whole * is_first + later * is_fine)
-    return jnp.where(segments == SAME, codes, found).astype(codes.dtype)
+    initial = jnp.where(series.data.pins > 0, whole, whole * is_first + later * is_fine)
+    return jnp.where(segments == SAME, codes, initial).astype(codes.dtype)
 
 
 def _has_long_run(spikes: Array) -> Array:
@@ -81,8 +81,8 @@ def _has_long_run(spikes: Array) -> Array:
 
 
 def departure(
-    series: Observed, state: FieldState, start: Restart, pairs: Pairs
-) -> tuple[FieldState, Pairs, Array]:
+    series: Observed, state: CourseState, start: Restart, pairs: Pairs
+) -> tuple[CourseState, Pairs, Array]:
     """The state to set out from, the terms that it may choose, and whether the run is needless."""
     rules, changes, lags = series.rules, jnp.sum(state.codes > 0) - 1, state.alpha[0].sum()
     leads = pairs.slow & (pairs.group != jnp.roll(pairs.group, 1).at[:1].set(-2))
@@ -135,7 +135,7 @@ class Rivals(NamedTuple):
 class _Fit(NamedTuple):
     """A state, with what follows from it."""
 
-    state: FieldState
+    state: CourseState
     pieces: Pieces
     means: Means
     code_length: Array  # infinite for a state that cannot be an answer
@@ -230,7 +230,7 @@ def _code_length(series: Observed, fit: _Fit, pairs: Pairs) -> Array:
     length += shared_order_length(state.orders[0], series.n, jnp) + wandering_price(state.alpha[0].sum(), jnp)
     levels = pieces.firsts(state.logs)
     jumps = levels[1:] - (levels + pieces.slopes(state) * jnp.diff(pieces.bounds))[:-1]
-    length += jnp.sum(tooth_length(log_n, jumps, jnp) * ((codes == FRESH) & (rows > 0))[1:])
+    length += jnp.sum(small_jump_length(log_n, jumps, jnp) * ((codes == FRESH) & (rows > 0))[1:])
     members = (pairs.group[:, None] == pairs.group[None]) @ (state.active * 1.0)
     length += jnp.sum(state.active * (pairs.cost + pairs.entry / jnp.maximum(members, 1)))
     return length + jnp.sum(state.spikes * (SPIKE_COST + log_n * ~jnp.roll(state.spikes, 1)))
@@ -315,9 +315,9 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
     return lax.while_loop(is_open, one_round, run).best, ~is_idle
 
 
-def fit_field(
-    job: tuple[FieldData, FieldState, Pairs, FieldRules], starts: Any, *, layers: int, wide: bool
-) -> tuple[FieldState, Rivals]:
+def fit_course(
+    job: tuple[CourseData, CourseState, Pairs, CourseRules], starts: Any, *, layers: int, wide: bool
+) -> tuple[CourseState, Rivals]:
     """The kernel: run ``starts`` in turn on one series. ``layers`` exceeds any given number of changes."""
     data, state, pairs, rules = job
     series = Observed.of(data, rules, wide)
@@ -325,14 +325,16 @@ def fit_field(
     def one_start(best: _Fit, start: Any) -> tuple[_Fit, tuple[Rivals, Array]]:
         is_wrong = start.is_counted & (rules.changes >= 0) & (best.pieces.number != rules.changes + 1)
         best = best._replace(code_length=jnp.where(is_wrong, jnp.inf, best.code_length))
-        found, has_run = _run(series, best, start, pairs, layers)
-        gap = if_wanted(has_run & start.competes, lambda: _gap(series, found, best), lambda: jnp.zeros(()))
-        wins, own = has_run & (gap <= 0), found.state
+        outcome, has_run = _run(series, best, start, pairs, layers)
+        gap = if_wanted(has_run & start.competes, lambda: _gap(series, outcome, best), lambda: jnp.zeros(()))
+        wins, reached = has_run & (gap <= 0), outcome.state
         # A rival's gap is to the best so far, and grows by whatever later starts gain.
         gains = jnp.where(wins & jnp.isfinite(gap), -gap, 0)
         gap = jnp.where(has_run, jnp.maximum(gap, 0), jnp.inf)
-        rival = Rivals(gap, found.pieces.number - 1, own.alpha[0].sum(), jnp.sum(own.active & pairs.slow))
-        return lax.cond(wins, lambda: found, lambda: best), (rival, gains)
+        rival = Rivals(
+            gap, outcome.pieces.number - 1, reached.alpha[0].sum(), jnp.sum(reached.active & pairs.slow)
+        )
+        return lax.cond(wins, lambda: outcome, lambda: best), (rival, gains)
 
     # The first round of the first start reads the state alone, and fills in the rest.
     zeros = jnp.zeros(len(state.codes), jnp.int32)

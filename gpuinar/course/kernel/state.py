@@ -1,4 +1,4 @@
-"""What the field kernel reads and writes, for one series padded to ``N`` positions and ``S`` segments.
+"""What the course kernel reads and writes, for one series padded to ``N`` positions and ``S`` segments.
 
 The ``Q`` columns of the shared terms come in pairs, which enter and leave the model together.
 """
@@ -26,7 +26,7 @@ FEWEST_COLUMNS = 32
 ANY_CHANGE, A_STEP = 1, 2
 
 
-class FieldData(NamedTuple, Generic[Either]):
+class CourseData(NamedTuple, Generic[Either]):
     """A series."""
 
     counts: Either  # (N,): -1 where missing
@@ -47,7 +47,7 @@ class Pairs(NamedTuple, Generic[Either]):
     slow: Either  # it could stand in for a change, or a change for it
 
 
-class FieldRules(NamedTuple, Generic[Either]):
+class CourseRules(NamedTuple, Generic[Either]):
     """The options of a fit. All are single values."""
 
     span: Either  # the fewest rows in a segment
@@ -66,7 +66,7 @@ class FieldRules(NamedTuple, Generic[Either]):
     frozen: Either  # the variance and the spikes stay as they came
 
 
-class FieldState(NamedTuple, Generic[Either]):
+class CourseState(NamedTuple, Generic[Either]):
     """A fitted model."""
 
     codes: Either  # (N,): one of CODES where a segment starts, and otherwise 0

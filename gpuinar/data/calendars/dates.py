@@ -1,14 +1,16 @@
 """Turns text into dates and times, and never guesses between two readings."""
 
+from __future__ import annotations
+
 import datetime
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from gpuinar.common.errors import DataError
+from gpuinar.common.lazy import pd
 from gpuinar.common.wording import quote
 from gpuinar.data.calendars import headings
 from gpuinar.data.calendars.parts import (
@@ -28,7 +30,7 @@ _CLOCK_PARTS = re.compile(
 )
 # ISO 8601 without colons: 2020-01-31T07, 20200131T0730, 20200131T073000Z.
 _BARE_CLOCK = re.compile(r"(\d{4}-\d\d-\d\d[T ]|\d{8}T)(\d\d)(\d\d)?(\d\d)?(Z?)")
-_HOUR = pd.Timedelta(hours=1)
+_HOUR = np.timedelta64(1, "h")
 
 
 def split_clock(text: str) -> tuple[str, str]:

@@ -1,5 +1,7 @@
 """What each period of a dated series holds: holidays, working days and days of the month."""
 
+from __future__ import annotations
+
 import re
 from collections import defaultdict
 from datetime import date
@@ -7,9 +9,9 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from gpuinar.common.errors import OptionError
+from gpuinar.common.lazy import pd
 from gpuinar.model.terms import PERIOD_LENGTH
 
 ANY, ON_WEEKENDS, OBSERVED, BRIDGE, YEARS_END = (
@@ -167,7 +169,7 @@ def holiday_table(index: pd.Index, year: float, holidays: str | tuple[str, ...])
     zeros = np.zeros(len(starts))
     return DayTable(
         of,
-        {pool: sum((columns[name] for name in own), zeros) for pool, own in pools.items()} | columns,
+        {pool: sum((columns[name] for name in members), zeros) for pool, members in pools.items()} | columns,
         pools,
         uncovered,
     )
@@ -207,4 +209,4 @@ def recurring(index: pd.Index, positions: tuple[int, ...]) -> int:
         week = -1 if time.day > time.days_in_month - 7 and time.month != 11 else (time.day - 1) // 7
         years[time.month, time.day].add(time.year)
         years[time.month, week, time.day_of_week].add(time.year)
-    return sum(len(own) > 1 for own in years.values())
+    return sum(len(sightings) > 1 for sightings in years.values())

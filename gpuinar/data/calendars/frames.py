@@ -1,20 +1,22 @@
 """Data frames as input: pandas, polars and Arrow, split into series with their exposures and covariates."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
+from gpuinar.common.lazy import pd
 from gpuinar.common.wording import names, quote
 from gpuinar.data.calendars import headings
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.numeric_dates import running_periods
 from gpuinar.data.calendars.parts import assemble_days, part_numbers, year_numbers
-from gpuinar.data.calendars.time_index import TIME_TYPES, future_index, regular_series, time_index
+from gpuinar.data.calendars.time_index import future_index, holds_times, regular_series, time_index
 
 _ROLES = "gpuinar"
 
@@ -161,17 +163,17 @@ def _indexed_by_time(
 
 
 def _time_columns(frame: pd.DataFrame, taken: list[Any]) -> list[Any]:
-    if isinstance(frame.index, TIME_TYPES):
+    if holds_times(frame.index):
         return []
     free = [(name, values) for name, values in frame.items() if name not in taken]
-    found = [name for name, values in free if _holds_dates(values)]
-    if not found and frame.index.name is None:
-        found = [name for name, _ in free if headings.is_named(name, headings.TIME)]
-        if len(found) > 1 and _units(found) in _COMBINATIONS:
-            return found
-    if len(found) > 1:
-        raise OptionError(f"Several columns may hold the time: {names(found)}. Choose one with time=.")
-    return found
+    candidates = [name for name, values in free if _holds_dates(values)]
+    if not candidates and frame.index.name is None:
+        candidates = [name for name, _ in free if headings.is_named(name, headings.TIME)]
+        if len(candidates) > 1 and _units(candidates) in _COMBINATIONS:
+            return candidates
+    if len(candidates) > 1:
+        raise OptionError(f"Several columns may hold the time: {names(candidates)}. Choose one with time=.")
+    return candidates
 
 
 def _units(columns: Iterable[Any]) -> frozenset[str]:
@@ -193,10 +195,10 @@ def _from_parts(parts: pd.DataFrame, series: np.ndarray) -> pd.Index:
     if "D" in numbers:
         return assemble_days(numbers["Y"], numbers["M"], numbers["D"])
     (unit,) = set(numbers) - {"Y"}
-    found = running_periods((numbers["Y"], numbers[unit], unit), series, " ".join(map(str, parts.columns)))
-    if found.start is not None:
-        warnings.warn(f"{found.explanation} The dates may be a year off.", GpuinarWarning, stacklevel=2)
-    return found.index
+    periods = running_periods((numbers["Y"], numbers[unit], unit), series, " ".join(map(str, parts.columns)))
+    if periods.start is not None:
+        warnings.warn(f"{periods.explanation} The dates may be a year off.", GpuinarWarning, stacklevel=2)
+    return periods.index
 
 
 def _holds_dates(values: pd.Series) -> bool:
@@ -215,12 +217,12 @@ def _is_digits(values: pd.Series) -> bool:
 def _count_column(frame: pd.DataFrame, taken: list[Any]) -> Hashable:
     free = frame.drop(columns=taken)
     numeric = list(free.select_dtypes("number").columns) or list(free.columns)
-    found = [name for name in numeric if headings.is_count(name)] or numeric
-    if len(found) != 1:
+    candidates = [name for name in numeric if headings.is_count(name)] or numeric
+    if len(candidates) != 1:
         raise OptionError(
             f"Choose the column of counts with column=. The columns are {names(frame.columns)}."
         )
-    return found[0]
+    return candidates[0]
 
 
 def _split_wide(frame: pd.DataFrame, columns: list[Any]) -> list[tuple[Hashable, pd.Series]]:
@@ -246,16 +248,12 @@ def to_pandas(data: Any) -> Any:
         return data
     if kind == "Series":
         return _polars_column(data)
-    import pandas as pd
-
     table = data.collect() if kind == "LazyFrame" else data
     return pd.DataFrame({column.name: _polars_column(column) for column in table.get_columns()})
 
 
 def _polars_column(column: Any) -> Any:
     """By way of NumPy, since polars' own conversion needs pyarrow."""
-    import pandas as pd
-
     series = pd.Series(column.to_numpy(), name=column.name or None)
     zone = getattr(column.dtype, "time_zone", None)
     return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series

@@ -89,8 +89,8 @@ def says_counted(name: object) -> bool:
 
 def says_measured(name: object) -> bool:
     """Whether the name is that of a population, a rate or an attribute such as age."""
-    found = _MEASURED.intersection(words(name))
-    return bool(found - {"per"} if mentions(name, CYCLIC | YEAR) else found)
+    matches = _MEASURED.intersection(words(name))
+    return bool(matches - {"per"} if mentions(name, CYCLIC | YEAR) else matches)
 
 
 def is_identifier(name: object) -> bool:

@@ -6,6 +6,8 @@ A fiscal year or a season starts in mid-year, and a calendar year written beside
 the days around New Year. Sorting by such labels would break up rows that were in order.
 """
 
+from __future__ import annotations
+
 import datetime
 import re
 from collections.abc import Callable, Iterator
@@ -13,8 +15,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from gpuinar.common.lazy import pd
 from gpuinar.data.calendars import headings
 from gpuinar.data.calendars.dates import AmbiguousDates, Parts
 from gpuinar.data.calendars.parts import (

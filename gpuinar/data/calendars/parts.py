@@ -1,12 +1,14 @@
 """Dates and periods from their parts, such as years and months, with any footnote marks."""
 
+from __future__ import annotations
+
 import datetime
 import re
 from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 
+from gpuinar.common.lazy import pd
 from gpuinar.data.calendars import headings
 
 _REMARK = r"prov\w*\.?|prel\w*\.?|revised|estimate\w*|partial|incomplete|vorl\w*\.?|notes? ?[\d, ]+"

@@ -1,11 +1,13 @@
 """Finds the regular calendar on which sorted, distinct time labels lie."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 
+from gpuinar.common.lazy import pd
 from gpuinar.data.calendars.dates import has_clock
 
 _DAY = np.timedelta64(1, "D")
@@ -127,8 +129,8 @@ def _of_periods(index: pd.PeriodIndex, step: int) -> dict[str, float]:
         if len(index)
         else index
     )
-    found = _dates(sample.start_time) if len(sample) else None
-    return {} if found is None else found.periods
+    calendar = _dates(sample.start_time) if len(sample) else None
+    return {} if calendar is None else calendar.periods
 
 
 def _dates(index: pd.DatetimeIndex) -> Calendar | None:

@@ -1,15 +1,17 @@
 """Periods from seconds to years, and how many steps of an index make each."""
 
+from __future__ import annotations
+
 import re
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from gpuinar.common.errors import OptionError
+from gpuinar.common.lazy import pd
 from gpuinar.data.calendars import headings
 from gpuinar.data.calendars.regular import WEEKS_A_YEAR, find_calendar, in_steps_of, weekly_pattern
-from gpuinar.data.calendars.time_index import TIME_TYPES, are_years
+from gpuinar.data.calendars.time_index import are_years, holds_times
 
 _NAMES = {
     "s": "second seconds s S sec secs",
@@ -142,7 +144,7 @@ def steps_in_units(index: pd.Index) -> dict[str, float]:
 def _periods(index: pd.Index | None) -> dict[str, float] | None:
     if index is None or len(index) < 2:
         return None
-    if not isinstance(index, TIME_TYPES):
+    if not holds_times(index):
         return _of_numbers(index[:_SAMPLE]) if index.dtype.kind in "iuf" else None
     sample = index[:_SAMPLE]
     calendar = find_calendar(sample) if sample.is_monotonic_increasing and sample.is_unique else None

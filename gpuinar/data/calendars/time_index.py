@@ -1,9 +1,11 @@
 """Series on their calendars."""
 
+from __future__ import annotations
+
 import numpy as np
-import pandas as pd
 
 from gpuinar.common.errors import DataError
+from gpuinar.common.lazy import pd
 from gpuinar.common.wording import listing, plural, quote
 from gpuinar.data.calendars import headings
 from gpuinar.data.calendars.dates import AmbiguousDates, parse_dates, repeats_as_clocks_go_back
@@ -15,7 +17,11 @@ from gpuinar.data.calendars.regular import Calendar, find_calendar
 _SPARSEST = 100
 _MOST_INSERTED = 10_000_000
 _SAMPLE = 200
-TIME_TYPES = (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)
+
+
+def holds_times(index: object) -> bool:
+    """Whether it is an index of dates, periods or durations."""
+    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
 
 
 def regular_series(series: pd.Series) -> tuple[pd.Series, tuple[str, ...]]:
@@ -42,7 +48,7 @@ def on_calendar(series: pd.Series) -> tuple[pd.Series, tuple[str, ...]]:
         )
         series = series.sort_index()
     calendar = find_calendar(series.index)
-    if calendar is None and len(series) > 2 and isinstance(series.index, TIME_TYPES):
+    if calendar is None and len(series) > 2 and holds_times(series.index):
         notes.append("The dates follow no regular calendar, so the rows were taken as consecutive periods.")
     elif calendar is not None and (calendar.steps > 1).any():
         series, note = _insert_absent(series, calendar)
@@ -92,7 +98,7 @@ def time_index(index: pd.Index) -> pd.Index | None:
     """The index as dates, periods or numbers that order time, or None if it only holds labels."""
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(np.asarray(index), name=index.name)
-    if isinstance(index, TIME_TYPES):
+    if holds_times(index):
         return index
     if isinstance(index, pd.MultiIndex) or not len(index):
         return None

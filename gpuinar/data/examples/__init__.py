@@ -1,17 +1,16 @@
 """Small real series, for trying the library out."""
 
+from __future__ import annotations
+
 from importlib.resources import files
-from typing import TYPE_CHECKING
 
 from gpuinar.common.checks import one_of
-
-if TYPE_CHECKING:
-    import pandas as pd
+from gpuinar.common.lazy import pd
 
 NAMES = ("coal", "christenings", "seatbelts")
 
 
-def example(name: str = "coal") -> "pd.Series":
+def example(name: str = "coal") -> pd.Series:
     """A real count series, indexed by year or by month.
 
     "coal": explosions in British coal mines that killed ten or more, 1851 to March 1962 (Jarrett 1979,
@@ -28,8 +27,6 @@ def example(name: str = "coal") -> "pd.Series":
     >>> int(example("coal").sum())
     191
     """
-    import pandas as pd
-
     one_of("The example's name", name, NAMES)
     with files(__name__).joinpath(f"{name}.csv").open() as file:
         series = pd.read_csv(file, index_col=0).iloc[:, 0]

@@ -151,30 +151,30 @@ def is_data(row: np.ndarray, kinds: list[str]) -> bool:
     anchor = anchor_column(kinds)
     if anchor is None:
         return False
-    found = cell_kind(row[anchor])
-    if found == "empty" and kinds[anchor] == "number":
+    kind_here = cell_kind(row[anchor])
+    if kind_here == "empty" and kinds[anchor] == "number":
         others = [cell for cell, kind in zip(row, kinds, strict=True) if kind == "number" and cell]
         return sum(map(is_value, others)) > 1 or (row[anchor] != "" and all(map(is_missing, others)))
-    return found == kinds[anchor]
+    return kind_here == kinds[anchor]
 
 
 def find_column(table: Grid, wanted: Any, log: Log) -> int:
     """A column by its name (exact, or else in any case), its number from 1, or part of a joined name."""
     text = " ".join(str(wanted).split())
     for fold in (str, _folded):
-        found = [column for column, name in enumerate(table.names) if fold(name) == fold(text)]
-        if len(found) > 1:
-            numbers = " or ".join(str(column + 1) for column in found)
+        matches = [column for column, name in enumerate(table.names) if fold(name) == fold(text)]
+        if len(matches) > 1:
+            numbers = " or ".join(str(column + 1) for column in matches)
             raise DataError(f"Several columns are named {quote(text)}. Give the number instead: {numbers}.")
-        if found:
-            return found[0]
+        if matches:
+            return matches[0]
     if text.isdecimal() and 1 <= int(text) <= len(table.names):
         return int(text) - 1
     part = re.compile(rf"(^| / |,){re.escape(_folded(text))}($| / |,)")
-    found = [column for column, name in enumerate(table.names) if part.search(_folded(name))]
-    if len(found) == 1:
-        return found[0]
-    if whole := names([table.names[column] for column in found]):
+    matches = [column for column, name in enumerate(table.names) if part.search(_folded(name))]
+    if len(matches) == 1:
+        return matches[0]
+    if whole := names([table.names[column] for column in matches]):
         raise OptionError(f"{quote(text)} is part of several names. Give one of {whole}.")
     garbled = f" They were read as {log.encoding}; if they look wrong, use {option('encoding', 'NAME')}."
     raise OptionError(

@@ -195,5 +195,5 @@ def _likeliest(content: bytes) -> str:
     from charset_normalizer import from_bytes
 
     cells = dict.fromkeys(cell for cell in re.split(rb"[\n\r,;\t]", sample)[:-1] if not cell.isascii())
-    found = from_bytes(b" ".join(cells), cp_isolation=list(_CODE_PAGES)).best()
-    return "cp1252" if found is None else found.encoding
+    guess = from_bytes(b" ".join(cells), cp_isolation=list(_CODE_PAGES)).best()
+    return "cp1252" if guess is None else guess.encoding

@@ -86,17 +86,17 @@ def _ambiguous(texts: list[str], table: Grid, column: int, codes: np.ndarray) ->
 def _unreadable(table: Grid, column: int, rows: np.ndarray) -> DataError:
     cell = table.cells[np.argmax(rows), column]
     same = table.cells[:, column] == cell
-    found = f"Column {quote(table.names[column])} holds {quote(cell)} in {table.where(same)}"
+    finding = f"Column {quote(table.names[column])} holds {quote(cell)} in {table.where(same)}"
     if cell.startswith("="):
         return DataError(
-            f"{found}: a formula never calculated, whose stored value is absent or a placeholder 0. "
+            f"{finding}: a formula never calculated, whose stored value is absent or a placeholder 0. "
             "Open the file in a spreadsheet, recalculate it and save it."
         )
     cause = "is a bound, not a count" if spelling.BOUND.fullmatch(cell) else "is not a number"
     cause = "may mean zero or missing" if plain(cell) == "-" else cause
     others = f" (nor are {np.sum(rows & ~same):,} other cells numbers)" if (rows & ~same).any() else ""
     return DataError(
-        f"{found}, which {cause}{others}. Mend it, "
+        f"{finding}, which {cause}{others}. Mend it, "
         f"or say what it stands for with --replace={quote(cell + '=0')} "
         f"or --replace={quote(cell + '=NA')} (in Python, replace={{{quote(cell)}: 0}} or None)."
     )

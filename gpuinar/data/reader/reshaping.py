@@ -130,18 +130,18 @@ def stack_periods(grid: Grid, request: Request, log: Log) -> Grid | None:
         cells = grid.cells[top:]
         numbers = np.broadcast_to(grid.numbers[top:, None], cells.shape)
         for turn in (np.asarray, np.transpose):
-            if (found := _stacked(turn(cells), turn(numbers))) is None:
+            if (unstacked := _stacked(turn(cells), turn(numbers))) is None:
                 continue
-            unit = found.names[1].split()[-1]
+            unit = unstacked.names[1].split()[-1]
             log.notes.append(
                 f"Read the table of years by {unit}s, from row {grid.numbers[top]}, as one series."
             )
-            others = 1 + np.flatnonzero(~np.isin(numbers[1:, 0], found.numbers))
+            others = 1 + np.flatnonzero(~np.isin(numbers[1:, 0], unstacked.numbers))
             if len(others):
                 log.notes.append(
                     f"Dropped {grid.where(others + top)} as not data: {quote(grid.text(others[0] + top))}."
                 )
-            return replace(found, separator=grid.separator, epoch=grid.epoch)
+            return replace(unstacked, separator=grid.separator, epoch=grid.epoch)
     return None
 
 

@@ -312,22 +312,24 @@ def count_columns(table: Grid, roles: Roles, request: Request, log: Log) -> list
     titled = [column for column in rest if headings.is_count(table.names[column])]
     # With nothing better, a lone column is read so that the error can name its first bad cell.
     lone = rest if len(rest) == 1 else [column for column in roles.serial if not is_unnamed(table, column)]
-    found = titled or sorted(whole + spoilt) or numeric or lone
-    found = [column for column in found if not headings.is_named(table.names[column], headings.TIME)]
-    if len(found) == 1 and not titled and headings.says_measured(table.names[found[0]]):
-        found = sorted({*found, *numeric, *(c for c in rest if roles.kinds[c] == "empty")})
-    if len(found) == 1:
-        return found
-    if not found:
+    candidates = titled or sorted(whole + spoilt) or numeric or lone
+    candidates = [
+        column for column in candidates if not headings.is_named(table.names[column], headings.TIME)
+    ]
+    if len(candidates) == 1 and not titled and headings.says_measured(table.names[candidates[0]]):
+        candidates = sorted({*candidates, *numeric, *(c for c in rest if roles.kinds[c] == "empty")})
+    if len(candidates) == 1:
+        return candidates
+    if not candidates:
         raise DataError(
             f"No column holds counts. The columns are {names(table.names)}. "
             f"If one does, name it with {option('column', 'NAME')}; if they are run together, "
             f"use {option('separator', 'MARK')}; if each row is one event, use {option('events', 'PERIOD')}."
         )
-    found = found if titled else sorted({*found, *amounts})
-    doubts = "".join(_doubt(table, column) for column in found[:12] if column not in whole)
+    candidates = candidates if titled else sorted({*candidates, *amounts})
+    doubts = "".join(_doubt(table, column) for column in candidates[:12] if column not in whole)
     raise DataError(
-        f"Several columns could hold the counts: {names([table.names[column] for column in found])}.{doubts} "
+        f"Several columns could hold the counts: {names([table.names[column] for column in candidates])}.{doubts} "
         f"Choose with {option('column', 'NAME')}, or fit each with {option('all_columns')}."
     )
 

@@ -78,14 +78,14 @@ def without_negatives(
     negative = counts < 0
     if not negative.any():
         return counts
-    found, where = plural(int(negative.sum()), "negative count"), table.where(origin[negative])
+    how_many, where = plural(int(negative.sum()), "negative count"), table.where(origin[negative])
     if request.negatives is None:
         cause = "where the running total falls" if request.cumulative else "perhaps a correction"
         raise DataError(
-            f"Column {quote(table.names[column])} has {found} ({counts[negative][0]:.0f}, {cause}) in "
+            f"Column {quote(table.names[column])} has {how_many} ({counts[negative][0]:.0f}, {cause}) in "
             f"{where}. Choose what to do with {option('negatives', 'zero', 'missing')}."
         )
-    log.notes.append(f"Read {found} as {request.negatives}: {where}.")
+    log.notes.append(f"Read {how_many} as {request.negatives}: {where}.")
     return np.where(negative, 0.0 if request.negatives == "zero" else np.nan, counts)
 
 

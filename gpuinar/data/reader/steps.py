@@ -34,12 +34,12 @@ from gpuinar.model.options.fitting import takes_options, with_defaults
 
 def describe(source: str, table: Grid, roles: Roles, timed: bool, series: dict[str, Any]) -> Iterator[str]:
     """The notes that open an account: what was read, and which columns were not."""
-    good = [found for found in series.values() if isinstance(found, pd.Series)]
+    good = [each for each in series.values() if isinstance(each, pd.Series)]
     counted = [table.names[column] for column in roles.counts]
     what = f"{'column' if len(counted) == 1 else 'columns'} {names(counted, 3)}" if counted else "the rows"
     if roles.groups:
         what += f" by {names([table.names[column] for column in roles.groups])}"
-    sizes = sorted(int(found.count()) for found in good)
+    sizes = sorted(int(each.count()) for each in good)
     size = f"n = {sizes[0]:,}" + (f" to {sizes[-1]:,}" if sizes[-1] > sizes[0] else "")
     if missing := sum(map(len, good)) - sum(sizes):
         size += f" ({missing:,} missing{' in all' if len(good) > 1 else ''})"
@@ -106,13 +106,13 @@ def read_counts(source: Source, *, quiet: bool = False, **options: Any) -> Any:
     reading = read(source, request)
     if not quiet:
         print(*reading.notes, sep="\n", file=sys.stderr)
-    failed = {name: found for name, found in reading.series.items() if isinstance(found, DataError)}
+    failed = {name: each for name, each in reading.series.items() if isinstance(each, DataError)}
     for message in (*reading.warnings, *(f"Left out {quote(name)}. {why}" for name, why in failed.items())):
         warnings.warn(message, GpuinarWarning, stacklevel=2)
     series = {
-        name: join_terms(found, reading.exposure.get(name), reading.covariates.get(name))
-        for name, found in reading.series.items()
-        if isinstance(found, pd.Series)
+        name: join_terms(each, reading.exposure.get(name), reading.covariates.get(name))
+        for name, each in reading.series.items()
+        if isinstance(each, pd.Series)
     }
     return series if request.several else next(iter(series.values()))
 
@@ -140,14 +140,14 @@ def _read(source: Source, request: Request) -> Reading:
         roles = replace(roles, counts=count_columns(table, roles, request, log))
     if (totals := find_totals(table, times, roles, request, log)).any():
         table, times = table.take(~totals), None if times is None else times[~totals]
-    found, logs = _read_values(table, times, roles, request, log)
+    by_name, logs = _read_values(table, times, roles, request, log)
     if not logs:
-        name, failure = next(iter(found.items()))
+        name, failure = next(iter(by_name.items()))
         raise DataError(
-            f"No series can be read. {quote(name)}: {failure}" if len(found) > 1 else str(failure)
+            f"No series can be read. {quote(name)}: {failure}" if len(by_name) > 1 else str(failure)
         )
-    good = {name: rows for name, rows in found.items() if isinstance(rows, Rows)}
-    series = {**found, **{name: _as_series(name, rows, log, logs[name]) for name, rows in good.items()}}
+    good = {name: rows for name, rows in by_name.items() if isinstance(rows, Rows)}
+    series = {**by_name, **{name: _as_series(name, rows, log, logs[name]) for name, rows in good.items()}}
     opening = describe(source_name(source), table, roles, times is not None, series)
     notes = (*opening, *log.notes, *merged({name: each.notes for name, each in logs.items()}))
     doubts = (*log.warnings, *merged({name: each.warnings for name, each in logs.items()}))
@@ -171,7 +171,7 @@ def _read_values(
     """Each series or the error that stopped it, and the logs of those that were read."""
     labels, periods = (None, None) if request.events is None else event_periods(times, request, log)
     terms = read_terms(table, roles, request, log)
-    found: dict[str, Rows | DataError] = {}
+    by_name: dict[str, Rows | DataError] = {}
     logs, wanted = {}, list(each_series(table, roles, request))
     if labels is not None and len(wanted) * len(labels) > MAX_CELLS:
         raise OptionError(
@@ -181,20 +181,20 @@ def _read_values(
     shared = (roles.groups or table.unit == "column") and request.decimal is None and not request.round
     decimal = cache(lambda column: shared_decimal(table, column))
     for name, rows, column in wanted:
-        part, own, asked = table.take(rows), Log(), request
+        part, series_log, asked = table.take(rows), Log(), request
         if shared and column is not None:
             asked = replace(request, decimal=decimal(column if table.unit == "row" else 0))
         try:
             if periods is not None:
-                found[name] = count_events(part, labels, periods[rows], column, asked, own)
+                by_name[name] = count_events(part, labels, periods[rows], column, asked, series_log)
             else:
                 beside = tuple(frame.iloc[rows].reset_index(drop=True) for frame in terms)
                 when = None if times is None else times[rows]
-                found[name] = build_series(part, when, column, beside, roles, asked, own)
-            logs[name] = own
+                by_name[name] = build_series(part, when, column, beside, roles, asked, series_log)
+            logs[name] = series_log
         except DataError as error:
-            found[name] = error
-    return found, logs
+            by_name[name] = error
+    return by_name, logs
 
 
 def _as_series(name: str, rows: Rows, *logs: Log) -> pd.Series:

@@ -164,23 +164,23 @@ class TimeColumns:
     ) -> pd.PeriodIndex:
         """A label that joins year and number is explicit, so it takes more to doubt it."""
         series = row_codes(self.table, self.roles.groups)
-        found = running_periods(parts, series, name, self.request.weeks, fewest_wraps=1 + joined)
-        if found.start is not None:
+        periods = running_periods(parts, series, name, self.request.weeks, fewest_wraps=1 + joined)
+        if periods.start is not None:
             unsure = "" if spanning else " If it is named otherwise, the dates are a year off."
-            (self.log.notes if spanning else self.log.warnings).append(found.explanation + unsure)
+            (self.log.notes if spanning else self.log.warnings).append(periods.explanation + unsure)
         elif parts[2] != "Q" and (spanning or headings.mentions(name, headings.FISCAL)):
             self.log.warnings.append(
                 "The years are fiscal years or seasons, but the rows do not show where one starts, so they "
                 "were read as calendar years. Check the dates and their order."
             )
-        if found.moved.any():
+        if periods.moved.any():
             self.log.notes.append(
-                f"The week in {self.table.where(found.moved)} straddles New Year, "
+                f"The week in {self.table.where(periods.moved)} straddles New Year, "
                 "so it was kept in its place."
             )
         if parts[2] == "W" and self.request.weeks is None:
-            self._explain_weeks(found.index, parts, series, name)
-        return found.index
+            self._explain_weeks(periods.index, parts, series, name)
+        return periods.index
 
     def _explain_weeks(self, weeks: pd.PeriodIndex, parts: Parts, series: np.ndarray, name: str) -> None:
         if weeks.freqstr == "W-SAT":

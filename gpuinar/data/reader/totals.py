@@ -40,9 +40,9 @@ def find_totals(table: Grid, times: pd.Index | None, roles: Roles, request: Requ
         peers = row_codes(table, others, instants)
         # A table with margins has totals in its other columns too.
         parts = ~np.any([totals, *(each for c, each in labels.items() if c != column)], axis=0)
-        own = rows & (parts if (rows & parts).any() else ~totals)
+        summands = rows & (parts if (rows & parts).any() else ~totals)
         named = column in labels and labels[column][first]
-        verdict = _verdict(values, peers, own, parts & ~rows, named)
+        verdict = _verdict(values, peers, summands, parts & ~rows, named)
         what = f"{quote(table.cells[first, column])} in {quote(table.names[column])}"
         if verdict == "large" and named and not grouped:
             verdict = "sum" if TOTAL.match(table.cells[first, column]) else verdict
@@ -78,10 +78,14 @@ def _suspects(
         yield roles.counts[0], places.to_numpy() == 0
 
 
-def _verdict(values: np.ndarray, peers: np.ndarray, own: np.ndarray, rest: np.ndarray, named: bool) -> str:
+def _verdict(
+    values: np.ndarray, peers: np.ndarray, candidate: np.ndarray, rest: np.ndarray, named: bool
+) -> str:
     """``"sum"`` if the rows add up the rest; else ``"large"`` if no part exceeds them, or ``"small"``."""
     parts = pd.Series(values[rest]).groupby(peers[rest]).agg(["sum", "max", "size", "count"])
-    both = parts.join(pd.Series(values[own], name="own").groupby(peers[own]).sum(min_count=1), how="inner")
+    both = parts.join(
+        pd.Series(values[candidate], name="own").groupby(peers[candidate]).sum(min_count=1), how="inner"
+    )
     both = both[(both["own"] + both["sum"] > 0) & (both["size"] >= (1 if named else 2))]
     if len(both) < (1 if named else 5):
         return "small"

@@ -252,16 +252,16 @@ def takes_options(
 
     def spell_out(verb: Any) -> Any:
         signature = inspect.signature(verb)
-        *own, _ = signature.parameters.values()
+        *parameters, _ = signature.parameters.values()
         left_out = {*without, *signature.parameters}
         taken = [f for f in fields(declared) if f.name not in left_out and (f.name in only or not only)]
         verb.option_defaults = {f.name: f.default for f in taken} | defaults
         kind = inspect.Parameter.KEYWORD_ONLY
-        own += [
+        parameters += [
             inspect.Parameter(f.name, kind, default=verb.option_defaults[f.name], annotation=f.type)
             for f in taken
         ]
-        verb.__signature__ = signature.replace(parameters=own)
+        verb.__signature__ = signature.replace(parameters=parameters)
         if _PLACE in (text := inspect.getdoc(verb) or ""):
             described = (
                 textwrap.fill(f"{f.name}: {f.metadata['help']}", 100, subsequent_indent=" " * 8)

@@ -1,33 +1,31 @@
-"""Fits many series a chunk at a time, and turns the answers, in rows, into results, in positions."""
+"""Fits a batch of series, and turns the answers, in rows, into results, in positions."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from itertools import chain
-from operator import length_hint
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.common.errors import GpuinarError
 from gpuinar.common.progress import Progress
+from gpuinar.common.wording import WARNING
 from gpuinar.course.answers import Answer
 from gpuinar.course.driver import solve
 from gpuinar.course.scoring import without_small_changes
-from gpuinar.engine.clusters import Workers, map_chunks, workers_of
-from gpuinar.engine.devices import device_name, hardware_of, select_devices
+from gpuinar.engine.devices import device_name, select_devices
 from gpuinar.engine.memory import in_halves
 from gpuinar.inference.estimates import segment_estimates
 from gpuinar.inference.fitted import FittedModel, FittedStack
 from gpuinar.inference.misfit import find_misfits
+from gpuinar.model.deviance import saturated_likelihoods
 from gpuinar.model.options import Options
-from gpuinar.model.series import CountSeries, saturated_likelihoods
+from gpuinar.model.series import CountSeries
 from gpuinar.model.stack import in_stacks, joined
 from gpuinar.model.terms import unit_of
 from gpuinar.questions.inputs import Given, Labelled, prepare
 from gpuinar.results.record import SearchReport, Segment
-from gpuinar.results.result import Failure, Result
-from gpuinar.results.warnings import WARNING, misfit_warnings, rival_warnings
+from gpuinar.results.result import Result
+from gpuinar.results.warnings import misfit_warnings, rival_warnings
 from gpuinar.segments.problem import criterion_for
 
 
@@ -51,9 +49,9 @@ def assemble(batch: Sequence[Found], options: Options) -> list[Result]:
     return in_stacks(work, batch, _kind)
 
 
-def _kind(found: Found) -> tuple[bool, int, int]:
+def _kind(solved: Found) -> tuple[bool, int, int]:
     """What the models of a stack must share. Padding one to another's width would change its rounding."""
-    answer = found.answer
+    answer = solved.answer
     best = answer.best
     slopes = best.orders if best.betas is None else best.orders + (best.betas > 0)
     effects = 0 if answer.terms is None else answer.terms.coefficients.size
@@ -82,11 +80,11 @@ def _observations(batch: list[Found], stack: FittedStack) -> tuple[dict[str, lis
     origins = stack.extents.cumsum() - stack.extents
     starts = stack.places[stack.starts] - stack.by_segment(stack.first_places)
     starts[stack.firsts] = 0
-    for found, own in zip(batch, stack.split(starts), strict=True):
-        if found.answer.course is not None:
-            own[:] = found.answer.course.starts
-        if found.change_points is not None:
-            own[1:] = found.change_points
+    for solved, series_starts in zip(batch, stack.split(starts), strict=True):
+        if solved.answer.course is not None:
+            series_starts[:] = solved.answer.course.starts
+        if solved.change_points is not None:
+            series_starts[1:] = solved.change_points
     counts, shifts = joined([series.counts for series in stack.series]), stack.by_segment(origins)
     observed, edges = counts >= 0, np.append(starts + shifts, len(counts))
     counts = np.where(observed, counts, 0)
@@ -98,28 +96,27 @@ def _observations(batch: list[Found], stack: FittedStack) -> tuple[dict[str, lis
 
 
 def _warnings(stack: FittedStack, answers: list[Answer], options: Options) -> list[list[str]]:
-    found: list[list[str]] = [[] for _ in answers]
+    texts: list[list[str]] = [[] for _ in answers]
     if options.dispersion == 1 and options.n_changes is None and options.method not in ("given", "penqlik"):
         spent = stack.sizes if stack.level_only else stack.by_series(stack.orders + 1)
         pearson = stack.chi_squares() / (stack.n - spent)
         # Clearly: large enough to matter, and three standard errors of a Poisson series above 1.
         for i in (pearson > np.maximum(1.25, 1 + 3 * np.sqrt(2 / stack.n))).nonzero()[0]:
-            found[i].append(
+            texts[i].append(
                 f"The counts are overdispersed (Pearson dispersion {pearson[i]:.2f}), so dispersion=1 may "
                 "report changes that are not there. Use dispersion='auto'."
             )
     unconverged = stack.by_series(~joined([answer.solution.fits.converged for answer in answers]))
-    for own, answer, is_rough in zip(found, answers, unconverged.tolist(), strict=True):
+    for series_texts, answer, is_rough in zip(texts, answers, unconverged.tolist(), strict=True):
         if not answer.solution.dispersion_settled:
-            own.append("The dispersion did not settle; this is the last search. Try a fixed dispersion.")
+            series_texts.append(
+                "The dispersion did not settle; this is the last search. Try a fixed dispersion."
+            )
         if is_rough:
-            own.append("A segment's fit did not converge, so its estimates are rough. Try a lower max_order.")
-    return found
-
-
-def _slopes(answer: Answer) -> np.ndarray:
-    own = np.zeros(answer.best.orders.size) if answer.course is None else answer.course.slopes
-    return own + (0 if answer.terms is None else answer.terms.slope)
+            series_texts.append(
+                "A segment's fit did not converge, so its estimates are rough. Try a lower max_order."
+            )
+    return texts
 
 
 def _report(answer: Answer, offset: float) -> SearchReport:
@@ -135,7 +132,7 @@ def _report(answer: Answer, offset: float) -> SearchReport:
 
 
 def _results(batch: list[Found], options: Options, device: str) -> Iterator[Result]:
-    answers = [found.answer for found in batch]
+    answers = [solved.answer for solved in batch]
     models = [_model(answer, options) for answer in answers]
     # A long series is alone, and its model must not work out the same arrays again.
     stack = models[0].stack if len(models) == 1 else FittedStack(models)
@@ -143,7 +140,7 @@ def _results(batch: list[Found], options: Options, device: str) -> Iterator[Resu
     columns, saturated = _observations(batch, stack)
     # The plain model's standard errors are the paper's, uncorrected.
     columns |= segment_estimates(stack, small_sample=options.is_automatic)._asdict()
-    columns["slope"] = np.concatenate([_slopes(answer) for answer in answers]).tolist()
+    columns["slope"] = np.concatenate([model.slopes for model in models]).tolist()
     rows = zip(*columns.values(), strict=True)
     segments = stack.split(tuple([Segment(**dict(zip(columns, row, strict=True))) for row in rows]))
     offsets = [answer.shared_length for answer in answers] - saturated / dispersions
@@ -175,90 +172,20 @@ def _results(batch: list[Found], options: Options, device: str) -> Iterator[Resu
             _terms=answer.terms,
             _course=answer.course,
         )
-        # The wording reads the model in hand. It is then let go, since a batch may keep thousands of results.
-        state = vars(result)
-        state["_model"] = model
-        texts = [
-            *data.warnings,
-            *warnings[i],
-            *misfit_warnings(result, misfits[i]),
-            *rival_warnings(answer.rivals),
-        ]
-        del state["_model"]
-        state["notes"] += tuple([WARNING + text for text in texts])
-        yield result
+        texts = [*data.warnings, *warnings[i], *misfit_warnings(result, model, misfits[i])]
+        texts += rival_warnings(answer.rivals)
+        yield replace(result, notes=(*data.notes, *(WARNING + text for text in texts))) if texts else result
 
 
-# The series in a chunk by default, and its observations, which bound the memory whatever `chunk_size` is.
-_CPU_CHUNK, _CARD_CHUNK = (256, 2**18), (1024, 2**20)
+def searchable(given: Given, options: Options) -> Labelled:
+    """A series that has been checked for a search under these options."""
+    data = prepare(given, options, searches=True)
+    criterion_for(data.series.n, options)
+    return data
 
 
-def fit_batch(batch: Sequence[Labelled], options: Options, progress: Progress) -> list[Result]:
+def fit_batch(batch: Sequence[Labelled], progress: Progress, options: Options) -> list[Result]:
     """One result for each series. If the device runs out of memory, the batch is fitted in parts."""
     answers = in_halves(lambda part: solve([data.case for data in part], options, progress), batch)
     answers = [without_small_changes(d.case, a, options) for d, a in zip(batch, answers, strict=True)]
     return assemble(list(map(Found, batch, answers)), options)
-
-
-def _chunks(
-    named: Iterable[Given | Failure], options: Options, size: int, most_rows: int
-) -> Iterator[list[Labelled | Failure]]:
-    chunk: list[Labelled | Failure] = []
-    rows = 0
-    for given in named:
-        if isinstance(given, Failure):
-            chunk.append(given)
-            continue
-        try:
-            data = prepare(given, options, searches=True)
-            criterion_for(data.series.n, options)
-        except GpuinarError as error:
-            chunk.append(Failure(given.name, str(error)))
-            continue
-        if chunk and (len(chunk) >= size or rows + data.series.n > most_rows):
-            yield chunk
-            chunk, rows = [], 0
-        chunk.append(data)
-        rows += data.series.n
-    yield chunk
-
-
-def _fit_chunk(chunk: list[Labelled | Failure], options: Options) -> list[Result | Failure]:
-    fitted = iter(fit_batch([item for item in chunk if isinstance(item, Labelled)], options, Progress()))
-    return [next(fitted) if isinstance(item, Labelled) else item for item in chunk]
-
-
-def usual_chunk(device: str | None) -> tuple[int, int]:
-    return _CARD_CHUNK if hardware_of(select_devices(device)).wide else _CPU_CHUNK
-
-
-def chunk_limits(
-    named: Iterable[Given | Failure], size: int | None, workers: Workers | None, device: str | None
-) -> tuple[Iterable[Given | Failure], int, int]:
-    """The series again, and a chunk's series and observations. By default a worker gets two or more."""
-    if workers is None:
-        usual, most_rows = usual_chunk(device)
-        return named, size or usual, most_rows
-    named = iter(named)
-    chunks, ahead, rows = 2 * max(workers.slots(), 1), [], 0
-    for given in named:
-        ahead.append(given)
-        rows += length_hint(given.counts) if isinstance(given, Given) else 0
-        if len(ahead) >= chunks * (size or _CARD_CHUNK[0]) or rows >= chunks * _CARD_CHUNK[1]:
-            break
-    share, (usual, most_rows) = max(len(ahead) // chunks, 1), _CPU_CHUNK
-    if (size or share) > usual or rows > chunks * most_rows:  # Only then does the workers' device matter.
-        [(_, (usual, most_rows))] = map_chunks(usual_chunk, [device], workers)
-    return chain(ahead, named), size or min(share, usual), most_rows
-
-
-def fit_chunks(
-    named: Iterable[Given | Failure], options: Options, size: int | None, executor: Any
-) -> Iterator[list[Result | Failure]]:
-    """The results of each chunk of at most ``size`` series, in order."""
-    workers = workers_of(executor)
-    named, size, most_rows = chunk_limits(named, size, workers, options.device)
-    chunks = _chunks(named, options, size, most_rows)
-    with closing(map_chunks(partial(_fit_chunk, options=options), chunks, workers)) as finished:
-        for _, results in finished:
-            yield results

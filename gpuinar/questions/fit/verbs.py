@@ -1,42 +1,33 @@
 """The verbs: ``fit``, ``fit_many``, ``score``, ``path`` and ``penqlik``."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, OptionError
+from gpuinar.common.errors import DataError, GpuinarError, OptionError
 from gpuinar.common.progress import Progress, progress_bar, waiting
 from gpuinar.course import scoring
 from gpuinar.course.answers import Answer
-from gpuinar.course.scoring import path as field_path
+from gpuinar.data.positions import positions_of
 from gpuinar.model.criterion import MAX_ORDER, min_spans
 from gpuinar.model.options import Options, checked_segmentation, options_of, takes_options
-from gpuinar.questions.fit import batches
-from gpuinar.questions.fit.batches import Found, assemble
-from gpuinar.questions.inputs import Given, each_given, known_count, positions_of, prepare
+from gpuinar.questions.fit.batches import Found, assemble, fit_batch, searchable
+from gpuinar.questions.inputs import Given, Labelled, each_given, known_count, prepare
+from gpuinar.questions.many import Batched
+from gpuinar.results.answers import Failure, warn_caller
 from gpuinar.results.overview import Overview
-from gpuinar.results.result import Failure, Result
-from gpuinar.results.warnings import WARNING
+from gpuinar.results.result import Result
 from gpuinar.segments.exact import penalised
 from gpuinar.segments.problem import Problem, criterion_for
 
 
-def _options(is_local: bool = True, /, **options: Any) -> Options:
-    return options_of(fit, options)
-
-
-def warn_caller(results: Sequence[Any]) -> None:
-    """Repeat the results' first warning to the caller of the public function, once."""
-    notes = [[n for n in r.notes if n.startswith(WARNING)] for r in results if r.ok]
-    if warned := [found for found in notes if found]:
-        scope = f"{len(warned)} of {len(results)} results have a warning in .notes. " * (len(results) > 1)
-        warnings.warn(
-            scope + " ".join(n.removeprefix(WARNING) for n in warned[0]), GpuinarWarning, stacklevel=3
-        )
+def fitting(options: Options) -> Batched[Labelled]:
+    """The question that ``fit`` asks."""
+    return Batched(partial(searchable, options=options), partial(fit_batch, options=options), options.device)
 
 
 @takes_options()
@@ -58,12 +49,9 @@ def fit(
     >>> len(result.change_points), result.seasons
     (1, (12.0,))
     """
-    checked = options_of(fit, options)
-    data = prepare(Given(None, counts, exposure, covariates), checked, searches=True)
-    with progress_bar(progress) as bar:
-        results = batches.fit_batch([data], checked, bar)
-    warn_caller(results)
-    return results[0]
+    result = fitting(options_of(fit, options)).one(Given(None, counts, exposure, covariates), progress)
+    warn_caller([result])
+    return result
 
 
 def fit_many(
@@ -99,14 +87,9 @@ def fit_many(
     >>> [result.ok for result in gpuinar.fit_many([gpuinar.example("coal"), [2, -3]])]
     [True, False]
     """
-    checked = options_of(fit, options)
-    size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+    question = fitting(options_of(fit, options))
     named = each_given(series, exposure, covariates, group=group, column=column, time=time)
-    results = Overview()
-    with progress_bar(progress, "Series", known_count(series)) as bar:
-        for fitted in batches.fit_chunks(named, checked, size, executor):
-            results += fitted
-            bar.advance(len(fitted))
+    results = Overview(question.each(named, progress, known_count(series), chunk_size, executor))
     warn_caller(results)
     return results
 
@@ -185,7 +168,7 @@ def path(
     most = min(most, data.series.n // checked.shortest(data.series.n) - 1)
     criterion_for(data.series.n, replace(checked, n_changes=max(most, 0)))
     with progress_bar(progress) as bar:
-        answers = field_path(data.case, most, checked, bar)
+        answers = scoring.path(data.case, most, checked, bar)
     results = tuple(
         assemble([Found(data, answer)], replace(checked, n_changes=changes))[0]
         for changes, answer in enumerate(answers)
@@ -218,55 +201,42 @@ def penqlik(
     >>> gpuinar.penqlik(gpuinar.example("coal"), penalty=15).change_points
     (39,)
     """
-    with progress_bar(progress) as bar:
-        (found,) = _penqlik([counts], bar, order=order, penalty=penalty, max_changes=max_changes, **options)
-    if isinstance(found, GpuinarError):
-        raise found
-    warn_caller([found])
-    return found
+    question = _penalised(order=order, penalty=penalty, max_changes=max_changes, **options)
+    result = question.one(Given(None, counts), progress)
+    warn_caller([result])
+    return result
 
 
-def penqlik_many(series: Iterable[Any], **options: Any) -> list[Result | Failure]:
-    """``penqlik`` on each series, in one batch. Studies use it."""
-    options.pop("progress", None)
-    results = _penqlik(series, Progress(), **options)
-    return [Failure(i, str(r)) if isinstance(r, GpuinarError) else r for i, r in enumerate(results)]
+def penqlik_many(
+    series: Iterable[Any], progress: bool | None = False, **options: Any
+) -> list[Result | Failure]:
+    """``penqlik`` on each series, in batches. Studies use it."""
+    return _penalised(**options).each((Given(None, counts) for counts in series), progress)
 
 
-def _penqlik(
-    series: Iterable[Any],
-    progress: Progress,
-    *,
-    order: int = 1,
-    penalty: str | float = "slope",
-    max_changes: int | None = None,
-    **shared: Any,
-) -> list[Result | GpuinarError]:
+def _penalised(
+    *, order: int = 1, penalty: str | float = "slope", max_changes: int | None = None, **shared: Any
+) -> Batched[Labelled]:
     order = whole_number("order", order, 0, MAX_ORDER)
     plain: dict[str, Any] = {"model": "plain", "dispersion": 1, "min_order": order, "max_order": order}
     options = options_of(penqlik, shared, method="penqlik", **plain)
-    results: list[Any] = []
-    ready, problems = [], []
-    for counts in series:
-        try:
-            data = prepare(Given(None, counts), options)
-            if not data.case.terms.is_flat:
-                raise DataError("penQLIK takes no exposure or covariates. Pass the counts alone, or use fit.")
-            criterion = criterion_for(data.series.n, options)
-            penalised.settings(criterion, penalty, max_changes)
-        except GpuinarError as error:
-            results.append(error)
-        else:
-            ready.append((len(results), data))
-            problems.append(Problem(data.series, criterion))
-            results.append(None)
-    answers = penalised.search(problems, penalty, max_changes, options, progress) if problems else []
-    solved = {}
-    for (i, data), found in zip(ready, answers, strict=True):
-        if isinstance(found, GpuinarError):
-            results[i] = found
-        else:
-            solved[i] = Found(data, Answer(data.series, found[0]), penalty=found[1])
-    for i, result in zip(solved, assemble(list(solved.values()), options), strict=True):
-        results[i] = result
-    return results
+
+    def check(given: Given) -> Labelled:
+        data = prepare(given, options)
+        if not data.case.terms.is_flat:
+            raise DataError("penQLIK takes no exposure or covariates. Pass the counts alone, or use fit.")
+        penalised.settings(criterion_for(data.size, options), penalty, max_changes)
+        return data
+
+    def answer(batch: Sequence[Labelled], progress: Progress) -> list[Result | GpuinarError]:
+        problems = [Problem(data.series, criterion_for(data.size, options)) for data in batch]
+        outcomes = penalised.search(problems, penalty, max_changes, options, progress)
+        solved = [
+            Found(data, Answer(data.series, outcome[0]), penalty=outcome[1])
+            for data, outcome in zip(batch, outcomes, strict=True)
+            if not isinstance(outcome, GpuinarError)
+        ]
+        results = iter(assemble(solved, options))
+        return [outcome if isinstance(outcome, GpuinarError) else next(results) for outcome in outcomes]
+
+    return Batched(check, answer, options.device)

@@ -1,23 +1,140 @@
-"""``Impact``, the answer of ``impact``, as a summary, a frame and plain values."""
+"""``Impact``, the answer of ``impact``: its figures, its words and its picture."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpuinar.questions.impact.findings import Findings, content
-from gpuinar.results.summary import as_html, as_text
-from gpuinar.results.tables import strict, whole_labels
+from gpuinar.common.checks import whole_number
+from gpuinar.common.frozen import Frozen
+from gpuinar.common.lazy import pd
+from gpuinar.common.wording import plural, printable, shortened
+from gpuinar.questions.impact.question import Window
+from gpuinar.results.answers import Reportable
+from gpuinar.results.layout import Content, Table, rows_of, strict, warnings_and_notes
+from gpuinar.results.plots import canvas
+from gpuinar.results.result import Result
+from gpuinar.results.tables import whole_labels
+from gpuinar.results.wording import count_in_words, factor, p_in_words, percent, places
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from matplotlib.axes import Axes
 
 _FIGURES = ("observed", "expected", "expected_low", "expected_high", "ratio", "low", "high", "p_value")
 
 
-class Impact(Findings):
-    """The counts after an event, against those expected without it. ``Findings`` describes its fields."""
+class TestedRatio(NamedTuple):
+    """A factor on the rate, its interval, and the two-sided test that it is 1."""
 
+    ratio: float
+    low: float
+    high: float
+    p_value: float
+
+
+class ControlWeight(NamedTuple):
+    """What the counterfactual makes of one control."""
+
+    name: str
+    chance: float  # that it matters, given the others
+    elasticity: float  # the percent by which the counterfactual rises when it rises by one percent
+
+
+class FalseDate(NamedTuple):
+    """A window of the history, and how the counts before it foretold its total."""
+
+    start: int
+    stop: int
+    observed: float
+    expected: float
+    p_value: float
+
+
+class Band(NamedTuple):
+    """Expected counts, and the range in which the counts themselves would have fallen."""
+
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Impact(Frozen, Reportable):
+    """The counts after an event, against those expected without it.
+
+    Attributes:
+        counts: The whole series on its calendar, with NaN where an observation is missing.
+        window: The positions ``(start, first, stop)``. The event is at ``start``; ``[first:stop]`` counts.
+        level: The level of every interval.
+        observed: The total over the window.
+        expected, expected_low, expected_high: The total without the event, over the same observations.
+        ratio, low, high: ``observed / expected``, and its interval.
+        p_value: The two-sided test of no effect on the total, for a date that was fixed beforehand.
+        step: The jump in the rate at the window's first period.
+        slope_change: The factor by which each further period then moves the rate, against the earlier
+            course. ``None`` with under three periods of follow-up.
+        controls: The weight of each control, the likeliest to matter first.
+        false_dates: The same question, asked at up to ten dates of the history.
+        history: The fit of the counts before the start.
+        notes: What was done to the input, and any warnings.
+    """
+
+    counts: np.ndarray
+    window: Window
+    level: float
+    observed: float
+    expected: float
+    expected_low: float
+    expected_high: float
+    ratio: float
+    low: float
+    high: float
+    p_value: float
+    step: TestedRatio
+    slope_change: TestedRatio | None
+    controls: tuple[ControlWeight, ...]
+    false_dates: tuple[FalseDate, ...]
+    history: Result
+    notes: tuple[str, ...]
+    _each: Band  # of each period from the start, with any roll-out
+    _running: Band  # of the total so far, for the same periods
+    _year: float | None  # in periods
     ok: ClassVar[bool] = True
+
+    @property
+    def name(self) -> Hashable:
+        """The series' name, or ``None``."""
+        return self.history.name
+
+    @property
+    def index(self) -> pd.Index | None:
+        """The labels of the window's periods, or ``None``."""
+        index = self.history.index
+        return None if index is None else index[self.window.first : self.window.stop]
+
+    @property
+    def counterfactual(self) -> np.ndarray:
+        """The count expected in each period of the window, had there been no event."""
+        return self._each.mean[self.window.first - self.window.start :].copy()
+
+    @property
+    def difference(self) -> float:
+        """Observed less expected, in events. Below 0, so many were prevented."""
+        return self.observed - self.expected
+
+    @property
+    def difference_low(self) -> float:
+        """The lower end of its interval."""
+        return self.observed - self.expected_high
+
+    @property
+    def difference_high(self) -> float:
+        """The upper end of its interval."""
+        return self.observed - self.expected_low
 
     def __repr__(self) -> str:
         return (
@@ -25,15 +142,11 @@ class Impact(Findings):
             f"p_value={self.p_value:.2g}, difference={self.difference:.6g})"
         )
 
-    def _repr_html_(self) -> str:
-        from gpuinar.plot import impact
-        from gpuinar.results.plots import canvas as inline
+    def _content(self, max_rows: int | None) -> Content:
+        return _summary(self)
 
-        return as_html(content(self), inline.as_png(impact, self, panels=2))
-
-    def summary(self) -> str:
-        """The answer in plain sentences, then any warnings, the step, the slope and the controls."""
-        return as_text(content(self))
+    def _picture(self) -> bytes | None:
+        return canvas.as_png(impact, self, panels=2)
 
     def _columns(self) -> dict[str, np.ndarray]:
         """Of each period from the start, with any roll-out."""
@@ -57,10 +170,8 @@ class Impact(Findings):
             name: values[self.window.first - self.window.start :] for name, values in self._columns().items()
         }
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """A row for each period of the window: the count, the counterfactual and the running difference."""
-        import pandas as pd
-
         frame = pd.DataFrame(self._window_columns())
         return frame.set_axis(pd.RangeIndex(*self.window[1:]) if self.index is None else self.index)
 
@@ -86,10 +197,159 @@ class Impact(Findings):
                 "slope_change": self.slope_change and self.slope_change._asdict(),
                 "controls": [each._asdict() for each in self.controls],
                 "false_dates": [each._asdict() for each in self.false_dates],
-                "periods": [
-                    dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
-                ],
+                "periods": rows_of(**columns),
                 "model": self.history.model,
                 "notes": self.notes,
             }
         )
+
+
+_MOST_CONTROLS = 8
+_WORTH_NAMING = 0.2
+
+
+def _share(value: float) -> str:
+    if math.isinf(value):
+        return "no limit"
+    return f"{100 * value:,.0f}%" if abs(value) >= 0.0995 else f"{100 * value:.1f}%"
+
+
+def _between(low: float, high: float, show: Callable[[float], str], down: str, up: str) -> str:
+    """An interval about 0. Its ends need a direction only where they differ in it."""
+    if low < 0 < high:
+        return f"{down.format(show(-low))} to {up.format(show(high))}"
+    return " to ".join(map(show, sorted([abs(low), abs(high)])))
+
+
+def change_in_words(tested: Impact | TestedRatio) -> str:
+    """Such as "a fall of 14% (3.0% to 24%)"."""
+    ends = _between(tested.low - 1, tested.high - 1, _share, "a fall of {}", "a rise of {}")
+    return f"a {'fall' if tested.ratio < 1 else 'rise'} of {_share(abs(tested.ratio - 1))} ({ends})"
+
+
+def _sentences(answer: Impact) -> list[str]:
+    start, first, stop = answer.window
+    begun, ended = places(answer.history, [first, stop - 1])
+    ends = _between(answer.difference_low, answer.difference_high, count_in_words, "{} fewer", "{} more")
+    p_value = f"p {p_in_words(answer.p_value)}"
+    verdict = "beyond" if answer.p_value < 1 - answer.level else "within"
+    sentences = [
+        f"{f'At {begun}' if stop - first == 1 else f'From {begun} to {ended}'} there were "
+        f"{count_in_words(abs(answer.difference))} {'fewer' if answer.difference < 0 else 'more'} than "
+        f"expected ({ends}), {change_in_words(answer)}.",
+        f"That is {verdict} what the series might have done by itself ({p_value}, for a date fixed "
+        "beforehand).",
+    ]
+    if first > start:
+        sentences.append(f"The roll-out, {plural(first - start, 'period')}, is left out.")
+    if answer.controls and answer.controls[0].chance < _WORTH_NAMING:
+        sentences.append("No control clearly follows the counts, so they have little weight.")
+    return sentences
+
+
+def _effects(answer: Impact) -> Table:
+    rows: dict[str, Impact | TestedRatio] = {"Total over the window": answer, "Step": answer.step}
+    if (slope := answer.slope_change) is not None:
+        # A day's change of slope is too small to read.
+        is_yearly = answer._year is not None and answer._year <= answer.window.stop - answer.window.first
+        periods = (answer._year or 1) if is_yearly else 1
+        scaled = [math.exp(min(math.log(max(value, 1e-300)) * periods, 700)) for value in slope[:3]]
+        rows[f"Change of slope, a {'year' if is_yearly else 'period'}"] = TestedRatio._make(
+            [*scaled, slope[3]]
+        )
+    columns = {
+        "Effect": list(rows),
+        "Ratio": [factor(row.ratio) for row in rows.values()],
+        f"{percent(answer.level)} interval": [f"{factor(r.low)} to {factor(r.high)}" for r in rows.values()],
+        "p": [p_in_words(row.p_value).removeprefix("= ") for row in rows.values()],
+    }
+    return Table(columns, "Each is a factor on the rate, against the course without the event.")
+
+
+def _controls(answer: Impact) -> list[Table]:
+    shown = [each for each in answer.controls[:_MOST_CONTROLS] if each.chance >= _WORTH_NAMING]
+    columns = {
+        "Control": [shortened(each.name) for each in shown],
+        "Chance that it matters": [f"{each.chance:.2f}" for each in shown],
+        "Elasticity": [f"{each.elasticity:.2f}" for each in shown],
+    }
+    footnote = "When a control rises by 1%, the counterfactual rises by its elasticity, in percent."
+    return [Table(columns, footnote)] if shown else []
+
+
+def _summary(answer: Impact) -> Content:
+    fit, failed = answer.history, sum(each.p_value < 0.05 for each in answer.false_dates)
+    name = "" if answer.name is None else f"{shortened(answer.name)}: "
+    expected, low, high = map(count_in_words, (answer.expected, answer.expected_low, answer.expected_high))
+    facts = {
+        "Observed": f"{answer.observed:,.0f}",
+        "Expected": f"{expected} ({low} to {high})",
+        "History": f"{plural(fit.n, 'observation')}, with {plural(len(fit.change_points), 'change')} and "
+        f"{plural(len(fit.spikes), 'spike')}",
+        "Its model": printable(fit.model),
+    }
+    if answer.false_dates:
+        facts["False dates"] = f"{failed} of {len(answer.false_dates)} in the history show an effect at 5%"
+    return Content(
+        f"{name}{'the' if name else 'The'} impact of an event at {places(fit, [answer.window.start])[0]}",
+        _sentences(answer),
+        [_effects(answer), *_controls(answer)],
+        facts,
+        *warnings_and_notes(answer.notes),
+    )
+
+
+def impact(found: Impact, *, history: int | None = None, ax: Any = None) -> Any:
+    """The counts beside the counterfactual and its band, and below them the running difference.
+
+    Args:
+        history: The periods to show before the event. By default 120, or four times the window if longer.
+        ax: Two axes, or one to be divided.
+
+    >>> import gpuinar
+    >>> above, below = gpuinar.plot.impact(gpuinar.impact(gpuinar.example("seatbelts"), "1983-02"))
+    >>> below.get_ylabel()
+    'Running difference'
+    """
+    canvas.check_result(found, Impact, "impact")
+    start, first, stop = found.window
+    shown = max(120, 4 * (stop - start)) if history is None else whole_number("history", history, 1)
+    (above, below), returned = canvas.panels(ax, 2, 1, (canvas.WIDE[0], 2.9))
+    x, columns, seen = (
+        canvas.time_axis(above, found.history),
+        found._columns(),
+        slice(max(start - shown, 0), stop),
+    )
+    canvas.time_axis(below, found.history)
+
+    canvas.trace(above, x[seen], found.counts[seen], color=canvas.DATA, linewidth=1, label="Counts")
+    each = [columns[name] for name in ("counterfactual", "low", "high")]
+    _band(above, x[start:stop], each, "Without the event", found.level)
+    # Far ahead, the band may be so wide that it would flatten the counts.
+    highest = max(np.nanmax(found.counts[seen]), columns["counterfactual"].max())
+    above.set_ylim(max(above.get_ylim()[0], 0), min(above.get_ylim()[1], 2 * highest + 3))
+    running = [np.append(0, columns[f"running_{n}"][first - start :]) for n in ("difference", "low", "high")]
+    _band(below, x[first - 1 : stop], running, "", found.level)
+    below.axhline(0, color=canvas.DATA, linewidth=0.8)
+    edges = (x[[start, first]] + x[[start - 1, first - 1]]) / 2
+    for axes, label in ((above, "Count"), (below, "Running difference")):
+        canvas.mark_changes(axes, edges[:1], "Event")
+        if first > start:
+            axes.axvspan(*edges, color=canvas.DATA, alpha=0.15, linewidth=0, label="Roll-out")
+        canvas.whole_ticks(axes.yaxis)
+        axes.set_ylabel(label)
+    below.set_xlim(above.get_xlim())
+    above.set_xlabel("")
+    canvas.title(above, change_in_words(found), found.name)
+    canvas.legend_above(above)
+    return returned
+
+
+def _band(ax: Axes, x: np.ndarray, lines: list[np.ndarray], label: str, level: float) -> None:
+    mean, low, high = lines
+    canvas.trace(ax, x, mean, color=canvas.MODEL, linewidth=1.4, label=label)
+    style: dict[str, Any] = {"color": canvas.MODEL, "alpha": 0.2, "label": f"{percent(level)} interval"}
+    if len(x) == 1:
+        ax.vlines(x, low, high, linewidth=5, **style)
+    else:
+        ax.fill_between(x, low, high, linewidth=0, **style)

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.model.terms import SeasonWaves
+from gpuinar.model.terms import missed_waves, scaled_columns
 from gpuinar.questions.impact.question import Question, Window, control_logs
+from gpuinar.results.record import terms_of
 from gpuinar.results.result import Result
 
 MOST_BEFORE = 256
@@ -112,14 +113,10 @@ def term_columns(fit: Result, blocks: Blocks, weights: np.ndarray) -> list[Colum
     Their prior is what the rows cannot show: contrasts inside blocks, and any history before the first.
     ``weights`` is the precision of each position's log count, and 0 outside the history.
     """
-    terms = fit._terms
-    if terms is None or not terms.coefficients.size:
+    terms = terms_of(fit)
+    if not terms.coefficients.size:
         return []
-    values = terms.columns_at(blocks.positions)
-    values = values - np.average(values, axis=0, weights=weights)
-    ranges = np.ptp(values, axis=0)
-    ranges[ranges == 0] = 1
-    values = values / ranges
+    values, ranges = scaled_columns(terms.columns_at(blocks.positions), weights)
     means = blocks.means(values, weights)
     inside = values - blocks.each(means)
     precision = inside.T @ (inside * weights[:, None]) + np.eye(len(ranges)) / 4
@@ -136,21 +133,18 @@ def term_columns(fit: Result, blocks: Blocks, weights: np.ndarray) -> list[Colum
 
 def wave_columns(fit: Result, blocks: Blocks, year: float | None) -> list[Column]:
     """The first yearly waves that the fit left out. A short history can neither prove nor exclude them."""
-    if year is None or fit.options.season != "auto":
-        return []
-    seasons = () if fit._terms is None else fit._terms.seasons
-    taken = [h for season in seasons if abs(season.period / year - 1) < 0.05 for h in season.harmonics]
-    harmonics = [h for h in (1, 2) if h not in taken and 2 * h * blocks.size <= year]
+    waves = missed_waves(terms_of(fit), year) if fit.options.season == "auto" else []
     return [
-        Column("wave", values, (_WAVE / harmonic) ** 2, 1.0)
-        for harmonic in harmonics
-        for values in SeasonWaves(year, (harmonic,)).columns(blocks.positions).T
+        Column("wave", values, (_WAVE / wave.harmonics[0]) ** 2, 1.0)
+        for wave in waves
+        if 2 * wave.harmonics[0] * blocks.size <= wave.period
+        for values in wave.columns(blocks.positions).T
     ]
 
 
 def change_columns(fit: Result, blocks: Blocks, log_level: np.ndarray, run: np.ndarray) -> list[Column]:
     """The fit's largest steps and bends, and a step into ``run``. Each must stand out from the wandering."""
-    positions, found = blocks.positions, []
+    positions, sized = blocks.positions, []
     span, odds = blocks.edges[blocks.before] - blocks.edges[0], 1 / blocks.before
     for old, new in zip(fit.segments, fit.segments[1:], strict=False):
         if new.start <= blocks.edges[1]:
@@ -158,13 +152,13 @@ def change_columns(fit: Result, blocks: Blocks, log_level: np.ndarray, run: np.n
         since, at = positions - new.start, new.start - positions[0]
         step, bend = log_level[at] - log_level[at - 1] - old.slope, (new.slope - old.slope) * span
         if abs(step) > 1e-6:
-            found.append((abs(step), Column("step", 1.0 * (since >= 0), max(step**2, 1), odds, new.start)))
+            sized.append((abs(step), Column("step", 1.0 * (since >= 0), max(step**2, 1), odds, new.start)))
         if bend:
             column = Column("bend", np.maximum(since, 0) / span, max(bend**2, 4), odds, new.start)
-            found.append((abs(bend) * min(old.n, new.n) / span / 2, column))
+            sized.append((abs(bend) * min(old.n, new.n) / span / 2, column))
     if run.size:
-        found.append((np.inf, Column("step", 1.0 * (positions >= run[0]), 4.0, odds, int(run[0]))))
-    return [column for _, column in sorted(found, key=lambda pair: -pair[0])[: 2 * _MOST_CHANGES]]
+        sized.append((np.inf, Column("step", 1.0 * (positions >= run[0]), 4.0, odds, int(run[0]))))
+    return [column for _, column in sorted(sized, key=lambda pair: -pair[0])[: 2 * _MOST_CHANGES]]
 
 
 def control_columns(
@@ -179,9 +173,7 @@ def control_columns(
         return []
     positions = blocks.positions
     logs = control_logs(question.controls.values, question.window.start)[positions]
-    terms = np.empty((len(positions), 0)) if fit._terms is None else fit._terms.columns_at(positions)
-    terms = terms - terms[is_fitted].mean(axis=0)
-    terms /= np.maximum(np.ptp(terms, axis=0), 1e-300)
+    terms, _ = scaled_columns(terms_of(fit).columns_at(positions), is_fitted)
     known = np.column_stack([terms, np.ones(len(positions)), np.linspace(-1, 1, len(positions))])
     logs -= terms @ np.linalg.lstsq(known[is_fitted], logs[is_fitted], rcond=1e-6)[0][:-2]
     logs -= logs[is_fitted].mean(axis=0)

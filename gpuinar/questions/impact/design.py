@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.engine.scheduler import padded
+from gpuinar.model.deviance import pearson_dispersion
 from gpuinar.model.table import size_class
-from gpuinar.model.terms import can_vary
 from gpuinar.questions.impact import columns as regressors
 from gpuinar.questions.impact.columns import MOST_BEFORE, Blocks, Column, blocks_for
 from gpuinar.questions.impact.kernel import FilterDesign, FilterRows, Origins, Priors, wander_for
@@ -66,11 +66,6 @@ def _line_through(counts: np.ndarray, baseline: np.ndarray) -> np.ndarray:
     return baseline * np.exp(slopes[best] * time) * total / sums[best]
 
 
-def _pearson(counts: np.ndarray, means: np.ndarray, kappa: np.ndarray | float) -> float:
-    squares = (counts - means) ** 2 / (means * (1 + kappa * means))
-    return float(squares[can_vary(counts, means, means.mean())].mean())
-
-
 def _false_dates(is_seen: np.ndarray, after: int) -> tuple[np.ndarray, int]:
     """Rows spread over the last two thirds of the history, each with a window that ends before the event."""
     rows, seen = len(is_seen), np.flatnonzero(is_seen)
@@ -127,7 +122,7 @@ def layout_of(question: Question, fit: Result) -> FilterLayout:
     pilot[~is_seen], offsets[~is_seen] = 1, 1
     squares = np.where(is_seen, blocks.sums(weights**2) / offsets**2, 1)
     kappa, past = fit.kappa * squares, np.flatnonzero(is_seen[:before])
-    dispersion = max(_pearson(totals[past], pilot[past], kappa[past]), 1)
+    dispersion = max(pearson_dispersion(totals[past], pilot[past], kappa[past]), 1)
     centre = totals + (pilot - totals) / (dispersion * (1 + kappa * pilot) + 1e-6)
     centre = np.maximum(centre, 1e-3 * np.minimum(pilot, 1))
     response = np.where(is_seen, np.log(centre / offsets) + totals / centre - 1, 0)
@@ -135,7 +130,7 @@ def layout_of(question: Question, fit: Result) -> FilterLayout:
     unit, departure = 1 / precision[past].mean(), response - np.log(pilot / offsets)
 
     means, has_slope = baseline * level, fit.options.trend is not False
-    single = max(_pearson(counts[is_fitted], means[is_fitted], fit.kappa), _LEAST_DISPERSION)
+    single = max(pearson_dispersion(counts[is_fitted], means[is_fitted], fit.kappa), _LEAST_DISPERSION)
     columns = [
         *regressors.line_columns(blocks, window.start, has_slope),
         *regressors.event_columns(blocks, window.first, is_counted & (baseline > 0)),
@@ -158,18 +153,10 @@ def layout_of(question: Question, fit: Result) -> FilterLayout:
         unit,
         _LEAST_DISPERSION / pilot[past].mean(),
     )
+    observed = blocks.sums(np.where(is_counted, counts, 0))
+    shortfall = float(np.average((totals / pilot - 1 - departure)[past], weights=precision[past]))
+    scatter = float(np.average(departure[past] ** 2, weights=precision[past]))
+    by_row = baseline, is_counted, observed, squares
     return FilterLayout(
-        design,
-        ahead,
-        blocks,
-        columns,
-        baseline,
-        is_counted,
-        blocks.sums(np.where(is_counted, counts, 0)),
-        squares,
-        false_dates,
-        false_rows,
-        float(np.average((totals / pilot - 1 - departure)[past], weights=precision[past])),
-        float(np.average(departure[past] ** 2, weights=precision[past])),
-        single,
+        design, ahead, blocks, columns, *by_row, false_dates, false_rows, shortfall, scatter, single
     )

@@ -22,6 +22,8 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp, sigmoid, softmax
 
+from gpuinar.common.linear import inverse_root
+
 POINTS = 192
 # Multiples of the powers of this root of x**5 = x + 1 fill a cube of four dimensions evenly.
 _ROOT = 1.1673039782614187
@@ -169,34 +171,13 @@ def _filtered(row: Array, state: _Filter, design: FilterDesign) -> _Filter:
     )
 
 
-def _inverse_root(matrix: Array, least: Array) -> Array:
-    """The inverse of Cholesky's factor, with no pivot below ``least``. The size is a power of two.
-
-    LAPACK would start threads for each small matrix, which crawl on a busy host and can deadlock with ours.
-    """
-    size, half = len(matrix), len(matrix) // 2
-    if size > 16:
-        upper = _inverse_root(matrix[:half, :half], least[:half])
-        shared = matrix[half:, :half] @ upper.T
-        lower = _inverse_root(matrix[half:, half:] - shared @ shared.T, least[half:])
-        return jnp.block([[upper, jnp.zeros_like(upper)], [-lower @ (shared @ upper), lower]])
-
-    def add_row(k: Array, root: Array) -> Array:
-        known = (root * matrix[k][None]).sum(1)
-        pivot = jnp.maximum(matrix[k, k] - (known**2).sum(), least[k])
-        row = ((jnp.arange(size) == k) - (known[:, None] * root).sum(0)) / jnp.sqrt(pivot)
-        return jnp.where(jnp.arange(size)[:, None] == k, row[None], root)
-
-    return lax.fori_loop(0, size, add_row, jnp.zeros_like(matrix))
-
-
 def _weighed(belief: _Belief, state: _Filter, design: FilterDesign) -> _Belief:
     """One round: the coefficients and each point's evidence under the priors, and then new priors."""
     variances, eye = belief.variances[None], jnp.eye(len(belief.variances))[None]
     ridge = belief.scale[:, None] / variances
     products = state.products[:, :-1, :-1]
     ridged = ridge + 1e-11 * jnp.diagonal(products, axis1=1, axis2=2)
-    root = jax.vmap(_inverse_root)(products + ridged[:, None] * eye, ridged)
+    root = jax.vmap(inverse_root)(products + ridged[:, None] * eye, ridged)
     explained = (root * state.products[:, None, -1, :-1]).sum(2)
     coefficients, inverse = (root * explained[..., None]).sum(1), (root**2).sum(1)
 
@@ -219,11 +200,11 @@ def _relevance(
     coefficients: Array, errors: Array, variances: Array, evidence: Array, freedom: Array, priors: Priors
 ) -> tuple[Array, Array]:
     """The chance that each column matters, given the others, and the expected square of its coefficient."""
-    information, pull = jnp.maximum(1 / errors - 1 / variances, 0), coefficients / errors
+    information, score = jnp.maximum(1 / errors - 1 / variances, 0), coefficients / errors
     slab, freedom = priors.variance[None], freedom[:, None]
 
     def gain(variance: Any) -> Array:
-        return pull**2 * variance / (1 + variance * information)
+        return score**2 * variance / (1 + variance * information)
 
     def evidence_under(variance: Any) -> Array:
         squares = jnp.maximum(1 + (gain(variances) - gain(variance)) / freedom, 0.05)
@@ -233,7 +214,7 @@ def _relevance(
     inside = evidence_under(slab)
     chances = sigmoid(priors.log_odds + logsumexp(inside, axis=0) - logsumexp(evidence_under(0.0), axis=0))
     error = slab / (1 + slab * information)
-    square = (softmax(inside, axis=0) * ((pull * error) ** 2 + error)).sum(0)
+    square = (softmax(inside, axis=0) * ((score * error) ** 2 + error)).sum(0)
     return chances, jnp.maximum(chances * square, 1e-10 * priors.variance)
 
 

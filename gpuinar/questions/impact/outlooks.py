@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from scipy import optimize, special
 
+from gpuinar.questions.impact.answer import Band, FalseDate
 from gpuinar.questions.impact.design import FALSE_DATES, FilterLayout
-from gpuinar.questions.impact.findings import Band, FalseDate
 from gpuinar.questions.impact.kernel import Outlook, Spread
 from gpuinar.results.result import Result
 
@@ -128,9 +128,9 @@ def _law(
     rows, mean = len(mean), np.maximum(mean, 1e-100)
     variance, degrees = (part[:rows] for part in student(spread, freedom))
     relative = 1 / mean + kappa
-    own = np.minimum(fit.dispersion * relative, np.minimum(noise[:rows], variance))
-    dispersion = np.maximum(own, min(fit.dispersion, 1) / mean) / relative
-    return Predictive(mean, dispersion, kappa, np.sqrt(variance - own), degrees)
+    sampling = np.minimum(fit.dispersion * relative, np.minimum(noise[:rows], variance))
+    dispersion = np.maximum(sampling, min(fit.dispersion, 1) / mean) / relative
+    return Predictive(mean, dispersion, kappa, np.sqrt(variance - sampling), degrees)
 
 
 def running_law(layout: FilterLayout, outlook: Outlook, fit: Result, origin: int, rows: int) -> Predictive:
@@ -144,27 +144,30 @@ def running_law(layout: FilterLayout, outlook: Outlook, fit: Result, origin: int
 
 def false_dates(layout: FilterLayout, outlooks: Outlook, fit: Result) -> list[FalseDate]:
     """How the same method fared earlier in the series."""
-    found, rows, edges = [], layout.false_rows, layout.blocks.edges
+    trials, rows, edges = [], layout.false_rows, layout.blocks.edges
     for stage, origin in enumerate(layout.false_dates, FALSE_DATES - len(layout.false_dates)):
         law = running_law(layout, outlook_at(outlooks, stage), fit, origin, rows).last
         total = float(layout.totals[origin : origin + rows].sum())
-        found.append(
+        trials.append(
             FalseDate(
                 int(edges[origin]), int(edges[origin + rows]), total, float(law.mean), law.p_value(total)
             )
         )
-    return found
+    return trials
 
 
 def _period_means(layout: FilterLayout, outlook: Outlook) -> np.ndarray:
     """From the start on. Inside a block the rate runs smoothly, and the block keeps its total."""
     blocks = layout.blocks.follow_up
-    own = slice(blocks.edges[0] - layout.blocks.edges[0], None)
-    baseline, is_counted = layout.baseline[own], layout.is_counted[own]
+    follow_up = slice(blocks.edges[0] - layout.blocks.edges[0], None)
+    baseline, is_counted = layout.baseline[follow_up], layout.is_counted[follow_up]
     log_rates = _log_rates(layout, outlook)[: blocks.after]
     smooth = baseline * np.exp(np.interp(blocks.positions, blocks.centres, log_rates))
-    wanted, found = blocks.sums(baseline * is_counted) * np.exp(log_rates), blocks.sums(smooth * is_counted)
-    return smooth * blocks.each(np.divide(wanted, found, out=np.ones(blocks.after), where=found > 0))
+    wanted, smoothed = (
+        blocks.sums(baseline * is_counted) * np.exp(log_rates),
+        blocks.sums(smooth * is_counted),
+    )
+    return smooth * blocks.each(np.divide(wanted, smoothed, out=np.ones(blocks.after), where=smoothed > 0))
 
 
 def bands(layout: FilterLayout, outlook: Outlook, fit: Result, level: float) -> tuple[Band, Band]:

@@ -1,7 +1,5 @@
 """What ``impact`` is asked: each series with its window, its terms and its controls."""
 
-import datetime
-import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -10,19 +8,22 @@ import numpy as np
 
 from gpuinar.common.checks import matching, whole_number
 from gpuinar.common.errors import DataError, GpuinarError, OptionError
+from gpuinar.common.lazy import pd
 from gpuinar.common.wording import names, plural, quote
 from gpuinar.data.calendar_terms import with_calendar
-from gpuinar.data.calendars.frames import to_pandas
+from gpuinar.data.calendars.frames import join_terms, split_frame, split_terms, to_pandas
+from gpuinar.data.calendars.labels import place
+from gpuinar.data.calendars.time_index import regular_series, time_index
 from gpuinar.data.columns import aligned, given_terms, is_pandas
+from gpuinar.data.positions import last_position_of, position_of
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
-from gpuinar.questions.inputs import Given, Labelled, column_names, each_given, positions_of, prepare
-from gpuinar.results.result import Failure
+from gpuinar.questions.inputs import Given, Labelled, column_names, each_given, prepare
+from gpuinar.results.answers import Failure
 from gpuinar.segments.problem import criterion_for
 
 FEWEST_BEFORE = 10
 _FARTHEST = 50  # times the history
-_COARSE_DATE = re.compile(r"\d{4}(-\d\d(-\d\d)?|-?Q[1-4])?")
 
 
 class Window(NamedTuple):
@@ -33,78 +34,32 @@ class Window(NamedTuple):
     stop: int
 
 
-def _place(index: Any, position: int) -> str:
-    if index is None:
-        return f"position {position}"
-    from gpuinar.data.calendars.labels import format_labels
-
-    return format_labels(index, [position])[0]
-
-
-def _position(option: str, label: Any, index: Any, length: int) -> int:
-    if label is None or isinstance(label, bool) or (np.ndim(label) and not isinstance(label, tuple)):
-        raise OptionError(f"{option} must be one date or position, not {quote(label)}.")
-    if index is None and not isinstance(label, Real):
-        raise OptionError(
-            f"The series has no dates, so {option}={quote(label)} is not in it. Give a position."
-        )
-    try:
-        (position,) = positions_of([label], index, length)
-    except OptionError as error:
-        raise OptionError(f"{option}: {error}") from None
-    if not 0 <= position < length:
-        labels = "" if index is None else f", from {_place(index, 0)} to {_place(index, length - 1)}"
-        hint = " Write a year in quotes." if index is not None and index.dtype.kind not in "iuf" else ""
-        raise OptionError(
-            f"{option}={label} is outside the series, which has positions 0 to {length - 1:,}{labels}.{hint}"
-        )
-    return whole_number(option, position, 0)
-
-
-def _last_within(label: Any, index: Any, position: int) -> int:
-    """A year, a month or a day may cover several periods, and ``until`` takes them all."""
-    if index is None:
-        return position
-    import pandas as pd
-
-    if isinstance(label, datetime.date) and not isinstance(label, datetime.datetime):
-        label = label.isoformat()
-    if isinstance(label, str) and _COARSE_DATE.fullmatch(label.strip()):
-        label = pd.Period(label.strip())
-    if not isinstance(label, pd.Period) or not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return position
-    starts = index.start_time if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
-    return max(position, int(np.sum(starts <= label.end_time)) - 1)
-
-
 def window_of(counts: np.ndarray, index: Any, start: Any, until: Any, transition: Any) -> Window:
     """The window that ``impact``'s arguments describe, if the series can answer for it."""
     length = len(counts)
-    begun = _position("start", start, index, length)
+    begun = position_of("start", start, index, length)
     if transition is None or isinstance(transition, Real):
         first = begun + whole_number("transition", 0 if transition is None else transition, 0)
-    elif (first := _position("transition", transition, index, length)) < begun:
+    elif (first := position_of("transition", transition, index, length)) < begun:
         raise OptionError(
-            f"transition={quote(transition)} is before the start, {_place(index, begun)}. "
+            f"transition={quote(transition)} is before the start, {place(index, begun)}. "
             "Give the first date after the roll-out, or its number of periods."
         )
-    last = (
-        length - 1 if until is None else _last_within(until, index, _position("until", until, index, length))
-    )
+    last = length - 1 if until is None else last_position_of("until", until, index, length)
     if last < begun:
         raise OptionError(
-            f"until={quote(until)} is before the start, {_place(index, begun)}. Give the last date to count."
+            f"until={quote(until)} is before the start, {place(index, begun)}. Give the last date to count."
         )
     if last < first:
         raise OptionError(
             f"The transition leaves nothing to count: only {plural(last + 1 - begun, 'period')} run from "
-            f"{_place(index, begun)} to {_place(index, last)}. Shorten it, or give more follow-up."
+            f"{place(index, begun)} to {place(index, last)}. Shorten it, or give more follow-up."
         )
-    _check_history(counts[:begun], _place(index, begun))
+    _check_history(counts[:begun], place(index, begun))
     seen = np.flatnonzero(~np.isnan(counts[first : last + 1]))
     if not seen.size:
         raise DataError(
-            f"Every count from {_place(index, first)} to {_place(index, last)} is missing, so there is "
+            f"Every count from {place(index, first)} to {place(index, last)} is missing, so there is "
             "nothing to compare. If these are zeros, pass missing='zero'."
         )
     if first + seen[-1] - begun >= _FARTHEST * (before := np.sum(~np.isnan(counts[:begun]))):
@@ -159,15 +114,14 @@ def _named(controls: Any, length: int) -> list[tuple[str, Any]]:
             columns = list(controls)
     else:
         raise DataError("controls must be a DataFrame, a dict of series, or an array with a column for each.")
-    own = [getattr(column, "name", None) for column in columns]
+    given_names = [getattr(column, "name", None) for column in columns]
     return [
-        (f"control {j + 1}" if own[j] is None else str(own[j]), column) for j, column in enumerate(columns)
+        (f"control {j + 1}" if given_names[j] is None else str(given_names[j]), column)
+        for j, column in enumerate(columns)
     ]
 
 
 def _numbers(name: str, column: Any, labels: list[Any], length: int) -> np.ndarray:
-    import pandas as pd
-
     what = f"control {quote(name)}"
     column = aligned(to_pandas(column), what, labels, length)
     if np.ndim(column) != 1 or len(column) != length:
@@ -188,11 +142,6 @@ def _numbers(name: str, column: Any, labels: list[Any], length: int) -> np.ndarr
 
 def _on_calendar(controls: Any, given: Any) -> dict[str, np.ndarray]:
     """Each control, in the order and with the gaps that the counts have once they are on their calendar."""
-    import pandas as pd
-
-    from gpuinar.data.calendars.frames import split_terms
-    from gpuinar.data.calendars.time_index import regular_series, time_index
-
     counts = split_terms(to_pandas(given))[0]
     labels, rows = [], np.arange(len(counts), dtype=float)
     if isinstance(counts, pd.Series):
@@ -248,6 +197,18 @@ def control_logs(values: np.ndarray, before: int) -> np.ndarray:
     return np.log(values + np.where(is_whole, 1, least) / 2)
 
 
+class Subject(NamedTuple):
+    """One series that the event may have touched."""
+
+    given: Given
+    controls: Any
+
+    @property
+    def name(self) -> Hashable:
+        """The series' name."""
+        return self.given.name
+
+
 class Question(NamedTuple):
     """A checked question."""
 
@@ -257,22 +218,31 @@ class Question(NamedTuple):
     history: Labelled  # on the whole calendar, with every count from the event on missing
 
     @property
+    def name(self) -> Hashable:
+        """The series' name."""
+        return self.history.name
+
+    @property
+    def size(self) -> int:
+        """The number of periods."""
+        return len(self.counts)
+
+    @property
     def year(self) -> float | None:
         """The periods in a year, if the calendar has one."""
         return (self.history.case.periods or {}).get("year")
 
 
-def question_of(
-    given: Given, controls: Any, start: Any, until: Any, transition: Any, options: Options
-) -> Question:
+def question_of(subject: Subject, start: Any, until: Any, transition: Any, options: Options) -> Question:
     """Check all that a user gave for one series."""
+    given, controls = subject
     # Closed times and holidays are read from the history alone, further down.
     data = prepare(given, Options(model="plain", missing=options.missing))
     counts, terms = data.counts, data.case.terms
     window = window_of(counts, data.index, start, until, transition)
     before = np.where(np.arange(len(counts)) < window.start, counts, np.nan)
     try:
-        _, terms, _, doubts = given_terms(before, terms.exposure, terms.covariates, terms.sources, options)
+        _, terms, _, cautions = given_terms(before, terms.exposure, terms.covariates, terms.sources, options)
         fitted, terms, closures, more = with_calendar(
             before, terms, data.index, data.case.periods, options, True
         )
@@ -286,16 +256,9 @@ def question_of(
         case=data.case._replace(series=CountSeries(fitted), terms=terms),
         counts=before,
         notes=(*data.notes, *closures, *others.notes),
-        warnings=(*dict.fromkeys([*doubts, *more]), *others.warnings),
+        warnings=(*dict.fromkeys([*cautions, *more]), *others.warnings),
     )
     return Question(counts, window, others, history)
-
-
-class Subject(NamedTuple):
-    """One series that the event may have touched."""
-
-    given: Given
-    controls: Any
 
 
 def _patterns(controls: Any) -> list[str]:
@@ -308,8 +271,6 @@ def _patterns(controls: Any) -> list[str]:
 
 def _is_one(counts: Any) -> bool:
     if is_pandas(counts, "DataFrame"):
-        from gpuinar.data.calendars.frames import split_terms
-
         return split_terms(counts)[0] is not counts
     if isinstance(counts, list | tuple):
         return not (counts and np.ndim(counts[0]))
@@ -317,36 +278,31 @@ def _is_one(counts: Any) -> bool:
 
 
 def _counts_of(given: Given) -> Any:
-    from gpuinar.data.calendars.frames import split_terms
-
     return split_terms(to_pandas(given.counts))[0]
 
 
 def _alone(given: Given, controls: Any, columns: Mapping[str, Any]) -> Subject:
     """Of a frame from ``read_counts``, some covariates may be meant as controls."""
-    from gpuinar.data.calendars.frames import join_terms, split_terms
-
     if named := [option for option, value in columns.items() if value is not None]:
         raise OptionError(f"{named[0]}= picks from a DataFrame of series, but the counts are one series.")
     if not (patterns := _patterns(controls)):
         return Subject(given, controls)
     counts, exposure, covariates = split_terms(given.counts)
-    found, unknown = matching(patterns, [] if covariates is None else covariates.columns)
+    picked, unknown = matching(patterns, [] if covariates is None else covariates.columns)
     if unknown or covariates is None:
         raise OptionError(
             f"controls={quote(unknown[0])} names a column, but the counts came without it. "
             "Pass a DataFrame that holds both, or the controls' values."
         )
-    rest = covariates.drop(columns=found)
+    rest = covariates.drop(columns=picked)
     joined = join_terms(counts, exposure, rest if rest.shape[1] else None)
-    return Subject(given._replace(counts=joined), covariates[found])
+    return Subject(given._replace(counts=joined), covariates[picked])
 
 
 def _named_columns(
     frame: Any, patterns: list[str], terms: Mapping[str, Any], columns: Mapping[str, Any]
 ) -> tuple[dict[Hashable, dict[Hashable, Any]], list[str]]:
     """The columns that are controls, each split as the counts are, and the patterns that match none."""
-    from gpuinar.data.calendars.frames import split_frame
 
     def flat(values: Iterable[Any]) -> list[Any]:
         return [name for value in values for name in (value if isinstance(value, list) else [value])]
@@ -355,10 +311,12 @@ def _named_columns(
     taken = [*named, *flat(columns.values())]
     if twice := [name for name in patterns if name in taken]:
         raise OptionError(f"The column {quote(twice[0])} is named twice; it can have one role only.")
-    found, unknown = matching(patterns, [name for name in frame.columns if name not in taken])
+    picked, unknown = matching(patterns, [name for name in frame.columns if name not in taken])
     rest, group = frame.drop(columns=named, errors="ignore"), columns["group"]
-    parts = {name: split_frame(rest, group=group, column=name, time=columns["time"]) for name in found}
-    return {name: {None: own[0][1]} if group is None else dict(own) for name, own in parts.items()}, unknown
+    parts = {name: split_frame(rest, group=group, column=name, time=columns["time"]) for name in picked}
+    return {
+        name: {None: pairs[0][1]} if group is None else dict(pairs) for name, pairs in parts.items()
+    }, unknown
 
 
 def subjects_of(
@@ -378,16 +336,16 @@ def subjects_of(
         beside, unknown = _named_columns(counts, unknown, terms, columns)
         counts = counts.drop(columns=list(beside))
     series = list(each_given(counts, **terms, **columns))
-    found, unknown = matching(unknown, [each.name for each in series])
+    picked, unknown = matching(unknown, [each.name for each in series])
     if unknown:
         known = names([*beside, *(each.name for each in series)])
         raise OptionError(
             f"controls={quote(unknown[0])} is neither a column nor a series. There are {known}."
         )
     others = {
-        each.name: _counts_of(each) for each in series if each.name in found and isinstance(each, Given)
+        each.name: _counts_of(each) for each in series if each.name in picked and isinstance(each, Given)
     }
-    series = [each for each in series if each.name not in found]
+    series = [each for each in series if each.name not in picked]
     if not series:
         raise DataError("There is no series to ask about, apart from any controls. Pass its counts too.")
 
@@ -395,7 +353,9 @@ def subjects_of(
         if by_name:
             key = None if columns["group"] is None else name
             return {column: parts[key] for column, parts in beside.items()} | others
-        if isinstance(controls, Mapping) and any(is_pandas(own, "DataFrame") for own in controls.values()):
+        if isinstance(controls, Mapping) and any(
+            is_pandas(entry, "DataFrame") for entry in controls.values()
+        ):
             return controls.get(name)
         return controls
 

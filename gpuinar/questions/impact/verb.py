@@ -6,39 +6,37 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from gpuinar.common.errors import GpuinarError
-from gpuinar.common.progress import Progress, progress_bar
-from gpuinar.common.wording import plural
+from gpuinar.common.lazy import special
+from gpuinar.common.progress import Progress
+from gpuinar.common.wording import WARNING, plural
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.memory import in_halves
 from gpuinar.engine.scheduler import Job, run_jobs
 from gpuinar.model.options import Options, options_of, takes_options
 from gpuinar.model.options.questions import checked_level
 from gpuinar.questions.fit.batches import fit_batch
-from gpuinar.questions.fit.verbs import warn_caller
-from gpuinar.questions.impact.answer import Impact
+from gpuinar.questions.impact.answer import ControlWeight, Impact, TestedRatio
 from gpuinar.questions.impact.design import AT_END, AT_EVENT, FilterLayout, layout_of
-from gpuinar.questions.impact.findings import ControlWeight, Findings, TestedRatio
 from gpuinar.questions.impact.kernel import POINTS, Outlook, look_ahead
 from gpuinar.questions.impact.outlooks import LEAST_P, bands, false_dates, outlook_at, running_law, student
-from gpuinar.questions.impact.question import TOTAL, Question, Subject, question_of, subjects_of
-from gpuinar.results.result import Failure, Result
-from gpuinar.results.warnings import WARNING
+from gpuinar.questions.impact.question import TOTAL, Question, question_of, subjects_of
+from gpuinar.questions.many import Batched
+from gpuinar.results.answers import warn_caller
+from gpuinar.results.result import Result
 from gpuinar.results.wording import places
 
 _SURPRISING = 0.01
 
 
-def cautions(found: Findings) -> Iterator[str]:
+def cautions(answer: Impact, year: float | None) -> Iterator[str]:
     """Each says what was seen, and what to do."""
-    fit, (start, _, stop) = found.history, found.window
+    fit, (start, _, stop) = answer.history, answer.window
     seen = np.flatnonzero(~np.isnan(fit.counts))
     recent = seen[-int(np.clip(min(stop - start, len(seen) // 5), 6, max(len(seen) // 10, 12)))]
     changes = [at for at in fit.change_points if at >= recent]
     spikes = [at for at in fit.spikes if at >= seen[-3]]
-    lately = found.false_dates[-1] if found.false_dates else None
+    lately = answer.false_dates[-1] if answer.false_dates else None
     if changes or spikes:
         (place,) = places(fit, [changes[-1] if changes else spikes[0]])
         yield (
@@ -50,10 +48,10 @@ def cautions(found: Findings) -> Iterator[str]:
             f"The counts had left their course just before the start: from {places(fit, [lately.start])[0]} "
             f"there were {lately.observed:,.0f}, against {lately.expected:,.0f} expected. Check the date."
         )
-    failed = [each for each in found.false_dates if each.p_value < 0.05]
+    failed = [each for each in answer.false_dates if each.p_value < 0.05]
     if len(failed) >= 3 and failed[0].stop <= failed[-1].start:  # One upset cannot account for them all.
         yield (
-            f"The same test finds an effect at {len(failed)} of {len(found.false_dates)} earlier dates, so "
+            f"The same test finds an effect at {len(failed)} of {len(answer.false_dates)} earlier dates, so "
             "this series shifts by itself and the intervals may be too narrow. Controls may help."
         )
     span = seen[-1] - seen[0] + 1
@@ -62,7 +60,7 @@ def cautions(found: Findings) -> Iterator[str]:
             f"The window reaches {plural(stop - start, 'period')} ahead of a history of {span:,}, so its "
             "later counterfactual is little more than a guess. End it sooner with until=, or add history."
         )
-    elif found._year and span < found._year < 12 * (stop - start):
+    elif year and span < year < 12 * (stop - start):
         yield (
             "The history is under a year long, so a yearly season could pass for an effect. Add earlier "
             "counts, or controls that share the season."
@@ -86,14 +84,14 @@ def _tested(kind: str, layout: FilterLayout, outlook: Outlook, level: float) -> 
 def _weights(question: Question, layout: FilterLayout, outlook: Outlook) -> tuple[ControlWeight, ...]:
     """A control that was screened out has no weight."""
     names = question.controls.names
-    found = {j: ControlWeight(name, 0.0, 0.0) for j, name in enumerate(names)}
+    weights = {j: ControlWeight(name, 0.0, 0.0) for j, name in enumerate(names)}
     for at, column in enumerate(layout.columns):
         if column.kind == "control":
             name = (*names, TOTAL)[column.place]
-            found[column.place] = ControlWeight(
+            weights[column.place] = ControlWeight(
                 name, float(outlook.chances[at]), float(outlook.coefficients[at])
             )
-    return tuple(sorted(found.values(), key=lambda weight: -weight.chance))
+    return tuple(sorted(weights.values(), key=lambda weight: -weight.chance))
 
 
 def _impact(question: Question, fit: Result, layout: FilterLayout, outlooks: Outlook, level: float) -> Impact:
@@ -104,7 +102,7 @@ def _impact(question: Question, fit: Result, layout: FilterLayout, outlooks: Out
     total = TestedRatio(observed / float(law.mean), low, high, law.p_value(observed))
     each, running = bands(layout, ahead, fit, level)
     slope_change = _tested("event bend", layout, behind, level) if observed else None
-    found = Impact(
+    answer = Impact(
         counts=question.counts,
         window=question.window,
         level=level,
@@ -124,15 +122,15 @@ def _impact(question: Question, fit: Result, layout: FilterLayout, outlooks: Out
         _running=running,
         _year=question.year,
     )
-    texts = [*question.history.warnings, *cautions(found)]
-    return replace(found, notes=(*found.notes, *(WARNING + text for text in texts)))
+    texts = [*question.history.warnings, *cautions(answer, question.year)]
+    return replace(answer, notes=(*answer.notes, *(WARNING + text for text in texts)))
 
 
-def answer(questions: Sequence[Question], level: float, options: Options, progress: Progress) -> list[Impact]:
+def _answer(
+    questions: Sequence[Question], progress: Progress, level: float, options: Options
+) -> list[Impact]:
     """An answer for each question. None depends on the others."""
-    if not questions:
-        return []
-    fits = fit_batch([question.history for question in questions], options, progress)
+    fits = fit_batch([question.history for question in questions], progress, options)
     layouts, devices = list(map(layout_of, questions, fits)), select_devices(options.device)
     jobs = [
         Job(
@@ -144,7 +142,10 @@ def answer(questions: Sequence[Question], level: float, options: Options, progre
     return [_impact(*each, level) for each in zip(questions, fits, layouts, outlooks, strict=True)]
 
 
-_CHUNK = 256
+def assessing(start: Any, until: Any, transition: Any, level: float, options: Options) -> Batched[Question]:
+    """The question that ``impact`` asks."""
+    check = partial(question_of, start=start, until=until, transition=transition, options=options)
+    return Batched(check, partial(_answer, level=checked_level(level), options=options), options.device)
 
 
 @takes_options()
@@ -184,41 +185,11 @@ def impact(
     >>> law.difference < 0, law.high < 1, len(law.counterfactual)
     (True, True, 23)
     """
-    checked, level = options_of(impact, options), checked_level(level)
+    question = assessing(start, until, transition, level, options_of(impact, options))
     terms = {"exposure": exposure, "covariates": covariates}
     subjects, is_many = subjects_of(counts, controls, terms, {"group": group, "column": column, "time": time})
-    dates = {"start": start, "until": until, "transition": transition}
-    found = impacts(subjects, dates, level, checked, progress=progress, is_many=is_many)
-    warn_caller(found)
-    return found if is_many else found[0]
-
-
-def impacts(
-    subjects: Sequence[Subject | Failure],
-    dates: dict[str, Any],
-    level: float,
-    options: Options,
-    *,
-    progress: bool | None,
-    is_many: bool,
-) -> list[Impact | Failure]:
-    """An answer for each subject. Among many, one that is refused gets a ``Failure``."""
-
-    def asked(subject: Subject) -> Question | Failure:
-        try:
-            return question_of(*subject, **dates, options=options)
-        except GpuinarError as error:
-            if not is_many:
-                raise
-            return Failure(subject.given.name, str(error))
-
-    found: list[Impact | Failure] = []
-    with progress_bar(progress, "Series", len(subjects)) if is_many else progress_bar(progress) as bar:
-        for first in range(0, len(subjects), _CHUNK):
-            chunk = [asked(s) if isinstance(s, Subject) else s for s in subjects[first : first + _CHUNK]]
-            questions = [each for each in chunk if isinstance(each, Question)]
-            answers = iter(answer(questions, level, options, Progress() if is_many else bar))
-            found += [next(answers) if isinstance(each, Question) else each for each in chunk]
-            if is_many:
-                bar.advance(len(chunk))
-    return found
+    answers = (
+        question.each(subjects, progress, len(subjects)) if is_many else [question.one(subjects[0], progress)]
+    )
+    warn_caller(answers)
+    return answers if is_many else answers[0]

@@ -1,53 +1,74 @@
-"""``Monitoring`` and ``Watchlist``, the answers of ``monitor`` and ``monitor_many``."""
+"""``Monitoring``, the answer of ``monitor``: its rows, its words and its picture."""
 
-from collections import Counter
-from collections.abc import Callable, Hashable, Iterable
-from typing import Any, ClassVar
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-import pandas as pd
-from scipy.stats import false_discovery_control
 
-from gpuinar.common.wording import listing, plural
-from gpuinar.questions.monitor.findings import (
-    MOST_ROWS,
-    MonitorFindings,
-    content,
-    promise,
-    records,
-    table,
-    typed,
-)
-from gpuinar.results.overview import Overview
-from gpuinar.results.result import Failure
-from gpuinar.results.summary import Content, as_html, as_text
-from gpuinar.results.warnings import WARNING
-from gpuinar.results.wording import percent, printable, shortened
+from gpuinar.common.checks import whole_number
+from gpuinar.common.frozen import Frozen
+from gpuinar.common.lazy import pd
+from gpuinar.common.wording import plural, printable, shortened
+from gpuinar.data.calendars.labels import format_labels, place
+from gpuinar.questions.monitor.rows import JudgedRows
+from gpuinar.results.answers import Reportable
+from gpuinar.results.layout import Content, Row, Table, rows_of, warnings_and_notes
+from gpuinar.results.plots import canvas
+from gpuinar.results.wording import count_in_words, factor, p_in_words, percent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+WHOLE = ("count", "threshold", "lower_threshold")
 
 
-class Monitoring(MonitorFindings):
-    """The verdict on each period of one series from ``since`` on. Its base describes its fields."""
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Monitoring(Frozen, Reportable):
+    """The verdict on each period of one series from ``since`` on.
 
+    Attributes:
+        name: The series' name, or ``None``.
+        counts: The whole series on its calendar, with NaN where an observation is missing.
+        index: Its pandas index, or ``None``.
+        since: The position of the first period that is judged.
+        false_alarms, direction: As given.
+        excluded: Whether each period of the series is left out of the baseline.
+        incomplete: Whether the last count is so low, so suddenly, that reports may still be missing.
+        model: That of the latest baseline, in words.
+        notes: What was done to the input, and any warnings.
+    """
+
+    name: Hashable
+    counts: np.ndarray
+    index: pd.Index | None
+    since: int
+    false_alarms: float
+    direction: str
+    excluded: np.ndarray
+    incomplete: bool
+    model: str
+    notes: tuple[str, ...]
+    _rows: JudgedRows
+    _continues: np.ndarray
     ok: ClassVar[bool] = True
 
     def __repr__(self) -> str:
         alarms = self._rows.alarm
         return f"Monitoring(periods={len(alarms)}, alarms={alarms.sum()}, alarm={self.alarm})"
 
-    def _repr_html_(self) -> str:
-        from gpuinar.plot import monitor
-        from gpuinar.results.plots import canvas as inline
+    def _content(self, max_rows: int | None) -> Content:
+        return _summary(self, max_rows)
 
-        return as_html(content(self), inline.as_png(monitor, self))
+    def _picture(self) -> bytes | None:
+        return canvas.as_png(monitor, self)
 
     @property
     def alarm(self) -> bool:
         """Whether the latest period that was judged has an alarm."""
         return bool(self._rows.alarm[self._rows.expected > 0][-1:].any())
-
-    def summary(self) -> str:
-        """The latest period in a sentence, any warnings, and a row for each run of alarms."""
-        return as_text(content(self))
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each period from ``since``: its count, expected count and threshold, and any alarm."""
@@ -73,156 +94,225 @@ class Monitoring(MonitorFindings):
             "notes": list(self.notes),
         }
 
-
-_HEADINGS = ("Series", "Period", "Count", "Expected", "Status", "Kind", "Began", "Excess", "p")
-
-
-class Watchlist(list[Monitoring | Failure]):
-    """A list with a ``Monitoring`` or a ``Failure`` for each series, in the order given.
-
-    ``watchlist["north"]`` finds one by name. A whole number is always a position; use ``named`` for those.
-    """
-
-    def __init__(
-        self, found: Iterable[Monitoring | Failure] = (), false_discoveries: float | None = None
-    ) -> None:
-        super().__init__(found)
-        self.false_discoveries = false_discoveries
-
-    def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, slice):
-            return Watchlist(super().__getitem__(key), self.false_discoveries)
-        return super().__getitem__(key) if hasattr(key, "__index__") else self.named(key)
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return as_html(self._content())
-
     @property
-    def names(self) -> tuple[Hashable, ...]:
-        """Each series' name, or its position if it has none."""
-        return Overview(list[Any](self)).names
+    def _periods(self) -> Any:
+        """The labels of the rows, or their positions."""
+        return self._labels(np.arange(self.since, len(self.counts)), as_text=False)
 
-    def named(self, name: Hashable) -> Any:
-        """The answer for the one series that has this name."""
-        return Overview(list[Any](self)).named(name)
+    def _labels(self, positions: np.ndarray, as_text: bool) -> Any:
+        if self.index is None:
+            return positions
+        return np.array(format_labels(self.index, positions), object) if as_text else self.index[positions]
 
-    @property
-    def _answered(self) -> list[tuple[Hashable, Monitoring]]:
-        return [pair for pair in zip(self.names, self, strict=True) if isinstance(pair[1], Monitoring)]  # type: ignore[misc]
-
-    def _columns(self, as_text: bool = False) -> dict[str, np.ndarray]:
-        """Every series' rows. A period's q-values are Benjamini and Hochberg's, over its series."""
-        if not (answered := self._answered):
-            return {
-                name: np.zeros(0, bool) for name in ("name", "label", "alarm", "began", "discovery", "log_p")
-            }
-        parts = [each._columns(as_text) for _, each in answered]
-        names = np.fromiter((name for name, _ in answered), object).repeat([len(p["alarm"]) for p in parts])
-        for part in parts:
-            part["label"] = np.asarray(part["label"], object)
-        columns = {"name": names} | {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-        log_p = np.concatenate([each._rows.log_p for _, each in answered])
-        q_values, (judged,) = np.full(len(log_p), np.nan), (log_p <= 0).nonzero()
-        # As text, one period could be written in two ways.
-        periods = np.concatenate([np.asarray(each._periods, object) for _, each in answered])
-        for own in pd.Series(judged).groupby(pd.factorize(periods[judged])[0]).indices.values():
-            q_values[judged[own]] = false_discovery_control(np.exp(log_p[judged[own]]))
-        is_kept = columns["alarm"] & (q_values <= (self.false_discoveries or 1))
-        return columns | {"q_value": q_values, "discovery": is_kept, "log_p": log_p}
-
-    @staticmethod
-    def _ranked(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        (kept,) = columns["discovery"].nonzero()
-        kept = kept[columns["log_p"][kept].argsort(kind="stable")]
-        own = {key: values[kept] for key, values in columns.items() if key not in ("discovery", "log_p")}
-        return {"rank": np.arange(1, len(kept) + 1), **own}
-
-    def _frame(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-        kinds = {each._periods.dtype for _, each in self._answered}
-        kind = kinds.pop() if len(kinds) == 1 else np.dtype(object)
-        return typed(columns, kind).astype({"label": kind}).drop(columns="log_p", errors="ignore")
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each period of each series, with its ``q_value``. A ``discovery`` is in ``alarms()``."""
-        return self._frame(self._columns())
-
-    def alarms(self) -> pd.DataFrame:
-        """The alarms by rank, the least p-value first. With ``false_discoveries``, only those that pass."""
-        return self._frame(self._ranked(self._columns())).set_index("rank")
-
-    def to_dict(self) -> dict[str, Any]:
-        """What the command prints as JSON: the ranked alarms, and each series' own answer."""
-        alarms = records(self._ranked(self._columns(as_text=True)))
-        series = [
-            each.to_dict() if isinstance(each, Monitoring) else {"ok": False, "error": each.error}
-            for each in self
-        ]
+    def _columns(self, as_text: bool = False) -> dict[str, Any]:
+        """By period. Text is ``None``, and a number NaN, where it does not apply."""
+        rows, counts = self._rows, self.counts[self.since :]
+        positions, alarm = np.arange(self.since, len(self.counts)), rows.alarm
+        states = {
+            "continuing": self._continues,
+            "new": alarm,
+            "missing": np.isnan(counts),
+            "closed": rows.expected == 0,
+            "not judged": np.isnan(rows.expected),
+        }
+        began, none = np.full(len(alarm), None, object), np.array(None, object)
+        if alarm.any():
+            began[alarm] = np.asarray(self._labels(rows.began[alarm], as_text), object)
         return {
-            "false_discoveries": self.false_discoveries,
-            "alarms": [row | {"name": str(row["name"])} for row in alarms],
-            "series": [own | {"name": str(name)} for name, own in zip(self.names, series, strict=True)],
+            "label": self._labels(positions, as_text),
+            "count": counts,
+            "expected": rows.expected,
+            "threshold": rows.thresholds[:, int(self.direction == "down")],
+            **({"lower_threshold": rows.thresholds[:, 1]} if self.direction == "both" else {}),
+            "alarm": alarm,
+            "p_value": np.exp(rows.log_p),
+            "status": np.select(list(states.values()), list(states), "quiet").astype(object),
+            "kind": np.where(alarm, np.where(rows.is_shift, "shift", "burst"), none),
+            "direction": np.where(alarm, np.where(rows.side, "down", "up"), none),
+            "began": began,
+            "excess": rows.total - rows.usual,
+            "ratio": rows.total / rows.usual,
+            "new_normal": rows.settled,
         }
 
-    def summary(self, *, max_rows: int | None = MOST_ROWS) -> str:
-        """How many series have alarms, the strongest alarm of each, and which failed or look incomplete."""
-        return as_text(self._content(max_rows))
 
-    def _content(self, most: int | None = MOST_ROWS, respell: Callable[[str], str] = str) -> Content:
-        columns, answered = self._columns(as_text=True), self._answered
-        alarms, strongest = records(self._ranked(columns)), dict[Hashable, dict[str, Any]]()
-        for row in alarms:
-            strongest.setdefault(row["name"], row)
-        shown, failed = list(strongest.values())[:most], len(self) - len(answered)
-        quiet = len(answered) - len(strongest)
-        headline = f"{len(self):,} series: {len(strongest):,} with alarms, {quiet:,} without"
-        sentences, facts = [], {"Series": f"{len(answered):,} judged"}
-        if answered:
-            first = answered[0][1]
-            judged, raised = int(np.sum(columns["log_p"] <= 0)), int(columns["alarm"].sum())
-            facts = {"Watching for": promise(first.false_alarms, first.direction)}
-            sentences.append(
-                f"Of {plural(judged, 'count')} judged, {raised:,} alarmed; chance alone would give about "
-                f"{judged * first.false_alarms:,.1f}."
-            )
-        if self.false_discoveries:
-            rate = percent(self.false_discoveries)
-            sentences.append(f"Holding false discoveries to {rate} in each period keeps {len(alarms):,}.")
-        footnote = "Each series' strongest alarm; to_frame() has all." if len(alarms) > len(shown) else ""
-        headings = [*_HEADINGS, "q"] if self.false_discoveries else _HEADINGS
-        return Content(
-            headline + (f", {failed:,} failed" if failed else ""),
-            sentences,
-            [WARNING + text for text in self._warnings(respell)],
-            table(shown, headings, respell(footnote)),
-            facts,
-            [],
+def columns_of(answer: Monitoring, as_text: bool) -> dict[str, Any]:
+    """The columns of its frame, then each period's log p-value and its label as the index holds it."""
+    return answer._columns(as_text) | {"log_p": answer._rows.log_p, "period": answer._periods}
+
+
+def typed(columns: dict[str, Any], labels: Any) -> pd.DataFrame:
+    """A frame whose types do not depend on what is in it. ``labels`` is the type of the periods' labels."""
+    kinds: dict[str, Any] = dict.fromkeys(("status", "kind", "direction"), object)
+    kinds["began"] = "Int64" if labels.kind in "iu" else labels
+    return pd.DataFrame(
+        {name: pd.Series(values, dtype=kinds.get(name), copy=True) for name, values in columns.items()}
+    )
+
+
+def records(columns: dict[str, Any]) -> list[dict[str, Any]]:
+    """The rows as plain values, with counts as whole numbers and ``None`` for NaN."""
+    plain = {
+        name: [
+            None if value != value else int(value) if name in WHOLE else value for value in values.tolist()
+        ]
+        for name, values in columns.items()
+    }
+    return rows_of(**plain)
+
+
+_LEAST_P = 1e-9
+
+
+def _kind(row: Row) -> str:
+    return f"{row['kind']} {row['direction']}"
+
+
+_CELLS: dict[str, Callable[[Row], str]] = {
+    "Series": lambda row: shortened(row["name"]),
+    "Period": lambda row: shortened(row["label"]),
+    "First alarm": lambda row: shortened(row["first"]),
+    "Last alarm": lambda row: shortened(row["label"]),
+    "Alarms": lambda row: str(row["alarms"]),
+    "Count": lambda row: f"{row['count']:,}",
+    "Expected": lambda row: count_in_words(row["expected"]),
+    "Status": lambda row: row["status"],
+    "Kind": _kind,
+    "Began": lambda row: shortened(row["began"]),
+    "Excess": lambda row: count_in_words(row["excess"]),
+    "Ratio": lambda row: factor(row["ratio"]),
+    "p": lambda row: p_in_words(row["p_value"], _LEAST_P).removeprefix("= "),
+    "q": lambda row: p_in_words(row["q_value"], _LEAST_P).removeprefix("= "),
+}
+
+
+def table(rows: Sequence[Row], headings: Sequence[str], footnote: str) -> list[Table]:
+    """These columns of some alarms, or no table if there are none."""
+    return [Table({name: list(map(_CELLS[name], rows)) for name in headings}, footnote)] if rows else []
+
+
+def _runs(rows: list[Row]) -> list[Row]:
+    """The last row of each new alarm and those that continue it, with their number and least p-value."""
+    runs, open_runs = list[Row](), dict[str, Row]()
+    for row in rows:
+        if row["status"] == "new" or row["direction"] not in open_runs:
+            runs.append({"first": row["label"], "alarms": 0, "p_value": 1})
+            open_runs[row["direction"]] = runs[-1]
+        run = open_runs[row["direction"]]
+        run.update(row, alarms=run["alarms"] + 1, p_value=min(run["p_value"], row["p_value"]))
+    return runs
+
+
+def _latest(answer: Monitoring, row: Row, at: int) -> str:
+    where = printable(place(answer.index, answer.since + at))
+    limits = [f"{row[key]:,}" for key in ("lower_threshold", "threshold") if row.get(key) is not None]
+    limit = f"{' or '.join(limits)} would alarm" if limits else "no count is low enough to alarm"
+    expected = count_in_words(row["expected"])
+    text = f"At {where} the count is {row['count']:,}; {expected} were expected, and {limit}."
+    if not row["alarm"]:
+        return text
+    p_value = f"p {p_in_words(row['p_value'], _LEAST_P)}"
+    return (
+        f"{text} This is a {row['status']} alarm: a {_kind(row)} that began at "
+        f"{printable(place(answer.index, answer._rows.began[at]))}, with {count_in_words(abs(row['excess']))} "
+        f"{'more' if row['excess'] > 0 else 'fewer'} than expected so far ({p_value})."
+    )
+
+
+def promise(false_alarms: float, direction: str) -> str:
+    """What was watched for, and at what rate."""
+    sought = {"up": "rises", "down": "falls", "both": "rises and falls"}[direction]
+    return f"{sought}, with false alarms in {percent(false_alarms)} of periods"
+
+
+def _summary(answer: Monitoring, max_rows: int | None) -> Content:
+    rows, (judged,) = records(answer._columns(as_text=True)), (answer._rows.expected > 0).nonzero()
+    alarms = [row for row in rows if row["alarm"]]
+    span = " to ".join(place(answer.index, at) for at in sorted({answer.since, len(answer.counts) - 1}))
+    verdict = plural(len(alarms), "alarm") if alarms else "no alarm" if len(judged) else "nothing to judge"
+    name = "" if answer.name is None else f"{shortened(answer.name)}: "
+    sentences = [_latest(answer, rows[judged[-1]], judged[-1])] if len(judged) else []
+    for at in np.flatnonzero(answer._rows.settled)[-3:]:
+        begun, settled = (
+            printable(place(answer.index, p)) for p in (answer._rows.began[at], answer.since + at)
         )
+        sentences.append(f"The shift that began at {begun} is the new normal after {settled}.")
+    runs = _runs(alarms) if len(judged) > 1 else []
+    shown = runs if max_rows is None else runs[-whole_number("max_rows", max_rows, 1) :]
+    footnote = f"The last {len(shown)} of {len(runs):,} runs; to_frame() has all." if shown != runs else ""
+    headings = ("Began", "First alarm", "Last alarm", "Alarms", "Kind", "Excess", "Ratio", "p")
+    when = f"{'from' if len(rows) > 1 else 'at'} {printable(span)}"
+    return Content(
+        f"{name}{verdict if name else verdict.capitalize()} {when}",
+        sentences,
+        table(shown, headings, footnote),
+        {"Watching for": promise(answer.false_alarms, answer.direction), "Baseline": printable(answer.model)},
+        *warnings_and_notes(answer.notes),
+    )
 
-    def _warnings(self, respell: Callable[[str], str]) -> list[str]:
-        answered = self._answered
-        ends = [
-            each.index[(each.counts >= 0).nonzero()[0][-1]] for _, each in answered if each.index is not None
-        ]
-        groups = {
-            "The last period looks incomplete in": [name for name, each in answered if each.incomplete],
-            "There are other warnings in the notes of": [
-                name
-                for name, each in answered
-                if sum(note.startswith(WARNING) for note in each.notes) > each.incomplete
-            ],
-        }
-        if len(ends) == len(answered) > 0:
-            ((latest, _),) = Counter(ends).most_common(1)
-            groups["The last count is not of the same period as most in"] = [
-                name for (name, _), end in zip(answered, ends, strict=True) if end != latest
-            ]
-        texts = [f"{text} {listing(list(map(shortened, own)))}." for text, own in groups.items() if own]
-        failures = [
-            (name, each) for name, each in zip(self.names, self, strict=True) if isinstance(each, Failure)
-        ]
-        return texts + [
-            f"{shortened(name)} failed. {respell(printable(each.error))}" for name, each in failures[:3]
-        ]
+
+def monitor(
+    found: Monitoring, *, history: int | None = None, log: bool = False, ax: Axes | None = None
+) -> Axes:
+    """The counts, the expected counts, the threshold, and a mark for each alarm, filled if it is new.
+
+    Args:
+        history: The periods to show before the first that was judged. By default 60.
+        log: Use a log scale.
+
+    >>> import gpuinar
+    >>> gpuinar.plot.monitor(gpuinar.monitor(gpuinar.example("seatbelts"), "1983-01")).get_ylabel()
+    'Count'
+    """
+    canvas.check_result(found, Monitoring, "monitor")
+    first = max(found.since - (60 if history is None else whole_number("history", history, 0)), 0)
+    ax, columns = canvas.one_axes(ax, canvas.WIDE), found._columns()
+    x = canvas.time_axis(ax, found)
+    judged = x[found.since :]
+    canvas.trace(ax, x[first:], found.counts[first:], color=canvas.DATA, linewidth=1, label="Counts")
+    _levels(ax, judged, columns["expected"], color=canvas.MODEL, linewidth=1.4, label="Expected")
+    for name, label in (("threshold", "Threshold"), ("lower_threshold", None)):
+        if name in columns:
+            _levels(
+                ax, judged, columns[name], color=canvas.CHANGE, linewidth=0.9, linestyle="--", label=label
+            )
+    _mark_alarms(ax, judged, columns)
+    if found.incomplete:
+        last = np.flatnonzero(found.counts >= 0)[-1]
+        ax.plot(x[last], found.counts[last], "x", color="black", label="Incomplete?")
+    if found.excluded[first:].any():
+        style: dict[str, Any] = {"color": canvas.DATA, "alpha": 0.15, "linewidth": 0, "label": "Excluded"}
+        ax.fill_between(
+            x[first:], 0, found.excluded[first:], step="mid", transform=ax.get_xaxis_transform(), **style
+        )
+    if log:
+        ax.set_yscale("symlog", linthresh=1, linscale=0.3)
+        ax.yaxis.set_major_formatter("{x:,.0f}")
+    else:
+        canvas.whole_ticks(ax.yaxis)
+    ax.set_ylabel("Count")
+    alarms = int(columns["alarm"].sum())
+    canvas.title(
+        ax,
+        f"{plural(alarms, 'alarm') if alarms else 'no alarm'} in {plural(len(judged), 'period')}",
+        found.name,
+    )
+    canvas.legend_above(ax)
+    return ax
+
+
+def _levels(ax: Axes, x: np.ndarray, values: np.ndarray, **style: Any) -> None:
+    if len(x) == 1:
+        ax.plot(x, values, marker="_", markersize=12, markeredgewidth=1.6, **style)
+    else:
+        canvas.trace(ax, x, values, **style)
+
+
+def _mark_alarms(ax: Axes, x: np.ndarray, columns: dict[str, Any]) -> None:
+    for kind, marker in (("burst", "o"), ("shift", "s")):
+        if (is_kind := columns["kind"] == kind).any():
+            faces = np.where(columns["status"][is_kind] == "new", canvas.CHANGE, "white")
+            style: dict[str, Any] = {"marker": marker, "edgecolors": canvas.CHANGE, "s": 24, "zorder": 4}
+            ax.scatter(
+                x[is_kind], columns["count"][is_kind], c=faces.tolist(), label=kind.capitalize(), **style
+            )

@@ -5,24 +5,25 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import betainc, expit
+from scipy.special import expit
 
 from gpuinar.data.calendar_terms import carried_on
 from gpuinar.engine.scheduler import padded
 from gpuinar.model.criterion import DISPERSION_FLOOR, MAX_ORDER
+from gpuinar.model.distribution import cumulative
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import size_class
-from gpuinar.model.terms import FEWEST_CYCLES, SeasonWaves, Terms
+from gpuinar.model.terms import FEWEST_CYCLES, SeasonWaves, Terms, missed_waves
 from gpuinar.questions.monitor.kernel import CLOSED, COUNTED, EXCLUDED, LARGEST_MEAN, MISSING, ReplayRows
 from gpuinar.questions.monitor.question import History
-from gpuinar.results.record import Segment
+from gpuinar.results.record import Segment, model_of, terms_of
 from gpuinar.results.result import Result
 
 LEVEL, SLOPE, CREEP, EFFECTS = range(4)
 _VAGUE = 4.0  # the variance of a log effect of which nothing is known
 # The usual sizes, in logs, of what a fit may have missed: a drift over a segment, and a yearly wave.
 _DRIFT, _SHORTEST_DRIFT, _WAVE = 0.3, 52, 0.25
-_LEGS, _SHORTEST_LEG, _WALK = 8, 12, 0.2  # the last is the usual size, in logs, of a walk over one leg
+_RAMPS, _SHORTEST_RAMP, _WALK = 8, 12, 0.2  # the last is the usual size, in logs, of a walk over one ramp
 _CREEP = 0.005  # of a cycle, by which a season's timing may move in one: two days a year
 
 
@@ -40,9 +41,9 @@ def _creep(terms: Terms, steps: np.ndarray, centre: float) -> tuple[np.ndarray, 
     curves, clock = np.zeros((3, len(steps))), terms.clock_at(steps)
     first = terms.coefficients.size - sum(len(season.waves()) for season in terms.seasons)
     for season in terms.seasons:
-        own = terms.coefficients[first : (first := first + len(season.waves()))]
+        amplitudes = terms.coefficients[first : (first := first + len(season.waves()))]
         if season.name == "year" or (season.is_found and not season.is_block):
-            curves += [season.curve(steps, own, clock + lead) for lead in (-0.5, 0, 0.5)]
+            curves += [season.curve(steps, amplitudes, clock + lead) for lead in (-0.5, 0, 0.5)]
     before, now, after = curves
     return (after - before) * (steps - centre), 2 * (before - 2 * now + after) * (steps - centre) ** 2
 
@@ -51,12 +52,10 @@ def _waves(fit: Result, terms: Terms, year: float | None, others: float) -> list
     """The first yearly waves that the fit left out, with their variances. It has ``others`` more rows."""
     if year is None or fit.options.season != "auto" or not fit.options.is_automatic:
         return []
-    taken = [h for season in terms.seasons if abs(season.period / year - 1) < 0.05 for h in season.harmonics]
     mean, disproof = np.nanmedian(fit.counts), 0.0
     if others > FEWEST_CYCLES * year:
         disproof = others * mean / (1 + fit.kappa * mean) / fit.dispersion / 8
-    harmonics = [h for h in (1, 2) if h not in taken and 2 * h < year]
-    return [(SeasonWaves(year, (h,)), 1 / ((h / _WAVE) ** 2 + disproof)) for h in harmonics]
+    return [(wave, 1 / ((wave.harmonics[0] / _WAVE) ** 2 + disproof)) for wave in missed_waves(terms, year)]
 
 
 def columns_for(history: History, fit: Result, terms: Terms, segment: Segment, rows: np.ndarray) -> Columns:
@@ -79,18 +78,18 @@ def columns_for(history: History, fit: Result, terms: Terms, segment: Segment, r
         optional.append(slice(len(variances), len(variances) + 2))
         blocks.append(wave.columns(steps))
         variances += [variance] * 2
-    if fit.options.may_bend and len(rows) >= _LEGS * _SHORTEST_LEG:
-        # A slow random walk, as a ramp over each leg of the segment.
-        leg = (rows[-1] - rows[0]) / _LEGS
-        optional.insert(0, slice(len(variances), len(variances) + _LEGS))
-        ramps = np.clip((steps[:, None] - rows[0]) / leg - np.arange(_LEGS), 0, 1)
+    if fit.options.may_bend and len(rows) >= _RAMPS * _SHORTEST_RAMP:
+        # A slow random walk, as a ramp over each part of the segment.
+        ramp_length = (rows[-1] - rows[0]) / _RAMPS
+        optional.insert(0, slice(len(variances), len(variances) + _RAMPS))
+        ramps = np.clip((steps[:, None] - rows[0]) / ramp_length - np.arange(_RAMPS), 0, 1)
         blocks.append(ramps - ramps[rows - rows[0] + MAX_ORDER].mean(axis=0))
-        variances += [_WALK**2] * _LEGS
+        variances += [_WALK**2] * _RAMPS
     precision = np.diag(1 / np.array(variances + [1.0] * history.novelties.shape[1]))
     if ranges.size:
         covariance = np.nan_to_num(terms.covariance) * np.outer(ranges, ranges)
-        own = slice(EFFECTS, EFFECTS + len(ranges))
-        precision[own, own] += others / fit.n * np.linalg.pinv(covariance, hermitian=True)
+        effects_at = slice(EFFECTS, EFFECTS + len(ranges))
+        precision[effects_at, effects_at] += others / fit.n * np.linalg.pinv(covariance, hermitian=True)
     return Columns(np.column_stack([*blocks, history.novelties[steps]]), curvature, precision, optional)
 
 
@@ -153,11 +152,11 @@ class Sample:
         )
 
 
-def _added_precision(precision: np.ndarray, pull: np.ndarray, own: slice, prior: np.ndarray) -> np.ndarray:
+def _added_precision(precision: np.ndarray, score: np.ndarray, group: slice, prior: np.ndarray) -> np.ndarray:
     """For columns that may not matter: so much as shrinks them by the chance that they do, from even odds."""
     covariance = np.linalg.inv(precision)
-    information, estimates = np.linalg.inv(covariance[own, own]), (covariance @ pull)[own]
-    volume = np.linalg.slogdet(prior[own, own])[1] - np.linalg.slogdet(information)[1]
+    information, estimates = np.linalg.inv(covariance[group, group]), (covariance @ score)[group]
+    volume = np.linalg.slogdet(prior[group, group])[1] - np.linalg.slogdet(information)[1]
     return (1 / max(expit((volume + estimates @ information @ estimates) / 2), 1e-6) - 1) * information
 
 
@@ -167,15 +166,17 @@ def regressed(sample: Sample, columns: Columns) -> tuple[np.ndarray, np.ndarray]
     whitened = values[at] - sum(alpha[k] * values[at - k - 1] for k in alpha.nonzero()[0])
     gradients = whitened * sample.means[:, None]
     weighted = gradients.T / sample.variances
-    precision, pull = columns.precision + weighted @ gradients, weighted @ (sample.counts - sample.expected)
-    pull[LEVEL] += 0.5  # Jeffreys' half event
-    for own in columns.optional:
-        precision[own, own] += _added_precision(precision, pull, own, columns.precision)
-    doubt = np.linalg.inv(precision)
+    precision, score = columns.precision + weighted @ gradients, weighted @ (sample.counts - sample.expected)
+    score[LEVEL] += 0.5  # Jeffreys' half event
+    for group in columns.optional:
+        precision[group, group] += _added_precision(precision, score, group, columns.precision)
+    covariance = np.linalg.inv(precision)
     # The creep's second term is known once its size is. The columns take up as much of it as they can.
-    curved = (doubt @ pull)[CREEP] ** 2 * columns.curvature
-    logs = values @ (doubt @ (pull - weighted @ (curved[at] * sample.means * (1 - alpha.sum())))) + curved
-    return logs / max(np.abs(logs[at]).max(), 1), (doubt + doubt.T) / 2
+    curved = (covariance @ score)[CREEP] ** 2 * columns.curvature
+    logs = (
+        values @ (covariance @ (score - weighted @ (curved[at] * sample.means * (1 - alpha.sum())))) + curved
+    )
+    return logs / max(np.abs(logs[at]).max(), 1), (covariance + covariance.T) / 2
 
 
 def _bursts(sample: Sample) -> np.ndarray:
@@ -183,8 +184,7 @@ def _bursts(sample: Sample) -> np.ndarray:
     single = np.array([sample.counts, sample.expected, sample.variances])
 
     def is_rare(counts: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        extra = np.maximum(variances / means - 1, 1e-6)
-        return (counts > 1) & (betainc(np.maximum(counts, 1), means / extra, extra / (1 + extra)) < _BURST)
+        return (counts > 1) & (cumulative(counts - 1, means, np.maximum(variances / means, 1)) > 1 - _BURST)
 
     is_high = sample.counts > sample.expected
     pairs = is_rare(*(single[:, 1:] + single[:, :-1])) & is_high[1:] & is_high[:-1]
@@ -263,18 +263,17 @@ def _noise(fit: Result, terms: Terms, factor: float = 1.0) -> tuple[float, float
     dispersion, mean = max(fit.dispersion * factor, DISPERSION_FLOOR), np.nanmedian(fit.counts)
     is_under = np.log(fit.dispersion) < -3 * np.sqrt(2 / freedom) and np.nanmean(fit.counts) > 1
     raised = dispersion if is_under else max(dispersion, 1 / (1 + fit.kappa * mean))
-    # Doubt moves a threshold out by a share of about 2 / freedom. Raising the estimate has done part of that.
+    # Uncertainty moves a threshold out by a share of about 2 / freedom. Raising the estimate has done part of that.
     return raised, 2 / max((1 + 2 / freedom) * np.sqrt(dispersion / raised) - 1, 0.5 / freedom)
 
 
 def start_of(history: History, fit: Result, false_alarms: float) -> Start:
     """The kernel takes over after the segment's last row, and so replays any spikes that follow it."""
     length, end = len(fit.counts), len(history.counts)
-    terms = fit._terms or Terms(length=length)
-    terms, warnings = carried_on(terms, fit.index, end - length, fit.options.holidays)
+    terms, warnings = carried_on(terms_of(fit), fit.index, end - length, fit.options.holidays)
     segment, is_closed = _settled_segment(fit, terms, history.settling), terms.closed_at(np.arange(end))
     counts = np.where(is_closed[:length], np.nan, fit.counts)
-    fitted = CountSeries(counts, None, 0, np.array(fit.spikes, np.int64), np.array(fit._spike_means))
+    fitted = CountSeries(counts, None, 0, np.array(fit.spikes, np.int64), model_of(fit).series.spike_means)
     rows = fitted.positions[slice(*fitted.positions.searchsorted([segment.start, segment.stop]))]
     rows, first, least = rows[-_MOST_ROWS:], rows[-1] + 1, 0.5 / fitted.n
 
@@ -289,7 +288,7 @@ def start_of(history: History, fit: Result, false_alarms: float) -> Start:
     )
     is_robust = fit.options.is_automatic if fit.options.spikes == "auto" else bool(fit.options.spikes)
     sample, factor = cleaned(sample, regressed(sample, columns)[0], len(rows) / fitted.n, is_robust)
-    (moved, doubt), (dispersion, freedom) = regressed(sample, columns), _noise(fit, terms, factor)
+    (moved, covariance), (dispersion, freedom) = regressed(sample, columns), _noise(fit, terms, factor)
 
     values, moved, ahead = columns.values[first - rows[0] :], moved[first - rows[0] :], slice(first, None)
     roles = np.select(
@@ -297,14 +296,14 @@ def start_of(history: History, fit: Result, false_alarms: float) -> Start:
         [CLOSED, MISSING, EXCLUDED],
         COUNTED,
     )
-    size, spare = size_class(end - first, 256, 4), size_class(len(doubt), 32, 4) - len(doubt)
+    size, spare = size_class(end - first, 256, 4), size_class(len(covariance), 32, 4) - len(covariance)
     stretch = ReplayRows(
         length=np.int64(end - first),
         counts=padded(np.nan_to_num(history.counts[ahead]), size),
         roles=padded(roles, size),
         log_baseline=padded(logs[ahead] + moved[MAX_ORDER:], size),
         columns=np.pad(values, ((0, size + MAX_ORDER - len(values)), (0, spare))),
-        doubt=np.pad(doubt, (0, spare)),
+        covariance=np.pad(covariance, (0, spare)),
         lags=lags[first] / np.exp(moved[:MAX_ORDER][::-1]),
         alpha=sample.alpha,
         dispersion=np.float64(dispersion),

@@ -3,7 +3,7 @@
     m[t]        = exp(log_baseline[t] + columns[t] . b)
     expected[t] = m[t] * (1 - sum(alpha) + sum_k alpha_k * x[t - k] / m[t - k])
 
-A Kalman filter keeps ``b`` and its doubt up to date. A window holds the score for a step in the level at its
+A Kalman filter keeps ``b`` and its covariance up to date. A window holds the score for a step in the level at its
 first period. It follows how much of such a step the lags and the filter have taken up, so they hide none of
 the evidence (Willsky and Jones's test). An alarm spends the windows of its side.
 
@@ -17,11 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp
-from jax.scipy.special import log_ndtr
 
 from gpuinar.common.loops import part, with_part
 from gpuinar.model.criterion import MAX_ORDER
-from gpuinar.model.deviance import negative_binomial
+from gpuinar.model.loss import log_tail
 
 WINDOWS = 32
 # The weight of the window of each length from 1. The first two are for bursts.
@@ -31,36 +30,6 @@ WEIGHTS /= WEIGHTS.sum()
 # measured on Gaussian noise by benchmarks/monitor_table.py.
 MEANS = (1e-9, 1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 RATES = (6.79e-10, 5.61e-06, 5.73e-05, 0.000536, 0.00146, 0.00457, 0.0125, 0.0358, 0.0905, 1.0)
-# Below this shape the saddlepoint fails, but the upper tail is in proportion to the shape.
-_LEAST_SHAPE = 0.1
-_ZERO = 0.25  # the count whose smooth tail is the chance of none
-
-
-def log_tail(total: Array, mean: Array, variance: Array, side: Any, freedom: Any) -> Array:
-    """The log of the mid-p-value of a negative binomial, upward if ``side`` is 1 and downward if it is -1.
-
-    It is Barndorff-Nielsen's saddlepoint, and holds for totals that are not whole. A variance under the mean
-    makes a scaled Poisson law. The variance has ``freedom`` degrees of freedom, as in Student's t.
-    """
-    unit = jnp.minimum(variance / mean, 1)
-    total, mean, extra = total / unit, mean / unit, jnp.maximum(variance / mean - 1, 0)
-    thinning = jnp.where((side > 0) & (total >= 0.5), jnp.maximum(_LEAST_SHAPE * extra / mean, 1), 1)
-    mean *= thinning
-    total, kappa = jnp.maximum(total, jnp.minimum(_ZERO, mean / 2)), extra / mean
-    # The loss takes any count under 1 for 0, so it is given one in other units.
-    loss = total * negative_binomial(jnp.ones_like(total), mean / total, kappa * total, jnp, _log)
-    root = jnp.sign(total - mean) * jnp.sqrt(2 * jnp.maximum(loss, 0))
-    spread = jnp.sqrt(total * (1 + kappa * total))
-    wald = 2 * (total - mean) / (total + mean + 2 * kappa * total * mean) * spread
-    is_central = jnp.abs(root) < 1e-3
-    skew = (1 + 2 * extra) / jnp.sqrt(mean * (1 + extra))
-    score = root + jnp.where(is_central, skew / 6, jnp.log(wald / root) / root)
-    score = jnp.sign(score) * jnp.sqrt((freedom - 0.5) * jnp.log1p(score**2 / freedom))
-    return log_ndtr(-side * score) - jnp.log(thinning)
-
-
-def _log(value: Array, excess: Array) -> Array:
-    return jnp.where(excess > -0.5, jnp.log1p(excess), jnp.log(value))
 
 
 def log_p_value(evidence: Array) -> Array:
@@ -87,7 +56,7 @@ class ReplayRows(NamedTuple):
     roles: Any  # MISSING, COUNTED, EXCLUDED or CLOSED
     log_baseline: Any
     columns: Any  # (20 + periods, K): the level, the slope, and the rest, from 20 periods before the first
-    doubt: Any  # (K, K): the covariance of their coefficients, which start at 0
+    covariance: Any  # (K, K): the covariance of their coefficients, which start at 0
     lags: Any  # (20,): counts over their baseline, the latest first
     alpha: Any  # (20,)
     dispersion: Any
@@ -138,7 +107,7 @@ class _Episode(NamedTuple):
 
 class _State(NamedTuple):
     coefficients: Array
-    doubt: Array
+    covariance: Array
     lags: Array
     lag_errors: Array  # (20,): the standard error of each lag that stands for an unknown count
     windows: _Windows
@@ -153,7 +122,7 @@ class _Outlook(NamedTuple):
     baseline: Array
     expected: Array
     gradient: Array  # (K,): of the expected count
-    pull: Array  # (K,): its covariance with the coefficients
+    cross_covariance: Array  # (K,): its covariance with the coefficients
     noise: Array  # the variance, were the coefficients known
     variance: Array
 
@@ -174,11 +143,13 @@ def _outlook(time: Array, state: _State, data: ReplayRows) -> _Outlook:
     baseline = jnp.clip(jnp.exp(log_mean), data.least_mean, LARGEST_MEAN)
     expected = jnp.maximum(baseline * (1 + (data.alpha * (state.lags - 1)).sum()), data.least_mean)
     gradient = baseline * (columns[0] - (data.alpha[:, None] * columns[1:]).sum(0))
-    pull = (state.doubt * gradient[None]).sum(1)
+    cross_covariance = (state.covariance * gradient[None]).sum(1)
     noise = data.dispersion * expected * (1 + data.kappa * expected)
     noise += (baseline * (data.alpha * state.lag_errors).sum()) ** 2
-    variance = noise + jnp.maximum((pull * gradient).sum(), 0) * (1 + data.dispersion * data.kappa)
-    return _Outlook(columns, baseline, expected, gradient, pull, noise, variance)
+    variance = noise + jnp.maximum((cross_covariance * gradient).sum(), 0) * (
+        1 + data.dispersion * data.kappa
+    )
+    return _Outlook(columns, baseline, expected, gradient, cross_covariance, noise, variance)
 
 
 def _extended(time: Array, old: _Windows, ahead: _Outlook, alpha: Array) -> tuple[_Windows, Array]:
@@ -191,7 +162,7 @@ def _extended(time: Array, old: _Windows, ahead: _Outlook, alpha: Array) -> tupl
     weight = jnp.maximum(effect, 0) / ahead.variance
     return _Windows(
         new.start,
-        new.taken_up + effect[:, None] * ahead.pull[None] / ahead.variance,
+        new.taken_up + effect[:, None] * ahead.cross_covariance[None] / ahead.variance,
         new.score,
         new.information + weight**2 * ahead.variance,
         new.weight + weight * ahead.variance,
@@ -252,13 +223,14 @@ def _started(time: Array, windows: _Windows, evidence: Array, recent: Array) -> 
 
 def _learnt(state: _State, ahead: _Outlook, count: Array) -> _State:
     """The filter's update. A rise is made on the log scale, so that a rare case cannot overshoot."""
-    step = ahead.pull * (count - ahead.expected) / ahead.variance
+    step = ahead.cross_covariance * (count - ahead.expected) / ahead.variance
     rise = jnp.maximum((step * ahead.columns[0]).sum(), 1e-9)
     step *= jnp.log1p(rise) / rise
     lags = _pushed(count / ahead.baseline, state.lags)
     return state._replace(
         coefficients=state.coefficients + step,
-        doubt=state.doubt - ahead.pull[:, None] * ahead.pull[None] / ahead.variance,
+        covariance=state.covariance
+        - ahead.cross_covariance[:, None] * ahead.cross_covariance[None] / ahead.variance,
         lags=lags * jnp.exp(-jnp.clip((ahead.columns[:-1] * step[None]).sum(1), -5, 5)),
         lag_errors=_pushed(0, state.lag_errors),
     )
@@ -279,12 +251,12 @@ def _settled(state: _State, ahead: _Outlook, data: ReplayRows) -> _State:
     error = data.dispersion * (1 / (total + 0.5) + data.kappa / kept.sum()) / (1 - data.alpha.sum()) ** 2
     level, slope = jnp.eye(len(state.coefficients))[:2]
     turn = slope - (ahead.columns[0, 1] - data.settling / 4) * level
-    doubt = jnp.minimum(error, 2) * level[:, None] * level[None]
-    doubt += (jnp.minimum(jnp.abs(jump), 1) / data.settling / 2) ** 2 * turn[:, None] * turn[None]
+    covariance = jnp.minimum(error, 2) * level[:, None] * level[None]
+    covariance += (jnp.minimum(jnp.abs(jump), 1) / data.settling / 2) ** 2 * turn[:, None] * turn[None]
     lags = state.recent[:MAX_ORDER, 0] / jnp.maximum(state.recent[:MAX_ORDER, 3], data.least_mean)
     return state._replace(
         coefficients=state.coefficients + jump * level,
-        doubt=state.doubt + doubt,
+        covariance=state.covariance + covariance,
         lags=jnp.where(jnp.arange(MAX_ORDER) < data.settling, lags / jnp.exp(jump), 1),
         lag_errors=jnp.zeros(MAX_ORDER),
         unspent=0 * state.unspent,
@@ -338,12 +310,12 @@ def _step(time: Array, state: _State, data: ReplayRows) -> tuple[_State, Judgeme
 
 def replay(data: ReplayRows) -> Judgement:
     """The verdict on each period, along a new first axis. None depends on a later count."""
-    width, whole = len(data.doubt), jnp.zeros(2, int)
+    width, whole = len(data.covariance), jnp.zeros(2, int)
     windows = _Windows(jnp.zeros(WINDOWS, int), jnp.zeros((WINDOWS, width)), *jnp.ones((4, WINDOWS)))
     episode = _Episode(jnp.zeros(2, bool), whole, whole, whole, jnp.zeros(2), jnp.zeros(2), jnp.ones((2, 3)))
     state = _State(
         jnp.zeros(width),
-        data.doubt,
+        data.covariance,
         data.lags,
         jnp.zeros(MAX_ORDER),
         windows,

@@ -1,21 +1,23 @@
 """What a monitor is asked: each series, the periods to judge, and the history that each fit sees."""
 
-from collections.abc import Iterable
+from __future__ import annotations
+
+from collections.abc import Hashable
 from dataclasses import replace
-from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from gpuinar.common.errors import DataError, GpuinarError, OptionError
+from gpuinar.common.lazy import pd
 from gpuinar.common.wording import quote
 from gpuinar.course.setting import Case
 from gpuinar.data.calendar_terms import with_calendar
-from gpuinar.data.calendars.labels import format_labels, label_position, label_span
+from gpuinar.data.calendars.labels import place
 from gpuinar.data.calendars.spans import calendar_periods
 from gpuinar.data.calendars.time_index import future_index, on_calendar
 from gpuinar.data.columns import given_terms
+from gpuinar.data.positions import covered, excluded, spans_of
 from gpuinar.model.options import Options
 from gpuinar.model.options.questions import checked_direction, checked_false_alarms
 from gpuinar.model.series import CountSeries
@@ -24,107 +26,17 @@ from gpuinar.questions.inputs import Given, Labelled, prepare
 from gpuinar.segments.problem import criterion_for
 
 
-def place(index: pd.Index | None, position: int) -> str:
-    """A period, for use in a sentence."""
-    return f"position {position}" if index is None else format_labels(index, [position])[0]
-
-
-def _covered(option: str, label: Any, index: pd.Index | None, length: int) -> tuple[int, int]:
-    """The slice of positions that a label covers. It may be empty, or lie beyond the series."""
-    if isinstance(label, bool | np.bool_) or np.ndim(label) or (isinstance(label, Real) and label != label):
-        raise OptionError(f"{option} takes a date or a position, not {quote(label)}.")
-    is_dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-    if index is not None and index.dtype.kind in "iuf" and index.is_monotonic_increasing:
-        # A number is a position if it can be, as everywhere; otherwise a label, such as a year.
-        is_text = isinstance(label, str) and label.strip().isdecimal()
-        if is_text or (isinstance(label, Real) and float(label) >= length):
-            return int(index.searchsorted(float(label))), int(index.searchsorted(float(label), "right"))
-    if isinstance(label, Integral):
-        if is_dated and int(label) >= max(length, 1000):
-            raise OptionError(f"{option}={label} is beyond the last position. Write a year in quotes.")
-        position = int(label) + (length if int(label) < 0 else 0)
-        return position, position + 1
-    if index is None:
-        raise OptionError(
-            f"The series has no dates, so {option}={quote(label)} is not in it. Give a position."
-        )
-    try:
-        if is_dated:
-            return _dated(label, index)
-        return (position := label_position(index, label)), position + 1
-    except OptionError as error:
-        raise OptionError(f"{option}: {error}") from None
-
-
-def _dated(label: Any, index: Any) -> tuple[int, int]:
-    start, stop = label_span(label, place(index, len(index) - 1))
-    starts, ends = (index.start_time, index.end_time) if isinstance(index, pd.PeriodIndex) else (index, index)
-    if start.tz is None or starts.tz is None:
-        starts, ends, start, stop = (times.tz_localize(None) for times in (starts, ends, start, stop))
-    return int(np.sum(ends < start)), int(np.sum(starts < stop))
-
-
 def first_judged(since: Any, counts: np.ndarray, index: pd.Index | None) -> int:
     """The first period on or after ``since``; by default, the last that has a count."""
     if since is None:
         return int(np.flatnonzero(counts >= 0)[-1])
-    position = _covered("since", since, index, len(counts))[0]
+    position = covered("since", since, index, len(counts))[0]
     if position >= len(counts):
         raise OptionError(
             f"since={quote(since)} is after the last period, {place(index, len(counts) - 1)}. "
             "Give an earlier one, or leave it out to judge the latest."
         )
     return max(position, 0)
-
-
-def spans_of(exclude: Any) -> Any:
-    """``exclude`` as a mask, or as a list of pairs of first and last, in which ``None`` is an open end."""
-    if exclude is None:
-        return []
-    is_many = isinstance(exclude, Iterable) and not isinstance(exclude, str)
-    if not is_many or (isinstance(exclude, tuple) and len(exclude) == 2 and not any(map(np.ndim, exclude))):
-        return [_span_of(exclude)]
-    items = list(exclude)
-    if items and all(isinstance(item, bool | np.bool_) for item in items):
-        return exclude if isinstance(exclude, pd.Series) else np.array(items)
-    return list(map(_span_of, items))
-
-
-def _span_of(item: Any) -> tuple[Any, Any]:
-    if isinstance(item, slice | range) and item.step in (None, 1):
-        # As in pandas, a slice of dates takes in its end, and one of positions does not.
-        return item.start, item.stop - 1 if isinstance(item.stop, Integral) else item.stop
-    if isinstance(item, tuple | list) and len(item) == 2:
-        return item[0], item[1]
-    if item is None or np.ndim(item) or isinstance(item, slice):
-        raise OptionError(f"exclude takes dates, positions and pairs (first, last), not {quote(item)}.")
-    return item, item
-
-
-def excluded(spans: Any, index: pd.Index | None, length: int) -> np.ndarray:
-    """Whether each period is in ``spans_of(exclude)``."""
-    if isinstance(spans, pd.Series) and index is not None and spans.index.dtype == index.dtype:
-        return np.asarray(index.isin(spans.index[spans.to_numpy(bool)]))
-    if not isinstance(spans, list):
-        if len(spans) != length:
-            raise OptionError(
-                f"exclude is a mask of {len(spans):,} values, for {length:,} periods. Give one for each "
-                "period of the calendar, or give dates."
-            )
-        return np.asarray(spans, bool)
-    mask = np.zeros(length, bool)
-    for first, last in spans:
-        start = 0 if first is None else _covered("exclude", first, index, length)[0]
-        stop = length if last is None else _covered("exclude", last, index, length)[1]
-        if stop < start:
-            raise OptionError(f"exclude runs backward, from {quote(first)} to {quote(last)}. Swap them.")
-        if first is last and start == stop and 0 < start < length:
-            raise OptionError(
-                f"exclude: no period is dated {quote(first)}. Give one of its neighbours, "
-                f"{place(index, start - 1)} or {place(index, start)}."
-            )
-        mask[max(start, 0) : max(stop, 0)] = True
-    return mask
 
 
 # The baseline is fitted again when the history has grown by this share, or by so many counts if that is more.
@@ -167,6 +79,16 @@ class Watched(NamedTuple):
     since: int
     usable: np.ndarray  # the positions of the counts that may enter a baseline
     sizes: np.ndarray  # how many of them come before each turn
+
+    @property
+    def name(self) -> Hashable:
+        """The series' name."""
+        return self.data.name
+
+    @property
+    def size(self) -> int:
+        """The number of periods."""
+        return len(self.data.counts)
 
     @property
     def edges(self) -> np.ndarray:
@@ -225,15 +147,17 @@ def _steps(index: pd.DatetimeIndex, seen: np.ndarray, fitted: int) -> tuple[pd.I
     is_whole = seen[fitted - 1] - first + 1 == fitted
     early = index[first : first + fitted] if is_whole else index[seen[:fitted]]
     rows, _ = on_calendar(pd.Series(np.zeros(fitted), early))
-    own, steps = rows.index, np.flatnonzero(rows.notna())
-    later = len(own) + np.arange(len(dates))
+    calendar, steps = rows.index, np.flatnonzero(rows.notna())
+    later = len(calendar) + np.arange(len(dates))
     if len(dates):
-        gaps = np.diff(own.asi8)
-        ahead = future_index(own, int((dates.asi8[-1] - own.asi8[-1]) / gaps.mean() * 1.1) + 200)
+        gaps = np.diff(calendar.asi8)
+        ahead = future_index(calendar, int((dates.asi8[-1] - calendar.asi8[-1]) / gaps.mean() * 1.1) + 200)
         if ahead is not None:
-            later = len(own) - 1 + ahead.asi8.searchsorted(dates.asi8 + int(_EARLY * gaps.min()), "right")
-            later[np.diff(later, prepend=len(own) - 1) == 0] = -1
-    return own, np.concatenate([steps, later])
+            later = (
+                len(calendar) - 1 + ahead.asi8.searchsorted(dates.asi8 + int(_EARLY * gaps.min()), "right")
+            )
+            later[np.diff(later, prepend=len(calendar) - 1) == 0] = -1
+    return calendar, np.concatenate([steps, later])
 
 
 def _covariates(terms: Terms, rows: np.ndarray) -> tuple[np.ndarray, tuple[Source, ...], np.ndarray]:
@@ -241,19 +165,19 @@ def _covariates(terms: Terms, rows: np.ndarray) -> tuple[np.ndarray, tuple[Sourc
     known, novel, sources, first = [], [], [], 0
     for source in terms.sources:
         assert terms.covariates is not None
-        own = terms.covariates[:, first : (first := first + len(source.labels))]
+        columns = terms.covariates[:, first : (first := first + len(source.labels))]
         if source.categories is not None:
-            own = np.column_stack([1 - own.sum(axis=1), own])
-            (met,) = (own[rows].max(axis=0) > 0.5).nonzero()
-            novel += list(np.delete(own, met, axis=1).T)
-            known += list(own[:, met[1:]].T)
+            columns = np.column_stack([1 - columns.sum(axis=1), columns])
+            (met,) = (columns[rows].max(axis=0) > 0.5).nonzero()
+            novel += list(np.delete(columns, met, axis=1).T)
+            known += list(columns[:, met[1:]].T)
             if len(met) > 1:
                 sources.append(Source(source.name, tuple(source.categories[j] for j in met)))
-        elif np.ptp(own[rows]):
-            known.append(own[:, 0])
+        elif np.ptp(columns[rows]):
+            known.append(columns[:, 0])
             sources.append(source)
         else:
-            departures = own[:, 0] - own[rows[0], 0]
+            departures = columns[:, 0] - columns[rows[0], 0]
             later = departures[rows[-1] :]
             novel.append(departures / (abs(later[(later != 0).argmax()]) or 1))
     return np.reshape(known, (-1, terms.length)).T, tuple(sources), np.reshape(novel, (-1, terms.length)).T
@@ -286,9 +210,9 @@ def history_of(series: Watched, turn: int, options: Options) -> History:
     early = [None if each is None else each[:length] for each in (exposure, covariates)]
     try:
         values = np.where(is_excluded, np.nan, counts)[:length]
-        values, own, _, _ = given_terms(values, early[0], early[1], sources, options)
-        opened, own, _, warnings = with_calendar(values, own, index, periods, options, True)
-        criterion_for((case := Case(CountSeries(opened), own, periods)).series.n, options)
+        values, early_terms, _, _ = given_terms(values, early[0], early[1], sources, options)
+        opened, early_terms, _, warnings = with_calendar(values, early_terms, index, periods, options, True)
+        criterion_for((case := Case(CountSeries(opened), early_terms, periods)).series.n, options)
     except GpuinarError as error:
         raise type(error)(
             f"A baseline is fitted to the counts up to {place(data.index, usable[-1])}. {error}"
@@ -296,13 +220,5 @@ def history_of(series: Watched, turn: int, options: Options) -> History:
     labelled = Labelled(
         case, index, data.name, (), () if is_excluded[:length].any() else tuple(warnings), values
     )
-    return History(
-        labelled,
-        _settling(size, periods),
-        positions,
-        counts,
-        is_excluded,
-        exposure,
-        covariates,
-        novelties[rows],
-    )
+    settling = _settling(size, periods)
+    return History(labelled, settling, positions, counts, is_excluded, exposure, covariates, novelties[rows])

@@ -8,19 +8,21 @@ import numpy as np
 
 from gpuinar.common.errors import GpuinarError
 from gpuinar.common.progress import Progress
+from gpuinar.common.wording import WARNING
+from gpuinar.data.calendars.labels import place
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.memory import in_halves
 from gpuinar.engine.scheduler import Job, run_jobs
 from gpuinar.model.terms import FEWEST_CYCLES
 from gpuinar.questions.fit.batches import fit_batch
-from gpuinar.questions.inputs import Given, Labelled
+from gpuinar.questions.inputs import Labelled
+from gpuinar.questions.many import usual_chunk
 from gpuinar.questions.monitor import kernel
 from gpuinar.questions.monitor.answer import Monitoring
 from gpuinar.questions.monitor.baseline import start_of
-from gpuinar.questions.monitor.question import History, Watch, Watched, history_of, place, watched
+from gpuinar.questions.monitor.question import History, Watch, Watched, history_of
 from gpuinar.questions.monitor.rows import JudgedRows, continuing, rows_of
-from gpuinar.results.result import Failure, Result
-from gpuinar.results.warnings import WARNING
+from gpuinar.results.result import Result
 from gpuinar.results.wording import amount
 
 # A last count looks incomplete if it is under this share of its mean, and chance would give one this rarely.
@@ -71,9 +73,8 @@ class _Replay:
 
     def rows(self) -> tuple[JudgedRows, int]:
         """All so far, and the position of the first."""
-        return JudgedRows.joined([self.turns[k] for k in sorted(self.turns)]), int(
-            self.series.edges[min(self.turns)]
-        )
+        first = int(self.series.edges[min(self.turns)])
+        return JudgedRows.joined([self.turns[k] for k in sorted(self.turns)]), first
 
     def looks_back(self) -> bool:
         """Ask for one turn more, if only that can tell whether an alarm is new."""
@@ -99,9 +100,8 @@ def _groups(replays: Sequence[_Replay], watch: Watch, most_rows: int) -> Iterato
                 if stop > replay.series.since:
                     replay.error = error
                     break
-                replay.turns[turn] = JudgedRows.blank(
-                    stop - start
-                )  # No run can have reported an alarm there.
+                # No run can have reported an alarm there.
+                replay.turns[turn] = JudgedRows.blank(stop - start)
                 continue
             if group and rows + len(history.counts) > most_rows:
                 yield group
@@ -113,13 +113,15 @@ def _groups(replays: Sequence[_Replay], watch: Watch, most_rows: int) -> Iterato
 
 
 def _judge(group: list[_Turn], watch: Watch, progress: Progress) -> None:
-    fits = fit_batch([history.fitted for _, _, history in group], watch.options, progress)
+    fits = fit_batch([history.fitted for _, _, history in group], progress, watch.options)
     rate = watch.false_alarms / len(watch.sides)
     starts = [start_of(history, fit, rate) for (_, _, history), fit in zip(group, fits, strict=True)]
     jobs = [Job(kernel.replay, each.stretch, len(each.stretch.counts), idle_on_zeros=True) for each in starts]
     verdicts = in_halves(partial(run_jobs, devices=select_devices(watch.options.device)), jobs)
-    for (replay, turn, history), fit, start, found in zip(group, fits, starts, verdicts, strict=True):
-        replay.turns[turn] = rows_of(history, start, found, replay.series.edges[turn : turn + 2], watch.sides)
+    for (replay, turn, history), fit, start, verdict in zip(group, fits, starts, verdicts, strict=True):
+        replay.turns[turn] = rows_of(
+            history, start, verdict, replay.series.edges[turn : turn + 2], watch.sides
+        )
         if turn == max(replay.turns):
             replay.model, replay.warnings, replay.cautions = fit.model, start.warnings, cautions(history, fit)
 
@@ -154,37 +156,14 @@ def _answer(replay: _Replay, watch: Watch) -> Monitoring:
     )
 
 
-def replayed(
-    batch: Sequence[Given], watch: Watch, most_rows: int, progress: Progress
-) -> list[Monitoring | GpuinarError]:
+def replayed(batch: Sequence[Watched], progress: Progress, watch: Watch) -> list[Monitoring | GpuinarError]:
     """An answer for each series, or the error that stopped it. None depends on the others."""
-    found: list[_Replay | GpuinarError] = []
-    for given in batch:
-        try:
-            series = watched(given, watch)
-            found.append(
-                _Replay(
-                    series,
-                    range(series.turn_at(series.since), series.turn_at(len(series.data.counts) - 1) + 1),
-                )
-            )
-        except GpuinarError as error:
-            found.append(error)
-    pending = [each for each in found if isinstance(each, _Replay)]
+    replays = [
+        _Replay(each, range(each.turn_at(each.since), each.turn_at(each.size - 1) + 1)) for each in batch
+    ]
+    pending = replays
     while pending:
-        for group in _groups(pending, watch, most_rows):
+        for group in _groups(pending, watch, usual_chunk(watch.options.device)[1]):
             _judge(group, watch, progress)
         pending = list(filter(_Replay.looks_back, pending))
-    return [each.error or _answer(each, watch) if isinstance(each, _Replay) else each for each in found]
-
-
-def replay_chunk(chunk: list[Given | Failure], watch: Watch, most_rows: int) -> list[Monitoring | Failure]:
-    """``replayed``, with a ``Failure`` for each error."""
-    answers = iter(
-        replayed([each for each in chunk if isinstance(each, Given)], watch, most_rows, Progress())
-    )
-    found = [next(answers) if isinstance(each, Given) else each for each in chunk]
-    return [
-        Failure(given.name, str(each)) if isinstance(each, GpuinarError) else each
-        for given, each in zip(chunk, found, strict=True)
-    ]
+    return [replay.error or _answer(replay, watch) for replay in replays]

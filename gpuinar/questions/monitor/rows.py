@@ -79,15 +79,17 @@ def rows_of(
     for side in sides:
         alarms = steps[verdicts.alarm[steps, side]]
         for began in np.unique(verdicts.began[alarms, side]):
-            own = alarms[verdicts.began[alarms, side] == began]
-            part, at = slice(began, own[-1] + 1), positions[own] - edges[0]
+            episode = alarms[verdicts.began[alarms, side] == began]
+            part, at = slice(began, episode[-1] + 1), positions[episode] - edges[0]
             is_in = roles[part] == roles[began]
-            ages, onset = is_in.cumsum(), verdicts.first_alarm[own[0], side] - began
+            ages, onset = is_in.cumsum(), verdicts.first_alarm[episode[0], side] - began
             rows.alarm[at], rows.side[at], rows.began[at] = True, side, positions[began]
-            rows.is_shift[at] = (ages[onset] > LONGEST_ONSET) | (ages[own - began] > _LONGEST_BURST)
-            rows.total[at] = (is_in * data.counts[part]).cumsum()[own - began]
-            rows.usual[at] = (is_in * _forecast(data, verdicts, began, own[-1] + 1)).cumsum()[own - began]
-            rows.settled[at] = verdicts.settled[own, side]
+            rows.is_shift[at] = (ages[onset] > LONGEST_ONSET) | (ages[episode - began] > _LONGEST_BURST)
+            rows.total[at] = (is_in * data.counts[part]).cumsum()[episode - began]
+            rows.usual[at] = (is_in * _forecast(data, verdicts, began, episode[-1] + 1)).cumsum()[
+                episode - began
+            ]
+            rows.settled[at] = verdicts.settled[episode, side]
     return rows
 
 

@@ -1,24 +1,18 @@
 """The verbs ``monitor`` and ``monitor_many``."""
 
-from collections.abc import Hashable, Iterable, Iterator
-from contextlib import closing
+from collections.abc import Hashable
 from functools import partial
-from operator import length_hint
 from typing import Any
 
-from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import GpuinarError
-from gpuinar.common.progress import Progress, progress_bar
-from gpuinar.engine.clusters import map_chunks, workers_of
 from gpuinar.model.options import options_of, takes_options
 from gpuinar.model.options.questions import checked_false_discoveries
-from gpuinar.questions.fit.batches import chunk_limits, usual_chunk
-from gpuinar.questions.fit.verbs import warn_caller
 from gpuinar.questions.inputs import Given, each_given, known_count
-from gpuinar.questions.monitor.answer import Monitoring, Watchlist
-from gpuinar.questions.monitor.question import Watch, watch_of
-from gpuinar.questions.monitor.replay import replay_chunk, replayed
-from gpuinar.results.result import Failure
+from gpuinar.questions.many import Batched
+from gpuinar.questions.monitor.answer import Monitoring
+from gpuinar.questions.monitor.question import Watch, Watched, watch_of, watched
+from gpuinar.questions.monitor.replay import replayed
+from gpuinar.questions.monitor.watchlist import Watchlist
+from gpuinar.results.answers import warn_caller
 
 
 @takes_options()
@@ -55,10 +49,9 @@ def monitor(
     ('new', '1983')
     """
     watch = watch_of(since, false_alarms, direction, exclude, options_of(monitor, options))
-    with progress_bar(progress) as bar:
-        found = watch_one(Given(None, counts, exposure, covariates), watch, bar)
-    warn_caller([found])
-    return found
+    answer = watching(watch).one(Given(None, counts, exposure, covariates), progress)
+    warn_caller([answer])
+    return answer
 
 
 def monitor_many(
@@ -95,44 +88,13 @@ def monitor_many(
     (['busy'], False)
     """
     watch = watch_of(since, false_alarms, direction, exclude, options_of(monitor, options))
-    found = Watchlist((), checked_false_discoveries(false_discoveries))
-    size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+    watchlist = Watchlist((), checked_false_discoveries(false_discoveries))
     named = each_given(series, exposure, covariates, group=group, column=column, time=time)
-    with progress_bar(progress, "Series", known_count(series)) as bar:
-        found += watch_many(named, watch, size, executor, bar)
-    warn_caller(found)
-    return found
+    watchlist += watching(watch).each(named, progress, known_count(series), chunk_size, executor)
+    warn_caller(watchlist)
+    return watchlist
 
 
-def watch_one(given: Given, watch: Watch, progress: Progress) -> Monitoring:
-    """The answer for one series, or its error."""
-    (found,) = replayed([given], watch, usual_chunk(watch.options.device)[1], progress)
-    if isinstance(found, GpuinarError):
-        raise found
-    return found
-
-
-def watch_many(
-    named: Iterable[Given | Failure], watch: Watch, size: int | None, executor: Any, progress: Progress
-) -> list[Monitoring | Failure]:
-    """The answers in order, a chunk of at most ``size`` series at a time."""
-    workers = workers_of(executor)
-    named, size, most_rows = chunk_limits(named, size, workers, watch.options.device)
-    work, found = partial(replay_chunk, watch=watch, most_rows=most_rows), []
-    with closing(map_chunks(work, _chunks(named, size, most_rows), workers)) as finished:
-        for _, answers in finished:
-            found += answers
-            progress.advance(len(answers))
-    return found
-
-
-def _chunks(named: Iterable[Given | Failure], size: int, most_rows: int) -> Iterator[list[Given | Failure]]:
-    chunk, rows = list[Given | Failure](), 0
-    for given in named:
-        chunk.append(given)
-        rows += length_hint(given.counts) if isinstance(given, Given) else 0
-        if len(chunk) >= size or rows >= most_rows:
-            yield chunk
-            chunk, rows = [], 0
-    if chunk:
-        yield chunk
+def watching(watch: Watch) -> Batched[Watched]:
+    """The question that ``monitor`` asks."""
+    return Batched(partial(watched, watch=watch), partial(replayed, watch=watch), watch.options.device)

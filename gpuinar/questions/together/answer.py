@@ -1,28 +1,29 @@
 """``Together``, the answer of ``fit_together``: the shared changes, and their words."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gpuinar.common.checks import whole_number
-from gpuinar.common.wording import listing, plural
+from gpuinar.common.lazy import pd
+from gpuinar.common.wording import listing, plural, shortened
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.model.options.questions import checked_level
 from gpuinar.questions.together.search import Shared
+from gpuinar.results.answers import Reportable
+from gpuinar.results.layout import Content, Table, strict, warnings_and_notes
 from gpuinar.results.overview import Overview
-from gpuinar.results.summary import Content, Table, as_html, as_text
-from gpuinar.results.tables import strict
-from gpuinar.results.warnings import WARNING
-from gpuinar.results.wording import factor, percent, printable, shortened
+from gpuinar.results.wording import factor, percent
 
 _MOST_TOLD = 3
 
 
-def content(answer: dict[str, Any], max_rows: int | None, respell: Callable[[str], str] = str) -> Content:
+def shared_summary(answer: dict[str, Any], max_rows: int | None) -> Content:
     """From ``Together.to_dict``, with the ``max_rows`` strongest changes in its table."""
     changes, count = answer["changes"], answer["n_series"]
     limit = len(changes) if max_rows is None else whole_number("max_rows", max_rows, 1)
@@ -31,15 +32,13 @@ def content(answer: dict[str, Any], max_rows: int | None, respell: Callable[[str
         return sorted(sorted(changes, key=lambda each: -each["evidence"])[:limit], key=lambda c: c["change"])
 
     sentences = [_sentence(each, count) for each in strongest(_MOST_TOLD)]
-    notes = [respell(printable(note)) for note in answer["notes"]]
     return Content(
         f"{count:,} series: {plural(len(changes), 'shared change') if changes else 'no shared change'}",
         sentences
         or ["No date stands out from the noise that the series share. They may still change alone."],
-        [note for note in notes if note.startswith(WARNING)],
         [_table(strongest(limit), len(changes), answer["level"])] if changes else [],
         {"Allowed for": "each series' own fit, and the noise that they share"},
-        [note for note in notes if not note.startswith(WARNING)],
+        *warnings_and_notes(answer["notes"]),
     )
 
 
@@ -83,7 +82,7 @@ MEMBER_COLUMNS = (*_PLACE, "name", "probability", *_RATIOS, *(f"pooled_{name}" f
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Together:
+class Together(Reportable):
     """The changes that several series share.
 
     Attributes:
@@ -101,8 +100,8 @@ class Together:
     def __repr__(self) -> str:
         return self.summary()
 
-    def _repr_html_(self) -> str:
-        return as_html(content(self.to_dict(), 20))
+    def _content(self, max_rows: int | None) -> Content:
+        return shared_summary(self.to_dict(), max_rows)
 
     @property
     def change_points(self) -> tuple[int, ...]:
@@ -113,10 +112,6 @@ class Together:
     def change_labels(self) -> tuple[Any, ...]:
         """Their dates; without an index, their positions."""
         return self.change_points if self.index is None else tuple(self.index[list(self.change_points)])
-
-    def summary(self, *, max_rows: int | None = 20) -> str:
-        """The strongest shared changes in sentences, and a table of them."""
-        return as_text(content(self.to_dict(), max_rows))
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """One row a shared change: its place, kind, evidence, number of series and pooled ratio."""

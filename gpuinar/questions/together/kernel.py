@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gpuinar.common.linear import inverse_root
+
 LENGTHS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 16])  # of a window
 FEWEST_ROWS = 5  # on either side of a step
 NEAR = 2  # A series' sharp step may lie this far from the shared date.
@@ -73,7 +75,9 @@ def scan(data: Working) -> Scan:
     columns = jnp.concatenate([pieces, data.terms], axis=1)
     weighted = data.weights[:, None] * columns
     gram = weighted.T @ columns
-    inverse = jnp.linalg.inv(gram + jnp.diag(1e-10 * jnp.diag(gram) + 1e-8))
+    ridge = 1e-10 * jnp.diag(gram) + 1e-8
+    root = inverse_root(gram + jnp.diag(ridge), ridge)
+    inverse = root.T @ root
     mean = data.baseline * jnp.exp(data.log_course)
     response = data.log_course + (data.counts - mean) / jnp.where(mean > 0, mean, 1.0)
     centre = jnp.sum(data.weights * response) / jnp.maximum(jnp.sum(data.weights), 1e-300)

@@ -198,8 +198,8 @@ class Round:
         screens = _screens(excess / spread, expected / spread, gain, self._window_wobble[:, None])
         places = {at for screen in screens for at in _peaks(np.where(self._open_windows, screen, 0))}
         verdicts = {at: self._weigh_window(*at) for at in sorted(places)}
-        found = [self._window(*at, each, least) for at, each in verdicts.items() if each.evidence >= least]
-        return sorted(found, key=lambda each: -each.evidence)
+        windows = [self._window(*at, each, least) for at, each in verdicts.items() if each.evidence >= least]
+        return sorted(windows, key=lambda each: -each.evidence)
 
     def _weigh_step(self, at: int) -> Verdict:
         steps = Steps(*(each[:, at] for each in self._steps))
@@ -304,23 +304,23 @@ class PanelFindings(NamedTuple):
 
 def search(panel: Panel, progress: Progress) -> PanelFindings:
     """The shared changes of a panel."""
-    found: list[Shared] = []
+    accepted: list[Shared] = []
     for _ in range(MOST_ROUNDS):
-        new = _best(Round(panel, [each.claim for each in found]))
-        found += new
+        new = _best(Round(panel, [each.claim for each in accepted]))
+        accepted += new
         progress.advance(1)
         if not new:
             break
     # The last was found given all the others.
-    for old in [each for each in found[:-1] if each.claim.stop is None]:
-        found = [each for each in found if each is not old]
-        again = Round(panel, [each.claim for each in found])
+    for old in [each for each in accepted[:-1] if each.claim.stop is None]:
+        accepted = [each for each in accepted if each is not old]
+        again = Round(panel, [each.claim for each in accepted])
         step = again.best_step(old.claim.start) if old.claim.start else again.slope()
         if step is not None and step.evidence >= LEAST_EVIDENCE:
-            found.append(step)
+            accepted.append(step)
         progress.advance(1)
-    slope = next((each for each in found if each.claim[:2] == (0, None)), None)
-    changes = sorted((each for each in found if each is not slope), key=lambda each: each.claim.start)
+    slope = next((each for each in accepted if each.claim[:2] == (0, None)), None)
+    changes = sorted((each for each in accepted if each is not slope), key=lambda each: each.claim.start)
     return PanelFindings(changes, slope, not new)
 
 

@@ -1,15 +1,16 @@
 """The verb ``fit_together``, which puts the series of a panel on one calendar."""
 
-import warnings
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from gpuinar.common.errors import DataError, GpuinarWarning
+from gpuinar.common.errors import DataError
+from gpuinar.common.lazy import pd
 from gpuinar.common.progress import progress_bar
-from gpuinar.common.wording import names, quote
+from gpuinar.common.wording import WARNING, names, quote
 from gpuinar.data.calendars.frames import to_pandas
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.time_index import on_calendar, regular_series, time_index
@@ -20,9 +21,8 @@ from gpuinar.questions.inputs import each_given
 from gpuinar.questions.together.answer import Together
 from gpuinar.questions.together.search import MOST_ROUNDS, search
 from gpuinar.questions.together.working import Panel
+from gpuinar.results.answers import Failure, warn_caller
 from gpuinar.results.overview import Overview
-from gpuinar.results.result import Failure
-from gpuinar.results.warnings import WARNING
 from gpuinar.results.wording import factor
 
 MAX_CELLS = 10_000_000
@@ -70,10 +70,10 @@ def _kind(index: pd.Index) -> str:
 
 def _intruder(indexes: Sequence[pd.Index], number: int) -> int:
     """A series with a date that falls between two of this one's."""
-    own = indexes[number]
-    between = (((index > own[0]) & (index < own[-1]) & ~index.isin(own)).any() for index in indexes)
-    finer = next((other for other, found in enumerate(between) if found), None)
-    return next(n for n, index in enumerate(indexes) if not index.equals(own)) if finer is None else finer
+    dates = indexes[number]
+    between = (((index > dates[0]) & (index < dates[-1]) & ~index.isin(dates)).any() for index in indexes)
+    finer = next((other for other, intrudes in enumerate(between) if intrudes), None)
+    return next(n for n, index in enumerate(indexes) if not index.equals(dates)) if finer is None else finer
 
 
 def _mismatch(names: Sequence[Hashable], indexes: Sequence[pd.Index], *pair: int) -> DataError:
@@ -121,15 +121,13 @@ def fit_together(
     running: dict[str, Any] = {"chunk_size": chunk_size, "executor": executor, "progress": progress}
     results = fit_many(series, **columns, exposure=exposure, covariates=covariates, **running, **options)
     together = shared_changes(results, progress)
-    for note in together.notes:
-        if note.startswith(WARNING):
-            warnings.warn(note.removeprefix(WARNING), GpuinarWarning, stacklevel=2)
+    warn_caller([together])
     return together
 
 
 def check_calendars(series: Iterable[Any]) -> None:
     """Refuse before the fits what would be refused after them. A series with bad dates fails by itself."""
-    found, last, regular = [], None, None
+    calendars, last, regular = [], None, None
     for number, given in enumerate(series):
         counts = None if isinstance(given, Failure) else to_pandas(given.counts)
         if not isinstance(counts, pd.Series) or len(counts) < 2:
@@ -139,9 +137,9 @@ def check_calendars(series: Iterable[Any]) -> None:
                 regular, last = regular_series(pd.Series(0.0, counts.index))[0].index, counts.index
         except DataError:
             continue
-        found.append((number if given.name is None else given.name, regular))
-    if len(found) > 1:
-        common_calendar(*zip(*found, strict=True))
+        calendars.append((number if given.name is None else given.name, regular))
+    if len(calendars) > 1:
+        common_calendar(*zip(*calendars, strict=True))
 
 
 def shared_changes(results: Overview, progress: bool | None = None) -> Together:

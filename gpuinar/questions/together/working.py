@@ -10,7 +10,9 @@ import numpy as np
 from gpuinar.engine.devices import Devices
 from gpuinar.engine.scheduler import Job, padded, run_jobs
 from gpuinar.model.table import size_class
+from gpuinar.model.terms import scaled_columns
 from gpuinar.questions.together.kernel import NEAR, Scan, Working, scan
+from gpuinar.results.record import terms_of
 from gpuinar.results.result import Result
 
 _MOST_DEPENDENCE = 0.98
@@ -74,11 +76,14 @@ class Panel:
                 if number in members and len({each.start for each in around if pieces[each]}) > 1:
                     pieces |= dict.fromkeys(around, False)
             elif (
-                (own := members.get(number)) and start and not own.is_bend and abs(own.start - start) <= NEAR
+                (given_up := members.get(number))
+                and start
+                and not given_up.is_bend
+                and abs(given_up.start - start) <= NEAR
             ):
-                pieces[own] = False
+                pieces[given_up] = False
             else:
-                pieces = {each: is_own for each, is_own in pieces.items() if each != own or not is_own}
+                pieces = {each: is_own for each, is_own in pieces.items() if each != given_up or not is_own}
                 pieces[Piece(start, start == 0)] = False
         pieces = _distinct(pieces | {Piece(0, False): False}, data.weights * seen)
         room, (starts, is_bend) = size_class(len(pieces), 8, 4), np.array(list(pieces), np.int64).T
@@ -138,10 +143,7 @@ def _working(result: Result, offset: int, rate: float, length: int) -> Working:
     dependence, mean = np.repeat(np.minimum(sums, _MOST_DEPENDENCE), spans), baseline * course
     weights = mean * (1 - dependence) ** 2 / (result.dispersion * (1 + result.kappa * mean))
     weights[list(result.spikes)] = 0
-    terms = np.empty((len(seen), 0))
-    if result._terms is not None:
-        terms = result._terms.columns_at(np.arange(len(seen)))
-        terms = (terms - terms.mean(axis=0)) / np.maximum(np.ptp(terms, axis=0), 1e-300)
+    terms, _ = scaled_columns(terms_of(result).columns_at(np.arange(len(seen))))
     terms = np.pad(terms, [(0, 0), (0, size_class(terms.shape[1], 8, 4) - terms.shape[1])])
     return Working(
         placed(np.nan_to_num(result.counts)),

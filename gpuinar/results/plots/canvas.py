@@ -1,18 +1,21 @@
 """What the plots share: axes, colours, the time axis, and images for HTML."""
 
+from __future__ import annotations
+
 import io
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from gpuinar.common.checks import one_of
 from gpuinar.common.errors import OptionError
-from gpuinar.common.wording import install_advice
-from gpuinar.results.result import Failure, Result
-from gpuinar.results.wording import label_kind, labels, shortened
+from gpuinar.common.lazy import pd
+from gpuinar.common.wording import install_advice, shortened
+from gpuinar.results.answers import Failure
+from gpuinar.results.record import Record
+from gpuinar.results.wording import OfOneSeries, label_kind, labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,12 +34,12 @@ def _pyplot() -> Any:
     return pyplot
 
 
-def one_axes(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
+def one_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     """The caller's axes, or those of a new figure."""
     return panels(ax, 1, 1, size)[0][0]
 
 
-def panels(ax: Any, count: int, columns: int, size: tuple[float, float]) -> tuple[list["Axes"], Any]:
+def panels(ax: Any, count: int, columns: int, size: tuple[float, float]) -> tuple[list[Axes], Any]:
     """``count`` axes to draw on, and what the plot should return: ``ax`` itself, if one was given.
 
     ``ax`` may be that many axes, one to be divided, or ``None`` for a new figure with panels of this size.
@@ -56,7 +59,7 @@ def panels(ax: Any, count: int, columns: int, size: tuple[float, float]) -> tupl
     return (given if len(given) == count else _divide(given[0], rows, columns, count)), ax
 
 
-def _divide(ax: "Axes", rows: int, columns: int, count: int) -> list["Axes"]:
+def _divide(ax: Axes, rows: int, columns: int, count: int) -> list[Axes]:
     ax.set_axis_off()
     corners = [((k % columns + 0.15) / columns, 1 - (k // columns + 0.72) / rows) for k in range(count)]
     return [ax.inset_axes((left, bottom, 0.8 / columns, 0.58 / rows)) for left, bottom in corners]
@@ -75,12 +78,12 @@ def literal(value: object) -> str:
     return shortened(value).replace("$", r"\$")
 
 
-def title(ax: "Axes", text: str, name: Hashable = None) -> None:
+def title(ax: Axes, text: str, name: Hashable = None) -> None:
     """A title on the left, after the series' name if it has one."""
     ax.set_title(text[0].upper() + text[1:] if name is None else f"{literal(name)}: {text}", loc="left")
 
 
-def legend_above(ax: "Axes") -> None:
+def legend_above(ax: Axes) -> None:
     """A legend between the title and the data, in as many rows as the axes' width calls for."""
     entries = len(ax.get_legend_handles_labels()[1])
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
@@ -106,19 +109,19 @@ def whole_ticks(axis: Any) -> None:
     axis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
 
 
-def check_result(result: object) -> None:
-    """Refuse what is not a result, before a figure is opened."""
+def check_result(result: object, kind: type = Record, verb: str = "fit") -> None:
+    """Refuse what is not an answer of this verb, before a figure is opened."""
     if isinstance(result, Failure):
         raise OptionError(f"This series could not be fitted, so there is nothing to plot. {result.error}")
-    if not isinstance(result, Result):
-        raise OptionError(f"This plot takes a result of gpuinar.fit, not {type(result).__name__}.")
+    if not isinstance(result, kind):
+        raise OptionError(f"This plot takes a result of gpuinar.{verb}, not {type(result).__name__}.")
 
 
 # More than the pixels across any ordinary figure.
 _COLUMNS = 2000
 
 
-def time_axis(ax: "Axes", result: Result, future: pd.Index | None = None, horizon: int = 0) -> np.ndarray:
+def time_axis(ax: Axes, result: OfOneSeries, future: pd.Index | None = None, horizon: int = 0) -> np.ndarray:
     """Set up the x axis, and give the coordinate of each position, with ``horizon`` more after the end."""
     index = result.index
     if index is not None and future is not None:
@@ -136,7 +139,7 @@ def time_axis(ax: "Axes", result: Result, future: pd.Index | None = None, horizo
     return np.arange(len(result.counts) + horizon, dtype=float)
 
 
-def _date_axis(ax: "Axes", index: pd.DatetimeIndex) -> np.ndarray:
+def _date_axis(ax: Axes, index: pd.DatetimeIndex) -> np.ndarray:
     from matplotlib import dates
 
     ax.xaxis_date(index.tz)
@@ -148,7 +151,7 @@ def _date_axis(ax: "Axes", index: pd.DatetimeIndex) -> np.ndarray:
     return dates.date2num((index if index.tz is None else index.tz_convert(None)).to_numpy())
 
 
-def _position_axis(ax: "Axes", result: Result) -> None:
+def _position_axis(ax: Axes, result: OfOneSeries) -> None:
     """Positions, marked with their labels if there are any."""
     whole_ticks(ax.xaxis)
     ax.set_xlabel(literal(label_kind(result)))
@@ -159,7 +162,7 @@ def _position_axis(ax: "Axes", result: Result) -> None:
         )
 
 
-def mark_changes(ax: "Axes", x: np.ndarray, label: str | None = None) -> None:
+def mark_changes(ax: Axes, x: np.ndarray, label: str | None = None) -> None:
     """A vertical line at each of these coordinates; so many as would hide the data become ticks below it."""
     from matplotlib.collections import LineCollection
 
@@ -182,7 +185,7 @@ def envelope(values: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate([starts + lowest, starts + highest, [0, len(values) - 1]]))
 
 
-def trace(ax: "Axes", x: np.ndarray, values: np.ndarray, **style: Any) -> None:
+def trace(ax: Axes, x: np.ndarray, values: np.ndarray, **style: Any) -> None:
     """Draw a line that keeps every spike, and that regains its detail as the view zooms in."""
     (line,) = ax.plot(*_points(x, values), **style)
 
@@ -193,7 +196,7 @@ def trace(ax: "Axes", x: np.ndarray, values: np.ndarray, **style: Any) -> None:
         alone = present[1:-1] & ~present[:-2] & ~present[2:]
         line.set(marker="." if alone.any() else "", markersize=3, markevery=alone if alone.any() else None)
 
-    def follow(axes: "Axes") -> None:
+    def follow(axes: Axes) -> None:
         first, last = np.searchsorted(x, sorted(axes.get_xlim()))
         view = slice(max(first - 1, 0), last + 1)
         show(_points(x[view], values[view]))

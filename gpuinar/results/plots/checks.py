@@ -9,21 +9,7 @@ from gpuinar.common.errors import OptionError
 from gpuinar.common.wording import plural
 from gpuinar.inference.diagnostics import Diagnostics
 from gpuinar.results.plots import canvas
-from gpuinar.results.plots.canvas import (
-    CHANGE,
-    DATA,
-    MODEL,
-    NARROW,
-    check_result,
-    legend_above,
-    mark_changes,
-    one_axes,
-    time_axis,
-    title,
-    trace,
-    whole_ticks,
-)
-from gpuinar.results.result import Result
+from gpuinar.results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,40 +18,48 @@ if TYPE_CHECKING:
 _REFERENCE: dict[str, Any] = {"color": "0.3", "linewidth": 0.8, "linestyle": "--"}
 
 
-def _residuals(ax: "Axes", result: Result, found: Diagnostics) -> None:
-    x = time_axis(ax, result)
-    trace(ax, x, found.residuals, color=DATA, linewidth=0.7)
-    mark_changes(ax, x[list(result.change_points)])
+def _residuals(ax: "Axes", result: Record, checks: Diagnostics) -> None:
+    x = canvas.time_axis(ax, result)
+    canvas.trace(ax, x, checks.residuals, color=canvas.DATA, linewidth=0.7)
+    canvas.mark_changes(ax, x[list(result.change_points)])
     ax.axhline(0, **_REFERENCE)
     canvas.title(ax, "Pearson residuals", result.name)
 
 
-def _autocorrelation(ax: "Axes", result: Result, found: Diagnostics) -> None:
+def _autocorrelation(ax: "Axes", result: Record, checks: Diagnostics) -> None:
     band = 1.96 / np.sqrt(result.n)
-    ax.axhspan(-band, band, color=MODEL, alpha=0.12, linewidth=0)
-    ax.vlines(np.arange(1, len(found.autocorrelation) + 1), 0, found.autocorrelation, MODEL, linewidth=2)
+    ax.axhspan(-band, band, color=canvas.MODEL, alpha=0.12, linewidth=0)
+    ax.vlines(
+        np.arange(1, len(checks.autocorrelation) + 1), 0, checks.autocorrelation, canvas.MODEL, linewidth=2
+    )
     ax.axhline(0, color="0.3", linewidth=0.8)
     ax.set_xlabel("Lag")
     canvas.whole_ticks(ax.xaxis)
-    p = "< 0.001" if found.ljung_box_p < 0.001 else f"= {found.ljung_box_p:.2g}"
+    p = "< 0.001" if checks.ljung_box_p < 0.001 else f"= {checks.ljung_box_p:.2g}"
     canvas.title(ax, f"Autocorrelation: Ljung-Box p {p}")
 
 
-def _dispersion(ax: "Axes", result: Result, found: Diagnostics) -> None:
-    edges = time_axis(ax, result)[[0, *result.change_points, -1]]
-    ax.hlines(found.dispersions, edges[:-1], edges[1:], MODEL, linewidth=2, label="segment")
-    ax.axhline(result.dispersion, color=CHANGE, linewidth=1, label="in the MDL")
+def _dispersion(ax: "Axes", result: Record, checks: Diagnostics) -> None:
+    edges = canvas.time_axis(ax, result)[[0, *result.change_points, -1]]
+    ax.hlines(checks.dispersions, edges[:-1], edges[1:], canvas.MODEL, linewidth=2, label="segment")
+    ax.axhline(result.dispersion, color=canvas.CHANGE, linewidth=1, label="in the MDL")
     if not result.kappa:
         ax.axhline(1, label="Poisson", **_REFERENCE)
-    ax.set_ylim(0, 1.1 * max(1, result.dispersion, found.dispersions.max()))
+    ax.set_ylim(0, 1.1 * max(1, result.dispersion, checks.dispersions.max()))
     canvas.title(ax, "Dispersion")
     canvas.legend_above(ax)
 
 
-def _pit(ax: "Axes", result: Result, found: Diagnostics) -> None:
-    bins = len(found.pit)
+def _pit(ax: "Axes", result: Record, checks: Diagnostics) -> None:
+    bins = len(checks.pit)
     ax.bar(
-        np.arange(bins) / bins, found.pit, 1 / bins, align="edge", color=MODEL, alpha=0.6, edgecolor="white"
+        np.arange(bins) / bins,
+        checks.pit,
+        1 / bins,
+        align="edge",
+        color=canvas.MODEL,
+        alpha=0.6,
+        edgecolor="white",
     )
     ax.axhline(1, **_REFERENCE)
     ax.set(xlim=(0, 1), xlabel="Probability integral transform")
@@ -81,7 +75,7 @@ _PANELS = {
 
 
 def diagnostics(
-    result: Result,
+    result: Record,
     panels: str | Sequence[str] = tuple(_PANELS),
     *,
     lags: int | None = None,
@@ -97,32 +91,32 @@ def diagnostics(
     4
     """
     canvas.check_result(result)
-    names, found = canvas.chosen("panels", panels, list(_PANELS)), result.diagnostics(lags=lags, bins=bins)
+    names, checks = canvas.chosen("panels", panels, list(_PANELS)), result.diagnostics(lags=lags, bins=bins)
     axes, returned = canvas.panels(ax, len(names), 2, (5.0, 3.0))
     for name, panel in zip(names, axes, strict=True):
-        _PANELS[name](panel, result, found)
+        _PANELS[name](panel, result, checks)
     return returned
 
 
-def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+def convergence(result: Record, *, ax: "Axes | None" = None) -> "Axes":
     """The best MDL by round, or each island's by generation, as its distance above the best in the end.
 
     >>> import gpuinar
     >>> gpuinar.plot.convergence(gpuinar.fit(gpuinar.example("coal"))).get_xlabel()
     'Round'
     """
-    check_result(result)
+    canvas.check_result(result)
     best, islands = result.search.history, result.search.island_history
     if not len(best):
         raise OptionError(
             "This result comes from no genetic algorithm or rounds. Fit with method='ga' or 'hybrid'."
         )
-    ax, floor = one_axes(ax, NARROW), best.min()
-    lines = ax.plot(islands - floor, color=DATA, linewidth=0.7, alpha=0.7)
+    ax, floor = canvas.one_axes(ax, canvas.NARROW), best.min()
+    lines = ax.plot(islands - floor, color=canvas.DATA, linewidth=0.7, alpha=0.7)
     is_genetic = result.options.method == "ga" or result.options.ga is not None or len(lines) > 1
     if is_genetic:
         lines[0].set_label("each island")
-    ax.plot(best - floor, color=MODEL, linewidth=2, marker="o" * (len(best) <= 10), label="best")
+    ax.plot(best - floor, color=canvas.MODEL, linewidth=2, marker="o" * (len(best) <= 10), label="best")
     # The first generation is often a hundred times farther off than the gaps that matter at the end.
     worst = max(1, np.nanmax(islands) - floor)
     if worst > 10:
@@ -130,13 +124,13 @@ def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     ax.set_ylim(-0.05, worst * (2 if worst > 10 else 1.15))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.set(xlabel="Generation" if is_genetic else "Round", ylabel=f"MDL above {floor:.2f}")
-    whole_ticks(ax.xaxis)
-    title(ax, "convergence of the search", result.name)
-    legend_above(ax)
+    canvas.whole_ticks(ax.xaxis)
+    canvas.title(ax, "convergence of the search", result.name)
+    canvas.legend_above(ax)
     return ax
 
 
-def path(results: Iterable[Result], *, ax: "Axes | None" = None) -> "Axes":
+def path(results: Iterable[Record], *, ax: "Axes | None" = None) -> "Axes":
     """The MDL against the number of changes, for the results of ``gpuinar.path``.
 
     >>> import gpuinar
@@ -145,19 +139,19 @@ def path(results: Iterable[Result], *, ax: "Axes | None" = None) -> "Axes":
     """
     ordered = _comparable(results)
     changes, mdl = np.transpose([(len(result.change_points), result.mdl) for result in ordered])
-    ax, best = one_axes(ax, NARROW), mdl.argmin()
-    ax.plot(changes, mdl, "o-", color=MODEL)
-    ax.plot(changes[best], mdl[best], "o", color=CHANGE, markersize=9, label="lowest")
+    ax, best = canvas.one_axes(ax, canvas.NARROW), mdl.argmin()
+    ax.plot(changes, mdl, "o-", color=canvas.MODEL)
+    ax.plot(changes[best], mdl[best], "o", color=canvas.CHANGE, markersize=9, label="lowest")
     ax.set(xlabel="Number of changes", ylabel=f"MDL at dispersion {ordered[0].dispersion:.3g}")
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
-    whole_ticks(ax.xaxis)
-    title(ax, f"the MDL is lowest with {plural(int(changes[best]), 'change')}", ordered[0].name)
+    canvas.whole_ticks(ax.xaxis)
+    canvas.title(ax, f"the MDL is lowest with {plural(int(changes[best]), 'change')}", ordered[0].name)
     return ax
 
 
-def _comparable(results: Iterable[Result]) -> list[Result]:
+def _comparable(results: Iterable[Record]) -> list[Record]:
     given = list(results) if isinstance(results, Iterable) else []
-    if not given or not all(isinstance(result, Result) for result in given):
+    if not given or not all(isinstance(result, Record) for result in given):
         raise OptionError("This plot takes the results of gpuinar.path(counts).")
     first = given[0]
     for result in given:

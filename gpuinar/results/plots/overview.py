@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from gpuinar.common.errors import OptionError
+from gpuinar.common.lazy import pd
 from gpuinar.common.wording import plural
-from gpuinar.results.overview import Glance, name_of, ranked
+from gpuinar.results.answers import Failure
+from gpuinar.results.overview import Glance, Overview, ranked
 from gpuinar.results.plots.canvas import SPIKE, literal, one_axes, time_axis, title, whole_ticks
-from gpuinar.results.result import Failure, Result
+from gpuinar.results.result import Result
 from gpuinar.results.wording import factor
 
 if TYPE_CHECKING:
@@ -46,7 +47,8 @@ def overview(results: Any, *, ax: "Axes | None" = None) -> "Axes":
         place = label if result.index is None else result.index.get_loc(label)
         ax.axvline(x[place], color="black", linewidth=0.9, linestyle="--")
     if len(rows) <= _MOST_NAMES:
-        names = [literal(name_of(results, each.number)) for each in glances]
+        every_name = Overview(results).names
+        names = [literal(every_name[each.number]) for each in glances]
         ax.set_yticks(range(len(rows)), names, fontsize="small")
         ax.hlines(np.arange(1, len(rows)) - 0.5, *ax.get_xlim(), color="white", linewidth=0.8)
     else:
@@ -90,10 +92,10 @@ def _paint(ax: "Axes", rows: list[tuple[Result, np.ndarray]]) -> None:
     first, last = min(each[0] for each in edges), max(each[-1] for each in edges)
     middles = first + (last - first) * (np.arange(_COLUMNS) + 0.5) / _COLUMNS
     image = np.full((len(rows), _COLUMNS), np.nan)
-    for line, (result, _), own in zip(image, rows, edges, strict=True):
+    for line, (result, _), bounds in zip(image, rows, edges, strict=True):
         levels = np.log2(np.maximum(result.course, 0.5 / result.baseline.sum()))
         levels = np.where(np.isnan(result.counts), np.nan, levels - levels[0])
-        line[:] = np.pad(levels, 1, constant_values=np.nan)[own.searchsorted(middles, side="right")]
+        line[:] = np.pad(levels, 1, constant_values=np.nan)[bounds.searchsorted(middles, side="right")]
     # A few huge changes must not wash out the others.
     moved = np.nanmax(np.abs(image), axis=1, initial=0)
     reach = float(np.clip(1.25 * np.quantile(moved[moved > 0], 0.8) if moved.any() else 1, 0.15, 3))

@@ -8,25 +8,10 @@ import numpy as np
 from gpuinar.common.checks import whole_number
 from gpuinar.common.errors import OptionError
 from gpuinar.common.wording import plural
-from gpuinar.results.plots.canvas import (
-    CHANGE,
-    DATA,
-    MODEL,
-    SPIKE,
-    WIDE,
-    check_result,
-    legend_above,
-    literal,
-    mark_changes,
-    one_axes,
-    time_axis,
-    title,
-    trace,
-    whole_ticks,
-)
-from gpuinar.results.result import Result
+from gpuinar.results.plots import canvas
+from gpuinar.results.record import Record, model_of, terms_of
 from gpuinar.results.sentences import findings
-from gpuinar.results.warnings import doubts, lacks_room
+from gpuinar.results.warnings import caveats, lacks_room
 from gpuinar.results.wording import amount, labels, percent, rate_name, rate_unit
 
 if TYPE_CHECKING:
@@ -49,12 +34,10 @@ class View(NamedTuple):
     means: bool = False
     rates: bool = False
 
-    def scale(self, result: Result) -> np.ndarray:
+    def scale(self, result: Record) -> np.ndarray:
         """What each count is multiplied by."""
-        baseline, exposure = (
-            np.where(result._closed, np.nan, result.baseline),
-            None if result._terms is None else result._terms.exposure,
-        )
+        baseline = np.where(terms_of(result).closed, np.nan, result.baseline)
+        exposure = terms_of(result).exposure
         if not self.rates:
             return np.nanmean(baseline) / baseline if self.adjusted else np.ones(len(baseline))
         if exposure is None:
@@ -66,44 +49,51 @@ class View(NamedTuple):
         )
 
 
-def draw_counts(ax: "Axes", result: Result, x: np.ndarray, first: int, view: View) -> None:
+def draw_counts(ax: "Axes", result: Record, x: np.ndarray, first: int, view: View) -> None:
     """From position ``first`` on. ``finish_scale`` follows, once all else is drawn."""
     baseline, shown = result.baseline, slice(first, None)
     scale = view.scale(result)
     expected = result.course * baseline * scale
     level = expected if view.adjusted else expected / _pattern(result, view.rates)
-    if (closed := result._closed).any():
+    if (closed := terms_of(result).closed).any():
         level = np.interp(np.arange(len(level)), np.flatnonzero(~closed), level[~closed])
 
     def line(values: np.ndarray, label: str, **style: object) -> None:
-        trace(ax, x[shown], values[shown], label=label, **style)
+        canvas.trace(ax, x[shown], values[shown], label=label, **style)
 
     width = 1.0 if len(x) - first <= 500 else 0.6
-    line(result.counts * scale, "counts", color=DATA, linewidth=width)
+    line(result.counts * scale, "counts", color=canvas.DATA, linewidth=width)
     if view.means:
-        means = result._model.by_position(result._model.means)
-        line(means * scale, "fitted mean", color=MODEL, linewidth=width)
+        means = model_of(result).by_position(model_of(result).means)
+        line(means * scale, "fitted mean", color=canvas.MODEL, linewidth=width)
     elif not np.allclose(level, expected, equal_nan=True) and _turns(expected[shown]) <= _MOST_TURNS:
-        line(expected, "expected", color=MODEL, linewidth=0.9, alpha=0.55)
+        line(expected, "expected", color=canvas.MODEL, linewidth=0.9, alpha=0.55)
     line(
         level,
         "level",
-        color=MODEL,
+        color=canvas.MODEL,
         linewidth=2.2,
-        drawstyle="default" if result._slopes.any() else "steps-post",
+        drawstyle="default" if model_of(result).slopes.any() else "steps-post",
     )
-    mark_changes(ax, x[[point for point in result.change_points if point >= first]], "change")
+    canvas.mark_changes(ax, x[[point for point in result.change_points if point >= first]], "change")
     if spikes := [at for at in result.spikes if at >= first]:
         size = 5 if len(spikes) <= 50 else 2.5
-        ax.plot(x[spikes], (result.counts * scale)[spikes], "o", color=SPIKE, markersize=size, label="spike")
+        ax.plot(
+            x[spikes],
+            (result.counts * scale)[spikes],
+            "o",
+            color=canvas.SPIKE,
+            markersize=size,
+            label="spike",
+        )
     ax.margins(x=0.01)
     name = rate_name(result) if view.rates else "Count"
-    ax.set_ylabel(f"{name}, adjusted" if view.adjusted and result._terms is not None else name)
+    ax.set_ylabel(f"{name}, adjusted" if view.adjusted and not terms_of(result).is_flat else name)
 
 
-def _pattern(result: Result, as_rates: bool) -> np.ndarray | float:
+def _pattern(result: Record, as_rates: bool) -> np.ndarray | float:
     """The baseline over its slow part, which is the trend and the drift of the exposure. Its mean is 1."""
-    if (terms := result._terms) is None:
+    if (terms := terms_of(result)).is_flat:
         return 1.0
     slope = np.zeros_like(terms.coefficients)
     if terms.trend:
@@ -130,14 +120,14 @@ def _turns(values: np.ndarray) -> int:
     return int(np.count_nonzero(np.diff(steps)))
 
 
-def finish_scale(ax: "Axes", result: Result, x: np.ndarray, first: int, view: View, top: float = 0) -> None:
+def finish_scale(ax: "Axes", result: Record, x: np.ndarray, first: int, view: View, top: float = 0) -> None:
     """Set the y axis. ``top`` is the highest value drawn beside the counts."""
     counts = result.counts * view.scale(result)
     if view.log:
         _log_scale(ax, has_zeros=ax.dataLim.ymin < 0.5)
         return
     if not view.rates:
-        whole_ticks(ax.yaxis)
+        canvas.whole_ticks(ax.yaxis)
     spikes = np.array([at for at in result.spikes if at >= first], np.int64)
     ordinary = np.delete(counts[first:], spikes - first)
     highest = np.nanmax(ordinary, initial=max(top, 1))
@@ -159,7 +149,7 @@ def _log_scale(ax: "Axes", *, has_zeros: bool) -> None:
     else:
         ax.set_yscale("log")
     if high < 5 * low:
-        whole_ticks(ax.yaxis)
+        canvas.whole_ticks(ax.yaxis)
     elif high < 1000 * low and not has_zeros:
         ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter(lambda value, _: amount(value))
@@ -169,12 +159,14 @@ def _log_scale(ax: "Axes", *, has_zeros: bool) -> None:
 def _mark_beyond(ax: "Axes", x: np.ndarray, counts: np.ndarray) -> None:
     """An arrowhead at the top for each spike above the scale, and the heights of the highest."""
     where, size = ax.get_xaxis_transform(), 6 if len(x) <= 50 else 3
-    ax.plot(x, [0.98] * len(x), "^", color=SPIKE, markersize=size, transform=where, label="off the scale")
+    ax.plot(
+        x, [0.98] * len(x), "^", color=canvas.SPIKE, markersize=size, transform=where, label="off the scale"
+    )
     width, taken = np.ptp(ax.get_xlim()), list[float]()
     for k in np.argsort(-counts):
         if len(taken) < _MOST_NUMBERED and all(abs(x[k] - other) > 0.08 * width for other in taken):
             taken.append(x[k])
-            style = {"color": SPIKE, "fontsize": "small", "va": "top", "textcoords": "offset points"}
+            style = {"color": canvas.SPIKE, "fontsize": "small", "va": "top", "textcoords": "offset points"}
             ax.annotate(amount(counts[k]), (x[k], 0.98), (5, -3), where, **style)  # type: ignore[arg-type]
 
 
@@ -184,7 +176,7 @@ _MOST_INTERVALS = 50
 
 
 def series(
-    result: Result,
+    result: Record,
     *,
     level: float | Literal["auto"] | None = "auto",
     log: bool = False,
@@ -206,26 +198,26 @@ def series(
     >>> gpuinar.plot.series(gpuinar.fit(gpuinar.example("coal"))).get_title("left")
     'disasters: 1 change, at 1892'
     """
-    check_result(result)
+    canvas.check_result(result)
     if level == "auto":
         level = 0.95 if len(result.change_points) <= _MOST_INTERVALS else None
     intervals = () if level is None else result.intervals(level)
-    ax = one_axes(ax, WIDE)
-    x = time_axis(ax, result)
+    ax = canvas.one_axes(ax, canvas.WIDE)
+    x = canvas.time_axis(ax, result)
     view = View(log, adjusted, means, rates)
     draw_counts(ax, result, x, 0, view)
     finish_scale(ax, result, x, 0, view)
     if intervals and level is not None:
         spans = [(x[low], x[high] - x[low]) for low, high in intervals]
-        style = {"color": CHANGE, "alpha": 0.15, "linewidth": 0, "label": f"{percent(level)} interval"}
+        style = {"color": canvas.CHANGE, "alpha": 0.15, "linewidth": 0, "label": f"{percent(level)} interval"}
         _full_height(ax, spans, **style)
-    title(ax, _in_words(result), result.name)
-    legend_above(ax)
+    canvas.title(ax, _in_words(result), result.name)
+    canvas.legend_above(ax)
     return ax
 
 
 def forecast(
-    result: Result,
+    result: Record,
     horizon: int,
     level: float = 0.95,
     *,
@@ -243,23 +235,23 @@ def forecast(
     >>> gpuinar.plot.forecast(gpuinar.fit(gpuinar.example("coal")), 10).get_title("left")
     'disasters: forecast of 10 steps'
     """
-    check_result(result)
+    canvas.check_result(result)
     ahead = result.forecast(horizon, level, exposure=exposure, covariates=covariates)
     length, view = len(result.counts), View(log)
     shown = max(60, 4 * horizon) if history is None else whole_number("history", history, 1)
-    ax = one_axes(ax, WIDE)
-    x = time_axis(ax, result, ahead.index, horizon)
+    ax = canvas.one_axes(ax, canvas.WIDE)
+    x = canvas.time_axis(ax, result, ahead.index, horizon)
     first = max(length - shown, 0)
     draw_counts(ax, result, x[:length], first, view)
     # Each interval is one step wide, so that even a single one shows.
     edges = np.append((x[length - 1 : -1] + x[length:]) / 2, x[-1] + (x[-1] - x[-2]) / 2)
     low, high = np.append(ahead.low, ahead.low[-1]), np.append(ahead.high, ahead.high[-1])
     label = f"{percent(level)} interval"
-    ax.fill_between(edges, low, high, step="post", color=MODEL, alpha=0.2, linewidth=0, label=label)
-    ax.plot(x[length:], ahead.mean, ".--" if horizon <= 30 else "--", color=MODEL, label="forecast")
+    ax.fill_between(edges, low, high, step="post", color=canvas.MODEL, alpha=0.2, linewidth=0, label=label)
+    ax.plot(x[length:], ahead.mean, ".--" if horizon <= 30 else "--", color=canvas.MODEL, label="forecast")
     finish_scale(ax, result, x, first, view, ahead.high.max())
-    title(ax, f"forecast of {plural(horizon, 'step')}", result.name)
-    legend_above(ax)
+    canvas.title(ax, f"forecast of {plural(horizon, 'step')}", result.name)
+    canvas.legend_above(ax)
     return ax
 
 
@@ -272,18 +264,18 @@ def _full_height(ax: "Axes", spans: list[tuple[float, float]], **style: object) 
     ax.add_collection(bands, autolim=False)
 
 
-def _in_words(result: Result) -> str:
+def _in_words(result: Record) -> str:
     """What was found, and on a second line any doubt about it."""
     text = _changes_in_words(result)
     if not result.change_points:
-        asides = [found.partition(" (")[0] for found in findings(result) if not found[0].isdecimal()]
-        text += f", but {literal(' and '.join(asides))}" if asides else ""
-    return "\n".join([text, f"Caution: {'; '.join(doubts(result))}"]) if doubts(result) else text
+        asides = [aside.partition(" (")[0] for aside in findings(result) if not aside[0].isdecimal()]
+        text += f", but {canvas.literal(' and '.join(asides))}" if asides else ""
+    return "\n".join([text, f"Caution: {'; '.join(caveats(result))}"]) if caveats(result) else text
 
 
-def _changes_in_words(result: Result) -> str:
+def _changes_in_words(result: Record) -> str:
     changes = len(result.change_points)
     if not changes:
         return "no room for a change" if lacks_room(result) else "no change"
-    named = f", at {', '.join(map(literal, labels(result, result.change_points[:_MOST_NAMED])))}"
+    named = f", at {', '.join(map(canvas.literal, labels(result, result.change_points[:_MOST_NAMED])))}"
     return plural(changes, "change") + named * (changes <= _MOST_NAMED and len(named) < 50)

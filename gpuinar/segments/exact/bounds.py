@@ -25,8 +25,8 @@ from gpuinar.common.hardware import Hardware
 from gpuinar.model.criterion import MAX_ORDER, MIN_SPANS, Criterion
 from gpuinar.model.feedback import BETA_GRID, Forms, code_lengths, feedback_orders, shortest_spans
 from gpuinar.model.table import TILE, WIDTH, Tiled, size_class
-from gpuinar.segments.fitter.pqml import SHAPES, Fits, Queue, fit_chosen
-from gpuinar.segments.fitter.retry import second_opinion
+from gpuinar.segments.fitter.pqml import SHAPES, Fits, fit_chosen
+from gpuinar.segments.fitter.sums import Queue
 
 # The stops in a block. No segment is shorter, so every start that they can use is final.
 STEP = int(MIN_SPANS[0])
@@ -36,7 +36,7 @@ _FEWEST_SLOTS = 16
 _ORDERS_A_BETA = len(feedback_orders(Criterion(0, 1.0, 0, MAX_ORDER, MIN_SPANS)))
 
 
-class Wish(NamedTuple):
+class ExactRequest(NamedTuple):
     """What is asked of a search, beside its criterion."""
 
     most_segments: int | None = None  # the best is wanted for each number up to this
@@ -51,13 +51,16 @@ class ExactShape(NamedTuple):
     layers: int  # the betas, whose tables lie end to end
     slots: int  # the prefixes kept at one position
     hardware: Hardware
-    second_solver: bool = False  # whether L-BFGS takes over the fits that Newton's method leaves
 
     @classmethod
-    def of(cls, criterion: Criterion, wish: Wish, feedback: bool, hardware: Hardware) -> "ExactShape":
+    def of(
+        cls, criterion: Criterion, request: ExactRequest, feedback: bool, hardware: Hardware
+    ) -> "ExactShape":
         rows = size_class(criterion.n + STEP, 4 * STEP * TILE, 3)
         width = min(SHAPES) if criterion.max_order < min(SHAPES) and not feedback else WIDTH
-        slots = size_class(min(wish.most_segments or 1, criterion.n // criterion.shortest), _FEWEST_SLOTS, 8)
+        slots = size_class(
+            min(request.most_segments or 1, criterion.n // criterion.shortest), _FEWEST_SLOTS, 8
+        )
         return cls(rows, width, len(BETA_GRID) if feedback else 1, min(slots, rows // STEP), hardware)
 
     @property
@@ -87,7 +90,7 @@ class ExactGoal(NamedTuple):
     bounded_by: Array  # (forms, forms): whether the first's deviance is at least the second's
 
     @classmethod
-    def of(cls, criterion: Criterion, forms: Forms, wish: Wish, shape: ExactShape) -> "ExactGoal":
+    def of(cls, criterion: Criterion, forms: Forms, request: ExactRequest, shape: ExactShape) -> "ExactGoal":
         orders, betas = forms
         bounded_by = (betas[:, None] == betas) & (orders[:, None] <= orders)
         loop = np.searchsorted(list(SHAPES), orders + 1)
@@ -97,8 +100,8 @@ class ExactGoal(NamedTuple):
         for_ends = (place == 1) | (low & ((place == 2) | (np.sum(bounded_by & low, axis=1) == 1)))
         constant, at_e = code_lengths(criterion, np.array([[1], [np.exp(1)]]), orders, betas)
         change_penalty = criterion.change_penalty(np.arange(shape.cells))
-        if wish.per_segment is not None:
-            constant = at_e = np.full(len(orders), wish.per_segment)
+        if request.per_segment is not None:
+            constant = at_e = np.full(len(orders), request.per_segment)
             change_penalty = np.zeros(shape.cells)
 
         def padded(values: np.ndarray, dtype: type, fill: int = 0) -> np.ndarray:
@@ -109,7 +112,7 @@ class ExactGoal(NamedTuple):
         fields: tuple[Any, ...] = (
             np.int32(criterion.n),
             np.float64(criterion.dispersion),
-            np.int32(min(wish.most_segments or 0, criterion.n // criterion.shortest)),
+            np.int32(min(request.most_segments or 0, criterion.n // criterion.shortest)),
             change_penalty,
             padded(orders, np.int32),
             padded(np.searchsorted(BETA_GRID, betas) * (-(-criterion.n // TILE) * TILE), np.int32),
@@ -246,9 +249,6 @@ def fit_pairs(
     queue = Queue(segments, theta.at[:, 0].set(gamma), level, len(level))
     widths = [width for width in SHAPES if width <= shape.width]
     output = fit_chosen(table.tiles, queue, chosen.ravel(), widths, shape.hardware)
-    if shape.second_solver:
-        failed = chosen.ravel() & (output[:, 1] == 0)
-        output = second_opinion(table.tiles, queue, output, failed, shape.hardware)
     output = output.reshape(*chosen.shape, -1)
     return Fits(output[..., 0], output[..., 2:], output[..., 1] > 0)
 

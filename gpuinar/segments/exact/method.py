@@ -14,15 +14,14 @@ from jax import Array, lax
 from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import Devices, hardware_of, select_devices
 from gpuinar.engine.launch import fetch, launch, put
-from gpuinar.engine.scheduler import Hand, Load, each_series, schedule
+from gpuinar.engine.scheduler import Load, SubBatch, each_series, schedule
 from gpuinar.model.feedback import BETA_GRID, Forms, forms_for
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import Compact, compact, expand, size_class
-from gpuinar.segments.exact.bounds import STEP, ExactGoal, ExactShape, Wish
+from gpuinar.segments.exact.bounds import STEP, ExactGoal, ExactRequest, ExactShape
 from gpuinar.segments.exact.partitioning import ExactAnswer, ExactState, answer_of, first_state, settle_block
-from gpuinar.segments.orders import refit_all
-from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution
+from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution, refit_all
 
 _WHOLE_ROWS = 1280  # a CPU's core searches series up to this length in one launch
 
@@ -47,13 +46,13 @@ def begin_all(lengths: Array, *, shape: ExactShape) -> ExactState:
 
 
 def search_blocks(
-    own: tuple[ExactStart, ExactState | None], blocks: Array, *, shape: ExactShape
+    job: tuple[ExactStart, ExactState | None], blocks: Array, *, shape: ExactShape
 ) -> tuple[ExactState | None, ExactAnswer]:
     """The kernel: settle one series' blocks after ``blocks[0]``, up to ``blocks[1]``.
 
     Without a state, the search starts here and leaves none.
     """
-    (series, goal), given = own
+    (series, goal), given = job
     table = expand(series, "float64", shape.width)
     # Side by side, all count the same blocks. One past a series' end finds nothing to do.
     last = blocks[1] if shape.hardware.wide else jnp.minimum(blocks[1], goal.n // STEP)
@@ -66,7 +65,7 @@ def _is_whole(shape: ExactShape) -> bool:
     return not shape.hardware.wide and shape.rows <= _WHOLE_ROWS
 
 
-def _legs(n: int, shape: ExactShape) -> np.ndarray:
+def _checkpoints(n: int, shape: ExactShape) -> np.ndarray:
     """The blocks after which a search comes back to the host, from 0. Later blocks take longer."""
     count = 1 if _is_whole(shape) else -(-n * n * shape.forms // shape.hardware.exact_work)
     return np.unique(np.sqrt(np.arange(count + 1) / count) * (n // STEP) // 1).astype(np.int32)
@@ -87,22 +86,27 @@ def _run(
     """Each search's answer, and its waits for a device."""
     starts, abandoned = [start for start, _ in posed], threading.Event()
 
-    def run(hand: Hand) -> list[tuple[ExactAnswer, int]]:
-        batch, states, shape, devices = hand.stacked(starts), None, posed[hand.members[0]][1], hand.devices
+    def run(sub_batch: SubBatch) -> list[tuple[ExactAnswer, int]]:
+        batch, states, shape, devices = (
+            sub_batch.stacked(starts),
+            None,
+            posed[sub_batch.members[0]][1],
+            sub_batch.devices,
+        )
         lengths = batch.goal.n
-        legs = _legs(int(lengths.max()), shape)
+        checkpoints = _checkpoints(int(lengths.max()), shape)
         if not _is_whole(shape):
             states = launch(partial(begin_all, shape=shape), lengths, devices=devices, split=(0,), keep=True)
             batch = put(batch, devices, split=True)
         kernel = partial(each_series, kernel=partial(search_blocks, shape=shape), hardware=shape.hardware)
-        for blocks in map(np.array, pairwise(legs)):
+        for blocks in map(np.array, pairwise(checkpoints)):
             if abandoned.is_set():
                 return []
-            arguments = (batch, states), hand.counts, blocks
+            arguments = (batch, states), sub_batch.counts, blocks
             states, answers = launch(kernel, *arguments, devices=devices, split=(0, 1), keep=True)
             fetch(answers.fitted)
             progress.advance(int(np.sum(np.clip(lengths // STEP, *blocks) - blocks[0])))
-        return [(answer, len(legs) - 1) for answer in hand.unstacked(fetch(answers))]
+        return [(answer, len(checkpoints) - 1) for answer in sub_batch.unstacked(fetch(answers))]
 
     longest = max(int(start.goal.n) for start in starts)
     try:
@@ -120,56 +124,56 @@ def _outcomes(answer: Any, goal: ExactGoal, forms: Forms, shape: ExactShape) -> 
     bounds[np.arange(len(bounds)), answer.segments] = goal.n
     objectives = (answer.cost + goal.change_penalty[answer.segments - 1]).tolist()
     orders, betas = forms.orders[form].astype(np.int64), forms.betas[form]
-    found = (
+    segmentations = (
         Segmentation(bounds[i, : count + 1], orders[i, :count], total, betas[i, :count] if feedback else None)
         for i, (count, total) in enumerate(zip(answer.segments.tolist(), objectives, strict=True))
         if count
     )
-    return [Outcome(best, reason, proven_optimal=converged) for best in found]
+    return [Outcome(best, reason, proven_optimal=converged) for best in segmentations]
 
 
 def best_by_count(
     problems: Sequence[Problem],
-    wishes: Sequence[Wish],
+    requests: Sequence[ExactRequest],
     devices: Devices,
     progress: Progress,
     feedback: bool = False,
 ) -> list[Searched]:
-    """For each problem, the optimum for each number of segments up to its wish's; or else the contenders.
+    """For each problem, the optimum for each number of segments up to its request's; or else the contenders.
 
     ``feedback`` admits INGARCH segments at the betas of the grid.
     """
     posed: dict[tuple[Any, ...], tuple[Forms, ExactGoal, ExactShape]] = {}
     forms, pending = [], {}
-    for index, ((series, criterion, *_), wish) in enumerate(zip(problems, wishes, strict=True)):
+    for index, ((series, criterion, *_), request) in enumerate(zip(problems, requests, strict=True)):
         # The series of a study share one criterion.
-        key = wish, *(vars(criterion) | {"spans": criterion.spans.tobytes()}).items()
+        key = request, *(vars(criterion) | {"spans": criterion.spans.tobytes()}).items()
         if key not in posed:
-            own, shape = (
+            admitted, shape = (
                 forms_for(criterion, feedback),
-                ExactShape.of(criterion, wish, feedback, hardware_of(devices)),
+                ExactShape.of(criterion, request, feedback, hardware_of(devices)),
             )
-            posed[key] = own, ExactGoal.of(criterion, own, wish, shape), shape
-        own, goal, shape = posed[key]
+            posed[key] = admitted, ExactGoal.of(criterion, admitted, request, shape), shape
+        admitted, goal, shape = posed[key]
         layers = [series.with_feedback(beta) for beta in BETA_GRID] if feedback else [series]
-        forms.append(own)
+        forms.append(admitted)
         pending[index] = ExactStart(compact(layers, shape.rows * shape.layers)[0], goal), shape
-    found = [Searched([], (0, 0))] * len(problems)
+    searches = [Searched([], (0, 0))] * len(problems)
     while pending:
         blocks = sum(int(start.goal.n) // STEP for start, _ in pending.values())
         progress.begin(f"Exact search, dispersion {problems[0].criterion.dispersion:.3g}", blocks)
         answers = _run(list(pending.values()), devices, progress)
         for index, (answer, waits) in zip(list(pending), answers, strict=True):
             start, shape = pending.pop(index)
-            effort = found[index].effort[0] + int(answer.fitted), found[index].effort[1] + waits
-            # The rare search that lost prefixes or met a hard fit starts again, in a program that copes.
+            effort = searches[index].effort[0] + int(answer.fitted), searches[index].effort[1] + waits
+            # The rare search that lost prefixes starts again, with room for them.
             slots = min(size_class(int(answer.slots_needed), shape.slots, 8), shape.cells)
-            enough = shape._replace(slots=slots, second_solver=shape.second_solver or not answer.converged)
+            enough = shape._replace(slots=slots)
             if enough == shape:
-                found[index] = Searched(_outcomes(answer, start.goal, forms[index], shape), effort)
+                searches[index] = Searched(_outcomes(answer, start.goal, forms[index], shape), effort)
             else:
-                found[index], pending[index] = Searched([], effort), (start, enough)
-    return found
+                searches[index], pending[index] = Searched([], effort), (start, enough)
+    return searches
 
 
 def optima(
@@ -180,7 +184,9 @@ def optima(
     return [
         (outcomes[-1] if known else min(outcomes, key=lambda outcome: outcome.best.objective), effort)
         for known, (outcomes, effort) in zip(
-            most, best_by_count(problems, list(map(Wish, most)), devices, progress, feedback), strict=True
+            most,
+            best_by_count(problems, list(map(ExactRequest, most)), devices, progress, feedback),
+            strict=True,
         )
     ]
 
@@ -205,7 +211,7 @@ def search(problems: Sequence[Problem], options: Options, progress: Progress) ->
 def path(problem: Problem, max_changes: int, options: Options, progress: Progress) -> list[Solution]:
     """The proven optimum for each number of changes, from one pass."""
     ((outcomes, effort),) = best_by_count(
-        [problem], [Wish(max_changes + 1)], select_devices(options.device), progress
+        [problem], [ExactRequest(max_changes + 1)], select_devices(options.device), progress
     )
     solutions = refit_all([problem] * len(outcomes), [(outcome, effort) for outcome in outcomes], options)
     return [qualified(solution, problem.series) for solution in solutions]

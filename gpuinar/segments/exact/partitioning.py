@@ -147,10 +147,10 @@ class Block(NamedTuple):
             jnp.take_along_axis(values, count, axis=0, mode="fill", fill_value=blank)
             for values, blank in ((self.cost, jnp.inf), (self.link, _NO_LINK))
         )
-        own = cost, jnp.where(count < len(rank), count, 0), link
+        closing = cost, jnp.where(count < len(rank), count, 0), link
         cost, count, links = (
             lax.dynamic_update_slice_in_dim(table, values, frontier, axis=1)
-            for table, values in zip(prefixes[:3], own, strict=True)
+            for table, values in zip(prefixes[:3], closing, strict=True)
         )
         last = jnp.max(jnp.where(rank[-1] > 0, jnp.arange(STEP), -1))
         winners = jnp.where(last < 0, prefixes.winners, link[:, last])

@@ -12,10 +12,9 @@ from gpuinar.engine.devices import select_devices
 from gpuinar.engine.memory import in_halves
 from gpuinar.model.criterion import Criterion
 from gpuinar.model.options import Options
-from gpuinar.segments.exact.bounds import Wish
+from gpuinar.segments.exact.bounds import ExactRequest
 from gpuinar.segments.exact.method import Searched, best_by_count
-from gpuinar.segments.orders import refit_all
-from gpuinar.segments.problem import Outcome, Problem, Solution
+from gpuinar.segments.problem import Outcome, Problem, Solution, refit_all
 
 # The slope is read from the larger half of the models, which must hold at least three.
 _FEWEST_CHANGES_FOR_SLOPE = 4
@@ -85,18 +84,21 @@ def search(
     chosen = [_in_numbers(problem.criterion, penalty, max_changes) for problem in problems]
     # Half of penQLIK, up to a constant of the series. Under a limit on the changes, the best of each number
     # is found first, and the penalty comes after. Without one, the search has it, and returns one winner.
-    wishes = [
-        Wish(None, (value or 0) / 2) if limit is None else Wish(limit + 1, 0.0) for value, limit in chosen
+    requests = [
+        ExactRequest(None, (value or 0) / 2) if limit is None else ExactRequest(limit + 1, 0.0)
+        for value, limit in chosen
     ]
     devices = select_devices(options.device)
 
     def search_part(part: Sequence[int]) -> list[Searched]:
-        return best_by_count([problems[i] for i in part], [wishes[i] for i in part], devices, progress)
+        return best_by_count([problems[i] for i in part], [requests[i] for i in part], devices, progress)
 
-    found = in_halves(search_part, range(len(problems)))
-    answers: list[Any] = [_choose(own.outcomes, value) for own, (value, _) in zip(found, chosen, strict=True)]
+    searches = in_halves(search_part, range(len(problems)))
+    answers: list[Any] = [
+        _choose(searched.outcomes, value) for searched, (value, _) in zip(searches, chosen, strict=True)
+    ]
     solved = [i for i, answer in enumerate(answers) if not isinstance(answer, DataError)]
-    winners = [(answers[i][0]._replace(proven_optimal=False), found[i].effort) for i in solved]
+    winners = [(answers[i][0]._replace(proven_optimal=False), searches[i].effort) for i in solved]
     for i, solution in zip(solved, refit_all([problems[i] for i in solved], winners, options), strict=True):
         answers[i] = solution, answers[i][1]
     return answers

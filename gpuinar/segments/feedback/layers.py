@@ -28,8 +28,9 @@ from gpuinar.model.feedback import BETA_GRID
 from gpuinar.model.loss import half_deviance
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import DESIGN, KAPPA, RESPONSE, WIDTH, Compact, compact, expand, size_class
-from gpuinar.segments.fitter.pqml import SHAPES, Queue, fit_queue, lanes_for
-from gpuinar.segments.fitter.runner import Engine, FitRequest, Fits, Task
+from gpuinar.segments.fitter.host import Fitter
+from gpuinar.segments.fitter.pqml import SHAPES, Fits, fit_queue, lanes_for
+from gpuinar.segments.fitter.sums import Queue
 
 _DOUBLINGS = 12  # The highest beta has forgotten a count after 2**12 steps.
 _MOST_STEPS, _MOST_TRIALS = 20, 8
@@ -168,13 +169,6 @@ T = TypeVar("T")
 LayerTask = Generator[Any, Any, T]
 
 
-class _Piece(NamedTuple):
-    """The segments that one layer or excerpt serves, and what to add to their rows."""
-
-    members: np.ndarray
-    shift: int = 0
-
-
 class Layers:
     """Runs one task for each series, and serves their requests together, in float64."""
 
@@ -183,7 +177,7 @@ class Layers:
         self._effort = np.zeros((len(batch), 2), int)
         self._resident = None
         if sum(series.n for series in batch) <= RESIDENT_ROWS:
-            self._resident = Engine([series.with_feedback(b) for series in batch for b in BETA_GRID], device)
+            self._resident = Fitter([series.with_feedback(b) for series in batch for b in BETA_GRID], device)
 
     def effort(self, index: int) -> tuple[int, int]:
         """The segments fitted for one series so far, and its waits for a device."""
@@ -240,34 +234,29 @@ class Layers:
         fits = Fits(np.empty(count), np.empty((count, WIDTH)), np.empty(count, bool))
         self._count(owner)
 
-        def task(piece: _Piece) -> Task[None]:
-            if len(piece.members):
-                start, stop, order, _ = (field[piece.members] for field in request)
-                answer = yield FitRequest(start + piece.shift, stop + piece.shift, order)
-                fits.deviance[piece.members], fits.theta[piece.members] = answer.deviance, answer.theta
-                fits.converged[piece.members] = answer.converged
+        def serve(fitter: Fitter, members: np.ndarray, layer: np.ndarray, shift: Any) -> None:
+            start, stop, order, _ = (field[members] for field in request)
+            for whole, part in zip(fits, fitter.fit(start + shift, stop + shift, order, layer), strict=True):
+                whole[members] = part
 
         node = np.searchsorted(BETA_GRID, request.beta)
         held = (BETA_GRID[node] == request.beta) & (self._resident is not None)
         if self._resident is not None and held.any():
-            members = np.flatnonzero(held)
-            layer = (owner * len(BETA_GRID) + node)[members]
-            ends = np.cumsum(np.bincount(layer, minlength=len(self._batch) * len(BETA_GRID)))
-            parts = np.split(members[np.argsort(layer, kind="stable")], ends[:-1])
-            self._resident.run([task(_Piece(part)) for part in parts])
-        for excerpts, pieces in self._excerpts(owner, request, np.flatnonzero(~held)):
+            serve(self._resident, np.flatnonzero(held), (owner * len(BETA_GRID) + node)[held], 0)
+        for batch in self._excerpts(owner, request, np.flatnonzero(~held)):
+            excerpts, parts, shifts = zip(*batch, strict=True)
+            members = np.concatenate(parts)
+            layer = np.repeat(range(len(parts)), list(map(len, parts)))
             # A narrow table saves memory where that matters. Elsewhere the usual one saves compilations.
             is_long = sum(excerpt.n for excerpt in excerpts) > RESIDENT_ROWS
-            highest = (
-                max(int(request.order[piece.members].max()) for piece in pieces) if is_long else MAX_ORDER
-            )
-            Engine(excerpts, self._device, max_order=highest).run([task(piece) for piece in pieces])
+            highest = int(request.order[members].max()) if is_long else MAX_ORDER
+            serve(Fitter(excerpts, self._device, highest), members, layer, np.array(shifts)[layer])
         return fits
 
     def _excerpts(
         self, owner: np.ndarray, request: AtBeta, members: np.ndarray
-    ) -> Iterator[tuple[list[CountSeries], list[_Piece]]]:
-        """Batches of bounded size for these segments. Those that overlap in a layer share an excerpt."""
+    ) -> Iterator[list[tuple[CountSeries, np.ndarray, int]]]:
+        """Batches of excerpts, each with the segments that overlap in it and what to add to their rows."""
         if not len(members):
             return
         members = members[np.lexsort((request.start[members], request.beta[members], owner[members]))]
@@ -275,16 +264,15 @@ class Layers:
         is_new_layer = (np.diff(owner[members], prepend=-1) != 0) | (np.diff(beta, prepend=-1) != 0)
         apart = np.cumsum(is_new_layer) * (stop.max() + 1)
         gaps = np.flatnonzero((start + apart)[1:] > np.maximum.accumulate(stop + apart)[:-1]) + 1
-        excerpts: list[CountSeries] = []
-        pieces: list[_Piece] = []
+        batch: list[tuple[CountSeries, np.ndarray, int]] = []
         rows = 0
         for run in np.split(np.arange(len(members)), gaps):
             series = self._batch[owner[members[run[0]]]]
             excerpt, first = series.excerpt(start[run[0]], stop[run].max(), beta[run[0]])
-            if excerpts and rows + excerpt.n > _EXCERPT_ROWS:
-                yield excerpts, pieces
-                excerpts, pieces, rows = [], [], 0
-            excerpts.append(excerpt)
-            pieces.append(_Piece(members[run], first - start[run[0]]))
+            if batch and rows + excerpt.n > _EXCERPT_ROWS:
+                yield batch
+                batch = []
+                rows = 0
+            batch.append((excerpt, members[run], first - start[run[0]]))
             rows += excerpt.n
-        yield excerpts, pieces
+        yield batch

@@ -18,12 +18,13 @@ from gpuinar.model.feedback import feedback_orders
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.segments import methods
-from gpuinar.segments.exact.bounds import Wish
+from gpuinar.segments.exact.bounds import ExactRequest
 from gpuinar.segments.exact.method import best_by_count, optima, qualified
 from gpuinar.segments.feedback.layers import RESIDENT_ROWS, Layers, LayerTask
 from gpuinar.segments.feedback.refinement import Bounds, Refinement
-from gpuinar.segments.feedback.stretches import Form, Stretches
-from gpuinar.segments.fitter.runner import Fits
+from gpuinar.segments.feedback.stretches import Stretches
+from gpuinar.segments.fitter.host import Fitter
+from gpuinar.segments.fitter.pqml import Fits
 from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution
 
 _SEARCHED_BETAS = (0.0, 0.55, 0.88)
@@ -36,7 +37,7 @@ def applies(problem: Problem, options: Options) -> bool:
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
     """One search for each problem. No answer is worse than the method's answer without feedback."""
-    return [found for group in _groups(problems) for found in _search(group, options, progress)]
+    return [solution for group in _groups(problems) for solution in _search(group, options, progress)]
 
 
 def path(problem: Problem, max_changes: int, options: Options, progress: Progress) -> list[Solution]:
@@ -47,7 +48,9 @@ def path(problem: Problem, max_changes: int, options: Options, progress: Progres
         return search(problems, options, progress)
     problems = _after_hybrid(problems, options, progress)
     devices = select_devices(options.device)
-    ((outcomes, effort),) = best_by_count([problem], [Wish(len(criteria))], devices, progress, feedback=True)
+    ((outcomes, effort),) = best_by_count(
+        [problem], [ExactRequest(len(criteria))], devices, progress, feedback=True
+    )
 
     def task() -> LayerTask[list[Solution]]:
         solutions = []
@@ -73,26 +76,17 @@ def given(problems: Sequence[Problem], outcomes: Sequence[Outcome], options: Opt
     return _run(problems, tasks, options)
 
 
-def least_costs(
-    series: CountSeries, criterion: Criterion, start: np.ndarray, stop: np.ndarray, device: str | None = None
-) -> np.ndarray:
-    """Each stretch's share of the objective at its best form, GINAR or INGARCH."""
-    return np.array([form.cost for form in _best_forms(series, criterion, start, stop, device)])
-
-
 def best_orders(
-    series: CountSeries, criterion: Criterion, start: np.ndarray, stop: np.ndarray, device: str | None = None
-) -> np.ndarray:
-    """The order of each stretch's best form. With feedback it is often below the best GINAR order."""
-    return np.array([form.order for form in _best_forms(series, criterion, start, stop, device)])
-
-
-def _best_forms(
-    series: CountSeries, criterion: Criterion, start: np.ndarray, stop: np.ndarray, device: str | None
-) -> list[Form]:
-    stretches, wanted = Stretches(criterion), list(zip(start.tolist(), stop.tolist(), strict=True))
-    Layers([series], device).run([stretches.settle(wanted)])
-    return [stretches.forms[stretch] for stretch in wanted]
+    series: CountSeries, criterion: Criterion, start: np.ndarray, stop: np.ndarray, options: Options
+) -> tuple[np.ndarray, np.ndarray]:
+    """The order and the cost of each stretch's best form: GINAR, or INGARCH if the options allow it."""
+    if not (options.feedback and criterion.max_order):
+        return Fitter([series], options.device, one_kernel=True).best_orders(criterion, start, stop)
+    stretches = Stretches(criterion)
+    wanted = list(zip(start.tolist(), stop.tolist(), strict=True))
+    Layers([series], options.device).run([stretches.settle(wanted)])
+    forms = [stretches.forms[stretch] for stretch in wanted]
+    return np.array([form.order for form in forms]), np.array([form.cost for form in forms])
 
 
 def _groups(problems: Sequence[Problem]) -> Iterator[list[Problem]]:
@@ -122,19 +116,19 @@ def _search(problems: list[Problem], options: Options, progress: Progress) -> li
         return list(map(_after, _run(problems, tasks, options), efforts))
     layered = [_at_beta(problem, beta) for problem in problems for beta in _SEARCHED_BETAS]
     size = len(layered) if problems[0].series.n <= RESIDENT_ROWS else 1
-    found: list[Solution] = []
+    solutions: list[Solution] = []
     while layered:
-        found += methods.search(layered[:size], options, progress)
+        solutions += methods.search(layered[:size], options, progress)
         del layered[:size]
-    seeds = [found[i : i + len(_SEARCHED_BETAS)] for i in range(0, len(found), len(_SEARCHED_BETAS))]
+    seeds = [solutions[i : i + len(_SEARCHED_BETAS)] for i in range(0, len(solutions), len(_SEARCHED_BETAS))]
     progress.begin("Choosing each segment's feedback")
     tasks = [
-        _refine(problem, list(map(_with_beta, own, _SEARCHED_BETAS)))
-        for problem, own in zip(problems, seeds, strict=True)
+        _refine(problem, list(map(_with_beta, layer_solutions, _SEARCHED_BETAS)))
+        for problem, layer_solutions in zip(problems, seeds, strict=True)
     ]
     return [
-        reduce(Solution.after, own, best)
-        for best, own in zip(_run(problems, tasks, options), seeds, strict=True)
+        reduce(Solution.after, layer_solutions, best)
+        for best, layer_solutions in zip(_run(problems, tasks, options), seeds, strict=True)
     ]
 
 
@@ -156,7 +150,9 @@ def _with_beta(solution: Solution, beta: float) -> Outcome:
 def _after_hybrid(problems: list[Problem], options: Options, progress: Progress) -> list[Problem]:
     """The proof covers the grid alone. Off it, the exact method must still not lose to the default one."""
     solutions = search(problems, replace(options, method="hybrid"), progress)
-    return [p._replace(previous=found.outcome.best) for p, found in zip(problems, solutions, strict=True)]
+    return [
+        p._replace(previous=solution.outcome.best) for p, solution in zip(problems, solutions, strict=True)
+    ]
 
 
 def _after(solution: Solution, effort: tuple[int, int]) -> Solution:

@@ -11,7 +11,8 @@ from itertools import chain, pairwise, product
 import numpy as np
 
 from gpuinar.model.criterion import Criterion
-from gpuinar.model.series import CountSeries, half_deviances
+from gpuinar.model.deviance import half_deviances
+from gpuinar.model.series import CountSeries
 from gpuinar.segments.feedback.layers import LayerTask
 from gpuinar.segments.feedback.stretches import Form, Stretch, Stretches
 from gpuinar.segments.problem import IMPROVEMENT, Segmentation
@@ -37,8 +38,8 @@ def cheapest(criterion: Criterion, costs: dict[Stretch, float], known: list[Boun
         changes = len(_shortest_path(start, stop, weights)) - 2
         slopes = np.diff(criterion.change_penalty(np.arange(changes - 2, changes + 2)))
         paths = [_shortest_path(start, stop, weights + slope) for slope in np.unique(slopes)]
-    found = [tuple(points[path].tolist()) for path in paths]
-    return min(known + found, key=lambda bounds: objective(criterion, costs, bounds))
+    candidates = [tuple(points[path].tolist()) for path in paths]
+    return min(known + candidates, key=lambda bounds: objective(criterion, costs, bounds))
 
 
 def _shortest_path(start: np.ndarray, stop: np.ndarray, weights: np.ndarray) -> list[int]:
@@ -121,16 +122,16 @@ class Refinement:
         ]
         best = yield from self._choose(known)
         while True:
-            reached = objective(criterion, self.stretches.hopes, best)
+            reached = objective(criterion, self.stretches.expected_costs, best)
             yield from self._move(best)
             best = yield from self._choose([best])
-            if objective(criterion, self.stretches.hopes, best) > reached - IMPROVEMENT:
+            if objective(criterion, self.stretches.expected_costs, best) > reached - IMPROVEMENT:
                 return best
 
     def _choose(self, known: list[Bounds]) -> LayerTask[Bounds]:
         """The cheapest path, once its own stretches are settled."""
         while True:
-            best = cheapest(self._criterion, self.stretches.hopes, known)
+            best = cheapest(self._criterion, self.stretches.expected_costs, known)
             if self.stretches.settled.issuperset(pairwise(best)):
                 return best
             yield from self.stretches.settle(pairwise(best))
@@ -169,22 +170,22 @@ class Refinement:
         # What nearly wins in its neighbour's form may win in its own.
         wanted: list[Stretch] = []
         for pair in pairwise(segments):
-            limit = self._hope(pair) + _NEARLY
+            limit = self._expected_cost(pair) + _NEARLY
             wanted += chain(
-                *self._cheapest([p for p in moved.get(pair, ()) if self._hope(p) < limit], _SURVEYED)
+                *self._cheapest([p for p in moved.get(pair, ()) if self._expected_cost(p) < limit], _SURVEYED)
             )
         # A cut that does not pay for a new change may be a better place for an old one.
-        for j, own in enumerate(divisions):
-            own = own + [other for pair in own for other in self._cheapest(moved.get(pair, []), 1)]
-            for left, right in self._cheapest(own, _RELOCATIONS[self._criterion.n_changes is not None]):
+        for j, splits in enumerate(divisions):
+            splits = splits + [other for pair in splits for other in self._cheapest(moved.get(pair, []), 1)]
+            for left, right in self._cheapest(splits, _RELOCATIONS[self._criterion.n_changes is not None]):
                 wanted += [left, right, (bounds[max(j - 1, 0)], left[1]), (right[0], bounds[j : j + 3][-1])]
         yield from self._survey(wanted)
 
-    def _hope(self, pair: Pair) -> float:
-        return sum(self.stretches.hopes.get(stretch, np.inf) for stretch in pair)
+    def _expected_cost(self, pair: Pair) -> float:
+        return sum(self.stretches.expected_costs.get(stretch, np.inf) for stretch in pair)
 
     def _cheapest(self, pairs: list[Pair], count: int) -> list[Pair]:
-        return sorted(dict.fromkeys(pairs), key=self._hope)[:count]
+        return sorted(dict.fromkeys(pairs), key=self._expected_cost)[:count]
 
     def _losses(self, stretch: Stretch, form: Form) -> np.ndarray:
         """The cost of the stretch's first 0, 1, 2 ... rows under a form, without its code length."""
@@ -229,7 +230,9 @@ class Refinement:
         middles = [(cut, cut) for cut in cuts]
         if inner := sorted({stretch for points in inside for stretch in pairwise(points.tolist())}):
             losses = self._losses(segment, form)
-            gains = [losses[b - start] - losses[a - start] - self.stretches.hopes[a, b] for a, b in inner]
+            gains = [
+                losses[b - start] - losses[a - start] - self.stretches.expected_costs[a, b] for a, b in inner
+            ]
             middles += [inner[i] for i in _best(np.array(gains), _INSERTIONS)]
         return [((start, a), (b, stop)) for a, b in middles]
 

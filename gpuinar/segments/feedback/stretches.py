@@ -48,7 +48,7 @@ class _Dip(NamedTuple):
 
     order: int
     node: int  # the index into the grid
-    hope: float  # the least cost between its neighbours, by interpolation
+    expected_cost: float  # the least cost between its neighbours, by interpolation
 
 
 class Stretches:
@@ -56,14 +56,14 @@ class Stretches:
 
     Attributes:
         forms: The best form fitted so far.
-        hopes: The cost to expect once settled. It is never above the form's.
-        settled: The stretches whose hope is their form's cost.
+        expected_costs: The cost to expect once settled. It is never above the form's.
+        settled: The stretches whose expected_cost is their form's cost.
     """
 
     def __init__(self, criterion: Criterion) -> None:
         self._criterion = criterion
         self.forms: dict[Stretch, Form] = {}
-        self.hopes: dict[Stretch, float] = {}
+        self.expected_costs: dict[Stretch, float] = {}
         self.settled: set[Stretch] = set()
         self._dips: dict[Stretch, list[_Dip]] = {}
         self._tried: set[tuple[Stretch, int, float]] = set()
@@ -87,7 +87,7 @@ class Stretches:
             if cost < self._cost(stretch):
                 order, beta, theta = int(orders.flat[i]), float(betas.flat[i]), fits.theta[i].copy()
                 self.forms[stretch] = Form(cost, order, beta, theta, fits.deviance[i], fits.converged[i])
-                self.hopes[stretch] = min(cost, self.hopes.get(stretch, np.inf))
+                self.expected_costs[stretch] = min(cost, self.expected_costs.get(stretch, np.inf))
         return deviance
 
     def _cost(self, stretch: Stretch) -> float:
@@ -114,11 +114,11 @@ class Stretches:
         is_dip = on_grid < np.minimum(walls[:, :-2], walls[:, 2:]) - IMPROVEMENT
         is_dip[np.arange(len(rows)), on_grid.argmin(axis=1)] = True
         row, node = np.nonzero(is_dip)
-        hopes = self._with_feedback(rows[row], orders[row], nearby[row, node])
-        dips = map(_Dip, orders[row].tolist(), node.tolist(), hopes.tolist())
+        expected_costs = self._with_feedback(rows[row], orders[row], nearby[row, node])
+        dips = map(_Dip, orders[row].tolist(), node.tolist(), expected_costs.tolist())
         for (start, stop), dip in zip(rows[row].tolist(), dips, strict=True):
             self._dips.setdefault((start, stop), []).append(dip)
-            self.hopes[start, stop] = min(self.hopes[start, stop], dip.hope)
+            self.expected_costs[start, stop] = min(self.expected_costs[start, stop], dip.expected_cost)
         return nearby.min(axis=1)
 
     def _with_feedback(self, rows: np.ndarray, orders: np.ndarray | int, deviance: np.ndarray) -> np.ndarray:
@@ -126,8 +126,8 @@ class Stretches:
         costs = code_lengths(criterion, lengths, orders, BETA_GRID[1]) + deviance / criterion.dispersion
         return np.where(lengths >= shortest_spans(criterion, orders, BETA_GRID[1]), costs, np.inf)
 
-    def _hopes(self, rows: np.ndarray) -> np.ndarray:
-        return np.array([self.hopes[start, stop] for start, stop in rows.tolist()])
+    def _expected_costs(self, rows: np.ndarray) -> np.ndarray:
+        return np.array([self.expected_costs[start, stop] for start, stop in rows.tolist()])
 
     def survey(self, stretches: Iterable[Stretch]) -> LayerTask[None]:
         """Fit these stretches at the low orders and over the grid, unless they are too short."""
@@ -145,9 +145,11 @@ class Stretches:
         least = yield from self._profile(np.tile(rows, (len(ends), 1)), np.repeat(ends, len(rows)))
         # Dropping a lag never improves a fit, so the highest order bounds those between.
         for order in orders[1:-1]:
-            hopeful = self._with_feedback(rows, order, least[-len(rows) :]) < self._hopes(rows) + _MARGIN
-            yield from self._profile(rows[hopeful], np.full(hopeful.sum(), order))
-            yield from self._fit(rows[~hopeful], np.array([[order]]), np.zeros((1, 1)))
+            promising = (
+                self._with_feedback(rows, order, least[-len(rows) :]) < self._expected_costs(rows) + _MARGIN
+            )
+            yield from self._profile(rows[promising], np.full(promising.sum(), order))
+            yield from self._fit(rows[~promising], np.array([[order]]), np.zeros((1, 1)))
 
     def settle(self, stretches: Iterable[Stretch]) -> LayerTask[None]:
         """Find the best form of these stretches."""
@@ -157,7 +159,7 @@ class Stretches:
         yield from self.survey(new)
         yield from self._finish_betas(new)
         yield from self._try_high_orders(new)
-        self.hopes.update({stretch: self._cost(stretch) for stretch in new})
+        self.expected_costs.update({stretch: self._cost(stretch) for stretch in new})
         self.settled.update(new)
 
     def choose_betas(self, stretches: list[Stretch], orders: np.ndarray) -> LayerTask[None]:
@@ -173,7 +175,7 @@ class Stretches:
             (*stretch, dip.order, dip.node)
             for stretch in stretches
             for dip in self._dips.get(stretch, ())
-            if dip.hope < self._cost(stretch) + _MARGIN
+            if dip.expected_cost < self._cost(stretch) + _MARGIN
         ]
         if wanted:
             table = np.array(wanted)

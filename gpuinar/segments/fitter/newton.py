@@ -108,7 +108,7 @@ def _repeated(advance: Callable[[_State], _State], lanes: int) -> Callable[[_Sta
     """An accelerator takes several pivots before it asks whether all are solved. A solved lane stays so."""
     if lanes <= _FEW_LANES:
         return advance
-    return lambda state: lax.fori_loop(0, _PIVOTS, lambda _, own: advance(own), state, unroll=True)
+    return lambda state: lax.fori_loop(0, _PIVOTS, lambda _, inner: advance(inner), state, unroll=True)
 
 
 def newton_step(

@@ -18,7 +18,7 @@ from gpuinar.common.loops import batch_total, in_one_piece, with_part
 from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
 from gpuinar.model.table import KAPPA, TILE, WIDTH, Tiled
 from gpuinar.segments.fitter.newton import nested_minima, newton_step, times
-from gpuinar.segments.fitter.sums import Crew, Either, Point, Queue, evaluate, through
+from gpuinar.segments.fitter.sums import Either, LaneLayout, Point, Queue, evaluate, through
 from gpuinar.segments.fitter.sums import positions as positions
 
 _MAX_EVALUATIONS = 100
@@ -69,7 +69,7 @@ def _read(queue: Queue, entry: Array) -> tuple[Array, ...]:
 
 
 def _iterate(
-    tiles: Array, queue: Queue, lanes: _Lanes, leniency: Array, crew: Crew
+    tiles: Array, queue: Queue, lanes: _Lanes, leniency: Array, layout: LaneLayout
 ) -> tuple[_Lanes, Array, Array]:
     """One trial point in every lane. Returns the lanes, which have finished, and their rows of output."""
     accuracy = _ACCURACY[tiles.dtype.name]
@@ -77,7 +77,7 @@ def _iterate(
     start, stop, order, initial, level = _read(queue, lanes.entry)
     trial = _feasible(jnp.where(first[:, None], initial, lanes.theta + lanes.step[:, None] * lanes.direction))
     # The first step uses the expected Hessian: from alpha = 0 that is constrained least squares.
-    deviance, gradient, hessian = evaluate(tiles, Point(start, stop, order, trial, level, first), crew)
+    deviance, gradient, hessian = evaluate(tiles, Point(start, stop, order, trial, level, first), layout)
 
     noise = accuracy.rounding * deviance
     accepted = first | (deviance <= lanes.deviance + 1e-4 * lanes.step * lanes.slope + noise + 1e-7)
@@ -116,15 +116,15 @@ def fit_queue(tiles: Array, queue: Queue, *, lanes: int, page: int, leniency: An
     Returns shape ``(queue, 2 + width)``: the half-deviance, 1 if the lane converged, and the parameters.
     ``leniency`` multiplies the last gain that counts as convergence.
     """
-    return through(_fit_all, tiles, queue, leniency, Crew(lanes, page))
+    return through(_fit_all, tiles, queue, leniency, LaneLayout(lanes, page))
 
 
-def _fit_all(tiles: Array, queue: Queue, leniency: Array, crew: Crew) -> Array:
-    (length, width), (lanes, page, _) = queue.theta.shape, crew
+def _fit_all(tiles: Array, queue: Queue, leniency: Array, layout: LaneLayout) -> Array:
+    (length, width), (lanes, page, _) = queue.theta.shape, layout
 
     def advance(state: tuple[_Lanes, Array, Array]) -> tuple[_Lanes, Array, Array]:
         current, taken, output = state
-        current, finished, rows = _iterate(tiles, queue, current, leniency, crew)
+        current, finished, rows = _iterate(tiles, queue, current, leniency, layout)
         output = _written(output, current.entry, rows, page)
         entry = jnp.where(finished, taken + jnp.cumsum(finished) - 1, current.entry)
         current = current._replace(entry=entry, evaluations=jnp.where(finished, 0, current.evaluations))
@@ -145,17 +145,17 @@ def screen_queue(tiles: Array, queue: Queue, fisher: Array, *, lanes: int, page:
     Returns shape ``(queue, width)``: the half-deviance that a quadratic predicts, plus a constant a segment.
     With ``fisher`` it has the expected Hessian, and errs towards too large a gain where counts are sparse.
     """
-    return through(_screen_all, tiles, queue, fisher, Crew(lanes, page))
+    return through(_screen_all, tiles, queue, fisher, LaneLayout(lanes, page))
 
 
-def _screen_all(tiles: Array, queue: Queue, fisher: Array, crew: Crew) -> Array:
-    (length, width), (lanes, page, _) = queue.theta.shape, crew
+def _screen_all(tiles: Array, queue: Queue, fisher: Array, layout: LaneLayout) -> Array:
+    (length, width), (lanes, page, _) = queue.theta.shape, layout
 
     def screen(turn: Array, output: Array) -> Array:
         entry = turn * lanes + jnp.arange(lanes)
         start, stop, order, theta, level = _read(queue, entry)
         _, gradient, hessian = evaluate(
-            tiles, Point(start, stop, order, theta, level, fisher.at[entry].get(mode="clip")), crew
+            tiles, Point(start, stop, order, theta, level, fisher.at[entry].get(mode="clip")), layout
         )
         used = (jnp.arange(width)[None] <= order[:, None]) & (stop > start)[:, None]
         problem = _quadratic(theta, gradient, hessian, _ACCURACY[tiles.dtype.name].ridge)
@@ -207,8 +207,8 @@ def fit_chosen(
         members, size = positions(chosen & (order >= below) & (order < width), count)
         fields = (queue.segments, queue.theta[:, :width], queue.level)
         segments, theta, level = (field.at[members].get(mode="clip") for field in fields)
-        own = Queue(segments, theta, level, size)
-        fitted = fit_queue(tiles, own, **lanes_for(width, hardware, count), leniency=leniency)
+        selected = Queue(segments, theta, level, size)
+        fitted = fit_queue(tiles, selected, **lanes_for(width, hardware, count), leniency=leniency)
         output, below = output.at[members, : 2 + width].set(fitted, mode="drop"), width
     return output
 

@@ -42,16 +42,16 @@ class Queue(NamedTuple, Generic[Either]):
     size: Either | int
 
 
-class Crew(NamedTuple):
+class LaneLayout(NamedTuple):
     """The static sizes of a loop over a queue."""
 
-    lanes: int  # the segments in hand
+    lanes: int  # the segments in sub_batch
     page: int  # the tiles that a group sums at once; 1 on a CPU, which has one lane
     groups: int = 1  # the lanes are dealt among these
 
 
-# From tiles, a queue, a setting for each entry and a crew, to a row of output for each entry.
-Work = Callable[[Array, Queue, Array, Crew], Array]
+# From tiles, a queue, a setting for each entry and a layout, to a row of output for each entry.
+Work = Callable[[Array, Queue, Array, LaneLayout], Array]
 
 
 def positions(chosen: Array, size: int) -> tuple[Array, Array]:
@@ -71,26 +71,26 @@ def with_axis(size: int, arguments: Any, is_mapped: Any) -> Any:
     return jax.tree.map(spread, tuple(arguments), tuple(is_mapped))
 
 
-def _shared_crew(lanes: int, rows: int, width: int) -> Crew:
-    """A crew of at most about ``lanes``, for series of this many rows."""
+def _shared_layout(lanes: int, rows: int, width: int) -> LaneLayout:
+    """A layout of at most about ``lanes``, for series of this many rows."""
     (each, page), scale = _NARROW_GROUP if width <= _NARROW else _WIDE_GROUP, max(rows // 1024, 1)
     groups = max(min(lanes // each, _MOST_GROUPS) // scale, 1)
-    return Crew(groups * each, page * scale, groups)
+    return LaneLayout(groups * each, page * scale, groups)
 
 
-def through(work: Work, tiles: Array, queue: Queue, setting: Any, crew: Crew) -> Array:
+def through(work: Work, tiles: Array, queue: Queue, setting: Any, layout: LaneLayout) -> Array:
     """``work`` with one ``setting`` for the whole queue. Under ``vmap``, all the series share one loop."""
     settings = jnp.broadcast_to(setting, len(queue.level))
-    if crew.page == 1:
-        return work(tiles, queue, settings, crew)
+    if layout.page == 1:
+        return work(tiles, queue, settings, layout)
 
     @custom_vmap
     def alone(tiles: Array, queue: Queue, settings: Array) -> Array:
-        return work(tiles, queue, settings, crew)
+        return work(tiles, queue, settings, layout)
 
     @alone.def_vmap
-    def together(count: int, is_mapped: Any, tiles: Array, *own: Any) -> tuple[Array, bool]:
-        (segments, theta, level, size), settings = with_axis(count, own, is_mapped[1:])
+    def together(count: int, is_mapped: Any, tiles: Array, *fields: Any) -> tuple[Array, bool]:
+        (segments, theta, level, size), settings = with_axis(count, fields, is_mapped[1:])
         (_, length, width), rows = theta.shape, tiles.shape[-3] * TILE
         if is_mapped[0]:
             segments += jnp.arange(count)[:, None, None] * jnp.array([[[rows, rows, 0]]])
@@ -101,7 +101,7 @@ def through(work: Work, tiles: Array, queue: Queue, setting: Any, crew: Crew) ->
             field.at[members % count, members // count].get(mode="clip")
             for field in (segments, theta, level, settings)
         )
-        shared = _shared_crew(count * crew.lanes, rows, width)
+        shared = _shared_layout(count * layout.lanes, rows, width)
         joined = Queue(segments, theta, level, total)
         output = work(tiles.reshape(-1, *tiles.shape[-2:]), joined, settings, shared)
         place = jnp.where(wanted, jnp.cumsum(wanted) - 1, len(wanted)).reshape(length, count).T
@@ -153,29 +153,29 @@ def _row_terms(data: Array, linear: Array, inside: Array, level: Array, fisher: 
     return lax.cond(jnp.any(kappa[..., 0] > 0), either, poisson)
 
 
-def _by_pages(tiles: Array, point: Point, crew: Crew) -> tuple[Array, Array, Array]:
+def _by_pages(tiles: Array, point: Point, layout: LaneLayout) -> tuple[Array, Array, Array]:
     """Each group of lanes sums a page of its own tiles at a time."""
-    (_, width), lanes, page = point.theta.shape, crew.lanes // crew.groups, crew.page
-    dealt = Point(*(field.reshape(lanes, crew.groups, *field.shape[1:]).swapaxes(0, 1) for field in point))
+    (_, width), lanes, page = point.theta.shape, layout.lanes // layout.groups, layout.page
+    dealt = Point(*(field.reshape(lanes, layout.groups, *field.shape[1:]).swapaxes(0, 1) for field in point))
     lasts = (dealt.stop + TILE - 1) // TILE
     all_ends = jnp.cumsum(lasts - dealt.start // TILE, axis=1)
 
     def one_page(index: Array, point: Point, last: Array, ends: Array) -> Array:
         item = index * page + jnp.arange(page)
         lane = jnp.minimum(jnp.sum(item[:, None] >= ends[None], axis=1), lanes - 1)
-        own = Point(*(field.at[lane].get(mode="promise_in_bounds") for field in point))
+        lane_point = Point(*(field.at[lane].get(mode="promise_in_bounds") for field in point))
         tile = item + (last - ends)[lane]
         row = tile[:, None] * TILE + jnp.arange(TILE)[None]
-        inside = (row >= own.start[:, None]) & (row < own.stop[:, None])
+        inside = (row >= lane_point.start[:, None]) & (row < lane_point.stop[:, None])
         tile = jnp.where(item < ends[-1], tile, 0)
 
         def read(first: int, count: int) -> Array:
             return jax.vmap(lambda at: lax.dynamic_slice(tiles, (at, first, 0), (1, count, TILE))[0])(tile)
 
         design = read(DESIGN, width)
-        linear = _einsum("gpt,gp->gt", design, own.theta.astype(tiles.dtype))
+        linear = _einsum("gpt,gp->gt", design, lane_point.theta.astype(tiles.dtype))
         loss, residual, weight = _row_terms(
-            read(0, DESIGN), linear, inside, own.level[:, None], own.fisher[:, None]
+            read(0, DESIGN), linear, inside, lane_point.level[:, None], lane_point.fisher[:, None]
         )
         sums = (
             loss.sum(axis=1, keepdims=True),
@@ -190,9 +190,9 @@ def _by_pages(tiles: Array, point: Point, crew: Crew) -> tuple[Array, Array, Arr
     def add_pages(index: Array, totals: Array) -> Array:
         return totals + jax.vmap(partial(one_page, index))(dealt, lasts, all_ends)
 
-    empty = jnp.zeros((crew.groups, lanes, 1 + width + width**2))
+    empty = jnp.zeros((layout.groups, lanes, 1 + width + width**2))
     totals = lax.fori_loop(0, (all_ends.max() + page - 1) // page, add_pages, empty)
-    totals = totals.swapaxes(0, 1).reshape(crew.lanes, -1)
+    totals = totals.swapaxes(0, 1).reshape(layout.lanes, -1)
     return totals[:, 0], totals[:, 1 : 1 + width], totals[:, 1 + width :].reshape(-1, width, width)
 
 
@@ -210,8 +210,8 @@ def _by_tiles(tiles: Array, point: Point) -> tuple[Array, Array, Array]:
             ]
 
         def add_means(at: Array, linear: Array) -> Array:
-            own, design = part(theta, at), read(DESIGN + block * at)
-            return linear + sum(design[column] * own[column] for column in range(block))
+            coefficients, design = part(theta, at), read(DESIGN + block * at)
+            return linear + sum(design[column] * coefficients[column] for column in range(block))
 
         row = tile * TILE + jnp.arange(TILE)
         inside = (row >= point.start) & (row < point.stop)
@@ -239,9 +239,9 @@ def _by_tiles(tiles: Array, point: Point) -> tuple[Array, Array, Array]:
     return loss.sum(), gradient.ravel(), jnp.where(jnp.tri(width, dtype=bool), lower, lower.T)
 
 
-def evaluate(tiles: Array, point: Point, crew: Crew) -> tuple[Array, Array, Array]:
+def evaluate(tiles: Array, point: Point, layout: LaneLayout) -> tuple[Array, Array, Array]:
     """Each lane's half-deviance, gradient and Hessian in float64."""
-    if crew.page > 1:
-        return _by_pages(tiles, point, crew)
+    if layout.page > 1:
+        return _by_pages(tiles, point, layout)
     loss, gradient, hessian = _by_tiles(tiles, Point(*(field[0] for field in point)))
     return loss[None], gradient[None], hessian[None]

@@ -156,9 +156,9 @@ def _suggested_orders(best: Chromosome, setting: StageInput) -> Array:
 
     def fill(block: Array, orders: Array) -> Array:
         first = block * _ANNEALED_AT_ONCE
-        own = (lax.dynamic_slice_in_dim(bound, first, _ANNEALED_AT_ONCE, axis=1) for bound in bounds)
+        window = (lax.dynamic_slice_in_dim(bound, first, _ANNEALED_AT_ONCE, axis=1) for bound in bounds)
         return lax.dynamic_update_slice_in_dim(
-            orders, jax.vmap(jax.vmap(one))(*own).astype(orders.dtype), first, axis=1
+            orders, jax.vmap(jax.vmap(one))(*window).astype(orders.dtype), first, axis=1
         )
 
     return lax.fori_loop(0, best.valid[:, ::_ANNEALED_AT_ONCE].any(axis=0).sum(), fill, best.orders)
@@ -169,9 +169,11 @@ def _neighbours(generation: Generation, setting: StageInput) -> Proposal:
     plan, (children, mdl) = setting.plan, generation.children
     best = Chromosome(*(field[jnp.arange(len(mdl)), jnp.argmin(mdl, axis=1)] for field in children))
 
-    def one(key: Array, own: Chromosome, orders: Array) -> Chromosome:
-        moved = anneal_locations(key, own, plan.max_shift, plan.rules)
-        return jax.tree.map(lambda *fields: jnp.stack(fields), moved, with_orders(own, orders, plan.rules))
+    def one(key: Array, chromosome: Chromosome, orders: Array) -> Chromosome:
+        moved = anneal_locations(key, chromosome, plan.max_shift, plan.rules)
+        return jax.tree.map(
+            lambda *fields: jnp.stack(fields), moved, with_orders(chromosome, orders, plan.rules)
+        )
 
     neighbours = jax.vmap(one)(setting.keys(1)[:, 0], best, _suggested_orders(best, setting))
     return _as_proposal(generation, neighbours, plan.rules)
@@ -300,8 +302,8 @@ def meet(
     parents: Population, tally: Tally, parts: Sequence[Evolved], turns: Turns, policy: Policy
 ) -> tuple[Population, Tally, Array]:
     """The next parents and tally, once all ``parts`` of the ring have taken ``turns``; and their history."""
-    generation, history = jax.tree.map(lambda *own: jnp.concatenate(own), *(part[:2] for part in parts))
-    wins, fitted, overflows = (sum(own) for own in zip(*(part[2:] for part in parts), strict=True))
+    generation, history = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *(part[:2] for part in parts))
+    wins, fitted, overflows = (sum(leaves) for leaves in zip(*(part[2:] for part in parts), strict=True))
     is_first = turns.stages[0] == Stage.START
     generation = _admit_newcomer(generation, is_first)
     best, migrations = _best(generation), tally.migrations + ~is_first
@@ -328,7 +330,7 @@ def _admit_newcomer(generation: Generation, is_first: Array) -> Generation:
     parents, children, neighbours = generation
     worst, better = jnp.argmax(children.mdl[0]), is_first & (neighbours.mdl[0, 0] < children.mdl.min())
     children = jax.tree.map(
-        lambda own, new: own.at[0, worst].set(jnp.where(better, new[0, 0], own[0, worst])),
+        lambda leaf, new: leaf.at[0, worst].set(jnp.where(better, new[0, 0], leaf[0, worst])),
         children,
         neighbours,
     )

@@ -16,7 +16,8 @@ from jax import Array, lax
 from gpuinar.common.hardware import Hardware
 from gpuinar.model.criterion import code_length
 from gpuinar.model.table import Tiled
-from gpuinar.segments.fitter.pqml import Fits, fit_segments, positions
+from gpuinar.segments.fitter.pqml import Fits, fit_segments
+from gpuinar.segments.fitter.sums import positions
 from gpuinar.segments.genetic.chromosome import Chromosome, Rules, stops
 
 

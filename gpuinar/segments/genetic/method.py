@@ -11,7 +11,7 @@ import numpy as np
 from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import Devices, select_devices
 from gpuinar.engine.launch import fetch, launch
-from gpuinar.engine.scheduler import Hand, alike, padded, shapes_of
+from gpuinar.engine.scheduler import SubBatch, alike, padded, shapes_of
 from gpuinar.engine.threads import side_by_side
 from gpuinar.model.options import Options
 from gpuinar.model.options.genetic import sized_for
@@ -27,8 +27,7 @@ from gpuinar.segments.genetic.runs import (
     resume,
     start_for,
 )
-from gpuinar.segments.orders import refit_all
-from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution
+from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution, refit_all
 
 
 class Ending(NamedTuple):
@@ -104,10 +103,10 @@ class Batch:
         for indices in alike(map(shapes_of, starts)).values():
             rows, capacity = len(starts[indices[0]].series.latest), len(starts[indices[0]].newcomer.starts)
             for members, room in self._layout.deal(indices, rows, capacity):
-                hand = Hand(members, room, (next(turns),))
-                own = hand.stacked(starts, repeat=True)
-                runs = launch(kernel, own, len(members), devices=hand.devices, keep=True)
-                yield _Group(padded(np.array(members), room, -1), runs, hand.devices, rows, [])
+                sub_batch = SubBatch(members, room, (next(turns),))
+                stacked = sub_batch.stacked(starts, repeat=True)
+                runs = launch(kernel, stacked, len(members), devices=sub_batch.devices, keep=True)
+                yield _Group(padded(np.array(members), room, -1), runs, sub_batch.devices, rows, [])
 
     def _advance(self, groups: list[_Group]) -> list[_Group]:
         """One migration of every group, and the groups that then remain."""
@@ -162,8 +161,8 @@ class Batch:
     def _record(self, group: _Group, places: np.ndarray, tally: Tally) -> None:
         history, (leaves, structure) = np.concatenate(group.history, axis=-1), jax.tree.flatten(tally)
         for place in places:
-            own = jax.tree.unflatten(structure, [leaf[place] for leaf in leaves])
-            self._endings[group.members[place]] = Ending(own, history[place].T.copy(), group.waits)
+            member_state = jax.tree.unflatten(structure, [leaf[place] for leaf in leaves])
+            self._endings[group.members[place]] = Ending(member_state, history[place].T.copy(), group.waits)
 
 
 def _resumed(group: _Group, places: np.ndarray, room: int, capacity: int) -> _Group:
@@ -190,11 +189,11 @@ def evolve(
     endings = Batch(settings, options, progress).finish(
         [start_for(problem, settings) for problem in problems]
     )
-    found = [
+    outcomes = [
         (_outcome(ending, problem.series.n), (int(ending.tally.fitted), ending.waits))
         for ending, problem in zip(endings, problems, strict=True)
     ]
-    return refit_all(problems, found, options)
+    return refit_all(problems, outcomes, options)
 
 
 def _outcome(ending: Ending, n: int) -> Outcome:

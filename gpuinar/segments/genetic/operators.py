@@ -243,7 +243,7 @@ def anneal_orders(
 
     ``autocovariances`` has shape ``(capacity, 21)``. The move is deterministic, so it takes no key.
     """
-    orders = jax.vmap(lambda own: suggested_order(own, threshold, rules, True))(autocovariances)
+    orders = jax.vmap(lambda row: suggested_order(row, threshold, rules, True))(autocovariances)
     return with_orders(chromosome, orders, rules)
 
 
@@ -251,7 +251,7 @@ def anneal_leading_orders(
     chromosome: Chromosome, autocovariances: Array, threshold: Array, rules: Rules
 ) -> Chromosome:
     """As ``anneal_orders``, but an order counts the leading run of coefficients above ``threshold``."""
-    orders = jax.vmap(lambda own: suggested_order(own, threshold, rules, False))(autocovariances)
+    orders = jax.vmap(lambda row: suggested_order(row, threshold, rules, False))(autocovariances)
     return with_orders(chromosome, orders, rules)
 
 
@@ -299,7 +299,7 @@ class Population(NamedTuple):
 def _replace(island: Population, wanted: Array, donors: Population, source: Array) -> Population:
     """Overwrite individual ``i``, where ``wanted[i]``, with donor ``source[i]``."""
     return jax.tree.map(
-        lambda own, other: jnp.where(wanted.reshape(-1, *[1] * (own.ndim - 1)), other[source], own),
+        lambda leaf, other: jnp.where(wanted.reshape(-1, *[1] * (leaf.ndim - 1)), other[source], leaf),
         island,
         donors,
     )
@@ -307,9 +307,9 @@ def _replace(island: Population, wanted: Array, donors: Population, source: Arra
 
 def adopt_neighbour(island: Population, neighbours: Population) -> Population:
     """The last step of annealing: the best neighbour replaces the island's best, if it is better."""
-    own, best = jnp.nanargmin(island.mdl), jnp.nanargmin(neighbours.mdl)
+    home, best = jnp.nanargmin(island.mdl), jnp.nanargmin(neighbours.mdl)
     index = jnp.arange(len(island.mdl))
-    wanted = (index == own) & (neighbours.mdl[best] < island.mdl[own])
+    wanted = (index == home) & (neighbours.mdl[best] < island.mdl[home])
     return _replace(island, wanted, neighbours, jnp.full_like(index, best))
 
 

@@ -91,8 +91,8 @@ def evolve_all(
         parents = jax.tree.map(lambda field: lax.dynamic_slice_in_dim(field, part * size, size), run.parents)
         before = Evolved.before(parents, run.tally.best.chromosomes, turns)
         wanted = run.tally.status == Status.RUNNING
-        own = turns if side_by_side else turns._replace(size=turns.size * wanted)
-        return evolve(run.data, before, run.memories[0], own, wanted, part * size, hardware=hardware)
+        run_turns = turns if side_by_side else turns._replace(size=turns.size * wanted)
+        return evolve(run.data, before, run.memories[0], run_turns, wanted, part * size, hardware=hardware)
 
     return jax.vmap(one, axis_name=SERIES)(runs) if side_by_side else lax.map(one, runs)
 
@@ -154,7 +154,7 @@ class Layout(NamedTuple):
     def deal(self, members: Sequence[int], rows: int, capacity: int) -> list[tuple[Sequence[int], int]]:
         """Groups of runs that have the same shapes, each with its room."""
         room = self.room(-(-len(members) // self.at_once), rows, capacity)
-        return [(own, room) for own in deal(members, room, self.at_once)]
+        return [(group, room) for group in deal(members, room, self.at_once)]
 
 
 def _power_of_two_below(limit: int) -> int:

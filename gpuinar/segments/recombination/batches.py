@@ -11,7 +11,7 @@ from jax import Array, lax
 from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import Devices, hardware_of
 from gpuinar.engine.launch import fetch, launch
-from gpuinar.engine.scheduler import Hand, Job, Load, expect_job, padded, run_jobs, schedule
+from gpuinar.engine.scheduler import Job, Load, SubBatch, expect_job, padded, run_jobs, schedule
 from gpuinar.engine.threads import side_by_side
 from gpuinar.model.table import Compact, Tiled, compact, expand
 from gpuinar.segments.fitter.pqml import Fits
@@ -142,8 +142,8 @@ def recombine(
     posed = [(problem, HybridShape.of(problem.criterion, precision, hardware)) for problem in problems]
     long = [(problem, shape) for problem, shape in posed if shape.rows > _WHOLE_ROWS]
 
-    def by_rounds(hand: Hand) -> list[HybridAnswer]:
-        return [_by_rounds(*long[hand.members[0]], hand.devices, progress)]
+    def by_rounds(sub_batch: SubBatch) -> list[HybridAnswer]:
+        return [_by_rounds(*long[sub_batch.members[0]], sub_batch.devices, progress)]
 
     jobs = [_job(problem, shape) for problem, shape in posed if shape.rows <= _WHOLE_ROWS]
     whole = iter(run_jobs(jobs, devices=devices))

@@ -9,7 +9,8 @@ from jax import Array
 
 from gpuinar.common.loops import running_total
 from gpuinar.model.table import WIDTH, Tiled
-from gpuinar.segments.fitter.pqml import Queue, lanes_for, positions, screen_queue
+from gpuinar.segments.fitter.pqml import lanes_for, screen_queue
+from gpuinar.segments.fitter.sums import Queue, positions
 from gpuinar.segments.recombination import margins
 from gpuinar.segments.recombination.scan import Stints, Survey
 from gpuinar.segments.recombination.state import (
@@ -87,9 +88,9 @@ def other_orders(
     return Proposals.of(start[:, None], stop[:, None], tried, ids[:, None], _ALWAYS)
 
 
-def near_misses(found: Survey, pool: Pool, noise: Array, shape: HybridShape) -> Proposals:
+def near_misses(surveyed: Survey, pool: Pool, noise: Array, shape: HybridShape) -> Proposals:
     """The stretches that nearly belong to the best path."""
-    detours, landscape = found.detours, found.landscape
+    detours, landscape = surveyed.detours, surveyed.landscape
     through = landscape.before + landscape.after
     layer, regret = through.argmin(axis=1).astype(jnp.int32), through.min(axis=1) - landscape.best
     position = jnp.arange(shape.rows + 1, dtype=jnp.int32)
@@ -100,8 +101,10 @@ def near_misses(found: Survey, pool: Pool, noise: Array, shape: HybridShape) -> 
     stops, starts = (jnp.concatenate([ends, position]) for ends in (detours.start, detours.stop))
     kinds = (
         detours._replace(regret=detours.regret / margins.DETOUR),
-        found.ending_at(stops, jnp.concatenate([jnp.maximum(detours.layer - shape.step, 0), layer]), urgency),
-        found.starting_at(starts, jnp.concatenate([detours.layer, layer]), urgency),
+        surveyed.ending_at(
+            stops, jnp.concatenate([jnp.maximum(detours.layer - shape.step, 0), layer]), urgency
+        ),
+        surveyed.starting_at(starts, jnp.concatenate([detours.layer, layer]), urgency),
     )
     start, stop, model, _, urgency = Stints(*map(jnp.concatenate, zip(*kinds, strict=True)))
     return Proposals.of(start, stop, take(pool.segments[:, 2], model), model, jnp.maximum(urgency / noise, 0))

@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from gpuinar.common.loops import if_wanted, running_total
 from gpuinar.model.table import WIDTH, Tiled
-from gpuinar.segments.fitter.pqml import Fits, fit_segments, positions
+from gpuinar.segments.fitter.pqml import Fits, fit_segments
+from gpuinar.segments.fitter.sums import positions
 from gpuinar.segments.problem import IMPROVEMENT
 from gpuinar.segments.recombination import margins, proposals
 from gpuinar.segments.recombination.proposals import Proposals
@@ -156,21 +157,21 @@ def _scan(
     changes = jnp.sum(state.best.members < size) - 1
     per_segment = jnp.where(goal.segments > 0, 0, 1 / jnp.maximum(changes, 1.0))
     slots = assign_slots(pool, models, goal, shape)
-    found = survey(table.tiles, pool, slots, per_segment, goal, shape)
-    rows, has_room = found.best_path(goal.n, shape)
+    surveyed = survey(table.tiles, pool, slots, per_segment, goal, shape)
+    rows, has_room = surveyed.best_path(goal.n, shape)
     path = rows.at[:, 2].set(pool.segments[rows[:, 2], 2])
     # A block is crowded when the path's own segments would take half of its slots.
     later = take(path[:, 1], jnp.arange(shape.path) + shape.slots // 2)
     crowded = ~has_room | jnp.any((later > 0) & (later - path[:, 1] < shape.block))
     state = state._replace(
-        proposed=jnp.where(has_room & (found.landscape.best < jnp.inf), path, state.proposed),
+        proposed=jnp.where(has_room & (surveyed.landscape.best < jnp.inf), path, state.proposed),
         pool=pool._replace(scanned=pool.scanned | marked(slots.ravel(), size)),
-        landscape=found.landscape,
+        landscape=surveyed.landscape,
         scanned_at=state.best.objective,
         scans=state.scans + 1,
         crowded=crowded & shape.is_sparse,
     )
-    wanted = proposals.local_moves(path, rows[:, 2]), proposals.near_misses(found, pool, noise, shape)
+    wanted = proposals.local_moves(path, rows[:, 2]), proposals.near_misses(surveyed, pool, noise, shape)
     return state, Proposals.join(*wanted)
 
 
@@ -227,8 +228,8 @@ def fit_part(table: Tiled, state: HybridState, first: Array | int, *, parts: int
     """The fits of the queue's entries ``first``, ``first + parts`` and so on."""
     queue, source = state.queue, state.source
     if parts > 1:
-        own = first + parts * jnp.arange(-(-shape.queue // parts))
-        queue, source = take(queue, own), take(source, own)
+        entries = first + parts * jnp.arange(-(-shape.queue // parts))
+        queue, source = take(queue, entries), take(source, entries)
     (start, stop, order), leniency = queue.T, jnp.where(state.settled, 1, margins.LENIENCY)
     initial = take(state.pool.theta, source)
     return fit_segments(table, start, stop, order, initial, hardware=shape.hardware, leniency=leniency)
@@ -239,11 +240,11 @@ def end_round(
 ) -> tuple[HybridState, HybridAnswer]:
     """Take in the fits and plan the next queue. The answer is finished once the queue held a settled path."""
     fits = jax.tree.map(
-        lambda *own: jnp.stack(own, axis=1).reshape(-1, *own[0].shape[1:])[: shape.queue], *parts
+        lambda *leaves: jnp.stack(leaves, axis=1).reshape(-1, *leaves[0].shape[1:])[: shape.queue], *parts
     )
     fitted = state.fits + jnp.sum(lengths(state.queue) > 0, dtype=jnp.int32)
-    path, own = jax.tree.map(lambda field: field[: shape.path], (state.queue, fits))
-    answer = HybridAnswer(path, own, state.history, state.rounds, fitted, state.settled, jnp.int32(1))
+    path, leaves = jax.tree.map(lambda field: field[: shape.path], (state.queue, fits))
+    answer = HybridAnswer(path, leaves, state.history, state.rounds, fitted, state.settled, jnp.int32(1))
     state = state._replace(pool=_admit(state, fits), fits=fitted)
     return if_wanted(~state.settled, lambda: _plan(table, state, goal, shape), lambda: state), answer
 

@@ -90,10 +90,10 @@ def _prefix_losses(table: Array, rows: Array, models: Models, goal: HybridGoal, 
     return in_one_piece(lambda: lax.scan(add, jnp.zeros_like(models.per_step), losses())[1])
 
 
-def _first(found: Array, axis: int) -> Array:
+def _first(mask: Array, axis: int) -> Array:
     """``argmax`` of a mask, as a plain minimum, which unlike ``argmax`` vectorises."""
-    index = lax.broadcasted_iota(jnp.float32, found.shape, axis)
-    return jnp.min(jnp.where(found, index, found.shape[axis] - 1), axis=axis).astype(jnp.int32)
+    index = lax.broadcasted_iota(jnp.float32, mask.shape, axis)
+    return jnp.min(jnp.where(mask, index, mask.shape[axis] - 1), axis=axis).astype(jnp.int32)
 
 
 def _least(values: Array) -> Array:
@@ -139,8 +139,8 @@ class _Recurrence(NamedTuple):
         def settle(state: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], Array]:
             best, lowest = state[0], jnp.minimum(state[1], self._offers(state[0], time))
             total = lowest + (part(self.prefix, time) + self.entry)[None]
-            found = _least(total)
-            return (with_part(best, jnp.minimum(found, part(self.best, time)), time), lowest), lowest
+            least = _least(total)
+            return (with_part(best, jnp.minimum(least, part(self.best, time)), time), lowest), lowest
 
         times = jnp.arange(halo, len(self.best))
         every = partial(lax.scan, settle, (self.best, self.carried), times)
@@ -155,8 +155,8 @@ class _Recurrence(NamedTuple):
             best = state[0]
             offers = jax.vmap(self._offers, (None, 0))(best, times)
             lowest = jnp.minimum(lax.cummin(offers), self.carried[None])
-            found = jnp.min(lowest + leaving[:, None], axis=2)
-            return best.at[halo:].min(found), lowest, jnp.any(found < best[halo:])
+            reached = jnp.min(lowest + leaving[:, None], axis=2)
+            return best.at[halo:].min(reached), lowest, jnp.any(reached < best[halo:])
 
         first = (self.best, jnp.zeros((len(times), *self.carried.shape)), jnp.array(True))
         return lax.while_loop(lambda state: state[2], relax, first)[:2]
@@ -188,7 +188,7 @@ class _ScanBlock(NamedTuple):
         return jnp.where(self.entering.cost[layer, slot] <= value, self.entering.begin[layer, slot], inside)
 
 
-def _hand_over(running: _Running, ids: Array, restart: Array, prefix: Array) -> _Running:
+def _sub_batch_over(running: _Running, ids: Array, restart: Array, prefix: Array) -> _Running:
     """Move each model's running path to its slot in the next block."""
     was_in = _first(ids[:, None] == running.model[None], axis=1)
     continues = ((running.model[was_in] == ids) & ~restart)[None]
@@ -197,11 +197,11 @@ def _hand_over(running: _Running, ids: Array, restart: Array, prefix: Array) -> 
     )
 
 
-def _recorded(field: Array, block: _ScanBlock, found: Array) -> Array:
+def _recorded(field: Array, block: _ScanBlock, entry: Array) -> Array:
     """One field of ``Paths``, with this block's values in it."""
     reverse = block.direction < 0
     corner = (reverse.astype(int), jnp.minimum(block.ends[0], block.ends[-1]), 0)
-    return lax.dynamic_update_slice(field, jnp.where(reverse, found[::-1], found)[None], corner)
+    return lax.dynamic_update_slice(field, jnp.where(reverse, entry[::-1], entry)[None], corner)
 
 
 def _turn(
@@ -224,7 +224,7 @@ def _turn(
     )[None]
     known = jnp.pad(jnp.where(restart, jnp.inf, recent), ((0, length), (0, 0)), constant_values=jnp.inf)
     entering, leaving = (
-        _hand_over(running, ids, restart, prefix[halo - 1]),
+        _sub_batch_over(running, ids, restart, prefix[halo - 1]),
         prefix[halo:] + models.entry[None],
     )
     recurrence = _Recurrence(jnp.where(is_origin, 0, known), prefix, models.entry, models.span, entering.cost)
@@ -244,9 +244,9 @@ def _turn(
         (time, layer, slot[0]),
     )
     paths = Paths(costs, _recorded(paths.model, block, ids[winner]), _recorded(paths.far_end, block, far_end))
-    found = (cost, start, block.ends[time], layer)
+    entry = (cost, start, block.ends[time], layer)
     detours = Detours(
-        *(old.at[index].set(new.astype(old.dtype)) for old, new in zip(detours, found, strict=True))
+        *(old.at[index].set(new.astype(old.dtype)) for old, new in zip(detours, entry, strict=True))
     )
     return best[length:], _Running(ids, lowest[-1] + prefix[-1][None], begun), paths, detours
 
@@ -263,8 +263,8 @@ def _best_exits(total: Array, to_end: Array, goal: HybridGoal, wide: bool) -> tu
         return cost, *jnp.divmod(_first(through <= cost[None], axis=0), layers)
 
     def improve(row: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        own = part(total.reshape(-1, slots), row) + part(rest.ravel(), row)
-        return jnp.where(own < best[0], own, best[0]), jnp.where(own < best[0], row, best[1])
+        through = part(total.reshape(-1, slots), row) + part(rest.ravel(), row)
+        return jnp.where(through < best[0], through, best[0]), jnp.where(through < best[0], row, best[1])
 
     def search() -> tuple[Array, Array]:
         return lax.fori_loop(0, rest.size, improve, (jnp.full(slots, jnp.inf), jnp.zeros(slots, int)))
@@ -356,8 +356,8 @@ def assign_slots(pool: Pool, models: Array, goal: HybridGoal, shape: HybridShape
     keys = lax.sort(block << 32 | owner, is_stable=False)
     blocks = jnp.arange(shape.rows // shape.block)
     begins = jnp.searchsorted(keys, blocks << 32, method="compare_all" if size <= 4096 else "scan")
-    found = take(keys, begins[:, None] + jnp.arange(shape.slots)[None], -1)
-    return jnp.where(found >> 32 == blocks[:, None], take(models, found & 0xFFFFFFFF, size), size)
+    slot_keys = take(keys, begins[:, None] + jnp.arange(shape.slots)[None], -1)
+    return jnp.where(slot_keys >> 32 == blocks[:, None], take(models, slot_keys & 0xFFFFFFFF, size), size)
 
 
 def _best_detours(detours: Detours, slots: Array, best: Array, size: int) -> Stints:

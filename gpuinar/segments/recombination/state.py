@@ -131,7 +131,7 @@ class Polish(NamedTuple):
 
 
 class HybridState(NamedTuple):
-    """All that one round hands to the next."""
+    """All that one round sub_batches to the next."""
 
     queue: Array  # (queue, 3): to be fitted
     source: Array  # (queue,): the pool's segment whose parameters each starts from
@@ -185,9 +185,9 @@ def take(values: Array, index: Array, padding: Any = 0) -> Array:
     # Spelled out in ``lax``, this takes a fraction of the time to trace and to compile.
     rest = range(1, values.ndim)
     axes = lax.GatherDimensionNumbers(tuple(axis + index.ndim - 1 for axis in rest), (0,), (0,))
-    found = lax.gather(values, lax.expand_dims(index, [-1]), axes, (1, *values.shape[1:]), mode="clip")
-    inside = lax.broadcast_in_dim(index < len(values), found.shape, range(index.ndim))
-    return lax.select(inside, found, lax.full_like(found, padding))
+    gathered = lax.gather(values, lax.expand_dims(index, [-1]), axes, (1, *values.shape[1:]), mode="clip")
+    inside = lax.broadcast_in_dim(index < len(values), gathered.shape, range(index.ndim))
+    return lax.select(inside, gathered, lax.full_like(gathered, padding))
 
 
 def marked(index: Array, size: int) -> Array:

@@ -8,11 +8,13 @@ draw, however large the counts. The lags are the counts divided by the baseline,
 Poisson mean by a gamma number of mean 1.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,15 +23,12 @@ from jax import Array, lax
 
 from gpuinar.common.checks import whole_number
 from gpuinar.common.errors import OptionError
+from gpuinar.common.lazy import pd
 from gpuinar.engine.devices import Devices, select_devices
 from gpuinar.engine.launch import launch
 from gpuinar.study.simulation.sampling import binomial, gamma, poisson
 from gpuinar.study.simulation.scenarios import LARGEST_MEAN, Scenario, as_scenario
 from gpuinar.study.simulation.terms import Exposure, leading
-
-if TYPE_CHECKING:
-    import pandas as pd
-
 
 _COVARIATES, _SPIKES = 0, 1  # Their streams of random numbers.
 _SMALLEST = 1e-100
@@ -43,12 +42,10 @@ class Baseline(NamedTuple):
     covariates: dict[str, np.ndarray]
     spike_means: dict[int, float]  # by position, in order
 
-    def covariate_frame(self) -> "pd.DataFrame | None":
+    def covariate_frame(self) -> pd.DataFrame | None:
         """The covariates as ``fit`` takes them."""
         if not self.covariates:
             return None
-        import pandas as pd
-
         return pd.DataFrame(self.covariates)
 
 
@@ -310,7 +307,7 @@ class Simulation:
         return None if self._baseline.exposure is None else self._baseline.exposure.copy()
 
     @property
-    def covariates(self) -> "pd.DataFrame | None":
+    def covariates(self) -> pd.DataFrame | None:
         """The covariates to pass to ``fit``, a column each, or ``None``."""
         return self._baseline.covariate_frame()
 

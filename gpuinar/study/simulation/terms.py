@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuinar.common.checks import is_number, whole_number
 from gpuinar.common.errors import OptionError
+from gpuinar.common.lazy import special
 
 _Part = TypeVar("_Part")
 
@@ -184,14 +185,13 @@ class Covariate:
     def at(self, n: int, generator: np.random.RandomState) -> np.ndarray:
         """Its value at each of ``n`` positions."""
         from scipy.signal import lfilter
-        from scipy.special import ndtri
 
         if self.values is not None:
             return leading(f"Covariate {self.name!r}", self.values, n)
         shocks = generator.standard_normal(n)
         shocks[1:] *= math.sqrt(1 - self.correlation**2)
         normal = lfilter([1], [1, -self.correlation], shocks)
-        return normal if self.share is None else (normal < ndtri(self.share)).astype(float)
+        return normal if self.share is None else (normal < special.ndtri(self.share)).astype(float)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pytest
 
 from gpuinar.course.kernel.means import means_of, responses
 from gpuinar.course.kernel.pieces import Observed, Pieces
-from gpuinar.course.kernel.state import FieldData, FieldRules, FieldState
+from gpuinar.course.kernel.state import CourseData, CourseRules, CourseState
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
 
@@ -42,7 +42,7 @@ def test_means_and_their_derivatives(wide, own_lags):
     columns, coefficients = rng.normal(size=(4, SIZE)).astype("f4"), np.array([0.1, 0, -0.2, 0])
     alpha = rng.random((SLOTS if own_lags else 1, ORDER)).repeat(1 if own_lags else SLOTS, axis=0) / 8
     logs = np.pad(rng.normal(2, 0.5, len(STARTS))[PIECE], (0, SIZE - LENGTH))
-    state = FieldState(*[np.zeros(SIZE)] * len(FieldState._fields))._replace(
+    state = CourseState(*[np.zeros(SIZE)] * len(CourseState._fields))._replace(
         codes=np.isin(np.arange(SIZE), STARTS) * 1,
         logs=logs,
         alpha=np.pad(alpha, ((0, 0), (0, 20 - ORDER))),
@@ -50,8 +50,8 @@ def test_means_and_their_derivatives(wide, own_lags):
         coefficients=coefficients,
         spikes=np.zeros(SIZE, bool),
     )
-    rules = FieldRules(*[0] * len(FieldRules._fields))._replace(own_lags=own_lags)
-    data = FieldData(counts, np.zeros(SIZE), columns, np.zeros(SIZE))
+    rules = CourseRules(*[0] * len(CourseRules._fields))._replace(own_lags=own_lags)
+    data = CourseData(counts, np.zeros(SIZE), columns, np.zeros(SIZE))
     means, found = launch(partial(kernel, wide=wide), data, rules, state, devices=select_devices(None))
 
     def expected(move):

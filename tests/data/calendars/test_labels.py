@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 from gpuinar.common.errors import OptionError
-from gpuinar.data.calendars.labels import format_labels, label_position
+from gpuinar.data.calendars.labels import format_labels
+from gpuinar.data.positions import label_position
 
 DAYS = pd.date_range("2020-01-20", periods=60)
 WEEKS = pd.period_range("2020-01-06", periods=60, freq="W")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gpuinar
-from gpuinar.questions.fit import batches
+from gpuinar.questions import many
 
 
 @pytest.mark.parametrize(
@@ -17,7 +17,7 @@ def test_workers_get_the_chunks_asked_for_or_those_that_suit_their_device(
 ):
     sizes = []
     monkeypatch.setenv("GPUINAR_FORM", form)
-    monkeypatch.setattr(batches, "_fit_chunk", lambda chunk, options: sizes.append(len(chunk)) or [])
+    monkeypatch.setattr(many, "_answer_chunk", lambda answer, chunk: sizes.append(len(chunk)) or [])
     frame = pd.DataFrame(np.random.default_rng(0).poisson(4, (30, count))).add_prefix("site")
     with ThreadPoolExecutor(1) as executor:
         gpuinar.fit_many(frame, chunk_size=chunk_size, executor=executor, model="plain")

@@ -2,17 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from gpuinar.common.linear import inverse_root
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
-from gpuinar.questions.impact.kernel import (
-    FilterDesign,
-    FilterRows,
-    Origins,
-    Priors,
-    Wander,
-    _inverse_root,
-    look_ahead,
-)
+from gpuinar.questions.impact.kernel import FilterDesign, FilterRows, Origins, Priors, Wander, look_ahead
 from gpuinar.questions.impact.outlooks import Predictive
 
 
@@ -44,7 +37,7 @@ def test_the_filter_is_a_gaussian_process_s_prediction():
 
 def test_the_inverse_root_is_numpy_s():
     matrix = np.cov(np.random.default_rng(0).normal(size=(32, 50)))
-    root = launch(_inverse_root, matrix, np.zeros(32), devices=select_devices(None))
+    root = launch(inverse_root, matrix, np.zeros(32), devices=select_devices(None))
     np.testing.assert_allclose(root, np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-10)
 
 

@@ -12,7 +12,7 @@ from gpuinar.questions.monitor.kernel import MEANS, RATES, WEIGHTS
 MEAN = 1e10  # so large that the counts are Gaussian, and the model linear
 
 
-def stretch(noise, alpha=0.0, doubt=(0.0, 0.0)):
+def stretch(noise, alpha=0.0, covariance=(0.0, 0.0)):
     columns = np.zeros((276, 32))
     columns[:, 0], columns[:, 1] = 1, np.arange(-20, 256)
     return kernel.ReplayRows(
@@ -21,7 +21,7 @@ def stretch(noise, alpha=0.0, doubt=(0.0, 0.0)):
         np.full(256, kernel.COUNTED),
         np.full(256, np.log(MEAN)),
         columns,
-        np.diag(padded(np.array(doubt) / MEAN, 32)),
+        np.diag(padded(np.array(covariance) / MEAN, 32)),
         np.ones(20),
         padded(np.array([alpha]), 20),
         *map(np.float64, (1, 0, 1e12, 0.01)),
@@ -35,13 +35,13 @@ def replayed(*stretches):
 
 
 def test_the_windows_are_the_score_tests_of_a_whole_regression():
-    noise, alpha, doubt = np.random.default_rng(0).standard_normal(45) + 0.3, 0.4, (0.5, 0.001)
-    (found,) = replayed(stretch(noise, alpha, doubt))
+    noise, alpha, covariance = np.random.default_rng(0).standard_normal(45) + 0.3, 0.4, (0.5, 0.001)
+    (found,) = replayed(stretch(noise, alpha, covariance))
     for last in range(0, 45, 4):
         time = np.arange(last + 1)
         whiten = np.eye(last + 1) - alpha * np.eye(last + 1, k=-1)
         design = np.column_stack([np.full(last + 1, 1 - alpha), time - alpha * (time - 1)])
-        precision = np.linalg.inv(np.eye(last + 1) + design @ np.diag(doubt) @ design.T)
+        precision = np.linalg.inv(np.eye(last + 1) + design @ np.diag(covariance) @ design.T)
         steps = [whiten @ (time > last - length) for length in range(1, min(last + 1, 32) + 1)]
         scores = [s @ precision @ whiten @ noise[time] / np.sqrt(s @ precision @ s) for s in steps]
         mean = min(1 / np.sum(WEIGHTS[: len(scores)] / stats.norm.sf(scores)), 1)

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gpuinar.questions.monitor.kernel import WEIGHTS, log_p_value, log_tail
+from gpuinar.model.loss import log_tail
+from gpuinar.questions.monitor.kernel import WEIGHTS, log_p_value
 
 
 @pytest.fixture(autouse=True)

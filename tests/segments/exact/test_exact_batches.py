@@ -1,24 +1,18 @@
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import inar, lag_matrix, scipy_fit
+from reference import inar
 
 import gpuinar
 from gpuinar.common.hardware import CPU
 from gpuinar.common.progress import Progress
 from gpuinar.engine import devices
 from gpuinar.engine.devices import select_devices
-from gpuinar.engine.settings import own_settings
 from gpuinar.engine.threads import cores
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
-from gpuinar.model.table import compact, expand
 from gpuinar.questions.fit import penqlik_many
 from gpuinar.segments.exact import method as batches
-from gpuinar.segments.exact.bounds import ExactShape, Wish
-from gpuinar.segments.fitter.pqml import Queue
-from gpuinar.segments.fitter.retry import second_opinion
+from gpuinar.segments.exact.bounds import ExactRequest, ExactShape
 from gpuinar.segments.problem import Problem, criterion_for
 from gpuinar.study import run_study
 
@@ -37,7 +31,7 @@ def problem_of(seed, length=30, kappa=0.0, **options):
 
 def searched(problems, most, progress=None):
     return batches.best_by_count(
-        problems, list(map(Wish, most)), select_devices(None), progress or Progress()
+        problems, list(map(ExactRequest, most)), select_devices(None), progress or Progress()
     )
 
 
@@ -144,34 +138,12 @@ def test_a_search_that_runs_out_of_slots_starts_again(cramped):
     assert (summary(found), objectives(found)) == (summary(expected), objectives(expected))
 
 
-def test_an_unconverged_fit_calls_for_the_second_solver_and_then_spoils_the_proof(monkeypatch):
-    run, solvers = batches._run, []
+def test_an_unconverged_fit_spoils_the_proof(monkeypatch):
+    run = batches._run
 
-    def failing(starts, *others):
-        solvers.extend(shape.second_solver for _, shape in starts)
-        usual = [(start, shape._replace(second_solver=False)) for start, shape in starts]
-        return [(answer._replace(converged=False), waits) for answer, waits in run(usual, *others)]
+    def failing(*arguments):
+        return [(answer._replace(converged=False), waits) for answer, waits in run(*arguments)]
 
     monkeypatch.setattr(batches, "_run", failing)
     result = gpuinar.fit(counts_of(0), method="exact", max_order=2, dispersion=1)
-    assert solvers == [False, True]
     assert not result.proven_optimal and result.search.stop_reason == "some fits did not converge"
-
-
-def test_the_second_solver_replaces_only_the_failed_fits():
-    counts = counts_of(1)
-    segments = np.array([[0, 30, 1], [25, 70, 3], [10, 85, 2]])
-    failed = np.array([False, True, True])
-
-    def kernel(series):
-        table = expand(series, "float64", 5)
-        queue = Queue(jnp.array(segments), jnp.zeros((3, 5)), table.level(*segments.T[:2]), 3)
-        return second_opinion(table.tiles, queue, jnp.zeros((3, 7)), failed, CPU)
-
-    with own_settings():
-        output = np.asarray(jax.jit(kernel)(compact([CountSeries(counts)], 128)[0]))
-    assert not output[0].any() and output[1:, 1].all()
-    for (start, stop, order), row in zip(segments[1:], output[1:], strict=True):
-        own = counts[start:stop]
-        least = scipy_fit(*(part[start:stop] for part in lag_matrix(counts, order)))[0]
-        assert row[0] == pytest.approx(least + np.sum(own * np.log(np.maximum(own, 1)) - own), abs=1e-5)

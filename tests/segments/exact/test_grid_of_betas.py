@@ -6,7 +6,7 @@ from searching import posed, solve
 
 from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import select_devices
-from gpuinar.segments.exact.bounds import Wish
+from gpuinar.segments.exact.bounds import ExactRequest
 from gpuinar.segments.exact.method import best_by_count, optima
 from gpuinar.segments.feedback.layers import AtBeta, Layers
 
@@ -41,7 +41,9 @@ def test_bounds_rule_out_nothing_that_a_full_table_would_choose(seed, low, high)
     layers = Layers([problem.series], None)
     expected = by_full_table(model, layers, range(low, high + 1), 0.15)
 
-    ((by_count, _),) = best_by_count([problem], [Wish(4)], select_devices(None), Progress(), feedback=True)
+    ((by_count, _),) = best_by_count(
+        [problem], [ExactRequest(4)], select_devices(None), Progress(), feedback=True
+    )
     assert [outcome.best.objective for outcome in by_count] == pytest.approx(expected[:4], abs=1e-4)
     assert any(outcome.best.betas.any() for outcome in by_count)
     ((optimum, _),) = optima([problem], select_devices(None), Progress(), feedback=True)

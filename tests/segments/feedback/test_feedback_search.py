@@ -49,7 +49,7 @@ def test_a_stretch_gets_its_best_form():
     problem, _ = posed(model, max_order=5)
     stretches = [(0, 130), (100, 200), (130, 141), (180, 300)]
     arguments = problem.series, problem.criterion, *np.array(stretches).T
-    found = method.least_costs(*arguments), method.best_orders(*arguments)
+    found = method.best_orders(*arguments, Options(feedback=True))[::-1]
     for (start, stop), cost, order in zip(stretches, *found, strict=True):
         forms = [(p, 0.0) for p in range(1, 6)] + [(p, None) for p in (1, 2, 3)]
         costs = [

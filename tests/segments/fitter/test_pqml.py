@@ -10,7 +10,6 @@ from gpuinar.model.loss import poisson_loss
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import compact, expand
 from gpuinar.segments.fitter import pqml as padded
-from gpuinar.segments.fitter.runner import Engine
 
 KINDS = {
     "ordinary": lambda rng: inar(rng, (150, [0.3, 0.1, 0.3], 2), (150, [0.5], 1)),
@@ -74,21 +73,6 @@ def test_a_fit_does_not_depend_on_its_batch():
     counts, segments = KINDS["ordinary"](rng), random_segments(rng, 3000)
     together, apart = fit_segments(counts, segments), fit_segments(counts, segments[::-97])
     np.testing.assert_array_equal(together.theta[::-97], apart.theta)
-
-
-def test_unconverged_lanes_are_retried_with_lbfgs(monkeypatch):
-    newton = Engine._fit
-
-    def failing(self, owner, queue, precision):
-        fits = newton(self, owner, queue, precision)
-        fits.converged[:], fits.deviance[:], fits.theta[:] = False, 1e9, 0
-        return fits
-
-    monkeypatch.setattr(Engine, "_fit", failing)
-    counts, segments = KINDS["growth"](np.random.default_rng(3)), [(0, 60, 3), (100, 300, 2)]
-    fits = fit_segments(counts, segments)
-    assert fits.converged.all()
-    assert_matches_scipy(counts, segments, fits)
 
 
 @pytest.mark.card

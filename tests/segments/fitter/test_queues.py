@@ -7,7 +7,8 @@ from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import compact, expand
-from gpuinar.segments.fitter.pqml import Queue, fit_queue
+from gpuinar.segments.fitter.pqml import fit_queue
+from gpuinar.segments.fitter.sums import Queue
 
 
 def fit_together(series, queues, leniency):

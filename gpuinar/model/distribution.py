@@ -7,6 +7,8 @@ Where the variance grows with ``kappa``, the dispersion meant here is ``phi * (1
 
 import numpy as np
 
+from gpuinar.common.lazy import special
+
 # Nearer to 1 than this, the other two families are Poisson but for rounding errors.
 _POISSON_BAND = 1e-3
 LARGEST_MEAN = 1e15
@@ -36,14 +38,14 @@ def draw(generator: np.random.Generator, means: np.ndarray, dispersions: np.ndar
 
 def cumulative(counts: np.ndarray, means: np.ndarray, dispersions: np.ndarray) -> np.ndarray:
     """The chance of each count or less. A count may be -1."""
-    from scipy.special import betainc, betaincc, pdtr
-
     over, under = dispersions > 1 + _POISSON_BAND, dispersions < 1 - _POISSON_BAND
     poisson, whole, chance = ~over & ~under, np.maximum(counts, 0), np.empty(len(counts))
-    chance[poisson] = pdtr(whole[poisson], means[poisson])
-    chance[over] = betainc(means[over] / (dispersions[over] - 1), whole[over] + 1, 1 / dispersions[over])
+    chance[poisson] = special.pdtr(whole[poisson], means[poisson])
+    chance[over] = special.betainc(
+        means[over] / (dispersions[over] - 1), whole[over] + 1, 1 / dispersions[over]
+    )
     trials = _trials(means[under], dispersions[under])
     failures = trials - whole[under]
-    below = betaincc(whole[under] + 1, np.maximum(failures, 1), means[under] / trials)
+    below = special.betaincc(whole[under] + 1, np.maximum(failures, 1), means[under] / trials)
     chance[under] = np.where(failures > 0, below, 1)
     return np.where(counts < 0, 0, chance)

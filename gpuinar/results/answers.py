@@ -1,0 +1,107 @@
+"""What the answers of all questions share: a summary, a failure in their place, and lists of them by name."""
+
+import copy
+import warnings
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+from gpuinar.common.errors import GpuinarWarning, OptionError
+from gpuinar.common.progress import waiting
+from gpuinar.common.wording import names, quote_name, warnings_in
+from gpuinar.results.layout import Content, as_html, as_text
+
+_Answer = TypeVar("_Answer")
+MOST_ROWS = 20
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Stands among many answers for a series that could not be answered; ``error`` says why."""
+
+    name: Hashable
+    error: str
+    ok: ClassVar[bool] = False
+
+
+class Reportable:
+    """An answer that can say what it found, as text and in a notebook."""
+
+    def _content(self, max_rows: int | None) -> Content:
+        raise NotImplementedError
+
+    def _picture(self) -> bytes | None:
+        return None
+
+    def summary(self, *, max_rows: int | None = MOST_ROWS) -> str:
+        """The answer in plain sentences, any warnings, and tables of at most ``max_rows`` rows, or of all."""
+        return as_text(content_of(self, max_rows))
+
+    def _repr_html_(self) -> str:
+        with waiting("Writing the summary"):
+            return as_html(content_of(self), self._picture())
+
+
+def content_of(answer: Reportable, max_rows: int | None = MOST_ROWS) -> Content:
+    """What an answer's summary says."""
+    with waiting("Writing the summary"):
+        return answer._content(max_rows)
+
+
+class _UnknownNameError(OptionError, KeyError):
+    """Python's own error for a failed lookup is a ``KeyError``."""
+
+    __str__ = OptionError.__str__
+
+
+class NamedList(Reportable, list[_Answer | Failure]):
+    """An answer or a ``Failure`` for each series, to be found by position or by name."""
+
+    # The list's length when its names were last indexed, and the positions of each name.
+    _index: tuple[int, dict[Hashable, list[int]]] = (0, {})
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, slice):
+            return super().__getitem__(key) if hasattr(key, "__index__") else self.named(key)
+        part = copy.copy(self)
+        part[:] = super().__getitem__(key)
+        return part
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        """Each series' name, or its position if it has none."""
+        return tuple(map(self._name_at, range(len(self))))
+
+    def _name_at(self, position: int) -> Hashable:
+        return position if self[position].name is None else self[position].name
+
+    def named(self, name: Hashable) -> Any:
+        """The answer for the one series that has this name."""
+        length, positions = self._index
+        is_current = length == len(self) and name in positions
+        if not (is_current and all(self._name_at(at) == name for at in positions[name])):
+            positions = defaultdict(list)
+            for at, each in enumerate(self.names):
+                positions[each].append(at)
+            self._index = len(self), dict(positions)
+        if not positions[name]:
+            raise _UnknownNameError(f"There is no series {quote_name(name)}. They are {names(self.names)}.")
+        if len(positions[name]) > 1:
+            raise _UnknownNameError(
+                f"{len(positions[name])} series are named {quote_name(name)}. Give a position."
+            )
+        return self[positions[name][0]]
+
+
+def warn_caller(answers: Sequence[Any]) -> None:
+    """Repeat the warnings of the first answer that has any to the caller of the public function, once."""
+    warned = [texts for each in answers if (texts := warnings_in(getattr(each, "notes", ())))]
+    if warned:
+        scope = (
+            f"{len(warned)} of {len(answers)} results have a warning in .notes. " if len(answers) > 1 else ""
+        )
+        warnings.warn(scope + " ".join(warned[0]), GpuinarWarning, stacklevel=3)

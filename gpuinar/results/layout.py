@@ -1,0 +1,167 @@
+"""What the summary of any answer is made of, and its layout as text, as HTML and as JSON."""
+
+import math
+import textwrap
+from base64 import b64encode
+from collections.abc import Callable, Sequence
+from html import escape
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuinar.common.wording import WARNING, printable
+
+Row = dict[str, Any]
+
+
+class Table(NamedTuple):
+    """Cells of text. If some rows are left out, ``gap`` says so, and belongs after the first half."""
+
+    columns: dict[str, list[str]]
+    footnote: str = ""
+    gap: str = ""
+    estimates: Sequence[list[str]] = ()  # phrases to follow each row
+    folded: str = ""  # if the estimates are too many to show at once, where to find them
+
+
+class Content(NamedTuple):
+    """A summary, from top to bottom."""
+
+    headline: str
+    sentences: list[str]
+    tables: list[Table]
+    facts: dict[str, str]
+    warnings: list[str]
+    notes: list[str]
+
+    def respelled(self, respell: Callable[[str], str]) -> "Content":
+        """With all text that may name options rewritten."""
+        tables = [
+            table._replace(
+                footnote=respell(table.footnote), gap=respell(table.gap), folded=respell(table.folded)
+            )
+            for table in self.tables
+        ]
+        return self._replace(
+            tables=tables, warnings=list(map(respell, self.warnings)), notes=list(map(respell, self.notes))
+        )
+
+
+def warnings_and_notes(notes: Sequence[str]) -> tuple[list[str], list[str]]:
+    """An answer's notes, as the last two fields of a ``Content``."""
+    warnings = [printable(note) for note in notes if note.startswith(WARNING)]
+    return warnings, [printable(note) for note in notes if not note.startswith(WARNING)]
+
+
+_WIDTH = 100
+_ESTIMATES = "Estimates (standard errors)"
+
+
+def as_text(content: Content) -> str:
+    """Lines of at most 100 characters, unless labels are very long."""
+    margin = max(map(len, content.facts)) + 2
+    facts = [_wrap(name.ljust(margin) + value, margin) for name, value in content.facts.items()]
+    sentences, warnings, notes = (
+        [_wrap(text, 2) for text in texts] for texts in (content.sentences, content.warnings, content.notes)
+    )
+    blocks = [[content.headline], sentences, warnings, *map(table_lines, content.tables), facts, notes]
+    return "\n\n".join("\n".join(block) for block in blocks if block)
+
+
+def _wrap(text: str, indent: int = 0) -> str:
+    return textwrap.fill(text, _WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+
+
+def table_lines(table: Table) -> list[str]:
+    """Columns set to the right, then the footnote."""
+    columns = [[heading.strip(), *cells] for heading, cells in table.columns.items()]
+    widths = [max(map(len, column)) for column in columns]
+    lines = ["  ".join(map(str.rjust, row, widths)) for row in zip(*columns, strict=True)]
+    if table.estimates and not table.folded:
+        lines = list(map(_followed_by, lines, [[_ESTIMATES], *table.estimates]))
+    if table.gap:
+        lines.insert(1 + (len(lines) - 1) // 2, table.gap)
+    footnote = table.folded or table.footnote
+    return lines + [_wrap(footnote)] * bool(footnote)
+
+
+def _followed_by(row: str, phrases: list[str]) -> str:
+    """The row and its phrases, which run on in their own column and are never split."""
+    lines = [f"{row}  {phrases[0]}"]
+    for phrase in phrases[1:]:
+        if len(lines[-1]) + 2 + len(phrase) > _WIDTH:
+            lines.append(" " * len(row))
+        lines[-1] += f"  {phrase}"
+    return "\n".join(lines)
+
+
+_LEFT = ' style="text-align: left"'
+_CELL = ' style="white-space: nowrap; text-align: right; padding: 0.15em 0.6em"'
+_MARKED = ' style="border-left: 3px solid #d55e00; padding-left: 0.6em"'
+_UNBROKEN = ' style="white-space: nowrap"'
+
+
+def as_html(content: Content, picture: bytes | None = None) -> str:
+    """Any PNG ``picture``, the sentences, and then plain tables, which take the notebook's own style."""
+    facts = " &middot; ".join(f"{_tag('b', name)} {escape(value)}" for name, value in content.facts.items())
+    parts = [
+        f"<p>{_tag('strong', content.headline)}</p>",
+        *([_image(picture)] if picture else []),
+        *(_tag("p", sentence) for sentence in content.sentences),
+        *(_tag("p", warning, _MARKED) for warning in content.warnings),
+        *map(_folded, content.tables),
+        f"<p>{facts}</p>",
+        *(_tag("p", note) for note in content.notes),
+    ]
+    # Without these classes, Jupyter would read the text between two dollar signs as mathematics.
+    return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+
+def _tag(name: str, text: str, attributes: str = "") -> str:
+    return f"<{name}{attributes}>{escape(text)}</{name}>"
+
+
+def _image(png: bytes) -> str:
+    source = f"data:image/png;base64,{b64encode(png).decode()}"
+    return (
+        f'<img src="{source}" alt="A plot of what the text describes" style="width: 100%; max-width: 56em">'
+    )
+
+
+def _folded(table: Table) -> str:
+    if not table.estimates:
+        return _table(table)
+    bare = _table(Table(table.columns, gap=table.gap))
+    return f"{bare}<details><summary>Coefficients</summary>{_table(table)}</details>"
+
+
+def _table(table: Table) -> str:
+    headings = "".join(_tag("th", heading.strip(), _CELL) for heading in table.columns)
+    cells = zip(*table.columns.values(), strict=True)
+    rows = ["".join(_tag("td", cell, _CELL) for cell in row) for row in cells]
+    for j, phrases in enumerate(table.estimates):
+        rows[j] += f"<td{_LEFT}>{', '.join(_tag('span', phrase, _UNBROKEN) for phrase in phrases)}</td>"
+    if table.estimates:
+        headings += _tag("th", "Estimates (standard errors)", _LEFT)
+    if table.gap:
+        span = len(table.columns) + bool(table.estimates)
+        rows.insert(len(rows) // 2, _tag("td", table.gap, f' colspan="{span}"{_LEFT}'))
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    footnote = f"<p>{_tag('small', table.footnote)}</p>" if table.footnote else ""
+    return f"<table><thead><tr>{headings}</tr></thead><tbody>{body}</tbody></table>{footnote}"
+
+
+def strict(value: Any) -> Any:
+    """The same in lists and Python's own numbers, with ``None`` for NaN and infinity, which JSON lacks."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def rows_of(**columns: Any) -> list[Row]:
+    """Columns of one length as rows."""
+    return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
