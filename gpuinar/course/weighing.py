@@ -25,7 +25,7 @@ _SURE_SHARE, _SURE_ROWS = 0.7, 100
 
 
 def forms_without(segment_forms: list[SegmentForm], j: int, options: Options) -> Iterator[list[SegmentForm]]:
-    """The ways to do without the start of segment_form ``j``: the merged segment_form flat or sloped, and bends made steps."""
+    """The ways to do without start ``j``: the merged segment flat or sloped, and bends made steps."""
     before, (merged, _), after = segment_forms[: j - 1], segment_forms[j - 1 : j + 1], segment_forms[j + 1 :]
     if options.trend == "bends":
         yield [*before, merged, *after]
@@ -119,7 +119,7 @@ class Addition(NamedTuple):
 def best_change(
     stretch: Stretch, whole: Refit, segment_form: SegmentForm, options: Options, at: int | None = None
 ) -> Addition | None:
-    """The best step or bend in one ``segment_form``, whose fit is ``whole``: anywhere, or ``at`` a position."""
+    """The best step or bend in one segment, whose fit is ``whole``: anywhere, or ``at`` a position."""
     rows, additions = stretch.positions[stretch.kept], []
     span, rank = options.course_span(stretch.fitted_course.series.n), stretch.kept.cumsum() - 1
     allowed = (

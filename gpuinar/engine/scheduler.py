@@ -39,7 +39,7 @@ class Job(NamedTuple):
 
 
 class Load(NamedTuple):
-    """What ``schedule`` needs to know of a series. Those with equal loads may share a sub_batch."""
+    """What ``schedule`` needs to know of a series. Those with equal loads may share a sub-batch."""
 
     program: Hashable
     rows: int
@@ -110,7 +110,7 @@ def shapes_of(data: Any) -> tuple[Any, ...]:
 
 
 def deal(members: Sequence[int], most: int, concurrency: int) -> list[Sequence[int]]:
-    """Even groups of at most ``most``, in whole waves for so many ``concurrency``."""
+    """Even groups of at most ``most``, in whole waves of ``concurrency`` launches."""
     calls = min(-(-len(members) // (most * concurrency)) * concurrency, len(members))
     return [members[call::calls] for call in range(calls)]
 
@@ -136,7 +136,7 @@ def _sub_batches(load: Load, members: list[int], devices: Devices) -> list[SubBa
 def schedule(
     work: Callable[[SubBatch], Sequence[_Answer]], loads: Sequence[Load], devices: Devices
 ) -> list[_Answer]:
-    """An answer for each load, from ``work``, which gives one for each member of a sub_batch."""
+    """An answer for each load, from ``work``, which gives one for each member of a sub-batch."""
     sub_batches = [
         sub_batch
         for load, members in alike(loads).items()
@@ -152,7 +152,7 @@ def schedule(
 
 
 def each_series(stack: Any, counts: Array, *shared: Any, kernel: Kernel, hardware: Hardware) -> Any:
-    """The kernel of a sub_batch: side by side on an accelerator, and in turn on a core, as far as its count."""
+    """A sub-batch's kernel: side by side on an accelerator, and in turn on a core, as far as its count."""
     room = len(jax.tree.leaves(stack)[0])
 
     def one(data: Any) -> Any:

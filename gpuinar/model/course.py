@@ -72,7 +72,7 @@ class SegmentForm(NamedTuple):
 
 
 def basis(segment_forms: Sequence[SegmentForm], positions: np.ndarray) -> np.ndarray:
-    """Columns ``(positions, parameters)`` that span the courses of this form. The first segment_form is free."""
+    """Columns ``(positions, parameters)`` that span the courses of this form. The first segment is free."""
     columns, stop = [], np.inf
     for j, (start, kind, sloped) in reversed(list(enumerate(segment_forms))):
         if kind & BEND or not j:

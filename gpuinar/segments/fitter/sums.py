@@ -45,7 +45,7 @@ class Queue(NamedTuple, Generic[Either]):
 class LaneLayout(NamedTuple):
     """The static sizes of a loop over a queue."""
 
-    lanes: int  # the segments in sub_batch
+    lanes: int  # the segments being fitted
     page: int  # the tiles that a group sums at once; 1 on a CPU, which has one lane
     groups: int = 1  # the lanes are dealt among these
 

@@ -131,7 +131,7 @@ class Polish(NamedTuple):
 
 
 class HybridState(NamedTuple):
-    """All that one round sub_batches to the next."""
+    """All that one round passes to the next."""
 
     queue: Array  # (queue, 3): to be fitted
     source: Array  # (queue,): the pool's segment whose parameters each starts from
