@@ -186,13 +186,14 @@ def _further_tables(answer: Reply) -> list[Table]:
 
 
 def _diagnostics(answer: Any) -> Table:
-    found = answer.diagnostics
-    lag = int(abs(found.autocorrelation).argmax())
+    measured = answer.diagnostics
+    lag = int(abs(measured.autocorrelation).argmax())
+    statistic = f"{measured.ljung_box:.1f} on {measured.ljung_box_df:g} df"
     checks = {
-        "Ljung-Box test": f"p = {found.ljung_box_p:.2g} ({found.ljung_box:.1f} on {found.ljung_box_df:g} df)",
-        "Largest autocorrelation": f"{found.autocorrelation[lag]:.2f} at lag {lag + 1}",
-        "Segments' dispersions": listing([amount(value) for value in found.dispersions], 8),
-        "PIT histogram": " ".join(f"{height:.2f}" for height in found.pit),
+        "Ljung-Box test": f"p = {measured.ljung_box_p:.2g} ({statistic})",
+        "Largest autocorrelation": f"{measured.autocorrelation[lag]:.2f} at lag {lag + 1}",
+        "Segments' dispersions": listing([amount(value) for value in measured.dispersions], 8),
+        "PIT histogram": " ".join(f"{height:.2f}" for height in measured.pit),
     }
     footnote = "If the model fits, p is not small, the dispersions are alike and the PIT's bars are near 1."
     return Table({"Diagnostic": list(checks), "Value": list(checks.values())}, footnote)

@@ -11,10 +11,9 @@ import numpy as np
 from gpuinar.course.kernel.state import FEWEST_COLUMNS, Pairs
 from gpuinar.model.options import Options
 from gpuinar.model.table import size_class
-from gpuinar.model.terms import FEWEST_CYCLES, SeasonWaves, Terms
+from gpuinar.model.terms import SeasonWaves, Terms
+from gpuinar.model import tuning
 
-# Seen fewer times than this, a wave and a few steps can stand in for each other.
-_SLOW_CYCLES = 8
 _SHORT = 4096
 _MOST_CELLS = 2**26
 _LARGEST_EXPONENT = 200.0
@@ -50,7 +49,7 @@ def _seasons(
         tried = [SeasonWaves(period, (), is_found=True) for period in shown_periods]
     else:
         tried = [
-            SeasonWaves(period, (), name) for period, name in names.items() if length > FEWEST_CYCLES * period
+            SeasonWaves(period, (), name) for period, name in names.items() if length > tuning.FEWEST_CYCLES * period
         ]
     if (
         terms.patterns
@@ -161,7 +160,7 @@ class Candidates:
             entry = 0.0 if self.is_outright else season.entry_length(n)
             for harmonic in season.harmonics:
                 forced = self.is_outright and (season.is_block or harmonic == 1)
-                slow = not forced and harmonic * self.terms.length / season.period < _SLOW_CYCLES
+                slow = not forced and harmonic * self.terms.length / season.period < tuning.SLOW_CYCLES
                 size, cost = 1 + (2 * harmonic < season.cycle - 1e-9), season.harmonic_length(harmonic, n)
                 rows.append((size, cost, forced, group, season.is_block, entry, slow))
         return rows

@@ -14,12 +14,12 @@ from gpuinar.model.deviance import half_deviances
 from gpuinar.model.lags import PRESAMPLE
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
+from gpuinar.model import tuning
 
 SETTLED = "settled: the course repeated"
 # Lags that sum to more than this make waves of their own, and a few of those can pass for a season.
 _WANDERING, _SURE_CYCLES = 0.9, 4
-# A reading whose MDL is within this of the answer's is a rival. So are lags of this sum, and no change.
-CLOSE, LINGERING = 5.0, 0.8
+LINGERING = 0.8
 # The weights that a drifting level may give to its last value.
 _MEMORIES = np.array([0, 0.4, 0.65, 0.8, 0.89, 0.95])[:, None]
 
@@ -111,16 +111,16 @@ def rivals(setting: Setting, changes: int, lead: float) -> list[str]:
     """The kernel's readings that do nearly as well as an answer that beats its best by ``lead``, by name."""
     others, slow = setting.rivals, np.sum(setting.job.state.active & setting.job.candidates.pairs.slow)
     others = others._replace(gap=others.gap + lead)
-    is_close = others.gap < CLOSE + np.abs(others.changes - changes)
+    is_close = others.gap < tuning.RIVAL_MARGIN + np.abs(others.changes - changes)
     is_flat = np.array([not start.slopes for start in batches.SEARCH])
     readings = {
         "steps": is_flat
-        & (others.gap < CLOSE)
+        & (others.gap < tuning.RIVAL_MARGIN)
         & (others.changes > changes)
         & (not lead and setting.course.sloped.sum() > 1),
         "season": is_close & (others.changes < changes) & (others.slow > slow),
         "changes": is_close & (others.changes > changes) & (others.slow < slow),
-        "wandering": (others.gap < CLOSE)
+        "wandering": (others.gap < tuning.RIVAL_MARGIN)
         & (others.changes < min(changes, 1))
         & (others.persistence > LINGERING),
     }
@@ -148,4 +148,4 @@ def would_bend(settings: Sequence[Setting], options: Options) -> list[bool]:
     free: Any = {"slopes": True, "changes": -1, "placed": False, "own_lags": False}
     jobs = [setting.job._replace(rules=setting.job.rules._replace(**free)) for setting in settings]
     outcomes = batches.run(jobs, (*batches.REFIT, *batches.BENDING), options.device)
-    return [bool(others.gap[0] > CLOSE and state.codes.max() > 3) for state, others in outcomes]
+    return [bool(others.gap[0] > tuning.RIVAL_MARGIN and state.codes.max() > 3) for state, others in outcomes]

@@ -14,14 +14,11 @@ from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.segments import driver, hybrid
 from gpuinar.segments.problem import Problem, criterion_for
+from gpuinar.model import tuning
 
 _MOST_SEARCHES = 10
 # If no variance or mean moves by more than this share, "hybrid" does not search again.
 _NEGLIGIBLE = 0.05
-# Lags of their own leave segments less noise than shared ones do. A search at the larger dispersion would
-# miss changes, and the misfit would then confirm that dispersion. So the first one assumes a share of it,
-# less by the chi-square that two missed changes would leave, and within these bounds.
-_MISSED, _SHARES = 60.0, (0.88, 0.95)
 
 
 @dataclass
@@ -61,7 +58,7 @@ def has_room(n: int, options: Options) -> bool:
 def _first_problem(setting: Setting) -> Problem:
     if setting.options.dispersion != "auto":
         return setting.problem()
-    share = min(max(1 - _MISSED / setting.series.n, _SHARES[0]), _SHARES[1])
+    share = min(max(1 - tuning.MISSED_CHI_SQUARE / setting.series.n, tuning.DISPERSION_SHARES[0]), tuning.DISPERSION_SHARES[1])
     return setting.problem(dispersion=max(share * setting.dispersion, DISPERSION_FLOOR))
 
 
@@ -96,7 +93,7 @@ def _contest(
         segmented = owns[first]
         fitting.answer = with_report(fitting.answer, segmented, lead, options)
         fitting.course = None if lead == -np.inf else (fitting.setting, fitting.answer)
-        fitting.may_wander = lead < courses.CLOSE and segmented.wanders and segmented.best.orders.size == 1
+        fitting.may_wander = lead < tuning.RIVAL_MARGIN and segmented.wanders and segmented.best.orders.size == 1
         if lead == -np.inf or (lead <= 0 and not segmented.wanders):
             fitting.setting, fitting.answer = first, segmented
             fitting.lead = -lead if np.isfinite(lead) else 0.0

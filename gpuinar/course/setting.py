@@ -30,11 +30,8 @@ from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.model.terms import Terms, unit_of
 from gpuinar.segments.problem import Problem, Segmentation, Solution, criterion_for
+from gpuinar.model import tuning
 
-# A fit begins from equal pieces of about this many rows, so that no shift is taken for noise or season.
-_PIECE, _SHORTEST_PIECE, _FEWEST_PIECES, _MOST_PIECES = 120, 24, 4, 1024
-# A run of spikes is at most this share of a series with a course.
-_LONGEST_SPIKE = 1 / 40
 
 
 class Case(NamedTuple):
@@ -48,7 +45,7 @@ class Case(NamedTuple):
 def _rules(n: int, options: Options) -> CourseRules:
     criterion, chooses = criterion_for(n, options), options.is_automatic
     span = options.course_span(n) if options.has_course else criterion.shortest
-    spike_span = max(min(criterion.shortest, int(_LONGEST_SPIKE * n)), span)
+    spike_span = max(min(criterion.shortest, int(tuning.LONGEST_SPIKE * n)), span)
     values: Any = {
         "span": span,
         "spike_span": spike_span if (chooses if options.spikes == "auto" else options.spikes) else 0,
@@ -116,7 +113,7 @@ def equal_places(series: CountSeries, pieces: int) -> np.ndarray:
 
 def _first_job(series: CountSeries, candidates: Candidates, rules: CourseRules) -> CourseJob:
     n, size, width = series.n, padded_size(len(series.counts)), candidates.width
-    pieces = min(max(round(n / _PIECE), min(_FEWEST_PIECES, n // _SHORTEST_PIECE)), _MOST_PIECES)
+    pieces = min(max(round(n / tuning.FIRST_PIECE), min(tuning.FEWEST_FIRST_PIECES, n // tuning.SHORTEST_FIRST_PIECE)), tuning.MOST_FIRST_PIECES)
     places = equal_places(series, max(min(pieces, n // int(rules.span)), 1))
     slots = slots_for(size, int(rules.changes) + 1)
     pins = np.zeros(size, np.int8)
@@ -124,7 +121,7 @@ def _first_job(series: CountSeries, candidates: Candidates, rules: CourseRules) 
         (pinned := observed_from(series.counts, [pattern.start for pattern in candidates.terms.patterns[1:]]))
     ] = A_STEP
     places = np.union1d(
-        pinned, [at for at in places if not np.any(np.abs(pinned - at) < _SHORTEST_PIECE)]
+        pinned, [at for at in places if not np.any(np.abs(pinned - at) < tuning.SHORTEST_FIRST_PIECE)]
     ).astype(int)
     fields: Any = {
         "codes": _codes(size, places, FLAT if rules.steps else TURN),

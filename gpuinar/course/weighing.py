@@ -7,18 +7,10 @@ import numpy as np
 
 from gpuinar.course.answers import FittedCourse
 from gpuinar.course.stretch import Refit, Stretch
-from gpuinar.model.course import (
-    BEND,
-    SLOPES_LENGTH,
-    STEP,
-    SegmentForm,
-    basis,
-    course_length,
-    slope_length,
-    wandering_price,
-)
+from gpuinar.model.course import BEND, STEP, SegmentForm, basis, course_length, slope_length, wandering_price
 from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
 from gpuinar.model.options import Options
+from gpuinar.model import tuning
 
 # The share of its rough gain that a change is sure to keep, in a series of at least so many rows.
 _SURE_SHARE, _SURE_ROWS = 0.7, 100
@@ -93,7 +85,7 @@ def doubtful(fitted_course: FittedCourse) -> np.ndarray:
         for within, apart in ((spread, dx * dx), (spread * slope, dx * dy), (spread * slope**2, dy * dy))
     )
     log_n = np.log(series.n)
-    new_slope = 0 if course.sloped.any() else slope_length(series.n) + SLOPES_LENGTH
+    new_slope = 0 if course.sloped.any() else slope_length(series.n) + tuning.SLOPES_LENGTH
     rough = np.minimum(
         _SURE_SHARE * yy / 2, _SURE_SHARE * (yy - xy**2 / np.maximum(xx, 1e-300)) / 2 + new_slope
     )

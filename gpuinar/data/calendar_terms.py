@@ -16,11 +16,8 @@ from gpuinar.data.calendars.time_index import future_index
 from gpuinar.data.closures import with_patterns
 from gpuinar.model.options import Options
 from gpuinar.model.terms import PERIOD_LENGTH, DayEffect, SeasonWaves, Terms
+from gpuinar.model import tuning
 
-_REACH = 3  # a count is compared with those of so many weeks, or periods, on either side
-_FEWEST_MONTHS, _MOST_EFFECTS = 5, 48
-_LEAST_EFFECT = 0.04  # of a day of the month
-_SURELY_OPEN = 10.0  # a zero is a closure where so many counts were usual
 
 
 def has_dates(index: pd.Index | None, periods: dict[str, float] | None) -> bool:
@@ -41,7 +38,7 @@ def _departures(
     """For each entry of a table, the logarithm of its rate over that of its neighbours, and theirs."""
     week = periods.get("week", 1)
     step = round(week) if week == round(week) else 1
-    reach = _REACH if periods["year"] > 40 else int(periods["year"]) // 2
+    reach = tuning.NEIGHBOURING_WEEKS if periods["year"] > 40 else int(periods["year"]) // 2
     padded = np.pad(rates, reach * step, constant_values=np.nan)
     around = np.stack([padded[k * step : k * step + len(rates)] for k in range(2 * reach + 1)])
     if periods["year"] > 40:
@@ -66,7 +63,7 @@ def _paying(
     matrix -= base @ (base.T @ matrix)
     table, chosen = matrix.T @ matrix, list[str]()
     sizes, rest = table.diagonal()[:-1].copy(), matrix[:, -1]
-    while len(chosen) < min(_MOST_EFFECTS, known.sum() // 8):
+    while len(chosen) < min(tuning.MOST_DAY_EFFECTS, known.sum() // 8):
         left = table.diagonal()[:-1]
         gains = np.where(left > 0.02 * sizes + 1e-9, table[:-1, -1] ** 2 / np.maximum(left, 1e-9), 0)
         waiting = [names.index(name) for name in forced if name not in chosen and gains[names.index(name)]]
@@ -123,7 +120,7 @@ def with_days(
             )
         return terms, []
     year, n = periods["year"], int(np.sum(counts >= 0))
-    months = options.is_automatic and options.season == "auto" and 12 * n >= _FEWEST_MONTHS * year
+    months = options.is_automatic and options.season == "auto" and 12 * n >= tuning.FEWEST_MONTHS * year
     months &= year > 100 or (year in (12, 24, 36) and n >= 2 * year and terms.exposure is None)
     if not months and options.holidays is None:
         return terms, []
@@ -149,12 +146,12 @@ def _closures(table: DayTable, counts: np.ndarray, usual: np.ndarray) -> tuple[s
     """The holidays, and days beside them, on which nothing was ever counted though much was usual."""
     totals, members = (
         np.bincount(table.of, np.nan_to_num(counts)),
-        [name for own in table.pools.values() for name in own],
+        [name for pool in table.pools.values() for name in pool],
     )
     return tuple(
         name
         for name in members
-        if not totals @ table.columns[name] and usual @ table.columns[name] >= _SURELY_OPEN
+        if not totals @ table.columns[name] and usual @ table.columns[name] >= tuning.CLOSED_HOLIDAY_TOTAL
     )
 
 
@@ -202,14 +199,14 @@ def _of_the_month(
     """A day of the month is one of many that chance could favour, and a few holidays can fake its effect."""
     known = ~np.isnan(departures)
     if is_daily:
-        reach = max(4 * np.median(np.abs(departures[known])), _LEAST_EFFECT)
+        reach = max(4 * np.median(np.abs(departures[known])), tuning.LEAST_DAY_EFFECT)
         departures, steady = np.clip(departures, -reach, reach), {}
         for name, values in columns.items():
             high, low = (
                 np.median(departures[known & side]) if np.any(known & side) else 0
                 for side in (values > 0.3, values <= 0)
             )
-            if abs(high - low) >= _LEAST_EFFECT:
+            if abs(high - low) >= tuning.LEAST_DAY_EFFECT:
                 steady[name] = values
         columns = steady
     return (

@@ -7,12 +7,10 @@ import numpy as np
 
 from gpuinar.model.options import Options
 from gpuinar.model.terms import Pattern, Terms
+from gpuinar.model import tuning
 
-_FEWEST_CYCLES, _MOST_PHASES, _MOST_CHANGES = 4, 48, 4
-# A pattern has changed if some phase's share moves by the first ratio for good, and by the second at once.
-_LASTING, _SUDDEN, _NEARBY = 1.3, 1.25, 6
-# Zeros are closures if nearly every open phase has this many counts in all: chance would not give them.
-_SURELY_OPEN, _RARELY = 6, 0.02
+_MOST_PHASES = 48
+_MOST_CHANGES = 4
 _ROWS_A_PATTERN = 6
 
 
@@ -35,7 +33,7 @@ def _cycles(counts: np.ndarray, clock: np.ndarray, period: int) -> tuple[np.ndar
 def _best_split(shares: np.ndarray) -> tuple[int, float]:
     """The cycle from which the shares differ most, and the log-likelihood that is gained."""
     count, phases = shares.shape
-    before, centred = np.arange(_FEWEST_CYCLES, count - _FEWEST_CYCLES + 1), shares - shares.mean(axis=0)
+    before, centred = np.arange(tuning.FEWEST_PATTERN_CYCLES, count - tuning.FEWEST_PATTERN_CYCLES + 1), shares - shares.mean(axis=0)
     between = centred.cumsum(axis=0)[before - 1] ** 2 * (count / (before * (count - before)))[:, None]
     total = np.sum(centred**2, axis=0) + count * (0.01 / phases) ** 2
     gains = -count / 2 * (1 - 1 / phases) * np.log1p(-between / total).sum(axis=1)
@@ -49,12 +47,12 @@ def _is_large(shares: np.ndarray, split: int) -> bool:
         sides = shares[max(split - reach, 0) : split], shares[split : split + reach]
         return np.diff(np.log(np.array([np.median(side, axis=0) for side in sides]) + least), axis=0)[0]
 
-    lasting, sudden = ratios(len(shares)), ratios(_NEARBY)
-    return bool(np.any((np.abs(lasting) > np.log(_LASTING)) & (sudden * np.sign(lasting) > np.log(_SUDDEN))))
+    lasting, sudden = ratios(len(shares)), ratios(tuning.SUDDEN_CYCLES)
+    return bool(np.any((np.abs(lasting) > np.log(tuning.LASTING_SHIFT)) & (sudden * np.sign(lasting) > np.log(tuning.SUDDEN_SHIFT))))
 
 
 def _splits(shares: np.ndarray, first: int, stop: int) -> list[tuple[int, float]]:
-    if stop - first < 2 * _FEWEST_CYCLES:
+    if stop - first < 2 * tuning.FEWEST_PATTERN_CYCLES:
         return []
     split, gain = _best_split(shares[first:stop])
     evidence = gain - (shares.shape[1] + 1) * np.log(len(shares) * shares.shape[1]) / 2 - np.log(len(shares))
@@ -112,7 +110,7 @@ def p_value(
     positions = np.arange(starts[starts.index(start) - 1], starts[starts.index(start) + 1])
     counts = np.where(terms.closed_at(positions), 0, counts[positions])
     shares, _ = _cycles(counts, terms.clock_at(positions).astype(int), terms.compared)
-    if len(shares) < 2 * _FEWEST_CYCLES:
+    if len(shares) < 2 * tuning.FEWEST_PATTERN_CYCLES:
         return 1.0
     gain = _best_split(shares)[1]
     return (1 + sum(_best_split(generator.permutation(shares))[1] >= gain for _ in range(replicates))) / (
@@ -127,7 +125,7 @@ def _closed(counts: np.ndarray, clock: np.ndarray, period: int) -> tuple[int, ..
         return ()
     counts, phases = counts[seen[0] : seen[-1] + 1], clock[seen[0] : seen[-1] + 1] % period
     times, busy = np.bincount(phases, minlength=period), np.bincount(phases, counts > 0, period)
-    is_closed = busy <= _RARELY * times
+    is_closed = busy <= tuning.RARELY_OPEN * times
     if not is_closed.any() or is_closed.all():
         return ()
     if (
@@ -136,7 +134,7 @@ def _closed(counts: np.ndarray, clock: np.ndarray, period: int) -> tuple[int, ..
         is_closed = busy == 0
     is_sure = (
         np.quantile(np.minimum(np.bincount(phases, np.nan_to_num(counts), period), 2 * busy)[~is_closed], 0.1)
-        >= _SURELY_OPEN
+        >= tuning.CLOSED_PHASE_TOTAL
     )
     return tuple(is_closed.nonzero()[0].tolist()) if is_sure else ()
 

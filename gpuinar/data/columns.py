@@ -13,7 +13,8 @@ from gpuinar.common.lazy import pd
 from gpuinar.common.wording import listing, plural, quote
 from gpuinar.data.calendars.time_index import time_index
 from gpuinar.model.options import Options
-from gpuinar.model.terms import FEWEST_CYCLES, SeasonWaves, Source, Terms
+from gpuinar.model.terms import SeasonWaves, Source, Terms
+from gpuinar.model import tuning
 
 MOST_COLUMNS = 64
 
@@ -280,10 +281,10 @@ def given_terms(
 
 def _check_periods(periods: Sequence[float], length: int) -> None:
     for period in periods:
-        if length <= FEWEST_CYCLES * period:
+        if length <= tuning.FEWEST_CYCLES * period:
             raise OptionError(
                 f"season={period:g} is too long for this series: it needs more than "
-                f"{FEWEST_CYCLES * period:,.0f} steps ({FEWEST_CYCLES:g} cycles) to be told from a change, "
+                f"{tuning.FEWEST_CYCLES * period:,.0f} steps ({tuning.FEWEST_CYCLES:g} cycles) to be told from a change, "
                 f"and there are {length:,}. Leave it out, or pass a longer series."
             )
 

@@ -9,15 +9,9 @@ from gpuinar.model.series import CountSeries
 from gpuinar.model.spectrum import periodogram
 from gpuinar.model.stack import in_stacks
 from gpuinar.model.table import size_class
+from gpuinar.model import tuning
 
-_FEWEST_CYCLES = 2.7
-_FEWEST_COUNTS = 16  # above zero
-# In units of log n. Noise reaches about 1, and the MDL asks for 2.
-_STRENGTH = 1.7
-_MOST_PERIODS = 3
 _MOST_HARMONICS = 6
-# A round period needs no digits to state, so it is taken unless it loses this much log-likelihood.
-_ROUNDING = 3.0
 _CALENDAR_PERIODS = (13.044375, 52.1775, 365.25)
 
 
@@ -41,7 +35,7 @@ def _periods(batch: list[Exposed]) -> list[list[float]]:
     """For series with as many counts, over as many steps. The arrays have a row for each."""
     periods: list[list[float]] = [[] for _ in batch]
     counts = np.array([series.counts[series.positions] for series, _ in batch])
-    is_telling = np.add.reduce(counts > 0, axis=1) >= _FEWEST_COUNTS
+    is_telling = np.add.reduce(counts > 0, axis=1) >= tuning.FEWEST_SEASONAL_COUNTS
     if not is_telling.any():
         return periods
     values = _levelled(counts, batch)
@@ -56,8 +50,8 @@ def _periods(batch: list[Exposed]) -> list[list[float]]:
     level *= cycles - below
     level += noise.take(below, axis=1)
     strength = periodogram(values, size) / level
-    strength[:, cycles < _FEWEST_CYCLES] = 0
-    for row in (strength.max(axis=1) > _STRENGTH * np.log(n)).nonzero()[0]:
+    strength[:, cycles < tuning.FEWEST_FOUND_CYCLES] = 0
+    for row in (strength.max(axis=1) > tuning.LINE_STRENGTH * np.log(n)).nonzero()[0]:
         periods[members[row]] = _lines(values[row], noise[row], strength[row])
     return periods
 
@@ -110,7 +104,7 @@ def _lines(values: np.ndarray, noise: np.ndarray, strength: np.ndarray) -> list[
     n, size = len(values), 2 * (len(strength) - 1)
     frequencies = np.arange(len(strength)) / size
     periods: list[float] = []
-    while len(periods) < _MOST_PERIODS and strength.max() > _STRENGTH * np.log(n):
+    while len(periods) < tuning.MOST_FOUND_PERIODS and strength.max() > tuning.LINE_STRENGTH * np.log(n):
         peak = frequencies[strength.argmax()]
         period = _refined(values, noise, _fundamental(strength, peak, size))
         turns = frequencies * period
@@ -165,6 +159,6 @@ def _refined(values: np.ndarray, noise: np.ndarray, frequency: float) -> float:
         frequency = min(frequency - (scores[best + 1] - scores[best - 1]) / (2 * bend) * spacing / n, 0.5)
     rounded = [p for p in (round(1 / frequency), *_CALENDAR_PERIODS) if abs(1 / p - frequency) * n < 0.5]
     merits = [likelihood(1 / period) for period in rounded]
-    if merits and max(merits) > scores.max() - _ROUNDING:
+    if merits and max(merits) > scores.max() - tuning.PERIOD_ROUNDING:
         return float(rounded[int(np.argmax(merits))])
     return float(1 / frequency)

@@ -1,7 +1,5 @@
 """Each segment's estimates, and their sandwich covariance ``J^-1 I J^-1 / n``.
 
-The sandwich covariance ``J^-1 I J^-1 / n`` of every segment's parameters, with NumPy alone.
-
 A segment's slopes are its coefficients of the lags, and then beta if it has feedback. The lags are centred
 so that the slopes are orthogonal to the level, ``theta[0] + centres @ slopes``. That keeps huge counts
 accurate, and slopes that all segments share are then simply pooled.

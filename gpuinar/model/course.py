@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuinar.common.frozen import Frozen
+from gpuinar.model import tuning
 
 # What a segment's start frees: its level, its slope, or both. A bend to a flat segment frees no parameter.
 STEP, BEND = 1, 2
 KIND_NAMES = {STEP: "step", BEND: "bend", STEP | BEND: "step and bend"}
-# What it costs to have slopes at all. The first then costs nearly as much as a step.
-SLOPES_LENGTH = 3.5
-_LINGERING, _LEAST_REVERSION, _CLEAR_JUMP = 0.7, 0.1, 0.4
+_LINGERING = 0.7
+_LEAST_REVERSION = 0.1
 
 
 def shortest_piece(n: int) -> int:
@@ -55,7 +55,7 @@ def piece_length(n: Any, rows: Any, kind: Any, is_sloped: Any, xp: Any = np) -> 
 
 def small_jump_length(log_n: Any, jump: Any, xp: Any = np) -> Any:
     """What a small jump costs more if a new slope starts with it. This keeps a curve from becoming a saw."""
-    return log_n * xp.maximum(1 - (jump / _CLEAR_JUMP) ** 2, 0)
+    return log_n * xp.maximum(1 - (jump / tuning.CLEAR_JUMP) ** 2, 0)
 
 
 def anchor_weight(persistence: Any, xp: Any = np) -> Any:
@@ -152,4 +152,4 @@ def course_length(segment_forms: Sequence[SegmentForm], rows: np.ndarray) -> flo
     starts, kinds, sloped = map(np.array, zip(*segment_forms, strict=True))
     sizes = np.diff(rows.searchsorted(starts), append=len(rows))
     pieces = piece_length(len(rows), sizes, kinds, sloped).sum()
-    return float(pieces + np.log(max(len(segment_forms) - 1, 1)) + SLOPES_LENGTH * sloped.any())
+    return float(pieces + np.log(max(len(segment_forms) - 1, 1)) + tuning.SLOPES_LENGTH * sloped.any())

@@ -10,11 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuinar.common.frozen import Frozen
+from gpuinar.model import tuning
 
-# A season needs more cycles than this to be told from a change of level.
-FEWEST_CYCLES = 1.5
-# A run of spikes costs log n, and this for each count. Noise then makes one in about 70 series.
-SPIKE_COST = 2.5
 
 PERIOD_LENGTH = "the period's length"  # the name of a ``DayEffect``
 
@@ -258,7 +255,7 @@ def spikes_length(spikes: np.ndarray, n: int) -> float:
     if not spikes.size:
         return 0.0
     runs = 1 + np.count_nonzero(spikes[1:] - spikes[:-1] > 1)
-    return float(SPIKE_COST * len(spikes) + runs * np.log(n))
+    return float(tuning.SPIKE_COST * len(spikes) + runs * np.log(n))
 
 
 def shared_order_length(order: Any, n: Any, xp: Any = np) -> Any:

@@ -79,8 +79,8 @@ def _from_frame(frame: Any, exposure: Any, covariates: Any) -> tuple[Any, Any, A
         named_series = split_frame(frame, column=None if parts[0] is frame else parts[0].name, **named)
         if len(named_series) != 1:
             raise DataError(
-                f"The counts are a DataFrame of {len(named_series)} series. Pass one of its columns, or keep only "
-                "the time, the counts and the terms' columns; use fit_many for all of them."
+                f"The counts are a DataFrame of {len(named_series)} series. Pass one of its columns, or "
+                "keep only the time, the counts and the terms' columns; use fit_many for all of them."
             )
         chosen = split_terms(named_series[0][1])
         parts = tuple(old if new is None else new for old, new in zip(parts, chosen, strict=True))  # type: ignore[assignment]

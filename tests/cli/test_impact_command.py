@@ -49,3 +49,21 @@ def test_a_group_may_be_a_control_and_one_that_fails_stops_no_other(capsys, tmp_
 def test_mistakes_name_the_flag(capsys, flags, words):
     assert main(["impact", "--example", "coal", "--start", "1892", *flags]) == 2
     assert words in capsys.readouterr().err
+
+
+def test_a_year_is_a_year_in_a_file_with_that_many_rows(capsys, tmp_path):
+    days = pd.date_range("2016-01-01", periods=2500, name="date")
+    pd.Series(np.random.default_rng(0).poisson(9, 2500), days, name="n").to_csv(
+        file := tmp_path / "daily.csv"
+    )
+    assert main(["impact", str(file), "--start", "2020", "--until", "2020-02"]) == 0
+    assert "From 2020-01-01 to 2020-02-29 " in capsys.readouterr().out
+
+
+def test_csv_is_utf_8_whatever_the_terminal_s_encoding(tmp_path, monkeypatch):
+    TABLE[["cases"]].set_axis(["Łódź"], axis=1).to_csv(file := tmp_path / "one.csv")
+    monkeypatch.setattr(
+        "sys.stdout", terminal := io.TextIOWrapper(io.BytesIO(), "latin-1", write_through=True)
+    )
+    assert main(["impact", str(file), "--start", "2015", "--csv"]) == 0
+    assert "Łódź" in terminal.buffer.getvalue().decode("utf-8")

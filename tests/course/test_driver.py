@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -146,14 +148,18 @@ def test_the_plain_model_chooses_nothing_but_takes_what_is_given(clinic, options
     assert (given.seasons, given.spikes, given.kappa, given.level_only) == ((7.0,), (), 0, False)
 
 
-def test_the_methods_agree(clinic, terms):
-    fitted = gpuinar.fit(clinic["visits"], **terms, max_order=2)
+def test_the_methods_agree_on_the_papers_segments(clinic, terms):
+    fit = partial(gpuinar.fit, clinic["visits"], **terms, changes="all", max_order=2)
+    hybrid, exact = fit(), fit(method="exact")
+    genetic = fit(method="ga", ga=gpuinar.GASettings(islands=4, population=16, max_migrations=6))
+    assert exact.proven_optimal and not (hybrid.level_only or genetic.level_only)
+    assert exact.change_points == genetic.change_points == hybrid.change_points != ()
+    assert exact.mdl == pytest.approx(hybrid.mdl, rel=1e-5) == genetic.mdl
+
+
+def test_a_course_that_beats_the_exact_search_is_not_called_proven(clinic, terms):
     exact = gpuinar.fit(clinic["visits"], **terms, method="exact", max_order=2)
-    settings = gpuinar.GASettings(islands=4, population=8, max_migrations=2)
-    genetic = gpuinar.fit(clinic["visits"], **terms, method="ga", ga=settings, max_order=2)
     assert not exact.proven_optimal and "not proven optimal" in " ".join(exact.summary().split())
-    assert exact.change_points == genetic.change_points == fitted.change_points
-    assert exact.mdl == pytest.approx(fitted.mdl, rel=1e-5)
 
 
 def test_a_given_number_of_changes_and_the_path(clinic, terms, fitted):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gpuinar
-from gpuinar.results.warnings import misfit_warnings
+from gpuinar.results.warnings import notes_with_warnings
 
 GUIDE = Path(__file__).resolve().parents[2] / "docs" / "guide.md"
 STEPS = np.arange(240)
@@ -45,13 +45,15 @@ def test_a_warning_shows_once_whether_or_not_it_was_saved():
 def test_the_remedy_for_wandering_sets_feedback_aside():
     result = warned("The level wanders")
     with_feedback = replace(result, options=replace(result.options, feedback=True))
-    assert "max_order=0 in place of feedback=True." in " ".join(misfit_warnings(with_feedback))
+    assert "max_order=0 in place of feedback=True." in " ".join(
+        notes_with_warnings(replace(with_feedback, notes=()))
+    )
 
 
 def test_a_series_without_room_is_not_said_to_have_no_change():
     result = warned("The series is too short to show a change")
     assert result.summary().startswith("No room for a change in 15 observations")
-    assert not misfit_warnings(gpuinar.score(result.counts, [], [1]))
+    assert not notes_with_warnings(gpuinar.score(result.counts, [], [1]))
 
 
 def test_a_step_just_before_the_end_is_never_passed_over_in_silence():

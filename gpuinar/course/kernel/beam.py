@@ -1,15 +1,17 @@
-"""Where the course changes, and how: a beam search over candidate places.
+"""Where the course changes, and how: a beam search over candidate places, in time linear in their number.
 
-Where the course changes, and how: a dynamic programme over the knots, in time linear in their number.
+It minimises, over the places and kinds of the changes and over the lines between them,
 
-Each *hypothesis* of the series so far ends in a line, of which it knows a mean and a covariance, as a Kalman
-filter does. At every knot the best hypotheses parent five more, one for each way in which a segment can
-start. Each takes the place of the hypothesis of its kind that is most like a better one.
+    sum_t weight[t] / 2 * (residual[t] - d_level - d_slope * age[t]) ** 2 + the course's code length
 
-The places at which a search may put a change, and the loss between them as quadratics in a line.
+where the quadratics stand for the half-deviance about the present fit. Each *hypothesis* of the series so far
+ends in a line, of which it knows a mean and a covariance, as a Kalman filter does (compare Fearnhead,
+Maidstone and Letchford's CPOP). At each knot the best hypotheses are extended in the five ways in which a
+segment can start. A new one replaces the hypothesis of its kind that is most like a better one.
 
-With lags, the first row of a segment still answers to the line before it, and shows a step in full. Later
-rows answer to the new line alone: what further lags add to that is left to the fit of the lines.
+With lags, the first row of a segment still depends on the line before it, and shows a step in full. Later
+rows depend on the new line alone: what further lags add to that is left to the fit of the lines.
+In shapes, N counts the positions, and a beam is ``(kinds, kept)``.
 """
 
 from typing import NamedTuple
@@ -34,14 +36,10 @@ from gpuinar.course.kernel.state import (
     CourseState,
     code_table,
 )
-from gpuinar.model.course import BEND, SLOPES_LENGTH, STEP, slope_length, small_jump_length
+from gpuinar.model.course import BEND, STEP, slope_length, small_jump_length
 from gpuinar.model.loss import negative_binomial_loss, quick_log
-from gpuinar.model.terms import SPIKE_COST
+from gpuinar.model import tuning
 
-# A change may be moved by so many positions in one pass.
-NUDGES = (1, 2, 4, 9)
-# A segment is seen as if it expected this many counts at least, or a stretch of zeros would weigh nothing.
-_LEAST_TOTAL = 6.0
 _UNKNOWN = 1e12
 
 
@@ -98,7 +96,7 @@ def _other_line(state: CourseState, pieces: Pieces) -> tuple[Array, Array]:
     """Whether each position is near a change, and there the logarithm of the line on its other side."""
     position, ages = jnp.arange(len(pieces.of)), pieces.ages
     other = pieces.of + jnp.where(ages < (left := take(pieces.bounds, pieces.of + 1) - position), -1, 1)
-    is_near = (other >= 0) & (other < pieces.number) & (jnp.minimum(ages, left) <= NUDGES[-1])
+    is_near = (other >= 0) & (other < pieces.number) & (jnp.minimum(ages, left) <= tuning.NUDGES[-1])
     other = jnp.clip(other, 0, pieces.number - 1)
     slopes = take(pieces.slopes(state), other)
     return is_near, take(pieces.firsts(state.logs), other) + slopes * (position - take(pieces.bounds, other))
@@ -114,8 +112,8 @@ def _rows(series: Observed, state: CourseState, means: Means, pieces: Pieces) ->
     )
     by_level = by_own_level + before
     by_slope = own_slope + before_slope - by_level * pieces.ages
-    (totals,) = pieces.sums(series.observed * jnp.minimum(means.values, _LEAST_TOTAL), wide=series.wide)
-    lift = take(jnp.log(_LEAST_TOTAL / jnp.clip(totals, 1e-9, _LEAST_TOTAL)), pieces.of)
+    (totals,) = pieces.sums(series.observed * jnp.minimum(means.values, tuning.LEAST_SEGMENT_TOTAL), wide=series.wide)
+    lift = take(jnp.log(tuning.LEAST_SEGMENT_TOTAL / jnp.clip(totals, 1e-9, tuning.LEAST_SEGMENT_TOTAL)), pieces.of)
     mean = means.values * jnp.exp(lift)
     is_near, other = _other_line(state, pieces)
     apart = jnp.clip(other - state.logs - lift, -3, 3) * jnp.clip(by_level, 0, 1)
@@ -130,9 +128,9 @@ def _rows(series: Observed, state: CourseState, means: Means, pieces: Pieces) ->
         is_rival, jnp.maximum(2 * (other_loss - loss + score * apart) / apart**2, weight / 8), weight
     )
     residual = score / weight
-    # To explain a spike gains what it costs.
+    # A line that reaches a spike saves the spike's code length, so that caps what the spike can weigh.
     cap = (
-        SPIKE_COST - 0.5 + jnp.log(series.n) / jnp.maximum(_window(state.spikes, NUDGES[-1], series.wide), 1)
+        tuning.SPIKE_COST - 0.5 + jnp.log(series.n) / jnp.maximum(_window(state.spikes, tuning.NUDGES[-1], series.wide), 1)
     )
     ratio = (series.counts + 0.5) / (mean + 0.5)
     residual = jnp.where(state.spikes, quick_log(ratio, ratio - 1), residual)
@@ -168,7 +166,7 @@ def _places(series: Observed, state: CourseState, rows: _Rows, explores: Array, 
     cuts, parts = (state.codes > 0) & ~is_first, jnp.maximum(rules.changes + 1, 1)
     even = parts * jnp.ceil(jnp.maximum(jnp.cbrt(series.n) * 7, 70) / parts) / series.n
     grid = jnp.floor(series.rank * even + 1e-9) > jnp.floor((series.rank - 1) * even + 1e-9)
-    near = sum(moved(cuts, sign * by) * 1 for by in NUDGES for sign in (-1, 1)) > 0
+    near = sum(moved(cuts, sign * by) * 1 for by in tuning.NUDGES for sign in (-1, 1)) > 0
     optional = jnp.where(explores, grid | _peaks(series, rows), near) & series.observed & ~rules.placed
     needed = is_first | cuts | (series.data.pins > 0)
     return needed | (optional & (running_sum(optional * 1.0, series.wide) <= room - needed.sum()))
@@ -194,7 +192,7 @@ def knots(
     a, b, c, u, v, _ = take(rows.moments(pieces, pieces.ages > 0, series.wide), nearest)
     a, c = a + 1e-2, c + 1
     determinant = a * c - b * b
-    is_known = (jnp.abs(age) <= NUDGES[-1]) & (determinant > 1e-9 * a * c)
+    is_known = (jnp.abs(age) <= tuning.NUDGES[-1]) & (determinant > 1e-9 * a * c)
     next_slope = take(slopes, nearest) + (a * v - b * u) / determinant
     next_level = take(pieces.firsts(rows.logs), nearest) + (c * u - b * v) / determinant + next_slope * age
     ahead = np.array([0, _UNKNOWN, 0, _UNKNOWN])[:, None]
@@ -215,7 +213,7 @@ def knots(
     return jnp.stack([field.astype(float) for field in fields], axis=1), blocks
 
 
-_KINDS, _KEPT = len(CODES), 10
+_KINDS = len(CODES)
 _STEPS, _BENDS, _SLOPED = code_table(STEP), code_table(BEND), code_table(SLOPED)
 _CODES = np.array(CODES)[:, None]
 _NEEDS_A_SLOPE = (_CODES == SHIFT) | (_CODES == PLATEAU)
@@ -256,11 +254,11 @@ def _best_parents(beam: Hypotheses, closed: Array, here: Knots, prices: Array, l
     by_slope = (beam.slope - here.next_slope) ** 2 / (beam.slope_variance + here.next_slope_variance) / 2
     goes_on = jnp.where(closed < _NEVER, beam.cost + _STEPS * log_n / 2, _NEVER)
     costs = jnp.where(keeps_level, goes_on[None], closed[None]) + _NEVER * (needs_slope & ~_SLOPED[None])
-    costs += SLOPES_LENGTH * _SLOPED[:, :, None] * (1 - beam.has_slopes[None])
+    costs += tuning.SLOPES_LENGTH * _SLOPED[:, :, None] * (1 - beam.has_slopes[None])
     merits = costs + keeps_level * by_level[None] + keeps_slope * by_slope[None]
     parent = jnp.argmin(merits.reshape(_KINDS, -1), axis=1)
     chosen = Hypotheses(*(inside_of(field.ravel(), parent) for field in beam))
-    cost = inside_of(costs.ravel(), parent + _KINDS * _KEPT * np.arange(_KINDS)) + prices
+    cost = inside_of(costs.ravel(), parent + _KINDS * tuning.BEAM_WIDTH * np.arange(_KINDS)) + prices
     jump = here.target - here.by_level * chosen.level - here.by_slope * chosen.slope
     cost += (_CODES[:, 0] == FRESH) * small_jump_length(log_n, jump, jnp)
     return jnp.stack(chosen._replace(cost=cost, has_slopes=jnp.maximum(chosen.has_slopes, _SLOPED[:, 0])))
@@ -271,7 +269,7 @@ def _replaceable(beam: Hypotheses, rank: Array, hopeless: Array) -> Array:
     apart = jnp.abs(beam.born[None] - beam.born.T[:, :, None])
     nearest = jnp.where(beam.cost.T[:, :, None] < beam.cost[None], apart, _NEVER).min(axis=0)
     worth = jnp.where(beam.cost > hopeless, -beam.cost, nearest / (rank - beam.born + 1))
-    return jnp.argmin(worth, axis=1)[:, None] == np.arange(_KEPT)[None]
+    return jnp.argmin(worth, axis=1)[:, None] == np.arange(tuning.BEAM_WIDTH)[None]
 
 
 def _after_first_row(beam: Hypotheses, here: Knots, is_new: Array) -> Hypotheses:
@@ -312,10 +310,10 @@ def _after_block(beam: Hypotheses, here: Knots) -> Hypotheses:
 
 
 def _first_hypotheses(here: Knots, prices: Array, is_first_layer: Array) -> Hypotheses:
-    zeros, is_sloped = jnp.zeros((_KINDS, _KEPT)), _CODES == FRESH
-    begins = ((_CODES == FLAT) | is_sloped) & (np.arange(_KEPT) == 0)[None] & is_first_layer
+    zeros, is_sloped = jnp.zeros((_KINDS, tuning.BEAM_WIDTH)), _CODES == FRESH
+    begins = ((_CODES == FLAT) | is_sloped) & (np.arange(tuning.BEAM_WIDTH) == 0)[None] & is_first_layer
     # Where the level cannot step, the first segment is sloped as one after a turn is.
-    price = jnp.where(is_sloped, prices[CODES.index(TURN)] + SLOPES_LENGTH, prices[:, None])
+    price = jnp.where(is_sloped, prices[CODES.index(TURN)] + tuning.SLOPES_LENGTH, prices[:, None])
     return Hypotheses(
         level=zeros + here.level,
         slope=zeros,
@@ -337,7 +335,7 @@ def _shortest_path(
     For a given number of ``changes``, each pass takes its new hypotheses from the pass before.
     """
     span, is_counted, log_n = series.rules.span, changes >= 0, jnp.log(series.n)
-    reach = jnp.where(is_counted, _NEVER / 2, 2.5 * log_n + SLOPES_LENGTH + 3)
+    reach = jnp.where(is_counted, _NEVER / 2, 2.5 * log_n + tuning.SLOPES_LENGTH + 3)
 
     def one_pass(layer: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # To read and write one array in the loop would make XLA copy all of it at every knot.

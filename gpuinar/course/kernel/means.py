@@ -19,7 +19,7 @@ from gpuinar.model.lags import PRESAMPLE, lag_place, past_of, presample
 class Means(NamedTuple):
     """Each has shape ``(N,)``, but ``past`` has 20 values more."""
 
-    own: Array  # what does not come from the lags
+    intercept: Array  # what does not come from the lags
     carrier: Array
     past: Array
     values: Array
@@ -99,8 +99,8 @@ def responses(series: Observed, state: CourseState, means: Means, pieces: Pieces
     source = jnp.where(source < 0, series.rows[PRESAMPLE // 2 - 1], source)
     logs, highest = take(state.logs, source), state.orders[0] * is_shared
 
-    def found(first: Array, length: int) -> Responses:
-        fields = pieces.ages, means.carrier, means.own, means.values, state.logs
+    def derivatives(first: Array, length: int) -> Responses:
+        fields = pieces.ages, means.carrier, means.intercept, means.values, state.logs
         ages, carrier, intercept, values, course = (cut(field, first, length) for field in fields)
         lag_effects, places, levels = (
             cut(field, first, length + MAX_ORDER) for field in (moving, source, logs)
@@ -130,7 +130,7 @@ def responses(series: Observed, state: CourseState, means: Means, pieces: Pieces
             course=direct * course - every[2],
         )
 
-    return series.filled(found, Responses(*[jnp.zeros_like(means.values)] * len(Responses._fields)))
+    return series.filled(derivatives, Responses(*[jnp.zeros_like(means.values)] * len(Responses._fields)))
 
 
 def weighted(series: Observed, state: CourseState, means: Array, caution: Array) -> tuple[Array, Array]:

@@ -10,12 +10,9 @@ from gpuinar.course.kernel.state import CourseState
 from gpuinar.model.criterion import DISPERSION_FLOOR, MIN_SPANS
 from gpuinar.model.deviance import can_vary, pearson_dispersion, pearson_squares
 from gpuinar.model.loss import negative_binomial_loss, quick_log
-from gpuinar.model.terms import SPIKE_COST
+from gpuinar.model import tuning
 
 _STEPS = 5
-# Where the means hardly vary, a dispersion and a kappa fit equally well. Real counts have the longer upper
-# tail of the negative binomial, so it gets this head start.
-_HEAD_START = 0.5
 
 
 def _curves(series: Observed, squares: Array, means: Array, weight: Array) -> tuple[Array, Array]:
@@ -74,7 +71,7 @@ def estimate_noise(series: Observed, means: Array, kept: Array, spent: Array) ->
         return sums + jnp.sum(_surprisal(x, m, a[:, None], c[:, None]) * counted, axis=1)
 
     costs = series.by_stretches(add, jnp.zeros(4))
-    costs += jnp.log(n) / 2 * jnp.array([0, 1, 1, 2]) - _HEAD_START * jnp.array([0, 0, 1, 0])
+    costs += jnp.log(n) / 2 * jnp.array([0, 1, 1, 2]) - tuning.KAPPA_HEAD_START * jnp.array([0, 0, 1, 0])
     has_kappa = jnp.arange(4) >= 2
     allowed = jnp.where(has_kappa, series.rules.variance > 0, series.rules.variance < 2)
     allowed &= (series.rules.dispersion == 0) | (jnp.arange(4) % 2 == 0)
@@ -83,26 +80,20 @@ def estimate_noise(series: Observed, means: Array, kept: Array, spent: Array) ->
     return pearson_dispersion(counts, means, kappa, kept, spent, jnp), kappa
 
 
-# A squared residual of more variances than this is left out of the variance that it is judged by.
-_SUSPECT = 25.0
-# A lone count in a stretch of zeros makes a mean of about this, so it is no surprise.
-_LEAST_MEAN = 0.5
 _MOST_PASSES = 24
-_LARGEST_SHARE = 0.125
 _LARGEST_GAIN = 1e9  # more would leave a running sum no digits for the runs after it
-_SHOULDER = 0.2  # of a run's mean gain
 
 
 def _trimmed(series: Observed, state: CourseState) -> Array:
     """The dispersion without the residuals that would hide themselves by inflating it."""
-    means = jnp.maximum(state.means, _LEAST_MEAN)
+    means = jnp.maximum(state.means, tuning.LEAST_SPIKE_MEAN)
     kept = series.observed & ~state.spikes
     kept &= can_vary(series.counts, state.means, jnp.sum(state.means * kept) / kept.sum(), jnp)
     squares = kept * pearson_squares(series.counts, means, state.kappa)
     whole = squares.sum() / kept.sum()
 
     def trim(_: Array, share: Array) -> Array:
-        usual = kept & (squares <= jnp.minimum(_SUSPECT, 0.3 * series.n) * share)
+        usual = kept & (squares <= jnp.minimum(tuning.SUSPECT_SQUARE, 0.3 * series.n) * share)
         return jnp.sum(squares * usual) / usual.sum()
 
     share = lax.fori_loop(0, 2, trim, whole)
@@ -115,7 +106,7 @@ def surprise(counts: Array, means: Array, dispersion: Array, kappa: Array) -> Ar
     The law is the negative binomial of that mean and variance, or Poisson's if its variance is larger.
     """
     is_high = counts > means
-    means = jnp.where(is_high, jnp.maximum(means, _LEAST_MEAN), means)
+    means = jnp.where(is_high, jnp.maximum(means, tuning.LEAST_SPIKE_MEAN), means)
     edge = jnp.where(is_high, jnp.maximum(counts - 0.5, means), jnp.minimum(counts + 0.5, means))
     shape = jnp.maximum(dispersion * (1 + kappa * means) - 1, 0) / means
     # In half counts the edge is whole, as the loss expects.
@@ -140,15 +131,15 @@ def find_spikes(series: Observed, state: CourseState, given: Means, pieces: Piec
     def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         spikes, before, barred, warned, _, passes = carry
         trial = state._replace(spikes=spikes, stand_ins=before / given.carrier)
-        means = with_lags(series, trial, pieces, given.own, given.carrier).values
-        gain = in_one_piece(lambda: surprise(series.counts, means, dispersion, state.kappa)) - SPIKE_COST
+        means = with_lags(series, trial, pieces, given.intercept, given.carrier).values
+        gain = in_one_piece(lambda: surprise(series.counts, means, dispersion, state.kappa)) - tuning.SPIKE_COST
         gain = jnp.minimum(gain, _LARGEST_GAIN)
         side = jnp.where(series.observed & (gain > 0) & ~barred, jnp.sign(series.counts - means), 0)
         total, length = _runs(gain, side, series.wide)
         pays = (side != 0) & (total > jnp.log(series.n))
         # A run that is too long first loses its shoulders. If its core is too long too, it is no spike.
         is_long = pays & (length >= rules.spike_span)
-        barred |= is_long & (warned | (gain * length < _SHOULDER * total))
+        barred |= is_long & (warned | (gain * length < tuning.SPIKE_SHOULDER * total))
         is_spike = pays & ~barred
         moving = is_long | (is_spike != spikes) | (is_spike & (jnp.abs(means - before) > 1e-4 * means))
         return is_spike, means, barred, warned | is_long, moving.any(), passes + 1
@@ -159,6 +150,6 @@ def find_spikes(series: Observed, state: CourseState, given: Means, pieces: Piec
     (rows,) = pieces.sums((series.observed & ~spikes) * 1.0, wide=series.wide)
     needed = jnp.maximum(jnp.asarray(MIN_SPANS)[state.orders] * rules.own_lags, rules.span)
     # What happens this often is the series' own pattern or noise.
-    spikes &= spikes.sum() <= jnp.maximum(_LARGEST_SHARE * series.n, rules.spike_span)
+    spikes &= spikes.sum() <= jnp.maximum(tuning.MOST_SPIKES * series.n, rules.spike_span)
     spikes &= take(rows + 0.5 > needed, pieces.of)
     return state._replace(spikes=spikes, stand_ins=means / given.carrier)

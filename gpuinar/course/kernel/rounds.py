@@ -1,7 +1,5 @@
 """The alternation that fits a course and its shared terms, from several starts.
 
-The alternation that fits the default model, from several starts.
-
 A round takes a step in the shared terms and lags, searches for the changes, and then settles the course, the
 variance and the spikes. Lags can soak up changes, slopes can stand in for steps, and changes for lags or for
 a slow season, so one start is not enough. The starts that lose are the rival readings of the series.
@@ -31,17 +29,17 @@ from gpuinar.course.kernel.state import (
     CourseState,
     Pairs,
 )
-from gpuinar.model.course import BEND, SLOPES_LENGTH, STEP, piece_length, small_jump_length, wandering_price
+from gpuinar.model.course import BEND, STEP, piece_length, small_jump_length, wandering_price
 from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
 from gpuinar.model.loss import negative_binomial_loss
-from gpuinar.model.terms import SPIKE_COST, shared_order_length
+from gpuinar.model.terms import shared_order_length
+from gpuinar.model import tuning
 
 # What a round may move: the shared terms; the lags too; the changes too.
 TERMS, LAGS, CUTS = range(3)
 # The segments to set out from: the best state's, none, or many short ones with their own slopes or one.
 SAME, WHOLE, FINE, TILTED = range(4)
-# Lags that sum to less than these hide no change; hide little; and leave a long series' first start sound.
-_FAINT_LAGS, _MILD_LAGS, _STRONG_LAGS, _LONG_SERIES = 0.05, 0.2, 0.8, 2**14
+_LONG_SERIES = 2**14
 
 
 class Restart(NamedTuple):
@@ -94,16 +92,16 @@ def departure(
     is_idle |= ~start.explores & ((changes < 1) | rules.placed)
     is_idle |= ~start.slopes & ~(rules.steps & jnp.any(state.codes >= SLOPED))
     is_idle |= (start.slow != 0) & jnp.all(active == state.active)
-    is_idle |= (start.slow == 0) & ~start.keep_lags & (lags < _FAINT_LAGS) & (start.segments == SAME)
+    is_idle |= (start.slow == 0) & ~start.keep_lags & (lags < tuning.FAINT_LAGS) & (start.segments == SAME)
     may_hide = jnp.where(
         start.bare_rounds > 0,
-        (lags > jnp.where(series.n > 256, _STRONG_LAGS, 0.5)) | _has_long_run(state.spikes),
-        lags > _MILD_LAGS,
+        (lags > jnp.where(series.n > 256, tuning.STRONG_LAGS, 0.5)) | _has_long_run(state.spikes),
+        lags > tuning.MILD_LAGS,
     )
     is_idle |= (start.segments >= FINE) & ~may_hide & (series.n > 100)
     if len(state.codes) > _LONG_SERIES:
         is_idle |= (
-            start.competes & start.explores & (start.slow == 0) & ~start.is_counted & (lags < _STRONG_LAGS)
+            start.competes & start.explores & (start.slow == 0) & ~start.is_counted & (lags < tuning.STRONG_LAGS)
         )
     state = state._replace(
         codes=_codes(series, state.codes, start.segments, len(state.orders)),
@@ -226,14 +224,14 @@ def _code_length(series: Observed, fit: _Fit, pairs: Pairs) -> Array:
     length = jnp.sum(
         piece_length(series.n, rows, (codes & (STEP | BEND)) * (rows > 0), codes >= SLOPED, jnp) * (rows > 0)
     )
-    length += jnp.log(jnp.maximum(pieces.number - 1.0, 1)) + SLOPES_LENGTH * jnp.any(codes >= SLOPED)
+    length += jnp.log(jnp.maximum(pieces.number - 1.0, 1)) + tuning.SLOPES_LENGTH * jnp.any(codes >= SLOPED)
     length += shared_order_length(state.orders[0], series.n, jnp) + wandering_price(state.alpha[0].sum(), jnp)
     levels = pieces.firsts(state.logs)
     jumps = levels[1:] - (levels + pieces.slopes(state) * jnp.diff(pieces.bounds))[:-1]
     length += jnp.sum(small_jump_length(log_n, jumps, jnp) * ((codes == FRESH) & (rows > 0))[1:])
     members = (pairs.group[:, None] == pairs.group[None]) @ (state.active * 1.0)
     length += jnp.sum(state.active * (pairs.cost + pairs.entry / jnp.maximum(members, 1)))
-    return length + jnp.sum(state.spikes * (SPIKE_COST + log_n * ~jnp.roll(state.spikes, 1)))
+    return length + jnp.sum(state.spikes * (tuning.SPIKE_COST + log_n * ~jnp.roll(state.spikes, 1)))
 
 
 def _gap(series: Observed, new: _Fit, old: _Fit) -> Array:

@@ -115,13 +115,13 @@ def _holiday_days(days: np.ndarray, holidays: Holidays) -> tuple[dict[str, np.nd
 def _daily(days: np.ndarray, holidays: Holidays) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
     off, weekend = _holiday_days(days, holidays)
     is_off, columns, pools = np.any([np.zeros(len(days), bool), *off.values()], axis=0), {}, defaultdict(list)
-    for name, own in off.items():
+    for name, its_days in off.items():
         moves = len({day.weekday() for day in holidays.dates[name]}) > 1
         parts = {
-            ANY: (name, own & ~weekend),
-            ON_WEEKENDS: (f"{name} on a weekend" if moves else name, own & weekend),
-            "the day before other holidays": (f"the day before {name}", np.roll(own, -1) & ~is_off),
-            "the day after other holidays": (f"the day after {name}", np.roll(own, 1) & ~is_off),
+            ANY: (name, its_days & ~weekend),
+            ON_WEEKENDS: (f"{name} on a weekend" if moves else name, its_days & weekend),
+            "the day before other holidays": (f"the day before {name}", np.roll(its_days, -1) & ~is_off),
+            "the day after other holidays": (f"the day after {name}", np.roll(its_days, 1) & ~is_off),
         }
         for pool, (label, values) in parts.items():
             if values.any():
@@ -132,7 +132,7 @@ def _daily(days: np.ndarray, holidays: Holidays) -> tuple[dict[str, np.ndarray],
         (days + 7 * _DAY).astype("datetime64[Y]") > days.astype("datetime64[Y]"),
     )
     columns[OBSERVED] = np.isin(
-        days, np.array([day for own in holidays.observed.values() for day in own], "M8[D]")
+        days, np.array([day for its_days in holidays.observed.values() for day in its_days], "M8[D]")
     )
     columns[BRIDGE] = ~rests & np.roll(rests, 1) & np.roll(rests, -1)
     columns[YEARS_END] = new_year & ~rests

@@ -1,9 +1,7 @@
 """Numbers that stand for dates. Every reading is tried, and the order of the rows decides among them.
 
-Periods from years and numbers whose rows run on where the year's label does not.
-
 A fiscal year or a season starts in mid-year, and a calendar year written beside an ISO week is wrong for
-the days around New Year. Sorting by such labels would break up rows that were in order.
+the days around New Year. Such rows run on where the year's label does not, so they are not sorted by it.
 """
 
 from __future__ import annotations

@@ -14,11 +14,7 @@ _DAY = np.timedelta64(1, "D")
 _MONTH = np.timedelta64(1, "M")
 _WEEKDAYS = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
 _MONTHLY_NAMES = {1: "monthly", 3: "quarterly", 12: "yearly"}
-_FIXED_NAMES = {
-    pd.Timedelta(hours=1): "hourly",
-    pd.Timedelta(days=1): "daily",
-    pd.Timedelta(days=7): "weekly",
-}
+_FIXED_NAMES = {1.0: "hourly", 24.0: "daily", 168.0: "weekly"}  # by hours
 _PERIOD_NAMES = {"Y": "yearly", "Q": "quarterly", "M": "monthly", "W": "weekly", "D": "daily", "h": "hourly"}
 # A weekly report that a holiday moves by two days is still weekly.
 _LATENESS = 0.3
@@ -82,8 +78,8 @@ def _declared(index: pd.DatetimeIndex) -> Calendar:
 
     sample, periods = index[:_SAMPLE], {}
     if len(index) > 1:
-        found = _dates(sample)
-        periods = found.periods if found and (found.steps == 1).all() else weekly_pattern(sample)
+        shown = _dates(sample)
+        periods = shown.periods if shown and (shown.steps == 1).all() else weekly_pattern(sample)
         # Working days less holidays: no week has a fixed number of steps, but a year nearly has.
         periods = periods or {"year": 365.25 * _DAY / _gaps(sample).mean()}
     calendar = Calendar("regular", np.ones(max(len(index) - 1, 0), dtype=np.int64), shift, periods)
@@ -251,7 +247,7 @@ def _gaps(index: pd.Index) -> np.ndarray:
 
 
 def _stepping(step: np.timedelta64, steps: np.ndarray) -> Calendar:
-    name = _FIXED_NAMES.get(pd.Timedelta(step), "regular")
+    name = _FIXED_NAMES.get(step / np.timedelta64(1, "h"), "regular")
     return Calendar(
         name, steps.astype(np.int64), lambda labels, k: labels + k * step, in_steps_of(step / _DAY)
     )

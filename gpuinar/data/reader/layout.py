@@ -232,10 +232,12 @@ def one_table(grid: Grid, request: Request, log: Log) -> Grid:
         chosen = [table for table in tables if _has_names(table, request)] or tables
         chosen = [table for table in chosen if _runs_down(table)] or chosen
     if len(chosen) > 1:
-        found = [
+        described = [
             f"{n} from row {each.numbers[0]} ({quote(each.text(0))})" for n, each in enumerate(tables, 1)
         ]
-        raise DataError(f"It holds several tables: {listing(found, 8)}. Choose with {option('table', 'N')}.")
+        raise DataError(
+            f"It holds several tables: {listing(described, 8)}. Choose with {option('table', 'N')}."
+        )
     (table,) = chosen
     log.notes.append(
         f"It holds several tables. Used the one in rows {table.numbers[0]} to {table.numbers[-1]}."

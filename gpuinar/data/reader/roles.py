@@ -135,13 +135,13 @@ def time_columns(table: Grid, timelike: list[int], kinds: list[str]) -> list[int
 
 def _parts(table: Grid, columns: list[int]) -> dict[frozenset[str], list[int]]:
     """For each part of a date, the column so named, or else one that mentions it and stays in its range."""
-    found, limits = {}, _LARGEST | {headings.QUARTER: 4, headings.YEAR: np.inf, headings.POSITION: 0}
+    parts, limits = {}, _LARGEST | {headings.QUARTER: 4, headings.YEAR: np.inf, headings.POSITION: 0}
     for vocabulary, largest in limits.items():
         named = [c for c in columns if headings.is_named(table.names[c], vocabulary)]
         hinted = [c for c in columns if headings.leading(table.names[c], _PART_WORDS) in vocabulary]
         hinted = [c for c in hinted if np.nanmax(part_numbers(sample(table, c)), initial=0) <= largest]
-        found[vocabulary] = (named or hinted)[:1]
-    return found
+        parts[vocabulary] = (named or hinted)[:1]
+    return parts
 
 
 def _is_hhmm(table: Grid, column: int) -> bool:
@@ -328,8 +328,9 @@ def count_columns(table: Grid, roles: Roles, request: Request, log: Log) -> list
         )
     candidates = candidates if titled else sorted({*candidates, *amounts})
     doubts = "".join(_doubt(table, column) for column in candidates[:12] if column not in whole)
+    listed = names([table.names[column] for column in candidates])
     raise DataError(
-        f"Several columns could hold the counts: {names([table.names[column] for column in candidates])}.{doubts} "
+        f"Several columns could hold the counts: {listed}.{doubts} "
         f"Choose with {option('column', 'NAME')}, or fit each with {option('all_columns')}."
     )
 

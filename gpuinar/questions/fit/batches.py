@@ -29,7 +29,7 @@ from gpuinar.results.warnings import misfit_warnings, rival_warnings
 from gpuinar.segments.problem import criterion_for
 
 
-class Found(NamedTuple):
+class Solved(NamedTuple):
     """What a result is made of. A change falls on its segment's first row, unless its position is given."""
 
     data: Labelled
@@ -43,13 +43,13 @@ class Found(NamedTuple):
         return self.answer.series
 
 
-def assemble(batch: Sequence[Found], options: Options) -> list[Result]:
+def assemble(batch: Sequence[Solved], options: Options) -> list[Result]:
     """Build the results, a stack of like ones at a time."""
     work = partial(_results, options=options, device=device_name(select_devices(options.device)))
     return in_stacks(work, batch, _kind)
 
 
-def _kind(solved: Found) -> tuple[bool, int, int]:
+def _kind(solved: Solved) -> tuple[bool, int, int]:
     """What the models of a stack must share. Padding one to another's width would change its rounding."""
     answer = solved.answer
     best = answer.best
@@ -75,7 +75,7 @@ def _model(answer: Answer, options: Options) -> FittedModel:
     )
 
 
-def _observations(batch: list[Found], stack: FittedStack) -> tuple[dict[str, list], np.ndarray]:
+def _observations(batch: list[Solved], stack: FittedStack) -> tuple[dict[str, list], np.ndarray]:
     """Each segment's extent and level, and each series' saturated likelihood. Both count the spikes in."""
     origins = stack.extents.cumsum() - stack.extents
     starts = stack.places[stack.starts] - stack.by_segment(stack.first_places)
@@ -131,7 +131,7 @@ def _report(answer: Answer, offset: float) -> SearchReport:
     )
 
 
-def _results(batch: list[Found], options: Options, device: str) -> Iterator[Result]:
+def _results(batch: list[Solved], options: Options, device: str) -> Iterator[Result]:
     answers = [solved.answer for solved in batch]
     models = [_model(answer, options) for answer in answers]
     # A long series is alone, and its model must not work out the same arrays again.
@@ -188,4 +188,4 @@ def fit_batch(batch: Sequence[Labelled], progress: Progress, options: Options) -
     """One result for each series. If the device runs out of memory, the batch is fitted in parts."""
     answers = in_halves(lambda part: solve([data.case for data in part], options, progress), batch)
     answers = [without_small_changes(d.case, a, options) for d, a in zip(batch, answers, strict=True)]
-    return assemble(list(map(Found, batch, answers)), options)
+    return assemble(list(map(Solved, batch, answers)), options)

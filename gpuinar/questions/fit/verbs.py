@@ -15,7 +15,7 @@ from gpuinar.course.answers import Answer
 from gpuinar.data.positions import positions_of
 from gpuinar.model.criterion import MAX_ORDER, min_spans
 from gpuinar.model.options import Options, checked_segmentation, options_of, takes_options
-from gpuinar.questions.fit.batches import Found, assemble, fit_batch, searchable
+from gpuinar.questions.fit.batches import Solved, assemble, fit_batch, searchable
 from gpuinar.questions.inputs import Given, Labelled, each_given, known_count, prepare
 from gpuinar.questions.many import Batched
 from gpuinar.results.answers import Failure, warn_caller
@@ -136,7 +136,7 @@ def score(
         checked_segmentation(points, checked, observed, length, min_spans())
     with waiting("Fitting"):
         answer = scoring.score(data.case, positions, checked if given else None, settings)
-    (result,) = assemble([Found(data, answer, change_points=positions)], settings)
+    (result,) = assemble([Solved(data, answer, change_points=positions)], settings)
     warn_caller([result])
     return result
 
@@ -170,7 +170,7 @@ def path(
     with progress_bar(progress) as bar:
         answers = scoring.path(data.case, most, checked, bar)
     results = tuple(
-        assemble([Found(data, answer)], replace(checked, n_changes=changes))[0]
+        assemble([Solved(data, answer)], replace(checked, n_changes=changes))[0]
         for changes, answer in enumerate(answers)
     )
     warn_caller(results)
@@ -232,7 +232,7 @@ def _penalised(
         problems = [Problem(data.series, criterion_for(data.size, options)) for data in batch]
         outcomes = penalised.search(problems, penalty, max_changes, options, progress)
         solved = [
-            Found(data, Answer(data.series, outcome[0]), penalty=outcome[1])
+            Solved(data, Answer(data.series, outcome[0]), penalty=outcome[1])
             for data, outcome in zip(batch, outcomes, strict=True)
             if not isinstance(outcome, GpuinarError)
         ]

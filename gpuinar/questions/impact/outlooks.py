@@ -1,7 +1,5 @@
 """The filter's predictions as laws of counts: of each period, and of totals.
 
-Bounds for a count whose mean is itself uncertain, and the interval and the test that follow from them.
-
 The count is negative binomial, and the log of its mean follows Student's law. Each alone would put a bound at
 some distance from the mean, in logs, and the two distances add in squares. Counts are taken as continuous,
 which makes the test a mid-p test.

@@ -212,9 +212,10 @@ def _latest(answer: Monitoring, row: Row, at: int) -> str:
     if not row["alarm"]:
         return text
     p_value = f"p {p_in_words(row['p_value'], _LEAST_P)}"
+    began = printable(place(answer.index, answer._rows.began[at]))
     return (
-        f"{text} This is a {row['status']} alarm: a {_kind(row)} that began at "
-        f"{printable(place(answer.index, answer._rows.began[at]))}, with {count_in_words(abs(row['excess']))} "
+        f"{text} This is a {row['status']} alarm: a {_kind(row)} that began at {began}, "
+        f"with {count_in_words(abs(row['excess']))} "
         f"{'more' if row['excess'] > 0 else 'fewer'} than expected so far ({p_value})."
     )
 

@@ -13,11 +13,12 @@ from gpuinar.model.criterion import DISPERSION_FLOOR, MAX_ORDER
 from gpuinar.model.distribution import cumulative
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import size_class
-from gpuinar.model.terms import FEWEST_CYCLES, SeasonWaves, Terms, missed_waves
+from gpuinar.model.terms import SeasonWaves, Terms, missed_waves
 from gpuinar.questions.monitor.kernel import CLOSED, COUNTED, EXCLUDED, LARGEST_MEAN, MISSING, ReplayRows
 from gpuinar.questions.monitor.question import History
 from gpuinar.results.record import Segment, model_of, terms_of
 from gpuinar.results.result import Result
+from gpuinar.model import tuning
 
 LEVEL, SLOPE, CREEP, EFFECTS = range(4)
 _VAGUE = 4.0  # the variance of a log effect of which nothing is known
@@ -53,7 +54,7 @@ def _waves(fit: Result, terms: Terms, year: float | None, others: float) -> list
     if year is None or fit.options.season != "auto" or not fit.options.is_automatic:
         return []
     mean, disproof = np.nanmedian(fit.counts), 0.0
-    if others > FEWEST_CYCLES * year:
+    if others > tuning.FEWEST_CYCLES * year:
         disproof = others * mean / (1 + fit.kappa * mean) / fit.dispersion / 8
     return [(wave, 1 / ((wave.harmonics[0] / _WAVE) ** 2 + disproof)) for wave in missed_waves(terms, year)]
 
@@ -263,7 +264,7 @@ def _noise(fit: Result, terms: Terms, factor: float = 1.0) -> tuple[float, float
     dispersion, mean = max(fit.dispersion * factor, DISPERSION_FLOOR), np.nanmedian(fit.counts)
     is_under = np.log(fit.dispersion) < -3 * np.sqrt(2 / freedom) and np.nanmean(fit.counts) > 1
     raised = dispersion if is_under else max(dispersion, 1 / (1 + fit.kappa * mean))
-    # Uncertainty moves a threshold out by a share of about 2 / freedom. Raising the estimate has done part of that.
+    # Uncertainty moves a threshold out by about 2 / freedom. Raising the estimate has done part of that.
     return raised, 2 / max((1 + 2 / freedom) * np.sqrt(dispersion / raised) - 1, 0.5 / freedom)
 
 

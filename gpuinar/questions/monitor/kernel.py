@@ -3,9 +3,9 @@
     m[t]        = exp(log_baseline[t] + columns[t] . b)
     expected[t] = m[t] * (1 - sum(alpha) + sum_k alpha_k * x[t - k] / m[t - k])
 
-A Kalman filter keeps ``b`` and its covariance up to date. A window holds the score for a step in the level at its
-first period. It follows how much of such a step the lags and the filter have taken up, so they hide none of
-the evidence (Willsky and Jones's test). An alarm spends the windows of its side.
+A Kalman filter keeps ``b`` and its covariance up to date. A window holds the score for a step in the level
+at its first period. It follows how much of such a step the lags and the filter have taken up, so they hide
+none of the evidence (Willsky and Jones's test). An alarm spends the windows of its side.
 
 In shapes, K counts the columns and W the windows. An axis of 2 is the sides: up, then down.
 """

@@ -13,7 +13,6 @@ from gpuinar.data.calendars.labels import place
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.memory import in_halves
 from gpuinar.engine.scheduler import Job, run_jobs
-from gpuinar.model.terms import FEWEST_CYCLES
 from gpuinar.questions.fit.batches import fit_batch
 from gpuinar.questions.inputs import Labelled
 from gpuinar.questions.many import usual_chunk
@@ -24,6 +23,7 @@ from gpuinar.questions.monitor.question import History, Watch, Watched, history_
 from gpuinar.questions.monitor.rows import JudgedRows, continuing, rows_of
 from gpuinar.results.result import Result
 from gpuinar.results.wording import amount
+from gpuinar.model import tuning
 
 # A last count looks incomplete if it is under this share of its mean, and chance would give one this rarely.
 _SHORT, _UNLIKELY = 0.85, 0.002
@@ -51,7 +51,7 @@ def cautions(history: History, fit: Result) -> list[str]:
     """Of the baseline that judged the latest period. They matter if there is an alarm."""
     year = (history.fitted.case.periods or {}).get("year")
     is_sought = fit.options.is_automatic and fit.options.season == "auto"
-    if year is None or not is_sought or len(fit.counts) > FEWEST_CYCLES * year or year > 1000:
+    if year is None or not is_sought or len(fit.counts) > tuning.FEWEST_CYCLES * year or year > 1000:
         return []
     return [
         "The history is too short to show a yearly season, so a strong one may raise alarms. "

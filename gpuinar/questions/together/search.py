@@ -1,7 +1,5 @@
 """Adds shared changes while they pay, then tests and dates each again.
 
-The evidence of all the series for one candidate: a log Bayes factor, and who takes part.
-
 Each series takes part with one chance, and the sizes of those that do scatter about one size. The factor
 is a mean over chances from two series to all, and over sizes, so it serves a faint change in many and a
 strong one in a few. A series that does not take part follows the shared wobble, or has an event of its own.

@@ -8,10 +8,10 @@ import numpy as np
 from gpuinar.common.errors import OptionError
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import plural
-from gpuinar.results.answers import Failure
-from gpuinar.results.overview import Glance, Overview, ranked
+from gpuinar.results.answers import Failure, NamedList
 from gpuinar.results.plots.canvas import SPIKE, literal, one_axes, time_axis, title, whole_ticks
-from gpuinar.results.result import Result
+from gpuinar.results.ranking import Glance, ranked
+from gpuinar.results.record import Record
 from gpuinar.results.wording import factor
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def overview(results: Any, *, ax: "Axes | None" = None) -> "Axes":
     Rises come first and falls last, each in order of date, so like series form bands. Up to 60 are named.
     """
     shared, results = getattr(results, "change_labels", ()), getattr(results, "results", results)
-    if not isinstance(results, Sequence) or not all(isinstance(each, Result | Failure) for each in results):
+    if not isinstance(results, Sequence) or not all(isinstance(each, Record | Failure) for each in results):
         raise OptionError("This plot takes what gpuinar.fit_many or gpuinar.fit_together returns.")
     if not (glances := ranked(results)):
         raise OptionError("No series could be fitted, so there is nothing to plot.")
@@ -47,7 +47,7 @@ def overview(results: Any, *, ax: "Axes | None" = None) -> "Axes":
         place = label if result.index is None else result.index.get_loc(label)
         ax.axvline(x[place], color="black", linewidth=0.9, linestyle="--")
     if len(rows) <= _MOST_NAMES:
-        every_name = Overview(results).names
+        every_name = NamedList(results).names
         names = [literal(every_name[each.number]) for each in glances]
         ax.set_yticks(range(len(rows)), names, fontsize="small")
         ax.hlines(np.arange(1, len(rows)) - 0.5, *ax.get_xlim(), color="white", linewidth=0.8)
@@ -60,7 +60,7 @@ def overview(results: Any, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _coordinates(ax: "Axes", results: dict[int, Result]) -> dict[int, np.ndarray]:
+def _coordinates(ax: "Axes", results: dict[int, Record]) -> dict[int, np.ndarray]:
     """Set up the x axis, and give each series' places on it. Series of unlike labels go by position."""
 
     def kind(index: Any) -> str:
@@ -85,7 +85,7 @@ def _band(glance: Glance, x: np.ndarray) -> tuple[int, float]:
     return (1 if abs(glance.ratio - 1) < 1e-6 else 0 if glance.ratio > 1 else 3), x[glance.position]
 
 
-def _paint(ax: "Axes", rows: list[tuple[Result, np.ndarray]]) -> None:
+def _paint(ax: "Axes", rows: list[tuple[Record, np.ndarray]]) -> None:
     from matplotlib import colormaps
 
     edges = [np.append(x, 2 * x[-1] - x[-2]) for _, x in rows]

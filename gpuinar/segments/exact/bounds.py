@@ -1,10 +1,7 @@
 """What the exact search knows of a segment: lower bounds on its half-deviance, and its fit.
 
-What the exact search's program is compiled for, and what it is told of one criterion.
-
-A form is an order and a beta, and is known by its number in ``Forms``.
-
-Lower bounds on the half-deviance ``D(start, stop, form)`` of segments that were never fitted.
+A form is an order and a beta, and is known by its number in ``Forms``. For the half-deviance
+``D(start, stop, form)`` of segments that were never fitted:
 
 - ``D`` never falls as the segment grows, at either end.
 - ``D`` never falls as the order drops, at one beta.

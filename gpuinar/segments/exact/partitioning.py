@@ -1,15 +1,11 @@
 """Exact search: optimal partitioning that fits a segment only if its bound could win.
 
-Exact search: optimal partitioning that fits a segment only while a lower bound says it could win.
-
 Stops are settled in blocks no longer than the minimum span, so every start that they can use is final.
 No start is ever discarded: textbook pruning, which does that, is wrong under a minimum span.
 
 A block takes up to five stages. The first fits the short ends and carries on the latest winners, three raise
 the bounds of the pairs that are still open, and the last fits what is left. Each marks pairs of a start and a
 form, and works through all of them a page at a time, so that the program holds one copy of the fitter.
-
-The table of optimal partitioning: the best prefix for each position and number of segments.
 
 ``log m`` is not a sum over segments, so the number of segments is part of the state. A prefix is kept unless
 another at its position beats it whatever follows. When the best for every number is wanted, all are kept.

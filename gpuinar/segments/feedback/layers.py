@@ -1,14 +1,9 @@
 """Fits of INGARCH segments at any beta, on a grid or off it.
 
-Fits at any beta, for a batch of searches.
-
 At a fixed beta an INGARCH segment is a GINAR segment of a *layer*, ``series.with_feedback(beta)``, so the
-engine fits it as it is. The best beta is then a search in one dimension, which ``betas`` makes.
-
-Finishes a segment's beta off the grid, on the device: optax's L-BFGS on the profile half-deviance.
-
-At each beta, the fitter finds gamma and the alphas. They are optimal there, so the profile's slope is the
-loss's own slope in beta, with those held.
+fitter takes it as it is. The best beta is then a search in one dimension. Off the grid, optax's L-BFGS
+finishes it on the profile half-deviance: gamma and the alphas are optimal at each beta, so the profile's
+slope is the loss's own slope in beta.
 """
 
 from collections.abc import Generator, Iterator, Sequence

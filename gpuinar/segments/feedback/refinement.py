@@ -1,6 +1,4 @@
-"""Improving segmentations whose segments differ in beta.
-
-Improving segmentations whose segments differ in beta, which no search of one layer can find.
+"""Improving segmentations whose segments differ in beta, which no search of one layer can find.
 
 Moves only propose stretches. The cheapest path through all the stretches fitted so far then decides, so
 moves combine freely, and the same ones serve when the number of changes is given.

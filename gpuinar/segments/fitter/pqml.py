@@ -1,7 +1,5 @@
 """The batched quasi-maximum-likelihood fitter, for segments of any orders.
 
-The batched quasi-maximum-likelihood fitter.
-
 One loop works through a queue of segments of any lengths. A fixed number of lanes each run a damped,
 constrained Newton iteration; a lane that converges takes the next segment, so none waits for the slowest.
 A CPU has one lane.

@@ -1,11 +1,7 @@
 """Queues of segments, and the half-deviance, gradient and Hessian of each.
 
-Queues of segments, and how the series of a batch come to share one.
-
 Under ``vmap``, each series would have lanes of its own, and most would idle while the busiest worked through
 its queue. Instead their tables are laid end to end and their queues are joined.
-
-The half-deviance, gradient and Hessian of segments of any lengths.
 
 Rows are read in tiles and only where a segment lies, so the cost is the total length. An accelerator sums a
 page of tiles at once, and a CPU one tile after another. A design matrix is known here only as an intercept

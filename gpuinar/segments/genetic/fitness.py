@@ -1,7 +1,5 @@
 """A chromosome's fitness, on the device. Each distinct segment is fitted once.
 
-Computing a function of integer keys once for each distinct key, inside a kernel.
-
 A population repeats its segments heavily, and inherits nearly all of them. Keys are positive; 0 is padding.
 Hashing only finds work to skip: keys are compared whole, so no answer depends on the size of a table.
 """

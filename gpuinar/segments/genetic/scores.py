@@ -1,7 +1,5 @@
 """The kernels behind ``gpuinar.operators`` that need the counts, callable from a user's own JAX code.
 
-The kernels behind the functions of ``gpuinar.operators`` that read raw counts.
-
 Counts come as ``(parts, length)`` and are the sum of their parts, so that float32 can carry any count.
 Chromosomes have one leading axis.
 """

@@ -69,17 +69,17 @@ def other_orders(
 ) -> Proposals:
     """The orders that might beat those of the segments ``ids``; ``boldly``, only one that is expected to."""
     segments, count = take(pool.segments, ids), jnp.sum(ids < len(pool.segments))
-    (start, stop, own), length = segments.T, lengths(segments)
+    (start, stop, present), length = segments.T, lengths(segments)
     highest = goal.highest_order(length)
     theta = take(pool.theta, ids).astype(float)
     queue = Queue(segments.at[:, 2].set(highest).astype(int), theta, table.level(start, stop), count)
     predicted = screen_queue(table.tiles, queue, ~boldly, **lanes_for(WIDTH, shape.hardware, len(ids)))
 
     order = jnp.arange(WIDTH)[None]
-    change = (predicted - jnp.take_along_axis(predicted, own[:, None], axis=1)) / goal.dispersion
-    excess = change + goal.penalty(length[:, None], order) - goal.penalty(length, own)[:, None]
+    change = (predicted - jnp.take_along_axis(predicted, present[:, None], axis=1)) / goal.dispersion
+    excess = change + goal.penalty(length[:, None], order) - goal.penalty(length, present)[:, None]
     doubt = jnp.where(boldly, 0, margins.SCREEN_ERROR * jnp.abs(change) + margins.SCREEN_SLACK)
-    is_open = (order >= goal.min_order) & (order <= highest[:, None]) & (order != own[:, None])
+    is_open = (order >= goal.min_order) & (order <= highest[:, None]) & (order != present[:, None])
     excess = jnp.where(is_open & (excess < doubt), excess, jnp.inf)
     place = sum((excess[:, other, None] < excess).astype(jnp.int32) for other in range(WIDTH))
     tries = jnp.arange(margins.ORDERS_TRIED)[None]

@@ -1,6 +1,4 @@
-"""The recombination scan: the best segmentation made of given models.
-
-The recombination scan: the best segmentation made of given models, with free boundaries.
+"""The recombination scan: the best segmentation made of given models, with free boundaries.
 
 A model is a fitted segment's parameters, allowed to cover any stretch near its own. With its penalty
 split into a cost of entry and a cost per step, and ``C_k`` the prefix sums of its loss, the best

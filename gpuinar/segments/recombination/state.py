@@ -1,7 +1,5 @@
 """The fixed-size arrays of one search, their sizes, and the padded lists inside them.
 
-The fixed-size arrays of one search, and their sizes.
-
 A *segment* is a row ``(start, stop, order)``. Lists of them are padded with segments that have no rows.
 """
 

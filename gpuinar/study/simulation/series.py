@@ -1,7 +1,5 @@
 """Simulated counts, vmapped over replicates, and returned with the truth behind them.
 
-Paths of a piecewise GINAR process, vmapped over replicates.
-
 A sum of x geometric counts of mean alpha is a Poisson count whose mean is alpha times a Gamma(x) number,
 and sums of Poisson counts are Poisson. So a step costs one binomial or gamma draw a lag and one Poisson
 draw, however large the counts. The lags are the counts divided by the baseline, and kappa multiplies the

@@ -8,8 +8,8 @@ from searching import given, objective_of, posed, solve
 
 from gpuinar import GASettings
 from gpuinar.common.progress import Progress
-from gpuinar.segments import driver
 from gpuinar.model.options import Options
+from gpuinar.segments import driver
 from gpuinar.segments.feedback import layers, method
 
 

@@ -1,0 +1,66 @@
+"""The numbers that steer the default fit, each with its reason. The paper's own are in ``criterion``.
+
+Those of the search for the paper's segments are in ``segments.recombination.margins``. Tolerances that change
+only how long a fit takes stay beside their loops.
+"""
+
+# ---- What a course costs, in the MDL's units
+
+# Having slopes at all. The first slope then costs nearly as much as a step, so flat series stay flat.
+SLOPES_LENGTH = 3.5
+# A jump in logarithms below this costs more if a new slope starts with it, or a curve would become a saw.
+CLEAR_JUMP = 0.4
+# Each count in a run of spikes, beside log n for the run. Noise then makes one spike in about 70 series.
+SPIKE_COST = 2.5
+# Where the means hardly vary, a dispersion and a kappa fit equally well. Real counts have the longer upper
+# tail of the negative binomial, so it is favoured by this much.
+KAPPA_HEAD_START = 0.5
+# A reading whose MDL is within this of the answer's is reported as a rival: odds of about 150 to 1.
+RIVAL_MARGIN = 5.0
+
+# ---- Spikes
+
+LONGEST_SPIKE = 1 / 40  # as a share of the series; a longer run is a level of its own
+MOST_SPIKES = 0.125  # as a share of the series; what happens more often is its own pattern or noise
+SPIKE_SHOULDER = 0.2  # a run that is too long first loses the counts below this share of its mean surprise
+SUSPECT_SQUARE = 25.0  # a larger squared residual is left out of the variance by which it is judged
+LEAST_SPIKE_MEAN = 0.5  # a lone count among zeros makes a mean of about this, so it is no surprise
+
+# ---- The search for the course
+
+# A fit starts from equal pieces, so that no shift is taken for noise or for a season: their usual and their
+# least number of rows, and the least and greatest number of pieces.
+FIRST_PIECE, SHORTEST_FIRST_PIECE, FEWEST_FIRST_PIECES, MOST_FIRST_PIECES = 120, 24, 4, 1024
+NUDGES = (1, 2, 4, 9)  # the distances by which one pass may move a change; later passes reach the rest
+BEAM_WIDTH = 10  # the hypotheses kept for each kind of start; the time grows with its square
+LEAST_SEGMENT_TOTAL = 6.0  # a segment is weighed as if it expected this many counts, or zeros would weigh 0
+# Restarts look for changes that the lags have hidden. Lags that sum to less than these hide none; hide few;
+# and leave a long series' first run sound.
+FAINT_LAGS, MILD_LAGS, STRONG_LAGS = 0.05, 0.2, 0.8
+# The paper's segments leave less noise than shared lags do, and a search at the larger dispersion would miss
+# changes. So the first assumes a share of it: less by the chi-square of two missed changes, within bounds.
+MISSED_CHI_SQUARE, DISPERSION_SHARES = 60.0, (0.88, 0.95)
+
+# ---- Seasons
+
+FEWEST_CYCLES = 1.5  # a calendar's season needs more cycles than this to be told from a change of level
+SLOW_CYCLES = 8  # seen fewer times than this, a wave and a few steps can stand in for each other
+FEWEST_FOUND_CYCLES = 2.7  # a period that is read from the data must also be measured
+FEWEST_SEASONAL_COUNTS = 16  # above zero; fewer show no spectrum
+LINE_STRENGTH = 1.7  # over the spectrum's background, in units of log n. Noise reaches 1; the MDL asks 2.
+MOST_FOUND_PERIODS = 3  # as many as a day, a week and a year
+PERIOD_ROUNDING = 3.0  # a round period needs no digits, so it is taken unless it loses this much likelihood
+
+# ---- The calendar
+
+NEIGHBOURING_WEEKS = 3  # a special day is compared with so many like days on either side
+FEWEST_MONTHS = 5  # fewer show nothing of the day of the month
+MOST_DAY_EFFECTS = 48  # a country's holidays with their neighbours; more would only slow the fit
+LEAST_DAY_EFFECT = 0.04  # of a day of the month, in logarithms; large counts make any slighter one pay
+CLOSED_HOLIDAY_TOTAL = 10.0  # a holiday's zeros are a closure if so many counts were usual: chance is e^-10
+CLOSED_PHASE_TOTAL = 6  # a weekday's or an hour's are, if nearly every open one has so many in all
+RARELY_OPEN = 0.02  # a closed time may have counts this often, from late entries and the like
+FEWEST_PATTERN_CYCLES = 4  # on each side of a change in the weekly or daily pattern, to show its spread
+# The pattern has changed if some phase's share moves by the first ratio for good, and by the second within
+# so many cycles. Large counts would make any slow drift in it significant.
+LASTING_SHIFT, SUDDEN_SHIFT, SUDDEN_CYCLES = 1.3, 1.25, 6
