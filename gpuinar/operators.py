@@ -130,10 +130,8 @@ def score(counts: Any, chromosomes: Chromosome, *, dispersion: Any = 1.0) -> Sco
         raise OptionError(f"dispersion must be one positive number (1e-6 to 1e15), not {dispersion!r}.")
     parts, chromosomes = _as_parts(counts), _as_arrays(chromosomes)
     if not is_traced(parts, chromosomes):
-        n, lengths = (
-            np.sum(~np.isnan(parts[0])),
-            np.asarray(chromosomes.starts)[~np.asarray(chromosomes.valid)],
-        )
+        n = np.sum(~np.isnan(parts[0]))
+        lengths = np.asarray(chromosomes.starts)[~np.asarray(chromosomes.valid)]
         if np.any(lengths != n):
             raise DataError(
                 f"A chromosome is for {lengths[lengths != n][0]} observations, and this series has {n}. "

@@ -53,10 +53,8 @@ def register(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     """Read, fit, write and print. A series that fails does not stop the others, but the status is then 2."""
     replies.settle_table(args, needs_file=args.example is None)
-    request, options = (
-        flags.reader_request(args),
-        flags.fit_options(args) | {"progress": output.progress_of(args)},
-    )
+    request = flags.reader_request(args)
+    options = flags.fit_options(args) | {"progress": output.progress_of(args)}
     replies.check_plot(args)
     replies.check_questions(args)
     if args.together:

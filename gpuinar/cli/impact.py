@@ -54,7 +54,8 @@ def register(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Read, answer, draw and print. A series that fails does not stop the others; the status is then 2."""
-    request, options = flags.reader_request(args), Options(**flags.fit_options(args))
+    request = flags.reader_request(args)
+    options = Options(**flags.fit_options(args))
     output.check_picture(args.plot)
     columns, groups = _control_columns(args, request)
     if columns:

@@ -53,7 +53,8 @@ def register(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Read, judge, draw and print. An alarm's status comes before that of a series that failed."""
-    request, options = flags.reader_request(args), Options(**flags.fit_options(args))
+    request = flags.reader_request(args)
+    options = Options(**flags.fit_options(args))
     checked_false_alarms(args.false_alarms)
     if checked_false_discoveries(args.false_discoveries) and not request.several:
         raise OptionError("--false-discoveries needs several series. Use --group or --all-columns.")

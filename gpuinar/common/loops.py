@@ -39,7 +39,8 @@ def batch_total(value: Array) -> Array | None:
 
 def if_wanted(wanted: Array, work: Callable[[], _Value], otherwise: Callable[[], _Value]) -> _Value:
     """``lax.cond``, but where series go side by side the work is skipped if none of them wants it."""
-    either, takers = partial(lax.cond, wanted, work, otherwise), batch_total(1 * wanted)
+    either = partial(lax.cond, wanted, work, otherwise)
+    takers = batch_total(1 * wanted)
     return either() if takers is None else lax.cond(takers > 0, either, otherwise)
 
 
@@ -51,7 +52,8 @@ def running_total(values: Array) -> Array:
         return (jnp.where(at[0] % size == 0, 0, total) + at[1],) * 2
 
     def in_turn() -> Array:
-        zero, places = jnp.zeros((), values.dtype), jnp.arange(values.size, dtype=jnp.uint32)
+        zero = jnp.zeros((), values.dtype)
+        places = jnp.arange(values.size, dtype=jnp.uint32)
         return lax.scan(add, varying_with(zero, values), (places, values.ravel()))[1].reshape(values.shape)
 
     return lax.platform_dependent(cpu=in_turn, default=lambda: lax.cumsum(values, values.ndim - 1))

@@ -23,7 +23,10 @@ class Progress:
         """Start a new stage of ``total`` steps, or of an unknown number."""
         if self._bar is not None:
             with self._lock:
-                self._label, self._bar.total, self._bar.n, self._bar.last_print_n = label, total, 0, 0
+                self._label = label
+                self._bar.total = total
+                self._bar.n = 0
+                self._bar.last_print_n = 0
 
     def advance(self, steps: int = 1) -> None:
         """Record finished steps. With none, the bar only shows that time has passed."""
@@ -66,7 +69,8 @@ def _drawn(delay: float, label: str, total: int | None) -> Iterator[Progress]:
 @contextmanager
 def progress_bar(show: bool | None, label: str = "Fitting", total: int | None = None) -> Iterator[Progress]:
     """A bar on standard error: always, never, or (``None``) after two seconds on a terminal or notebook."""
-    is_drawn, token = _person_is_watching() if show is None else show, _is_reported.set(True)
+    is_drawn = _person_is_watching() if show is None else show
+    token = _is_reported.set(True)
     try:
         with (
             _drawn(0 if show else _DELAY_SECONDS, label, total)

@@ -57,7 +57,9 @@ class Answer(NamedTuple):
     @property
     def wanders(self) -> bool:
         """Whether much of it is in segments that are not stationary, and so have no level to report."""
-        series, bounds, is_adrift = self.series, self.best.bounds, self.persistence >= _ADRIFT
+        series = self.series
+        bounds = self.best.bounds
+        is_adrift = self.persistence >= _ADRIFT
         lengths = np.diff(bounds)
         if _MUCH <= lengths @ is_adrift / series.n < _MOST:
             means = series.mean(bounds[:-1], bounds[1:]).clip(1e-9).repeat(lengths) * series.scale
@@ -104,7 +106,8 @@ def course_answers(batch: Sequence[FittedCourse], reason: str) -> list[Answer]:
 
     def answers(alike: list[FittedCourse]) -> list[Answer]:
         segmentations, theta = zip(*(fitted_course.as_segments() for fitted_course in alike), strict=True)
-        stack, made = Stack([fitted_course.series for fitted_course in alike], segmentations, theta), []
+        stack = Stack([fitted_course.series for fitted_course in alike], segmentations, theta)
+        made = []
         pearsons = _pearsons(stack, np.array([t.course.parameters + t.course.alpha.size for t in alike]))
         parts = zip(alike, segmentations, theta, stack.split(stack.deviances()), pearsons, strict=True)
         for (series, course, dispersion, terms), best, parameters, deviances, pearson in parts:
@@ -145,7 +148,8 @@ def leads(courses: Sequence[Answer], owns: Sequence[Answer], options: Options) -
     rivals = [
         i for i, a in enumerate(courses) if a.course and (len(a.course.starts) > 1 or a.course.sloped[0])
     ]
-    dispersions, margins = [courses[i].solution.dispersion for i in rivals], [-np.inf] * len(courses)
+    dispersions = [courses[i].solution.dispersion for i in rivals]
+    margins = [-np.inf] * len(courses)
     if options.dispersion == "auto":
         # Between the two estimates, the difference in MDL is that of each model under its own.
         first, second = (pearsons([answers[i] for i in rivals]) for answers in (owns, courses))
@@ -157,7 +161,8 @@ def leads(courses: Sequence[Answer], owns: Sequence[Answer], options: Options) -
 
 def with_report(course: Answer, segmented: Answer, lead: float, options: Options) -> Answer:
     """A course with the report of the search that it leads. The history's last step is to the course."""
-    solution, searched = course.solution.after(segmented.solution), segmented.solution.outcome
+    solution = course.solution.after(segmented.solution)
+    searched = segmented.solution.outcome
     if searched.island_history.size and np.isfinite(lead):
         by_island = searched.island_history - searched.best.objective + course.best.objective + max(lead, 0)
         by_island[-1, by_island[-1].argmin()] = course.best.objective

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from gpuinar.course.kernel.state import FEWEST_COLUMNS, Pairs
+from gpuinar.model import tuning
 from gpuinar.model.options import Options
 from gpuinar.model.table import size_class
 from gpuinar.model.terms import SeasonWaves, Terms
-from gpuinar.model import tuning
 
 _SHORT = 4096
 _MOST_CELLS = 2**26
@@ -42,14 +42,17 @@ def _seasons(
     options: Options,
 ) -> list[SeasonWaves]:
     """Every season to try, with all its harmonics. A wave that two of them share goes to the shorter."""
-    length, names = observed[-1] - observed[0] + 1, {p: name for name, p in (periods or {}).items()}
+    length = observed[-1] - observed[0] + 1
+    names = {p: name for name, p in (periods or {}).items()}
     if terms.seasons or options.season != "auto" or not options.is_automatic:
         tried = [season._replace(name=names.get(season.period, "")) for season in terms.seasons]
     elif periods is None:
         tried = [SeasonWaves(period, (), is_found=True) for period in shown_periods]
     else:
         tried = [
-            SeasonWaves(period, (), name) for period, name in names.items() if length > tuning.FEWEST_CYCLES * period
+            SeasonWaves(period, (), name)
+            for period, name in names.items()
+            if length > tuning.FEWEST_CYCLES * period
         ]
     if (
         terms.patterns
@@ -91,7 +94,8 @@ def _by_pattern(seasons: list[SeasonWaves], terms: Terms) -> Iterator[SeasonWave
 
 def _with_equal_totals(terms: Terms) -> Terms:
     """Each pattern with the offset that gives it the first one's total, so the course follows the totals."""
-    totals, first = [], terms.coefficients.size - sum(len(season.waves()) for season in terms.seasons)
+    totals = []
+    first = terms.coefficients.size - sum(len(season.waves()) for season in terms.seasons)
     for pattern in terms.patterns:
         steps, logs, at = np.arange(terms.cycle), np.zeros(terms.cycle), first
         for season in terms.seasons:
@@ -161,7 +165,8 @@ class Candidates:
             for harmonic in season.harmonics:
                 forced = self.is_outright and (season.is_block or harmonic == 1)
                 slow = not forced and harmonic * self.terms.length / season.period < tuning.SLOW_CYCLES
-                size, cost = 1 + (2 * harmonic < season.cycle - 1e-9), season.harmonic_length(harmonic, n)
+                size = 1 + (2 * harmonic < season.cycle - 1e-9)
+                cost = season.harmonic_length(harmonic, n)
                 rows.append((size, cost, forced, group, season.is_block, entry, slow))
         return rows
 
@@ -236,7 +241,9 @@ class Candidates:
 
     def guesses(self) -> np.ndarray:
         """The kernel's coefficients to start from. A holiday would otherwise pass for a spike."""
-        coefficients, days, given = np.zeros(self.width), self.terms.days, self._given.shape[1]
+        coefficients = np.zeros(self.width)
+        days = self.terms.days
+        given = self._given.shape[1]
         if days:
             coefficients[given - len(days) : given] = [day.guess for day in days] * self._given.std(axis=0)[
                 -len(days) :

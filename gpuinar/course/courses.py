@@ -10,11 +10,11 @@ from gpuinar.course import batches
 from gpuinar.course.answers import Answer, FittedCourse, course_answers
 from gpuinar.course.setting import Case, Setting, equal_places, first_jobs, settings_after, with_changes_at
 from gpuinar.course.weighing import doubtful, sizes_of, without
+from gpuinar.model import tuning
 from gpuinar.model.deviance import half_deviances
 from gpuinar.model.lags import PRESAMPLE
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
-from gpuinar.model import tuning
 
 SETTLED = "settled: the course repeated"
 # Lags that sum to more than this make waves of their own, and a few of those can pass for a season.
@@ -109,7 +109,8 @@ def pruned(settings: list[Setting], answers: list[Answer], options: Options) -> 
 
 def rivals(setting: Setting, changes: int, lead: float) -> list[str]:
     """The kernel's readings that do nearly as well as an answer that beats its best by ``lead``, by name."""
-    others, slow = setting.rivals, np.sum(setting.job.state.active & setting.job.candidates.pairs.slow)
+    others = setting.rivals
+    slow = np.sum(setting.job.state.active & setting.job.candidates.pairs.slow)
     others = others._replace(gap=others.gap + lead)
     is_close = others.gap < tuning.RIVAL_MARGIN + np.abs(others.changes - changes)
     is_flat = np.array([not start.slopes for start in batches.SEARCH])

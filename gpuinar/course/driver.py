@@ -9,12 +9,12 @@ from gpuinar.common.progress import Progress
 from gpuinar.course import batches, courses
 from gpuinar.course.answers import Answer, leads, pearsons, restated, with_report
 from gpuinar.course.setting import Case, Setting, settings_after
+from gpuinar.model import tuning
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.segments import driver, hybrid
 from gpuinar.segments.problem import Problem, criterion_for
-from gpuinar.model import tuning
 
 _MOST_SEARCHES = 10
 # If no variance or mean moves by more than this share, "hybrid" does not search again.
@@ -58,7 +58,10 @@ def has_room(n: int, options: Options) -> bool:
 def _first_problem(setting: Setting) -> Problem:
     if setting.options.dispersion != "auto":
         return setting.problem()
-    share = min(max(1 - tuning.MISSED_CHI_SQUARE / setting.series.n, tuning.DISPERSION_SHARES[0]), tuning.DISPERSION_SHARES[1])
+    share = min(
+        max(1 - tuning.MISSED_CHI_SQUARE / setting.series.n, tuning.DISPERSION_SHARES[0]),
+        tuning.DISPERSION_SHARES[1],
+    )
     return setting.problem(dispersion=max(share * setting.dispersion, DISPERSION_FLOOR))
 
 
@@ -93,7 +96,9 @@ def _contest(
         segmented = owns[first]
         fitting.answer = with_report(fitting.answer, segmented, lead, options)
         fitting.course = None if lead == -np.inf else (fitting.setting, fitting.answer)
-        fitting.may_wander = lead < tuning.RIVAL_MARGIN and segmented.wanders and segmented.best.orders.size == 1
+        fitting.may_wander = (
+            lead < tuning.RIVAL_MARGIN and segmented.wanders and segmented.best.orders.size == 1
+        )
         if lead == -np.inf or (lead <= 0 and not segmented.wanders):
             fitting.setting, fitting.answer = first, segmented
             fitting.lead = -lead if np.isfinite(lead) else 0.0
@@ -116,7 +121,8 @@ def _conclude(fitting: Fitting, first: Setting, would_bend: bool) -> None:
 
 def refitted(settings: Sequence[Setting], answers: Sequence[Answer], options: Options) -> list[Setting]:
     """Each setting estimated again under the paper's segments. With feedback, only the dispersion is."""
-    refits, pairs = dict[Setting, Setting](), list(zip(settings, answers, strict=True))
+    refits = dict[Setting, Setting]()
+    pairs = list(zip(settings, answers, strict=True))
     echoing = [(s, a) for s, a in pairs if a.has_feedback and options.dispersion == "auto"]
     for (setting, _), pearson in zip(echoing, pearsons([a for _, a in echoing]), strict=True):
         state = setting.job.state._replace(dispersion=np.float64(max(pearson, DISPERSION_FLOOR)))
@@ -137,7 +143,10 @@ def carried_over(answer: Answer, setting: Setting) -> Problem:
 
 def _needs_search(answer: Answer, new: Setting) -> bool:
     """Whether the new setting could have a better segmentation than the answer's."""
-    old, series, options, orders = answer.series, new.series, new.options, answer.best.orders
+    old = answer.series
+    series = new.series
+    options = new.options
+    orders = answer.best.orders
     if options.method != "hybrid" or old.spikes.tolist() != series.spikes.tolist():
         return True
     if series.baseline is not old.baseline and np.abs(series.scale / old.scale - 1).max() > _NEGLIGIBLE:

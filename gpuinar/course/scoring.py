@@ -41,10 +41,8 @@ def _plain(case: Case, given: Segmentation, chooses_orders: bool, options: Optio
         if options.dispersion != "auto":
             break
         (dispersion,) = driver.estimate_dispersions([series], [solution])
-        solution, criterion = (
-            solution._replace(dispersion=dispersion),
-            replace(criterion, dispersion=dispersion),
-        )
+        solution = solution._replace(dispersion=dispersion)
+        criterion = replace(criterion, dispersion=dispersion)
         if not (chooses_orders or options.feedback):
             break
     return Answer(series, solution)

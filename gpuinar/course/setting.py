@@ -24,14 +24,13 @@ from gpuinar.course.kernel.state import (
     CourseState,
 )
 from gpuinar.data.periods import Exposed, found_periods
+from gpuinar.model import tuning
 from gpuinar.model.course import BEND, STEP, Course, lag_ceiling
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.model.terms import Terms, unit_of
 from gpuinar.segments.problem import Problem, Segmentation, Solution, criterion_for
-from gpuinar.model import tuning
-
 
 
 class Case(NamedTuple):
@@ -113,7 +112,10 @@ def equal_places(series: CountSeries, pieces: int) -> np.ndarray:
 
 def _first_job(series: CountSeries, candidates: Candidates, rules: CourseRules) -> CourseJob:
     n, size, width = series.n, padded_size(len(series.counts)), candidates.width
-    pieces = min(max(round(n / tuning.FIRST_PIECE), min(tuning.FEWEST_FIRST_PIECES, n // tuning.SHORTEST_FIRST_PIECE)), tuning.MOST_FIRST_PIECES)
+    pieces = min(
+        max(round(n / tuning.FIRST_PIECE), min(tuning.FEWEST_FIRST_PIECES, n // tuning.SHORTEST_FIRST_PIECE)),
+        tuning.MOST_FIRST_PIECES,
+    )
     places = equal_places(series, max(min(pieces, n // int(rules.span)), 1))
     slots = slots_for(size, int(rules.changes) + 1)
     pins = np.zeros(size, np.int8)
@@ -148,7 +150,9 @@ def _codes(size: int, places: np.ndarray, code: int) -> np.ndarray:
 
 def with_room(job: CourseJob, segments: int) -> CourseJob:
     """The job of a course, with slots for so many segments."""
-    alpha, orders, slots = job.state.alpha, job.state.orders, slots_for(len(job.pins), segments)
+    alpha = job.state.alpha
+    orders = job.state.orders
+    slots = slots_for(len(job.pins), segments)
     return job._replace(
         state=job.state._replace(alpha=alpha[:1].repeat(slots, axis=0), orders=orders[:1].repeat(slots))
     )
@@ -156,7 +160,9 @@ def with_room(job: CourseJob, segments: int) -> CourseJob:
 
 def with_changes_at(job: CourseJob, places: np.ndarray) -> CourseJob:
     """The job whose changes are at these positions, and of any kind."""
-    state, rules, size = with_room(job, len(places) + 1).state, job.rules, len(job.pins)
+    state = with_room(job, len(places) + 1).state
+    rules = job.rules
+    size = len(job.pins)
     pins, places = np.zeros(size, np.int8), observed_from(job.counts, places)
     pins[places] = np.maximum(job.pins[places], ANY_CHANGE)
     state = state._replace(
@@ -190,12 +196,15 @@ class Setting:
         """The state's course, for a unit of the terms' own baseline."""
         state = self.job.state
         (starts,) = state.codes.nonzero()
-        kinds, sloped = state.codes[starts] & (STEP | BEND), state.codes[starts] >= SLOPED
+        kinds = state.codes[starts] & (STEP | BEND)
+        sloped = state.codes[starts] >= SLOPED
         kinds[1:] &= np.where(sloped[1:] | sloped[:-1] | (kinds[1:] == BEND), STEP | BEND, STEP)
-        logs, slopes = state.logs[starts], np.where(sloped, state.logs[starts + 1] - state.logs[starts], 0)
+        logs = state.logs[starts]
+        slopes = np.where(sloped, state.logs[starts + 1] - state.logs[starts], 0)
         if self.terms is not None and self.terms.patterns:
             # A pattern may start on a closed day.
-            dates, rows = [pattern.start for pattern in self.terms.patterns[1:]], starts.copy()
+            dates = [pattern.start for pattern in self.terms.patterns[1:]]
+            rows = starts.copy()
             starts[starts.searchsorted(dates)] = dates
             logs = logs - slopes * (rows - starts) - self.terms.offsets_at(starts)
         return Course(
@@ -230,7 +239,8 @@ class Setting:
         """The job that fits the terms, the variance and the spikes again, to the paper's segments."""
         best, job = answer.best, self.job
         size, count = len(job.pins), best.orders.size
-        alpha, orders = np.zeros((slots := slots_for(size, count), MAX_ORDER)), np.zeros(slots, np.int32)
+        alpha = np.zeros((slots := slots_for(size, count), MAX_ORDER))
+        orders = np.zeros(slots, np.int32)
         alpha[:count], orders[:count] = answer.solution.fits.theta[:, 1:], best.orders
         # A spike stands in as a count over the baseline now, and no longer over the level.
         stand_ins = job.state.stand_ins * (1 if job.rules.own_lags else np.exp(job.state.logs.clip(-45, 45)))

@@ -37,7 +37,9 @@ class Stretch:
 
     def __init__(self, fitted_course: FittedCourse, first: int, stop: int, *, halo: bool = True) -> None:
         series, course, self.dispersion = fitted_course[:3]
-        self.fitted_course, self.kappa, count = fitted_course, series.kappa, len(course.starts)
+        self.fitted_course = fitted_course
+        self.kappa = series.kappa
+        count = len(course.starts)
 
         def is_joined(j: int) -> bool:
             is_apart = (
@@ -53,16 +55,15 @@ class Stretch:
                 *(field[numbers].tolist() for field in (course.starts, course.kinds, course.sloped)),
             )
         )
-        begin, end = (
-            self.segment_forms[0].start,
-            course.starts[numbers.stop] if numbers.stop < count else course.length,
-        )
+        begin = self.segment_forms[0].start
+        end = course.starts[numbers.stop] if numbers.stop < count else course.length
         self.positions, order = np.arange(begin, end), course.alpha.size
         counts = series.counts[begin:end]
         is_spike = np.isin(self.positions, series.spikes)
         self.kept, self.counts = ~np.isnan(counts) & ~is_spike, np.nan_to_num(counts)
         assert series.baseline is not None
-        self._level, self._logs = series.baseline[begin:end], course.log_at(self.positions)
+        self._level = series.baseline[begin:end]
+        self._logs = course.log_at(self.positions)
         self._past = series.past[lag_place(begin, order) : lag_place(end, 0)]
         # Whose level each lag is a departure from, or -1 if it stays as it is.
         early = -1 if begin else self.kept.nonzero()[0][:PRESAMPLE][: PRESAMPLE // 2][-1]
@@ -74,7 +75,8 @@ class Stretch:
 
     def lags(self, logs: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """The level, and each lag's departure from its own."""
-        growth, order = np.exp(np.clip(logs - self._logs, -60, 60)), len(self._past) - len(logs)
+        growth = np.exp(np.clip(logs - self._logs, -60, 60))
+        order = len(self._past) - len(logs)
         past = self._past / np.append(growth, 1)[self._source]
         return self._level * growth, [past[order - lag : -lag] for lag in range(1, order + 1)]
 
@@ -97,7 +99,8 @@ class Stretch:
 
     def lag_effects(self, fit: Refit) -> np.ndarray:
         """By how much each mean falls as the logarithm of each lag's level rises: ``(order, positions)``."""
-        (level, lags), order = self.lags(fit.logs), len(fit.alpha)
+        level, lags = self.lags(fit.logs)
+        order = len(fit.alpha)
         moves = [self._source[order - lag : -lag] >= 0 for lag in range(1, order + 1)]
         return np.reshape(
             [a * level * lag * m for a, lag, m in zip(fit.alpha, lags, moves, strict=True)], (-1, len(level))
@@ -132,7 +135,8 @@ class Stretch:
         self, segment_forms: Sequence[SegmentForm], *, lags: bool = False, start: Refit | None = None
     ) -> Refit:
         """The best course of this form, by Gauss-Newton steps. With ``lags``, alpha moves too."""
-        columns, now = basis(segment_forms, self.positions), (start or self.fitted)._replace(loss=np.inf)
+        columns = basis(segment_forms, self.positions)
+        now = (start or self.fitted)._replace(loss=np.inf)
         lags, width = lags and now.alpha.size > 0, columns.shape[1]
         for _ in range(_MOST_STEPS):
             # The first step is from a course that need not be of this form.
@@ -143,7 +147,8 @@ class Stretch:
             root = self.roots(now)
             caution = np.maximum(0.5 + 0.5 * self.counts / now.means, 1) ** 0.5
             gradient *= (root * caution)[:, None]
-            target, gradient = root / caution * (self.counts - now.means) + gradient[:, 0], gradient[:, 1:]
+            target = root / caution * (self.counts - now.means) + gradient[:, 0]
+            gradient = gradient[:, 1:]
             information, score = gradient.T @ gradient, gradient.T @ target
             if self._anchor:
                 level = self.lags(now.logs)[0]

@@ -7,10 +7,10 @@ import numpy as np
 
 from gpuinar.course.answers import FittedCourse
 from gpuinar.course.stretch import Refit, Stretch
+from gpuinar.model import tuning
 from gpuinar.model.course import BEND, STEP, SegmentForm, basis, course_length, slope_length, wandering_price
 from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
 from gpuinar.model.options import Options
-from gpuinar.model import tuning
 
 # The share of its rough gain that a change is sure to keep, in a series of at least so many rows.
 _SURE_SHARE, _SURE_ROWS = 0.7, 100
@@ -40,11 +40,9 @@ def without(
     fitted_course: FittedCourse, change: int, options: Options
 ) -> tuple[float, Stretch, list[SegmentForm], Refit]:
     """The MDL lost without a change, when its neighbourhood and the lags are fitted again; and that fit."""
-    stretch, segment_forms, rows = (
-        Stretch(fitted_course, change, change + 2),
-        fitted_course.course.segment_forms,
-        fitted_course.series.positions,
-    )
+    stretch = Stretch(fitted_course, change, change + 2)
+    segment_forms = fitted_course.course.segment_forms
+    rows = fitted_course.series.positions
     first, stop = stretch.numbers.start, stretch.numbers.stop
     kept, trials = stretch.refit(stretch.segment_forms, lags=True), []
     steadiness = stretch.chi_square(kept) / stretch.kept.sum()
@@ -68,7 +66,8 @@ def without(
 
 def doubtful(fitted_course: FittedCourse) -> np.ndarray:
     """The changes that might not pay for themselves, judged by how far the course is from one line there."""
-    (series, course, dispersion, _), count = fitted_course, len(fitted_course.course.starts) - 1
+    series, course, dispersion, _ = fitted_course
+    count = len(fitted_course.course.starts) - 1
     if series.n < _SURE_ROWS or not count:
         return np.arange(count)
     rows, starts = series.positions, series.positions.searchsorted(course.starts)
@@ -79,7 +78,9 @@ def doubtful(fitted_course: FittedCourse) -> np.ndarray:
     )
     centre, slope = first / total, course.slopes
     spread, level = second - first * centre, course.log_levels + slope * centre
-    between, dx, dy = 1 / (1 / total[1:] + 1 / total[:-1]), np.diff(course.starts + centre), np.diff(level)
+    between = 1 / (1 / total[1:] + 1 / total[:-1])
+    dx = np.diff(course.starts + centre)
+    dy = np.diff(level)
     xx, xy, yy = (
         within[1:] + within[:-1] + between * apart
         for within, apart in ((spread, dx * dx), (spread * slope, dx * dy), (spread * slope**2, dy * dy))
@@ -113,7 +114,8 @@ def best_change(
 ) -> Addition | None:
     """The best step or bend in one segment, whose fit is ``whole``: anywhere, or ``at`` a position."""
     rows, additions = stretch.positions[stretch.kept], []
-    span, rank = options.course_span(stretch.fitted_course.series.n), stretch.kept.cumsum() - 1
+    span = options.course_span(stretch.fitted_course.series.n)
+    rank = stretch.kept.cumsum() - 1
     allowed = (
         stretch.kept & (rank >= span) & (rank <= len(rows) - span) if at is None else stretch.positions == at
     )
@@ -152,21 +154,18 @@ def _merits(
     products = fit.means[:, None] * vectors
     for lag, lag_effect in enumerate(lag_effects, 1):
         products[:-lag] -= (lag_effect[:, None] * vectors)[lag:]
-    products, lasting = onward(products), root * (fit.means - lag_effects.sum(axis=0))
+    products = onward(products)
+    lasting = root * (fit.means - lag_effects.sum(axis=0))
     squares = onward(lasting**2)
     for kind in kinds:
         if kind == STEP:
             scores, norms = products, squares - lasting**2 + (root * fit.means) ** 2
         else:
-            lagging, first = (
-                root * (np.arange(1, len(lag_effects) + 1) @ lag_effects),
-                onward(squares) - squares,
-            )
+            lagging = root * (np.arange(1, len(lag_effects) + 1) @ lag_effects)
+            first = onward(squares) - squares
             mixed = onward(lasting * lagging)
-            scores, norms = (
-                onward(products) - products,
-                2 * (onward(first + mixed) - mixed) - first + onward(lagging**2),
-            )
+            scores = onward(products) - products
+            norms = 2 * (onward(first + mixed) - mixed) - first + onward(lagging**2)
         yield (
             kind,
             scores[:, 0] ** 2 / np.maximum(norms - np.sum(scores[:, 1:] ** 2, axis=1), 1e-6 * norms + 1e-300),

@@ -14,10 +14,9 @@ from gpuinar.data.calendars.days import ANY, DayTable, holiday_table, is_of_the_
 from gpuinar.data.calendars.spans import calendar_periods
 from gpuinar.data.calendars.time_index import future_index
 from gpuinar.data.closures import with_patterns
+from gpuinar.model import tuning
 from gpuinar.model.options import Options
 from gpuinar.model.terms import PERIOD_LENGTH, DayEffect, SeasonWaves, Terms
-from gpuinar.model import tuning
-
 
 
 def has_dates(index: pd.Index | None, periods: dict[str, float] | None) -> bool:
@@ -67,7 +66,8 @@ def _paying(
         left = table.diagonal()[:-1]
         gains = np.where(left > 0.02 * sizes + 1e-9, table[:-1, -1] ** 2 / np.maximum(left, 1e-9), 0)
         waiting = [names.index(name) for name in forced if name not in chosen and gains[names.index(name)]]
-        best, centred = waiting[0] if waiting else int(gains.argmax()), np.abs(rest - np.median(rest))
+        best = waiting[0] if waiting else int(gains.argmax())
+        centred = np.abs(rest - np.median(rest))
         # Outliers that are still to be explained must not pass for noise, nor may ties hide it.
         variance = max(np.mean(np.minimum(centred, 2 * np.quantile(centred, 0.8)) ** 2) * 1.1, 1e-6)
         if not waiting and gains[best] < 2 * price * variance:
@@ -144,10 +144,8 @@ def with_days(
 
 def _closures(table: DayTable, counts: np.ndarray, usual: np.ndarray) -> tuple[str, ...]:
     """The holidays, and days beside them, on which nothing was ever counted though much was usual."""
-    totals, members = (
-        np.bincount(table.of, np.nan_to_num(counts)),
-        [name for pool in table.pools.values() for name in pool],
-    )
+    totals = np.bincount(table.of, np.nan_to_num(counts))
+    members = [name for pool in table.pools.values() for name in pool]
     return tuple(
         name
         for name in members
@@ -160,10 +158,8 @@ def _effects(
 ) -> tuple[DayEffect, ...]:
     """Those that pay. In months and quarters, they must do so beside so many harmonics of the year."""
     known = ~np.isnan(departures)
-    columns, base = (
-        {name: column for name, column in table.columns.items() if column[known].any()},
-        np.ones((len(known), 1)),
-    )
+    columns = {name: column for name, column in table.columns.items() if column[known].any()}
+    base = np.ones((len(known), 1))
     if year <= 40:
         season = SeasonWaves(year, tuple(range(1, 1 + min(int(year) // 2, harmonics, known.sum() // 12))))
         base = np.hstack([base, season.columns(np.arange(len(known)))])

@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from gpuinar.model import tuning
 from gpuinar.model.options import Options
 from gpuinar.model.terms import Pattern, Terms
-from gpuinar.model import tuning
 
 _MOST_PHASES = 48
 _MOST_CHANGES = 4
@@ -33,7 +33,8 @@ def _cycles(counts: np.ndarray, clock: np.ndarray, period: int) -> tuple[np.ndar
 def _best_split(shares: np.ndarray) -> tuple[int, float]:
     """The cycle from which the shares differ most, and the log-likelihood that is gained."""
     count, phases = shares.shape
-    before, centred = np.arange(tuning.FEWEST_PATTERN_CYCLES, count - tuning.FEWEST_PATTERN_CYCLES + 1), shares - shares.mean(axis=0)
+    before = np.arange(tuning.FEWEST_PATTERN_CYCLES, count - tuning.FEWEST_PATTERN_CYCLES + 1)
+    centred = shares - shares.mean(axis=0)
     between = centred.cumsum(axis=0)[before - 1] ** 2 * (count / (before * (count - before)))[:, None]
     total = np.sum(centred**2, axis=0) + count * (0.01 / phases) ** 2
     gains = -count / 2 * (1 - 1 / phases) * np.log1p(-between / total).sum(axis=1)
@@ -48,7 +49,12 @@ def _is_large(shares: np.ndarray, split: int) -> bool:
         return np.diff(np.log(np.array([np.median(side, axis=0) for side in sides]) + least), axis=0)[0]
 
     lasting, sudden = ratios(len(shares)), ratios(tuning.SUDDEN_CYCLES)
-    return bool(np.any((np.abs(lasting) > np.log(tuning.LASTING_SHIFT)) & (sudden * np.sign(lasting) > np.log(tuning.SUDDEN_SHIFT))))
+    return bool(
+        np.any(
+            (np.abs(lasting) > np.log(tuning.LASTING_SHIFT))
+            & (sudden * np.sign(lasting) > np.log(tuning.SUDDEN_SHIFT))
+        )
+    )
 
 
 def _splits(shares: np.ndarray, first: int, stop: int) -> list[tuple[int, float]]:
@@ -71,10 +77,8 @@ def _dated(
     """The position near this cycle's start at which one pattern gives way to another, and its interval."""
     period = len(patterns[0])
     (near,) = (np.abs(clock - cycle * period + 0.5) < 3 * period).nonzero()
-    nearby, seen = (
-        np.nan_to_num(counts[near]),
-        ~np.isnan(counts[near]) | (np.isnan(counts[near]).mean() > 0.15),
-    )
+    nearby = np.nan_to_num(counts[near])
+    seen = ~np.isnan(counts[near]) | (np.isnan(counts[near]).mean() > 0.15)
     shares = [(pattern[clock[near] % period] + 0.01 / period) * seen + 1e-12 for pattern in patterns]
     places, losses = np.arange(period, len(near) - period + 1), []
     for place in places:
@@ -123,8 +127,10 @@ def _closed(counts: np.ndarray, clock: np.ndarray, period: int) -> tuple[int, ..
     (seen,) = (counts >= 0).nonzero()
     if not len(seen) or seen[-1] - seen[0] < 3 * period:
         return ()
-    counts, phases = counts[seen[0] : seen[-1] + 1], clock[seen[0] : seen[-1] + 1] % period
-    times, busy = np.bincount(phases, minlength=period), np.bincount(phases, counts > 0, period)
+    counts = counts[seen[0] : seen[-1] + 1]
+    phases = clock[seen[0] : seen[-1] + 1] % period
+    times = np.bincount(phases, minlength=period)
+    busy = np.bincount(phases, counts > 0, period)
     is_closed = busy <= tuning.RARELY_OPEN * times
     if not is_closed.any() or is_closed.all():
         return ()
@@ -152,7 +158,8 @@ def with_patterns(
     )
     if not (options.is_automatic and cycle):
         return terms
-    clock, compared = terms.clock_at(np.arange(len(counts))).astype(int), day or week
+    clock = terms.clock_at(np.arange(len(counts))).astype(int)
+    compared = day or week
     patterns = [Pattern(0)]
     if searches and 1 < compared <= _MOST_PHASES:
         patterns += _changes(counts, clock, compared)

@@ -12,9 +12,9 @@ from gpuinar.common.errors import DataError, OptionError
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import listing, plural, quote
 from gpuinar.data.calendars.time_index import time_index
+from gpuinar.model import tuning
 from gpuinar.model.options import Options
 from gpuinar.model.terms import SeasonWaves, Source, Terms
-from gpuinar.model import tuning
 
 MOST_COLUMNS = 64
 
@@ -249,7 +249,8 @@ def given_terms(
         lacking["covariates are missing"] = np.isnan(covariates).any(axis=1)
     for cause, rows in lacking.items():
         if len(lost := np.flatnonzero(rows & ~np.isnan(counts))):
-            counts, where = np.where(rows, np.nan, counts), listing(lost[:3].tolist(), total=len(lost))
+            counts = np.where(rows, np.nan, counts)
+            where = listing(lost[:3].tolist(), total=len(lost))
             notes.append(f"Took {plural(len(lost), 'observation')} as missing, where the {cause}: {where}.")
             if np.isnan(counts).all():
                 raise DataError(f"The {cause} at every observation, from position {lost[0]} on. Check it.")
@@ -284,7 +285,8 @@ def _check_periods(periods: Sequence[float], length: int) -> None:
         if length <= tuning.FEWEST_CYCLES * period:
             raise OptionError(
                 f"season={period:g} is too long for this series: it needs more than "
-                f"{tuning.FEWEST_CYCLES * period:,.0f} steps ({tuning.FEWEST_CYCLES:g} cycles) to be told from a change, "
+                f"{tuning.FEWEST_CYCLES * period:,.0f} steps ({tuning.FEWEST_CYCLES:g} cycles) "
+                "to be told from a change, "
                 f"and there are {length:,}. Leave it out, or pass a longer series."
             )
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuinar.model import tuning
 from gpuinar.model.series import CountSeries
 from gpuinar.model.spectrum import periodogram
 from gpuinar.model.stack import in_stacks
 from gpuinar.model.table import size_class
-from gpuinar.model import tuning
 
 _MOST_HARMONICS = 6
 _CALENDAR_PERIODS = (13.044375, 52.1775, 365.25)
@@ -89,7 +89,8 @@ def _background(power: np.ndarray) -> np.ndarray:
     """The smooth part of each periodogram, which a line does not raise."""
     index, mean = np.arange(power.shape[1]), power.mean(axis=1, keepdims=True)
     reach = np.clip(0.6 * index, 5, 60).astype(int)
-    first, stop = np.maximum(index - reach, 1), np.minimum(index + reach + 1, len(index))
+    first = np.maximum(index - reach, 1)
+    stop = np.minimum(index + reach + 1, len(index))
 
     def local_mean(values: np.ndarray) -> np.ndarray:
         totals = _running_totals(values)

@@ -331,7 +331,8 @@ def _connect(address: str) -> Any:
 def _close(client: Any) -> None:
     """A client that has lost its scheduler logs a page of tracebacks here, which would bury our message."""
     logger = logging.getLogger("distributed.client")
-    was_disabled, logger.disabled = logger.disabled, logger.disabled or client.status != "running"
+    was_disabled = logger.disabled
+    logger.disabled = logger.disabled or client.status != "running"
     try:
         client.close()
     finally:

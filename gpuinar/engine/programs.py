@@ -173,7 +173,8 @@ def _lasting_name(value: Any) -> Any:
         return type(value).__name__, [_lasting_name(part) for part in value]
     if is_dataclass(value) and not isinstance(value, type):
         return _lasting_name((type(value), *(getattr(value, field.name) for field in fields(value))))
-    module, name = getattr(value, "__module__", None) or "", getattr(value, "__qualname__", "")
+    module = getattr(value, "__module__", None) or ""
+    name = getattr(value, "__qualname__", "")
     known = module.partition(".")[0] in (_PACKAGE, "jax", "numpy", "builtins")
     if known and getattr(sys.modules.get(module), name, None) is value:
         return module, name

@@ -81,7 +81,8 @@ class SubBatch(NamedTuple):
 
     def unstacked(self, stack: Any) -> list[Any]:
         """Each member's part of a launch's output."""
-        (leaves, structure), places = jax.tree.flatten(stack), self.places
+        leaves, structure = jax.tree.flatten(stack)
+        places = self.places
         return list(
             map(partial(jax.tree.unflatten, structure), zip(*(leaf[places] for leaf in leaves), strict=True))
         )
@@ -123,7 +124,8 @@ def concurrent_launches(devices: Devices) -> int:
 def _sub_batches(load: Load, members: list[int], devices: Devices) -> list[SubBatch]:
     if load.solo:
         return [SubBatch([one], 1, (devices[turn % len(devices)],)) for turn, one in enumerate(members)]
-    hardware, used = hardware_of(devices), devices if len(members) > 1 else devices[:1]
+    hardware = hardware_of(devices)
+    used = devices if len(members) > 1 else devices[:1]
     room = max(hardware.rows // load.rows, 1)
     if hardware.wide:
         room = min(size_class(-(-len(members) // len(used)), 1, 4), room)

@@ -31,7 +31,8 @@ def thresholds(
     """
     estimate, margins = model.bounds[change + 1], np.empty(len(rows))
     depth = -np.log(1 - np.sqrt(level))
-    earlier, later = np.arange(estimate - 1, rows[0] - 1, -1), np.arange(estimate, rows[-1])
+    earlier = np.arange(estimate - 1, rows[0] - 1, -1)
+    later = np.arange(estimate, rows[-1])
     for claimant, side, crossed in (
         (change + 1, rows < estimate, earlier),
         (change, rows >= estimate, later),
@@ -56,8 +57,10 @@ def thresholds(
 
 def _step(model: FittedModel, change: int, segment: int) -> float:
     """How many standard deviations the two models' means lie apart, in a segment's rows near the change."""
-    estimate, (start, stop) = model.bounds[change + 1], model.bounds[segment : segment + 2]
-    start, stop = max(start, estimate - _NEARBY_ROWS), min(stop, estimate + _NEARBY_ROWS)
+    estimate = model.bounds[change + 1]
+    start, stop = model.bounds[segment : segment + 2]
+    start = max(start, estimate - _NEARBY_ROWS)
+    stop = min(stop, estimate + _NEARBY_ROWS)
     other = model.means_under(change if segment > change else change + 1, start, stop)
     drift = np.median(half_deviances(model.means[start:stop], other, model.series.kappa))
     return float(np.sqrt(2 * max(drift, 0) / model.dispersions[segment]))

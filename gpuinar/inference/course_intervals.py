@@ -24,10 +24,8 @@ class _Places:
         self.stretch = Stretch(model.fitted_course, change, change + 2, halo=False)
         start, self.estimate, stop = model.bounds[change : change + 3]
         self.rows = np.arange(start + model.spans[change], stop - model.spans[change + 1] + 1)
-        self.shorter, self._positions = (
-            min(self.estimate - start, stop - self.estimate),
-            model.series.positions,
-        )
+        self.shorter = min(self.estimate - start, stop - self.estimate)
+        self._positions = model.series.positions
 
     def fit(self, row: int, start: Refit | None = None) -> Refit:
         """The two segments, with the change at this row."""

@@ -116,7 +116,8 @@ def diagnose(model: FittedModel, lags: int | None, bins: int) -> Diagnostics:
     # A fit removes the correlation at a lag only where it is free to, and only from its share of the rows.
     free = np.count_nonzero(model.theta[:, 1:] > ZERO_ALPHA, axis=1) + (model.betas > 0)
     order, spent = (round(float(np.average(v, weights=model.lengths))) for v in (model.orders, free))
-    lags, bins = _checked_lags(lags, max(order, spent), model.series.n), whole_number("bins", bins, 2, 100)
+    lags = _checked_lags(lags, max(order, spent), model.series.n)
+    bins = whole_number("bins", bins, 2, 100)
     correlation, variance = autocorrelations(model, lags)
     bias, bias_error = _fitting_bias(model, lags)
     paired, pairs = variance > 0, variance * (model.series.n + 2)
@@ -141,7 +142,9 @@ def _fitting_bias(model: FittedModel, lags: int) -> tuple[np.ndarray, np.ndarray
     Each segment lowers them by about one over its length, which adds up when segments are many. The textbook
     statistic tolerates one segment's worth, so that much is left in.
     """
-    n, count, lag = model.series.n, model.n_changes + 1, np.arange(1, lags + 1)[None]
+    n = model.series.n
+    count = model.n_changes + 1
+    lag = np.arange(1, lags + 1)[None]
     lengths, orders = model.lengths[:, None], model.orders[:, None]
     is_free = np.pad(model.theta[:, 1:], [(0, 0), (0, lags)])[:, :lags] > ZERO_ALPHA
     # A lag that is held at 0 keeps a negative correlation, which is half normal.

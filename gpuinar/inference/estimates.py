@@ -62,7 +62,8 @@ def covariances(stack: FittedStack, *, small_sample: bool = False, free_only: bo
                 within = slice(rows.start + part.start, rows.start + part.stop)
                 cross[j] += block @ (_effect_gradient(stack, j, within) * weights[within, None])
     # Row i of `basis` is row i of the gradient, less its projection on the intercept's.
-    basis, shifts = np.zeros(information.shape), information[:, 0, 1:] / information[:, 0, :1]
+    basis = np.zeros(information.shape)
+    shifts = information[:, 0, 1:] / information[:, 0, :1]
     basis[:, range(width), range(width)], basis[:, 1:, 0] = 1, -shifts
     is_lag = np.arange(1, width)[None] <= stack.orders[:, None]
     free = stack.theta[:, 1:width] > ZERO_ALPHA if free_only else True
@@ -108,7 +109,8 @@ def _gradient(
     weights: np.ndarray,
 ) -> np.ndarray:
     """The weighted derivatives ``(width, rows)`` of a page's means, with the centres off the lags."""
-    segments, sizes = slice(pieces[0][0], pieces[-1][0] + 1), [part.stop - part.start for _, part in pieces]
+    segments = slice(pieces[0][0], pieces[-1][0] + 1)
+    sizes = [part.stop - part.start for _, part in pieces]
     gradient, places = np.empty((width, len(weights))), stack.places[rows]
     gradient[0] = stack.scale[rows] * weights
     for lag in range(1, width):
@@ -126,11 +128,9 @@ def _gradient(
 
 def _feedback_gradient(stack: FittedStack, segment: int, rows: slice, centre: float) -> np.ndarray:
     """The derivatives of these rows' means by the slopes of a segment with feedback, beta last."""
-    (series, start, stop), order, beta = (
-        stack.locate(segment, rows),
-        stack.orders[segment],
-        stack.betas[segment],
-    )
+    series, start, stop = stack.locate(segment, rows)
+    order = stack.orders[segment]
+    beta = stack.betas[segment]
     shifted = series.means(start, stop, stack.theta[segment, : order + 1], beta + _BETA_STEP)
     series, first = series.excerpt(start, stop, beta)
     lags = series.lags[series.positions[first : first + stop - start], :order].T
@@ -139,15 +139,15 @@ def _feedback_gradient(stack: FittedStack, segment: int, rows: slice, centre: fl
 
 def _effect_gradient(stack: FittedStack, segment: int, rows: slice) -> np.ndarray:
     """The derivatives of these rows' means by the effects, which scale a mean but divide its lags."""
-    (series, start, stop), order, beta = (
-        stack.locate(segment, rows),
-        stack.orders[segment],
-        stack.betas[segment],
-    )
-    positions, terms = series.positions[start:stop], stack.terms[stack.owners[segment]]
+    series, start, stop = stack.locate(segment, rows)
+    order = stack.orders[segment]
+    beta = stack.betas[segment]
+    positions = series.positions[start:stop]
+    terms = stack.terms[stack.owners[segment]]
     assert terms is not None
     first = positions[0] - order - _FEEDBACK_MEMORY * (beta > 0)
-    window, here = np.maximum(np.arange(first, positions[-1] + 1), 0), positions - first
+    window = np.maximum(np.arange(first, positions[-1] + 1), 0)
+    here = positions - first
     columns = terms.columns_at(window)
     lagged = series.past[window + MAX_ORDER, None] * columns
     if beta:
@@ -227,7 +227,8 @@ class Coefficient(NamedTuple):
 def segment_estimates(stack: FittedStack, small_sample: bool) -> Estimates:
     """The estimates of all segments. Without ``small_sample`` the standard errors are the paper's."""
     values, errors = _values_and_errors(stack, small_sample)
-    orders, is_lag = stack.orders.tolist(), np.arange(MAX_ORDER) < stack.orders[:, None]
+    orders = stack.orders.tolist()
+    is_lag = np.arange(MAX_ORDER) < stack.orders[:, None]
     on_bound = np.column_stack(
         [
             stack.theta[:, 0] <= GAMMA_FLOOR * 1.5,
@@ -260,7 +261,8 @@ def coefficients(model: FittedModel, level: float) -> tuple[Coefficient, ...]:
     """An interval for every parameter, from its small-sample standard error and within its bounds."""
     quantile = special.ndtri((1 + checked_level(level)) / 2)
     values, errors = _values_and_errors(model.stack, small_sample=True)
-    low, high = np.maximum(values - quantile * errors, 0), values + quantile * errors
+    low = np.maximum(values - quantile * errors, 0)
+    high = values + quantile * errors
     high[:, 1:] = np.minimum(high[:, 1:], 1)
     return tuple(
         Coefficient(j, name, float(values[j, k]), float(low[j, k]), float(high[j, k]))
@@ -281,7 +283,8 @@ def _values_and_errors(stack: FittedStack, small_sample: bool) -> tuple[np.ndarr
     values = theta * kept
     # The derivatives of the values by the level and the slopes.
     jacobian = np.zeros(covariance.shape)
-    jacobian[:, range(width), range(width)], jacobian[:, 0, 1:] = kept, -kept * centres
+    jacobian[:, range(width), range(width)] = kept
+    jacobian[:, 0, 1:] = -kept * centres
     for j in stack.betas.nonzero()[0]:
         column = stack.orders[j] + 1
         jacobian[j, :, column] -= theta[j]

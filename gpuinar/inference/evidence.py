@@ -132,7 +132,8 @@ def evidence(model: FittedModel) -> tuple[float, ...]:
         return tuple(
             known.get(j) or without(model.fitted_course, j, model.options)[0] for j in range(model.n_changes)
         )
-    kept, lengths = _costs(model), model.criterion.change_penalty([model.n_changes - 1, model.n_changes])
+    kept = _costs(model)
+    lengths = model.criterion.change_penalty([model.n_changes - 1, model.n_changes])
     rises = _least_costs(model, model.bounds[:-2], model.bounds[2:]) - kept[:-1] - kept[1:]
     return tuple((rises - np.diff(lengths)).tolist())
 
@@ -150,12 +151,15 @@ def runner_up(model: FittedModel) -> RunnerUp | None:
 
 def _in_the_course(model: FittedModel) -> RunnerUp | None:
     fitted_course, series = model.fitted_course, model.series
-    stretch, (segment_form,) = Stretch(fitted_course, 0, 1), fitted_course.course.segment_forms
+    stretch = Stretch(fitted_course, 0, 1)
+    (segment_form,) = fitted_course.course.segment_forms
     whole = stretch.refit([segment_form], lags=True)
     options = model.options if segment_form.sloped else replace(model.options, trend=False)
     if (addition := best_change(stretch, whole, segment_form, options)) is None:
         return None
-    behind, (at, kind, _), logs = 0.0, addition.segment_forms[1], addition.fit.logs
+    behind = 0.0
+    at, kind, _ = addition.segment_forms[1]
+    logs = addition.fit.logs
     if model.course is None:
         lengths = course_length([segment_form], series.positions) + shared_order_length(
             whole.alpha.size, series.n

@@ -136,7 +136,8 @@ class FittedModel:
         """Its course. Segments that share their lags, or are alone, are taken as flat at their rates."""
         if self.course is not None:
             return FittedCourse(self.series, self.course, self.dispersion, self.terms)
-        alpha, first = self.theta[0, 1 : self.orders[0] + 1], np.arange(len(self.orders)) == 0
+        alpha = self.theta[0, 1 : self.orders[0] + 1]
+        first = np.arange(len(self.orders)) == 0
         course = Course(
             length=len(self.series.counts),
             starts=self.starts,

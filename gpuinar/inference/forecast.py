@@ -73,7 +73,9 @@ def forecast(
         columns: The ``effect_columns`` of those steps. Without them, the intervals leave out the error in the
             effects of covariates.
     """
-    horizon, level, series = checked_horizon(horizon), checked_level(level), model.series
+    horizon = checked_horizon(horizon)
+    level = checked_level(level)
+    series = model.series
     length, known = len(series.counts), series.positions[-1] + 1
     if length - known > MAX_HORIZON:
         raise DataError(
@@ -84,8 +86,11 @@ def forecast(
     if model.terms is not None:
         skipped = skipped * ~model.terms.closed[known:]
     scales = np.append(skipped, np.ones(horizon) if baseline is None else baseline)
-    last, beta, dispersion = model.n_changes, model.betas[-1], float(model.dispersions[-1])
-    past, theta = series.with_feedback(beta).lags[known], model.theta[-1, : model.orders[-1] + 1, None]
+    last = model.n_changes
+    beta = model.betas[-1]
+    dispersion = float(model.dispersions[-1])
+    past = series.with_feedback(beta).lags[known]
+    theta = model.theta[-1, : model.orders[-1] + 1, None]
     means = np.concatenate(list(continued(past, theta, beta, scales, lambda means: means)))[len(skipped) :]
     if not means.max() <= LARGEST_MEAN:
         raise OptionError(

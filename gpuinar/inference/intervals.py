@@ -135,10 +135,8 @@ class Profile:
                 rows = np.append(rows, self._stop - left if end else self._start + left)
                 values, margins = np.append(values, rises), np.append(margins, [self.thresholds[end]] * span)
                 best = min(best, rises.min() + CLEAR_GAIN * self._model.dispersions[neighbour])
-        rows, positions = (
-            rows[(values <= best + margins) | (rows == self._estimate)],
-            self._model.series.positions,
-        )
+        rows = rows[(values <= best + margins) | (rows == self._estimate)]
+        positions = self._model.series.positions
         return int(positions[rows.min() - 1]) + 1, int(positions[rows.max()])
 
 
@@ -181,14 +179,13 @@ def intervals(
 
     An interval always holds its change, and does not depend on which others are asked for.
     """
-    changes, known = list(range(model.n_changes) if changes is None else changes), model.known_intervals
+    changes = list(range(model.n_changes) if changes is None else changes)
+    known = model.known_intervals
     if wanted := [change for change in changes if (change, level) not in known]:
         dependence, searched = leftover_dependence(model), model
         if model.level_only:
-            fitted_course, inflation = (
-                model if model.course else FittedModel.of(model.fitted_course, model.options),
-                variance_inflation(model),
-            )
+            fitted_course = model if model.course else FittedModel.of(model.fitted_course, model.options)
+            inflation = variance_inflation(model)
             known.update(
                 {(j, level): course_interval(fitted_course, j, level, dependence, inflation) for j in wanted}
             )

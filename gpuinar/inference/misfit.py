@@ -65,10 +65,8 @@ def find_episode(model: FittedModel) -> Episode | None:
                     rows = best(
                         max(counts[rows] ** 2 @ (1 / level[rows]) / counts[rows].sum(), ratio), counted
                     )[1]
-                ends, sums = (
-                    positions[[rows.start, rows.stop - 1]].tolist(),
-                    (counts[rows].sum(), level[rows].sum()),
-                )
+                ends = positions[[rows.start, rows.stop - 1]].tolist()
+                sums = (counts[rows].sum(), level[rows].sum())
                 episodes.append(
                     (strays, ratio > 1, Episode(ends[0], ends[1], float(sums[0]), float(sums[1]), strays))
                 )
@@ -89,7 +87,8 @@ def beyond_span(model: FittedModel, segment: int, neighbour: int, span: int) -> 
 
     The rows that are left keep the segment's means, or take a constant rate if that suits them better.
     """
-    series, (start, stop) = model.series, model.bounds[segment : segment + 2]
+    series = model.series
+    start, stop = model.bounds[segment : segment + 2]
     # From the far end of the segment towards the neighbour.
     inwards = slice(None, None, 1 if neighbour > segment else -1)
     counts, scale, means = (v[start:stop][inwards] for v in (series.response, series.scale, model.means))
@@ -142,7 +141,9 @@ def find_misfit(model: FittedModel) -> Misfit:
 
 def find_misfits(models: Sequence[FittedModel], stack: FittedStack) -> list[Misfit]:
     """``find_misfit`` for the models of a stack, which have the same options."""
-    options, criterion, at_ceiling = models[0].options, models[0].criterion, stack.is_at_ceiling
+    options = models[0].options
+    criterion = models[0].criterion
+    at_ceiling = stack.is_at_ceiling
     rows = stack.by_segment(stack.n) if stack.level_only else stack.lengths
     ceilings = stack.by_segment(
         np.array([1 if m.course is None else lag_ceiling(m.series.n) for m in models])
@@ -152,7 +153,8 @@ def find_misfits(models: Sequence[FittedModel], stack: FittedStack) -> list[Misf
         & ~at_ceiling
         & (rows >= _SHORTEST_SERIES)
     )
-    was_searched, needed = options.method != "given", 2 * np.array(list(map(options.shortest, stack.n)))
+    was_searched = options.method != "given"
+    needed = 2 * np.array(list(map(options.shortest, stack.n)))
     cramped = _listed(stack, is_cramped(stack.lengths, stack.spans(criterion, options)) & was_searched)
     return list(
         map(
@@ -191,7 +193,8 @@ def _cycles_and_echoes(stack: FittedStack) -> tuple[list[_Cycle | None], list[_E
     if not tested.any():
         return [None] * count, [None] * count
     power *= (2 / (stack.n * np.where(tested, products[:, 0], np.inf)))[:, None]
-    cycles, echoes = _cycles(power, stack.extents, stack.n), _echoes(stack, residuals, products, tested)
+    cycles = _cycles(power, stack.extents, stack.n)
+    echoes = _echoes(stack, residuals, products, tested)
     for i, (cycle, echo) in enumerate(zip(cycles, echoes, strict=True)):
         # A wave's autocorrelation peaks at its share of the variance. Much more, and it is just a harmonic.
         if cycle and echo:

@@ -51,7 +51,8 @@ def _p_value(model: FittedModel, change: int, replicates: int, progress: Progres
     counts = np.full(len(window), np.nan)
     counts[positions - positions[0]] = model.series.response[start:stop]
     baseline = None if model.series.baseline is None else model.series.baseline[window]
-    series, given = CountSeries(counts, baseline, model.series.kappa), model.options.method == "given"
+    series = CountSeries(counts, baseline, model.series.kappa)
+    given = model.options.method == "given"
     null, gains = (_without_a_turn if model.level_only else _without_a_split)(model, change, series, window)
     # The data are searched just as the simulations are, unless the user placed the change.
     (observed,) = gains([null.series], row - start if given else None)
@@ -106,10 +107,8 @@ def _without_a_turn(
 
     series = series.with_baseline(level := stretch.lags(fit.logs)[0][window - stretch.positions[0]])
     null_stretch, fit = whole(series, flat)
-    flat, series = (
-        replace(flat, alpha=fit.alpha),
-        series.with_baseline(level * np.exp(fit.logs.clip(-60, 60))),
-    )
+    flat = replace(flat, alpha=fit.alpha)
+    series = series.with_baseline(level * np.exp(fit.logs.clip(-60, 60)))
 
     def gains(batch: list[CountSeries], row: int | None) -> np.ndarray:
         at = None if row is None else series.positions[row]

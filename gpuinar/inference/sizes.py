@@ -40,7 +40,8 @@ class LineErrors(NamedTuple):
 def variance_inflation(model: FittedModel) -> Inflation:
     """Each level and slope that is fitted makes the lags look weaker than they are."""
     course, n = model.fitted_course.course, model.series.n
-    lags, spent = course.alpha.sum(), course.parameters + np.count_nonzero(course.kinds[1:] & STEP == 0)
+    lags = course.alpha.sum()
+    spent = course.parameters + np.count_nonzero(course.kinds[1:] & STEP == 0)
     bias = (spent * (1 + lags) + 2 * lags) / n * min(course.alpha.size, 1) * (1 if lags else 0.5)
     gain = (1 - lags) / max(1 - lags - bias, (1 - lags) / _MOST_GAIN)
     inflation = 1 / max(int(n - spent - model.n_effects), 1) + 2 * course.alpha.size * (1 + lags) / (
@@ -72,11 +73,12 @@ def _groups(model: FittedModel) -> Iterator[tuple[int, int]]:
 def line_errors(model: FittedModel) -> LineErrors:
     """A bend whose place was estimated counts as a step too, as it does in joinpoint regression."""
     count, terms, weights = len(model.orders), model.terms, shares(model)
-    jumps, slopes, mean, dispersions = np.zeros(count), np.zeros(count), 0.0, local_dispersions(model)
-    of_effects, factor = (
-        np.zeros((0, 0)) if terms is None else terms.covariance,
-        variance_inflation(model).factor,
-    )
+    jumps = np.zeros(count)
+    slopes = np.zeros(count)
+    mean = 0.0
+    dispersions = local_dispersions(model)
+    of_effects = np.zeros((0, 0)) if terms is None else terms.covariance
+    factor = variance_inflation(model).factor
     shared, mean_by_effects = np.zeros(len(of_effects)), np.zeros(len(of_effects))
     if terms is not None and terms.trend:
         shared[terms.trend_column] = 1
@@ -116,7 +118,8 @@ def slopes(model: FittedModel, level: float) -> np.ndarray:
     """A row ``(slope, low, high)`` for each segment, and a last for their mean over time."""
     shared, reach, errors = 0.0, 0.0, np.zeros(len(model.orders) + 1)
     if (terms := model.terms) is not None and terms.trend:
-        shared, errors[:] = terms.slope, np.sqrt(terms.covariance[terms.trend_column, terms.trend_column])
+        shared = terms.slope
+        errors[:] = np.sqrt(terms.covariance[terms.trend_column, terms.trend_column])
         reach = Inflation(1, model.degrees_of_freedom.sum()).quantile(level)
     values = np.full(len(errors), shared)
     if model.course is not None and model.course.sloped.any():
@@ -152,7 +155,8 @@ def sizes(model: FittedModel, level: float) -> tuple[Size, ...]:
     level = checked_level(level)
     if not model.n_changes:
         return ()
-    totals, ratios = model.totals(model.series.response), rate_ratios(model.rates / model.units)
+    totals = model.totals(model.series.response)
+    ratios = rate_ratios(model.rates / model.units)
     variances, df = _variances_of_totals(model)
     relative = np.maximum(variances / np.maximum(totals, 1) ** 2, 1e-100)
     spread = relative[:-1] + relative[1:] + _from_effects(model)
@@ -162,7 +166,8 @@ def sizes(model: FittedModel, level: float) -> tuple[Size, ...]:
     factors = np.exp(2 * np.arcsinh(quantiles * np.sqrt(spread) / 2))
     low, high = ratios / factors, ratios * factors
     if (course := model.course) is not None:
-        has_counts, inflation = (totals[:-1] > 0) & (totals[1:] > 0), variance_inflation(model)
+        has_counts = (totals[:-1] > 0) & (totals[1:] > 0)
+        inflation = variance_inflation(model)
         ratios = np.where(has_counts | (course.kinds[1:] & STEP == 0), np.exp(course.jumps), ratios)
         factors = np.exp(2 * np.arcsinh(inflation.quantile(level) * line_errors(model).jumps / 2)) ** (
             course.kinds[1:] & STEP
@@ -176,7 +181,8 @@ def sizes(model: FittedModel, level: float) -> tuple[Size, ...]:
         other = j if totals[j] else j + 1
         share = quantiles[j] ** 2 * max(relative[other], 1 / max(totals[other], 1))
         even = exposures[j] / exposures[j + 1]
-        low[j], high[j] = even / share if totals[j + 1] else 0, even * share if totals[j] else np.inf
+        low[j] = even / share if totals[j + 1] else 0
+        high[j] = even * share if totals[j] else np.inf
     return tuple(map(Size, ratios.tolist(), low.tolist(), high.tolist()))
 
 

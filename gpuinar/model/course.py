@@ -47,7 +47,9 @@ def wandering_price(persistence: Any, xp: Any = np) -> Any:
 
 def piece_length(n: Any, rows: Any, kind: Any, is_sloped: Any, xp: Any = np) -> Any:
     """The code length of each segment's place, and of the parameters that its start frees."""
-    log_n, has_step, has_slope = xp.log(n), (kind & STEP) > 0, ((kind & BEND) > 0) & is_sloped
+    log_n = xp.log(n)
+    has_step = (kind & STEP) > 0
+    has_slope = ((kind & BEND) > 0) & is_sloped
     # A level that the next segment goes on from serves more than its own rows.
     rows = xp.where(xp.roll(kind, -1) == BEND, n, rows)
     return log_n + has_step * xp.log(xp.maximum(rows, 1)) / 2 + has_slope * slope_length(n, xp)

@@ -39,7 +39,9 @@ def draw(generator: np.random.Generator, means: np.ndarray, dispersions: np.ndar
 def cumulative(counts: np.ndarray, means: np.ndarray, dispersions: np.ndarray) -> np.ndarray:
     """The chance of each count or less. A count may be -1."""
     over, under = dispersions > 1 + _POISSON_BAND, dispersions < 1 - _POISSON_BAND
-    poisson, whole, chance = ~over & ~under, np.maximum(counts, 0), np.empty(len(counts))
+    poisson = ~over & ~under
+    whole = np.maximum(counts, 0)
+    chance = np.empty(len(counts))
     chance[poisson] = special.pdtr(whole[poisson], means[poisson])
     chance[over] = special.betainc(
         means[over] / (dispersions[over] - 1), whole[over] + 1, 1 / dispersions[over]

@@ -160,10 +160,8 @@ class Stack(Segments):
         means *= self.scale
         for segment in self.betas.nonzero()[0].tolist():
             rows = slice(self.starts[segment], self.starts[segment] + self.lengths[segment])
-            (series, start, stop), theta = (
-                self.locate(segment, rows),
-                self.theta[segment, : self.orders[segment] + 1],
-            )
+            series, start, stop = self.locate(segment, rows)
+            theta = self.theta[segment, : self.orders[segment] + 1]
             means[rows] = series.means(start, stop, theta, self.betas[segment])
         return means
 

@@ -64,7 +64,9 @@ def compact(batch: Sequence[CountSeries], rows: int) -> tuple[Compact, np.ndarra
     """A batch in ``rows`` rows, a multiple of ``TILE``, and the row at which each series starts."""
     firsts = first_rows(batch)[:-1]
     past = np.zeros(size_class(sum(len(series.past) for series in batch), 2 * rows, 4))
-    columns, latest, used = np.zeros((DESIGN + 1, rows)), np.full(rows, lag_place(0, 1), np.int32), 0
+    columns = np.zeros((DESIGN + 1, rows))
+    latest = np.full(rows, lag_place(0, 1), np.int32)
+    used = 0
     for series, first in zip(batch, firsts, strict=True):
         block = columns[:, first : first + series.n]
         block[RESPONSE], block[KAPPA] = series.response, series.kappa

@@ -12,7 +12,6 @@ import numpy as np
 from gpuinar.common.frozen import Frozen
 from gpuinar.model import tuning
 
-
 PERIOD_LENGTH = "the period's length"  # the name of a ``DayEffect``
 
 
@@ -59,7 +58,8 @@ class SeasonWaves(NamedTuple):
 
     def columns(self, positions: np.ndarray, clock: np.ndarray | None = None) -> np.ndarray:
         """Shape ``(positions, columns)``. ``clock`` has the step that the wall clock shows at each."""
-        (frequency, phase), steps = self.waves().T, positions if clock is None else clock
+        frequency, phase = self.waves().T
+        steps = positions if clock is None else clock
         holds = (positions >= self.start) & (positions < (self.stop or np.inf))
         if self.open is not None:
             ranks = np.full(round(self.period), -1)

@@ -74,7 +74,8 @@ def column_names(frame: Any, **terms: Any) -> dict[str, Any]:
 
 def _from_frame(frame: Any, exposure: Any, covariates: Any) -> tuple[Any, Any, Any]:
     """The one series that a DataFrame holds, with any terms that are its columns."""
-    named, parts = column_names(frame, exposure=exposure, covariates=covariates), split_terms(frame)
+    named = column_names(frame, exposure=exposure, covariates=covariates)
+    parts = split_terms(frame)
     if parts[0] is frame or named:
         named_series = split_frame(frame, column=None if parts[0] is frame else parts[0].name, **named)
         if len(named_series) != 1:
@@ -93,7 +94,8 @@ def _from_frame(frame: Any, exposure: Any, covariates: Any) -> tuple[Any, Any, A
 
 def prepare(given: Given, options: Options, *, searches: bool = False) -> Labelled:
     """Validate one series and its terms, on its calendar. If it ``searches``, patterns may change."""
-    name, (counts, exposure, covariates) = given.name, map(to_pandas, given[1:])
+    name = given.name
+    counts, exposure, covariates = map(to_pandas, given[1:])
     if is_pandas(counts, "DataFrame"):
         counts, exposure, covariates = _from_frame(counts, exposure, covariates)
     # Values are checked first, so that an error's position is one that the user can look up.
@@ -181,7 +183,8 @@ def known_count(series: Any) -> int | None:
 
 def each_given(series: Any, exposure: Any, covariates: Any, **columns: Hashable) -> Iterator[Given | Failure]:
     """Each series of a collection with its terms, without copying the collection."""
-    series, terms = to_pandas(series), {"exposure": exposure, "covariates": covariates}
+    series = to_pandas(series)
+    terms = {"exposure": exposure, "covariates": covariates}
     named = column_names(series, **terms) if is_pandas(series, "DataFrame") else {}
     pairs = _each_series(series, **columns, **named)
     count = known_count(series)

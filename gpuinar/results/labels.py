@@ -164,7 +164,8 @@ def _equivalent_zone(index: pd.DatetimeIndex) -> str | None:
     known = zoneinfo.available_timezones() - {"localtime"}
     ahead = index.append(index[-1] + pd.to_timedelta(np.arange(366), unit="D"))
     for times in (ahead, index):
-        wall, probes = times.tz_localize(None), times[[0, len(times) // 2, -1]].to_pydatetime()
+        wall = times.tz_localize(None)
+        probes = times[[0, len(times) // 2, -1]].to_pydatetime()
         for name in [*(name for name in local if name in known), *sorted(known)]:
             zone = zoneinfo.ZoneInfo(name)
             close = all(probe.astimezone(zone).utcoffset() == probe.utcoffset() for probe in probes)

@@ -209,10 +209,8 @@ class Record(Frozen):
             return FittedModel.of(
                 FittedCourse.of(series, self._course, self.dispersion, self._terms), self.options
             )
-        unit, theta = (
-            1.0 if self._terms is None else unit_of(self._terms.baseline()),
-            np.zeros((len(self.segments), WIDTH)),
-        )
+        unit = 1.0 if self._terms is None else unit_of(self._terms.baseline())
+        theta = np.zeros((len(self.segments), WIDTH))
         for row, segment in zip(theta, self.segments, strict=True):
             row[0], row[1 : segment.order + 1] = segment.gamma * unit, segment.alpha
         betas = np.array([segment.beta for segment in self.segments])

@@ -276,7 +276,8 @@ def _check_consistent(result: Record) -> None:
         raise ValueError("its data are not counts")
     if result.index is not None and len(result.index) != len(counts):
         raise ValueError("its index and its counts differ in length")
-    starts, stops = [segment.start for segment in segments], [segment.stop for segment in segments]
+    starts = [segment.start for segment in segments]
+    stops = [segment.stop for segment in segments]
     if not segments or [*starts, len(counts)] != [0, *stops] or (np.array(stops) <= starts).any():
         raise ValueError("its segments do not cover the series")
     if any(not each.alpha.shape == each.alpha_se.shape == (each.order,) for each in segments):

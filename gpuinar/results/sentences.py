@@ -141,7 +141,8 @@ def _pattern(result: Record, change: Change) -> str:
         result.baseline[at + (steps - terms.clock_at(np.array([at])).astype(int)) % len(steps)]
         for at in (first - len(steps), first)
     )
-    is_weekly, is_open = terms.compared == terms.cycle and len(steps) <= 7, (before > 0) & (after > 0)
+    is_weekly = terms.compared == terms.cycle and len(steps) <= 7
+    is_open = (before > 0) & (after > 0)
     ratios = np.divide(after, before, out=np.ones(len(steps)), where=is_open)
     ratios /= np.median(ratios[is_open]) if is_open.any() else 1
     groups = {"closed": (after == 0) & (before > 0), "opened": (before == 0) & (after > 0)}

@@ -42,7 +42,9 @@ def describe_changes(result: Record, level: float, numbers: Sequence[int] | None
     """These changes by number, or all of them. Intervals take time, so ask for no more than are shown."""
     model, segments, level = model_of(result), result.segments, checked_level(level)
     numbers = range(model.n_changes) if numbers is None else numbers
-    ratios, kinds, slopes = sizes(model, level), model_of(result).kinds, model_of(result).slopes.tolist()
+    ratios = sizes(model, level)
+    kinds = model_of(result).kinds
+    slopes = model_of(result).slopes.tolist()
     return {
         j: Change(
             segments[j + 1].start,

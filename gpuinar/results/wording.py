@@ -147,7 +147,8 @@ def trends(result: Record, level: float) -> list[Trend]:
 
 def pace(result: Record, segment: int, values: Sequence[float] | np.ndarray) -> str:
     """Such as "2.1% a year (1.8 to 2.4)", from a slope and any ends of its interval. A fall is not signed."""
-    length, known = result.segments[segment].stop - result.segments[segment].start, units(result)
+    length = result.segments[segment].stop - result.segments[segment].start
+    known = units(result)
     suits = (unit for unit, steps in known.items() if steps <= length and abs(values[0]) * steps < _STEEPEST)
     per = next(suits, list(known)[-1])
     first, *ends = (np.sign(values[0]) * each for each in _percents(np.multiply(values, known[per])))

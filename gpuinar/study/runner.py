@@ -61,7 +61,8 @@ def run_study(
     workers, device = workers_of(executor), Options(device=device).device
     on_card = {m.name: _is_card(device or m.options.get("device"), workers is None) for m in design.methods}
     store, runs = (None, {}) if directory is None else Store.resume(directory, design)
-    design, done = store.manifest.design() if store else design, sum(map(len, runs.values()))
+    design = store.manifest.design() if store else design
+    done = sum(map(len, runs.values()))
     if done and progress is not False:
         print(f"Resuming: {done:,} of {design.fits:,} fits are already done.", file=sys.stderr)
     # Small studies too are cut so that every worker has a chunk.

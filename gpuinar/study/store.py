@@ -110,7 +110,8 @@ class Manifest:
         if changed := [new.name for _, new in shared if not self.pinned[new.name].accepts(new)]:
             differences.append(f"its methods are defined differently ({', '.join(changed)})")
         for method, new in shared:
-            had, has = method.replicates or old.replicates, new.replicates or asked.replicates
+            had = method.replicates or old.replicates
+            has = new.replicates or asked.replicates
             differences += [f"replicates {had}, not {has}, for {method.name!r}"] * (has < had)
         return differences
 

@@ -36,9 +36,9 @@ from gpuinar.course.kernel.state import (
     CourseState,
     code_table,
 )
+from gpuinar.model import tuning
 from gpuinar.model.course import BEND, STEP, slope_length, small_jump_length
 from gpuinar.model.loss import negative_binomial_loss, quick_log
-from gpuinar.model import tuning
 
 _UNKNOWN = 1e12
 
@@ -81,7 +81,9 @@ class _Rows(NamedTuple):
 
     def moments(self, pieces: Pieces, counted: Array, wide: bool) -> Array:
         """The last six fields of a block, for lines that turn about the starts of these pieces."""
-        weight, one, two = self.weight * counted, self.by_level, self.by_slope + self.by_level * pieces.ages
+        weight = self.weight * counted
+        one = self.by_level
+        two = self.by_slope + self.by_level * pieces.ages
         pairs = (one, one), (one, two), (two, two), (one, self.residual), (two, self.residual)
         return pieces.sums(*(weight * a * b for a, b in pairs), weight * self.residual**2, wide=wide)
 
@@ -112,8 +114,12 @@ def _rows(series: Observed, state: CourseState, means: Means, pieces: Pieces) ->
     )
     by_level = by_own_level + before
     by_slope = own_slope + before_slope - by_level * pieces.ages
-    (totals,) = pieces.sums(series.observed * jnp.minimum(means.values, tuning.LEAST_SEGMENT_TOTAL), wide=series.wide)
-    lift = take(jnp.log(tuning.LEAST_SEGMENT_TOTAL / jnp.clip(totals, 1e-9, tuning.LEAST_SEGMENT_TOTAL)), pieces.of)
+    (totals,) = pieces.sums(
+        series.observed * jnp.minimum(means.values, tuning.LEAST_SEGMENT_TOTAL), wide=series.wide
+    )
+    lift = take(
+        jnp.log(tuning.LEAST_SEGMENT_TOTAL / jnp.clip(totals, 1e-9, tuning.LEAST_SEGMENT_TOTAL)), pieces.of
+    )
     mean = means.values * jnp.exp(lift)
     is_near, other = _other_line(state, pieces)
     apart = jnp.clip(other - state.logs - lift, -3, 3) * jnp.clip(by_level, 0, 1)
@@ -130,7 +136,9 @@ def _rows(series: Observed, state: CourseState, means: Means, pieces: Pieces) ->
     residual = score / weight
     # A line that reaches a spike saves the spike's code length, so that caps what the spike can weigh.
     cap = (
-        tuning.SPIKE_COST - 0.5 + jnp.log(series.n) / jnp.maximum(_window(state.spikes, tuning.NUDGES[-1], series.wide), 1)
+        tuning.SPIKE_COST
+        - 0.5
+        + jnp.log(series.n) / jnp.maximum(_window(state.spikes, tuning.NUDGES[-1], series.wide), 1)
     )
     ratio = (series.counts + 0.5) / (mean + 0.5)
     residual = jnp.where(state.spikes, quick_log(ratio, ratio - 1), residual)
@@ -154,7 +162,8 @@ def _peaks(series: Observed, rows: _Rows) -> Array:
     before = running_sum(parts, series.wide) - parts
     while 16 * scale <= size:
         whole = before[:, -1:]
-        (u, i), (v, j) = before - moved(before, -scale), whole + moved(before - whole, scale) - before
+        u, i = before - moved(before, -scale)
+        v, j = whole + moved(before - whole, scale) - before
         is_peak |= tops((u * j - v * i) ** 2 / jnp.maximum(i * j * (i + j), 1e-9), 2 * scale)
         scale *= 4
     return is_peak
@@ -273,8 +282,13 @@ def _replaceable(beam: Hypotheses, rank: Array, hopeless: Array) -> Array:
 
 
 def _after_first_row(beam: Hypotheses, here: Knots, is_new: Array) -> Hypotheses:
-    a, b, c, h, k = beam.level_variance, beam.covariance, beam.slope_variance, here.by_level, here.by_slope
-    step, error = _ANY_STEP * (is_new & _STEPS), here.target - h * beam.level - k * beam.slope
+    a = beam.level_variance
+    b = beam.covariance
+    c = beam.slope_variance
+    h = here.by_level
+    k = here.by_slope
+    step = _ANY_STEP * (is_new & _STEPS)
+    error = here.target - h * beam.level - k * beam.slope
     with_level, with_slope = a * h + b * k, b * h + c * k
     gain = here.weight / (1 + here.weight * (h * with_level + k * with_slope + step))
     with_level += step
@@ -292,10 +306,14 @@ def _after_first_row(beam: Hypotheses, here: Knots, is_new: Array) -> Hypotheses
 def _after_block(beam: Hypotheses, here: Knots) -> Hypotheses:
     a, b, c = beam.level_variance, beam.covariance, beam.slope_variance
     p, q, r = here.level_information, here.mixed_information, here.slope_information
-    x, y, spread = beam.level - here.level, beam.slope - here.slope, jnp.maximum(a * c - b * b, 0)
+    x = beam.level - here.level
+    y = beam.slope - here.slope
+    spread = jnp.maximum(a * c - b * b, 0)
     u, v = here.level_score - p * x - q * y, here.slope_score - q * x - r * y
     share = 1 / jnp.maximum(1 + a * p + 2 * b * q + c * r + spread * jnp.maximum(p * r - q * q, 0), 1)
-    a, b, c = share * (a + spread * r), share * (b - spread * q), share * (c + spread * p)
+    a = share * (a + spread * r)
+    b = share * (b - spread * q)
+    c = share * (c + spread * p)
     dx, dy = a * u + b * v, b * u + c * v
     loss = here.square - x * (here.level_score + u) - y * (here.slope_score + v) - dx * u - dy * v
     slope, gap = beam.slope + dy, here.gap

@@ -156,7 +156,8 @@ def fit_lines(
 
     def advance(now: _Descent) -> _Descent:
         trial = state._replace(logs=now.logs + now.step)
-        means, is_foreign = means_of(series, trial, baseline, pieces), afresh & (now.steps == 0)
+        means = means_of(series, trial, baseline, pieces)
+        is_foreign = afresh & (now.steps == 0)
         loss = loss_at(means.values)
         loss += if_wanted(anchor > 0, lambda: anchor * loss_at(means.carrier), lambda: 0 * anchor)
 

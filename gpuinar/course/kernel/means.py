@@ -46,7 +46,8 @@ def lagged(past: Array, lag: Array, first: Array | int, length: int) -> Array:
 
 def means_of(series: Observed, state: CourseState, baseline: Array, pieces: Pieces) -> Means:
     """The means at this baseline."""
-    level, own_lags = baseline * jnp.exp(jnp.clip(state.logs, -WIDEST_LOG, WIDEST_LOG)), series.rules.own_lags
+    level = baseline * jnp.exp(jnp.clip(state.logs, -WIDEST_LOG, WIDEST_LOG))
+    own_lags = series.rules.own_lags
     intercept = level * jnp.where(own_lags, 1, 1 - state.alpha[0].sum())
     return with_lags(series, state, pieces, intercept, jnp.where(own_lags, baseline, level))
 
@@ -55,10 +56,8 @@ def with_lags(
     series: Observed, state: CourseState, pieces: Pieces, intercept: Array, carrier: Array
 ) -> Means:
     """The means, given their part that the lags do not touch."""
-    values, early = (
-        jnp.where(state.spikes, state.stand_ins, series.counts / carrier),
-        series.rows[: 4 * PRESAMPLE],
-    )
+    values = jnp.where(state.spikes, state.stand_ins, series.counts / carrier)
+    early = series.rows[: 4 * PRESAMPLE]
     is_row = ~take(state.spikes, early) & (jnp.arange(len(early)) < series.n)
     past = past_of(values, presample(take(values, early), is_row, jnp), series.source, jnp)
 
@@ -106,7 +105,8 @@ def responses(series: Observed, state: CourseState, means: Means, pieces: Pieces
             cut(field, first, length + MAX_ORDER) for field in (moving, source, logs)
         )
         # Places are counted from `first`, so that their products keep their digits.
-        places, start = (places - first).astype(float), jnp.arange(length, dtype=float) - ages
+        places = (places - first).astype(float)
+        start = jnp.arange(length, dtype=float) - ages
         lag_effects = jnp.stack([lag_effects, lag_effects * places, lag_effects * levels])
 
         def add(lag: Array, totals: Array) -> Array:
@@ -138,6 +138,7 @@ def weighted(series: Observed, state: CourseState, means: Array, caution: Array)
 
     Fisher's weights can overshoot, so a share ``caution`` of the observed ones is mixed in.
     """
-    variance, kept = means * (1 + state.kappa * means) * state.dispersion, series.observed & ~state.spikes
+    variance = means * (1 + state.kappa * means) * state.dispersion
+    kept = series.observed & ~state.spikes
     root = jnp.sqrt((1 + caution * (series.counts / means - 1)) / variance)
     return jnp.where(kept, root, 0), jnp.where(kept, (series.counts - means) / (variance * root), 0)

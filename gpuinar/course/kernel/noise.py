@@ -7,10 +7,10 @@ from gpuinar.common.loops import in_one_piece
 from gpuinar.course.kernel.means import Means, with_lags
 from gpuinar.course.kernel.pieces import Observed, Pieces, cut, take
 from gpuinar.course.kernel.state import CourseState
+from gpuinar.model import tuning
 from gpuinar.model.criterion import DISPERSION_FLOOR, MIN_SPANS
 from gpuinar.model.deviance import can_vary, pearson_dispersion, pearson_squares
 from gpuinar.model.loss import negative_binomial_loss, quick_log
-from gpuinar.model import tuning
 
 _STEPS = 5
 
@@ -126,13 +126,17 @@ def find_spikes(series: Observed, state: CourseState, given: Means, pieces: Piec
 
     A mean depends on the spikes before it, so passes are repeated, each making one more step final.
     """
-    rules, dispersion, none = series.rules, _trimmed(series, state), jnp.zeros_like(state.spikes)
+    rules = series.rules
+    dispersion = _trimmed(series, state)
+    none = jnp.zeros_like(state.spikes)
 
     def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         spikes, before, barred, warned, _, passes = carry
         trial = state._replace(spikes=spikes, stand_ins=before / given.carrier)
         means = with_lags(series, trial, pieces, given.intercept, given.carrier).values
-        gain = in_one_piece(lambda: surprise(series.counts, means, dispersion, state.kappa)) - tuning.SPIKE_COST
+        gain = (
+            in_one_piece(lambda: surprise(series.counts, means, dispersion, state.kappa)) - tuning.SPIKE_COST
+        )
         gain = jnp.minimum(gain, _LARGEST_GAIN)
         side = jnp.where(series.observed & (gain > 0) & ~barred, jnp.sign(series.counts - means), 0)
         total, length = _runs(gain, side, series.wide)

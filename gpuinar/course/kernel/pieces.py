@@ -136,7 +136,8 @@ class Pieces(NamedTuple):
 
             # Both slices stop at the last column, so the last block may repeat some.
             def add_block(block: Array, products: Array) -> Array:
-                column, corner = block.astype(tile.dtype) * _COLUMNS, {"allow_negative_indices": False}
+                column = block.astype(tile.dtype) * _COLUMNS
+                corner = {"allow_negative_indices": False}
                 other = lax.dynamic_slice(right, (column, tile), (_COLUMNS, _TILE), **corner)
                 entries = jnp.sum(inside[:, None] * other[None], axis=2)
                 return lax.dynamic_update_slice_in_dim(products, entries, column, 1, **corner)
@@ -175,7 +176,8 @@ def along(
 
     # Each step makes one more segment exact. But a segment says ever less of those far off, so a few suffice.
     def all_at_once(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (handed, output), slot = jax.vmap(link)(carry[0], *parts), lax.broadcasted_iota(int, whole, 0)
+        handed, output = jax.vmap(link)(carry[0], *parts)
+        slot = lax.broadcasted_iota(int, whole, 0)
         has_giver = (slot >= way) & (slot < number + min(way, 0))
         handed = jnp.where(has_giver, jnp.roll(handed, way, axis=0), 0)
         moves = jnp.any(jnp.abs(handed - carry[0]) > _SETTLED * jnp.abs(handed))
@@ -212,7 +214,8 @@ class Observed(NamedTuple):
     @classmethod
     def of(cls, data: CourseData, rules: CourseRules, wide: bool) -> "Observed":
         """Index a series' gaps."""
-        observed, position = data.counts >= 0, jnp.arange(len(data.counts), dtype=jnp.int32)
+        observed = data.counts >= 0
+        position = jnp.arange(len(data.counts), dtype=jnp.int32)
         so_far = running_sum(observed * 1.0, wide).astype(jnp.int32)
         rank = so_far - observed
         rows = jnp.zeros_like(position).at[jnp.where(observed, rank, len(rank))].set(position, mode="drop")

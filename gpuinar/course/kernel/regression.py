@@ -60,14 +60,17 @@ def _less_squares(total: Array, rows: Array, number: Array, wide: bool) -> Array
 
 def _moments(series: Observed, state: CourseState, means: Means, pieces: Pieces, has_terms: Array) -> Array:
     """The information of the terms and the 20 lags, with their score as a last row and column."""
-    width, source = len(series.data.columns), jnp.concatenate([jnp.full(MAX_ORDER, -1), series.source])
+    width = len(series.data.columns)
+    source = jnp.concatenate([jnp.full(MAX_ORDER, -1), series.source])
     root, residual = weighted(series, state, means.values, 0.5 * (state.alpha.max() > 0))
     lines = responses(series, state, means, pieces).lines
 
     def one_chunk(used: int, first: Array, chunk: int, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         here = partial(cut, first=first, length=chunk)
         with_past = partial(here, length=chunk + MAX_ORDER)
-        lags, of, scale = with_past(means.past), here(pieces.of), here(means.carrier)[None]
+        lags = with_past(means.past)
+        of = here(pieces.of)
+        scale = here(means.carrier)[None]
         terms = here(means.values)[None] * here(series.data.columns[:used])
         if used:
             # A lag is a count over its own baseline, so the terms act through it too.

@@ -29,11 +29,11 @@ from gpuinar.course.kernel.state import (
     CourseState,
     Pairs,
 )
+from gpuinar.model import tuning
 from gpuinar.model.course import BEND, STEP, piece_length, small_jump_length, wandering_price
 from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
 from gpuinar.model.loss import negative_binomial_loss
 from gpuinar.model.terms import shared_order_length
-from gpuinar.model import tuning
 
 # What a round may move: the shared terms; the lags too; the changes too.
 TERMS, LAGS, CUTS = range(3)
@@ -82,7 +82,9 @@ def departure(
     series: Observed, state: CourseState, start: Restart, pairs: Pairs
 ) -> tuple[CourseState, Pairs, Array]:
     """The state to set out from, the terms that it may choose, and whether the run is needless."""
-    rules, changes, lags = series.rules, jnp.sum(state.codes > 0) - 1, state.alpha[0].sum()
+    rules = series.rules
+    changes = jnp.sum(state.codes > 0) - 1
+    lags = state.alpha[0].sum()
     leads = pairs.slow & (pairs.group != jnp.roll(pairs.group, 1).at[:1].set(-2))
     barred, forced = pairs.slow & (start.slow < 0), leads & (start.slow > 0)
     active = (state.active & ~barred) | forced
@@ -101,7 +103,11 @@ def departure(
     is_idle |= (start.segments >= FINE) & ~may_hide & (series.n > 100)
     if len(state.codes) > _LONG_SERIES:
         is_idle |= (
-            start.competes & start.explores & (start.slow == 0) & ~start.is_counted & (lags < tuning.STRONG_LAGS)
+            start.competes
+            & start.explores
+            & (start.slow == 0)
+            & ~start.is_counted
+            & (lags < tuning.STRONG_LAGS)
         )
     state = state._replace(
         codes=_codes(series, state.codes, start.segments, len(state.orders)),
@@ -164,7 +170,8 @@ def _agree(new: Array, old: Array) -> Array:
 
 
 def _with_noise(series: Observed, fit: _Fit, pairs: Pairs, seeks_spikes: Array) -> _Fit:
-    (state, pieces, means, *_), rules = fit, series.rules
+    state, pieces, means, *_ = fit
+    rules = series.rules
     has_lags = jnp.arange(len(state.orders)) < jnp.where(rules.own_lags, pieces.number, 1)
     spent = jnp.sum((state.codes & STEP) > 0) + jnp.sum((state.codes & (BEND | SLOPED)) == BEND | SLOPED)
     spent += jnp.sum(state.orders * has_lags) + jnp.sum(pairs.size * state.active)
@@ -184,7 +191,8 @@ def _settle(
     series: Observed, fit: _Fit, pairs: Pairs, start: Restart, wishes: tuple[Array, ...], layers: int
 ) -> _Fit:
     """Any search, then the course, the variance and the spikes, each given the others."""
-    (is_live, searches, afresh, is_bare), rules = wishes, series.rules
+    is_live, searches, afresh, is_bare = wishes
+    rules = series.rules
     baseline, slots = series.baseline(fit.state.coefficients), len(fit.state.orders)
     goal = rules.slopes & (start.slopes | ~rules.steps), jnp.where(start.is_counted, rules.changes, -1)
 
@@ -219,8 +227,10 @@ def _settle(
 
 
 def _code_length(series: Observed, fit: _Fit, pairs: Pairs) -> Array:
-    (state, pieces, *_), log_n = fit, jnp.log(series.n)
-    codes, rows = pieces.firsts(state.codes), jnp.diff(jnp.append(series.rank, series.n)[pieces.bounds])
+    state, pieces, *_ = fit
+    log_n = jnp.log(series.n)
+    codes = pieces.firsts(state.codes)
+    rows = jnp.diff(jnp.append(series.rank, series.n)[pieces.bounds])
     length = jnp.sum(
         piece_length(series.n, rows, (codes & (STEP | BEND)) * (rows > 0), codes >= SLOPED, jnp) * (rows > 0)
     )
@@ -268,7 +278,9 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
 
     def one_round(run: _Run) -> _Run:
         # In a batch, a series that has ended goes through the round too, but must not ask for any work.
-        before, is_live, is_first = run.fit.state, is_open(run), (run.rounds == 0) & ~start.is_settled
+        before = run.fit.state
+        is_live = is_open(run)
+        is_first = (run.rounds == 0) & ~start.is_settled
         is_bare = run.rounds < bare_rounds
         moves_lags = (run.stage > TERMS) & ~is_bare
         # Two orders that tie can each make the other look better, for ever.
@@ -308,7 +320,8 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
         )
 
     stage = jnp.maximum(start.first_stage, jnp.where(pairs.size.any(), TERMS, LAGS))
-    first, zero = best._replace(state=state, code_length=jnp.array(jnp.inf)), jnp.array(0)
+    first = best._replace(state=state, code_length=jnp.array(jnp.inf))
+    zero = jnp.array(0)
     run = _Run(first, first, stage, zero, zero, zero, start.is_settled, is_idle)
     return lax.while_loop(is_open, one_round, run).best, ~is_idle
 

@@ -14,13 +14,11 @@ from gpuinar.common.errors import OptionError
 from gpuinar.common.lazy import pd
 from gpuinar.model.terms import PERIOD_LENGTH
 
-ANY, ON_WEEKENDS, OBSERVED, BRIDGE, YEARS_END = (
-    "other holidays",
-    "other holidays on a weekend",
-    "an observed day",
-    "a bridging day",
-    "the year's last week",
-)
+ANY = "other holidays"
+ON_WEEKENDS = "other holidays on a weekend"
+OBSERVED = "an observed day"
+BRIDGE = "a bridging day"
+YEARS_END = "the year's last week"
 WORKING_DAYS = "working days"
 _WEEKEND = frozenset({5, 6})
 _DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
@@ -114,7 +112,9 @@ def _holiday_days(days: np.ndarray, holidays: Holidays) -> tuple[dict[str, np.nd
 
 def _daily(days: np.ndarray, holidays: Holidays) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
     off, weekend = _holiday_days(days, holidays)
-    is_off, columns, pools = np.any([np.zeros(len(days), bool), *off.values()], axis=0), {}, defaultdict(list)
+    is_off = np.any([np.zeros(len(days), bool), *off.values()], axis=0)
+    columns = {}
+    pools = defaultdict(list)
     for name, its_days in off.items():
         moves = len({day.weekday() for day in holidays.dates[name]}) > 1
         parts = {
@@ -127,10 +127,8 @@ def _daily(days: np.ndarray, holidays: Holidays) -> tuple[dict[str, np.ndarray],
             if values.any():
                 columns[label] = values
                 pools[pool].append(label)
-    rests, new_year = (
-        is_off | weekend,
-        (days + 7 * _DAY).astype("datetime64[Y]") > days.astype("datetime64[Y]"),
-    )
+    rests = is_off | weekend
+    new_year = (days + 7 * _DAY).astype("datetime64[Y]") > days.astype("datetime64[Y]")
     columns[OBSERVED] = np.isin(
         days, np.array([day for its_days in holidays.observed.values() for day in its_days], "M8[D]")
     )
@@ -159,7 +157,8 @@ def holiday_table(index: pd.Index, year: float, holidays: str | tuple[str, ...])
         columns = {name: totals(values) for name, values in daily.items()}
     else:
         off, weekend = _holiday_days(days, known)
-        columns, pools = {name: totals(values) for name, values in off.items()}, {ANY: list(off)}
+        columns = {name: totals(values) for name, values in off.items()}
+        pools = {ANY: list(off)}
         if year > 40:  # A week may be dated by its first day or its last.
             for word, later in (("before", -7), ("after", 7)):
                 columns |= {f"the week {word} {name}": totals(values, later) for name, values in off.items()}

@@ -31,7 +31,9 @@ def read_columnar(content: bytes, kind: str, request: Request) -> Grid:
     check_cells(*frame.shape)
     if frame.index.names != [None] or frame.index.dtype.kind != "i" or time_index(frame.index) is not None:
         frame = frame.reset_index(allow_duplicates=True)
-    cells, times, spare = np.full((len(frame) + 1, frame.shape[1]), "", object), {}, _spare(frame, request)
+    cells = np.full((len(frame) + 1, frame.shape[1]), "", object)
+    times = {}
+    spare = _spare(frame, request)
     for position, (name, values) in enumerate(frame.items()):
         cells[0, position] = name = " ".join(as_text(name).split())
         codes, distinct = pd.factorize(values.iloc[:0] if spare[position] else values)
@@ -50,7 +52,8 @@ def read_columnar(content: bytes, kind: str, request: Request) -> Grid:
 def _spare(frame: pd.DataFrame, request: Request) -> np.ndarray:
     """The columns of measurements that can have no role, and are not needed to tell two rows apart."""
     named = {str(name).casefold() for name in request.named_columns}
-    asked, kinds = frame.columns.astype(str).str.casefold(), np.array([each.kind for each in frame.dtypes])
+    asked = frame.columns.astype(str).str.casefold()
+    kinds = np.array([each.kind for each in frame.dtypes])
     spare = (kinds == "f") & ~asked.isin(named)
     settled = request.column is not None and named <= set(asked) and (request.time or "M" in kinds)
     return spare & bool(settled and spare.any() and not frame.loc[:, ~spare].duplicated().any())

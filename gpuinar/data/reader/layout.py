@@ -72,7 +72,9 @@ def _labelled_totals(table: Grid, names: np.ndarray | None, kinds: list[str], an
     """Rows that say "total" where the others give their time, or that give no time at all."""
     headed = np.flatnonzero([headings.is_named(n, headings.TIME) for n in (() if names is None else names)])
     timed = [c for c in (anchor, *headed) if kinds[c] != "empty"]
-    blank, full, rows = table.cells[:, timed] == "", (table.cells != "").sum(axis=1) > 1, set()
+    blank = table.cells[:, timed] == ""
+    full = (table.cells != "").sum(axis=1) > 1
+    rows = set()
     undated = blank[:, blank[full].sum(axis=0) <= 0.4 * full.sum()].any(
         axis=1
     )  # More blanks are ditto marks.

@@ -135,7 +135,8 @@ def time_columns(table: Grid, timelike: list[int], kinds: list[str]) -> list[int
 
 def _parts(table: Grid, columns: list[int]) -> dict[frozenset[str], list[int]]:
     """For each part of a date, the column so named, or else one that mentions it and stays in its range."""
-    parts, limits = {}, _LARGEST | {headings.QUARTER: 4, headings.YEAR: np.inf, headings.POSITION: 0}
+    parts = {}
+    limits = _LARGEST | {headings.QUARTER: 4, headings.YEAR: np.inf, headings.POSITION: 0}
     for vocabulary, largest in limits.items():
         named = [c for c in columns if headings.is_named(table.names[c], vocabulary)]
         hinted = [c for c in columns if headings.leading(table.names[c], _PART_WORDS) in vocabulary]

@@ -78,7 +78,8 @@ def without_negatives(
     negative = counts < 0
     if not negative.any():
         return counts
-    how_many, where = plural(int(negative.sum()), "negative count"), table.where(origin[negative])
+    how_many = plural(int(negative.sum()), "negative count")
+    where = table.where(origin[negative])
     if request.negatives is None:
         cause = "where the running total falls" if request.cumulative else "perhaps a correction"
         raise DataError(

@@ -45,7 +45,8 @@ def describe(source: str, table: Grid, roles: Roles, timed: bool, series: dict[s
         size += f" ({missing:,} missing{' in all' if len(good) > 1 else ''})"
     span = "in the order of the file"
     if timed:
-        earliest, latest = min(good, key=lambda s: s.index[0]), max(good, key=lambda s: s.index[-1])
+        earliest = min(good, key=lambda s: s.index[0])
+        latest = max(good, key=lambda s: s.index[-1])
         span = f"from {format_labels(earliest.index, [0])[0]} to {format_labels(latest.index, [-1])[0]}"
         span += f" ({names([table.names[column] for column in roles.time])})"
     share = f"{len(good):,} of " if len(good) < len(series) else ""

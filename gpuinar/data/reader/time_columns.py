@@ -65,7 +65,9 @@ class TimeColumns:
             ) from None
 
     def _from_one(self, column: int) -> pd.Index | None:
-        cells, name, some = self.table.cells[:, column], self.table.names[column], sample(self.table, column)
+        cells = self.table.cells[:, column]
+        name = self.table.names[column]
+        some = sample(self.table, column)
         if (typed := self.table.times.get(name)) is not None and self.table.unit == "row":
             return pd.Index(typed.reindex(cells).array)
         if self.request.date_format is not None:

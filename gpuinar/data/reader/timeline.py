@@ -70,13 +70,15 @@ def _dispensable(table: Grid, times: pd.Index, roles: Roles, request: Request, l
 def _are_totals(table: Grid, times: pd.Index, texts: list[str], roles: Roles, log: Log) -> np.ndarray:
     """Which rows without a time sum the year or quarter that they name, or else the rows beside them."""
     undated, values = times.isna(), rough_numbers(table.cells[:, roles.figures[-1]])
-    series, parts = row_codes(table, roles.groups), pd.Series(values).where(~undated)
+    series = row_codes(table, roles.groups)
+    parts = pd.Series(values).where(~undated)
 
     def match(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         sums = parts.groupby([series, keys]).sum().reindex([*zip(series[undated], wanted, strict=True)])
         return adds_up(values[undated], sums.to_numpy()) & (values[undated] > 0)
 
-    block, blank = np.cumsum(undated), np.array([not re.search(r"\d", text) for text in texts])
+    block = np.cumsum(undated)
+    blank = np.array([not re.search(r"\d", text) for text in texts])
     beside = match(block, block[undated]) | match(block, block[undated] - 1) | match(series, series[undated])
     if not isinstance(times, pd.PeriodIndex | pd.DatetimeIndex):
         return blank & beside

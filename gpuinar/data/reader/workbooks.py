@@ -265,14 +265,17 @@ class OdsBook:
 
     def sheet(self, title: str, limit: int | None = None) -> Sheet:
         """A sheet. Equal rows and cells are stored once with a count, and empty ones run to its very edge."""
-        table, sheet, position = self._tables[title], Sheet(from_1904=self._from_1904), 0
+        table = self._tables[title]
+        sheet = Sheet(from_1904=self._from_1904)
+        position = 0
         for column in table.iter(f"{_TABLE}table-column"):
             stop = min(position + _count(column, "columns-repeated"), _WIDEST)
             sheet.hidden_columns += range(position, stop) if _is_hidden(column) else ()
             position = stop
         position = 0
         for row in list(table.iter(f"{_TABLE}table-row"))[:limit]:
-            cells, stop = _cells(row, position, sheet), position + _count(row, "rows-repeated")
+            cells = _cells(row, position, sheet)
+            stop = position + _count(row, "rows-repeated")
             if cells:
                 check_cells(stop, len(cells))
                 for number in range(len(sheet.rows), stop):

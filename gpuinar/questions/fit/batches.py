@@ -85,7 +85,8 @@ def _observations(batch: list[Solved], stack: FittedStack) -> tuple[dict[str, li
             series_starts[:] = solved.answer.course.starts
         if solved.change_points is not None:
             series_starts[1:] = solved.change_points
-    counts, shifts = joined([series.counts for series in stack.series]), stack.by_segment(origins)
+    counts = joined([series.counts for series in stack.series])
+    shifts = stack.by_segment(origins)
     observed, edges = counts >= 0, np.append(starts + shifts, len(counts))
     counts = np.where(observed, counts, 0)
     sizes = np.add.reduceat(observed, edges[:-1], dtype=np.int64)
@@ -149,7 +150,8 @@ def _results(batch: list[Solved], options: Options, device: str) -> Iterator[Res
         if stack.level_only
         else stack.objectives(stack.deviances(), dispersions)
     )
-    warnings, misfits = _warnings(stack, answers, options), find_misfits(models, stack)
+    warnings = _warnings(stack, answers, options)
+    misfits = find_misfits(models, stack)
     for i, ((data, answer, _, penalty), model) in enumerate(zip(batch, models, strict=True)):
         series = model.series
         result = Result(

@@ -121,7 +121,8 @@ def score(
     data = prepare(Given(None, counts, exposure, covariates), settings)
     criterion_for(data.series.n, settings)
     observed, length = data.series.positions, len(data.series.counts)
-    points, given = positions_of(change_points, data.index, length), orders is not None
+    points = positions_of(change_points, data.index, length)
+    given = orders is not None
     orders = orders if given else [1] * (len(points) + 1)
     # Lags that all segments share ask nothing of any one segment's length.
     positions, checked = checked_segmentation(
@@ -159,7 +160,8 @@ def path(
     >>> [len(result.change_points) for result in gpuinar.path(gpuinar.example("coal"), max_changes=2)]
     [0, 1, 2]
     """
-    checked, most = options_of(fit, options), whole_number("max_changes", max_changes, 0)
+    checked = options_of(fit, options)
+    most = whole_number("max_changes", max_changes, 0)
     if checked.n_changes is not None:
         raise OptionError("A path covers every number of changes. Use max_changes in place of n_changes.")
     if checked.min_change:

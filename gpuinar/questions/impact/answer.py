@@ -178,7 +178,8 @@ class Impact(Frozen, Reportable):
     def to_dict(self) -> dict[str, Any]:
         """What the command prints as JSON: plain values, with ``None`` for any that is not finite."""
         start, first, stop = self.window
-        labels, columns = whole_labels(self.history, [start, *range(first, stop)]), self._window_columns()
+        labels = whole_labels(self.history, [start, *range(first, stop)])
+        columns = self._window_columns()
         columns = {"label": np.array(labels[1:], object), **columns}
         return strict(
             {
@@ -278,7 +279,8 @@ def _controls(answer: Impact) -> list[Table]:
 
 
 def _summary(answer: Impact) -> Content:
-    fit, failed = answer.history, sum(each.p_value < 0.05 for each in answer.false_dates)
+    fit = answer.history
+    failed = sum(each.p_value < 0.05 for each in answer.false_dates)
     name = "" if answer.name is None else f"{shortened(answer.name)}: "
     expected, low, high = map(count_in_words, (answer.expected, answer.expected_low, answer.expected_high))
     facts = {
@@ -315,11 +317,9 @@ def impact(found: Impact, *, history: int | None = None, ax: Any = None) -> Any:
     start, first, stop = found.window
     shown = max(120, 4 * (stop - start)) if history is None else whole_number("history", history, 1)
     (above, below), returned = canvas.panels(ax, 2, 1, (canvas.WIDE[0], 2.9))
-    x, columns, seen = (
-        canvas.time_axis(above, found.history),
-        found._columns(),
-        slice(max(start - shown, 0), stop),
-    )
+    x = canvas.time_axis(above, found.history)
+    columns = found._columns()
+    seen = slice(max(start - shown, 0), stop)
     canvas.time_axis(below, found.history)
 
     canvas.trace(above, x[seen], found.counts[seen], color=canvas.DATA, linewidth=1, label="Counts")

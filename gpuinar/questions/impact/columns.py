@@ -62,7 +62,8 @@ def blocks_for(counts: np.ndarray, window: Window) -> Blocks:
     What a year's total may do depends on how the series wanders from month to month, not from day to day.
     """
     history = counts[: window.start]
-    before, after = window.start - int(np.argmax(~np.isnan(history))), window.stop - window.start
+    before = window.start - int(np.argmax(~np.isnan(history)))
+    after = window.stop - window.start
     # Rare events need a long history, whatever the window.
     allowed = max(after / _FEWEST_AFTER, 1 / np.nanmean(history))
     size = int(np.ceil(max(min(before / MOST_BEFORE, allowed), min(after / _MOST_AFTER, before // 20))))
@@ -150,7 +151,8 @@ def change_columns(fit: Result, blocks: Blocks, log_level: np.ndarray, run: np.n
         if new.start <= blocks.edges[1]:
             continue
         since, at = positions - new.start, new.start - positions[0]
-        step, bend = log_level[at] - log_level[at - 1] - old.slope, (new.slope - old.slope) * span
+        step = log_level[at] - log_level[at - 1] - old.slope
+        bend = (new.slope - old.slope) * span
         if abs(step) > 1e-6:
             sized.append((abs(step), Column("step", 1.0 * (since >= 0), max(step**2, 1), odds, new.start)))
         if bend:

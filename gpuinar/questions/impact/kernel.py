@@ -200,7 +200,8 @@ def _relevance(
     coefficients: Array, errors: Array, variances: Array, evidence: Array, freedom: Array, priors: Priors
 ) -> tuple[Array, Array]:
     """The chance that each column matters, given the others, and the expected square of its coefficient."""
-    information, score = jnp.maximum(1 / errors - 1 / variances, 0), coefficients / errors
+    information = jnp.maximum(1 / errors - 1 / variances, 0)
+    score = coefficients / errors
     slab, freedom = priors.variance[None], freedom[:, None]
 
     def gain(variance: Any) -> Array:

@@ -47,7 +47,9 @@ class Predictive(NamedTuple):
 
     def _count(self, score: Any, side: int) -> Any:
         """The count so many normal scores out, if the mean were known."""
-        mean, unit, tail = np.maximum(self.mean, 1e-9), np.minimum(self.dispersion, 1), special.ndtr(-score)
+        mean = np.maximum(self.mean, 1e-9)
+        unit = np.minimum(self.dispersion, 1)
+        tail = special.ndtr(-score)
         ratio = self.dispersion * (1 + self.kappa * mean)
         smooth = (special.gammaincinv if side < 0 else special.gammainccinv)(mean / ratio, tail) * ratio
         # Counts that are steadier than Poisson's are taken as Poisson in smaller units.
@@ -161,10 +163,8 @@ def _period_means(layout: FilterLayout, outlook: Outlook) -> np.ndarray:
     baseline, is_counted = layout.baseline[follow_up], layout.is_counted[follow_up]
     log_rates = _log_rates(layout, outlook)[: blocks.after]
     smooth = baseline * np.exp(np.interp(blocks.positions, blocks.centres, log_rates))
-    wanted, smoothed = (
-        blocks.sums(baseline * is_counted) * np.exp(log_rates),
-        blocks.sums(smooth * is_counted),
-    )
+    wanted = blocks.sums(baseline * is_counted) * np.exp(log_rates)
+    smoothed = blocks.sums(smooth * is_counted)
     return smooth * blocks.each(np.divide(wanted, smoothed, out=np.ones(blocks.after), where=smoothed > 0))
 
 
@@ -172,7 +172,8 @@ def bands(layout: FilterLayout, outlook: Outlook, fit: Result, level: float) -> 
     """Of each period from the start, and of the total of the counted periods so far."""
     blocks, means = layout.blocks.follow_up, _period_means(layout, outlook)
     rates = np.exp(_log_rates(layout, outlook)[: blocks.after])
-    whole, rows = blocks.sums(means), slice(layout.blocks.before, layout.blocks.before + blocks.after)
+    whole = blocks.sums(means)
+    rows = slice(layout.blocks.before, layout.blocks.before + blocks.after)
     counted = layout.design.rows.baseline[rows] * rates
     law = _law(
         np.where(counted > 0, counted, whole),
@@ -190,7 +191,8 @@ def bands(layout: FilterLayout, outlook: Outlook, fit: Result, level: float) -> 
     each = Band(means, *law.interval(level))
 
     running = running_law(layout, outlook, fit, layout.blocks.before, blocks.after)
-    so_far, ends = (means * layout.is_counted[-len(means) :]).cumsum(), np.append(0, counted.cumsum())
+    so_far = (means * layout.is_counted[-len(means) :]).cumsum()
+    ends = np.append(0, counted.cumsum())
     bounds = [
         np.interp(so_far, ends, np.append(0, np.where(ends[1:] > 0, bound, 0)))
         for bound in running.interval(level)

@@ -330,7 +330,8 @@ def subjects_of(
     counts = to_pandas(counts)
     if _is_one(counts):
         return [_alone(Given(None, counts, **terms), controls, columns)], False
-    is_frame, by_name = is_pandas(counts, "DataFrame"), bool(unknown := _patterns(controls))
+    is_frame = is_pandas(counts, "DataFrame")
+    by_name = bool(unknown := _patterns(controls))
     beside: dict[Hashable, dict[Hashable, Any]] = {}
     if is_frame and by_name:
         beside, unknown = _named_columns(counts, unknown, terms, columns)

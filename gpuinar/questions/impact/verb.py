@@ -98,7 +98,8 @@ def _impact(question: Question, fit: Result, layout: FilterLayout, outlooks: Out
     ahead, behind = outlook_at(outlooks, AT_EVENT), outlook_at(outlooks, AT_END)
     law = running_law(layout, ahead, fit, layout.blocks.before, layout.blocks.after).last
     observed = float(layout.totals[layout.blocks.before :].sum())
-    (low, high), (least, most) = law.ratios(observed, level), law.interval(level)
+    low, high = law.ratios(observed, level)
+    least, most = law.interval(level)
     total = TestedRatio(observed / float(law.mean), low, high, law.p_value(observed))
     each, running = bands(layout, ahead, fit, level)
     slope_change = _tested("event bend", layout, behind, level) if observed else None
@@ -131,7 +132,8 @@ def _answer(
 ) -> list[Impact]:
     """An answer for each question. None depends on the others."""
     fits = fit_batch([question.history for question in questions], progress, options)
-    layouts, devices = list(map(layout_of, questions, fits)), select_devices(options.device)
+    layouts = list(map(layout_of, questions, fits))
+    devices = select_devices(options.device)
     jobs = [
         Job(
             partial(look_ahead, ahead=each.ahead), each.design, POINTS * len(each.design.priors.variance) // 4

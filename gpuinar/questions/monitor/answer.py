@@ -227,7 +227,8 @@ def promise(false_alarms: float, direction: str) -> str:
 
 
 def _summary(answer: Monitoring, max_rows: int | None) -> Content:
-    rows, (judged,) = records(answer._columns(as_text=True)), (answer._rows.expected > 0).nonzero()
+    rows = records(answer._columns(as_text=True))
+    (judged,) = (answer._rows.expected > 0).nonzero()
     alarms = [row for row in rows if row["alarm"]]
     span = " to ".join(place(answer.index, at) for at in sorted({answer.since, len(answer.counts) - 1}))
     verdict = plural(len(alarms), "alarm") if alarms else "no alarm" if len(judged) else "nothing to judge"

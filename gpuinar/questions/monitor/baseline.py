@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from gpuinar.data.calendar_terms import carried_on
 from gpuinar.engine.scheduler import padded
+from gpuinar.model import tuning
 from gpuinar.model.criterion import DISPERSION_FLOOR, MAX_ORDER
 from gpuinar.model.distribution import cumulative
 from gpuinar.model.series import CountSeries
@@ -18,7 +19,6 @@ from gpuinar.questions.monitor.kernel import CLOSED, COUNTED, EXCLUDED, LARGEST_
 from gpuinar.questions.monitor.question import History
 from gpuinar.results.record import Segment, model_of, terms_of
 from gpuinar.results.result import Result
-from gpuinar.model import tuning
 
 LEVEL, SLOPE, CREEP, EFFECTS = range(4)
 _VAGUE = 4.0  # the variance of a log effect of which nothing is known
@@ -61,7 +61,8 @@ def _waves(fit: Result, terms: Terms, year: float | None, others: float) -> list
 
 def columns_for(history: History, fit: Result, terms: Terms, segment: Segment, rows: np.ndarray) -> Columns:
     """For a segment with these rows. Nothing that is said of a step depends on a later one."""
-    steps, span = np.arange(rows[0] - MAX_ORDER, len(history.counts)).clip(0), max(len(rows), _SHORTEST_DRIFT)
+    steps = np.arange(rows[0] - MAX_ORDER, len(history.counts)).clip(0)
+    span = max(len(rows), _SHORTEST_DRIFT)
     optional, others = [slice(CREEP, CREEP + 1)], fit.n - len(rows)
     if segment.slope:
         slope = _VAGUE / span**2 + segment.slope**2
@@ -156,7 +157,8 @@ class Sample:
 def _added_precision(precision: np.ndarray, score: np.ndarray, group: slice, prior: np.ndarray) -> np.ndarray:
     """For columns that may not matter: so much as shrinks them by the chance that they do, from even odds."""
     covariance = np.linalg.inv(precision)
-    information, estimates = np.linalg.inv(covariance[group, group]), (covariance @ score)[group]
+    information = np.linalg.inv(covariance[group, group])
+    estimates = (covariance @ score)[group]
     volume = np.linalg.slogdet(prior[group, group])[1] - np.linalg.slogdet(information)[1]
     return (1 / max(expit((volume + estimates @ information @ estimates) / 2), 1e-6) - 1) * information
 
@@ -167,7 +169,8 @@ def regressed(sample: Sample, columns: Columns) -> tuple[np.ndarray, np.ndarray]
     whitened = values[at] - sum(alpha[k] * values[at - k - 1] for k in alpha.nonzero()[0])
     gradients = whitened * sample.means[:, None]
     weighted = gradients.T / sample.variances
-    precision, score = columns.precision + weighted @ gradients, weighted @ (sample.counts - sample.expected)
+    precision = columns.precision + weighted @ gradients
+    score = weighted @ (sample.counts - sample.expected)
     score[LEVEL] += 0.5  # Jeffreys' half event
     for group in columns.optional:
         precision[group, group] += _added_precision(precision, score, group, columns.precision)
@@ -261,7 +264,8 @@ def _noise(fit: Result, terms: Terms, factor: float = 1.0) -> tuple[float, float
     if fit.options.dispersion != "auto":
         return fit.dispersion, _KNOWN
     freedom = max(fit.n - len(fit.spikes) - terms.coefficients.size - 2 * len(fit.segments), 4)
-    dispersion, mean = max(fit.dispersion * factor, DISPERSION_FLOOR), np.nanmedian(fit.counts)
+    dispersion = max(fit.dispersion * factor, DISPERSION_FLOOR)
+    mean = np.nanmedian(fit.counts)
     is_under = np.log(fit.dispersion) < -3 * np.sqrt(2 / freedom) and np.nanmean(fit.counts) > 1
     raised = dispersion if is_under else max(dispersion, 1 / (1 + fit.kappa * mean))
     # Uncertainty moves a threshold out by about 2 / freedom. Raising the estimate has done part of that.
@@ -272,16 +276,15 @@ def start_of(history: History, fit: Result, false_alarms: float) -> Start:
     """The kernel takes over after the segment's last row, and so replays any spikes that follow it."""
     length, end = len(fit.counts), len(history.counts)
     terms, warnings = carried_on(terms_of(fit), fit.index, end - length, fit.options.holidays)
-    segment, is_closed = _settled_segment(fit, terms, history.settling), terms.closed_at(np.arange(end))
+    segment = _settled_segment(fit, terms, history.settling)
+    is_closed = terms.closed_at(np.arange(end))
     counts = np.where(is_closed[:length], np.nan, fit.counts)
     fitted = CountSeries(counts, None, 0, np.array(fit.spikes, np.int64), model_of(fit).series.spike_means)
     rows = fitted.positions[slice(*fitted.positions.searchsorted([segment.start, segment.stop]))]
     rows, first, least = rows[-_MOST_ROWS:], rows[-1] + 1, 0.5 / fitted.n
 
-    logs, columns = (
-        _log_means(history, fit, terms, segment, rows),
-        columns_for(history, fit, terms, segment, rows),
-    )
+    logs = _log_means(history, fit, terms, segment, rows)
+    columns = columns_for(history, fit, terms, segment, rows)
     means = np.exp(logs[:length].clip(np.log(least), np.log(LARGEST_MEAN)))
     lags, at = fitted.with_baseline(means).lags, rows - rows[0] + MAX_ORDER
     sample = Sample(
@@ -289,15 +292,19 @@ def start_of(history: History, fit: Result, false_alarms: float) -> Start:
     )
     is_robust = fit.options.is_automatic if fit.options.spikes == "auto" else bool(fit.options.spikes)
     sample, factor = cleaned(sample, regressed(sample, columns)[0], len(rows) / fitted.n, is_robust)
-    (moved, covariance), (dispersion, freedom) = regressed(sample, columns), _noise(fit, terms, factor)
+    moved, covariance = regressed(sample, columns)
+    dispersion, freedom = _noise(fit, terms, factor)
 
-    values, moved, ahead = columns.values[first - rows[0] :], moved[first - rows[0] :], slice(first, None)
+    values = columns.values[first - rows[0] :]
+    moved = moved[first - rows[0] :]
+    ahead = slice(first, None)
     roles = np.select(
         [is_closed[ahead], np.isnan(history.counts[ahead]), history.is_excluded[ahead]],
         [CLOSED, MISSING, EXCLUDED],
         COUNTED,
     )
-    size, spare = size_class(end - first, 256, 4), size_class(len(covariance), 32, 4) - len(covariance)
+    size = size_class(end - first, 256, 4)
+    spare = size_class(len(covariance), 32, 4) - len(covariance)
     stretch = ReplayRows(
         length=np.int64(end - first),
         counts=padded(np.nan_to_num(history.counts[ahead]), size),

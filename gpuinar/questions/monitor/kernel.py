@@ -173,7 +173,8 @@ def _extended(time: Array, old: _Windows, ahead: _Outlook, alpha: Array) -> tupl
 def _evidence(windows: _Windows, scores: Array, usable: Array, freedom: Array) -> Array:
     """The log of weight over p-value, shape ``(2, W)``. A score is tested as the count most like it."""
     unit = windows.information / windows.weight
-    mean, variance = (windows.mean / unit)[None], (windows.information / unit**2)[None]
+    mean = (windows.mean / unit)[None]
+    variance = (windows.information / unit**2)[None]
     tails = log_tail(mean + scores / unit[None], mean, variance, SIDES[:, None], freedom)
     return jnp.where(jnp.arange(WINDOWS)[None] < usable[:, None], np.log(WEIGHTS)[None] - tails, -jnp.inf)
 
@@ -265,7 +266,9 @@ def _settled(state: _State, ahead: _Outlook, data: ReplayRows) -> _State:
 
 
 def _step(time: Array, state: _State, data: ReplayRows) -> tuple[_State, Judgement]:
-    count, role, ahead = part(data.counts, time), part(data.roles, time), _outlook(time, state, data)
+    count = part(data.counts, time)
+    role = part(data.roles, time)
+    ahead = _outlook(time, state, data)
     is_counted, is_excluded = role == COUNTED, role == EXCLUDED
     is_judged = is_counted | is_excluded
     windows, weight = _extended(time, state.windows, ahead, data.alpha)

@@ -67,7 +67,8 @@ def watch_of(since: Any, false_alarms: float, direction: str, exclude: Any, opti
     """Unless the paper's segments are asked for, the history is fitted by the course alone."""
     if options.is_automatic and options.changes == "auto" and not options.feedback:
         options = replace(options, changes="level")
-    rate, direction = checked_false_alarms(false_alarms), checked_direction(direction)
+    rate = checked_false_alarms(false_alarms)
+    direction = checked_direction(direction)
     return Watch(since, rate, direction, spans_of(exclude), options)
 
 
@@ -105,10 +106,8 @@ def watched(given: Given, watch: Watch) -> Watched:
     # Seasons, holidays and closed times are left to each fit, which must not see later counts.
     data = prepare(given, Options(model="plain", missing=watch.options.missing))
     counts, fewest = data.counts, watch.options.least_rows
-    is_excluded, since = (
-        excluded(watch.spans, data.index, len(counts)),
-        first_judged(watch.since, counts, data.index),
-    )
+    is_excluded = excluded(watch.spans, data.index, len(counts))
+    since = first_judged(watch.since, counts, data.index)
     usable = np.flatnonzero((counts >= 0) & ~is_excluded)
     if (before := int(usable.searchsorted(since))) < fewest:
         can_wait = len(usable) >= fewest and usable[fewest - 1] + 1 < len(counts)
@@ -196,17 +195,19 @@ def history_of(series: Watched, turn: int, options: Options) -> History:
     if isinstance(data.index, pd.DatetimeIndex):
         index, steps = _steps(data.index, seen, fitted)
     else:
-        index, steps = None if data.index is None else data.index[seen[0] : usable[-1] + 1], seen - seen[0]
+        index = None if data.index is None else data.index[seen[0] : usable[-1] + 1]
+        steps = seen - seen[0]
     positions, length = np.full(steps.max() + 1, -1), steps[fitted - 1] + 1
     positions[steps[steps >= 0]] = seen[steps >= 0]
     # A step without a count has the terms of the last with one.
-    rows, terms, periods = np.maximum.accumulate(positions), data.case.terms, calendar_periods(index)
-    counts, is_excluded = np.where(positions < 0, np.nan, data.counts[rows]), series.is_excluded[rows]
+    rows = np.maximum.accumulate(positions)
+    terms = data.case.terms
+    periods = calendar_periods(index)
+    counts = np.where(positions < 0, np.nan, data.counts[rows])
+    is_excluded = series.is_excluded[rows]
     known, sources, novelties = _covariates(terms, usable)
-    exposure, covariates = (
-        None if terms.exposure is None else terms.exposure[rows],
-        known[rows] if sources else None,
-    )
+    exposure = None if terms.exposure is None else terms.exposure[rows]
+    covariates = known[rows] if sources else None
     early = [None if each is None else each[:length] for each in (exposure, covariates)]
     try:
         values = np.where(is_excluded, np.nan, counts)[:length]

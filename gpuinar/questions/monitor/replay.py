@@ -13,6 +13,7 @@ from gpuinar.data.calendars.labels import place
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.memory import in_halves
 from gpuinar.engine.scheduler import Job, run_jobs
+from gpuinar.model import tuning
 from gpuinar.questions.fit.batches import fit_batch
 from gpuinar.questions.inputs import Labelled
 from gpuinar.questions.many import usual_chunk
@@ -23,7 +24,6 @@ from gpuinar.questions.monitor.question import History, Watch, Watched, history_
 from gpuinar.questions.monitor.rows import JudgedRows, continuing, rows_of
 from gpuinar.results.result import Result
 from gpuinar.results.wording import amount
-from gpuinar.model import tuning
 
 # A last count looks incomplete if it is under this share of its mean, and chance would give one this rarely.
 _SHORT, _UNLIKELY = 0.85, 0.002
@@ -123,13 +123,17 @@ def _judge(group: list[_Turn], watch: Watch, progress: Progress) -> None:
             history, start, verdict, replay.series.edges[turn : turn + 2], watch.sides
         )
         if turn == max(replay.turns):
-            replay.model, replay.warnings, replay.cautions = fit.model, start.warnings, cautions(history, fit)
+            replay.model = fit.model
+            replay.warnings = start.warnings
+            replay.cautions = cautions(history, fit)
 
 
 def _answer(replay: _Replay, watch: Watch) -> Monitoring:
-    (rows, first), (data, is_excluded, since, *_) = replay.rows(), replay.series
+    rows, first = replay.rows()
+    data, is_excluded, since, *_ = replay.series
     goes_on, doubtful = continuing(rows, first)[0], incomplete(data, rows, first)
-    rows, notes = JudgedRows(*(values[since - first :] for values in rows)), list(data.notes)
+    rows = JudgedRows(*(values[since - first :] for values in rows))
+    notes = list(data.notes)
     if watch.has_exclusions:
         notes.append(f"Periods left out of the baseline: {is_excluded.sum():,}.")
     warnings = [*filter(None, [doubtful]), *replay.warnings]

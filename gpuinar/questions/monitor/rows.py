@@ -64,16 +64,15 @@ def rows_of(
     history: History, start: Start, verdicts: Judgement, edges: np.ndarray, sides: list[int]
 ) -> JudgedRows:
     """The periods from the first edge to the second. Earlier steps only brought the kernel up to date."""
-    rows, data, positions = (
-        JudgedRows.blank(edges[1] - edges[0]),
-        start.stretch,
-        history.positions[start.first :],
-    )
+    rows = JudgedRows.blank(edges[1] - edges[0])
+    data = start.stretch
+    positions = history.positions[start.first :]
     roles, is_own = data.roles[: len(positions)], positions >= edges[0]
     rows.expected[positions[is_own & (roles == CLOSED)] - edges[0]] = 0
     (steps,) = (is_own & ((roles == COUNTED) | (roles == EXCLUDED))).nonzero()
     at, limits = positions[steps] - edges[0], verdicts.threshold[steps]
-    rows.expected[at], rows.log_low[at] = verdicts.expected[steps], verdicts.log_single[steps, 1]
+    rows.expected[at] = verdicts.expected[steps]
+    rows.log_low[at] = verdicts.log_single[steps, 1]
     rows.thresholds[at] = np.where(limits < 0, np.nan, limits)
     rows.log_p[at] = np.minimum(verdicts.log_p[steps][:, sides].min(axis=1) + np.log(len(sides)), 0)
     for side in sides:

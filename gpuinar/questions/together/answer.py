@@ -143,7 +143,8 @@ class Together(Reportable):
         # The law of the likelihood's highest rise away from a change's true place (Siegmund 1988).
         threshold = -np.log(1 - np.sqrt(level))
         for number, change in enumerate(self._changes):
-            (start, stop, members), pooled = change.claim, change.pooled.bounds(level).tolist()
+            start, stop, members = change.claim
+            pooled = change.pooled.bounds(level).tolist()
             plausible = [start, *(at for at, fall in change.profile.items() if fall <= threshold)]
             low, high = min(plausible), max(plausible)
             label, *ends = (at if self.index is None else self.index[at] for at in (start, low, high))

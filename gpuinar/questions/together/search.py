@@ -26,10 +26,8 @@ def _priors() -> np.ndarray:
     """Shape (grid, priors): near each of some falls and rises; any fall; any rise; and last, any size."""
     centres = np.outer([-1, 1], 0.02 * 1.8 ** np.arange(11)).ravel()
     ratio = _GRID[:, None] / centres
-    near, far = (
-        (ratio > 0) * np.exp(-0.5 * (np.log(np.abs(ratio)) / 0.3) ** 2),
-        (ratio > 0) * _GENERIC[:, None],
-    )
+    near = (ratio > 0) * np.exp(-0.5 * (np.log(np.abs(ratio)) / 0.3) ** 2)
+    far = (ratio > 0) * _GENERIC[:, None]
     near, far = near / near.sum(axis=0), far / far.sum(axis=0)
     return np.column_stack([0.9 * near + 0.1 * far, far[:, [0, -1]], _GENERIC])
 
@@ -148,8 +146,11 @@ class Round:
 
     def __init__(self, panel: Panel, claims: Sequence[Claim]) -> None:
         scans, weights, self._pieces = panel.scan(claims)
-        self._steps, self._windows, self._length = scans.steps, scans.windows, panel.length
-        self._own_chance, self._wobble = panel.own_chance, estimate_wobble(scans.residuals, weights)
+        self._steps = scans.steps
+        self._windows = scans.windows
+        self._length = panel.length
+        self._own_chance = panel.own_chance
+        self._wobble = estimate_wobble(scans.residuals, weights)
         self._typical = weights.sum(axis=1) / np.maximum(np.count_nonzero(weights, axis=1), 1)
         self._score, self._information = best_form(self._steps)
         # A step has the information of so many rows; the wobble's mean over them passes for its size.
@@ -216,7 +217,8 @@ class Round:
     def _step(self, at: int, evidence: float, profile: dict[int, float]) -> Shared | None:
         if not np.isfinite(evidence):
             return None
-        steps, verdict = Steps(*(each[:, at] for each in self._steps)), self._weigh_step(at)
+        steps = Steps(*(each[:, at] for each in self._steps))
+        verdict = self._weigh_step(at)
         exchanged = is_exchanged(steps)
         members = {
             number: self._pieces[number][steps.piece[number]] if exchanged[number] else None
@@ -227,13 +229,15 @@ class Round:
 
     def _window(self, row: int, start: int, verdict: Verdict, least: float) -> Shared:
         """Any window that touches a huge outbreak has all the evidence there is, so the counts place it."""
-        windows, starts = Windows(*(each[verdict.named] for each in self._windows)), np.arange(self._length)
+        windows = Windows(*(each[verdict.named] for each in self._windows))
+        starts = np.arange(self._length)
         agrees = windows.excess * windows.excess[:, row, start, None, None] > 0
         overlaps = (starts < start + LENGTHS[row]) & (starts + LENGTHS[:, None] > start) & self._open_windows
         gains = np.where(overlaps, (windows.gain * agrees).sum(axis=0, dtype=float), -np.inf)
         evidence, best = verdict.evidence, np.unravel_index(gains.argmax(), gains.shape)
         if (moved := self._weigh_window(*map(int, best))).evidence >= least:
-            (row, start), verdict = map(int, best), moved
+            row, start = map(int, best)
+            verdict = moved
         members = dict.fromkeys(np.flatnonzero(verdict.named).tolist())
         windows = Windows(*(each[:, row, start] for each in self._windows))
         sizes = window_sizes(windows, verdict.probability, self._window_wobble[row])

@@ -134,7 +134,8 @@ def check_calendars(series: Iterable[Any]) -> None:
             continue
         try:
             if last is None or not counts.index.equals(last):
-                regular, last = regular_series(pd.Series(0.0, counts.index))[0].index, counts.index
+                regular = regular_series(pd.Series(0.0, counts.index))[0].index
+                last = counts.index
         except DataError:
             continue
         calendars.append((number if given.name is None else given.name, regular))

@@ -41,10 +41,8 @@ class Panel:
         self.length, self._devices = length, devices
         self._pieces = [_own_pieces(result, int(at)) for result, at in zip(results, starts, strict=True)]
         events = [start + _own_events(result) for result, start in zip(results, starts, strict=True)]
-        self._events, self._owners = (
-            np.concatenate(events),
-            np.repeat(range(len(events)), [*map(len, events)]),
-        )
+        self._events = np.concatenate(events)
+        self._owners = np.repeat(range(len(events)), [*map(len, events)])
         counts = np.array([len(each) for each in events])
         rates = _rates(np.maximum(counts - 1, 0), counts.mean())
         self._series = [_working(*each, length) for each in zip(results, starts, rates, strict=True)]
@@ -86,7 +84,8 @@ class Panel:
                 pieces = {each: is_own for each, is_own in pieces.items() if each != given_up or not is_own}
                 pieces[Piece(start, start == 0)] = False
         pieces = _distinct(pieces | {Piece(0, False): False}, data.weights * seen)
-        room, (starts, is_bend) = size_class(len(pieces), 8, 4), np.array(list(pieces), np.int64).T
+        room = size_class(len(pieces), 8, 4)
+        starts, is_bend = np.array(list(pieces), np.int64).T
         return data._replace(
             counts=data.counts * seen,
             baseline=data.baseline * seen,
@@ -129,7 +128,8 @@ def _own_pieces(result: Result, offset: int) -> list[Piece]:
 
 def _working(result: Result, offset: int, rate: float, length: int) -> Working:
     """All but the pieces, which differ from round to round."""
-    rows, seen = min(size_class(length, 128), size_class(length, 320)), ~np.isnan(result.counts)
+    rows = min(size_class(length, 128), size_class(length, 320))
+    seen = ~np.isnan(result.counts)
 
     def placed(values: np.ndarray, mode: Any = "constant") -> np.ndarray:
         return np.pad(values, [(offset, rows - offset - len(values)), *[(0, 0)] * (values.ndim - 1)], mode)
@@ -140,7 +140,8 @@ def _working(result: Result, offset: int, rate: float, length: int) -> Working:
     floors = [0.5 / baseline[segment.start : segment.stop].sum() for segment in result.segments]
     course = np.maximum(result.course, np.repeat(floors, spans))
     sums = [segment.alpha.sum() / (1 - segment.beta) for segment in result.segments]
-    dependence, mean = np.repeat(np.minimum(sums, _MOST_DEPENDENCE), spans), baseline * course
+    dependence = np.repeat(np.minimum(sums, _MOST_DEPENDENCE), spans)
+    mean = baseline * course
     weights = mean * (1 - dependence) ** 2 / (result.dispersion * (1 + result.kappa * mean))
     weights[list(result.spikes)] = 0
     terms, _ = scaled_columns(terms_of(result).columns_at(np.arange(len(seen))))

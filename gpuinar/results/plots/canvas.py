@@ -220,7 +220,8 @@ def as_png(plot: Callable[..., Any], subject: Any, panels: int = 1) -> bytes | N
         from matplotlib.figure import Figure
     except ImportError:
         return None
-    figure, image = Figure(figsize=(WIDE[0], WIDE[1] + 2 * (panels - 1)), layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=(WIDE[0], WIDE[1] + 2 * (panels - 1)), layout="constrained")
+    image = io.BytesIO()
     for ax in (axes := figure.subplots(panels, squeeze=False)[:, 0]):
         ax.spines[["top", "right"]].set_visible(False)
     with warnings.catch_warnings():

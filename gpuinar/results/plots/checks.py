@@ -91,7 +91,8 @@ def diagnostics(
     4
     """
     canvas.check_result(result)
-    names, checks = canvas.chosen("panels", panels, list(_PANELS)), result.diagnostics(lags=lags, bins=bins)
+    names = canvas.chosen("panels", panels, list(_PANELS))
+    checks = result.diagnostics(lags=lags, bins=bins)
     axes, returned = canvas.panels(ax, len(names), 2, (5.0, 3.0))
     for name, panel in zip(names, axes, strict=True):
         _PANELS[name](panel, result, checks)

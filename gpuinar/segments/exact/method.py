@@ -87,12 +87,10 @@ def _run(
     starts, abandoned = [start for start, _ in posed], threading.Event()
 
     def run(sub_batch: SubBatch) -> list[tuple[ExactAnswer, int]]:
-        batch, states, shape, devices = (
-            sub_batch.stacked(starts),
-            None,
-            posed[sub_batch.members[0]][1],
-            sub_batch.devices,
-        )
+        batch = sub_batch.stacked(starts)
+        states = None
+        shape = posed[sub_batch.members[0]][1]
+        devices = sub_batch.devices
         lengths = batch.goal.n
         checkpoints = _checkpoints(int(lengths.max()), shape)
         if not _is_whole(shape):
@@ -149,10 +147,8 @@ def best_by_count(
         # The series of a study share one criterion.
         key = request, *(vars(criterion) | {"spans": criterion.spans.tobytes()}).items()
         if key not in posed:
-            admitted, shape = (
-                forms_for(criterion, feedback),
-                ExactShape.of(criterion, request, feedback, hardware_of(devices)),
-            )
+            admitted = forms_for(criterion, feedback)
+            shape = ExactShape.of(criterion, request, feedback, hardware_of(devices))
             posed[key] = admitted, ExactGoal.of(criterion, admitted, request, shape), shape
         admitted, goal, shape = posed[key]
         layers = [series.with_feedback(beta) for beta in BETA_GRID] if feedback else [series]

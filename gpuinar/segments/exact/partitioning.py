@@ -250,7 +250,9 @@ def _settle_page(
     task: _BlockTask, learned: Learned, block: Block, stage: Array, pairs: StartForms, exists: Array
 ) -> tuple[Learned, Block]:
     """Fit what this stage wants of these pairs. In the last, go on until each is fitted or ruled out."""
-    goal, stops, (start, form) = task.goal, task.stops, pairs
+    goal = task.goal
+    stops = task.stops
+    start, form = pairs
     length, is_last = stops[None] - start[:, None], stage == _LAST_STAGE
     admissible = (length >= goal.span[form][:, None]) & goal.may_stop(stops)[None]
     penalty = goal.constant[form][:, None] + goal.slope[form][:, None] * jnp.log(length.astype(float))
@@ -332,7 +334,8 @@ def _screen(task: _BlockTask, direct: Direct, left: Array) -> Array:
     """The pairs ``(forms, rows)`` that could win. The penalty is least at the frontier."""
     goal, tail = task.goal, direct.tail / task.goal.dispersion
     length = task.stops[0] - jnp.arange(task.shape.rows, dtype=jnp.int32)
-    shortest, inverse = jnp.log(goal.span.astype(float))[:, None], 1 / goal.dispersion
+    shortest = jnp.log(goal.span.astype(float))[:, None]
+    inverse = 1 / goal.dispersion
 
     def could_win(cut: _Cut) -> Array:
         room = cut(left)

@@ -88,11 +88,13 @@ def _profile(data: _Profile, beta: Array, width: int, hardware: Hardware) -> tup
     no_lags = jnp.pad(level[:, None], ((0, 0), (0, width - 1)))
     # XLA's CPU compiler can abort if the fitter's loop is handed a constant, so these come from the data.
     size = (stop > start).astype(int)
-    queue, lanes = Queue(data.segment[None], no_lags, level, size), lanes_for(width, hardware, 1)
+    queue = Queue(data.segment[None], no_lags, level, size)
+    lanes = lanes_for(width, hardware, 1)
     theta = fit_queue(table.tiles, queue, **lanes, leniency=_LENIENCY * size)[0, 2:]
 
     def loss(tiles: Array) -> Array:
-        columns, row = jnp.asarray(data.series.columns), jnp.arange(len(data.series.latest))
+        columns = jnp.asarray(data.series.columns)
+        row = jnp.arange(len(data.series.latest))
         inside = (row >= start) & (row < stop)
         means = jnp.sum(tiles[:, DESIGN:] * theta[None, :, None], axis=1).ravel()
         losses = half_deviance(columns[RESPONSE], jnp.where(inside, means, 1), columns[KAPPA, :1])

@@ -28,7 +28,8 @@ def objective(criterion: Criterion, costs: dict[Stretch, float], bounds: Bounds)
 def cheapest(criterion: Criterion, costs: dict[Stretch, float], known: list[Bounds]) -> Bounds:
     """The best segmentation made of these stretches. It is no worse than any of ``known``, which win ties."""
     points, ends = np.unique(list(costs), return_inverse=True)
-    (start, stop), weights = ends.reshape(-1, 2).T, np.array(list(costs.values()))
+    start, stop = ends.reshape(-1, 2).T
+    weights = np.array(list(costs.values()))
     if criterion.n_changes is not None:
         paths = [_path_of(criterion.n_changes + 1, start, stop, weights)]
     else:
@@ -214,7 +215,8 @@ class Refinement:
 
     def _divisions(self, segment: Stretch) -> list[Pair]:
         """The outer parts of a segment that is cut once, or that has a known stretch put inside it."""
-        (start, stop), shortest = segment, self._criterion.shortest
+        start, stop = segment
+        shortest = self._criterion.shortest
         if segment in self._divided or stop - start < 2 * shortest:
             return []
         self._divided.add(segment)
@@ -236,7 +238,8 @@ class Refinement:
 
     def _instability(self, segment: Stretch, form: Form) -> np.ndarray:
         """The score statistic for a change in the level or the first lags, after each number of rows."""
-        (start, stop), series = segment, self._series
+        start, stop = segment
+        series = self._series
         layer, first = series.excerpt(start, stop, form.beta)
         # To first order, a change in beta is a change in one more lag.
         design = layer.design(first, first + stop - start, min(form.order + 1, _TESTED_LAGS))

@@ -85,7 +85,9 @@ class Stretches:
         ):
             stretch, cost = (first, last), float(costs.flat[i])
             if cost < self._cost(stretch):
-                order, beta, theta = int(orders.flat[i]), float(betas.flat[i]), fits.theta[i].copy()
+                order = int(orders.flat[i])
+                beta = float(betas.flat[i])
+                theta = fits.theta[i].copy()
                 self.forms[stretch] = Form(cost, order, beta, theta, fits.deviance[i], fits.converged[i])
                 self.expected_costs[stretch] = min(cost, self.expected_costs.get(stretch, np.inf))
         return deviance

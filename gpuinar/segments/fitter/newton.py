@@ -37,7 +37,8 @@ def _tableau(gradient: Array, hessian: Array, lowest: Array, slack: Array) -> Ar
 def _choose(tableau: Array, rank: Callable[[Array], Array]) -> Array:
     """Each lane's next pivot: the variable whose gain ranks highest, or -1 where no rank is positive."""
     variable = jnp.arange(tableau.shape[1])
-    value, curvature = tableau[:, :, -1], tableau.at[:, variable, variable].get(mode="promise_in_bounds")
+    value = tableau[:, :, -1]
+    curvature = tableau.at[:, variable, variable].get(mode="promise_in_bounds")
     gain = jnp.where((value < 0) & (curvature > 0), value * value / curvature, 0)
     ranks = jnp.where(gain > _NEGLIGIBLE_GAIN, rank(gain), 0).astype(float)
     # Positive floats are ordered as their bits are. With the variable in the last bits, one plain maximum

@@ -118,7 +118,8 @@ def fit_queue(tiles: Array, queue: Queue, *, lanes: int, page: int, leniency: An
 
 
 def _fit_all(tiles: Array, queue: Queue, leniency: Array, layout: LaneLayout) -> Array:
-    (length, width), (lanes, page, _) = queue.theta.shape, layout
+    length, width = queue.theta.shape
+    lanes, page, _ = layout
 
     def advance(state: tuple[_Lanes, Array, Array]) -> tuple[_Lanes, Array, Array]:
         current, taken, output = state
@@ -147,7 +148,8 @@ def screen_queue(tiles: Array, queue: Queue, fisher: Array, *, lanes: int, page:
 
 
 def _screen_all(tiles: Array, queue: Queue, fisher: Array, layout: LaneLayout) -> Array:
-    (length, width), (lanes, page, _) = queue.theta.shape, layout
+    length, width = queue.theta.shape
+    lanes, page, _ = layout
 
     def screen(turn: Array, output: Array) -> Array:
         entry = turn * lanes + jnp.arange(lanes)
@@ -228,7 +230,8 @@ def fit_segments(
         initial: Parameters ``(segments, 21)`` to start from. By default, and where all are 0, order 0's.
         leniency: As in ``fit_queue``.
     """
-    segments, level = jnp.stack([start, stop, order], axis=1).astype(int), table.level(start, stop)
+    segments = jnp.stack([start, stop, order], axis=1).astype(int)
+    level = table.level(start, stop)
     given = jnp.zeros((len(start), WIDTH)) if initial is None else initial.astype(float)
     queue = Queue(segments, _starting_point(given, order, level), level, len(start))
     output = fit_chosen(table.tiles, queue, stop > start, _WIDTHS, hardware, leniency)

@@ -69,7 +69,8 @@ def with_axis(size: int, arguments: Any, is_mapped: Any) -> Any:
 
 def _shared_layout(lanes: int, rows: int, width: int) -> LaneLayout:
     """A layout of at most about ``lanes``, for series of this many rows."""
-    (each, page), scale = _NARROW_GROUP if width <= _NARROW else _WIDE_GROUP, max(rows // 1024, 1)
+    each, page = _NARROW_GROUP if width <= _NARROW else _WIDE_GROUP
+    scale = max(rows // 1024, 1)
     groups = max(min(lanes // each, _MOST_GROUPS) // scale, 1)
     return LaneLayout(groups * each, page * scale, groups)
 
@@ -87,7 +88,8 @@ def through(work: Work, tiles: Array, queue: Queue, setting: Any, layout: LaneLa
     @alone.def_vmap
     def together(count: int, is_mapped: Any, tiles: Array, *fields: Any) -> tuple[Array, bool]:
         (segments, theta, level, size), settings = with_axis(count, fields, is_mapped[1:])
-        (_, length, width), rows = theta.shape, tiles.shape[-3] * TILE
+        _, length, width = theta.shape
+        rows = tiles.shape[-3] * TILE
         if is_mapped[0]:
             segments += jnp.arange(count)[:, None, None] * jnp.array([[[rows, rows, 0]]])
         # The series take turns, so that the groups get much the same load.
@@ -140,7 +142,8 @@ def _row_terms(data: Array, linear: Array, inside: Array, level: Array, fisher: 
 
     def either() -> tuple[Array, ...]:
         # For kappa > 0 the true curvature can be negative, and this weight has its expectation.
-        grown, loss = 1 + kappa * means, negative_binomial_loss(counts, means, kappa[..., :1])
+        grown = 1 + kappa * means
+        loss = negative_binomial_loss(counts, means, kappa[..., :1])
         inverse = 1 / (means * grown)
         return terms(loss, inverse, counts * inverse * grown, jnp.where(kappa > 0, inverse, usual))
 
@@ -151,7 +154,9 @@ def _row_terms(data: Array, linear: Array, inside: Array, level: Array, fisher: 
 
 def _by_pages(tiles: Array, point: Point, layout: LaneLayout) -> tuple[Array, Array, Array]:
     """Each group of lanes sums a page of its own tiles at a time."""
-    (_, width), lanes, page = point.theta.shape, layout.lanes // layout.groups, layout.page
+    _, width = point.theta.shape
+    lanes = layout.lanes // layout.groups
+    page = layout.page
     dealt = Point(*(field.reshape(lanes, layout.groups, *field.shape[1:]).swapaxes(0, 1) for field in point))
     lasts = (dealt.stop + TILE - 1) // TILE
     all_ends = jnp.cumsum(lasts - dealt.start // TILE, axis=1)
@@ -196,7 +201,8 @@ def _by_tiles(tiles: Array, point: Point) -> tuple[Array, Array, Array]:
     """One lane, whose fields have no leading axis. It sums one triangle of blocks, as far as its order."""
     (width,) = point.theta.shape
     block = _BLOCK if width % _BLOCK == 0 else width
-    blocks, theta = width // block, point.theta.astype(tiles.dtype).reshape(-1, block)
+    blocks = width // block
+    theta = point.theta.astype(tiles.dtype).reshape(-1, block)
     needed = point.order // block + 1 if blocks > 1 else 1
 
     def add_tile(tile: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:

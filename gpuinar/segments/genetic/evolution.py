@@ -98,7 +98,8 @@ Proposal = tuple[Generation, Chromosome, Array]
 
 
 def _random(generation: Generation, setting: StageInput) -> Proposal:
-    plan, (_, population, capacity) = setting.plan, generation.children.chromosomes.starts.shape
+    plan = setting.plan
+    _, population, capacity = generation.children.chromosomes.starts.shape
 
     def one(key: Array) -> tuple[Chromosome, Array]:
         if plan.n_changes is None:
@@ -166,7 +167,8 @@ def _suggested_orders(best: Chromosome, setting: StageInput) -> Array:
 
 def _neighbours(generation: Generation, setting: StageInput) -> Proposal:
     """Both annealing moves, on each island's best child."""
-    plan, (children, mdl) = setting.plan, generation.children
+    plan = setting.plan
+    children, mdl = generation.children
     best = Chromosome(*(field[jnp.arange(len(mdl)), jnp.argmin(mdl, axis=1)] for field in children))
 
     def one(key: Array, chromosome: Chromosome, orders: Array) -> Chromosome:
@@ -313,7 +315,8 @@ def meet(
         [Status.SETTLED, Status.COMPLETED],
         Status.RUNNING,
     )
-    is_running, tally = tally.status == Status.RUNNING, tally._replace(fitted=tally.fitted + fitted)
+    is_running = tally.status == Status.RUNNING
+    tally = tally._replace(fitted=tally.fitted + fitted)
     parents, tally = jax.tree.map(
         lambda new, old: jnp.where(is_running & (overflows == 0), new, old),
         (
@@ -328,7 +331,8 @@ def meet(
 def _admit_newcomer(generation: Generation, is_first: Array) -> Generation:
     """It leaves the neighbours' place. If it is the best of all, it replaces island 0's worst child."""
     parents, children, neighbours = generation
-    worst, better = jnp.argmax(children.mdl[0]), is_first & (neighbours.mdl[0, 0] < children.mdl.min())
+    worst = jnp.argmax(children.mdl[0])
+    better = is_first & (neighbours.mdl[0, 0] < children.mdl.min())
     children = jax.tree.map(
         lambda leaf, new: leaf.at[0, worst].set(jnp.where(better, new[0, 0], leaf[0, worst])),
         children,

@@ -53,7 +53,8 @@ class _Schedule:
     """The turns up to each migration. Every run draws the same numbers, so only its problem sets it apart."""
 
     def __init__(self, settings: Any, seed: int) -> None:
-        self._seeds, self._interval = np.random.default_rng([seed]), settings.migration_interval
+        self._seeds = np.random.default_rng([seed])
+        self._interval = settings.migration_interval
         self._generation = [Stage.BREED, Stage.ANNEAL] if settings.annealing else [Stage.BREED]
         self._turns = [self._drawn([Stage.START, Stage.JOIN], 1)]
 
@@ -80,9 +81,12 @@ class Batch:
     """Runs of the same settings."""
 
     def __init__(self, settings: Any, options: Options, progress: Progress) -> None:
-        self._settings, self._precision, self._progress = settings, options.precision, progress
+        self._settings = settings
+        self._precision = options.precision
+        self._progress = progress
         self._devices = select_devices(options.device)
-        self._layout, self._schedule = Layout.of(settings, self._devices), _Schedule(settings, options.seed)
+        self._layout = Layout.of(settings, self._devices)
+        self._schedule = _Schedule(settings, options.seed)
         policy: Any = settings.migrants * (settings.islands > 1), settings.patience, settings.max_migrations
         self._policy = Policy(*policy)
         self._endings: dict[int, Ending] = {}
@@ -96,10 +100,8 @@ class Batch:
         return [self._endings[index] for index in range(len(starts))]
 
     def _begun(self, starts: Sequence[RunStart]) -> Iterator[_Group]:
-        kernel, turns = (
-            partial(begin_all, ring=self._layout.ring, precision=self._precision),
-            cycle(self._devices),
-        )
+        kernel = partial(begin_all, ring=self._layout.ring, precision=self._precision)
+        turns = cycle(self._devices)
         for indices in alike(map(shapes_of, starts)).values():
             rows, capacity = len(starts[indices[0]].series.latest), len(starts[indices[0]].newcomer.starts)
             for members, room in self._layout.deal(indices, rows, capacity):
@@ -110,7 +112,8 @@ class Batch:
 
     def _advance(self, groups: list[_Group]) -> list[_Group]:
         """One migration of every group, and the groups that then remain."""
-        ring, turns = self._layout.ring, [self._schedule.turns(len(group.history)) for group in groups]
+        ring = self._layout.ring
+        turns = [self._schedule.turns(len(group.history)) for group in groups]
         kernel = partial(evolve_all, ring=ring, hardware=self._layout.hardware)
 
         def evolved(call: int) -> Any:
@@ -120,7 +123,8 @@ class Batch:
             # A thread that did not wait would take the next call too, and its calls run in turn.
             return jax.block_until_ready(launch(kernel, runs, turns[index], part, devices=devices, keep=True))
 
-        outputs, remaining = iter(side_by_side(evolved, range(len(groups) * ring.parts))), []
+        outputs = iter(side_by_side(evolved, range(len(groups) * ring.parts)))
+        remaining = []
         for group, own_turns in zip(groups, turns, strict=True):
             parts, memories = zip(*islice(outputs, ring.parts), strict=True)
             arguments = group.runs.parents, group.runs.tally, parts, own_turns, self._policy
@@ -133,7 +137,8 @@ class Batch:
 
     def _sorted(self, before: _Group, tally: Tally, history: np.ndarray) -> list[_Group]:
         """Record the runs that have just ended, and group the others."""
-        migration, capacity = len(before.history), tally.best.chromosomes.starts.shape[-1]
+        migration = len(before.history)
+        capacity = tally.best.chromosomes.starts.shape[-1]
         after = before._replace(
             history=[*before.history, history[..., self._schedule.generations(migration)]]
         )
@@ -159,7 +164,8 @@ class Batch:
         return groups
 
     def _record(self, group: _Group, places: np.ndarray, tally: Tally) -> None:
-        history, (leaves, structure) = np.concatenate(group.history, axis=-1), jax.tree.flatten(tally)
+        history = np.concatenate(group.history, axis=-1)
+        leaves, structure = jax.tree.flatten(tally)
         for place in places:
             member_state = jax.tree.unflatten(structure, [leaf[place] for leaf in leaves])
             self._endings[group.members[place]] = Ending(member_state, history[place].T.copy(), group.waits)

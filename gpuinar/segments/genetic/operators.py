@@ -223,7 +223,8 @@ def yule_walker(autocovariance: Array, order: Array) -> Array:
 
 def suggested_order(autocovariance: Array, threshold: Array, rules: Rules, last: Array | bool) -> Array:
     """For one segment, the order that ``anneal_orders`` tries if ``last``, else ``anneal_leading_orders``."""
-    above, lags = yule_walker(autocovariance, rules.max_order) > threshold, jnp.arange(1, MAX_ORDER + 1)
+    above = yule_walker(autocovariance, rules.max_order) > threshold
+    lags = jnp.arange(1, MAX_ORDER + 1)
     order = jnp.where(
         last, jnp.max(jnp.where(above, lags, 0)), jnp.min(jnp.where(above, MAX_ORDER, lags - 1))
     )
@@ -274,7 +275,8 @@ def moments_of(values: Array, n: Array) -> Moments:
 
 def autocovariance(moments: Moments, start: Array, stop: Array) -> Array:
     """One segment's, shape ``(21,)``. Only pairs that lie wholly inside it count."""
-    (sums, products), lags = moments, jnp.arange(MAX_ORDER + 1)
+    sums, products = moments
+    lags = jnp.arange(MAX_ORDER + 1)
     length = jnp.maximum(stop - start, 1)
     skipped = jnp.minimum(lags, length)
     mean = (sums[stop] - sums[start]) / length

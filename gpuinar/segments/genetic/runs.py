@@ -85,7 +85,8 @@ def evolve_all(
 
     Runs go side by side on an accelerator, and in turn on a CPU's core, which skips those that have ended.
     """
-    size, side_by_side = ring.islands // ring.parts, hardware.wide and len(runs.tally.status) > 1
+    size = ring.islands // ring.parts
+    side_by_side = hardware.wide and len(runs.tally.status) > 1
 
     def one(run: Runs) -> tuple[Evolved, Memory]:
         parents = jax.tree.map(lambda field: lax.dynamic_slice_in_dim(field, part * size, size), run.parents)
@@ -133,7 +134,9 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, settings: Any, devices: Devices) -> "Layout":
-        islands, population, hardware = settings.islands, settings.population, hardware_of(devices)
+        islands = settings.islands
+        population = settings.population
+        hardware = hardware_of(devices)
         if hardware.wide or len(devices) > 1:
             return cls(Ring(islands, population, 1), hardware, len(devices))
         most = min(cores(), _MOST_PARTS, max(islands * population // _SMALLEST_PART, 1))

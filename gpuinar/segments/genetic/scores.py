@@ -60,7 +60,8 @@ def _mappable(kernel: Kernel) -> Any:
     def run(chromosomes: Chromosome, shared: tuple[Any, ...]) -> Any:
         leaves, structure = jax.tree.flatten((chromosomes, *shared))
         types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        function, bound = getattr(kernel, "func", kernel), tuple(getattr(kernel, "keywords", {}).items())
+        function = getattr(kernel, "func", kernel)
+        bound = tuple(getattr(kernel, "keywords", {}).items())
         outputs = _sealed(function, bound, structure, types, jnp.result_type(float)).call(*leaves)
         return varying_with(outputs, leaves)
 
@@ -111,7 +112,8 @@ def _series(parts: Array) -> tuple[Compact, Rules]:
     counts = parts.astype(float).sum(axis=0)
     counts = jnp.pad(counts, (0, -len(counts) % TILE), constant_values=jnp.nan)
     known, rows = ~jnp.isnan(counts), len(counts)
-    n, (positions,) = known.sum(), jnp.nonzero(known, size=rows)
+    n = known.sum()
+    (positions,) = jnp.nonzero(known, size=rows)
     is_row = jnp.arange(rows) < n
     response = jnp.where(is_row, counts[positions], 0)
     past = past_of(counts, presample(counts, known, jnp), sources(known, jnp), jnp)

@@ -59,7 +59,8 @@ def _first_path(problem: Problem) -> np.ndarray:
         bounds, orders = previous.bounds, previous.orders
     else:
         count = (criterion.n_changes or 0) + 1
-        bounds, orders = np.arange(count + 1) * criterion.n // count, np.full(count, criterion.min_order)
+        bounds = np.arange(count + 1) * criterion.n // count
+        orders = np.full(count, criterion.min_order)
     return np.array([bounds[:-1], bounds[1:], orders]).T
 
 

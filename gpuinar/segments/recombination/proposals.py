@@ -69,7 +69,8 @@ def other_orders(
 ) -> Proposals:
     """The orders that might beat those of the segments ``ids``; ``boldly``, only one that is expected to."""
     segments, count = take(pool.segments, ids), jnp.sum(ids < len(pool.segments))
-    (start, stop, present), length = segments.T, lengths(segments)
+    start, stop, present = segments.T
+    length = lengths(segments)
     highest = goal.highest_order(length)
     theta = take(pool.theta, ids).astype(float)
     queue = Queue(segments.at[:, 2].set(highest).astype(int), theta, table.level(start, stop), count)
@@ -92,7 +93,8 @@ def near_misses(surveyed: Survey, pool: Pool, noise: Array, shape: HybridShape) 
     """The stretches that nearly belong to the best path."""
     detours, landscape = surveyed.detours, surveyed.landscape
     through = landscape.before + landscape.after
-    layer, regret = through.argmin(axis=1).astype(jnp.int32), through.min(axis=1) - landscape.best
+    layer = through.argmin(axis=1).astype(jnp.int32)
+    regret = through.min(axis=1) - landscape.best
     position = jnp.arange(shape.rows + 1, dtype=jnp.int32)
     if shape.shifts < len(position):
         position, _ = positions(regret < margins.SHIFT * noise, shape.shifts)

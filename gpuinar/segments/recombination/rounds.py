@@ -85,11 +85,14 @@ def _best_orders(pool: Pool, cost: Array, path: Array) -> tuple[Array, Array]:
 
 def _rank(state: HybridState, goal: HybridGoal, shape: HybridShape) -> tuple[Path, _Ranking]:
     """The best path that the pool now holds, and the pool's order."""
-    pool, size, length = state.pool, len(state.pool.segments), lengths(state.pool.segments)
+    pool = state.pool
+    size = len(state.pool.segments)
+    length = lengths(state.pool.segments)
     cost = goal.penalty(length, pool.segments[:, 2]) + pool.deviance / goal.dispersion
     cost = jnp.where((length > 0) & (cost < jnp.inf), cost, jnp.inf)
     leads, members = _best_orders(pool, cost, state.proposed)
-    proposed, is_fitted = path_of(members, cost), jnp.all((members < size) | (lengths(state.proposed) == 0))
+    proposed = path_of(members, cost)
+    is_fitted = jnp.all((members < size) | (lengths(state.proposed) == 0))
     best = _better(state.best, proposed._replace(objective=jnp.where(is_fitted, proposed.objective, jnp.inf)))
 
     noise = jnp.maximum(2 * take(pool.deviance, best.members).sum() / goal.n / goal.dispersion, 1)
@@ -115,7 +118,8 @@ def _first_alike(segments: Array, counted: Array) -> Array:
 def _to_screen(state: HybridState, ranking: _Ranking, goal: HybridGoal, shape: HybridShape) -> Array:
     """The places in the pool of the segments whose other orders are tested now."""
     pool, ids, size = state.pool, ranking.ids, len(ranking.ids)
-    length, is_member = lengths(pool.segments)[ids], marked(state.best.members, size)[ids]
+    length = lengths(pool.segments)[ids]
+    is_member = marked(state.best.members, size)[ids]
     margin = jnp.where(goal.n > margins.LONG_SERIES, 0, margins.SCREEN)
     untested = jnp.where(
         ranking.regret < margins.SCREEN_ALIKE, ~pool.screened[ids], ranking.untried(pool.screened)
@@ -131,7 +135,8 @@ def _to_screen(state: HybridState, ranking: _Ranking, goal: HybridGoal, shape: H
 def _models(state: HybridState, ranking: _Ranking, goal: HybridGoal) -> tuple[Array, Array]:
     """The next scan's models in order of priority, one of each likeness, and whether a scan is called for."""
     pool, ids, size = state.pool, ranking.ids, len(ranking.ids)
-    unseen, distinct = ranking.untried(pool.scanned), ranking.like == jnp.arange(size)
+    unseen = ranking.untried(pool.scanned)
+    distinct = ranking.like == jnp.arange(size)
     others = jnp.where(distinct & ~marked(state.best.members, size)[ids], ids, size)
 
     # The scan's costs lack log m and have a tangent to it instead.
@@ -230,7 +235,8 @@ def fit_part(table: Tiled, state: HybridState, first: Array | int, *, parts: int
     if parts > 1:
         entries = first + parts * jnp.arange(-(-shape.queue // parts))
         queue, source = take(queue, entries), take(source, entries)
-    (start, stop, order), leniency = queue.T, jnp.where(state.settled, 1, margins.LENIENCY)
+    start, stop, order = queue.T
+    leniency = jnp.where(state.settled, 1, margins.LENIENCY)
     initial = take(state.pool.theta, source)
     return fit_segments(table, start, stop, order, initial, hardware=shape.hardware, leniency=leniency)
 
@@ -252,5 +258,7 @@ def end_round(
 def blank_answer(shape: HybridShape) -> HybridAnswer:
     """An answer of the right shape, before any round."""
     fits = Fits(jnp.zeros(shape.path), jnp.zeros((shape.path, WIDTH)), jnp.zeros(shape.path, bool))
-    path, zero, no = jnp.zeros((shape.path, 3), jnp.int32), jnp.int32(0), jnp.array(False)
+    path = jnp.zeros((shape.path, 3), jnp.int32)
+    zero = jnp.int32(0)
+    no = jnp.array(False)
     return HybridAnswer(path, fits, jnp.zeros(margins.MAX_ROUNDS), zero, zero, no, zero)

@@ -147,7 +147,8 @@ class _Recurrence(NamedTuple):
 
     def all_at_once(self, halo: int) -> tuple[Array, Array]:
         """The same in the fewest steps: each takes every time in parallel, and admits one more change."""
-        times, leaving = jnp.arange(halo, len(self.best)), self.prefix[halo:] + self.entry[None]
+        times = jnp.arange(halo, len(self.best))
+        leaving = self.prefix[halo:] + self.entry[None]
 
         def relax(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             best = state[0]
@@ -207,7 +208,10 @@ def _turn(
 ) -> tuple:
     """One block of one pass: first all blocks in reverse, then all forward."""
     recent, running, paths, detours = state
-    length, halo, extent, wide = shape.block, shape.halo, _extent(goal, shape), shape.hardware.wide
+    length = shape.block
+    halo = shape.halo
+    extent = _extent(goal, shape)
+    wide = shape.hardware.wide
     reverse, restart = turn < extent, (turn == 0) | (turn == extent)
     index, sign = jnp.where(reverse, extent - 1 - turn, turn - extent), jnp.where(reverse, -1, 1)
     ids = everything.slots[index]
@@ -215,16 +219,15 @@ def _turn(
     models = Models._make([*map(take, everything[:-1], [ids] * 4, spare), ids])
 
     # Local time i is the position `zero + sign * i`; the block starts at local time `halo - 1`.
-    zero, times = (index + reverse) * length - sign * (halo - 1), jnp.arange(halo + length)
+    zero = (index + reverse) * length - sign * (halo - 1)
+    times = jnp.arange(halo + length)
     prefix = _prefix_losses(table, zero + sign * times - 1 + reverse, models, goal, not wide)
     is_origin = (zero + sign * times == jnp.where(reverse, goal.n, 0))[:, None] & (
         jnp.arange(shape.layers) == 0
     )[None]
     known = jnp.pad(jnp.where(restart, jnp.inf, recent), ((0, length), (0, 0)), constant_values=jnp.inf)
-    entering, leaving = (
-        _sub_batch_over(running, ids, restart, prefix[halo - 1]),
-        prefix[halo:] + models.entry[None],
-    )
+    entering = _sub_batch_over(running, ids, restart, prefix[halo - 1])
+    leaving = prefix[halo:] + models.entry[None]
     recurrence = _Recurrence(jnp.where(is_origin, 0, known), prefix, models.entry, models.span, entering.cost)
     best, lowest = recurrence.all_at_once(halo) if wide else recurrence.in_turn(halo)
     block = _ScanBlock(models, zero + sign * times[halo:], sign, entering, lowest, wide)
@@ -277,7 +280,8 @@ def _extent(goal: HybridGoal, shape: HybridShape) -> Array:
 
 def scan(table: Array, models: Models, goal: HybridGoal, shape: HybridShape) -> tuple[Paths, Detours]:
     """Both passes over the blocks that hold the series."""
-    by_position, by_slot = (2, shape.rows + 1, shape.layers), (shape.layers, shape.slots)
+    by_position = (2, shape.rows + 1, shape.layers)
+    by_slot = (shape.layers, shape.slots)
     ends = jnp.full(by_position, jnp.inf).at[0, 0, 0].set(0).at[1, goal.n, 0].set(0)
     state = (
         jnp.zeros((shape.halo, shape.layers)),
@@ -360,7 +364,8 @@ def assign_slots(pool: Pool, models: Array, goal: HybridGoal, shape: HybridShape
 
 def _best_detours(detours: Detours, slots: Array, best: Array, size: int) -> Stints:
     """Each model's best stretch, out of those of all the blocks it sat in. The rest have infinite regret."""
-    (cost, start, stop, layer), model = map(jnp.ravel, detours), slots.ravel()
+    cost, start, stop, layer = map(jnp.ravel, detours)
+    model = slots.ravel()
     least = jnp.full(size, jnp.inf).at[model].min(cost, mode="drop")
     return Stints(start, stop, model, layer, jnp.where(cost == take(least, model), cost - best, jnp.inf))
 
@@ -374,7 +379,8 @@ def survey(
     entry = goal.penalty(length, order) - (order + 1.0) / 2 + per_segment
     models = Models(pool.theta, entry, (order.astype(float) + 1) / 2 / length, goal.spans[order], slots)
     paths, detours = scan(tiles, models, goal, shape)
-    best, left = paths.cost[0, goal.n, goal.segments], goal.segments - jnp.arange(shape.layers)
+    best = paths.cost[0, goal.n, goal.segments]
+    left = goal.segments - jnp.arange(shape.layers)
     after = jnp.where((left >= 0)[None], paths.cost[1][:, jnp.maximum(left, 0)], jnp.inf)
     landscape = Landscape(paths.cost[0], after, best, per_segment)
     return Survey(landscape, paths, _best_detours(detours, slots, best, len(order)), goal.segments)
@@ -394,7 +400,8 @@ def splice(pool: Pool, cost: Array, ranked: Array, best: Path, goal: HybridGoal)
     """The shortest path over the pool's first segments in ``ranked``. If there is none, an infinite one."""
     ids = ranked[: min(len(ranked) // 2, _MOST_CANDIDATES)]
     size, depth = len(ids), min(len(best.members), _MOST_SEGMENTS)
-    (start, stop, _), cost = pool.segments[ids].T, cost[ids]
+    start, stop, _ = pool.segments[ids].T
+    cost = cost[ids]
     source, target = first_equal(jnp.concatenate([start, stop])).reshape(2, size)
     count = jnp.sum(best.members < len(ranked))
     most = jnp.minimum(jnp.where(goal.segments > 0, goal.segments, count + margins.MORE_SEGMENTS), depth)

@@ -217,7 +217,8 @@ def first_equal(keys: Array) -> Array:
     again with another hash. Each pass settles at least one key, and three nearly always settle all.
     """
     size = len(keys)
-    bits, index = size.bit_length() + (size < 2**16), jnp.arange(size, dtype=jnp.int32)
+    bits = size.bit_length() + (size < 2**16)
+    index = jnp.arange(size, dtype=jnp.int32)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         first, factor = state

@@ -229,7 +229,8 @@ def _step(
         mean += baseline * (jnp.where(regime.is_poisson, lagged, 0) + fed_back)
         if draws.noise:
             mean *= kappa * gamma(seeds[2, 0], 1 / kappa)
-        mean, last_mean = jnp.minimum(mean, _LARGEST_DRAW), regime.gamma + lagged + fed_back
+        mean = jnp.minimum(mean, _LARGEST_DRAW)
+        last_mean = regime.gamma + lagged + fed_back
     count = poisson(seeds[0, 0], mean)
     if draws.binomial:
         count += binomial(seeds[0, 1:], past, jnp.where(regime.is_binomial, regime.alpha, 0)).sum()
@@ -333,7 +334,9 @@ def simulate(scenario: str | Scenario, n: int, *, replicates: int | None = None,
     >>> truth.counts.shape, truth.change_points, truth.orders
     ((500,), (200, 400), (1, 3, 1))
     """
-    scenario, n, seed = as_scenario(scenario), whole_number("n", n, 1), whole_number("seed", seed, 0)
+    scenario = as_scenario(scenario)
+    n = whole_number("n", n, 1)
+    seed = whole_number("seed", seed, 0)
     rows = 1 if replicates is None else whole_number("replicates", replicates, 1)
     if rows * n > MOST_COUNTS:
         raise OptionError(

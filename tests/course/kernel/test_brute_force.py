@@ -73,10 +73,7 @@ def every_course(n, numbers, slopes):
             continue
         kinds = [[FLAT, FRESH], *[CODES] * len(places)] if slopes else [[FLAT]] * (len(places) + 1)
         for codes in product(*kinds):
-            if all(
-                old >= SLOPED or new not in (SHIFT, PLATEAU)
-                for old, new in pairwise(codes)
-            ):
+            if all(old >= SLOPED or new not in (SHIFT, PLATEAU) for old, new in pairwise(codes)):
                 yield dict(zip((0, *places), codes, strict=True))
 
 
