@@ -20,8 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpuinar.common.checks import is_number, whole_number
-from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.errors import DataError, OptionError, is_number, whole_number
 from gpuinar.engine.devices import hardware_of, select_devices
 from gpuinar.model.counts import MAX_LENGTH, validate_counts
 from gpuinar.model.criterion import MAX_ORDER

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpuinar.cli import flags, output
-from gpuinar.common.checks import matching
-from gpuinar.common.errors import GpuinarError, OptionError
+from gpuinar.common.errors import GpuinarError, OptionError, matching
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import names, quote
 from gpuinar.data.reader.request import Log, Request

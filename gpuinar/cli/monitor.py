@@ -7,7 +7,7 @@ from typing import Any
 from gpuinar.cli import flags, output
 from gpuinar.common.errors import GpuinarError, OptionError
 from gpuinar.model.options import Options
-from gpuinar.model.options.questions import DIRECTIONS, checked_false_alarms, checked_false_discoveries
+from gpuinar.model.options.values import DIRECTIONS, checked_false_alarms, checked_false_discoveries
 from gpuinar.results.answers import Failure, content_of
 
 _ALARM = 3

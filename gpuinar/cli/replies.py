@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from gpuinar.cli import output
-from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import GpuinarError, OptionError
-from gpuinar.model.options.questions import checked_horizon, checked_level, checked_replicates
+from gpuinar.common.errors import GpuinarError, OptionError, whole_number
+from gpuinar.model.options.values import checked_horizon, checked_level, checked_replicates
 
 _TABLES = ("segments", "changes", "spikes", "effects", "trends", "forecast", "diagnostics", "path")
 # What a bare --csv prints, if a flag asks for more than the fit.

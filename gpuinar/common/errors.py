@@ -1,4 +1,10 @@
-"""The exceptions and the warning that gpuinar raises."""
+"""The exceptions and the warning that gpuinar raises, and the checks of single arguments that raise them."""
+
+import math
+import numbers
+from collections.abc import Hashable, Iterable, Sequence
+from fnmatch import fnmatchcase
+from typing import Any
 
 
 class GpuinarError(ValueError):
@@ -15,3 +21,44 @@ class OptionError(GpuinarError):
 
 class GpuinarWarning(UserWarning):
     """The call succeeded, but its answer may mislead."""
+
+
+def whole_number(name: str, value: Any, lowest: int, highest: float = math.inf) -> int:
+    """``value`` as an int within the bounds, or an ``OptionError`` that names the option."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or not lowest <= int(value) <= highest
+    ):
+        allowed = f"of at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"
+        raise OptionError(f"{name} must be a whole number {allowed}, not {value!r}.")
+    return int(value)
+
+
+def is_number(value: Any, lowest: float, highest: float) -> bool:
+    """Whether ``value`` is a real number within the bounds."""
+    return (
+        isinstance(value, numbers.Real) and not isinstance(value, bool) and lowest <= float(value) <= highest
+    )
+
+
+def one_of(name: str, value: Any, choices: Sequence[str]) -> None:
+    """Raise an ``OptionError`` unless ``value`` is one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def matching(patterns: Iterable[str], known: Iterable[Hashable]) -> tuple[list[Hashable], list[str]]:
+    """The names that are picked, and the patterns that pick none. ``*`` stands for any text.
+
+    >>> matching(["other_*", "north", "east"], ["cases", "other_a", "other_b", "north"])
+    (['other_a', 'other_b', 'north'], ['east'])
+    """
+    known, picked, unknown = list(known), [], []
+    for pattern in patterns:
+        matches = [name for name in known if str(name) == pattern]
+        matches = matches or [name for name in known if "*" in pattern and fnmatchcase(str(name), pattern)]
+        picked += matches
+        if not matches:
+            unknown.append(pattern)
+    return list(dict.fromkeys(picked)), unknown

@@ -11,8 +11,7 @@ from types import ModuleType
 
 # Each new module, and the old ones whose names it has taken over.
 _SUCCESSORS = {
-    "common.checks": "checks",
-    "common.errors": "errors",
+    "common.errors": "checks errors common.checks",
     "common.files": "files",
     "common.frozen": "frozen",
     "common.loops": "loops",
@@ -39,8 +38,7 @@ _SUCCESSORS = {
     "questions.monitor.verbs": "monitoring.verbs",
     "questions.together": "panels",
     "questions.together.answer": "panels.together",
-    "questions.together.search": "panels.candidates",
-    "questions.together.sizes": "panels.sizes",
+    "questions.together.search": "panels.candidates panels.sizes",
     "questions.together.verb": "panels.verb",
     "questions.together.working": "panels.working",
     "results.answers": "result result.single",

@@ -286,8 +286,7 @@ def _check_periods(periods: Sequence[float], length: int) -> None:
             raise OptionError(
                 f"season={period:g} is too long for this series: it needs more than "
                 f"{tuning.FEWEST_CYCLES * period:,.0f} steps ({tuning.FEWEST_CYCLES:g} cycles) "
-                "to be told from a change, "
-                f"and there are {length:,}. Leave it out, or pass a longer series."
+                f"to be told from a change, and there are {length:,}. Leave it out, or pass a longer series."
             )
 
 

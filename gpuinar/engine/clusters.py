@@ -16,8 +16,7 @@ from types import FunctionType
 from typing import Any, TypeVar
 
 from gpuinar._version import __version__
-from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import GpuinarError, OptionError
+from gpuinar.common.errors import GpuinarError, OptionError, whole_number
 from gpuinar.common.hardware import allowed_threads
 from gpuinar.common.wording import install_advice
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import OptionError
+from gpuinar.common.errors import OptionError, whole_number
 from gpuinar.common.frozen import Frozen
 from gpuinar.common.lazy import special
 from gpuinar.inference.estimates import ZERO_ALPHA

@@ -14,7 +14,7 @@ from gpuinar.common.lazy import special
 from gpuinar.inference.fitted import FittedModel, FittedStack
 from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER
 from gpuinar.model.feedback import BETA_CEILING
-from gpuinar.model.options.questions import checked_level
+from gpuinar.model.options.values import checked_level
 
 ZERO_ALPHA = 1e-12
 _BETA_STEP = 1e-5

@@ -15,12 +15,12 @@ from gpuinar.course.weighing import best_change, without
 from gpuinar.data import closures as patterns
 from gpuinar.inference.evidence import best_splits
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.inference.paths import continued, plausible_effect_errors
+from gpuinar.inference.forecast import continued, plausible_effect_errors
 from gpuinar.model.course import BEND, STEP, Course
 from gpuinar.model.criterion import DISPERSION_FLOOR, Criterion
 from gpuinar.model.distribution import draw
 from gpuinar.model.feedback import BETA_GRID, code_lengths, feedback_orders
-from gpuinar.model.options.questions import checked_replicates
+from gpuinar.model.options.values import checked_replicates
 from gpuinar.model.series import CountSeries
 from gpuinar.segments.fitter.host import Fitter
 

@@ -11,7 +11,7 @@ from gpuinar.course.stretch import Stretch
 from gpuinar.inference.diagnostics import leftover_dependence
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.model.course import STEP, basis
-from gpuinar.model.options.questions import checked_level
+from gpuinar.model.options.values import checked_level
 
 _SEGMENTS_AT_ONCE, _ROWS_AT_ONCE = 16, 2**16
 _PRIOR_ROWS = 10  # the common dispersion counts for as much as this many of a segment's rows

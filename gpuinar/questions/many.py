@@ -6,8 +6,7 @@ from functools import partial
 from itertools import chain
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import GpuinarError
+from gpuinar.common.errors import GpuinarError, whole_number
 from gpuinar.common.progress import Progress, progress_bar
 from gpuinar.engine.clusters import Workers, map_chunks, workers_of
 from gpuinar.engine.devices import hardware_of, select_devices

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import whole_number
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import listing, plural, printable, shortened, warnings_in
 from gpuinar.results.answers import Failure, NamedList

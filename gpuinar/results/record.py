@@ -28,7 +28,7 @@ from gpuinar.inference.significance import p_values
 from gpuinar.inference.sizes import Size, sizes
 from gpuinar.model.course import Course
 from gpuinar.model.options import Options
-from gpuinar.model.options.questions import checked_horizon, checked_level
+from gpuinar.model.options.values import checked_horizon, checked_level
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import WIDTH
 from gpuinar.model.terms import Terms, unit_of

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import whole_number
 from gpuinar.common.wording import plural, printable, shortened
 from gpuinar.results import wording
 from gpuinar.results.layout import Content, Table, warnings_and_notes

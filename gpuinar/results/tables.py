@@ -14,7 +14,7 @@ from gpuinar.inference.estimates import coefficients
 from gpuinar.inference.evidence import runner_up
 from gpuinar.inference.intervals import intervals
 from gpuinar.inference.sizes import sizes
-from gpuinar.model.options.questions import checked_level
+from gpuinar.model.options.values import checked_level
 from gpuinar.results.layout import Row, strict
 from gpuinar.results.record import Record, model_of, terms_of
 from gpuinar.results.warnings import notes_with_warnings

@@ -6,8 +6,7 @@ from dataclasses import dataclass, fields
 from itertools import product
 from typing import Any, NamedTuple
 
-from gpuinar.common.checks import is_number, one_of, whole_number
-from gpuinar.common.errors import OptionError
+from gpuinar.common.errors import OptionError, is_number, one_of, whole_number
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.options import METHODS, Options
 from gpuinar.model.options.genetic import GASettings

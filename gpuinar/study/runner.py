@@ -8,8 +8,7 @@ from contextlib import closing
 from os import PathLike
 from typing import Any
 
-from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import GpuinarWarning
+from gpuinar.common.errors import GpuinarWarning, whole_number
 from gpuinar.common.progress import progress_bar
 from gpuinar.engine.clusters import ClusterError, map_chunks, workers_of
 from gpuinar.engine.devices import select_devices

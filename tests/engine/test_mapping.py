@@ -16,7 +16,7 @@ import pytest
 
 import gpuinar
 from gpuinar import GpuinarError, OptionError
-from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import whole_number
 from gpuinar.engine import clusters as opening
 from gpuinar.engine.clusters import map_chunks, open_executor
 
@@ -106,7 +106,7 @@ def test_work_that_cannot_be_sent(client):
     [
         ("import gpuinar; gpuinar._version.__version__ = '0.0.1'", r"has gpuinar 0\.0\.1"),
         ("sys.modules['gpuinar'] = None", "has no gpuinar"),
-        ("sys.modules['gpuinar.common.checks'] = None", "another build of gpuinar"),
+        ("sys.modules['gpuinar.common.errors'] = None", "another build of gpuinar"),
     ],
 )
 def test_a_worker_with_another_gpuinar_injected(client, fault, message):

@@ -8,7 +8,7 @@ import pytest
 import gpuinar
 from gpuinar.engine import launch
 from gpuinar.engine.devices import select_devices
-from gpuinar.engine.memory import DeviceMemoryError, in_halves
+from gpuinar.engine.launch import DeviceMemoryError, in_halves
 
 EXHAUSTED = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 17179869184 bytes."
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from importlib.resources import files
 
-from gpuinar.common.checks import one_of
+from gpuinar.common.errors import one_of
 from gpuinar.common.lazy import pd
 
 NAMES = ("coal", "christenings", "seatbelts")

@@ -4,8 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import OptionError
+from gpuinar.common.errors import OptionError, whole_number
 from gpuinar.common.wording import NO_TIME, flag, option
 
 Columns = str | int | Sequence[str | int]

@@ -21,11 +21,10 @@ from gpuinar.data.reader.content import source_name
 from gpuinar.data.reader.formats import read_grid
 from gpuinar.data.reader.grid import MAX_CELLS, Grid
 from gpuinar.data.reader.layout import find_table
-from gpuinar.data.reader.numbers import read_terms, shared_decimal
 from gpuinar.data.reader.request import Log, Request
 from gpuinar.data.reader.roles import Roles, assign_roles, count_columns, fill_down
 from gpuinar.data.reader.rows import Rows, event_periods
-from gpuinar.data.reader.series import build_series, count_events, each_series
+from gpuinar.data.reader.series import build_series, count_events, each_series, read_terms, shared_decimal
 from gpuinar.data.reader.time_columns import find_zone
 from gpuinar.data.reader.timeline import check_events, read_times
 from gpuinar.data.reader.totals import find_totals, without_subtotals

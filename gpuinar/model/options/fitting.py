@@ -8,8 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpuinar.common.checks import one_of, whole_number
-from gpuinar.common.errors import OptionError
+from gpuinar.common.errors import OptionError, one_of, whole_number
 from gpuinar.model.course import shortest_piece
 from gpuinar.model.criterion import MAX_ORDER, min_spans
 from gpuinar.model.options import values

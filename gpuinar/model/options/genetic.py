@@ -3,8 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from gpuinar.common.checks import is_number, one_of, whole_number
-from gpuinar.common.errors import OptionError
+from gpuinar.common.errors import OptionError, is_number, one_of, whole_number
 
 _MAX_POPULATION = 100_000
 

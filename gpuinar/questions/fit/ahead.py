@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import GpuinarWarning, OptionError
+from gpuinar.common.errors import GpuinarWarning, OptionError, whole_number
 from gpuinar.common.progress import progress_bar
 from gpuinar.engine.threads import side_by_side
 from gpuinar.model.options import options_of

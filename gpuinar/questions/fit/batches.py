@@ -13,7 +13,7 @@ from gpuinar.course.answers import Answer
 from gpuinar.course.driver import solve
 from gpuinar.course.scoring import without_small_changes
 from gpuinar.engine.devices import device_name, select_devices
-from gpuinar.engine.memory import in_halves
+from gpuinar.engine.launch import in_halves
 from gpuinar.inference.estimates import segment_estimates
 from gpuinar.inference.fitted import FittedModel, FittedStack
 from gpuinar.inference.misfit import find_misfits

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import DataError, GpuinarError, OptionError
+from gpuinar.common.errors import DataError, GpuinarError, OptionError, whole_number
 from gpuinar.common.progress import Progress, progress_bar, waiting
 from gpuinar.course import scoring
 from gpuinar.course.answers import Answer

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import whole_number
 from gpuinar.common.frozen import Frozen
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import plural, printable, shortened

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.common.checks import matching, whole_number
-from gpuinar.common.errors import DataError, GpuinarError, OptionError
+from gpuinar.common.errors import DataError, GpuinarError, OptionError, matching, whole_number
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import names, plural, quote
 from gpuinar.data.calendar_terms import with_calendar

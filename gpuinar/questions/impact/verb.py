@@ -11,10 +11,10 @@ from gpuinar.common.lazy import special
 from gpuinar.common.progress import Progress
 from gpuinar.common.wording import WARNING, plural
 from gpuinar.engine.devices import select_devices
-from gpuinar.engine.memory import in_halves
+from gpuinar.engine.launch import in_halves
 from gpuinar.engine.scheduler import Job, run_jobs
 from gpuinar.model.options import Options, options_of, takes_options
-from gpuinar.model.options.questions import checked_level
+from gpuinar.model.options.values import checked_level
 from gpuinar.questions.fit.batches import fit_batch
 from gpuinar.questions.impact.answer import ControlWeight, Impact, TestedRatio
 from gpuinar.questions.impact.design import AT_END, AT_EVENT, FilterLayout, layout_of

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import whole_number
 from gpuinar.common.frozen import Frozen
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import plural, printable, shortened

@@ -19,7 +19,7 @@ from gpuinar.data.calendars.time_index import future_index, on_calendar
 from gpuinar.data.columns import given_terms
 from gpuinar.data.positions import covered, excluded, spans_of
 from gpuinar.model.options import Options
-from gpuinar.model.options.questions import checked_direction, checked_false_alarms
+from gpuinar.model.options.values import checked_direction, checked_false_alarms
 from gpuinar.model.series import CountSeries
 from gpuinar.model.terms import Source, Terms
 from gpuinar.questions.inputs import Given, Labelled, prepare

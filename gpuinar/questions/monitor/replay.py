@@ -11,7 +11,7 @@ from gpuinar.common.progress import Progress
 from gpuinar.common.wording import WARNING
 from gpuinar.data.calendars.labels import place
 from gpuinar.engine.devices import select_devices
-from gpuinar.engine.memory import in_halves
+from gpuinar.engine.launch import in_halves
 from gpuinar.engine.scheduler import Job, run_jobs
 from gpuinar.model import tuning
 from gpuinar.questions.fit.batches import fit_batch

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from gpuinar.model.options import options_of, takes_options
-from gpuinar.model.options.questions import checked_false_discoveries
+from gpuinar.model.options.values import checked_false_discoveries
 from gpuinar.questions.inputs import Given, each_given, known_count
 from gpuinar.questions.many import Batched
 from gpuinar.questions.monitor.answer import Monitoring

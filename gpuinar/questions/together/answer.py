@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.checks import whole_number
+from gpuinar.common.errors import whole_number
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import listing, plural, shortened
 from gpuinar.data.calendars.labels import format_labels
-from gpuinar.model.options.questions import checked_level
+from gpuinar.model.options.values import checked_level
 from gpuinar.questions.together.search import Shared
 from gpuinar.results.answers import Reportable
 from gpuinar.results.layout import Content, Table, strict, warnings_and_notes

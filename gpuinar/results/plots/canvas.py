@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpuinar.common.checks import one_of
-from gpuinar.common.errors import OptionError
+from gpuinar.common.errors import OptionError, one_of
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import install_advice, shortened
 from gpuinar.results.answers import Failure

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import OptionError
+from gpuinar.common.errors import OptionError, whole_number
 from gpuinar.common.wording import plural
 from gpuinar.results.plots import canvas
 from gpuinar.results.record import Record, model_of, terms_of

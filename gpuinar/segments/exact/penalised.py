@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.checks import is_number, whole_number
-from gpuinar.common.errors import DataError, OptionError
+from gpuinar.common.errors import DataError, OptionError, is_number, whole_number
 from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import select_devices
-from gpuinar.engine.memory import in_halves
+from gpuinar.engine.launch import in_halves
 from gpuinar.model.criterion import Criterion
 from gpuinar.model.options import Options
 from gpuinar.segments.exact.bounds import ExactRequest

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.checks import is_number, one_of, whole_number
-from gpuinar.common.errors import OptionError
+from gpuinar.common.errors import OptionError, is_number, one_of, whole_number
 from gpuinar.study.simulation.terms import (
     FACTORS,
     Covariate,

@@ -19,8 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpuinar.common.checks import whole_number
-from gpuinar.common.errors import OptionError
+from gpuinar.common.errors import OptionError, whole_number
 from gpuinar.common.lazy import pd
 from gpuinar.engine.devices import Devices, select_devices
 from gpuinar.engine.launch import launch

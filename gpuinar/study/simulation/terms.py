@@ -8,8 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpuinar.common.checks import is_number, whole_number
-from gpuinar.common.errors import OptionError
+from gpuinar.common.errors import OptionError, is_number, whole_number
 from gpuinar.common.lazy import special
 
 _Part = TypeVar("_Part")

@@ -15,7 +15,7 @@ import gpuinar
 from gpuinar.cli import main
 from gpuinar.common.errors import DataError, GpuinarWarning
 from gpuinar.engine.devices import select_devices
-from gpuinar.questions.together.sizes import best_form
+from gpuinar.questions.together.search import best_form
 from gpuinar.questions.together.verb import common_calendar, shared_changes
 from gpuinar.questions.together.working import Panel, estimate_wobble
 
