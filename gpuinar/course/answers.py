@@ -1,25 +1,20 @@
 """A solution together with the model that it stands on, and the choice between the two models."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.model.course import Course, wandering_price
+from gpuinar.model import tuning
+from gpuinar.model.course import Course, lag_ceiling
 from gpuinar.model.criterion import LEAST_DISPERSION, MAX_ORDER
-from gpuinar.model.deviance import can_vary
+from gpuinar.model.deviance import can_vary, surprisal
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.model.stack import Segments, Stack, in_stacks, joined
 from gpuinar.model.terms import Terms, shared_order_length, spikes_length
 from gpuinar.segments.fitter.pqml import Fits
 from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution
-
-# Segments whose lags have this sum, if they hold this share of the rows, are no account of the level.
-_ADRIFT, _MUCH = 0.9, 0.1
-# Stationary lags of 0.8 are often estimated that high. So unless such segments hold most of the rows, their
-# counts must also vary about their level by this many times the noise.
-_MOST, _FAR = 0.5, 5.0
 
 
 class Answer(NamedTuple):
@@ -28,7 +23,6 @@ class Answer(NamedTuple):
     series: CountSeries
     solution: Solution
     terms: Terms | None = None
-    pearson: float | None = None  # what ``pearsons`` gives, if that is known already
     course: Course | None = None
     rivals: tuple[str, ...] = ()  # the names of other readings that do nearly as well
 
@@ -50,30 +44,13 @@ class Answer(NamedTuple):
         return float(length + (0 if self.terms is None else self.terms.code_length(series.n)))
 
     @property
-    def persistence(self) -> np.ndarray:
-        """The sum of each segment's lags."""
-        return np.add.reduce(self.solution.fits.theta[:, 1:], axis=1)
-
-    @property
-    def wanders(self) -> bool:
-        """Whether much of it is in segments that are not stationary, and so have no level to report."""
-        series = self.series
-        bounds = self.best.bounds
-        is_adrift = self.persistence >= _ADRIFT
-        lengths = np.diff(bounds)
-        if _MUCH <= lengths @ is_adrift / series.n < _MOST:
-            means = series.mean(bounds[:-1], bounds[1:]).clip(1e-9).repeat(lengths) * series.scale
-            spread = np.add.reduceat((series.response - means) ** 2 / series.variance(means), bounds[:-1])
-            is_adrift &= spread > _FAR * self.solution.dispersion * lengths
-        return bool(lengths @ is_adrift >= _MUCH * series.n)
-
-    def price_at(self, dispersion: float) -> float:
-        """Its objective at another dispersion, with the charge for its lags."""
-        deviance = np.add.reduce(self.solution.fits.deviance)
-        charge = np.diff(self.best.bounds) @ wandering_price(self.persistence) / self.series.n
-        return float(
-            self.best.objective + charge + deviance * (1 / dispersion - 1 / self.solution.dispersion)
+    def lingers(self) -> bool:
+        """Whether its lags carry more than noise over much of the series, so that it draws no true level."""
+        ceiling = lag_ceiling(self.series.n)
+        is_slow = self.solution.fits.theta[:, 1:].sum(axis=1) > min(
+            ceiling + tuning.SEGMENT_LAG_SLACK, (1 + ceiling) / 2
         )
+        return bool(np.diff(self.best.bounds) @ is_slow >= tuning.LINGERING_SHARE * self.series.n)
 
 
 class FittedCourse(NamedTuple):
@@ -108,55 +85,53 @@ def course_answers(batch: Sequence[FittedCourse], reason: str) -> list[Answer]:
         segmentations, theta = zip(*(fitted_course.as_segments() for fitted_course in alike), strict=True)
         stack = Stack([fitted_course.series for fitted_course in alike], segmentations, theta)
         made = []
-        pearsons = _pearsons(stack, np.array([t.course.parameters + t.course.alpha.size for t in alike]))
-        parts = zip(alike, segmentations, theta, stack.split(stack.deviances()), pearsons, strict=True)
-        for (series, course, dispersion, terms), best, parameters, deviances, pearson in parts:
+        parts = zip(alike, segmentations, theta, stack.split(stack.deviances()), strict=True)
+        for (series, course, dispersion, terms), best, parameters, deviances in parts:
             length = course.code_length(series.positions) + shared_order_length(course.alpha.size, series.n)
             history = np.array([length + deviances.sum() / dispersion])
             outcome = Outcome(best._replace(objective=float(history[0])), reason, history, history[:, None])
             solution = Solution(
                 outcome, Fits(deviances, parameters, np.ones(len(parameters), bool)), dispersion
             )
-            made.append(Answer(series, solution, terms, pearson, course))
+            made.append(Answer(series, solution, terms, course))
         return made
 
     return in_stacks(answers, batch)
 
 
-def _pearsons(stack: Stack, parameters: np.ndarray) -> list[float]:
-    typical = stack.sums(stack.means) / stack.n
-    varies = can_vary(stack.response, stack.means, typical.repeat(stack.n) if len(typical) > 1 else typical)
-    rows = np.add.reduceat(varies, stack.first_rows, dtype=np.int64)
-    return np.maximum(stack.chi_squares() / np.maximum(rows - parameters, 1), LEAST_DISPERSION).tolist()
+def likelihoods(answers: Sequence[Answer]) -> list[tuple[float, float]]:
+    """Each answer's own dispersion, without the usual floor, and its objective under that.
+
+    The objective is the kernel's: the code length, and minus the full log-likelihood.
+    """
+
+    def measured(alike: list[Answer]) -> Iterable[tuple[float, float]]:
+        fits = [answer.solution.fits for answer in alike]
+        stack = Stack([a.series for a in alike], [a.best for a in alike], [each.theta for each in fits])
+        shared = [a.course and a.course.parameters + a.course.alpha.size for a in alike]
+        spent = [count or separate for count, separate in zip(shared, stack.parameters, strict=True)]
+        varies = can_vary(stack.response, stack.means, (stack.sums(stack.means) / stack.n).repeat(stack.n))
+        pearsons = stack.chi_squares() / np.maximum(stack.sums(1.0 * varies) - spent, 1)
+        pearsons = np.maximum(pearsons, LEAST_DISPERSION)
+        ratios = pearsons.repeat(stack.n) * stack.variances() / stack.means
+        lengths = [a.best.objective - a.solution.fits.deviance.sum() / a.solution.dispersion for a in alike]
+        objectives = lengths + stack.sums(surprisal(stack.response, stack.means, ratios))
+        return zip(pearsons.tolist(), objectives.tolist(), strict=True)
+
+    return in_stacks(measured, answers)
 
 
-def pearsons(answers: Sequence[Answer]) -> list[float]:
-    """Each answer's dispersion without its floor, under which steady counts make all fits look alike."""
-
-    def measured(alike: list[Answer]) -> list[float]:
-        stack = Stack(
-            [a.series for a in alike], [a.best for a in alike], [a.solution.fits.theta for a in alike]
-        )
-        return _pearsons(stack, stack.parameters)
-
-    fresh = iter(in_stacks(measured, [answer for answer in answers if answer.pearson is None]))
-    return [next(fresh) if answer.pearson is None else answer.pearson for answer in answers]
-
-
-def leads(courses: Sequence[Answer], owns: Sequence[Answer], options: Options) -> list[float]:
-    """By how much each course's MDL is below that of the paper's segments. A constant is theirs."""
-    rivals = [
-        i for i, a in enumerate(courses) if a.course and (len(a.course.starts) > 1 or a.course.sloped[0])
-    ]
-    dispersions = [courses[i].solution.dispersion for i in rivals]
-    margins = [-np.inf] * len(courses)
+def leads(courses: Sequence[Answer], segmented: Sequence[Answer], options: Options) -> list[float]:
+    """By how much each course's objective is below that of the paper's segments. A constant is theirs."""
+    moving = [i for i, a in enumerate(courses) if a.course and a.course.parameters > 1]
+    rivals = [answers[i] for answers in (segmented, courses) for i in moving]
     if options.dispersion == "auto":
-        # Between the two estimates, the difference in MDL is that of each model under its own.
-        first, second = (pearsons([answers[i] for i in rivals]) for answers in (owns, courses))
-        dispersions = np.sqrt(np.multiply(first, second)).tolist()
-    for i, dispersion in zip(rivals, dispersions, strict=True):
-        margins[i] = owns[i].price_at(dispersion) - courses[i].price_at(dispersion)
-    return margins
+        objectives = [objective for _, objective in likelihoods(rivals)]
+    else:
+        objectives = [answer.best.objective for answer in rivals]
+    margins = np.full(len(courses), -np.inf)
+    margins[moving] = np.subtract(objectives[: len(moving)], objectives[len(moving) :])
+    return margins.tolist()
 
 
 def with_report(course: Answer, segmented: Answer, lead: float, options: Options) -> Answer:

@@ -33,7 +33,7 @@ SEARCH = (
     Restart(LAGS, LAGS, segments=WHOLE, tolerance=10.0),
     Restart(LAGS, segments=WHOLE, slow=1),
     Restart(CUTS, keep_lags=False, slow=-1),
-    _FLAT,
+    _FLAT._replace(price=0.7),
     _NUDGE,
     *COUNTED,
 )

@@ -1,7 +1,7 @@
 """The columns that a fit chooses among, laid out for the kernel, and the terms that its choice makes."""
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -144,11 +144,6 @@ class Candidates:
         """For a series ``observed`` at these positions: its calendar's ``periods``, or those ``found``."""
         seasons = tuple(_seasons(observed, terms, periods, shown_periods, options))
         return cls(replace(terms, seasons=seasons), len(observed), bool(terms.seasons))
-
-    def without(self, seasons: Collection[float]) -> "Candidates":
-        """The same, less the seasons of these periods."""
-        kept = tuple(season for season in self.terms.seasons if season.period not in seasons)
-        return replace(self, terms=replace(self.terms, seasons=kept)) if seasons else self
 
     @cached_property
     def _given(self) -> np.ndarray:

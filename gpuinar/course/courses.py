@@ -11,17 +11,9 @@ from gpuinar.course.answers import Answer, FittedCourse, course_answers
 from gpuinar.course.setting import Case, Setting, equal_places, first_jobs, settings_after, with_changes_at
 from gpuinar.course.weighing import doubtful, sizes_of, without
 from gpuinar.model import tuning
-from gpuinar.model.deviance import half_deviances
-from gpuinar.model.lags import PRESAMPLE
 from gpuinar.model.options import Options
-from gpuinar.model.series import CountSeries
 
 SETTLED = "settled: the course repeated"
-# Lags that sum to more than this make waves of their own, and a few of those can pass for a season.
-_WANDERING, _SURE_CYCLES = 0.9, 4
-LINGERING = 0.8
-# The weights that a drifting level may give to its last value.
-_MEMORIES = np.array([0, 0.4, 0.65, 0.8, 0.89, 0.95])[:, None]
 
 
 def fitted_course(setting: Setting) -> FittedCourse:
@@ -50,17 +42,12 @@ def with_right_count(settings: list[Setting], options: Options) -> list[Setting]
     return [mended.get(i, setting) for i, setting in enumerate(settings)]
 
 
-def _second_try(case: Case, setting: Setting) -> Setting:
-    """A fresh start without what the kernel should not have chosen, if it chose any such thing."""
-    job, options = setting.job, setting.options
-    # Spikes are not rows, so leaving them out can leave no room for a given number of changes.
-    is_cramped = setting.series.n < max(((options.n_changes or 0) + 1) * job.rules.span, options.least_rows)
-    waves = []
-    if setting.terms is not None and not job.candidates.is_outright and job.state.alpha[0].sum() > _WANDERING:
-        waves = [s.period for s in setting.terms.seasons if setting.terms.length < _SURE_CYCLES * s.period]
-    if not (is_cramped or waves):
+def _with_room(case: Case, setting: Setting) -> Setting:
+    """Spikes are not rows. If they leave no room for a given number of changes, a fit without any."""
+    options = setting.options
+    if setting.series.n >= max(((options.n_changes or 0) + 1) * setting.job.rules.span, options.least_rows):
         return setting
-    jobs = first_jobs([case], replace(options, spikes=False) if is_cramped else options, barred=waves)
+    jobs = first_jobs([case], replace(options, spikes=False))
     return settings_after(jobs, [case.series], batches.SEARCH, options)[0]
 
 
@@ -69,7 +56,7 @@ def searched(cases: Sequence[Case], options: Options) -> list[Setting]:
     settings = settings_after(
         first_jobs(cases, options), [case.series for case in cases], batches.SEARCH, options
     )
-    return with_right_count(list(map(_second_try, cases, settings)), options)
+    return with_right_count(list(map(_with_room, cases, settings)), options)
 
 
 def weakest(merits: np.ndarray) -> np.ndarray:
@@ -121,27 +108,8 @@ def rivals(setting: Setting, changes: int, lead: float) -> list[str]:
         & (not lead and setting.course.sloped.sum() > 1),
         "season": is_close & (others.changes < changes) & (others.slow > slow),
         "changes": is_close & (others.changes > changes) & (others.slow < slow),
-        "wandering": (others.gap < tuning.RIVAL_MARGIN)
-        & (others.changes < min(changes, 1))
-        & (others.persistence > LINGERING),
     }
     return [name for name, is_rival in readings.items() if is_rival.any()]
-
-
-def might_drift(answer: Answer, series: CountSeries) -> bool:
-    """Whether a level that follows a weighted mean of the past does nearly as well, under the same terms."""
-    rates, dispersion = series.response / series.scale, answer.solution.dispersion
-    means = np.append(rates[:PRESAMPLE].mean(), rates[:-1]) * (1 - _MEMORIES)
-    means[:, 0], weights, reach = rates[:PRESAMPLE].mean(), _MEMORIES, 1
-    while reach < series.n and weights.max() > 1e-6:
-        means[:, reach:] += weights * means[:, :-reach]
-        weights, reach = weights**2, 2 * reach
-    losses = half_deviances(
-        series.response, (means + 1e-3 * rates.mean() + 1e-9) * series.scale, series.kappa
-    )
-    # Its code length is that of a level and a weight. With less, plain steps would often draw the warning.
-    price = 2 * np.log(series.n) + 1
-    return bool(losses.sum(axis=1).min() / dispersion + price < answer.best.objective)
 
 
 def would_bend(settings: Sequence[Setting], options: Options) -> list[bool]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuinar.common.progress import Progress
 from gpuinar.course import batches, courses
-from gpuinar.course.answers import Answer, leads, pearsons, restated, with_report
+from gpuinar.course.answers import Answer, leads, likelihoods, restated, with_report
 from gpuinar.course.setting import Case, Setting, settings_after
 from gpuinar.model import tuning
 from gpuinar.model.criterion import DISPERSION_FLOOR
@@ -28,7 +28,6 @@ class Fitting:
     setting: Setting
     answer: Answer
     course: tuple[Setting, Answer] | None = None  # the best, unless it is only a constant
-    may_wander: bool = False  # the paper's model does as well with no change
     lead: float = 0.0  # of the paper's segments over the course, if they beat it
     seen: set[bytes] = field(default_factory=set)
 
@@ -89,33 +88,28 @@ def _first_answers(settings: list[Setting], options: Options, progress: Progress
 def _contest(
     fittings: list[Fitting], firsts: list[Setting], owns: dict[Setting, Answer], options: Options
 ) -> None:
-    """Put the paper's segments in place of each course that they beat, unless they only wander."""
+    """Put the paper's segments in place of each course that they beat, unless their lags linger."""
     pairs = [(fitting, first) for fitting, first in zip(fittings, firsts, strict=True) if first in owns]
     margins = leads([fitting.answer for fitting, _ in pairs], [owns[first] for _, first in pairs], options)
     for (fitting, first), lead in zip(pairs, margins, strict=True):
         segmented = owns[first]
         fitting.answer = with_report(fitting.answer, segmented, lead, options)
         fitting.course = None if lead == -np.inf else (fitting.setting, fitting.answer)
-        fitting.may_wander = (
-            lead < tuning.RIVAL_MARGIN and segmented.wanders and segmented.best.orders.size == 1
-        )
-        if lead == -np.inf or (lead <= 0 and not segmented.wanders):
+        if lead == -np.inf or (lead <= 0 and not segmented.lingers):
             fitting.setting, fitting.answer = first, segmented
             fitting.lead = -lead if np.isfinite(lead) else 0.0
 
 
 def _conclude(fitting: Fitting, first: Setting, would_bend: bool) -> None:
-    """Go back to the course if the paper's segments have come to wander, and name the answer's rivals."""
-    if fitting.answer.course is None and fitting.course and fitting.answer.wanders:
+    """Go back to the course if the paper's segments have come to linger, and name the answer's rivals."""
+    if fitting.answer.course is None and fitting.course and fitting.answer.lingers:
         ((fitting.setting, fitting.answer),) = courses.pruned(
             [fitting.course[0]], [fitting.course[1]], first.options
         )
     answer, changes = fitting.answer, fitting.answer.best.orders.size - 1
-    names = ["wandering"] if changes and fitting.may_wander else []
+    names = []
     if first.options.has_course and first.options.n_changes is None:
         names += courses.rivals(first, changes, fitting.lead if answer.course is None else 0.0)
-        if changes and courses.might_drift(answer, fitting.setting.series):
-            names.append("wandering")
     fitting.answer = answer._replace(rivals=tuple(dict.fromkeys([*names, "bends"] if would_bend else names)))
 
 
@@ -124,7 +118,7 @@ def refitted(settings: Sequence[Setting], answers: Sequence[Answer], options: Op
     refits = dict[Setting, Setting]()
     pairs = list(zip(settings, answers, strict=True))
     echoing = [(s, a) for s, a in pairs if a.has_feedback and options.dispersion == "auto"]
-    for (setting, _), pearson in zip(echoing, pearsons([a for _, a in echoing]), strict=True):
+    for (setting, _), (pearson, _) in zip(echoing, likelihoods([a for _, a in echoing]), strict=True):
         state = setting.job.state._replace(dispersion=np.float64(max(pearson, DISPERSION_FLOOR)))
         refits[setting] = Setting(setting.job._replace(state=state), setting.series, options, setting.rivals)
     jobs = {s: s.job_for(a) for s, a in pairs if not (a.has_feedback or s.is_fitted_to(a))}

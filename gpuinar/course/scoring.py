@@ -141,9 +141,7 @@ def path(case: Case, max_changes: int, options: Options, progress: Progress) -> 
         for changes, answer in enumerate(_courses(first, setting, most(n, options.shortest(n)), options)):
             assert answer.course is not None
             moves = changes or answer.course.sloped[0]
-            if changes not in best or (
-                moves and answer.price_at(setting.dispersion) < best[changes].price_at(setting.dispersion)
-            ):
+            if changes not in best or (moves and answer.best.objective < best[changes].best.objective):
                 best[changes] = answer
     if (changes := len(free.answer.best.orders) - 1) in best:
         best[changes] = free.answer

@@ -1,6 +1,6 @@
 """A series under one state of the course kernel, as the searches see it, and the way back."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ from gpuinar.course.kernel.state import (
 )
 from gpuinar.data.periods import Exposed, found_periods
 from gpuinar.model import tuning
-from gpuinar.model.course import BEND, STEP, Course, lag_ceiling
+from gpuinar.model.course import BEND, STEP, Course, even_spacing, lag_ceiling
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
@@ -71,7 +71,7 @@ def _found(cases: Sequence[Case], options: Options) -> list[list[float]]:
     return [periods.get(i, []) for i in range(len(cases))]
 
 
-def first_jobs(cases: Sequence[Case], options: Options, barred: Collection[float] = ()) -> list[CourseJob]:
+def first_jobs(cases: Sequence[Case], options: Options) -> list[CourseJob]:
     """The start of each fit: equal pieces, and no effects, lags or spikes. Like series share their arrays."""
     jobs, shared = [], dict[Any, CourseJob]()
     for index, (case, shown_periods) in enumerate(zip(cases, _found(cases, options), strict=True)):
@@ -86,9 +86,7 @@ def first_jobs(cases: Sequence[Case], options: Options, barred: Collection[float
         ):
             key = series.n, terms.trend, terms.seasons, tuple((periods or {}).items()), *shown_periods
         if key not in shared:
-            candidates = Candidates.of(series.positions, terms, periods, shown_periods, options).without(
-                barred
-            )
+            candidates = Candidates.of(series.positions, terms, periods, shown_periods, options)
             # Columns of zeros cost less than another program, except in a long series.
             if terms.length <= batches.LONG:
                 candidates = replace(candidates, least_width=FEWEST_COLUMNS)
@@ -116,7 +114,8 @@ def _first_job(series: CountSeries, candidates: Candidates, rules: CourseRules) 
         max(round(n / tuning.FIRST_PIECE), min(tuning.FEWEST_FIRST_PIECES, n // tuning.SHORTEST_FIRST_PIECE)),
         tuning.MOST_FIRST_PIECES,
     )
-    places = equal_places(series, max(min(pieces, n // int(rules.span)), 1))
+    length = max(int(even_spacing(n / max(pieces, 1))), 2 * int(rules.span))
+    places = series.positions[length : n - length // 2 + 1 : length]
     slots = slots_for(size, int(rules.changes) + 1)
     pins = np.zeros(size, np.int8)
     pins[

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuinar.common.linear import solved
 from gpuinar.course.answers import FittedCourse
-from gpuinar.model.course import BEND, STEP, SegmentForm, anchor_weight, basis, lag_ceiling, small_jump_length
+from gpuinar.model.course import BEND, STEP, SegmentForm, basis, lag_ceiling, small_jump_length
 from gpuinar.model.deviance import half_deviances
 from gpuinar.model.lags import PRESAMPLE, lag_place, sources
 
@@ -70,7 +70,7 @@ class Stretch:
         source = sources(~np.isnan(counts))
         source = np.where(source < 0, early, np.where(is_spike[source], -1, source))
         self._source = np.append(np.full(order, early), source)
-        self._alpha, self._anchor = course.alpha, anchor_weight(course.alpha.sum())
+        self._alpha = course.alpha
         self.fitted = self._at(self._logs, course.alpha)
 
     def lags(self, logs: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -150,14 +150,6 @@ class Stretch:
             target = root / caution * (self.counts - now.means) + gradient[:, 0]
             gradient = gradient[:, 1:]
             information, score = gradient.T @ gradient, gradient.T @ target
-            if self._anchor:
-                level = self.lags(now.logs)[0]
-                weight = self._anchor * (self.roots(now._replace(means=level)) * level) ** 2
-                weight *= (caution := np.maximum(0.5 + 0.5 * self.counts / level, 1))
-                information[:width, :width] += columns.T @ (weight[:, None] * columns)
-                score[:width] += columns.T @ (
-                    weight * ((self.counts / level - 1) / caution + now.logs * is_first)
-                )
             step, gain = self._step(information, score, now.alpha, width)
             if not is_first and gain < _NEGLIGIBLE:
                 break
@@ -201,8 +193,7 @@ class Stretch:
     def _at(self, logs: np.ndarray, alpha: np.ndarray) -> Refit:
         means, shift = self.means(logs, alpha), alpha - self._alpha
         elsewhere = shift @ self._elsewhere @ shift / 2 if shift.any() else 0
-        anchor = self._anchor and self._anchor * self.losses(self.lags(logs)[0]).sum()
-        return Refit(float(self.losses(means).sum() + elsewhere + anchor), logs, alpha, means)
+        return Refit(float(self.losses(means).sum() + elsewhere), logs, alpha, means)
 
     def small_jumps_length(self, segment_forms: Sequence[SegmentForm], fit: Refit) -> float:
         """What the small jumps of a fit of this form cost."""

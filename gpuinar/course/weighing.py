@@ -8,7 +8,7 @@ import numpy as np
 from gpuinar.course.answers import FittedCourse
 from gpuinar.course.stretch import Refit, Stretch
 from gpuinar.model import tuning
-from gpuinar.model.course import BEND, STEP, SegmentForm, basis, course_length, slope_length, wandering_price
+from gpuinar.model.course import BEND, STEP, SegmentForm, basis, course_length, slope_length
 from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
 from gpuinar.model.options import Options
 
@@ -53,7 +53,6 @@ def without(
             # Counts this steady are compared under their own dispersions, as they are in the search.
             both = max(steadiness, LEAST_DISPERSION) * stretch.chi_square(fit) / stretch.kept.sum()
             rise *= max(fitted_course.dispersion / max(np.sqrt(both), LEAST_DISPERSION), 1)
-        rise += wandering_price(fit.alpha.sum()) - wandering_price(kept.alpha.sum())
         rise += stretch.small_jumps_length(form, fit) - stretch.small_jumps_length(
             stretch.segment_forms, kept
         )

@@ -9,7 +9,6 @@ import numpy as np
 
 from gpuinar.inference.diagnostics import LONGEST_LAG, correlogram, lagged_products, standardised_residuals
 from gpuinar.inference.fitted import FittedModel, FittedStack
-from gpuinar.model.course import lag_ceiling
 from gpuinar.model.criterion import GAMMA_FLOOR
 from gpuinar.model.deviance import half_deviances
 from gpuinar.model.spectrum import periodogram
@@ -144,15 +143,8 @@ def find_misfits(models: Sequence[FittedModel], stack: FittedStack) -> list[Misf
     options = models[0].options
     criterion = models[0].criterion
     at_ceiling = stack.is_at_ceiling
-    rows = stack.by_segment(stack.n) if stack.level_only else stack.lengths
-    ceilings = stack.by_segment(
-        np.array([1 if m.course is None else lag_ceiling(m.series.n) for m in models])
-    )
-    wandering = (
-        (stack.persistence >= np.minimum(_NEARLY_ONE, ceilings - 1e-3))
-        & ~at_ceiling
-        & (rows >= _SHORTEST_SERIES)
-    )
+    wandering = (stack.persistence >= _NEARLY_ONE) & ~at_ceiling & (stack.lengths >= _SHORTEST_SERIES)
+    wandering &= not stack.level_only  # A course's lags fade quickly for the length of its series.
     was_searched = options.method != "given"
     needed = 2 * np.array(list(map(options.shortest, stack.n)))
     cramped = _listed(stack, is_cramped(stack.lengths, stack.spans(criterion, options)) & was_searched)

@@ -18,8 +18,6 @@ from gpuinar.model import tuning
 # What a segment's start frees: its level, its slope, or both. A bend to a flat segment frees no parameter.
 STEP, BEND = 1, 2
 KIND_NAMES = {STEP: "step", BEND: "bend", STEP | BEND: "step and bend"}
-_LINGERING = 0.7
-_LEAST_REVERSION = 0.1
 
 
 def shortest_piece(n: int) -> int:
@@ -27,22 +25,19 @@ def shortest_piece(n: int) -> int:
     return 3 if n < 60 else 5
 
 
+def even_spacing(length: Any, xp: Any = np) -> Any:
+    """A length as the nearest power of the root of 2, so that a few more counts leave a search's starts."""
+    return xp.maximum(xp.round(2 ** (xp.round(2 * xp.log2(length)) / 2)), 1)
+
+
 def lag_ceiling(n: int) -> float:
-    """The most that the shared lags may sum to. Any nearer to 1, they would leave the level undetermined."""
-    return max(1 - 5 / n, 0.5)
+    """The most that the shared lags may sum to, so that what they carry fades quickly."""
+    return max(float(np.exp(-1 / (tuning.NOISE_SPAN * n))), tuning.LEAST_LAG_CEILING)
 
 
 def slope_length(n: Any, xp: Any = np) -> Any:
     """What a new slope costs. Much less, and a ramp would often stand in for two faint steps."""
     return xp.log(n) - 1
-
-
-def wandering_price(persistence: Any, xp: Any = np) -> Any:
-    """What a reading is charged, beside its MDL, for lags with this sum. Near 1 they explain anything."""
-    reversion = xp.maximum(1 - persistence, 0.01)
-    return 3 * xp.log(
-        xp.maximum((1 - _LINGERING) / reversion, 1) * xp.maximum(_LEAST_REVERSION / reversion, 1)
-    )
 
 
 def piece_length(n: Any, rows: Any, kind: Any, is_sloped: Any, xp: Any = np) -> Any:
@@ -55,14 +50,17 @@ def piece_length(n: Any, rows: Any, kind: Any, is_sloped: Any, xp: Any = np) -> 
     return log_n + has_step * xp.log(xp.maximum(rows, 1)) / 2 + has_slope * slope_length(n, xp)
 
 
+def form_length(changes: Any, has_slopes: Any, xp: Any = np) -> Any:
+    """The part of a course's code length that is not a sum over its segments."""
+    count = xp.maximum(changes, 1.0)
+    log_factorial = (count + 0.5) * xp.log(count) - count + 0.9189 + 0.0811 / count  # Stirling's, exact at 1
+    sloped = tuning.SLOPES_LENGTH + tuning.KIND_LENGTH * changes
+    return xp.log(count) + xp.where(has_slopes, sloped, -tuning.ORDER_SAVING * log_factorial)
+
+
 def small_jump_length(log_n: Any, jump: Any, xp: Any = np) -> Any:
     """What a small jump costs more if a new slope starts with it. This keeps a curve from becoming a saw."""
     return log_n * xp.maximum(1 - (jump / tuning.CLEAR_JUMP) ** 2, 0)
-
-
-def anchor_weight(persistence: Any, xp: Any = np) -> Any:
-    """The weight of a second loss, without lags, that holds the level to the counts under strong lags."""
-    return xp.maximum(_LEAST_REVERSION**2 - (1 - persistence) ** 2, 0)
 
 
 class SegmentForm(NamedTuple):
@@ -154,4 +152,4 @@ def course_length(segment_forms: Sequence[SegmentForm], rows: np.ndarray) -> flo
     starts, kinds, sloped = map(np.array, zip(*segment_forms, strict=True))
     sizes = np.diff(rows.searchsorted(starts), append=len(rows))
     pieces = piece_length(len(rows), sizes, kinds, sloped).sum()
-    return float(pieces + np.log(max(len(segment_forms) - 1, 1)) + tuning.SLOPES_LENGTH * sloped.any())
+    return float(pieces + form_length(len(segment_forms) - 1, sloped.any()))

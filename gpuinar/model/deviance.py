@@ -35,6 +35,20 @@ def negative_binomial(
     return first - counts * log(means * grown_count * inverse, (means - counts) * inverse)
 
 
+def surprisal(counts: _Array, means: _Array, ratios: _Array, xp: Any = np, log: Any = _log) -> _Array:
+    """Minus the log probability of each count, by Stirling's formula and up to a term in the count alone.
+
+    The variance is ``ratios`` times the mean. Above 1 the law is negative binomial, and below 1 it is Efron's
+    double Poisson, whose narrowing is worth little at a mean near 0.
+    """
+    kappa = xp.maximum(ratios - 1, 0) / means
+    grown = 1 + kappa * counts
+    # Half of log(1 + 1 / 6z) is the error of Stirling's formula at z, to within 0.02 for every z.
+    spread = grown * (6 + kappa) / (6 + kappa / grown)
+    narrowing = 1 - xp.maximum(1 - ratios, 0) * xp.minimum(means, 1)
+    return negative_binomial(counts, means, kappa, xp, log) / narrowing + log(spread * narrowing) / 2
+
+
 def _is_zero(kappa: Any) -> bool:
     return not isinstance(kappa, np.ndarray) and kappa == 0
 

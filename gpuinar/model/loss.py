@@ -41,6 +41,7 @@ def _log(value: Array, excess: Array | None = None) -> Array:
 
 poisson_loss = partial(deviance.poisson, xp=jnp, log=_log)
 negative_binomial_loss = partial(deviance.negative_binomial, xp=jnp, log=_log)
+surprisal = partial(deviance.surprisal, xp=jnp, log=_log)
 
 
 def half_deviance(counts: Array, means: Array, kappa: Array) -> Array:

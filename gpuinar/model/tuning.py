@@ -4,10 +4,24 @@ Those of the search for the paper's segments are in ``segments.recombination.mar
 only how long a fit takes stay beside their loops.
 """
 
+# ---- Noise
+
+# Noise fades within this share of the series; what lasts longer is the level's. With slower lags a boom is
+# drawn as a flat line. However short the series, the lags may sum to the second number.
+NOISE_SPAN, LEAST_LAG_CEILING = 1 / 50, 0.3
+# The paper's segments estimate their lags from fewer rows, so they may pass that ceiling by the first number,
+# or by any amount in segments that hold less than the second share of the rows.
+SEGMENT_LAG_SLACK, LINGERING_SHARE = 0.1, 0.1
+
 # ---- What a course costs, in the MDL's units
 
 # Having slopes at all. The first slope then costs nearly as much as a step, so flat series stay flat.
 SLOPES_LENGTH = 3.5
+# Each change of a course that has slopes must also name its kind, one of five.
+KIND_LENGTH = 1.6
+# The places of m steps need no order, which saves log m!. A course without slopes gets this share of that:
+# with none, faint steps are drawn as ramps, and with all of it, real trends are drawn as stairs.
+ORDER_SAVING = 0.5
 # A jump in logarithms below this costs more if a new slope starts with it, or a curve would become a saw.
 CLEAR_JUMP = 0.4
 # Each count in a run of spikes, beside log n for the run. Noise then makes one spike in about 70 series.
@@ -31,6 +45,7 @@ LEAST_SPIKE_MEAN = 0.5  # a lone count among zeros makes a mean of about this, s
 # A fit starts from equal pieces, so that no shift is taken for noise or for a season: their usual and their
 # least number of rows, and the least and greatest number of pieces.
 FIRST_PIECE, SHORTEST_FIRST_PIECE, FEWEST_FIRST_PIECES, MOST_FIRST_PIECES = 120, 24, 4, 1024
+EVERY_PLACE = 300  # in a shorter series every place is a candidate, which steadies the answer
 NUDGES = (1, 2, 4, 9)  # the distances by which one pass may move a change; later passes reach the rest
 BEAM_WIDTH = 10  # the hypotheses kept for each kind of start; the time grows with its square
 LEAST_SEGMENT_TOTAL = 6.0  # a segment is weighed as if it expected this many counts, or zeros would weigh 0

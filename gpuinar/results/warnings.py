@@ -18,13 +18,10 @@ _MOST_NAMED = 3
 # The warnings that put the whole story in doubt, and how a headline or a title says so.
 _CAVEATS = {
     "The level wanders": "the level wanders",
-    "The level may only wander": "the level may only wander",
     "The drawn level strays from the counts": "the level strays from the counts",
     "One slope does not fit": "one slope does not fit",
 }
 _RIVALS = {
-    "wandering": "The level may only wander. A level that drifts at random explains the counts about as "
-    "well, so the changes may be its chance turns. Trust those that you can explain.",
     "season": "A season is a rival reading. A slow season with fewer changes explains the counts about as "
     "well. If you know of one, give it with season=; more cycles would settle it.",
     "changes": "Changes are a rival reading. More changes in place of the slow season explain the counts "
@@ -78,8 +75,6 @@ def rival_warnings(rivals: Sequence[str]) -> list[str]:
 def caveats(result: Record) -> list[str]:
     """A few words for each warning that puts the whole story in doubt."""
     openings = {note.removeprefix(WARNING).partition(". ")[0] for note in result.notes}
-    if "The level wanders" in openings:
-        openings.discard("The level may only wander")
     return [words for opening, words in _CAVEATS.items() if opening in openings]
 
 

@@ -37,7 +37,7 @@ from gpuinar.course.kernel.state import (
     code_table,
 )
 from gpuinar.model import tuning
-from gpuinar.model.course import BEND, STEP, slope_length, small_jump_length
+from gpuinar.model.course import BEND, STEP, form_length, slope_length, small_jump_length
 from gpuinar.model.loss import negative_binomial_loss, quick_log
 
 _UNKNOWN = 1e12
@@ -173,8 +173,11 @@ def _places(series: Observed, state: CourseState, rows: _Rows, explores: Array, 
     """The present changes and the pins; then an even grid and the peaks, or else the changes' neighbours."""
     rules, is_first = series.rules, jnp.arange(len(state.codes)) == 0
     cuts, parts = (state.codes > 0) & ~is_first, jnp.maximum(rules.changes + 1, 1)
-    even = parts * jnp.ceil(jnp.maximum(jnp.cbrt(series.n) * 7, 70) / parts) / series.n
-    grid = jnp.floor(series.rank * even + 1e-9) > jnp.floor((series.rank - 1) * even + 1e-9)
+    density = parts * jnp.ceil(jnp.maximum(jnp.cbrt(series.n) * 7, 70) / parts) / series.n
+    # A whole spacing keeps the grid in place as counts are added. A given number of changes must fit on it.
+    spacing = jnp.where(series.n < tuning.EVERY_PLACE, 1, jnp.round(1 / density))
+    density = jnp.where(rules.changes >= 0, density, 1 / spacing)
+    grid = jnp.floor(series.rank * density + 1e-9) > jnp.floor((series.rank - 1) * density + 1e-9)
     near = sum(moved(cuts, sign * by) * 1 for by in tuning.NUDGES for sign in (-1, 1)) > 0
     optional = jnp.where(explores, grid | _peaks(series, rows), near) & series.observed & ~rules.placed
     needed = is_first | cuts | (series.data.pins > 0)
@@ -421,10 +424,11 @@ def find_changes(
 ) -> Array:
     """The best codes: anywhere if it ``explores``, or else near the present changes."""
     table, blocks = knots(series, state, means, pieces, explores)
-    # The tangent to log m stands for the one term that is not a sum over segments.
+    # What one change more would add stands for the terms that are not a sum over segments.
     log_n, present = jnp.log(series.n), pieces.number - 1.0
+    has_slopes = (_CODES != FLAT) | (slopes & jnp.any(state.codes >= SLOPED))
     prices = log_n + (_BENDS & _SLOPED) * slope_length(series.n, jnp)
-    prices += jnp.where(present > 0, 1 / (present + 0.5), 0)
+    prices += form_length(present + 1, has_slopes, jnp) - form_length(present, has_slopes, jnp)
     allowed = (series.rules.steps | (_CODES == TURN)) & (slopes | (_CODES == FLAT))
     path = _shortest_path(
         table, blocks.number, series, jnp.where(allowed, prices, _NEVER)[:, 0], changes, layers

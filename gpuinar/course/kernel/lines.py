@@ -14,7 +14,7 @@ from gpuinar.common.loops import if_wanted
 from gpuinar.course.kernel.means import Means, means_of, responses, weighted
 from gpuinar.course.kernel.pieces import Observed, Pieces, along, cut, take
 from gpuinar.course.kernel.state import SLOPED, CourseState
-from gpuinar.model.course import BEND, STEP, anchor_weight
+from gpuinar.model.course import BEND, STEP
 from gpuinar.model.loss import negative_binomial_loss, quick_log
 
 # What a level and a slope are damped by, so that a stretch of zeros leaves them finite.
@@ -95,10 +95,6 @@ def _products(
     return fold(add, pieces.no_products(4, 5, series.wide))
 
 
-def _anchor(series: Observed, state: CourseState) -> Array:
-    return anchor_weight(state.alpha[0].sum(), jnp) * ~series.rules.own_lags
-
-
 def _step(
     series: Observed, state: CourseState, means: Means, pieces: Pieces, chain: Chain, afresh: Array
 ) -> tuple[Array, Array]:
@@ -114,15 +110,7 @@ def _step(
         + afresh * root * derivatives.course
     )
     sums = _products(series, pieces, derivatives.lines, root, residual)
-
-    def anchored() -> Array:
-        root, residual = weighted(series, state, means.carrier, 0.5 * (series.counts > means.carrier))
-        root, zeros = root * means.carrier, jnp.zeros_like(root)
-        lines = zeros + 1, zeros + pieces.ages, zeros, zeros
-        unlagged = _products(series, pieces, lines, root, residual + afresh * root * state.logs)
-        return sums + _anchor(series, state) * unlagged
-
-    rows = eliminate(if_wanted(_anchor(series, state) > 0, anchored, lambda: sums), chain, series.wide)
+    rows = eliminate(sums, chain, series.wide)
     level, slope = _solved(rows, chain, series.wide).T
     # The paper's means are linear in gamma.
     level = jnp.where(series.rules.own_lags & ~afresh, jnp.log(jnp.clip(1 + level, 0.06, 19)), level)
@@ -145,8 +133,6 @@ def fit_lines(
     """The best course for the state's codes, with all else fixed. A step that does harm is cut back."""
     chain, kept = Chain.of(state.codes, pieces), series.observed & ~state.spikes
 
-    anchor = _anchor(series, state)
-
     def loss_at(means: Array) -> Array:
         def add(first: Array, length: int, total: Any) -> Any:
             counts, fitted, counted = (cut(values, first, length) for values in (series.counts, means, kept))
@@ -159,7 +145,6 @@ def fit_lines(
         means = means_of(series, trial, baseline, pieces)
         is_foreign = afresh & (now.steps == 0)
         loss = loss_at(means.values)
-        loss += if_wanted(anchor > 0, lambda: anchor * loss_at(means.carrier), lambda: 0 * anchor)
 
         def onward() -> _Descent:
             step, gain = _step(series, trial, means, pieces, chain, is_foreign)

@@ -10,7 +10,7 @@ from gpuinar.course.kernel.state import CourseState
 from gpuinar.model import tuning
 from gpuinar.model.criterion import DISPERSION_FLOOR, MIN_SPANS
 from gpuinar.model.deviance import can_vary, pearson_dispersion, pearson_squares
-from gpuinar.model.loss import negative_binomial_loss, quick_log
+from gpuinar.model.loss import negative_binomial_loss, surprisal
 
 _STEPS = 5
 
@@ -43,18 +43,6 @@ def _curves(series: Observed, squares: Array, means: Array, weight: Array) -> tu
     return lax.fori_loop(0, _STEPS, improve, (jnp.full(2, fixed), jnp.full(2, start)), unroll=series.wide)
 
 
-def _surprisal(counts: Array, means: Array, a: Array, c: Array) -> Array:
-    """Minus the log probability of each count, up to a constant, by Stirling's formula.
-
-    The law is the negative binomial of variance ``a mean + c mean**2``, or Poisson's if that is larger.
-    """
-    kappa = jnp.maximum(a - 1 + c * means, 0) / means
-    grown = 1 + kappa * counts
-    # Half of log(1 + 1 / 6z) is the error of Stirling's formula at z, to within 0.02 for every z.
-    spread = grown * (6 + kappa) / (6 + kappa / grown)
-    return negative_binomial_loss(counts, means, kappa) + quick_log(spread, spread - 1) / 2
-
-
 def estimate_noise(series: Observed, means: Array, kept: Array, spent: Array) -> tuple[Array, Array]:
     """Pearson's dispersion and kappa, from the ``kept`` rows, whose means took ``spent`` parameters."""
     counts = series.counts
@@ -68,7 +56,7 @@ def estimate_noise(series: Observed, means: Array, kept: Array, spent: Array) ->
 
     def add(first: Array, length: int, sums: Array) -> Array:
         x, m, counted = (cut(values, first, length)[None] for values in (counts, means, weight))
-        return sums + jnp.sum(_surprisal(x, m, a[:, None], c[:, None]) * counted, axis=1)
+        return sums + jnp.sum(surprisal(x, m, jnp.maximum(a[:, None] + c[:, None] * m, 1)) * counted, axis=1)
 
     costs = series.by_stretches(add, jnp.zeros(4))
     costs += jnp.log(n) / 2 * jnp.array([0, 1, 1, 2]) - tuning.KAPPA_HEAD_START * jnp.array([0, 0, 1, 0])

@@ -8,6 +8,7 @@ a slow season, so one start is not enough. The starts that lose are the rival re
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.loops import if_wanted
@@ -15,7 +16,7 @@ from gpuinar.course.kernel.beam import find_changes
 from gpuinar.course.kernel.lines import fit_lines
 from gpuinar.course.kernel.means import Means, means_of
 from gpuinar.course.kernel.noise import estimate_noise, find_spikes
-from gpuinar.course.kernel.pieces import Observed, Pieces, moved
+from gpuinar.course.kernel.pieces import Observed, Pieces, cut, moved
 from gpuinar.course.kernel.regression import regress
 from gpuinar.course.kernel.state import (
     A_STEP,
@@ -30,9 +31,9 @@ from gpuinar.course.kernel.state import (
     Pairs,
 )
 from gpuinar.model import tuning
-from gpuinar.model.course import BEND, STEP, piece_length, small_jump_length, wandering_price
+from gpuinar.model.course import BEND, STEP, even_spacing, form_length, piece_length, small_jump_length
 from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
-from gpuinar.model.loss import negative_binomial_loss
+from gpuinar.model.loss import negative_binomial_loss, surprisal
 from gpuinar.model.terms import shared_order_length
 
 # What a round may move: the shared terms; the lags too; the changes too.
@@ -54,6 +55,7 @@ class Restart(NamedTuple):
     bare_rounds: Any = 0  # the first rounds, in which there are neither lags nor spikes
     explores: Any = True  # a search's first pass may put changes anywhere; the others only nudge them
     passes: Any = 2
+    price: Any = 1.0  # the factor on a change's cost in the first round
     is_counted: Any = False  # it holds to a given number of changes, and is skipped if there is none
     tolerance: Any = 1.0  # a shorter step in the terms and lags, in squared standard errors, is the last
     precision: Any = 0.1  # the same for the course, as a gain
@@ -65,9 +67,10 @@ class Restart(NamedTuple):
 def _codes(series: Observed, codes: Array, segments: Array, slots: int) -> Array:
     rules, is_first = series.rules, jnp.arange(len(codes)) == 0
     fresh = jnp.where(rules.slopes, jnp.where(rules.steps | is_first, FRESH, TURN), FLAT)
-    count = jnp.minimum(series.n // jnp.maximum(3 * rules.span, jnp.sqrt(series.n)), slots // 2)
-    part = jnp.floor(jnp.stack([series.rank, series.rank - 1]) * (jnp.maximum(count, 1) / series.n))
-    is_fine = (segments >= FINE) & series.observed & (part[0] > part[1]) & (series.rank > 0)
+    length = jnp.maximum(jnp.maximum(3 * rules.span, jnp.sqrt(series.n)), 2 * series.n / slots)
+    length = even_spacing(length, jnp)
+    is_fine = (segments >= FINE) & series.observed & (series.rank % length == 0) & (series.rank > 0)
+    is_fine &= series.rank <= series.n - length / 2
     whole = jnp.where(jnp.any(codes >= SLOPED) | (segments >= FINE), fresh, FLAT)
     later = jnp.where((segments == TILTED) & (fresh == FRESH), SHIFT, fresh)
     initial = jnp.where(series.data.pins > 0, whole, whole * is_first + later * is_fine)
@@ -132,7 +135,6 @@ class Rivals(NamedTuple):
 
     gap: Array  # its MDL less the answer's; infinite if it did not run
     changes: Array
-    persistence: Array
     slow: Array  # the number of slow harmonics
 
 
@@ -142,7 +144,7 @@ class _Fit(NamedTuple):
     state: CourseState
     pieces: Pieces
     means: Means
-    code_length: Array  # infinite for a state that cannot be an answer
+    objective: Array  # infinite for a state that cannot be an answer
     pearson: Array  # the dispersion, without its usual floor
 
 
@@ -201,9 +203,9 @@ def _settle(
 
         def search() -> Array:
             means = means_of(series, state, baseline, pieces)
-            return find_changes(
-                series, state, means, pieces, (now.searches == 0) & start.explores, *goal, layers
-            )
+            eager = state._replace(dispersion=state.dispersion * jnp.where(afresh, start.price, 1))
+            explores = (now.searches == 0) & start.explores
+            return find_changes(series, eager, means, pieces, explores, *goal, layers)
 
         codes = if_wanted(~now.done & (now.searches >= 0), search, lambda: state.codes)
         is_new = jnp.any(codes != state.codes) | (afresh & (now.passes == 0))
@@ -223,7 +225,7 @@ def _settle(
     first = _Settling(fit, jnp.where(searches, 0, -1).astype(int), jnp.array(0), ~is_live)
     fit = lax.while_loop(lambda now: ~now.done, again, first).fit
     is_wrong = start.is_counted & (fit.pieces.number != rules.changes + 1)
-    return fit._replace(code_length=jnp.where(is_wrong, jnp.inf, _code_length(series, fit, pairs)))
+    return fit._replace(objective=jnp.where(is_wrong, jnp.inf, _objective(series, fit, pairs)))
 
 
 def _code_length(series: Observed, fit: _Fit, pairs: Pairs) -> Array:
@@ -234,8 +236,8 @@ def _code_length(series: Observed, fit: _Fit, pairs: Pairs) -> Array:
     length = jnp.sum(
         piece_length(series.n, rows, (codes & (STEP | BEND)) * (rows > 0), codes >= SLOPED, jnp) * (rows > 0)
     )
-    length += jnp.log(jnp.maximum(pieces.number - 1.0, 1)) + tuning.SLOPES_LENGTH * jnp.any(codes >= SLOPED)
-    length += shared_order_length(state.orders[0], series.n, jnp) + wandering_price(state.alpha[0].sum(), jnp)
+    length += form_length(pieces.number - 1.0, jnp.any(codes >= SLOPED), jnp)
+    length += shared_order_length(state.orders[0], series.n, jnp)
     levels = pieces.firsts(state.logs)
     jumps = levels[1:] - (levels + pieces.slopes(state) * jnp.diff(pieces.bounds))[:-1]
     length += jnp.sum(small_jump_length(log_n, jumps, jnp) * ((codes == FRESH) & (rows > 0))[1:])
@@ -244,24 +246,25 @@ def _code_length(series: Observed, fit: _Fit, pairs: Pairs) -> Array:
     return length + jnp.sum(state.spikes * (tuning.SPIKE_COST + log_n * ~jnp.roll(state.spikes, 1)))
 
 
-def _gap(series: Observed, new: _Fit, old: _Fit) -> Array:
-    """The MDL of ``new`` less that of ``old``, on average over the two states' variances."""
-    means = jnp.stack([new.state.means, old.state.means])
-    weights = jnp.stack([1.0 * ~new.state.spikes, -1.0 * ~old.state.spikes]) * series.observed[None]
-    kappas, rules = jnp.stack([new.state.kappa, old.state.kappa]), series.rules
-    loss = negative_binomial_loss(series.counts[None, None], means[None], kappas[:, None, None])
-    gaps = jnp.where(weights[None] != 0, loss, 0).reshape(2, -1) @ weights.ravel()
-    # Where counts are so steady that both dispersions lie on their floor, the better fit must still tell.
-    dispersions = jnp.maximum(jnp.stack([new.pearson, old.pearson]), LEAST_DISPERSION)
-    dispersions = jnp.where((rules.dispersion > 0) | rules.frozen, new.state.dispersion, dispersions)
-    # Between the two estimates, the difference in MDL is that of each model under its own.
-    gap = jnp.prod(jnp.sqrt(jnp.abs(gaps) / dispersions)) * jnp.sign(gaps[0])
-    gap = (
-        jnp.where(gaps[0] * gaps[1] > 0, gap, jnp.mean(gaps / dispersions))
-        + new.code_length
-        - old.code_length
-    )
-    return jnp.where(jnp.isinf(old.code_length), -jnp.inf, jnp.where(jnp.isnan(gap), jnp.inf, gap))
+def _objective(series: Observed, fit: _Fit, pairs: Pairs) -> Array:
+    """The code length, and minus the log-likelihood under the fit's own variance. A spike is its own mean."""
+    state, rules = fit.state, series.rules
+    means = jnp.where(state.spikes, jnp.maximum(series.counts, 1e-9), state.means)
+    ratios = jnp.maximum(fit.pearson, LEAST_DISPERSION) * (1 + state.kappa * means)
+    is_given = (rules.dispersion > 0) | rules.frozen
+
+    def add(first: Array, length: int, total: Any) -> Any:
+        x, m, ratio, kept = (cut(v, first, length) for v in (series.counts, means, ratios, series.observed))
+        # A given dispersion divides the quasi-likelihood, as it does in the MDL.
+        quasi = negative_binomial_loss(x, m, state.kappa) / state.dispersion + jnp.log1p(state.kappa * x) / 2
+        return total + jnp.sum(jnp.where(kept, jnp.where(is_given, quasi, surprisal(x, m, ratio)), 0))
+
+    total = series.by_stretches(add, np.float64(0)) + _code_length(series, fit, pairs)
+    return jnp.where(jnp.isnan(total), jnp.inf, total + (state.kappa > 0) * jnp.log(series.n) / 2)
+
+
+def _gap(new: _Fit, old: _Fit) -> Array:
+    return jnp.where(jnp.isinf(old.objective), -jnp.inf, new.objective - old.objective)
 
 
 def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int) -> tuple[_Fit, Array]:
@@ -304,9 +307,9 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
         is_steady = ~series.observed | (jnp.abs(noise[1] / noise[0] - 1) < _CALM)
         is_calm = _agree(fit.state.spikes, before.spikes) & jnp.all(is_steady)
         repeats = start.competes & searches & start.explores & _agree(fit.state.codes, best.state.codes)
-        repeats &= jnp.all(state.active == best.state.active) & jnp.isfinite(best.code_length)
+        repeats &= jnp.all(state.active == best.state.active) & jnp.isfinite(best.objective)
         is_rival = is_live & (start.last_stage == CUTS) & ~_agree(fit.state.codes, run.best.state.codes)
-        gap = if_wanted(is_rival, lambda: _gap(series, fit, run.best), lambda: jnp.zeros(()))
+        gap = jnp.where(is_rival, _gap(fit, run.best), 0)
         improves = gap <= 0
         setbacks = jnp.where(improves, 0, run.setbacks + (searches & ~is_bare))
         done = (
@@ -320,7 +323,7 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
         )
 
     stage = jnp.maximum(start.first_stage, jnp.where(pairs.size.any(), TERMS, LAGS))
-    first = best._replace(state=state, code_length=jnp.array(jnp.inf))
+    first = best._replace(state=state, objective=jnp.array(jnp.inf))
     zero = jnp.array(0)
     run = _Run(first, first, stage, zero, zero, zero, start.is_settled, is_idle)
     return lax.while_loop(is_open, one_round, run).best, ~is_idle
@@ -335,16 +338,14 @@ def fit_course(
 
     def one_start(best: _Fit, start: Any) -> tuple[_Fit, tuple[Rivals, Array]]:
         is_wrong = start.is_counted & (rules.changes >= 0) & (best.pieces.number != rules.changes + 1)
-        best = best._replace(code_length=jnp.where(is_wrong, jnp.inf, best.code_length))
+        best = best._replace(objective=jnp.where(is_wrong, jnp.inf, best.objective))
         outcome, has_run = _run(series, best, start, pairs, layers)
-        gap = if_wanted(has_run & start.competes, lambda: _gap(series, outcome, best), lambda: jnp.zeros(()))
+        gap = jnp.where(has_run & start.competes, _gap(outcome, best), 0)
         wins, reached = has_run & (gap <= 0), outcome.state
         # A rival's gap is to the best so far, and grows by whatever later starts gain.
         gains = jnp.where(wins & jnp.isfinite(gap), -gap, 0)
         gap = jnp.where(has_run, jnp.maximum(gap, 0), jnp.inf)
-        rival = Rivals(
-            gap, outcome.pieces.number - 1, reached.alpha[0].sum(), jnp.sum(reached.active & pairs.slow)
-        )
+        rival = Rivals(gap, outcome.pieces.number - 1, jnp.sum(reached.active & pairs.slow))
         return lax.cond(wins, lambda: outcome, lambda: best), (rival, gains)
 
     # The first round of the first start reads the state alone, and fills in the rest.
