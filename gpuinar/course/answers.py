@@ -45,12 +45,10 @@ class Answer(NamedTuple):
 
     @property
     def lingers(self) -> bool:
-        """Whether its lags carry more than noise over much of the series, so that it draws no true level."""
+        """Whether any segment's lags carry more than noise, so that its level is not a true one."""
         ceiling = lag_ceiling(self.series.n)
-        is_slow = self.solution.fits.theta[:, 1:].sum(axis=1) > min(
-            ceiling + tuning.SEGMENT_LAG_SLACK, (1 + ceiling) / 2
-        )
-        return bool(np.diff(self.best.bounds) @ is_slow >= tuning.LINGERING_SHARE * self.series.n)
+        highest = min(ceiling + tuning.SEGMENT_LAG_SLACK, (1 + ceiling) / 2)
+        return bool(self.solution.fits.theta[:, 1:].sum(axis=1).max() > highest)
 
 
 class FittedCourse(NamedTuple):

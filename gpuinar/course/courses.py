@@ -106,7 +106,6 @@ def rivals(setting: Setting, changes: int, lead: float) -> list[str]:
         & (others.gap < tuning.RIVAL_MARGIN)
         & (others.changes > changes)
         & (not lead and setting.course.sloped.sum() > 1),
-        "season": is_close & (others.changes < changes) & (others.slow > slow),
         "changes": is_close & (others.changes > changes) & (others.slow < slow),
     }
     return [name for name, is_rival in readings.items() if is_rival.any()]

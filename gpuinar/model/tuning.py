@@ -9,9 +9,8 @@ only how long a fit takes stay beside their loops.
 # Noise fades within this share of the series; what lasts longer is the level's. With slower lags a boom is
 # drawn as a flat line. However short the series, the lags may sum to the second number.
 NOISE_SPAN, LEAST_LAG_CEILING = 1 / 50, 0.3
-# The paper's segments estimate their lags from fewer rows, so they may pass that ceiling by the first number,
-# or by any amount in segments that hold less than the second share of the rows.
-SEGMENT_LAG_SLACK, LINGERING_SHARE = 0.1, 0.1
+# The paper's segments estimate their lags from fewer rows, so they may pass that ceiling by this much.
+SEGMENT_LAG_SLACK = 0.1
 
 # ---- What a course costs, in the MDL's units
 

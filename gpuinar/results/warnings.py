@@ -22,8 +22,6 @@ _CAVEATS = {
     "One slope does not fit": "one slope does not fit",
 }
 _RIVALS = {
-    "season": "A season is a rival reading. A slow season with fewer changes explains the counts about as "
-    "well. If you know of one, give it with season=; more cycles would settle it.",
     "changes": "Changes are a rival reading. More changes in place of the slow season explain the counts "
     "about as well. To see them, use season=None, or give only the periods that you are sure of.",
     "steps": "Steps are a rival reading. Flat segments, with more changes in place of the slopes, explain "

@@ -50,7 +50,7 @@ class Restart(NamedTuple):
     last_stage: Any = CUTS
     segments: Any = SAME
     keep_lags: Any = True
-    slow: Any = 0  # -1 bars the slow seasons, and 1 forces the first harmonic of each
+    slow: Any = True  # slow seasons may enter
     slopes: Any = True
     bare_rounds: Any = 0  # the first rounds, in which there are neither lags nor spikes
     explores: Any = True  # a search's first pass may put changes anywhere; the others only nudge them
@@ -88,16 +88,15 @@ def departure(
     rules = series.rules
     changes = jnp.sum(state.codes > 0) - 1
     lags = state.alpha[0].sum()
-    leads = pairs.slow & (pairs.group != jnp.roll(pairs.group, 1).at[:1].set(-2))
-    barred, forced = pairs.slow & (start.slow < 0), leads & (start.slow > 0)
-    active = (state.active & ~barred) | forced
+    barred = pairs.slow & ~start.slow
+    active = state.active & ~barred
     # A run that sets out to drop something has nothing to do if that was not there.
     is_idle = (start.most_rounds == 0) | (start.is_counted & (rules.changes < 0))
-    is_idle |= (start.segments == WHOLE) & (changes < 1 + (start.slow > 0))
+    is_idle |= (start.segments == WHOLE) & (changes < 1)
     is_idle |= ~start.explores & ((changes < 1) | rules.placed)
     is_idle |= ~start.slopes & ~(rules.steps & jnp.any(state.codes >= SLOPED))
-    is_idle |= (start.slow != 0) & jnp.all(active == state.active)
-    is_idle |= (start.slow == 0) & ~start.keep_lags & (lags < tuning.FAINT_LAGS) & (start.segments == SAME)
+    is_idle |= ~start.slow & jnp.all(active == state.active)
+    is_idle |= start.slow & ~start.keep_lags & (lags < tuning.FAINT_LAGS) & (start.segments == SAME)
     may_hide = jnp.where(
         start.bare_rounds > 0,
         (lags > jnp.where(series.n > 256, tuning.STRONG_LAGS, 0.5)) | _has_long_run(state.spikes),
@@ -106,11 +105,7 @@ def departure(
     is_idle |= (start.segments >= FINE) & ~may_hide & (series.n > 100)
     if len(state.codes) > _LONG_SERIES:
         is_idle |= (
-            start.competes
-            & start.explores
-            & (start.slow == 0)
-            & ~start.is_counted
-            & (lags < tuning.STRONG_LAGS)
+            start.competes & start.explores & start.slow & ~start.is_counted & (lags < tuning.STRONG_LAGS)
         )
     state = state._replace(
         codes=_codes(series, state.codes, start.segments, len(state.orders)),
@@ -119,7 +114,7 @@ def departure(
         active=active,
         coefficients=state.coefficients * jnp.repeat(active, 2),
     )
-    return state, pairs._replace(size=pairs.size * ~barred, forced=pairs.forced | forced), is_idle
+    return state, pairs._replace(size=pairs.size * ~barred), is_idle
 
 
 # A stage ends with a step shorter than this, in squared standard errors.
