@@ -156,19 +156,39 @@ def coverage_rows(count: int) -> Iterator[tuple[str, ...]]:
     yield "**All**", *(f"{np.mean(own):.1%} of {len(own):,}" for own in totals.values())
 
 
+def firm_rows(count: int) -> Iterator[tuple[str, ...]]:
+    """Of the changes in the series that are found rightly."""
+    every: list[bool] = []
+    for kind in KINDS:
+        group = cases(kind, count, SEED)
+        results = gpuinar.fit_many([c.counts for c in group], progress=False)
+        right = [r for case, r in zip(group, results, strict=True) if case.is_right(r.change_points)]
+        if firm := [point in r.firm_points for r in right for point in r.change_points]:
+            every += firm
+            yield kind.capitalize(), f"{np.mean(firm):.2f}"
+    yield "**All**", f"{np.mean(every):.2f}"
+
+
 def walk_rows(count: int) -> Iterator[tuple[Any, ...]]:
     rng = np.random.default_rng(SEED)
     for n, level, step in ((60, 500, 0.08), (250, 500, 0.05), (1000, 500, 0.03), (250, 30, 0.05)):
         results = gpuinar.fit_many(
             rng.poisson(level * np.exp(rng.normal(0, step, (count, n)).cumsum(axis=1)))
         )
-        changed = np.array([bool(result.change_points) for result in results])
-        warned = np.array([any("wander" in note for note in result.notes) for result in results])
-        yield n, level, f"{step:.0%}", f"{changed.mean():.0%}", f"{np.mean(changed & ~warned):.0%}"
+        frame = results.to_frame()
+        yield (
+            n,
+            level,
+            f"{step:.0%}",
+            f"{np.mean(frame['n_changes'] > 0):.0%}",
+            f"{np.mean(frame['n_firm'] > 0):.0%}",
+        )
 
 
 def main() -> None:
-    args = start(__doc__, ("kinds", "stories", "joinpoint", "coverage", "walks"), series=100, slow_series=10)
+    args = start(
+        __doc__, ("kinds", "stories", "joinpoint", "coverage", "firm", "walks"), series=100, slow_series=10
+    )
     if "kinds" in args.only:
         tools = {"gpuinar": (ours, args.series)}
         if args.slow_series:
@@ -182,8 +202,10 @@ def main() -> None:
         table(("Sample", "Joinpoint's joins", "Ours", "Largest gap in percent change"), joinpoint_rows())
     if "coverage" in args.only:
         table(("Kind", "Slopes", "Dates of bends", "Dates of steps"), coverage_rows(args.series))
+    if "firm" in args.only:
+        table(("Kind", "Firm"), firm_rows(args.series))
     if "walks" in args.only:
-        table(("n", "First level", "Step", "A change", "A change and no warning"), walk_rows(args.series))
+        table(("n", "First level", "Step", "A change", "A firm change"), walk_rows(args.series))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How often the default reports a change in a stationary series of 500 points."""
+"""How often the default reports a change in a stationary series: of 500 points, and shorter."""
 
 from collections.abc import Iterator
 
@@ -36,6 +36,16 @@ def rows(replicates: int) -> Iterator[tuple[str, ...]]:
         yield name, *(f"{np.mean(list(map(bool, each))):.1%}" for each in found)
 
 
+def short_rows(replicates: int) -> Iterator[tuple[str, ...]]:
+    for alpha in (0.2, 0.5, 0.7, 0.85):
+        scenario, cells = Scenario([Regime([alpha], 20 * (1 - alpha))]), []
+        for n in (50, 100, 250):
+            frame = gpuinar.fit_many(gpuinar.simulate(scenario, n, replicates=replicates).counts).to_frame()
+            cells.append(f"{np.mean(frame['n_changes'] > 0):.1%} / {np.mean(frame['n_firm'] > 0):.1%}")
+        yield f"{alpha:g}", *cells
+
+
 if __name__ == "__main__":
     args = start(__doc__, replicates=200)
     table(("Process", "A change", "A change, with 5% missing", "A season"), rows(args.replicates))
+    table(("Lag", "n = 50: a change / a firm one", "n = 100", "n = 250"), short_rows(args.replicates))

@@ -15,7 +15,7 @@ from typing import Any
 from gpuinar._version import __version__
 from gpuinar.cli.flags import with_bare_trend
 from gpuinar.cli.interrupts import reliable_interrupts
-from gpuinar.cli.printing import with_flags
+from gpuinar.cli.spelling import with_flags
 from gpuinar.common.errors import GpuinarError, GpuinarWarning
 from gpuinar.common.progress import progress_bar
 

@@ -91,7 +91,8 @@ def course_answers(batch: Sequence[FittedCourse], reason: str) -> list[Answer]:
             solution = Solution(
                 outcome, Fits(deviances, parameters, np.ones(len(parameters), bool)), dispersion
             )
-            made.append(Answer(series, solution, terms, course))
+            corrected = course.corrected(series.positions, series.response, series.scale)
+            made.append(Answer(series, solution, terms, corrected))
         return made
 
     return in_stacks(answers, batch)

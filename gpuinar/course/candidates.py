@@ -140,9 +140,12 @@ class Candidates:
         periods: dict[str, float] | None,
         shown_periods: Sequence[float],
         options: Options,
+        barred: Sequence[float] = (),
     ) -> "Candidates":
-        """For a series ``observed`` at these positions: its calendar's ``periods``, or those ``found``."""
-        seasons = tuple(_seasons(observed, terms, periods, shown_periods, options))
+        """For a series ``observed`` at these positions: its calendar's ``periods``, or those it shows."""
+        seasons = tuple(
+            s for s in _seasons(observed, terms, periods, shown_periods, options) if s.period not in barred
+        )
         return cls(replace(terms, seasons=seasons), len(observed), bool(terms.seasons))
 
     @cached_property

@@ -42,12 +42,16 @@ def with_right_count(settings: list[Setting], options: Options) -> list[Setting]
     return [mended.get(i, setting) for i, setting in enumerate(settings)]
 
 
-def _with_room(case: Case, setting: Setting) -> Setting:
-    """Spikes are not rows. If they leave no room for a given number of changes, a fit without any."""
-    options = setting.options
-    if setting.series.n >= max(((options.n_changes or 0) + 1) * setting.job.rules.span, options.least_rows):
+def _second_try(case: Case, setting: Setting) -> Setting:
+    """A fresh start without spikes that leave no room for a given number of changes, or a doubtful season."""
+    job, options, terms = setting.job, setting.options, setting.terms
+    is_cramped = setting.series.n < max(((options.n_changes or 0) + 1) * job.rules.span, options.least_rows)
+    waves = []
+    if terms and not job.candidates.is_outright and job.state.alpha[0].sum() > tuning.WAVY_LAGS:
+        waves = [s.period for s in terms.seasons if terms.length < tuning.SURE_CYCLES * s.period]
+    if not (is_cramped or waves):
         return setting
-    jobs = first_jobs([case], replace(options, spikes=False))
+    jobs = first_jobs([case], replace(options, spikes=False) if is_cramped else options, barred=waves)
     return settings_after(jobs, [case.series], batches.SEARCH, options)[0]
 
 
@@ -56,7 +60,7 @@ def searched(cases: Sequence[Case], options: Options) -> list[Setting]:
     settings = settings_after(
         first_jobs(cases, options), [case.series for case in cases], batches.SEARCH, options
     )
-    return with_right_count(list(map(_with_room, cases, settings)), options)
+    return with_right_count(list(map(_second_try, cases, settings)), options)
 
 
 def weakest(merits: np.ndarray) -> np.ndarray:
@@ -94,21 +98,11 @@ def pruned(settings: list[Setting], answers: list[Answer], options: Options) -> 
     return states
 
 
-def rivals(setting: Setting, changes: int, lead: float) -> list[str]:
-    """The kernel's readings that do nearly as well as an answer that beats its best by ``lead``, by name."""
-    others = setting.rivals
-    slow = np.sum(setting.job.state.active & setting.job.candidates.pairs.slow)
-    others = others._replace(gap=others.gap + lead)
-    is_close = others.gap < tuning.RIVAL_MARGIN + np.abs(others.changes - changes)
-    is_flat = np.array([not start.slopes for start in batches.SEARCH])
-    readings = {
-        "steps": is_flat
-        & (others.gap < tuning.RIVAL_MARGIN)
-        & (others.changes > changes)
-        & (not lead and setting.course.sloped.sum() > 1),
-        "changes": is_close & (others.changes > changes) & (others.slow < slow),
-    }
-    return [name for name, is_rival in readings.items() if is_rival.any()]
+def changes_rival_a_season(setting: Setting, changes: int, lead: float) -> bool:
+    """Whether more changes and less season nearly match an answer that leads the kernel's by so much."""
+    others, slow = setting.rivals, np.sum(setting.job.state.active & setting.job.candidates.pairs.slow)
+    is_close = others.gap + lead < tuning.RIVAL_MARGIN + others.changes - changes
+    return bool(np.any(is_close & (others.changes > changes) & (others.slow < slow)))
 
 
 def would_bend(settings: Sequence[Setting], options: Options) -> list[bool]:

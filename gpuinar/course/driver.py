@@ -107,10 +107,13 @@ def _conclude(fitting: Fitting, first: Setting, would_bend: bool) -> None:
             [fitting.course[0]], [fitting.course[1]], first.options
         )
     answer, changes = fitting.answer, fitting.answer.best.orders.size - 1
-    names = []
-    if first.options.has_course and first.options.n_changes is None:
-        names += courses.rivals(first, changes, fitting.lead if answer.course is None else 0.0)
-    fitting.answer = answer._replace(rivals=tuple(dict.fromkeys([*names, "bends"] if would_bend else names)))
+    is_free = first.options.has_course and first.options.n_changes is None
+    lead = fitting.lead if answer.course is None else 0.0
+    rivals = {
+        "changes": is_free and courses.changes_rival_a_season(first, changes, lead),
+        "bends": would_bend,
+    }
+    fitting.answer = answer._replace(rivals=tuple(filter(rivals.get, rivals)))
 
 
 def refitted(settings: Sequence[Setting], answers: Sequence[Answer], options: Options) -> list[Setting]:

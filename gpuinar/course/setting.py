@@ -41,7 +41,7 @@ class Case(NamedTuple):
     periods: dict[str, float] | None
 
 
-def _rules(n: int, options: Options) -> CourseRules:
+def _rules(n: int, terms: Terms, options: Options) -> CourseRules:
     criterion, chooses = criterion_for(n, options), options.is_automatic
     span = options.course_span(n) if options.has_course else criterion.shortest
     spike_span = max(min(criterion.shortest, int(tuning.LONGEST_SPIKE * n)), span)
@@ -53,6 +53,7 @@ def _rules(n: int, options: Options) -> CourseRules:
         "ceiling": lag_ceiling(n),
         "dispersion": 0.0 if isinstance(options.dispersion, str) else options.dispersion,
         "variance": {"poisson": 0, "auto": int(chooses), "negative-binomial": 2}[options.variance],
+        "trend": terms.trend_column if terms.trend else -1,
         "steps": options.trend != "bends",
         "slopes": options.may_bend,
         "changes": options.n_changes if options.has_course and options.n_changes is not None else -1,
@@ -71,7 +72,7 @@ def _found(cases: Sequence[Case], options: Options) -> list[list[float]]:
     return [periods.get(i, []) for i in range(len(cases))]
 
 
-def first_jobs(cases: Sequence[Case], options: Options) -> list[CourseJob]:
+def first_jobs(cases: Sequence[Case], options: Options, barred: Sequence[float] = ()) -> list[CourseJob]:
     """The start of each fit: equal pieces, and no effects, lags or spikes. Like series share their arrays."""
     jobs, shared = [], dict[Any, CourseJob]()
     for index, (case, shown_periods) in enumerate(zip(cases, _found(cases, options), strict=True)):
@@ -86,11 +87,11 @@ def first_jobs(cases: Sequence[Case], options: Options) -> list[CourseJob]:
         ):
             key = series.n, terms.trend, terms.seasons, tuple((periods or {}).items()), *shown_periods
         if key not in shared:
-            candidates = Candidates.of(series.positions, terms, periods, shown_periods, options)
+            candidates = Candidates.of(series.positions, terms, periods, shown_periods, options, barred)
             # Columns of zeros cost less than another program, except in a long series.
             if terms.length <= batches.LONG:
                 candidates = replace(candidates, least_width=FEWEST_COLUMNS)
-            shared[key] = _first_job(series, candidates, _rules(series.n, options))
+            shared[key] = _first_job(series, candidates, _rules(series.n, terms, options))
         job = shared[key]
         logs = np.full(len(job.pins), np.log(series.response.mean() + 0.01))
         jobs.append(job._replace(counts=series.counts, state=job.state._replace(logs=logs)))
@@ -206,6 +207,14 @@ class Setting:
             rows = starts.copy()
             starts[starts.searchsorted(dates)] = dates
             logs = logs - slopes * (rows - starts) - self.terms.offsets_at(starts)
+        if self.job.rules.steps:
+            # Counts that are all zero have no slope, and no line runs into them or out of them.
+            totals = np.add.reduceat(self.series.response, self.series.positions.searchsorted(starts))
+            is_empty, ends = totals == 0, np.append(starts[1:], len(self.series.counts)) - starts
+            logs = np.where(is_empty, np.minimum(logs, logs + slopes * ends), logs)
+            slopes, sloped = np.where(is_empty, 0, slopes), sloped & ~is_empty
+            beside = np.flatnonzero(is_empty[1:] | is_empty[:-1]) + 1
+            kinds[beside] = np.where(sloped[beside] | sloped[beside - 1], STEP | BEND, STEP)
         return Course(
             length=len(self.series.counts),
             starts=starts,

@@ -7,13 +7,11 @@ import numpy as np
 
 from gpuinar.course.answers import FittedCourse
 from gpuinar.course.stretch import Refit, Stretch
-from gpuinar.model import tuning
-from gpuinar.model.course import BEND, STEP, SegmentForm, basis, course_length, slope_length
+from gpuinar.model.course import BEND, STEP, SegmentForm, basis, course_length
 from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
 from gpuinar.model.options import Options
 
-# The share of its rough gain that a change is sure to keep, in a series of at least so many rows.
-_SURE_SHARE, _SURE_ROWS = 0.7, 100
+_SURE_ROWS = 100  # in a shorter series, no rough gain is trusted
 
 
 def forms_without(segment_forms: list[SegmentForm], j: int, options: Options) -> Iterator[list[SegmentForm]]:
@@ -84,12 +82,10 @@ def doubtful(fitted_course: FittedCourse) -> np.ndarray:
         within[1:] + within[:-1] + between * apart
         for within, apart in ((spread, dx * dx), (spread * slope, dx * dy), (spread * slope**2, dy * dy))
     )
-    log_n = np.log(series.n)
-    new_slope = 0 if course.sloped.any() else slope_length(series.n) + tuning.SLOPES_LENGTH
-    rough = np.minimum(
-        _SURE_SHARE * yy / 2, _SURE_SHARE * (yy - xy**2 / np.maximum(xx, 1e-300)) / 2 + new_slope
-    )
-    return (rough < log_n * (1.5 + 2 * course.sloped.any())).nonzero()[0]
+    gain = (yy - xy**2 / np.maximum(xx, 1e-300)) / 2
+    is_sparse = total < _SURE_ROWS / 10  # Too few counts for a quadratic to hold.
+    is_faint = gain < np.log(series.n) * (1 + 5 * course.sloped.any())
+    return (is_faint | (yy < 6 * np.log(series.n)) | is_sparse[1:] | is_sparse[:-1]).nonzero()[0]
 
 
 def sizes_of(fitted_course: FittedCourse) -> np.ndarray:

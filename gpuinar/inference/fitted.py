@@ -207,11 +207,15 @@ class FittedModel:
     def level(self) -> np.ndarray:
         """The count to expect at each position, whatever came just before."""
         scale = np.ones(len(self.series.counts)) if self.series.baseline is None else self.series.baseline
-        return (
-            scale
-            if self.course is not None
-            else scale * self.rates.repeat(np.diff(self.starts, append=len(scale)))
-        )
+        if self.course is None:
+            return scale * self.rates.repeat(np.diff(self.starts, append=len(scale)))
+        return scale * self.corrections.repeat(self.course.lengths)
+
+    @property
+    def corrections(self) -> np.ndarray:
+        """The factor on each segment's level; see ``Course``."""
+        has_none = self.course is None or self.course.corrections is None
+        return np.ones(len(self.orders)) if has_none else self.course.corrections  # type: ignore[union-attr,return-value]
 
     @property
     def n_changes(self) -> int:

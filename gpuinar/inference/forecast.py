@@ -11,13 +11,20 @@ import numpy as np
 from gpuinar.common.errors import DataError, OptionError
 from gpuinar.common.frozen import Frozen
 from gpuinar.common.lazy import pd
+from gpuinar.data.calendars.spans import calendar_periods
 from gpuinar.data.calendars.time_index import future_index
+from gpuinar.inference.drift.columns import History, Window
+from gpuinar.inference.drift.kernel import Origins
+from gpuinar.inference.drift.laws import Predictive, outlook_at, period_law
+from gpuinar.inference.drift.layout import AT_END, AT_EVENT, layout_of, outlooks_of
 from gpuinar.inference.estimates import covariances
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.sizes import line_errors
+from gpuinar.model import tuning
 from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
 from gpuinar.model.distribution import LARGEST_MEAN, draw, family
 from gpuinar.model.options.values import MAX_HORIZON, checked_horizon, checked_level
+from gpuinar.model.terms import Terms
 
 
 def continued(
@@ -87,6 +94,9 @@ def _normal(generator: np.random.Generator, covariance: np.ndarray, size: int) -
 
 
 _PATHS = 20_000
+_RECENT = 4096  # rows
+_WIDEST = 3.0  # in logarithms; a normal error says nothing so far out
+_FARTHEST = 2  # times the history, which the filter looks ahead
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -94,7 +104,7 @@ class Forecast(Frozen):
     """What ``Result.forecast`` returns. Each array has one entry for each step ahead.
 
     Attributes:
-        mean: The expected counts under the last segment's estimates.
+        mean: The expected counts if no change or spike comes.
         low, high: The inclusive prediction interval, in whole numbers.
         level: The least chance with which each interval is meant to hold its count.
         positions: The positions forecast, which follow the last of the series.
@@ -133,14 +143,16 @@ def forecast(
     horizon: int,
     level: float,
     baseline: np.ndarray | None = None,
-    columns: np.ndarray | None = None,
+    terms: Terms | None = None,
 ) -> Forecast:
     """Exact means, and the quantiles of simulated paths, each with its own plausible parameters.
 
+    Under the default model, paths may meet further changes and spikes, and a share of them follow a drifting
+    level in place of the fit.
+
     Args:
         baseline: That of the steps ahead, on the scale of ``model.series.baseline``; ``None`` stands for 1.
-        columns: The ``effect_columns`` of those steps. Without them, the intervals leave out the error in the
-            effects of covariates.
+        terms: The model's, carried on over those steps.
     """
     horizon = checked_horizon(horizon)
     level = checked_level(level)
@@ -170,7 +182,7 @@ def forecast(
     generator = np.random.default_rng(model.options.seed)
     dispersions = plausible_dispersions(generator, model, last, _PATHS)
     errors = plausible_effect_errors(generator, model, _PATHS)
-    contrasts = _contrasts(model, known, horizon, columns)
+    contrasts = _contrasts(model, known, length + horizon, terms)
     if model.course is not None and model.course.sloped[-1]:
         # The last line turns about the middle of its rows.
         rows = slice(model.bounds[-2], None)
@@ -178,18 +190,26 @@ def forecast(
         ahead = np.arange(known, length + horizon) - np.average(series.positions[rows], weights=weights)
         errors = np.vstack([errors, generator.normal(0, line_errors(model).slopes[-1], _PATHS)])
         contrasts = np.column_stack([contrasts, ahead])
+    widest = _WIDEST if model.options.is_automatic else 30
     paths = continued(
         past,
         plausible_theta(generator, model, last, _PATHS),
         beta,
         (
-            scale * np.exp(np.clip(row @ errors, -30, 30))
+            scale * np.exp(np.clip(row @ errors, -widest, widest))
             for scale, row in zip(scales, contrasts, strict=True)
         ),
         lambda means: draw(generator, means, dispersions * (1 + series.kappa * means)),
     )
+    paths = islice(paths, len(skipped), None)
+    if model.options.is_automatic and series.response.any():
+        history = History.of(model, terms or Terms(length=length + horizon))
+        law, share = _drifting(history, index, means)
+        paths = _with_drift(generator, paths, history, law, share)
+        if model.course is not None and model.course.corrections is not None:
+            means += share * (law.mean - means)  # Its capped lags leave the drift out; other lags carry it.
     tails = [(1 - level) / 2, (1 + level) / 2]
-    ends = np.array([np.quantile(s, tails, method="inverted_cdf") for s in islice(paths, len(skipped), None)])
+    ends = np.array([np.quantile(counts, tails, method="inverted_cdf") for counts in paths])
     return Forecast(
         mean=means,
         low=ends[:, 0].astype(np.int64),
@@ -203,15 +223,78 @@ def forecast(
     )
 
 
-def _contrasts(model: FittedModel, known: int, horizon: int, columns: np.ndarray | None) -> np.ndarray:
+def _contrasts(model: FittedModel, known: int, stop: int, terms: Terms | None) -> np.ndarray:
     """How the effects' columns at each simulated step differ from those that set the last segment's level."""
-    length, typical = len(model.series.counts), model.mean_effect_columns[-1:]
-    if model.terms is None:
-        columns = np.empty((horizon, 0))
-    elif columns is None:
-        given = 0 if model.terms.covariates is None else model.terms.covariates.shape[1]
-        columns = model.terms.columns(length + np.arange(horizon), typical[:, :given].repeat(horizon, axis=0))
-    return np.vstack([model.effect_columns(np.arange(known, length)), columns]) - typical
+    if terms is None:
+        return np.empty((stop - known, 0))
+    return terms.columns_at(np.arange(known, stop)) - model.mean_effect_columns[-1:]
+
+
+def _drifting(history: History, index: pd.Index | None, fitted: np.ndarray) -> tuple[Predictive, float]:
+    """The law of each count ahead if the level may drift, and the weight that it deserves.
+
+    Its mean stays near the ``fitted`` one, and its spread within what the rates have done over as many steps.
+    """
+    model, stop = history.model, len(history.counts)
+    start = len(model.series.counts)
+    year = (calendar_periods(index) or {}).get("year")
+    window = Window(start, start, min(stop, start + _FARTHEST * model.series.n))
+    layout = layout_of(history, window, np.where(np.arange(stop) < start, history.counts, 0), year)
+    origins = Origins(*(field[AT_EVENT:AT_END] for field in layout.design.origins))
+    (outlooks,) = outlooks_of([layout._replace(design=layout.design._replace(origins=origins))], model.device)
+    outlook = outlook_at(outlooks, 0)
+    law = period_law(layout, outlook)
+    # Farther ahead than the filter looks, the fit is corrected as it was there.
+    steps = np.minimum(np.arange(stop - start), window.stop - start - 1)
+    law = Predictive(*(np.broadcast_to(field, law.mean.shape)[steps] for field in law))
+    ratios = np.divide(law.mean, fitted[steps], out=np.ones(len(steps)), where=fitted[steps] > 0)
+    rows = model.series.positions[-_RECENT:]
+    rates = np.log(history.counts[rows] / history.baseline[rows] + 1 / history.baseline[rows].mean())
+    lags = np.unique(np.geomspace(1, min(len(steps), len(rows) // 2), 20).astype(int))
+    moves = np.interp(steps + 1, lags, [np.sqrt(np.mean((rates[k:] - rates[:-k]) ** 2)) for k in lags])
+    means = fitted * ratios.clip(1 / tuning.LARGEST_CORRECTION, tuning.LARGEST_CORRECTION)
+    spread = np.minimum(law.log_scale, tuning.LARGEST_DRIFT * moves)
+    share = np.clip((outlook.drift_chance - tuning.LEAST_DRIFT_CHANCE) / 0.5, 0, 1)
+    return law._replace(mean=means, log_scale=spread), float(share)
+
+
+def _upsets(generator: np.random.Generator, history: History) -> Iterator[np.ndarray]:
+    """Each step's factor on every path's mean, from steps and spikes like the past ones."""
+    model, series = history.model, history.model.series
+    starts, logs = model.starts[1:], np.log(history.level)
+    jumps = np.append(logs[starts] - logs[starts - 1], tuning.UNSEEN_STEP)
+    added = (
+        0.25 * series.response.mean() + 0.5
+    )  # A spike at a quiet time has a ratio that no busy time could.
+    spikes = np.log((series.counts[series.spikes] + added) / (series.spike_means + added))
+    levels = np.zeros(_PATHS)
+    while True:
+        (stepped,) = (generator.random(_PATHS) < (len(jumps) - 0.5) / series.n).nonzero()
+        levels[stepped] += generator.choice(np.append(jumps, -jumps), len(stepped))
+        picks = np.minimum(generator.integers(series.n + len(spikes), size=_PATHS), len(spikes))
+        yield np.exp(levels.clip(-_WIDEST, _WIDEST) + np.append(spikes, 0)[picks])
+
+
+def _with_drift(
+    generator: np.random.Generator,
+    paths: Iterable[np.ndarray],
+    history: History,
+    law: Predictive,
+    share: float,
+) -> Iterator[np.ndarray]:
+    """The counts of each step, when this share of the paths follow ``law`` and all may be upset."""
+    drifting = round(share * _PATHS)
+    for counts, factors, *step in zip(paths, _upsets(generator, history), *law, strict=False):
+        mean, dispersion, kappa, log_scale, freedom = step
+        is_drawn = (factors != 1) | (np.arange(_PATHS) < drifting)
+        means = np.full(_PATHS, np.median(counts))
+        means[:drifting] = mean * np.exp(
+            (log_scale * generator.standard_t(freedom, drifting)).clip(-_WIDEST, _WIDEST)
+        )
+        means = (means * factors)[is_drawn]
+        counts = counts.copy()
+        counts[is_drawn] = draw(generator, means + 1e-300, dispersion * (1 + kappa * means))
+        yield counts
 
 
 def _future(index: pd.Index, horizon: int) -> pd.Index | None:

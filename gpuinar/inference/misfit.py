@@ -9,6 +9,7 @@ import numpy as np
 
 from gpuinar.inference.diagnostics import LONGEST_LAG, correlogram, lagged_products, standardised_residuals
 from gpuinar.inference.fitted import FittedModel, FittedStack
+from gpuinar.model.course import lag_ceiling
 from gpuinar.model.criterion import GAMMA_FLOOR
 from gpuinar.model.deviance import half_deviances
 from gpuinar.model.spectrum import periodogram
@@ -113,6 +114,7 @@ def pinned_changes(model: FittedModel, cramped: Iterable[int]) -> tuple[int, ...
 
 _FALSE_ALARMS = 0.002  # for each of the two tests, over all the periods or lags it tries
 _SMALLEST_SHARE = 0.02  # of the residual variance
+_SMALLEST_ECHO = 0.25  # an autocorrelation
 _FEWEST_CYCLES = 3
 _SHORTEST_SERIES = 24
 _NEARLY_ONE = 0.95
@@ -143,8 +145,10 @@ def find_misfits(models: Sequence[FittedModel], stack: FittedStack) -> list[Misf
     options = models[0].options
     criterion = models[0].criterion
     at_ceiling = stack.is_at_ceiling
-    wandering = (stack.persistence >= _NEARLY_ONE) & ~at_ceiling & (stack.lengths >= _SHORTEST_SERIES)
-    wandering &= not stack.level_only  # A course's lags fade quickly for the length of its series.
+    # Where a course competed, lags that fade quickly for the length of their series are only noise.
+    ceilings = np.array([lag_ceiling(n) * options.has_course for n in stack.n.tolist()])
+    wandering = stack.persistence > np.maximum(_NEARLY_ONE, stack.by_segment(ceilings) + 1e-3)
+    wandering &= ~at_ceiling & (stack.lengths >= _SHORTEST_SERIES)
     was_searched = options.method != "given"
     needed = 2 * np.array(list(map(options.shortest, stack.n)))
     cramped = _listed(stack, is_cramped(stack.lengths, stack.spans(criterion, options)) & was_searched)
@@ -224,7 +228,7 @@ def _echoes(
     correlation, variance = correlogram(stack, products)
     lags = np.minimum(stack.extents // _FEWEST_CYCLES, LONGEST_LAG)
     critical = np.array(list(map(_critical, lags.tolist())))
-    plain = correlation**2 > np.maximum(critical[:, None] * variance, _SMALLEST_SHARE)
+    plain = correlation**2 > np.maximum(critical[:, None] * variance, _SMALLEST_ECHO**2)
     plain &= np.arange(plain.shape[1]) < (lags * tested)[:, None]
     echoes: list[_Echo | None] = [None] * len(plain)
     for i in plain.any(axis=1).nonzero()[0]:

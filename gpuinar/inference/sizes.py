@@ -168,7 +168,11 @@ def sizes(model: FittedModel, level: float) -> tuple[Size, ...]:
     if (course := model.course) is not None:
         has_counts = (totals[:-1] > 0) & (totals[1:] > 0)
         inflation = variance_inflation(model)
-        ratios = np.where(has_counts | (course.kinds[1:] & STEP == 0), np.exp(course.jumps), ratios)
+        ratios = np.where(
+            has_counts | (course.kinds[1:] & STEP == 0),
+            np.exp(course.jumps) * rate_ratios(model.corrections),
+            ratios,
+        )
         factors = np.exp(2 * np.arcsinh(inflation.quantile(level) * line_errors(model).jumps / 2)) ** (
             course.kinds[1:] & STEP
         )

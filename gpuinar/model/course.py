@@ -7,7 +7,7 @@ So with ``m`` for a baseline it is one segment of the paper's, whose gamma is ``
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,6 +97,9 @@ class Course(Frozen):
         log_levels: ``log c`` at each start, for a unit of the result's baseline.
         slopes: The change in ``log c`` for a step of time.
         alpha: The coefficients of the lags, which all segments share.
+        corrections: The factors that take ``c`` to the counts, or ``None`` for 1. Under strong lags the best
+            one-step means can come from a level that the counts do not have, so the level that is reported
+            is held to their total between each two steps. It is 0 where they are all 0.
     """
 
     length: int
@@ -106,6 +109,7 @@ class Course(Frozen):
     log_levels: np.ndarray
     slopes: np.ndarray
     alpha: np.ndarray
+    corrections: np.ndarray | None = None
 
     @property
     def segment_forms(self) -> list[SegmentForm]:
@@ -145,6 +149,19 @@ class Course(Frozen):
     def values(self) -> np.ndarray:
         """``c`` over the series, shape ``(length,)``. It stays finite across a long gap."""
         return np.exp(np.clip(self.log_at(np.arange(self.length)), -600, 600))
+
+    def corrected(self, positions: np.ndarray, counts: np.ndarray, levels: np.ndarray) -> "Course":
+        """With the corrections for these rows, whose counts would be ``levels`` without them."""
+        runs = np.cumsum((self.kinds & STEP) > 0) - 1
+        of = runs[self.starts.searchsorted(positions, side="right") - 1]
+        factors = np.bincount(of, counts) / np.bincount(of, levels)
+        return replace(
+            self, corrections=np.where(np.abs(factors - 1) > tuning.LEVEL_TOLERANCE, factors, 1)[runs]
+        )
+
+    def drawn(self) -> np.ndarray:
+        """``values`` with the corrections."""
+        return self.values() * (1 if self.corrections is None else self.corrections.repeat(self.lengths))
 
 
 def course_length(segment_forms: Sequence[SegmentForm], rows: np.ndarray) -> float:

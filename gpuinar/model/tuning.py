@@ -11,6 +11,9 @@ only how long a fit takes stay beside their loops.
 NOISE_SPAN, LEAST_LAG_CEILING = 1 / 50, 0.3
 # The paper's segments estimate their lags from fewer rows, so they may pass that ceiling by this much.
 SEGMENT_LAG_SLACK = 0.1
+LEVEL_TOLERANCE = 0.03  # a fitted level that misses its counts' total by more is corrected before it is shown
+# Lags that sum to more than this make waves of their own, so a season must then show so many cycles.
+WAVY_LAGS, SURE_CYCLES = 0.9, 4
 
 # ---- What a course costs, in the MDL's units
 
@@ -30,6 +33,22 @@ SPIKE_COST = 2.5
 KAPPA_HEAD_START = 0.5
 # A reading whose MDL is within this of the answer's is reported as a rival: odds of about 150 to 1.
 RIVAL_MARGIN = 5.0
+
+# ---- The grade
+
+# Against drift, a change pays log n for its place, and this much more if it has neither a step nor a bend, a
+# step, a bend, or both. Then about one random walk in twenty has a firm change.
+FIRM_PRICES = (0.0, 0.5, 0.0, 2.0)
+CURVE_VARIANCES = (1.0, 1.0)  # in logarithms, of a parabola and of straight growth, which are no changes
+LARGEST_SPARSE_STEP = 8.0  # a step from a level of under one count is weighed as if it were no larger
+
+# ---- Forecasts
+
+UNSEEN_STEP = 0.3  # half a step of this size, in logarithms, is allowed for beside those that were seen
+LEAST_DRIFT_CHANCE = 0.25  # steady series stay below this, and keep the fit's means; 0.5 more gives drift all
+# A drifting slope runs away in series that swing and return, as epidemics do. So drift moves the fit's mean
+# by at most the first factor, and spreads it by at most the second times what the history's rates have moved.
+LARGEST_CORRECTION, LARGEST_DRIFT = 2.0, 0.8
 
 # ---- Spikes
 

@@ -12,6 +12,7 @@ from gpuinar.common.wording import listing, plural, printable, shortened, warnin
 from gpuinar.results.answers import Failure, NamedList
 from gpuinar.results.layout import Content, Table
 from gpuinar.results.ranking import Glance, ranked
+from gpuinar.results.record import grade_all
 from gpuinar.results.result import Result
 from gpuinar.results.wording import factor, labels
 
@@ -35,6 +36,7 @@ def _summary(results: NamedList, max_rows: int | None) -> Content:
         problems.append(_problem(results, warned, "had a warning", first))
     facts = {
         "Changes": f"{sum(len(results[each.number].change_points) for each in changed):,}",
+        "Firm": f"{sum(len(results[each.number].firm_points) for each in changed):,}",
         "Spikes": f"{sum(len(results[each.number].spikes) for each in glances):,}",
     }
     tables = [_table(results, glances, limit)] if glances else []
@@ -56,6 +58,10 @@ def _sentences(results: Sequence[Any], changed: list[Glance]) -> list[str]:
     told = f"The largest change is a rise in {rises:,} and a fall in {falls:,}"
     sentences = [f"{told}; in {others:,}, the level stays." if others else f"{told}."]
     fitted = [results[each.number] for each in changed]
+    if drifting := sum(not result.firm_points for result in fitted):
+        sentences.insert(
+            0, f"{len(fitted) - drifting:,} have a firm change; in {drifting:,}, it could be drift."
+        )
     dates = Counter(label for result in fitted for label in result.change_labels)
     ((label, count),) = dates.most_common(1)
     if count > 2:
@@ -75,11 +81,17 @@ def _table(results: NamedList, glances: list[Glance], limit: int) -> Table:
             largest = [labels(result, [each.position])[0], factor(each.ratio)]
         counts = (len(result.spikes), len(warnings_in(result.notes)))
         name = shortened(names[each.number])
-        return [name, f"{len(result.change_points):,}", *largest, *(f"{count:,}" for count in counts)]
+        return [
+            name,
+            f"{len(result.change_points):,}",
+            f"{len(result.firm_points):,}",
+            *largest,
+            *(f"{count:,}" for count in counts),
+        ]
 
-    headings = ("Series", "Changes", "Largest at", "Ratio", "Spikes", "Warnings")
+    headings = ("Series", "Changes", "Firm", "Largest at", "Ratio", "Spikes", "Warnings")
     columns = dict(zip(headings, map(list, zip(*map(row, glances[:limit]), strict=True)), strict=True))
-    footnote = "Ranked by the largest change. The ratio is the level that it leads to, over the level before."
+    footnote = "Ranked by the largest change, firm ones first. The ratio is the new level over the old."
     if len(glances) > limit:
         footnote += f" Not shown: {plural(len(glances) - limit, 'more row')}."
     return Table(columns, footnote)
@@ -107,14 +119,21 @@ class Overview(NamedList[Result]):
                 row["error"] = each.error
         for rank, glance in enumerate(ranked(self), 1):
             result, row = self[glance.number], rows[glance.number]
-            row |= {"rank": rank, "n": result.n, "n_changes": len(result.change_points)}
+            row |= {
+                "rank": rank,
+                "n": result.n,
+                "n_changes": len(result.change_points),
+                "n_firm": len(result.firm_points),
+            }
             row |= {"n_spikes": len(result.spikes), "n_warnings": len(warnings_in(result.notes))}
             if glance.position is not None:
                 label = result.change_labels[result.change_points.index(glance.position)]
                 row |= {"position": glance.position, "label": label, "ratio": glance.ratio}
         whole = ("rank", "n", "n_changes", "n_spikes", "n_warnings", "position")
-        frame = pd.DataFrame(rows, columns=["name", "ok", *whole, "label", "ratio", "error"], dtype=object)
-        types = dict.fromkeys(whole, "Int64") | {"ok": bool, "ratio": float}
+        frame = pd.DataFrame(
+            rows, columns=["name", "ok", *whole, "label", "ratio", "error", "n_firm"], dtype=object
+        )
+        types = dict.fromkeys((*whole, "n_firm"), "Int64") | {"ok": bool, "ratio": float}
         return frame.astype(types).rename_axis("series")
 
     def changes_frame(self, level: float | None = 0.95) -> pd.DataFrame:
@@ -126,6 +145,7 @@ class Overview(NamedList[Result]):
         fitted = [(name, each) for name, each in fitted if each.change_points] or fitted[:1]
         if not fitted:
             return pd.DataFrame(columns=["name", "change", "position", "label"])
+        grade_all(each for _, each in fitted)
         frame = pd.concat([each.changes_frame(level).reset_index() for _, each in fitted], ignore_index=True)
         frame.insert(0, "name", [name for name, each in fitted for _ in each.change_points])
         return frame

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from gpuinar.data.calendar_terms import carried_on
 from gpuinar.data.calendars.time_index import future_index
 from gpuinar.data.columns import future_terms
 from gpuinar.inference.diagnostics import Diagnostics, diagnose
+from gpuinar.inference.drift.grade import Grade, grades
 from gpuinar.inference.evidence import RunnerUp, evidence, runner_up
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.forecast import Forecast, forecast
@@ -137,6 +139,7 @@ class Record(Frozen):
     _spike_means: tuple[float, ...] = ()
     _terms: Terms | None = None
     _course: Course | None = None  # None for the paper's segments
+    _grade: Grade | None = None  # None until it is asked for
 
     @cached_property
     def baseline(self) -> np.ndarray:
@@ -155,7 +158,7 @@ class Record(Frozen):
             rates, lengths = zip(*((s.rate, s.stop - s.start) for s in self.segments), strict=True)
             values = np.repeat(rates, lengths)
         else:
-            values = self._course.values()
+            values = self._course.drawn()
         values.flags.writeable = False
         return values
 
@@ -175,6 +178,15 @@ class Record(Frozen):
     def change_points(self) -> tuple[int, ...]:
         """The position at which each new segment starts: a slice bound, and the paper's tau."""
         return tuple(segment.start for segment in self.segments[1:])
+
+    @property
+    def firm_points(self) -> tuple[int, ...]:
+        """The change points that still pay when the level may drift and the noise may linger.
+
+        The others could be turns of a level that only wanders. With the paper's segments, and so under the
+        plain model, a change is also firm if the lags on its two sides clearly differ.
+        """
+        return tuple(compress(self.change_points, grade_of(self).firm)) if self.change_points else ()
 
     @property
     def orders(self) -> tuple[int, ...]:
@@ -321,11 +333,11 @@ class Record(Frozen):
     def forecast(
         self, horizon: int, level: float = 0.95, *, exposure: Any = None, covariates: Any = None
     ) -> Forecast:
-        """Means and integer prediction intervals for the next ``horizon`` steps, if no change comes.
+        """Means and integer prediction intervals for the next ``horizon`` steps.
 
-        The last segment goes on with its slope, and so do the seasons. A fit with ``exposure`` or
-        ``covariates`` needs their values for the steps ahead. The intervals allow for the error in the
-        estimates.
+        The seasons go on, and so does the last slope, for as long again as it has lasted. A fit with
+        ``exposure`` or ``covariates`` needs their values for the steps ahead. The intervals allow for the
+        error in the estimates and, except under the plain model, for drift, further changes and spikes.
 
         >>> import gpuinar
         >>> gpuinar.fit(gpuinar.example("coal")).forecast(2).index.tolist()
@@ -335,8 +347,8 @@ class Record(Frozen):
         with waiting("Forecasting"):
             return forecast(self._model, self.index, horizon, level, *future)
 
-    def _future(self, horizon: int, exposure: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The baseline of the steps ahead, on the scale of ``_model``'s, and the terms' columns there."""
+    def _future(self, horizon: int, exposure: Any, covariates: Any) -> tuple[np.ndarray, Terms]:
+        """The baseline of the steps ahead, on the scale of ``_model``'s, and the terms carried on."""
         terms, labels = terms_of(self), []
         if self.index is not None and not (exposure is None and covariates is None):
             labels = [index for index in [future_index(self.index, horizon)] if index is not None]
@@ -348,14 +360,18 @@ class Record(Frozen):
         with np.errstate(over="ignore"):
             baseline = terms.baseline_at(positions, exposure, covariates) / self._model.unit
             if self._course is not None:
-                baseline = np.maximum(baseline * np.exp(self._course.log_at(positions)), 1e-29)
+                trusted = np.minimum(positions, terms.length + self._course.lengths[-1])
+                baseline = np.maximum(baseline * np.exp(self._course.log_at(trusted)), 1e-29)
         if (is_wild := ~((baseline > 1e-30) & (baseline < 1e30))).any():
             step = int(is_wild.argmax())
             raise DataError(
                 f"At step {step + 1} ahead, the baseline is {baseline[step]:.3g} times its usual value. "
                 "Check the units of the future terms, or use a shorter horizon."
             )
-        return baseline * ~terms.closed_at(positions), terms.columns(positions, covariates)
+        given = {"exposure": exposure, "covariates": covariates}
+        given = {k: np.concatenate([getattr(terms, k), new]) for k, new in given.items() if new is not None}
+        terms = replace(terms, length=terms.length + horizon, **given)
+        return baseline * ~terms.closed_at(positions), terms
 
 
 def terms_of(result: Record) -> Terms:
@@ -366,3 +382,19 @@ def terms_of(result: Record) -> Terms:
 def model_of(result: Record) -> FittedModel:
     """A result as inference reads it."""
     return result._model
+
+
+def grade_all(results: Iterable[Record]) -> None:
+    """Grade, in one batch, those results that have no grade yet."""
+    if ungraded := [result for result in results if result._grade is None]:
+        with waiting("Grading the changes"):
+            graded = grades([result._model for result in ungraded])
+        for result, grade in zip(ungraded, graded, strict=True):
+            object.__setattr__(result, "_grade", grade)
+
+
+def grade_of(result: Record) -> Grade:
+    """Which of a result's changes are firm, and its drift."""
+    grade_all([result])
+    assert result._grade is not None
+    return result._grade

@@ -43,7 +43,7 @@ class Result(Record, Reportable):
 
         >>> import gpuinar
         >>> print(gpuinar.fit(gpuinar.example("coal")).summary().splitlines()[0])
-        disasters: 1 change in 112 observations, from 1851 to 1962
+        disasters: 1 change in 112 observations, from 1851 to 1962; not firm
         """
         return super().summary(max_rows=max_rows)
 

@@ -22,7 +22,9 @@ def content(
     """The summary, with at most ``max_rows`` in a table."""
     limit = len(result.segments) if max_rows is None else whole_number("max_rows", max_rows, 2)
     shown, gap = _shown(len(result.change_points), limit, "change", "changes_frame()")
-    changes = describe_changes(result, level, sorted({*shown, *told_changes(result)}))
+    changes = describe_changes(
+        result, level, sorted({*shown, *told_changes(result, True), *told_changes(result, False)})
+    )
     tables = [_changes(result, {j: changes[j] for j in shown}, level, p_values, gap)] if shown else []
     tables += [_segments(result, limit, fold=max_rows is not None), *_effects(result, level, limit)]
     told = sentences(result, changes, level, p_values)
@@ -49,22 +51,26 @@ def _changes(
         wording.stretch(result, row.low, row.high) for row in rows
     ]
     kind = "Rate" if _has_rates(result) else "Level"
-    sides = np.array([(result.segments[j].rate, result.segments[j + 1].rate) for j in changes])
+    sides = np.array([result.course[row.position - 1 : row.position + 1] for row in rows])
+    if not model_of(result).is_sloped:
+        sides = np.array([(result.segments[j].rate, result.segments[j + 1].rate) for j in changes])
     if set(model_of(result).kinds) != {"step"}:
         columns["Kind"] = [row.kind for row in rows]
-    if model_of(result).is_sloped:
-        sides = np.array([result.course[row.position - 1 : row.position + 1] for row in rows])
     columns[f"{kind} before"], columns[f"{kind} after"] = (
-        list(map(wording.amount, s)) for s in wording.rate_unit(result) * sides.T
+        list(map(wording.amount, s))
+        for s in wording.rate_unit(result) * wording.usual_effect(result) * sides.T
     )
     columns["Ratio"] = [wording.factor(row.ratio) for row in rows]
     columns["Evidence"] = [f"{row.evidence:,.2f}" for row in rows]
+    if not all(row.firm for row in rows):
+        columns["Firm"] = ["yes" if row.firm else "no" for row in rows]
     if p_values is not None:
         columns["p"] = [f"{p_values[j]:.2g}" for j in changes]
     footnote = "A change is at the first position of the new segment, counting from 0. "
     if _has_rates(result):
         unit = f" per {wording.rate_unit(result):,}" if wording.rate_unit(result) > 1 else ""
         footnote += f"A rate is a mean count{unit} that allows for the model's terms and leaves out spikes. "
+        footnote += "Covariates are at their means. " if terms_of(result).sources else ""
     if model_of(result).is_sloped:
         footnote += "Before and after are the two positions beside the change. "
     return Table(columns, footnote + "Evidence is the MDL lost by removing the change.", gap)
@@ -84,7 +90,7 @@ def _segments(result: Record, limit: int, *, fold: bool) -> Table:
         "Level": [wording.amount(segment.level) for segment in segments],
     }
     if _has_rates(result):
-        unit = wording.rate_unit(result)
+        unit = wording.rate_unit(result) * wording.usual_effect(result)
         columns[wording.rate_name(result)] = [wording.amount(unit * segment.rate) for segment in segments]
     if model_of(result).is_sloped:
         signed = ((model_of(result).slopes[j], j) for j in shown)

@@ -16,9 +16,9 @@ from gpuinar.inference.intervals import intervals
 from gpuinar.inference.sizes import sizes
 from gpuinar.model.options.values import checked_level
 from gpuinar.results.layout import Row, strict
-from gpuinar.results.record import Record, model_of, terms_of
+from gpuinar.results.record import Record, grade_of, model_of, terms_of
 from gpuinar.results.warnings import notes_with_warnings
-from gpuinar.results.wording import trends
+from gpuinar.results.wording import drift, trends
 
 
 class Change(NamedTuple):
@@ -36,6 +36,7 @@ class Change(NamedTuple):
     kind: str
     slope_before: float
     slope_after: float
+    firm: bool
 
 
 def describe_changes(result: Record, level: float, numbers: Sequence[int] | None = None) -> dict[int, Change]:
@@ -54,7 +55,9 @@ def describe_changes(result: Record, level: float, numbers: Sequence[int] | None
             *interval,
             *ratios[j],
             kinds[j],
-            *slopes[j : j + 2],
+            slopes[j],
+            slopes[j + 1],
+            grade_of(result).firm[j],
         )
         for j, interval in zip(numbers, intervals(model, level, numbers), strict=True)
     }
@@ -123,12 +126,13 @@ def changes_frame(result: Record, level: float | None) -> pd.DataFrame:
         "kind": pd.array(model_of(result).kinds, "str"),
         "slope_before": model_of(result).slopes[:-1],
         "slope_after": model_of(result).slopes[1:],
+        "firm": np.isin(result.change_points, result.firm_points),
     }
     return pd.DataFrame(columns).rename_axis("change")
 
 
 # Later releases add their columns at the end.
-_FIRST, _LAST = Change._fields[:-3], Change._fields[-3:]
+_FIRST, _LAST = Change._fields[:-4], Change._fields[-4:]
 CHANGE_KEYS = ("position", "label", *_FIRST[1:], "low_label", "high_label", *_LAST)
 
 
@@ -144,6 +148,7 @@ def as_dict(result: Record, level: float) -> Row:
             "n_missing": result.n_missing,
             "total": sum(int(count) for count in result.counts.tolist() if not math.isnan(count)),
             "change_points": result.change_points,
+            "firm_points": result.firm_points,
             "change_labels": whole_labels(result, result.change_points) if has_labels else None,
             "changes": change_rows(result, level),
             "confidence_level": level,
@@ -151,6 +156,7 @@ def as_dict(result: Record, level: float) -> Row:
             and closest._asdict() | {"label": whole_labels(result, [closest.position])[0]},
             "spikes": result.spikes,
             "spike_labels": whole_labels(result, result.spikes) if has_labels else None,
+            "drift": drift(result),
             "model": result.model,
             "seasons": result.seasons,
             "level_only": result.level_only,

@@ -24,8 +24,6 @@ _CAVEATS = {
 _RIVALS = {
     "changes": "Changes are a rival reading. More changes in place of the slow season explain the counts "
     "about as well. To see them, use season=None, or give only the periods that you are sure of.",
-    "steps": "Steps are a rival reading. Flat segments, with more changes in place of the slopes, explain "
-    "the counts about as well. To see them, use trend=False.",
     "bends": "One slope does not fit. The counts clearly favour several, so the trend and the sizes of the "
     "changes may mislead. Leave out trend=True, or use trend='bends'.",
 }

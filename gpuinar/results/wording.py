@@ -11,7 +11,7 @@ from gpuinar.common.wording import shortened
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.spans import steps_in_units
 from gpuinar.inference.sizes import slopes
-from gpuinar.results.record import Record, model_of, terms_of
+from gpuinar.results.record import Record, grade_of, model_of, terms_of
 
 
 class OfOneSeries(Protocol):
@@ -93,11 +93,21 @@ def factor(ratio: float) -> str:
     return f"{ratio:.2g}" if ratio < 0.1 else f"{ratio:.{3 if abs(ratio - 1) < 0.02 else 2}f}"
 
 
+def usual_effect(result: Record) -> float:
+    """The covariates' factor at their means. Reports give rates there, since 0 may be far from any value."""
+    terms = terms_of(result)
+    if terms.covariates is None:
+        return 1.0
+    return float(
+        np.exp(terms.covariates.mean(axis=0) @ terms.coefficients[: terms.trend_column] - terms.shift)
+    )
+
+
 def rate_unit(result: Record) -> int:
     """What to give rates out of: 1, or with an exposure whatever makes them readable."""
     if terms_of(result).exposure is None:
         return 1
-    typical = max(segment.rate for segment in result.segments)
+    typical = max(segment.rate for segment in result.segments) * usual_effect(result)
     return next((unit for unit in (1, 1000, 100_000) if typical * unit >= (0.1 if unit == 1 else 1)), 10**6)
 
 
@@ -145,9 +155,13 @@ def trends(result: Record, level: float) -> list[Trend]:
     ]
 
 
-def pace(result: Record, segment: int, values: Sequence[float] | np.ndarray) -> str:
+def pace(result: Record, segment: int | None, values: Sequence[float] | np.ndarray) -> str:
     """Such as "2.1% a year (1.8 to 2.4)", from a slope and any ends of its interval. A fall is not signed."""
-    length = result.segments[segment].stop - result.segments[segment].start
+    length = (
+        len(result.counts)
+        if segment is None
+        else result.segments[segment].stop - result.segments[segment].start
+    )
     known = units(result)
     suits = (unit for unit, steps in known.items() if steps <= length and abs(values[0]) * steps < _STEEPEST)
     per = next(suits, list(known)[-1])
@@ -165,3 +179,14 @@ def heading(result: Record, segment: int) -> str:
         if slope
         else "a steady level"
     )
+
+
+def drift(result: Record) -> dict[str, Any] | None:
+    """The level's typical percent move in a unit of time, if in all it drifts by more than its noise."""
+    grade, length, typical = grade_of(result), len(result.counts), max(np.nanmean(result.counts), 1e-9)
+    if grade.drift_over(length) ** 2 < max(result.dispersion * (1 / typical + result.kappa), 0.02**2):
+        return None
+    spans = [(f"{'an' if unit == 'hour' else 'a'} {unit}", steps) for unit, steps in units(result).items()]
+    tenth = max(length // 10, 2)
+    per, steps = next((each for each in spans if 1 < each[1] <= length / 5), (f"{tenth:,} periods", tenth))
+    return {"percent": 100 * math.expm1(min(grade.drift_over(steps), 20)), "per": per, "steps": steps}

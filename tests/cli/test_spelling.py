@@ -1,6 +1,6 @@
 import pytest
 
-from gpuinar.cli.printing import with_flags
+from gpuinar.cli.spelling import with_flags
 
 NAMES = ("season", "spikes", "trend", "changes", "max_order", "method", "level", "time")
 FLAGS = {name: "--" + name.replace("_", "-") for name in NAMES}

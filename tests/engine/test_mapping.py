@@ -106,7 +106,7 @@ def test_work_that_cannot_be_sent(client):
     [
         ("import gpuinar; gpuinar._version.__version__ = '0.0.1'", r"has gpuinar 0\.0\.1"),
         ("sys.modules['gpuinar'] = None", "has no gpuinar"),
-        ("sys.modules['gpuinar.common.errors'] = None", "another build of gpuinar"),
+        ("import gpuinar.common.errors as e; del e.whole_number", "another build of gpuinar"),
     ],
 )
 def test_a_worker_with_another_gpuinar_injected(client, fault, message):

@@ -185,5 +185,5 @@ def test_changes_of_level_need_no_device(inar, launches):
     counts = inar(0, (200, [0.3], 3), (200, [0.3], 4.2))
     result = gpuinar.score(counts, [200], [1, 1], changes="level")
     launches.clear()
-    result.summary()
+    result.intervals(), result.evidence()
     assert not launches

@@ -48,7 +48,7 @@ def test_the_series_shows_counts_levels_changes_and_intervals(coal):
     np.testing.assert_array_equal(artist(ax, "fitted mean").get_ydata(), coal.diagnostics().fitted)
     levels = np.repeat([coal.counts[:39].mean(), coal.counts[39:].mean()], [39, 73])
     np.testing.assert_allclose(artist(ax, "level").get_ydata(), levels)
-    assert artist(ax, "change").get_segments()[0][0, 0] == 1890
+    assert artist(ax, "could be drift").get_segments()[0][0, 0] == 1890
     band = artist(ax, "95% interval").get_paths()[0].vertices[:, 0]
     assert (band.min() - 1851, band.max() - 1851) == coal.intervals()[0]
 
@@ -112,7 +112,9 @@ def test_the_legend_is_off_the_data_and_the_title(seasonal, width):
 def test_dates_go_on_a_date_axis(coal, index):
     ax = plot.forecast(replace(coal, index=index), 30)
     stamps = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    assert artist(ax, "change").get_segments()[0][0, 0] == pytest.approx(dates.date2num(stamps[39]), abs=1e-6)
+    assert artist(ax, "could be drift").get_segments()[0][0, 0] == pytest.approx(
+        dates.date2num(stamps[39]), abs=1e-6
+    )
     assert artist(ax, "forecast").get_xdata()[0] > dates.date2num(stamps[-1])
     assert isinstance(ax.xaxis.get_major_locator(), dates.AutoDateLocator)
 

@@ -64,7 +64,7 @@ def test_no_change_is_a_normal_answer_with_a_runner_up():
     assert result.to_dict()["runner_up"]["evidence"] == pytest.approx(result.mdl - forced.mdl, abs=1e-4)
     assert "proven optimal" in prose(result)
     assert "evidence is against" in prose(forced)
-    assert result.changes_frame().shape == (0, 15)
+    assert result.changes_frame().shape == (0, 16)
 
 
 def test_spikes_and_effects_are_told():

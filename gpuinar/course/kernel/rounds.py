@@ -50,7 +50,7 @@ class Restart(NamedTuple):
     last_stage: Any = CUTS
     segments: Any = SAME
     keep_lags: Any = True
-    slow: Any = True  # slow seasons may enter
+    slow: Any = True  # otherwise slow seasons are barred, and a shared slope starts from 0
     slopes: Any = True
     bare_rounds: Any = 0  # the first rounds, in which there are neither lags nor spikes
     explores: Any = True  # a search's first pass may put changes anywhere; the others only nudge them
@@ -95,7 +95,7 @@ def departure(
     is_idle |= (start.segments == WHOLE) & (changes < 1)
     is_idle |= ~start.explores & ((changes < 1) | rules.placed)
     is_idle |= ~start.slopes & ~(rules.steps & jnp.any(state.codes >= SLOPED))
-    is_idle |= ~start.slow & jnp.all(active == state.active)
+    is_idle |= ~start.slow & jnp.all(active == state.active) & (rules.trend < 0)
     is_idle |= start.slow & ~start.keep_lags & (lags < tuning.FAINT_LAGS) & (start.segments == SAME)
     may_hide = jnp.where(
         start.bare_rounds > 0,
@@ -107,12 +107,13 @@ def departure(
         is_idle |= (
             start.competes & start.explores & start.slow & ~start.is_counted & (lags < tuning.STRONG_LAGS)
         )
+    is_kept = jnp.repeat(active, 2) & (start.slow | (jnp.arange(2 * len(active)) != rules.trend))
     state = state._replace(
         codes=_codes(series, state.codes, start.segments, len(state.orders)),
         alpha=state.alpha * start.keep_lags,
         spikes=state.spikes & ((start.bare_rounds == 0) | rules.frozen),
         active=active,
-        coefficients=state.coefficients * jnp.repeat(active, 2),
+        coefficients=state.coefficients * is_kept,
     )
     return state, pairs._replace(size=pairs.size * ~barred), is_idle
 

@@ -57,6 +57,7 @@ class CourseRules(NamedTuple, Generic[Either]):
     ceiling: Either  # on the sum of the shared lags
     dispersion: Either  # 0 to estimate it
     variance: Either  # 0 for Poisson's form, 1 to choose, 2 for the negative binomial's
+    trend: Either  # the column of a slope that all segments share, or -1
     steps: Either  # the level may jump, and be flat
     slopes: Either
     changes: Either  # their number, or -1 if it is free

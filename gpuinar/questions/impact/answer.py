@@ -13,7 +13,8 @@ from gpuinar.common.errors import whole_number
 from gpuinar.common.frozen import Frozen
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import plural, printable, shortened
-from gpuinar.questions.impact.question import Window
+from gpuinar.inference.drift.columns import Window
+from gpuinar.inference.drift.laws import Band
 from gpuinar.results.answers import Reportable
 from gpuinar.results.layout import Content, Table, rows_of, strict, warnings_and_notes
 from gpuinar.results.plots import canvas
@@ -52,14 +53,6 @@ class FalseDate(NamedTuple):
     observed: float
     expected: float
     p_value: float
-
-
-class Band(NamedTuple):
-    """Expected counts, and the range in which the counts themselves would have fallen."""
-
-    mean: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

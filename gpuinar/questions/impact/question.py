@@ -15,22 +15,16 @@ from gpuinar.data.calendars.labels import place
 from gpuinar.data.calendars.time_index import regular_series, time_index
 from gpuinar.data.columns import aligned, given_terms, is_pandas
 from gpuinar.data.positions import last_position_of, position_of
+from gpuinar.inference.drift.columns import Blocks, Column, History, Window
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
+from gpuinar.model.terms import scaled_columns
 from gpuinar.questions.inputs import Given, Labelled, column_names, each_given, prepare
 from gpuinar.results.answers import Failure
 from gpuinar.segments.problem import criterion_for
 
 FEWEST_BEFORE = 10
 _FARTHEST = 50  # times the history
-
-
-class Window(NamedTuple):
-    """Positions: the history is ``[:start]``, a roll-out ``[start:first]``, and ``[first:stop]`` counts."""
-
-    start: int
-    first: int
-    stop: int
 
 
 def window_of(counts: np.ndarray, index: Any, start: Any, until: Any, transition: Any) -> Window:
@@ -85,6 +79,7 @@ def _check_history(counts: np.ndarray, start: str) -> None:
 
 # The share of the history, and of the follow-up, that a control may lack.
 _MOST_MISSING = 0.2
+_MOST_CONTROLS = 48
 # The name of the control that is the sum of the others.
 TOTAL = "(all together)"
 
@@ -194,6 +189,31 @@ def control_logs(values: np.ndarray, before: int) -> np.ndarray:
     least = np.where(values[:before] > 0, values[:before], np.inf).min(axis=0)
     is_whole = (values[:before] % 1 == 0).all(axis=0)
     return np.log(values + np.where(is_whole, 1, least) / 2)
+
+
+def control_columns(
+    controls: Controls, history: History, blocks: Blocks, response: np.ndarray, is_fitted: np.ndarray
+) -> list[Column]:
+    """The controls' logs, less what the seasons and other terms explain. Their total comes last.
+
+    Of very many, those are kept whose movements best match those of ``response``, which is by block.
+    """
+    count = len(controls.names)
+    if not count:
+        return []
+    positions = blocks.positions
+    logs = control_logs(controls.values, blocks.edges[blocks.before])[positions]
+    terms, _ = scaled_columns(history.terms.columns_at(positions), is_fitted)
+    known = np.column_stack([terms, np.ones(len(positions)), np.linspace(-1, 1, len(positions))])
+    logs -= terms @ np.linalg.lstsq(known[is_fitted], logs[is_fitted], rcond=1e-6)[0][:-2]
+    logs -= logs[is_fitted].mean(axis=0)
+    kept = np.arange(logs.shape[1])
+    if count > _MOST_CONTROLS:
+        rows = blocks.sums(1.0 * is_fitted) > 0
+        moves = np.diff(blocks.means(logs[:, :count], 1.0 * is_fitted)[rows], axis=0)
+        match = np.abs(np.diff(response[rows]) @ moves) / np.maximum(np.linalg.norm(moves, axis=0), 1e-300)
+        kept = np.append(np.sort(np.argsort(-match)[:_MOST_CONTROLS]), count)
+    return [Column("control", logs[:, j], 0.5, 1.0 if j == count else 1 / count, int(j)) for j in kept]
 
 
 class Subject(NamedTuple):

@@ -10,19 +10,18 @@ import numpy as np
 from gpuinar.common.lazy import special
 from gpuinar.common.progress import Progress
 from gpuinar.common.wording import WARNING, plural
-from gpuinar.engine.devices import select_devices
-from gpuinar.engine.launch import in_halves
-from gpuinar.engine.scheduler import Job, run_jobs
+from gpuinar.inference.drift.columns import History
+from gpuinar.inference.drift.kernel import Outlook
+from gpuinar.inference.drift.laws import LEAST_P, bands, outlook_at, running_law, student
+from gpuinar.inference.drift.layout import AT_END, AT_EVENT, FALSE_DATES, FilterLayout, layout_of, outlooks_of
 from gpuinar.model.options import Options, options_of, takes_options
 from gpuinar.model.options.values import checked_level
 from gpuinar.questions.fit.batches import fit_batch
-from gpuinar.questions.impact.answer import ControlWeight, Impact, TestedRatio
-from gpuinar.questions.impact.design import AT_END, AT_EVENT, FilterLayout, layout_of
-from gpuinar.questions.impact.kernel import POINTS, Outlook, look_ahead
-from gpuinar.questions.impact.outlooks import LEAST_P, bands, false_dates, outlook_at, running_law, student
-from gpuinar.questions.impact.question import TOTAL, Question, question_of, subjects_of
+from gpuinar.questions.impact.answer import ControlWeight, FalseDate, Impact, TestedRatio
+from gpuinar.questions.impact.question import TOTAL, Question, control_columns, question_of, subjects_of
 from gpuinar.questions.many import Batched
 from gpuinar.results.answers import warn_caller
+from gpuinar.results.record import model_of
 from gpuinar.results.result import Result
 from gpuinar.results.wording import places
 
@@ -94,14 +93,28 @@ def _weights(question: Question, layout: FilterLayout, outlook: Outlook) -> tupl
     return tuple(sorted(weights.values(), key=lambda weight: -weight.chance))
 
 
+def _false_dates(layout: FilterLayout, outlooks: Outlook) -> list[FalseDate]:
+    """How the same method fared earlier in the series."""
+    trials, rows, edges = [], layout.false_rows, layout.blocks.edges
+    for stage, origin in enumerate(layout.false_dates, FALSE_DATES - len(layout.false_dates)):
+        law = running_law(layout, outlook_at(outlooks, stage), origin, rows).last
+        total = float(layout.totals[origin : origin + rows].sum())
+        trials.append(
+            FalseDate(
+                int(edges[origin]), int(edges[origin + rows]), total, float(law.mean), law.p_value(total)
+            )
+        )
+    return trials
+
+
 def _impact(question: Question, fit: Result, layout: FilterLayout, outlooks: Outlook, level: float) -> Impact:
     ahead, behind = outlook_at(outlooks, AT_EVENT), outlook_at(outlooks, AT_END)
-    law = running_law(layout, ahead, fit, layout.blocks.before, layout.blocks.after).last
+    law = running_law(layout, ahead, layout.blocks.before, layout.blocks.after).last
     observed = float(layout.totals[layout.blocks.before :].sum())
     low, high = law.ratios(observed, level)
     least, most = law.interval(level)
     total = TestedRatio(observed / float(law.mean), low, high, law.p_value(observed))
-    each, running = bands(layout, ahead, fit, level)
+    each, running = bands(layout, ahead, level)
     slope_change = _tested("event bend", layout, behind, level) if observed else None
     answer = Impact(
         counts=question.counts,
@@ -116,7 +129,7 @@ def _impact(question: Question, fit: Result, layout: FilterLayout, outlooks: Out
         step=(slope_change and _tested("event step", layout, behind, level)) or total,
         slope_change=slope_change,
         controls=_weights(question, layout, ahead),
-        false_dates=tuple(false_dates(layout, outlooks, fit)),
+        false_dates=tuple(_false_dates(layout, outlooks)),
         history=fit,
         notes=question.history.notes,
         _each=each,
@@ -132,15 +145,11 @@ def _answer(
 ) -> list[Impact]:
     """An answer for each question. None depends on the others."""
     fits = fit_batch([question.history for question in questions], progress, options)
-    layouts = list(map(layout_of, questions, fits))
-    devices = select_devices(options.device)
-    jobs = [
-        Job(
-            partial(look_ahead, ahead=each.ahead), each.design, POINTS * len(each.design.priors.variance) // 4
-        )
-        for each in layouts
+    layouts = [
+        layout_of(History.of(model_of(fit)), q.window, q.counts, q.year, partial(control_columns, q.controls))
+        for q, fit in zip(questions, fits, strict=True)
     ]
-    outlooks = in_halves(partial(run_jobs, devices=devices), jobs)
+    outlooks = outlooks_of(layouts, options.device)
     return [_impact(*each, level) for each in zip(questions, fits, layouts, outlooks, strict=True)]
 
 

@@ -161,14 +161,14 @@ def _position_axis(ax: Axes, result: OfOneSeries) -> None:
         )
 
 
-def mark_changes(ax: Axes, x: np.ndarray, label: str | None = None) -> None:
+def mark_changes(ax: Axes, x: np.ndarray, label: str | None = None, **style: Any) -> None:
     """A vertical line at each of these coordinates; so many as would hide the data become ticks below it."""
     from matplotlib.collections import LineCollection
 
     if len(x):
         height = 1 if len(x) <= 50 else 0.035
         lines = LineCollection([[(at, 0), (at, height)] for at in x], transform=ax.get_xaxis_transform())
-        lines.set(color=CHANGE, linewidth=1.3 if len(x) <= 20 else 0.6, label=label, zorder=3)
+        lines.set(color=CHANGE, linewidth=1.3 if len(x) <= 20 else 0.6, label=label, zorder=3, **style)
         ax.add_collection(lines, autolim=False)
 
 

@@ -21,7 +21,7 @@ _COLUMNS, _MOST_NAMES, _MOST_SPIKES = 1200, 60, 3000
 
 
 def overview(results: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """A row for each series, coloured by its level over its first level. Dots are spikes.
+    """A row for each series, coloured by its level over its first. Dots are spikes, and bars firm changes.
 
     ``results`` come from ``fit_many``, or from ``fit_together``, whose shared changes are drawn as lines.
     Rises come first and falls last, each in order of date, so like series form bands. Up to 60 are named.
@@ -42,6 +42,9 @@ def overview(results: Any, *, ax: "Axes | None" = None) -> "Axes":
     if 0 < len(spikes) <= _MOST_SPIKES:
         across, down = np.transpose(spikes)
         ax.scatter(across, down, s=9 if len(rows) <= _MOST_NAMES else 1.5, c=SPIKE, linewidths=0)
+    if len(rows) <= _MOST_NAMES:
+        for row, (result, x) in enumerate(rows):
+            ax.vlines(x[list(result.firm_points)], row - 0.5, row + 0.5, "black", linewidth=1)
     for label in shared:
         result, x = next((r, x) for r, x in rows if label in (range(len(x)) if r.index is None else r.index))
         place = label if result.index is None else result.index.get_loc(label)

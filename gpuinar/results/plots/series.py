@@ -9,8 +9,8 @@ from gpuinar.common.errors import OptionError, whole_number
 from gpuinar.common.wording import plural
 from gpuinar.results.plots import canvas
 from gpuinar.results.record import Record, model_of, terms_of
-from gpuinar.results.sentences import findings
-from gpuinar.results.warnings import caveats, lacks_room
+from gpuinar.results.sentences import changes_in_words, findings
+from gpuinar.results.warnings import caveats
 from gpuinar.results.wording import amount, labels, percent, rate_name, rate_unit
 
 if TYPE_CHECKING:
@@ -74,7 +74,10 @@ def draw_counts(ax: "Axes", result: Record, x: np.ndarray, first: int, view: Vie
         linewidth=2.2,
         drawstyle="default" if model_of(result).slopes.any() else "steps-post",
     )
-    canvas.mark_changes(ax, x[[point for point in result.change_points if point >= first]], "change")
+    points = np.array([point for point in result.change_points if point >= first], np.int64)
+    is_firm = np.isin(points, result.firm_points)
+    canvas.mark_changes(ax, x[points[is_firm]], "change")
+    canvas.mark_changes(ax, x[points[~is_firm]], "could be drift", linestyle=":")
     if spikes := [at for at in result.spikes if at >= first]:
         size = 5 if len(spikes) <= 50 else 2.5
         ax.plot(
@@ -195,7 +198,7 @@ def series(
 
     >>> import gpuinar
     >>> gpuinar.plot.series(gpuinar.fit(gpuinar.example("coal"))).get_title("left")
-    'disasters: 1 change, at 1892'
+    'disasters: 1 change, at 1892 (not firm)'
     """
     canvas.check_result(result)
     if level == "auto":
@@ -265,16 +268,13 @@ def _full_height(ax: "Axes", spans: list[tuple[float, float]], **style: object) 
 
 def _in_words(result: Record) -> str:
     """What was found, and on a second line any doubt about it."""
-    text = _changes_in_words(result)
-    if not result.change_points:
+    text, doubt = changes_in_words(result)
+    points = result.change_points
+    named = f", at {', '.join(map(canvas.literal, labels(result, points[:_MOST_NAMED])))}"
+    if text[0].isdecimal():
+        text += named if len(points) <= _MOST_NAMED and len(named) < 50 else ""
+        text += f" ({doubt})" if doubt else ""
+    else:
         asides = [aside.partition(" (")[0] for aside in findings(result) if not aside[0].isdecimal()]
         text += f", but {canvas.literal(' and '.join(asides))}" if asides else ""
     return "\n".join([text, f"Caution: {'; '.join(caveats(result))}"]) if caveats(result) else text
-
-
-def _changes_in_words(result: Record) -> str:
-    changes = len(result.change_points)
-    if not changes:
-        return "no room for a change" if lacks_room(result) else "no change"
-    named = f", at {', '.join(map(canvas.literal, labels(result, result.change_points[:_MOST_NAMED])))}"
-    return plural(changes, "change") + named * (changes <= _MOST_NAMED and len(named) < 50)

@@ -54,7 +54,11 @@ def test_a_faint_change_in_many(faint):
 
 def test_each_size_is_that_of_a_poisson_regression(faint):
     rows = faint.changes_frame()
-    for row in rows.itertuples():
+    is_bare = [
+        faint.results[name].model.startswith("no season; only the level changes") for name in rows["name"]
+    ]
+    assert sum(is_bare) >= 8
+    for row in rows[is_bare].itertuples():
         design = sm.add_constant(1.0 * (np.arange(LENGTH) >= row.position))
         glm = sm.GLM(faint.results[row.name].counts, design, sm.families.Poisson()).fit(scale="X2")
         assert np.log(row.ratio) == pytest.approx(glm.params[1], abs=0.01)

@@ -1,18 +1,51 @@
-"""The rows and the columns of the counterfactual's regression."""
+"""The rows and the columns of the filter's regression."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.model.terms import missed_waves, scaled_columns
-from gpuinar.questions.impact.question import Question, Window, control_logs
-from gpuinar.results.record import terms_of
-from gpuinar.results.result import Result
+from gpuinar.inference.fitted import FittedModel
+from gpuinar.model.terms import Terms, missed_waves, scaled_columns
 
 MOST_BEFORE = 256
 _MOST_AFTER = 512
 # A window is cut into at least so many blocks.
 _FEWEST_AFTER = 12
+
+
+class Window(NamedTuple):
+    """Positions: the history is ``[:start]``, a roll-out ``[start:first]``, and ``[first:stop]`` counts."""
+
+    start: int
+    first: int
+    stop: int
+
+
+class History(NamedTuple):
+    """A fit, on a calendar that may run on past its counts. Arrays are by position."""
+
+    model: FittedModel
+    terms: Terms
+    counts: np.ndarray  # NaN where missing or closed
+    baseline: np.ndarray  # 0 where closed
+    level: np.ndarray  # for a unit of baseline, with half an event in a segment that had none
+    is_row: np.ndarray
+
+    @classmethod
+    def of(cls, model: FittedModel, terms: Terms | None = None) -> "History":
+        """``terms`` are the model's, carried on."""
+        series, length = model.series, len(model.series.counts)
+        terms = terms or model.terms or Terms(length=length)
+        baseline = terms.baseline()
+        floors = 0.5 / model.totals(baseline[series.positions])
+        level = np.maximum(
+            model.level / baseline[:length], floors.repeat(np.diff(model.starts, append=length))
+        )
+        counts = np.pad(series.counts, (0, terms.length - length), constant_values=np.nan)
+        is_row = np.zeros(terms.length, bool)
+        is_row[series.positions] = True
+        level = np.pad(level, (0, terms.length - length), "edge")
+        return cls(model, terms, counts, baseline * ~terms.closed, level, is_row)
 
 
 class Blocks(NamedTuple):
@@ -75,7 +108,7 @@ def blocks_for(counts: np.ndarray, window: Window) -> Blocks:
 
 
 _VAGUE = 100.0
-_MOST_TERMS, _MOST_CHANGES, _MOST_CONTROLS = 40, 6, 48
+_MOST_TERMS, _MOST_CHANGES = 40, 6
 # A term whose error is below this share of a row's noise is taken as known.
 _NEGLIGIBLE = 0.01
 FEWEST_FOR_A_SLOPE = 3
@@ -108,20 +141,20 @@ def event_columns(blocks: Blocks, first: int, is_counted: np.ndarray) -> list[Co
     return [step, Column("event bend", np.maximum(since, 0.0), _VAGUE / since[-1] ** 2)]
 
 
-def term_columns(fit: Result, blocks: Blocks, weights: np.ndarray) -> list[Column]:
+def term_columns(history: History, blocks: Blocks, weights: np.ndarray) -> list[Column]:
     """Corrections to the fit's seasons, holidays and covariates, whose errors must be in the interval.
 
     Their prior is what the rows cannot show: contrasts inside blocks, and any history before the first.
     ``weights`` is the precision of each position's log count, and 0 outside the history.
     """
-    terms = terms_of(fit)
+    terms = history.terms
     if not terms.coefficients.size:
         return []
     values, ranges = scaled_columns(terms.columns_at(blocks.positions), weights)
     means = blocks.means(values, weights)
     inside = values - blocks.each(means)
     precision = inside.T @ (inside * weights[:, None]) + np.eye(len(ranges)) / 4
-    earlier = np.sum(~np.isnan(fit.counts[: blocks.edges[0]])) / fit.n
+    earlier = np.sum(history.counts[: blocks.edges[0]] >= 0) / np.sum(history.counts >= 0)
     if earlier:
         # A pattern drifts, so old counts are given a quarter of their weight.
         covariance = np.nan_to_num(terms.covariance) * np.outer(ranges, ranges)
@@ -132,9 +165,9 @@ def term_columns(fit: Result, blocks: Blocks, weights: np.ndarray) -> list[Colum
     return [Column("term", values @ axes[:, j], 1 / precisions[j]) for j in kept]
 
 
-def wave_columns(fit: Result, blocks: Blocks, year: float | None) -> list[Column]:
+def wave_columns(history: History, blocks: Blocks, year: float | None) -> list[Column]:
     """The first yearly waves that the fit left out. A short history can neither prove nor exclude them."""
-    waves = missed_waves(terms_of(fit), year) if fit.options.season == "auto" else []
+    waves = missed_waves(history.terms, year) if history.model.options.season == "auto" else []
     return [
         Column("wave", values, (_WAVE / wave.harmonics[0]) ** 2, 1.0)
         for wave in waves
@@ -143,46 +176,23 @@ def wave_columns(fit: Result, blocks: Blocks, year: float | None) -> list[Column
     ]
 
 
-def change_columns(fit: Result, blocks: Blocks, log_level: np.ndarray, run: np.ndarray) -> list[Column]:
-    """The fit's largest steps and bends, and a step into ``run``. Each must stand out from the wandering."""
-    positions, sized = blocks.positions, []
+def change_columns(
+    model: FittedModel, blocks: Blocks, log_level: np.ndarray, run: np.ndarray
+) -> list[Column]:
+    """The fit's largest steps and bends, and a step into ``run``. Each must stand out from the drift."""
+    positions, slopes, sized = blocks.positions, model.slopes, []
     span, odds = blocks.edges[blocks.before] - blocks.edges[0], 1 / blocks.before
-    for old, new in zip(fit.segments, fit.segments[1:], strict=False):
-        if new.start <= blocks.edges[1]:
+    for change, start in enumerate(model.starts[1:].tolist()):
+        if start <= blocks.edges[1]:
             continue
-        since, at = positions - new.start, new.start - positions[0]
-        step = log_level[at] - log_level[at - 1] - old.slope
-        bend = (new.slope - old.slope) * span
+        since, at = positions - start, start - positions[0]
+        step = log_level[at] - log_level[at - 1] - slopes[change]
+        bend = (slopes[change + 1] - slopes[change]) * span
         if abs(step) > 1e-6:
-            sized.append((abs(step), Column("step", 1.0 * (since >= 0), max(step**2, 1), odds, new.start)))
+            sized.append((abs(step), Column("step", 1.0 * (since >= 0), max(step**2, 1), odds, start)))
         if bend:
-            column = Column("bend", np.maximum(since, 0) / span, max(bend**2, 4), odds, new.start)
-            sized.append((abs(bend) * min(old.n, new.n) / span / 2, column))
+            column = Column("bend", np.maximum(since, 0) / span, max(bend**2, 4), odds, start)
+            sized.append((abs(bend) * model.lengths[change : change + 2].min() / span / 2, column))
     if run.size:
         sized.append((np.inf, Column("step", 1.0 * (positions >= run[0]), 4.0, odds, int(run[0]))))
     return [column for _, column in sorted(sized, key=lambda pair: -pair[0])[: 2 * _MOST_CHANGES]]
-
-
-def control_columns(
-    question: Question, fit: Result, blocks: Blocks, response: np.ndarray, is_fitted: np.ndarray
-) -> list[Column]:
-    """The controls' logs, less what the seasons and other terms explain. Their total comes last.
-
-    Of very many, those are kept whose movements best match those of ``response``, which is by block.
-    """
-    count = len(question.controls.names)
-    if not count:
-        return []
-    positions = blocks.positions
-    logs = control_logs(question.controls.values, question.window.start)[positions]
-    terms, _ = scaled_columns(terms_of(fit).columns_at(positions), is_fitted)
-    known = np.column_stack([terms, np.ones(len(positions)), np.linspace(-1, 1, len(positions))])
-    logs -= terms @ np.linalg.lstsq(known[is_fitted], logs[is_fitted], rcond=1e-6)[0][:-2]
-    logs -= logs[is_fitted].mean(axis=0)
-    kept = np.arange(logs.shape[1])
-    if count > _MOST_CONTROLS:
-        rows = blocks.sums(1.0 * is_fitted) > 0
-        moves = np.diff(blocks.means(logs[:, :count], 1.0 * is_fitted)[rows], axis=0)
-        match = np.abs(np.diff(response[rows]) @ moves) / np.maximum(np.linalg.norm(moves, axis=0), 1e-300)
-        kept = np.append(np.sort(np.argsort(-match)[:_MOST_CONTROLS]), count)
-    return [Column("control", logs[:, j], 0.5, 1.0 if j == count else 1 / count, int(j)) for j in kept]

@@ -5,8 +5,8 @@ from scipy import stats
 from gpuinar.common.linear import inverse_root
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
-from gpuinar.questions.impact.kernel import FilterDesign, FilterRows, Origins, Priors, Wander, look_ahead
-from gpuinar.questions.impact.outlooks import Predictive
+from gpuinar.inference.drift.kernel import Drifts, FilterDesign, FilterRows, Origins, Priors, look_ahead
+from gpuinar.inference.drift.laws import Predictive
 
 
 def one_outlook(design):
@@ -22,7 +22,7 @@ def test_the_filter_is_a_gaussian_process_s_prediction():
         FilterRows(response, noise, columns, np.ones(25), np.zeros(25)),
         Priors(np.full(2, vague), np.zeros(2, bool), np.zeros(2), np.zeros(2, int), np.zeros(2)),
         Origins(np.array([before]), np.array([3])),
-        Wander(*np.array([[lasting], [memory], [level], [slope]])),
+        Drifts(*np.array([[lasting], [memory], [level], [slope]])),
         1.0,
         1e-3,
     )

@@ -9,17 +9,24 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import optimize, special
 
-from gpuinar.questions.impact.answer import Band, FalseDate
-from gpuinar.questions.impact.design import FALSE_DATES, FilterLayout
-from gpuinar.questions.impact.kernel import Outlook, Spread
-from gpuinar.results.result import Result
+from gpuinar.common.lazy import special
+from gpuinar.inference.drift.kernel import Outlook, Spread
+from gpuinar.inference.drift.layout import FilterLayout
+from gpuinar.inference.fitted import FittedModel
 
 LEAST_P = 1e-12
 # Above this mean, a gamma law serves for the count.
 _LARGE = 1e4
 _FARTHEST = 40.0
+
+
+class Band(NamedTuple):
+    """Expected counts, and the range in which the counts themselves would have fallen."""
+
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
 
 class Predictive(NamedTuple):
@@ -68,6 +75,8 @@ class Predictive(NamedTuple):
 
     def p_value(self, count: float) -> float:
         """Two-sided, and no smaller than ``LEAST_P``."""
+        from scipy import optimize
+
         side = 1 if count > self.mean else -1
 
         def beyond(log_p: float) -> float:
@@ -81,6 +90,8 @@ class Predictive(NamedTuple):
 
     def ratios(self, count: float, level: float) -> tuple[float, float]:
         """The least and the greatest factor on the mean under which ``count`` is within the interval."""
+        from scipy import optimize
+
         centre = np.log((count + 0.5) / self.mean)
 
         def limit(side: int) -> float:
@@ -122,7 +133,7 @@ def _log_rates(layout: FilterLayout, outlook: Outlook) -> np.ndarray:
 
 
 def _law(
-    mean: np.ndarray, kappa: np.ndarray, spread: Spread, noise: np.ndarray, freedom: float, fit: Result
+    mean: np.ndarray, kappa: np.ndarray, spread: Spread, noise: np.ndarray, freedom: float, fit: FittedModel
 ) -> Predictive:
     """The variance is split in two: the counts' own, as far as the fit saw it, and that of their mean."""
     rows, mean = len(mean), np.maximum(mean, 1e-100)
@@ -133,27 +144,13 @@ def _law(
     return Predictive(mean, dispersion, kappa, np.sqrt(variance - sampling), degrees)
 
 
-def running_law(layout: FilterLayout, outlook: Outlook, fit: Result, origin: int, rows: int) -> Predictive:
+def running_law(layout: FilterLayout, outlook: Outlook, origin: int, rows: int) -> Predictive:
     """Of the total of the blocks from ``origin`` up to each of the next ``rows``."""
     ahead = slice(origin, origin + rows)
     means = layout.design.rows.baseline[ahead] * np.exp(_log_rates(layout, outlook)[:rows])
     totals = np.maximum(means.cumsum(), 1e-100)
-    kappa = fit.kappa * (means**2 * layout.squares[ahead]).cumsum() / totals**2
-    return _law(totals, kappa, outlook.running, outlook.running_noise, outlook.freedom, fit)
-
-
-def false_dates(layout: FilterLayout, outlooks: Outlook, fit: Result) -> list[FalseDate]:
-    """How the same method fared earlier in the series."""
-    trials, rows, edges = [], layout.false_rows, layout.blocks.edges
-    for stage, origin in enumerate(layout.false_dates, FALSE_DATES - len(layout.false_dates)):
-        law = running_law(layout, outlook_at(outlooks, stage), fit, origin, rows).last
-        total = float(layout.totals[origin : origin + rows].sum())
-        trials.append(
-            FalseDate(
-                int(edges[origin]), int(edges[origin + rows]), total, float(law.mean), law.p_value(total)
-            )
-        )
-    return trials
+    kappa = layout.model.series.kappa * (means**2 * layout.squares[ahead]).cumsum() / totals**2
+    return _law(totals, kappa, outlook.running, outlook.running_noise, outlook.freedom, layout.model)
 
 
 def _period_means(layout: FilterLayout, outlook: Outlook) -> np.ndarray:
@@ -168,8 +165,8 @@ def _period_means(layout: FilterLayout, outlook: Outlook) -> np.ndarray:
     return smooth * blocks.each(np.divide(wanted, smoothed, out=np.ones(blocks.after), where=smoothed > 0))
 
 
-def bands(layout: FilterLayout, outlook: Outlook, fit: Result, level: float) -> tuple[Band, Band]:
-    """Of each period from the start, and of the total of the counted periods so far."""
+def period_law(layout: FilterLayout, outlook: Outlook) -> Predictive:
+    """Of each period from the start."""
     blocks, means = layout.blocks.follow_up, _period_means(layout, outlook)
     rates = np.exp(_log_rates(layout, outlook)[: blocks.after])
     whole = blocks.sums(means)
@@ -177,24 +174,34 @@ def bands(layout: FilterLayout, outlook: Outlook, fit: Result, level: float) -> 
     counted = layout.design.rows.baseline[rows] * rates
     law = _law(
         np.where(counted > 0, counted, whole),
-        fit.kappa * layout.squares[rows],
+        layout.model.series.kappa * layout.squares[rows],
         outlook.single,
         outlook.single_noise,
         outlook.freedom,
-        fit,
+        layout.model,
     )
     law = Predictive(
-        means, blocks.each(law.dispersion), fit.kappa, blocks.each(law.log_scale), blocks.each(law.freedom)
+        means,
+        blocks.each(law.dispersion),
+        layout.model.series.kappa,
+        blocks.each(law.log_scale),
+        blocks.each(law.freedom),
     )
-    if blocks.size > 1:
-        law = law._replace(dispersion=np.maximum(law.dispersion, layout.dispersion))
-    each = Band(means, *law.interval(level))
+    return law._replace(dispersion=np.maximum(law.dispersion, layout.dispersion * (blocks.size > 1)))
 
-    running = running_law(layout, outlook, fit, layout.blocks.before, blocks.after)
+
+def bands(layout: FilterLayout, outlook: Outlook, level: float) -> tuple[Band, Band]:
+    """Of each period from the start, and of the total of the counted periods so far."""
+    law, blocks = period_law(layout, outlook), layout.blocks
+    means = law.mean
+    counted = layout.design.rows.baseline[blocks.before :][: blocks.after] * np.exp(
+        _log_rates(layout, outlook)[: blocks.after]
+    )
+    running = running_law(layout, outlook, layout.blocks.before, blocks.after)
     so_far = (means * layout.is_counted[-len(means) :]).cumsum()
     ends = np.append(0, counted.cumsum())
     bounds = [
         np.interp(so_far, ends, np.append(0, np.where(ends[1:] > 0, bound, 0)))
         for bound in running.interval(level)
     ]
-    return each, Band(so_far, *bounds)
+    return Band(means, *law.interval(level)), Band(so_far, *bounds)

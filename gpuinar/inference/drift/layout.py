@@ -1,0 +1,212 @@
+"""From a fit and a window after it to the kernel's arrays."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuinar.engine.devices import select_devices
+from gpuinar.engine.launch import in_halves
+from gpuinar.engine.scheduler import Job, padded, run_jobs
+from gpuinar.inference.drift import columns as regressors
+from gpuinar.inference.drift.columns import MOST_BEFORE, Blocks, Column, History, Window, blocks_for
+from gpuinar.inference.drift.kernel import (
+    POINTS,
+    FilterDesign,
+    FilterRows,
+    Origins,
+    Outlook,
+    Priors,
+    drifts_for,
+    look_ahead,
+)
+from gpuinar.inference.fitted import FittedModel
+from gpuinar.model.deviance import pearson_dispersion
+from gpuinar.model.table import size_class
+
+FALSE_DATES = 10
+# The outlooks are from the false dates, then from the event, and then from the end of the window.
+AT_EVENT, AT_END = FALSE_DATES, FALSE_DATES + 1
+_LEAST_DISPERSION = 0.25
+_FEWEST_ROWS = 10
+
+
+class FilterLayout(NamedTuple):
+    """A design, and what is needed to read the kernel's answer. Arrays by position cover the blocks."""
+
+    design: FilterDesign
+    ahead: int  # the rows that the kernel looks ahead, as a size class
+    blocks: Blocks
+    columns: list[Column]
+    baseline: np.ndarray  # by position: the count that a response of 0 stands for
+    is_counted: np.ndarray  # by position: observed, and not in the roll-out
+    totals: np.ndarray  # by block: the counts
+    squares: np.ndarray  # by block: the sum of its positions' squared shares of it
+    false_dates: np.ndarray  # the rows of those that there is room for
+    false_rows: int  # the length of their windows
+    shortfall: float  # by which the mean response is below the log of the mean
+    scatter: float  # the variance of the response about the fit's level
+    dispersion: float  # of single counts about that level
+    model: FittedModel
+
+
+def _last_run(history: History) -> np.ndarray:
+    """Two or more spikes that end the history, which may be a change too recent for a segment."""
+    series = history.model.series
+    run = series.spikes[series.spikes > series.positions[-1]]
+    return run if len(run) > 1 else run[:0]
+
+
+def _line_through(counts: np.ndarray, baseline: np.ndarray) -> np.ndarray:
+    """The means of a Poisson regression on time, held back where the counts are too few to show a slope."""
+    time, total = np.linspace(-0.5, 0.5, len(counts)), max(counts.sum(), 0.5)
+    slopes = np.linspace(-8, 8, 161)
+    sums = np.exp(np.outer(slopes, time)) @ baseline
+    best = np.argmax(slopes * (counts @ time) - counts.sum() * np.log(sums) - slopes**2 / 8)
+    return baseline * np.exp(slopes[best] * time) * total / sums[best]
+
+
+def _false_dates(is_seen: np.ndarray, after: int) -> tuple[np.ndarray, int]:
+    """Rows spread over the last two thirds of the history, each with a window that ends before the event."""
+    rows, seen = len(is_seen), np.flatnonzero(is_seen)
+    length = max(min(after, len(seen) // 4), 1)
+    usable = seen[max(len(seen) // 3, _FEWEST_ROWS) :]
+    usable = usable[usable + length <= rows]
+    picks = np.linspace(len(usable) - 1, 0, min(FALSE_DATES, len(usable))).round().astype(int)
+    return np.unique(usable[picks]), length
+
+
+def _origins(false_dates: np.ndarray, blocks: Blocks, has_choices: bool) -> Origins:
+    idle = np.zeros(FALSE_DATES - len(false_dates), np.int64)
+    rows = np.concatenate([idle, false_dates, [blocks.before, blocks.before + blocks.after]])
+    rounds = np.where(rows > 0, 3 if has_choices else 1, 0)
+    rounds[[len(idle), AT_EVENT]] = 8 if has_choices else 2
+    return Origins(rows, rounds)
+
+
+def _priors(columns: list[Column], blocks: Blocks, width: int) -> Priors:
+    def known_from(column: Column) -> int:
+        if column.kind in ("step", "bend"):
+            return int(np.searchsorted(blocks.edges, column.place, side="right"))
+        return blocks.before + 1 if column.kind.startswith("event") else 0
+
+    return Priors(
+        padded(np.array([column.variance for column in columns], float), width, 1.0),
+        padded(np.array([column.odds is not None for column in columns]), width),
+        padded(np.log([column.odds or 1.0 for column in columns]), width),
+        padded(np.array(list(map(known_from, columns))), width),
+        padded(np.array([column.kind == "bend" for column in columns]) / blocks.before, width),
+    )
+
+
+class WorkingLogs(NamedTuple):
+    """Blocks of counts as the filter reads them."""
+
+    response: (
+        np.ndarray
+    )  # the log rate where counts are large. Where they are small, it is linear about a pilot.
+    precision: np.ndarray  # 0 for a block without counts
+    unit: float  # the variance of a typical block of the history
+    least_scale: float
+
+    @classmethod
+    def of(
+        cls, totals: np.ndarray, offsets: np.ndarray, pilot: np.ndarray, kappa: np.ndarray, before: int
+    ) -> "WorkingLogs":
+        """From each block's counts, baseline, expected counts and kappa. The history is ``[:before]``."""
+        is_seen = offsets > 0
+        pilot, offsets = np.where(is_seen, [pilot, offsets], 1)
+        past = np.flatnonzero(is_seen[:before])
+        dispersion = max(pearson_dispersion(totals[past], pilot[past], kappa[past]), 1)
+        centre = totals + (pilot - totals) / (dispersion * (1 + kappa * pilot) + 1e-6)
+        centre = np.maximum(centre, 1e-3 * np.minimum(pilot, 1))
+        response = np.where(is_seen, np.log(centre / offsets) + totals / centre - 1, 0)
+        precision = np.where(is_seen, pilot / (1 + kappa * pilot), 0)
+        return cls(response, precision, 1 / precision[past].mean(), _LEAST_DISPERSION / pilot[past].mean())
+
+    @property
+    def noise(self) -> np.ndarray:
+        """Each block's variance in units, or 0."""
+        return np.divide(1 / self.unit, self.precision, out=0 * self.precision, where=self.precision > 0)
+
+
+def squared_shares(blocks: Blocks, weights: np.ndarray) -> np.ndarray:
+    """The sum of each block's squared shares of its weight, which scales its kappa."""
+    totals = blocks.sums(weights)
+    return np.divide(blocks.sums(weights**2), totals**2, out=np.ones(len(totals)), where=totals > 0)
+
+
+def layout_of(
+    history: History,
+    window: Window,
+    counts: np.ndarray,
+    year: float | None,
+    controls: Callable[..., list[Column]] = lambda *_: [],
+) -> FilterLayout:
+    """The rows of the history, and all that is said of the follow-up but its response, use no later count.
+
+    ``controls(history, blocks, response, is_fitted)`` gives any further columns.
+    """
+    model, kappa = history.model, history.model.series.kappa
+    level, is_fitted = history.level.copy(), history.is_row.copy()
+    if (run := _last_run(history)).size:
+        is_fitted[run] = True
+        level[run[0] :] = max(history.counts[run].sum(), 0.5) / history.baseline[run].sum()
+    blocks = blocks_for(history.counts, window)
+    positions, before = blocks.positions, blocks.before
+    level, is_fitted, counts = level[positions], is_fitted[positions], counts[positions]
+    is_counted = ~np.isnan(counts) & ((positions < window.start) | (positions >= window.first))
+    is_used = is_fitted | (is_counted & (positions >= window.first))
+    usual = level[is_fitted][-1]
+    baseline, level = history.baseline[positions] * usual, level / usual
+
+    weights = np.where(is_used, baseline, 0)
+    totals, offsets = blocks.sums(np.where(is_used, counts, 0)), blocks.sums(weights)
+    pilot = blocks.sums(np.where(is_fitted, weights * level, 0))
+    pilot[before:] = _line_through(totals[before:], offsets[before:])
+    squares = squared_shares(blocks, weights)
+    logs = WorkingLogs.of(totals, offsets, pilot, kappa * squares, before)
+
+    means, has_slope = baseline * level, model.options.trend is not False
+    single = max(pearson_dispersion(counts[is_fitted], means[is_fitted], kappa), _LEAST_DISPERSION)
+    columns = [
+        *regressors.line_columns(blocks, window.start, has_slope),
+        *regressors.event_columns(blocks, window.first, is_counted & (baseline > 0)),
+        *regressors.term_columns(history, blocks, is_fitted * means / (1 + kappa * means) / single),
+        *regressors.wave_columns(history, blocks, year),
+        *regressors.change_columns(model, blocks, np.log(level), run),
+        *controls(history, blocks, logs.response, is_fitted),
+    ]
+    ahead, width = size_class(blocks.after, 32, 4), size_class(len(columns), 16, 2)
+    values = np.zeros((len(offsets), width))
+    values[:, : len(columns)] = blocks.means(np.column_stack([column.values for column in columns]), weights)
+    rows = FilterRows(logs.response, logs.noise, values, blocks.sums(baseline * is_counted), kappa * squares)
+    false_dates, false_rows = _false_dates(offsets[:before] > 0, blocks.after)
+    design = FilterDesign(
+        FilterRows(*(padded(field, MOST_BEFORE + 2 * ahead) for field in rows)),
+        _priors(columns, blocks, width),
+        _origins(false_dates, blocks, any(column.odds for column in columns)),
+        drifts_for(before, has_slope),
+        logs.unit,
+        logs.least_scale,
+    )
+    past = np.flatnonzero(offsets[:before])
+    departure = logs.response[past] - np.log(pilot[past] / offsets[past])
+    shortfall = float(np.average(totals[past] / pilot[past] - 1 - departure, weights=logs.precision[past]))
+    scatter = float(np.average(departure**2, weights=logs.precision[past]))
+    by_row = baseline, is_counted, blocks.sums(np.where(is_counted, counts, 0)), squares
+    return FilterLayout(
+        design, ahead, blocks, columns, *by_row, false_dates, false_rows, shortfall, scatter, single, model
+    )
+
+
+def outlooks_of(layouts: Sequence[FilterLayout], device: str | None) -> list[Outlook]:
+    """Run the filter on each layout."""
+    jobs = [
+        Job(
+            partial(look_ahead, ahead=each.ahead), each.design, POINTS * len(each.design.priors.variance) // 4
+        )
+        for each in layouts
+    ]
+    return in_halves(partial(run_jobs, devices=select_devices(device)), jobs)
