@@ -4,7 +4,9 @@ import hashlib
 import json
 import math
 import os
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,16 +14,17 @@ import numpy as np
 from gpuinar._version import __version__
 from gpuinar.common.errors import DataError
 from gpuinar.common.files import read_path, write_atomically
+from gpuinar.inference.drift.grade import Grade
 from gpuinar.model.course import KIND_NAMES, Course
 from gpuinar.model.options import Options
 from gpuinar.model.options.fitting import BEFORE_THE_OPTION
 from gpuinar.model.options.genetic import RELEASED_OPERATORS, GASettings
 from gpuinar.model.terms import DayEffect, Pattern, SeasonWaves, Source, Terms
 from gpuinar.results.labels import decode_index, decode_label, encode_index, encode_label
-from gpuinar.results.record import Record, SearchReport, Segment, terms_of
+from gpuinar.results.record import Record, SearchReport, Segment, grade_of, terms_of
 
 FORMAT = "gpuinar-result"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MAX_BYTES = 2**30
 
 
@@ -75,7 +78,7 @@ def _decode_checked(document: dict[str, Any]) -> Record:
         if _checksum(document["result"]) != document["sha256"]:
             raise ValueError("its content does not match its checksum")
         body = document["result"]
-        for migrate in (_from_format_1, _from_format_2)[document["format_version"] - 1 :]:
+        for migrate in (_from_format_1, _from_format_2, _from_format_3)[document["format_version"] - 1 :]:
             body = migrate(body)
         result = _decode(body)
         _check_consistent(result)
@@ -120,6 +123,7 @@ def _encode(result: Record) -> dict[str, Any]:
         "device": result.device,
         "terms": state["_terms"] and _encode_terms(state["_terms"]),
         "course": state["_course"] and state["_course"].__getstate__(),
+        "grade": grade_of(result)._asdict(),
     }
     return {
         "name": encode_label(result.name),
@@ -157,116 +161,111 @@ def _from_format_2(body: dict[str, Any]) -> dict[str, Any]:
     return body | {"course": None, "segments": segments, "options": BEFORE_THE_OPTION | body["options"]}
 
 
-def _floats(values: list[Any]) -> np.ndarray:
-    return np.array(values, dtype=np.float64)
+def _from_format_3(body: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 had no grade, which is worked out when it is wanted, and drew a course as it was fitted."""
+    return body | {"grade": None, "course": body["course"] and body["course"] | {"corrections": None}}
 
 
-def _decode(body: dict[str, Any]) -> Record:
-    options = body["options"]
-    return Record(
-        counts=_floats(body["counts"]),
-        index=None if body["index"] is None else decode_index(body["index"]),
-        name=decode_label(body["name"]),
-        segments=tuple(map(_decode_segment, body["segments"])),
-        mdl=float(body["mdl"]),
-        dispersion=float(body["dispersion"]),
-        proven_optimal=bool(body["proven_optimal"]),
-        penalty=None if body["penalty"] is None else float(body["penalty"]),
-        options=Options(**options | {"ga": None if options["ga"] is None else GASettings(**options["ga"])}),
-        search=_decode_search(body["search"]),
-        notes=tuple(map(str, body["notes"])),
-        spikes=tuple(map(int, body["spikes"])),
-        kappa=float(body["kappa"]),
-        level_only=bool(body["level_only"]),
-        device=None if body["device"] is None else str(body["device"]),
-        _spike_means=tuple(map(float, body["spike_means"])),
-        _terms=None if body["terms"] is None else _decode_terms(body["terms"]),
-        _course=None if body["course"] is None else _decode_course(body["course"]),
-    )
+# How to read each field of a class. A stored value is converted, so that a damaged one is refused here.
+_Reader = Callable[[Any], Any]
+_floats, _wholes, _flags = (partial(np.array, dtype=kind) for kind in (np.float64, np.int64, bool))
 
 
-def _decode_course(stored: dict[str, Any]) -> Course:
-    types = {
-        "starts": np.int64,
-        "kinds": np.int64,
-        "sloped": bool,
-        "log_levels": float,
-        "slopes": float,
-        "alpha": float,
-    }
-    return Course(
-        length=int(stored["length"]), **{name: np.array(stored[name], kind) for name, kind in types.items()}
-    )
+def _optional(read: _Reader) -> _Reader:
+    return lambda stored: None if stored is None else read(stored)
 
 
-def _decode_terms(stored: dict[str, Any]) -> Terms:
-    coefficients = _floats(stored["coefficients"])
-    return Terms(
-        length=int(stored["length"]),
-        exposure=None if stored["exposure"] is None else _floats(stored["exposure"]),
-        covariates=None if stored["covariates"] is None else _floats(stored["covariates"]),
-        sources=tuple(
-            Source(str(s["name"]), None if s["categories"] is None else tuple(map(str, s["categories"])))
-            for s in stored["sources"]
-        ),
-        trend=bool(stored["trend"]),
-        seasons=tuple(
-            SeasonWaves(
-                float(s["period"]),
-                tuple(map(int, s["harmonics"])),
-                str(s["name"]),
-                bool(s["is_found"]),
-                int(s["start"]),
-                s["stop"] and int(s["stop"]),
-                s["open"] and tuple(map(int, s["open"])),
-            )
-            for s in stored["seasons"]
-        ),
-        coefficients=coefficients,
-        covariance=_floats(stored["covariance"]).reshape(len(coefficients), len(coefficients)),
-        shift=float(stored["shift"]),
-        days=tuple(
-            DayEffect(str(d["name"]), tuple(d["less"]), tuple(d["pooled"]), float(d["guess"]))
-            for d in stored["days"]
-        ),
-        day_values=None if stored["day_values"] is None else _floats(stored["day_values"]),
-        closed_days=tuple(map(str, stored["closed_days"])),
-        shut=None if stored["shut"] is None else np.array(stored["shut"], bool),
-        shifts=None if stored["shifts"] is None else _floats(stored["shifts"]),
-        patterns=tuple(Pattern(**each | {"closed": tuple(each["closed"])}) for each in stored["patterns"]),
-        cycle=int(stored["cycle"]),
-        compared=int(stored["compared"]),
-    )
+def _each(read: _Reader) -> _Reader:
+    return lambda stored: tuple(map(read, stored))
 
 
-def _decode_segment(stored: dict[str, Any]) -> Segment:
-    return Segment(
-        start=int(stored["start"]),
-        stop=int(stored["stop"]),
-        order=int(stored["order"]),
-        alpha=_floats(stored["alpha"]),
-        gamma=float(stored["gamma"]),
-        alpha_se=_floats(stored["alpha_se"]),
-        gamma_se=float(stored["gamma_se"]),
-        n=int(stored["n"]),
-        level=float(stored["level"]),
-        on_bound=tuple(map(str, stored["on_bound"])),
-        beta=float(stored["beta"]),
-        beta_se=float(stored["beta_se"]),
-        rate=float(stored["rate"]),
-        slope=float(stored["slope"]),
-    )
+def _fields(kind: Callable[..., Any], *readers: tuple[_Reader, str]) -> _Reader:
+    """For a class, from each reader with the names of the fields that it reads."""
+    named = {name: read for read, names in readers for name in names.split()}
+    return lambda stored: kind(**{name: read(stored[name.lstrip("_")]) for name, read in named.items()})
 
 
-def _decode_search(stored: dict[str, Any]) -> SearchReport:
-    return SearchReport(
-        stop_reason=str(stored["stop_reason"]),
-        history=_floats(stored["history"]),
-        island_history=_floats(stored["island_history"]).reshape(stored["island_shape"]),
-        annealing_wins=int(stored["annealing_wins"]),
-        fits=int(stored["fits"]),
-        round_trips=int(stored["round_trips"]),
-    )
+def _options(stored: dict[str, Any]) -> Options:
+    stored["ga"] = None if stored["ga"] is None else GASettings(**stored["ga"])
+    return Options(**stored)
+
+
+def _search(island_history: np.ndarray, island_shape: tuple[int, ...], **fields: Any) -> SearchReport:
+    return SearchReport(island_history=island_history.reshape(island_shape), **fields)
+
+
+def _terms(coefficients: np.ndarray, covariance: np.ndarray, **fields: Any) -> Terms:
+    return Terms(coefficients=coefficients, covariance=covariance.reshape(2 * coefficients.shape), **fields)
+
+
+_decode_course = _fields(
+    Course,
+    (int, "length"),
+    (_wholes, "starts kinds"),
+    (_flags, "sloped"),
+    (_floats, "log_levels slopes alpha"),
+    (_optional(_floats), "corrections"),
+)
+_decode_season = _fields(
+    SeasonWaves,
+    (float, "period"),
+    (_each(int), "harmonics"),
+    (str, "name"),
+    (bool, "is_found"),
+    (int, "start"),
+    (_optional(int), "stop"),
+    (_optional(_each(int)), "open"),
+)
+_decode_terms = _fields(
+    _terms,
+    (int, "length cycle compared"),
+    (_floats, "coefficients covariance"),
+    (_optional(_floats), "exposure covariates day_values shifts"),
+    (_optional(_flags), "shut"),
+    (bool, "trend"),
+    (float, "shift"),
+    (_each(str), "closed_days"),
+    (_each(_decode_season), "seasons"),
+    (_each(_fields(Source, (str, "name"), (_optional(_each(str)), "categories"))), "sources"),
+    (_each(_fields(DayEffect, (str, "name"), (_each(str), "less pooled"), (float, "guess"))), "days"),
+    (
+        _each(_fields(Pattern, (int, "start low high"), (_each(int), "closed"), (float, "offset evidence"))),
+        "patterns",
+    ),
+)
+_decode_segment = _fields(
+    Segment,
+    (int, "start stop order n"),
+    (_floats, "alpha alpha_se"),
+    (float, "gamma gamma_se level beta beta_se rate slope"),
+    (_each(str), "on_bound"),
+)
+_decode_search = _fields(
+    _search,
+    (str, "stop_reason"),
+    (_floats, "history island_history"),
+    (_each(int), "island_shape"),
+    (int, "annealing_wins fits round_trips"),
+)
+_decode = _fields(
+    Record,
+    (_floats, "counts"),
+    (_optional(decode_index), "index"),
+    (decode_label, "name"),
+    (_each(_decode_segment), "segments"),
+    (float, "mdl dispersion kappa"),
+    (bool, "proven_optimal level_only"),
+    (_optional(float), "penalty"),
+    (_options, "options"),
+    (_decode_search, "search"),
+    (_each(str), "notes"),
+    (_each(int), "spikes"),
+    (_optional(str), "device"),
+    (_each(float), "_spike_means"),
+    (_optional(_decode_terms), "_terms"),
+    (_optional(_decode_course), "_course"),
+    (_optional(_fields(Grade, (_each(bool), "firm"), (float, "level_drift slope_drift"))), "_grade"),
+)
 
 
 def _check_consistent(result: Record) -> None:
@@ -293,6 +292,8 @@ def _check_consistent(result: Record) -> None:
         and np.isfinite(result.course).all()
     ):
         raise ValueError("its course does not match its segments")
+    if state["_grade"] is not None and len(state["_grade"].firm) != len(segments) - 1:
+        raise ValueError("its grade does not match its changes")
     spikes = np.array(result.spikes, np.int64)
     if (
         len(spikes) != len(state["_spike_means"])

@@ -126,6 +126,12 @@ def test_format_3_opens_with_its_course_and_its_calendar(tmp_path):
     assert_same(round_trip(result, tmp_path), result)
 
 
+def test_format_4_opens_with_its_grade(tmp_path, launches):
+    result = load(FORMAT_1.with_name("format-4.json"))
+    assert result.firm_points == (140,) and len(result.change_points) > 1 and not launches
+    assert_same(round_trip(result, tmp_path), result)
+
+
 def test_reformatting_a_file_does_no_harm(tmp_path):
     text = json.dumps(json.loads(FORMAT_1.read_text()), indent=2, sort_keys=True, ensure_ascii=False)
     (tmp_path / "tidy.json").write_text(text, encoding="utf-8-sig", newline="\r\n")
