@@ -12,6 +12,7 @@ from gpuinar._version import __version__
 from gpuinar.common.errors import GpuinarWarning
 from gpuinar.questions import fit as api
 from gpuinar.results.answers import Failure
+from gpuinar.results.record import grade_all
 from gpuinar.results.result import Result
 from gpuinar.study.design import KNOWN, TERMS, Cell
 from gpuinar.study.simulation.series import Baseline, baseline_of, draw
@@ -54,6 +55,7 @@ class Run:
     kappa: float = 0.0
     spikes: Sequence[int] = ()
     slopes: Sequence[float] = ()
+    firm_points: Sequence[int] | None = None  # None before format 4
 
     @property
     def orders(self) -> tuple[int, ...]:
@@ -90,6 +92,7 @@ def run_chunk(chunk: Chunk) -> list[Run]:
     with warnings.catch_warnings(action="ignore", category=GpuinarWarning):
         results = _fit(counts, baseline, chunk)
     seconds = (time.perf_counter() - started) / len(results)
+    grade_all(result for result in results if isinstance(result, Result) and result.change_points)
     return [
         Run(replicate=replicate, release=__version__, seconds=seconds, **_outcome(result))
         for replicate, result in zip(chunk.replicates, results, strict=True)
@@ -132,6 +135,7 @@ def _outcome(result: Result | Failure) -> dict[str, Any]:
         "kappa": float(result.kappa),
         "spikes": [int(position) for position in result.spikes],
         "slopes": [segment.slope for segment in segments],
+        "firm_points": list(result.firm_points),
     }
 
 

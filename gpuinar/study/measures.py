@@ -155,6 +155,8 @@ def _selection(cell: Cell, runs: list[Run]) -> Iterator[Row]:
     yield from _rates("changes", None, excess)
     yield "changes", None, None, "bias", mean_of(excess)
     yield "changes", None, None, "mse", mean_of(excess**2)
+    if graded := [len(run.firm_points) for run in runs if run.firm_points is not None]:
+        yield from _rates("firm_changes", None, np.subtract(graded, len(orders) - 1))
     yield "all_orders", None, None, "right", mean_of([run.orders == orders for run in runs])
     for j, order in enumerate(orders):
         # As in the paper's Table 6: the j-th fitted segment of every run, and too low where there is none.

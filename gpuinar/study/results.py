@@ -26,6 +26,7 @@ _RUN = {
     "orders": object,
     **dict.fromkeys((*measures.Distances._fields, "mdl", "dispersion"), float),
     "annealing_wins": "Int64",
+    "firm_points": object,
 }
 
 
@@ -127,7 +128,8 @@ def _run_row(cell: Cell, run: Run) -> tuple[Any, ...]:
         return row + (None,) * (len(_CELL | _RUN) - len(row))
     estimate = (len(run.change_points), tuple(run.change_points), run.orders)
     gaps = measures.distances(true, run.change_points, cell.n)
-    return (*row, *estimate, *gaps, run.mdl, run.dispersion, run.annealing_wins)
+    firm = None if run.firm_points is None else tuple(run.firm_points)
+    return (*row, *estimate, *gaps, run.mdl, run.dispersion, run.annealing_wins, firm)
 
 
 def _frame(rows: Iterable[tuple[Any, ...]], columns: dict[str, Any]) -> pd.DataFrame:

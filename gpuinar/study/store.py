@@ -19,7 +19,7 @@ from gpuinar.study.design import Design, Label, Method, checked_design
 from gpuinar.study.settings import Pinned, from_plain, pin, pin_released, to_plain
 
 FORMAT = "gpuinar-study"
-VERSION = 3
+VERSION = 4
 
 
 def digest(value: Any) -> str:

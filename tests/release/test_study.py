@@ -33,7 +33,7 @@ def assert_as_released(study, release, names=("summary", "runs", "estimates"), r
             table[column] = [" ".join(map(str, values)) for values in table[column]]
         table = pd.read_csv(io.StringIO(table.to_csv(index=False)))[expected.columns]
         tables = (of_the_answer(each).query(rows) for each in (table, expected))
-        pd.testing.assert_frame_equal(*tables, rtol=1e-4, atol=1e-6)
+        pd.testing.assert_frame_equal(*tables, check_dtype=False, rtol=1e-4, atol=1e-6)
 
 
 def assert_finished(study, release):
@@ -50,7 +50,7 @@ def of_the_answer(table):
     if "replicate" in table and "seconds" in table:
         wins = table["annealing_wins"].where(table["method"] == "ga")
         return table.drop(columns="seconds").assign(annealing_wins=wins)
-    return table.query("quantity not in ('seconds', 'annealing_wins')")
+    return table.query("quantity not in ('seconds', 'annealing_wins', 'firm_changes')")
 
 
 def test_it_opens_with_the_model_and_operators_of_its_day(begun, release):
