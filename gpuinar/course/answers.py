@@ -16,6 +16,8 @@ from gpuinar.model.terms import Terms, shared_order_length, spikes_length
 from gpuinar.segments.fitter.pqml import Fits
 from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution
 
+SETTLED = "settled: the course repeated"
+
 
 class Answer(NamedTuple):
     """A solution, and the series that it solves. With a course, that series' baseline includes it."""
@@ -42,6 +44,12 @@ class Answer(NamedTuple):
         series = self.series
         length = spikes_length(series.spikes, series.n) + (np.log(series.n) / 2 if series.kappa else 0)
         return float(length + (0 if self.terms is None else self.terms.code_length(series.n)))
+
+    @property
+    def fitted(self) -> "FittedCourse":
+        """Its course, with what that stands on."""
+        assert self.course is not None
+        return FittedCourse(self.series, self.course, self.solution.dispersion, self.terms)
 
     @property
     def lingers(self) -> bool:
@@ -76,7 +84,7 @@ class FittedCourse(NamedTuple):
         return Segmentation(bounds, np.full(count, len(alpha)), np.nan), theta
 
 
-def course_answers(batch: Sequence[FittedCourse], reason: str) -> list[Answer]:
+def course_answers(batch: Sequence[FittedCourse], reason: str = SETTLED) -> list[Answer]:
     """Each course as an answer."""
 
     def answers(alike: list[FittedCourse]) -> list[Answer]:

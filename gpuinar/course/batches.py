@@ -41,6 +41,8 @@ PLACED = (Restart(TERMS, most_rounds=24, competes=False), _FLAT, _FINISH)
 # For slopes of their own, where there was one for all.
 BENDING = (Restart(CUTS), SEARCH[1])
 REFIT = (_FINISH._replace(first_stage=TERMS, is_settled=False),)
+# The lines alone, under the lags as they are.
+LINES = (_FINISH._replace(first_stage=TERMS, last_stage=TERMS, most_rounds=1, is_settled=False),)
 LONG = 2**14
 
 

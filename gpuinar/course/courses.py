@@ -7,23 +7,19 @@ from typing import Any
 import numpy as np
 
 from gpuinar.course import batches
-from gpuinar.course.answers import Answer, FittedCourse, course_answers
-from gpuinar.course.setting import Case, Setting, equal_places, first_jobs, settings_after, with_changes_at
-from gpuinar.course.weighing import doubtful, sizes_of, without
+from gpuinar.course.answers import Answer
+from gpuinar.course.refits import doubtful, evidence_for
+from gpuinar.course.setting import (
+    Case,
+    Setting,
+    answers_of,
+    equal_places,
+    first_jobs,
+    settings_after,
+    with_changes_at,
+)
 from gpuinar.model import tuning
 from gpuinar.model.options import Options
-
-SETTLED = "settled: the course repeated"
-
-
-def fitted_course(setting: Setting) -> FittedCourse:
-    """A setting's course, with what it stands on."""
-    return FittedCourse.of(setting.series, setting.course, setting.dispersion, setting.terms)
-
-
-def answers_of(settings: Sequence[Setting], reason: str = SETTLED) -> list[Answer]:
-    """Each setting's course, as an answer."""
-    return course_answers(list(map(fitted_course, settings)), reason)
 
 
 def placed(settings: Sequence[Setting], places: Sequence[np.ndarray], options: Options) -> list[Setting]:
@@ -69,20 +65,20 @@ def weakest(merits: np.ndarray) -> np.ndarray:
     return ((merits < 0) & (merits < around[:-2]) & (merits <= around[2:])).nonzero()[0]
 
 
-def _given_up(answer: Answer, options: Options) -> np.ndarray:
-    assert answer.course is not None
-    fitted = FittedCourse(answer.series, answer.course, answer.solution.dispersion, answer.terms)
-    is_pattern = np.isin(
-        answer.course.starts[1:], [p.start for p in answer.terms.patterns] if answer.terms else []
+def _merits(answer: Answer, options: Options) -> np.ndarray:
+    """Below 0 for the changes smaller than ``min_change``. If none is, NaN for those to be weighed."""
+    course = answer.course
+    assert course is not None
+    is_pattern = np.isin(course.starts[1:], [p.start for p in answer.terms.patterns] if answer.terms else [])
+    # How far each change takes the course's logarithm from the line before it, within the next segment.
+    sizes = np.maximum(
+        np.abs(course.jumps), np.abs(course.jumps + np.diff(course.slopes) * course.lengths[1:])
     )
-    if options.min_change:
-        sizes = sizes_of(fitted) * np.where(answer.course.jumps + np.diff(answer.course.slopes) < 0, -1, 1)
-        if len(small := weakest(np.abs(np.expm1(np.minimum(sizes, 1))) - options.min_change + is_pattern)):
-            return small
-    merits = np.zeros(len(answer.course.starts) - 1)
-    for change in np.setdiff1d(doubtful(fitted), is_pattern.nonzero()[0]).tolist():
-        merits[change] = without(fitted, change, options)[0]
-    return weakest(merits)
+    sizes *= np.where(course.jumps + np.diff(course.slopes) < 0, -1, 1)
+    merits = np.abs(np.expm1(np.minimum(sizes, 1))) - options.min_change + is_pattern
+    if merits.min(initial=0) < 0:
+        return merits
+    return np.where(np.isin(range(len(merits)), doubtful(answer.fitted)) & ~is_pattern, np.nan, 0)
 
 
 def pruned(settings: list[Setting], answers: list[Answer], options: Options) -> list[tuple[Setting, Answer]]:
@@ -90,7 +86,14 @@ def pruned(settings: list[Setting], answers: list[Answer], options: Options) -> 
     states = list(zip(settings, answers, strict=True))
     pending = list(range(len(states))) if options.n_changes is None else []
     while pending:
-        lost = {i: changes for i in pending if len(changes := _given_up(states[i][1], options))}
+        merits = {i: _merits(states[i][1], options) for i in pending}
+        fitted = {i: states[i][1].fitted for i in pending}
+        weighed = [(i, j) for i in pending for j in np.flatnonzero(np.isnan(merits[i])).tolist()]
+        for (i, j), value in zip(
+            weighed, evidence_for([(fitted[i], j) for i, j in weighed], options), strict=True
+        ):
+            merits[i][j] = value
+        lost = {i: changes for i in pending if len(changes := weakest(merits[i]))}
         places = [np.delete(states[i][0].course.starts[1:], changes) for i, changes in lost.items()]
         new, pending = placed([states[i][0] for i in lost], places, options), list(lost)
         for i, setting, answer in zip(pending, new, answers_of(new), strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 from gpuinar.common.progress import Progress
 from gpuinar.course import batches, courses
 from gpuinar.course.answers import Answer, leads, likelihoods, restated, with_report
-from gpuinar.course.setting import Case, Setting, settings_after
+from gpuinar.course.setting import Case, Setting, answers_of, settings_after
 from gpuinar.model import tuning
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.options import Options
@@ -71,7 +71,7 @@ def _first_answers(settings: list[Setting], options: Options, progress: Progress
     owns = {setting: setting.answer(solution) for setting, solution in zip(roomy, solutions, strict=True)}
     if not options.has_course:
         return [Fitting(setting, owns[setting]) for setting in settings]
-    fittings = list(map(Fitting, settings, courses.answers_of(settings)))
+    fittings = list(map(Fitting, settings, answers_of(settings)))
     _contest(fittings, settings, owns, options)
     # A course that loses changes must win again.
     winners = [(fitting, fitting.setting) for fitting in fittings if fitting.answer.course is not None]

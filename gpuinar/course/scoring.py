@@ -10,7 +10,15 @@ from gpuinar.course import batches, courses
 from gpuinar.course.answers import Answer, FittedCourse, course_answers, leads, restated
 from gpuinar.course.candidates import Candidates
 from gpuinar.course.driver import carried_over, is_plain, refitted, solve_course
-from gpuinar.course.setting import Case, Setting, first_jobs, settings_after, with_changes_at, with_room
+from gpuinar.course.setting import (
+    Case,
+    Setting,
+    answers_of,
+    first_jobs,
+    settings_after,
+    with_changes_at,
+    with_room,
+)
 from gpuinar.model.criterion import MIN_SPANS
 from gpuinar.model.options import Options
 from gpuinar.model.terms import Terms
@@ -62,7 +70,7 @@ def score(case: Case, change_points: np.ndarray, orders: np.ndarray | None, opti
     lowest, highest = (1, job.rules.max_order) if orders is None else (int(orders.min()), int(orders.max()))
     job = job._replace(rules=job.rules._replace(min_order=lowest, max_order=highest))
     (setting,) = settings_after([job], [case.series], batches.PLACED, options)
-    (course,) = courses.answers_of([setting], _GIVEN)
+    (course,) = answers_of([setting], _GIVEN)
     course = course._replace(solution=course.solution._replace(outcome=Outcome(course.best, _GIVEN)))
     given = segmentation(setting.series.positions)
     if not options.has_segments or (
@@ -115,7 +123,6 @@ def _courses(first: Setting, final: Setting, most: int, options: Options) -> lis
     settings = courses.with_right_count(settings, options)
     return course_answers(
         [FittedCourse.of(final.series, s.course, final.dispersion, final.terms) for s in settings],
-        courses.SETTLED,
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuinar.course import batches
-from gpuinar.course.answers import Answer
+from gpuinar.course.answers import SETTLED, Answer, FittedCourse, course_answers
 from gpuinar.course.batches import CourseJob, padded_size, slots_for
 from gpuinar.course.candidates import Candidates, seeks_periods
 from gpuinar.course.kernel.rounds import Restart, Rivals
@@ -91,7 +91,7 @@ def first_jobs(cases: Sequence[Case], options: Options, barred: Sequence[float] 
             # Columns of zeros cost less than another program, except in a long series.
             if terms.length <= batches.LONG:
                 candidates = replace(candidates, least_width=FEWEST_COLUMNS)
-            shared[key] = _first_job(series, candidates, _rules(series.n, terms, options))
+            shared[key] = first_job(series, candidates, options, series.n, terms.length)
         job = shared[key]
         logs = np.full(len(job.pins), np.log(series.response.mean() + 0.01))
         jobs.append(job._replace(counts=series.counts, state=job.state._replace(logs=logs)))
@@ -109,14 +109,18 @@ def equal_places(series: CountSeries, pieces: int) -> np.ndarray:
     return series.positions[np.arange(1, pieces) * series.n // pieces]
 
 
-def _first_job(series: CountSeries, candidates: Candidates, rules: CourseRules) -> CourseJob:
-    n, size, width = series.n, padded_size(len(series.counts)), candidates.width
+def first_job(
+    series: CountSeries, candidates: Candidates, options: Options, rows: int, length: int
+) -> CourseJob:
+    """Under the rules for a series of so many ``rows``, and padded as one of that ``length`` is."""
+    n, size, width = series.n, padded_size(length), candidates.width
+    rules = _rules(rows, candidates.terms, options)
     pieces = min(
         max(round(n / tuning.FIRST_PIECE), min(tuning.FEWEST_FIRST_PIECES, n // tuning.SHORTEST_FIRST_PIECE)),
         tuning.MOST_FIRST_PIECES,
     )
-    length = max(int(even_spacing(n / max(pieces, 1))), 2 * int(rules.span))
-    places = series.positions[length : n - length // 2 + 1 : length]
+    spacing = max(int(even_spacing(n / max(pieces, 1))), 2 * int(rules.span))
+    places = series.positions[spacing : n - spacing // 2 + 1 : spacing]
     slots = slots_for(size, int(rules.changes) + 1)
     pins = np.zeros(size, np.int8)
     pins[
@@ -268,3 +272,10 @@ def settings_after(
             jobs, earlier, batches.run(jobs, starts, options.device), strict=True
         )
     ]
+
+
+def answers_of(settings: Sequence[Setting], reason: str = SETTLED) -> list[Answer]:
+    """Each setting's course, as an answer."""
+    return course_answers(
+        [FittedCourse.of(s.series, s.course, s.dispersion, s.terms) for s in settings], reason
+    )

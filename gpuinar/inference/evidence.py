@@ -6,16 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.course.stretch import Stretch
-from gpuinar.course.weighing import best_change, without
+from gpuinar.course.answers import course_answers
+from gpuinar.course.refits import evidence_for, held, with_one_change
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.sizes import rate_ratios
-from gpuinar.model.course import STEP, course_length
 from gpuinar.model.criterion import Criterion
 from gpuinar.model.deviance import half_deviances
 from gpuinar.model.feedback import code_lengths
 from gpuinar.model.series import CountSeries
-from gpuinar.model.terms import shared_order_length
 from gpuinar.segments.feedback.method import best_orders
 from gpuinar.segments.fitter.host import Fitter
 
@@ -129,9 +127,10 @@ def evidence(model: FittedModel) -> tuple[float, ...]:
         return ()
     if model.level_only:
         known = {change: pattern.evidence for change, pattern in model.patterns.items()}
-        return tuple(
-            known.get(j) or without(model.fitted_course, j, model.options)[0] for j in range(model.n_changes)
-        )
+        others = [j for j in range(model.n_changes) if j not in known]
+        values = evidence_for([(model.fitted_course, j) for j in others], model.usable_options)
+        known.update(zip(others, values, strict=True))
+        return tuple(known[j] for j in range(model.n_changes))
     kept = _costs(model)
     lengths = model.criterion.change_penalty([model.n_changes - 1, model.n_changes])
     rises = _least_costs(model, model.bounds[:-2], model.bounds[2:]) - kept[:-1] - kept[1:]
@@ -150,23 +149,18 @@ def runner_up(model: FittedModel) -> RunnerUp | None:
 
 
 def _in_the_course(model: FittedModel) -> RunnerUp | None:
-    fitted_course, series = model.fitted_course, model.series
-    stretch = Stretch(fitted_course, 0, 1)
-    (segment_form,) = fitted_course.course.segment_forms
-    whole = stretch.refit([segment_form], lags=True)
-    options = model.options if segment_form.sloped else replace(model.options, trend=False)
-    if (addition := best_change(stretch, whole, segment_form, options)) is None:
+    fitted, options = model.fitted_course, model.usable_options
+    if model.series.n < 2 * options.course_span(model.series.n):
         return None
-    behind = 0.0
-    at, kind, _ = addition.segment_forms[1]
-    logs = addition.fit.logs
-    if model.course is None:
-        lengths = course_length([segment_form], series.positions) + shared_order_length(
-            whole.alpha.size, series.n
-        )
-        behind = whole.loss + lengths - _costs(model)[0]
-    ratio = np.exp(logs[at] - 2 * logs[at - 1] + logs[at - 2]) if kind & STEP else 1.0
-    return RunnerUp(at, float(addition.gain - behind), float(ratio))
+    job = held(
+        fitted, options if model.is_sloped or options.trend == "bends" else replace(options, trend=False)
+    )
+    (best,) = with_one_change([job], options)
+    if best.course is None or len(best.course.starts) != 2:
+        return None
+    cost = _costs(model)[0] if model.course is None else course_answers([fitted])[0].best.objective
+    ratio = np.exp(best.course.jumps) * rate_ratios(np.asarray(best.course.corrections))
+    return RunnerUp(int(best.course.starts[1]), float(cost - best.best.objective), ratio.item())
 
 
 def _in_the_lags(model: FittedModel) -> RunnerUp:
@@ -191,5 +185,4 @@ def _costs(model: FittedModel) -> np.ndarray:
 
 
 def _least_costs(model: FittedModel, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    options = replace(model.options, device=model.device)
-    return best_orders(model.series, model.criterion, start, stop, options)[1]
+    return best_orders(model.series, model.criterion, start, stop, model.usable_options)[1]

@@ -1,7 +1,7 @@
 """Fitted models as arrays over the observed rows, alone or end to end."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 from typing import Protocol
@@ -342,3 +342,8 @@ class FittedModel:
         except OptionError:
             return "cpu"
         return self.options.device
+
+    @property
+    def usable_options(self) -> Options:
+        """Its options, with that device."""
+        return replace(self.options, device=self.device)

@@ -4,20 +4,25 @@ Each change moves between its neighbours, which stay put, and its two segments a
 The interval spans every location that trails the best by no more than chance would allow.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
-from itertools import pairwise
+from functools import lru_cache, partial
+from itertools import islice, pairwise
+from typing import Any
 
 import numpy as np
 
+from gpuinar.course import batches
+from gpuinar.course.batches import CourseJob
+from gpuinar.course.refits import held, refitted
 from gpuinar.inference.calibration import thresholds
-from gpuinar.inference.course_intervals import course_interval
 from gpuinar.inference.diagnostics import leftover_dependence
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.misfit import CLEAR_GAIN, beyond_span, is_cramped
-from gpuinar.inference.sizes import variance_inflation
+from gpuinar.inference.sizes import local_dispersions, variance_inflation
+from gpuinar.model.course import STEP, Course
 from gpuinar.model.deviance import half_deviances
+from gpuinar.model.options import Options
 from gpuinar.model.table import WIDTH
 from gpuinar.segments.fitter.host import Fitter
 from gpuinar.segments.fitter.pqml import Fits
@@ -29,6 +34,8 @@ _CONTENTION, _ROUGH_CONTENTION = 2, 10
 # If no place in rough contention moves a larger share of a segment, refits would not move the interval.
 _NEGLIGIBLE_SHARE = 0.1
 _TIE = 1e-6
+_COURSE_ANCHORS = (9, 8, 6)
+_KINK = 1.15  # A bend's loss has a kink at every row, so a wrong place wins by more than it would if smooth.
 _FURTHER_LAGS = 2
 # In a segment this long, the MDL drops no coefficient much above 0.04.
 _ORDER_IS_SURE = 5000
@@ -60,17 +67,19 @@ class Profile:
     were fitted for. So a few refits give the whole curve closely, however long the segments are.
     """
 
+    sizes = _ANCHORS
+
     def __init__(
         self, model: FittedModel, change: int, spans: np.ndarray, level: float, dependence: float
     ) -> None:
         self._model, self._change, self._spans = model, change, spans
         self._start, self._estimate, self._stop = model.bounds[change : change + 3]
         self.rows = np.arange(self._start + spans[change], self._stop - spans[change + 1] + 1)
-        self.values = self._bound(self._estimate, self.rows, model.theta[change : change + 2])
+        self.values = self._bound(self._estimate, self.rows, model.course or model.theta[change : change + 2])
         self.thresholds = thresholds(model, change, self.rows, level, dependence) + _TIE
         self._scales = np.maximum(self.thresholds, model.dispersions[change : change + 2].min())
 
-    def _bound(self, anchor: int, rows: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    def _bound(self, anchor: int, rows: np.ndarray, theta: Any) -> np.ndarray:
         """The loss with the change at each of ``rows``, less that at ``anchor``, under two fixed models."""
         model, first, last = self._model, rows[0], rows[-1]
         before, after = (
@@ -93,10 +102,10 @@ class Profile:
         """The rows to refit at, in order: over the range, then those in contention, then the deciders."""
         if batch < 2:
             rows = self._within(_CONTENTION * self._scales) if batch else self.rows
-            rows = rows[np.linspace(0, len(rows) - 1, _ANCHORS[batch]).round().astype(int)]
+            rows = rows[np.linspace(0, len(rows) - 1, self.sizes[batch]).round().astype(int)]
         else:
             # Only a lower minimum, or a row just shut out, can still move an end of the interval.
-            inside, half = self._within(self.thresholds), _ANCHORS[batch] // 2
+            inside, half = self._within(self.thresholds), self.sizes[batch] // 2
             ranked = self.rows[np.argsort(self.values - self.thresholds)]
             outside = ranked[(ranked < inside[0]) | (ranked > inside[-1])]
             rows = np.append(self.rows[np.argsort(self.values)[:half]], outside[:half])
@@ -107,14 +116,13 @@ class Profile:
         pairs = [[self._start, row, self._change, row, self._stop, self._change + 1] for row in anchors]
         return np.array(pairs).reshape(-1, 3)
 
-    def tighten(self, anchors: np.ndarray, deviance: np.ndarray, theta: np.ndarray) -> None:
-        """Lower the curve by the fits of ``segments(anchors)``, each as far as the next anchor."""
-        totals = deviance[::2] + deviance[1::2]
+    def tighten(self, anchors: np.ndarray, totals: np.ndarray, fits: Sequence[Any]) -> None:
+        """Lower the curve by the half-deviances and the fits at these anchors, each as far as the next."""
         totals -= totals[anchors == self._estimate]
         reach = np.concatenate([self.rows[:1], anchors, self.rows[-1:]]) - self.rows[0]
         for k, anchor in enumerate(anchors):
             near = slice(reach[k], reach[k + 2] + 1)
-            bound = totals[k] + self._bound(anchor, self.rows[near], theta[2 * k : 2 * k + 2])
+            bound = totals[k] + self._bound(anchor, self.rows[near], fits[k])
             self.values[near] = np.minimum(self.values[near], bound)
 
     def interval(self) -> tuple[int, int]:
@@ -140,6 +148,77 @@ class Profile:
         return int(positions[rows.min() - 1]) + 1, int(positions[rows.max()])
 
 
+class StepProfile(Profile):
+    """The same for a step of a course, whose two lines are fitted again by the course's kernel."""
+
+    sizes = _COURSE_ANCHORS
+
+    def _bound(self, anchor: int, rows: np.ndarray, theta: Course) -> np.ndarray:
+        series, fitted, alpha = self._model.series, self._model.fitted_course.course, theta.alpha
+        inside, first = slice(self._start, self._stop), self._change * (theta is fitted)
+        at = series.positions[inside, None] - np.arange(alpha.size + 1)
+        begin, logs = fitted.starts[self._change], fitted.log_at(at)
+        ages = at - begin + theta.starts[first]
+        lines = (theta.log_levels[j] + theta.slopes[j] * (ages - theta.starts[j]) for j in (first, first + 1))
+        growths = [np.exp(np.where(at < begin, 0, line - logs).clip(-60, 60)) for line in lines]
+        before, after = (series.lags[at[:, 0], : alpha.size] / growth[:, 1:] for growth in growths)
+        old, new = (series.scale[inside] * growth[:, 0] for growth in growths)
+        loss = partial(half_deviances, series.response[inside], kappa=series.kappa)
+        means = new * (1 + (after - 1) @ alpha)
+        early, late = loss(old * (1 + (before - 1) @ alpha)), loss(means)
+        totals = early.cumsum() - early + late[::-1].cumsum()[::-1]
+        # In the first rows after a step, some lags still lie under the first line.
+        for age in reversed(range(alpha.size)):
+            means = np.maximum(means + alpha[age] * new * (before - after)[:, age], 1e-300)
+            totals[: max(len(at) - age, 0)] += (loss(means) - late)[age:]
+        return totals[rows - self._start] - totals[anchor - self._start]
+
+    def jobs(self, anchors: np.ndarray) -> Iterator[CourseJob]:
+        """The two segments, with the change at each anchor. Their other ends are free."""
+        model, course = self._model, self._model.fitted_course.course
+        begin, _, end = np.append(course.starts, course.length)[self._change : self._change + 3]
+        job = held(model.fitted_course, model.usable_options, begin, end)
+        for at in model.series.positions[anchors] - begin:
+            codes = np.zeros_like(job.state.codes)
+            codes[[0, at]] = job.state.codes[job.state.codes > 0]
+            yield job._replace(state=job.state._replace(codes=codes))
+
+
+class BendProfile(StepProfile):
+    """For a bend. Between the rows that were fitted, the root of the loss is nearly straight."""
+
+    def __init__(
+        self, model: FittedModel, change: int, spans: np.ndarray, level: float, dependence: float
+    ) -> None:
+        super().__init__(model, change, spans, level, dependence)
+        inflation, local = variance_inflation(model), local_dispersions(model)[change : change + 2].mean()
+        margin = _KINK * inflation.quantile(level) ** 2 / 2 * inflation.factor * local * model.dispersion
+        self.thresholds = self._scales = np.full(len(self.rows), margin)
+        self.values = np.zeros(len(self.rows))
+        self._known: dict[int, float] = {}
+
+    def tighten(self, anchors: np.ndarray, totals: np.ndarray, fits: Sequence[Any]) -> None:
+        self._known.update(zip(anchors.tolist(), totals.tolist(), strict=True))
+        rows, losses = np.transpose(sorted(self._known.items()))
+        self.values = np.interp(self.rows, rows, np.sqrt(losses - losses.min())) ** 2
+
+    def interval(self) -> tuple[int, int]:
+        rows, positions = self._within(self.thresholds), self._model.series.positions
+        return int(positions[rows[0] - 1]) + 1, int(positions[rows[-1]])
+
+
+def refine_course(profiles: list[StepProfile], options: Options) -> None:
+    """Refit all the profiles of a course, side by side."""
+    for batch in range(len(_COURSE_ANCHORS)):
+        anchors = [profile.anchors(batch) for profile in profiles]
+        jobs = [job for profile, rows in zip(profiles, anchors, strict=True) for job in profile.jobs(rows)]
+        answers = iter(refitted(jobs, batches.LINES, options))
+        for profile, rows in zip(profiles, anchors, strict=True):
+            fits = list(islice(answers, len(rows)))
+            totals = np.array([fit.solution.fits.deviance.sum() for fit in fits])
+            profile.tighten(rows, totals, [fit.course for fit in fits])
+
+
 def refine(profiles: list[Profile], model: FittedModel, refitter: Refitter) -> None:
     """Refit all the profiles, side by side. A segment keeps its order and its beta."""
     for batch in range(len(_ANCHORS)):
@@ -148,7 +227,8 @@ def refine(profiles: list[Profile], model: FittedModel, refitter: Refitter) -> N
         fits = refitter.fit(start, stop, model.orders[segment], model.betas[segment])
         ends = pairwise(np.cumsum([0, *(2 * len(rows) for rows in anchors)]))
         for profile, rows, (first, last) in zip(profiles, anchors, ends, strict=True):
-            profile.tighten(rows, fits.deviance[first:last], fits.theta[first:last])
+            totals = fits.deviance[first:last].reshape(-1, 2).sum(axis=1)
+            profile.tighten(rows, totals, list(fits.theta[first:last].reshape(len(rows), 2, -1)))
 
 
 def with_marginal_lags(model: FittedModel, segments: np.ndarray, refitter: Refitter) -> FittedModel:
@@ -181,19 +261,22 @@ def intervals(
     """
     changes = list(range(model.n_changes) if changes is None else changes)
     known = model.known_intervals
+    known.update({(change, level): (each.low, each.high) for change, each in model.patterns.items()})
     if wanted := [change for change in changes if (change, level) not in known]:
-        dependence, searched = leftover_dependence(model), model
+        settings = model.spans, level, leftover_dependence(model)
+        profiles: list[Any]
         if model.level_only:
-            fitted_course = model if model.course else FittedModel.of(model.fitted_course, model.options)
-            inflation = variance_inflation(model)
-            known.update(
-                {(j, level): course_interval(fitted_course, j, level, dependence, inflation) for j in wanted}
-            )
-            return tuple(known[change, level] for change in changes)
-        refitter = Refitter(searched)
-        searched = with_marginal_lags(searched, np.union1d(wanted, np.add(wanted, 1)), refitter)
-        profiles = [Profile(searched, change, model.spans, level, dependence) for change in wanted]
-        if rough := [profile for profile in profiles if profile.needs_refits()]:
-            refine(rough, searched, refitter)
+            fitted = model if model.course else FittedModel.of(model.fitted_course, model.options)
+            kinds = fitted.fitted_course.course.kinds[1:]
+            profiles = [
+                (StepProfile if kinds[j] & STEP else BendProfile)(fitted, j, *settings) for j in wanted
+            ]
+            refine_course([profile for profile in profiles if profile.needs_refits()], model.usable_options)
+        else:
+            refitter = Refitter(model)
+            searched = with_marginal_lags(model, np.union1d(wanted, np.add(wanted, 1)), refitter)
+            profiles = [Profile(searched, change, *settings) for change in wanted]
+            if rough := [profile for profile in profiles if profile.needs_refits()]:
+                refine(rough, searched, refitter)
         known.update({(change, level): p.interval() for change, p in zip(wanted, profiles, strict=True)})
     return tuple(known[change, level] for change in changes)

@@ -9,15 +9,16 @@ from itertools import islice
 import numpy as np
 
 from gpuinar.common.progress import Progress
-from gpuinar.course.answers import FittedCourse
-from gpuinar.course.stretch import Refit, Stretch
-from gpuinar.course.weighing import best_change, without
+from gpuinar.course import batches
+from gpuinar.course.answers import likelihoods
+from gpuinar.course.batches import CourseJob
+from gpuinar.course.refits import held, refitted, with_one_change
+from gpuinar.course.setting import with_changes_at
 from gpuinar.data import closures as patterns
 from gpuinar.inference.evidence import best_splits
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.forecast import continued, plausible_effect_errors
-from gpuinar.model.course import BEND, STEP, Course
-from gpuinar.model.criterion import DISPERSION_FLOOR, Criterion
+from gpuinar.model.criterion import Criterion
 from gpuinar.model.distribution import draw
 from gpuinar.model.feedback import BETA_GRID, code_lengths, feedback_orders
 from gpuinar.model.options.values import checked_replicates
@@ -79,45 +80,29 @@ def _without_a_split(
 def _without_a_turn(
     model: FittedModel, change: int, series: CountSeries, window: np.ndarray
 ) -> tuple[FittedModel, _Gains]:
-    """The two segments as one line. It goes into the baseline, so that every series can start from it."""
+    """The two segments as one line."""
+    fitted, options = model.fitted_course, model.usable_options
+    job = held(fitted, options, min(window[0], fitted.course.starts[change]), window[-1] + 1)
+    early = len(job.counts) - len(window)
+    job = job._replace(state=job.state._replace(spikes=0 * job.state.spikes > 0))
+    line = with_changes_at(job, np.zeros(0, int))
     # Between two flat segments, no change means a constant level, and not a slope that the fit never saw.
-    is_flat = (
-        model.options.trend == "auto" and not model.fitted_course.course.sloped[change : change + 2].any()
-    )
-    options = replace(model.options, trend=False) if is_flat else model.options
-    _, stretch, form, fit = without(model.fitted_course, change, options)
-    zero, one = np.zeros(1), np.ones(1, int)
-    sloped = np.array([form[change - stretch.numbers.start].sloped])
-    flat = Course(
-        length=len(window),
-        starts=0 * one,
-        kinds=(STEP | BEND) * one,
-        sloped=sloped,
-        log_levels=zero,
-        slopes=zero,
-        alpha=fit.alpha,
-    )
+    if options.trend == "auto" and not fitted.course.sloped[change : change + 2].any():
+        line = with_changes_at(job._replace(rules=job.rules._replace(slopes=False)), np.zeros(0, int))
 
-    def whole(series: CountSeries, course: Course) -> tuple[Stretch, Refit]:
-        single = Stretch(FittedCourse(series, course, model.dispersion), 0, 1)
-        fit = single.refit(course.segment_forms, lags=True)
-        dispersion = max(single.chi_square(fit) / max(series.n - 2 - fit.alpha.size, 1), DISPERSION_FLOOR)
-        single.dispersion = dispersion
-        return single, fit._replace(loss=fit.loss * model.dispersion / dispersion)
-
-    series = series.with_baseline(level := stretch.lags(fit.logs)[0][window - stretch.positions[0]])
-    null_stretch, fit = whole(series, flat)
-    flat = replace(flat, alpha=fit.alpha)
-    series = series.with_baseline(level * np.exp(fit.logs.clip(-60, 60)))
+    def of(job: CourseJob, batch: list[CountSeries]) -> list[CourseJob]:
+        return [job._replace(counts=np.append(np.full(early, np.nan), each.counts)) for each in batch]
 
     def gains(batch: list[CountSeries], row: int | None) -> np.ndarray:
-        at = None if row is None else series.positions[row]
-        additions = [
-            best_change(*whole(each, flat), flat.segment_forms[0], model.options, at) for each in batch
-        ]
-        return np.array([-np.inf if each is None else each.gain for each in additions])
+        at = None if row is None else early + series.positions[row]
+        answers = refitted(of(line, batch), batches.PLACED, options)
+        answers += with_one_change(of(line._replace(rules=job.rules), batch), options, at)
+        without, with_one = np.reshape(likelihoods(answers), (2, -1, 2))[..., 1]
+        return without - with_one
 
-    return FittedModel.of(FittedCourse(series, flat, null_stretch.dispersion), model.options), gains
+    (null,) = refitted(of(line, [series]), batches.PLACED, options)
+    level = np.asarray(null.series.baseline)[early:]
+    return _whole(model, series.with_baseline(level), null.best.orders, null.solution.fits.theta), gains
 
 
 def _merged(model: FittedModel, series: CountSeries, criterion: Criterion) -> FittedModel:

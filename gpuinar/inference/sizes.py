@@ -1,13 +1,13 @@
 """The size of each change and each slope, with their errors."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuinar.common.lazy import special
 from gpuinar.common.linear import solved
-from gpuinar.course.stretch import Stretch
 from gpuinar.inference.diagnostics import leftover_dependence
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.model.course import STEP, basis
@@ -70,6 +70,17 @@ def _groups(model: FittedModel) -> Iterator[tuple[int, int]]:
         yield first, (first := stop)
 
 
+def _gradient(model: FittedModel, rows: slice, columns_at: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The derivatives of these rows' means, over their errors, by columns of the level's logarithm."""
+    series, positions, means = model.series, model.series.positions[rows], model.means[rows]
+    gradient = means[:, None] * columns_at(positions)
+    for lag in model.theta[0, 1:].nonzero()[0]:
+        carried = model.theta[0, lag + 1] * series.scale[rows] * series.lags[positions, lag]
+        earlier = series.positions[np.maximum(series.positions.searchsorted(positions - lag) - 1, rows.start)]
+        gradient -= carried[:, None] * columns_at(earlier)
+    return gradient / np.sqrt(model.dispersion * series.variance(means))[:, None]
+
+
 def line_errors(model: FittedModel) -> LineErrors:
     """A bend whose place was estimated counts as a step too, as it does in joinpoint regression."""
     count, terms, weights = len(model.orders), model.terms, shares(model)
@@ -83,20 +94,17 @@ def line_errors(model: FittedModel) -> LineErrors:
     if terms is not None and terms.trend:
         shared[terms.trend_column] = 1
     for first, stop in _groups(model):
-        stretch = Stretch(model.fitted_course, max(first - 1, 0), stop)
+        numbers = slice(max(first - 2, 0), min(stop + 1, count))
         segment_forms = [
-            segment_form._replace(kind=segment_form.kind | STEP * (model.options.method != "given"))
-            for segment_form in stretch.segment_forms
+            form._replace(kind=form.kind | STEP * (model.options.method != "given"))
+            for form in model.fitted_course.course.segment_forms[numbers]
         ]
-        fit, numbers = stretch.fitted, stretch.numbers
-        root = stretch.roots(fit)[:, None]
-        gradient = root * stretch.derivatives(fit, basis(segment_forms, stretch.positions), False)
-        spread = dispersions[numbers].repeat(model.fitted_course.course.lengths[numbers])[:, None]
+        rows = slice(model.bounds[numbers.start], model.bounds[numbers.stop])
+        gradient = _gradient(model, rows, partial(basis, segment_forms))
+        spread = dispersions[numbers].repeat(model.lengths[numbers])[:, None]
         inverse = solved(gradient.T @ gradient, np.eye(gradient.shape[1]))
         covariance = inverse @ (gradient.T @ (spread * gradient)) @ inverse
-        by_effects = -inverse @ (
-            gradient.T @ (root * stretch.derivatives(fit, model.effect_columns(stretch.positions), False))
-        )
+        by_effects = -inverse @ (gradient.T @ _gradient(model, rows, model.effect_columns))
         starts = model.fitted_course.course.starts[first:stop]
         here, before = basis(segment_forms, starts), basis(segment_forms, starts - 1)
         slope = basis(segment_forms, starts + 1) - here

@@ -27,6 +27,7 @@ from gpuinar.results.wording import (
 )
 
 _MOST_TOLD, _MOST_SPIKES = 5, 3
+_FEW_EVENTS = 3  # in a segment, too few to show a slope, though it may share one
 _SLIGHT = 1.25  # a ratio
 _NEARLY_MONOTONE = 1.1  # the way that a level travels, over how far it gets
 _NEXT_TO_NOTHING = 500  # a ratio, beyond which the lower level is too near 0 to give it meaning
@@ -186,10 +187,13 @@ def _story(result: Record, changes: dict[int, Change], level: float) -> list[str
     if not model_of(result).slopes.any() or len(result.change_points) > _MOST_TOLD:
         return []
     parts, ends = [], places(result, result.change_points)
+    events = model_of(result).totals(model_of(result).series.response)
     for j, row in enumerate(slopes(model_of(result), level)[:-1]):
         if j and _has_jump(result, changes[j - 1]):
             parts.append(f"{_movement(changes[j - 1].ratio)} at once")
-        if not row[0]:
+        if events[j] < _FEW_EVENTS:
+            parts.append(f"stayed {'near' if events[j] else 'at'} zero")
+        elif not row[0]:
             parts.append("held steady")
         elif j and "bend" not in changes[j - 1].kind:
             parts.append(f"{'grew' if row[0] > 0 else 'declined'} as before")

@@ -179,11 +179,3 @@ def test_some_intervals_are_those_of_all():
     counts = np.random.default_rng(0).poisson(np.repeat([3, 5, 3, 6], 50))
     whole, part = (gpuinar.score(counts, [50, 100, 150], [1] * 4)._model for _ in range(2))
     assert intervals(part, 0.9, [2, 0]) == intervals(whole, 0.9)[::-2]
-
-
-def test_changes_of_level_need_no_device(inar, launches):
-    counts = inar(0, (200, [0.3], 3), (200, [0.3], 4.2))
-    result = gpuinar.score(counts, [200], [1, 1], changes="level")
-    launches.clear()
-    result.intervals(), result.evidence()
-    assert not launches

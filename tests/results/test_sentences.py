@@ -107,3 +107,9 @@ def test_a_boom_is_drawn_and_not_left_to_the_lags():
     means = 5000 * np.exp(2.5 * np.exp(-(((time - 55) / 18) ** 2)) + rng.normal(0, 0.08, 100).cumsum())
     result = gpuinar.fit(counts := rng.poisson(means))
     assert np.corrcoef(np.log(result.course), np.log(counts))[0, 1] > 0.95
+
+
+def test_a_stretch_of_next_to_no_events_is_not_said_to_grow():
+    growth = np.random.default_rng(0).poisson(170 * 1.05 ** np.arange(40))
+    text = text_of(gpuinar.fit(np.concatenate([np.arange(80) == 70, growth])))
+    assert "Stayed near zero until" in text

@@ -318,7 +318,7 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
             fit, kept, stage, run.rounds + 1, run.lag_rounds + (run.stage > TERMS), setbacks, is_calm, done
         )
 
-    stage = jnp.maximum(start.first_stage, jnp.where(pairs.size.any(), TERMS, LAGS))
+    stage = jnp.clip(jnp.where(pairs.size.any(), TERMS, LAGS), start.first_stage, start.last_stage)
     first = best._replace(state=state, objective=jnp.array(jnp.inf))
     zero = jnp.array(0)
     run = _Run(first, first, stage, zero, zero, zero, start.is_settled, is_idle)

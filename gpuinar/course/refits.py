@@ -1,0 +1,136 @@
+"""A course fitted again by the kernel with other changes, under the same terms, variance and spikes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpuinar.course import batches
+from gpuinar.course.answers import Answer, FittedCourse, likelihoods
+from gpuinar.course.batches import CourseJob
+from gpuinar.course.candidates import Candidates
+from gpuinar.course.kernel.rounds import Restart
+from gpuinar.course.kernel.state import A_STEP, FEWEST_COLUMNS, FLAT, SLOPED
+from gpuinar.course.setting import (
+    answers_of,
+    first_job,
+    observed_from,
+    settings_after,
+    with_changes_at,
+    with_room,
+)
+from gpuinar.model.course import STEP, lag_ceiling
+from gpuinar.model.criterion import DISPERSION_FLOOR
+from gpuinar.model.options import Options
+from gpuinar.model.series import CountSeries
+from gpuinar.model.terms import Terms
+
+_AROUND = 2048  # In a long series, a change is weighed on at least so many positions to either side.
+_SURE_ROWS = 256  # in a shorter series, no rough gain is trusted
+_SURE_COUNTS = 10  # with fewer in a segment, its loss is not quadratic
+
+
+def held(fitted: FittedCourse, options: Options, begin: int = 0, end: int | None = None) -> CourseJob:
+    """The job of these positions of a fit, in which only the course and the lags may move."""
+    series, course, dispersion, terms = fitted
+    positions, order = np.arange(begin, end or course.length), course.alpha.size
+    assert series.baseline is not None
+    level, logs = series.baseline[positions], course.log_at(positions).clip(-600, 600)
+    given = Terms(length=len(positions), exposure=level / np.exp(logs))
+    counts = CountSeries(series.counts[positions])
+    # These sizes are the fit's own, or else few, which spares compiling.
+    length = max(len(positions), min(course.length, batches.LONG))
+    candidates = Candidates(given, counts.n, False, FEWEST_COLUMNS * (length <= batches.LONG))
+    job = with_room(
+        first_job(counts, candidates, replace(options, n_changes=None), series.n, length), len(course.starts)
+    )
+    (inside,) = ((course.starts >= begin) & (course.starts <= positions[-1])).nonzero()
+    state = job.state._replace(
+        codes=0 * job.state.codes, dispersion=np.float64(dispersion), kappa=np.float64(series.kappa)
+    )
+    codes = np.where(course.sloped, course.kinds | SLOPED, np.where(course.kinds & STEP, FLAT, course.kinds))
+    state.codes[observed_from(job.counts, course.starts[inside[1:]] - begin)] = codes[inside[1:]]
+    state.codes[0] = FLAT | SLOPED * course.sloped[inside[0]]
+    state.logs[: len(logs)] = logs + candidates.centre(given)
+    state.alpha[:, :order], state.orders[:] = course.alpha, order
+    is_inside = (series.spikes >= begin) & (series.spikes <= positions[-1])
+    state.spikes[spikes := series.spikes[is_inside] - begin] = True
+    state.stand_ins[spikes] = series.spike_means[is_inside] / level[spikes]
+    patterns = (
+        [each.start - begin for each in terms.patterns if begin < each.start <= positions[-1]]
+        if terms
+        else []
+    )
+    job.pins[observed_from(job.counts, patterns)] = A_STEP
+    ceiling = max(lag_ceiling(series.n), float(course.alpha.sum()))
+    rules: Any = {"frozen": True, "min_order": order, "max_order": order, "ceiling": ceiling}
+    return job._replace(state=state, rules=job.rules._replace(**rules))
+
+
+def refitted(jobs: Sequence[CourseJob], starts: Sequence[Restart], options: Options) -> list[Answer]:
+    """The course of each ``held`` job after these starts."""
+    return answers_of(settings_after(jobs, [CountSeries(job.counts) for job in jobs], starts, options))
+
+
+def with_one_change(jobs: Sequence[CourseJob], options: Options, at: int | None = None) -> list[Answer]:
+    """Each job's best course with one change: anywhere, or ``at`` a position."""
+    if at is not None:
+        return refitted([with_changes_at(job, np.array([at])) for job in jobs], batches.PLACED, options)
+    jobs = [job._replace(rules=job.rules._replace(changes=1)) for job in jobs]
+    return refitted(jobs, (*batches.REFIT, *batches.COUNTED), options)
+
+
+def evidence_for(changes: Sequence[tuple[FittedCourse, int]], options: Options) -> list[float]:
+    """The MDL that each course loses without one of its changes, when the others take their best kinds."""
+    jobs, places, fewer = dict[tuple[int, int, int], CourseJob](), [], []
+    for fitted, change in changes:
+        bounds = np.append(fitted.course.starts, fitted.course.length)
+        begin, at, end = bounds[change : change + 3].tolist()
+        around = _AROUND if bounds[-1] > 2 * _AROUND else bounds[-1]
+        begin = min(begin, bounds[max(bounds.searchsorted(at - around, "right") - 1, 0)])
+        end = max(end, bounds[:-1][bounds[:-1] >= at + around].min(initial=bounds[-1]))
+        if (key := (id(fitted), begin, end)) not in jobs:
+            jobs[key] = held(fitted, options, begin, end)
+        places.append(list(jobs).index(key))
+        fewer.append(
+            with_changes_at(jobs[key], bounds[(bounds > begin) & (bounds < end) & (bounds != at)] - begin)
+        )
+    whole = refitted(list(jobs.values()), batches.REFIT, options)
+    values = []
+    for (fitted, _), place, without in zip(
+        changes, places, refitted(fewer, batches.PLACED, options), strict=True
+    ):
+        costs = [without.best.objective, whole[place].best.objective]
+        if options.dispersion == "auto" and fitted.dispersion <= DISPERSION_FLOOR:
+            # Counts this steady are compared under their own dispersions, as they are in the search.
+            costs = [objective for _, objective in likelihoods([without, whole[place]])]
+        values.append(float(costs[0] - costs[1] - np.log(fitted.series.n / without.series.n)))
+    return values
+
+
+def doubtful(fitted_course: FittedCourse) -> np.ndarray:
+    """The changes that might not pay for themselves, judged by how far the course is from one line there."""
+    series, course, dispersion, _ = fitted_course
+    count = len(fitted_course.course.starts) - 1
+    if series.n < _SURE_ROWS or not count:
+        return np.arange(count)
+    rows, starts = series.positions, series.positions.searchsorted(course.starts)
+    weight = (1 - course.alpha.sum()) ** 2 * series.scale / (dispersion * (1 + series.kappa * series.scale))
+    ages = rows - course.starts.repeat(np.diff(starts, append=series.n))
+    total, first, second = (
+        np.add.reduceat(values, starts) for values in (weight, weight * ages, weight * ages**2)
+    )
+    centre, slope = first / total, course.slopes
+    spread, level = second - first * centre, course.log_levels + slope * centre
+    between = 1 / (1 / total[1:] + 1 / total[:-1])
+    dx = np.diff(course.starts + centre)
+    dy = np.diff(level)
+    xx, xy, yy = (
+        within[1:] + within[:-1] + between * apart
+        for within, apart in ((spread, dx * dx), (spread * slope, dx * dy), (spread * slope**2, dy * dy))
+    )
+    gain = (yy - xy**2 / np.maximum(xx, 1e-300)) / 2
+    is_sparse = total < _SURE_COUNTS
+    is_faint = gain < np.log(series.n) * (1 + 5 * course.sloped.any())
+    return (is_faint | (yy < 6 * np.log(series.n)) | is_sparse[1:] | is_sparse[:-1]).nonzero()[0]
