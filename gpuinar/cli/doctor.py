@@ -27,7 +27,6 @@ _FAILED = 1
 
 
 def register(subparsers: Any) -> None:
-    """Add the command."""
     parser = subparsers.add_parser(
         "doctor",
         help="check the installation and each device",

@@ -34,7 +34,6 @@ _EXAMPLES = """\
 
 
 def register(subparsers: Any) -> None:
-    """Add the command."""
     purpose = "find the change points of the counts in a file"
     parser = flags.add_command(subparsers, "fit", purpose, _DESCRIPTION, _EXAMPLES)
     parser.add_argument(

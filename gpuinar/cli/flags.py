@@ -103,7 +103,6 @@ def _for_argparse(read: Callable[[str], Any]) -> Callable[[str], Any]:
 
 
 def add_reader_flags(parser: argparse.ArgumentParser) -> None:
-    """Add a flag for each option of ``read_counts``."""
     add = parser.add_argument_group(
         "what to read (a column or a sheet goes by name, or by number from 1)"
     ).add_argument
@@ -161,7 +160,6 @@ def _replacement(text: str) -> tuple[str, int | None]:
 
 
 def reader_request(args: argparse.Namespace) -> Request:
-    """What the flags ask of the reader."""
     options: dict[str, Any] = {field.name: getattr(args, field.name) for field in fields(Request)}
     if args.column and len(args.column) == 1:
         options["column"] = args.column[0]
@@ -175,14 +173,12 @@ def reader_request(args: argparse.Namespace) -> Request:
 
 
 def add_worker_flags(parser: Any) -> None:
-    """Add --workers and --scheduler, for ``open_executor``."""
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="fit in this many local processes")
     where.add_argument("--scheduler", metavar="ADDRESS", help="fit on this Dask scheduler's workers")
 
 
 def executor_of(args: argparse.Namespace) -> Any:
-    """A context in which the workers that the flags ask for are open."""
     from gpuinar.engine.clusters import open_executor
 
     return open_executor(scheduler=args.scheduler, workers=args.workers, device=args.device)
@@ -197,7 +193,6 @@ class SeriesInput(NamedTuple):
 
 
 def read_source(args: argparse.Namespace, request: Request) -> "Reading":
-    """Read the file or the example."""
     if args.example is None and args.file is None and (sys.stdin is None or sys.stdin.isatty()):
         raise OptionError(f"Name a file to fit, or try: gpuinar {args.command} --example seatbelts")
     if args.example is not None and (args.file is not None or request != Request()):

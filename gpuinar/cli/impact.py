@@ -26,7 +26,6 @@ _EXAMPLES = """\
 
 
 def register(subparsers: Any) -> None:
-    """Add the command."""
     purpose = "measure the effect of an event on a known date"
     parser = flags.add_command(subparsers, "impact", purpose, _DESCRIPTION, _EXAMPLES, "--start DATE")
     add = parser.add_argument_group("the event (a date, or a position from 0)").add_argument

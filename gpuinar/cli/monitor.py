@@ -22,7 +22,6 @@ _EXAMPLES = """\
 
 
 def register(subparsers: Any) -> None:
-    """Add the command."""
     purpose = "alarm when the latest counts burst or shift"
     parser = flags.add_command(subparsers, "monitor", purpose, _DESCRIPTION, _EXAMPLES, "[--since DATE]")
     add = parser.add_argument_group("the alarms (a DATE may be a position from 0)").add_argument

@@ -35,7 +35,6 @@ def add_output_flags(parser: argparse.ArgumentParser, csv: str, **csv_flag: Any)
 
 
 def progress_of(args: argparse.Namespace) -> bool | None:
-    """The library's ``progress=``."""
     return False if args.quiet else None
 
 
@@ -68,7 +67,6 @@ def _respelled(value: Any, respell: Callable[[str], str], is_message: bool = Fal
 
 
 def plain_values(answer: Any) -> dict[str, Any]:
-    """An answer's JSON, or that of a ``Failure``."""
     return answer.to_dict() if answer.ok else {"name": str(answer.name), "ok": False, "error": answer.error}
 
 
@@ -79,7 +77,6 @@ def print_problem(kind: str, text: str, args: argparse.Namespace, name: object =
 
 
 def print_warnings(notes: Sequence[str], args: argparse.Namespace, name: object = None) -> None:
-    """Those of an answer's notes that are warnings."""
     for text in warnings_in(notes):
         print_problem("warning", text, args, name)
 
@@ -95,7 +92,6 @@ def print_problems(answers: Sequence[Any], args: argparse.Namespace, *, several:
 
 
 def plan_targets(flag: str, pattern: str | None, names: Sequence[str], source: str | None) -> dict[str, Path]:
-    """A writable path for each series, or none if the flag was not given."""
     if pattern is None:
         return {}
     if len(names) > 1 and PLACEHOLDER not in pattern:
@@ -136,7 +132,6 @@ def _check_writable(flag: str, path: Path, source: str | None) -> None:
 
 
 def check_picture(name: str | None) -> None:
-    """Refuse a picture of an unknown format, or one without matplotlib."""
     if name is None:
         return
     if Path(name).suffix.lower() not in _PICTURES:
@@ -173,6 +168,5 @@ def write_pictures(
 
 
 def report_written(path: Path, args: argparse.Namespace) -> None:
-    """Say that a file was written."""
     if not args.quiet:
         print(f"Wrote {path}.", file=sys.stderr)

@@ -8,7 +8,6 @@ from gpuinar.common.errors import OptionError
 
 
 def register(subparsers: Any) -> None:
-    """Add the command."""
     parser = subparsers.add_parser(
         "precompile",
         help="fill the cache of compiled code ahead of time",
@@ -23,7 +22,6 @@ def register(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Compile, and say where the code went."""
     from gpuinar.engine.cache import current_cache
 
     if (cache := current_cache()) is None:

@@ -46,14 +46,12 @@ def _table_rows(table: str, answer: Reply, level: float) -> list[Row]:
 
 
 def _with_p_values(changes: list[Row], answer: Reply) -> list[Row]:
-    """The rows of the changes, with their p-values if there are any."""
     if answer.p_values is None:
         return changes
     return [row | {"p_value": p_value} for row, p_value in zip(changes, answer.p_values, strict=True)]
 
 
 def _forecast_rows(answer: Reply) -> list[Row]:
-    """One for each step ahead."""
     if (ahead := answer.forecast) is None:
         return []
     names: list[Any] = [None] * len(ahead.mean)
@@ -64,7 +62,6 @@ def _forecast_rows(answer: Reply) -> list[Row]:
 
 
 def _path_rows(answer: Reply) -> list[Row]:
-    """One for each number of changes."""
     return [
         {
             "n_changes": len(entry.change_points),

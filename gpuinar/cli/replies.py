@@ -91,7 +91,6 @@ def complete(answer: Reply, args: argparse.Namespace, path: Callable[[], Any] | 
 
 
 def add_result_flags(parser: argparse.ArgumentParser) -> Any:
-    """Add the flags that say what to print and draw, and return their group."""
     group, form = output.add_output_flags(
         parser, f"the {', '.join(_TABLES)}", nargs="?", const="", metavar="TABLE"
     )
@@ -128,7 +127,6 @@ def imply_table(args: argparse.Namespace) -> None:
 
 
 def describes_one_series(args: argparse.Namespace) -> bool:
-    """Whether any flag says how to draw a single result."""
     return bool(args.plot_kind or args.log or args.adjusted or args.rates)
 
 

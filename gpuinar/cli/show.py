@@ -8,7 +8,6 @@ from gpuinar.common.errors import OptionError
 
 
 def register(subparsers: Any) -> None:
-    """Add the command."""
     parser = subparsers.add_parser(
         "show",
         help="print or draw a saved result",
@@ -22,7 +21,6 @@ def register(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Load and print."""
     replies.settle_table(args, needs_file=True)
     if args.file is None:
         raise OptionError("Name a file that gpuinar fit --save wrote.")

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 
 
 def register(subparsers: Any) -> None:
-    """Add the subcommand."""
     parser = subparsers.add_parser(
         "simulate",
         help="write simulated counts as CSV",
@@ -35,7 +34,6 @@ def register(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Simulate and write."""
     from gpuinar.study import simulate
 
     truth = simulate(_scenario(args), args.n, replicates=args.replicates, seed=args.seed)

@@ -25,7 +25,6 @@ _OVERVIEW = {
 
 
 def register(subparsers: Any) -> None:
-    """Add the subcommand."""
     parser = subparsers.add_parser(
         "study",
         help="run or resume a simulation study",

@@ -36,14 +36,12 @@ def whole_number(name: str, value: Any, lowest: int, highest: float = math.inf) 
 
 
 def is_number(value: Any, lowest: float, highest: float) -> bool:
-    """Whether ``value`` is a real number within the bounds."""
     return (
         isinstance(value, numbers.Real) and not isinstance(value, bool) and lowest <= float(value) <= highest
     )
 
 
 def one_of(name: str, value: Any, choices: Sequence[str]) -> None:
-    """Raise an ``OptionError`` unless ``value`` is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise OptionError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 

@@ -20,7 +20,6 @@ class Progress:
         self._bar, self._label, self._lock = bar, label, threading.Lock()
 
     def begin(self, label: str, total: int | None = None) -> None:
-        """Start a new stage of ``total`` steps, or of an unknown number."""
         if self._bar is not None:
             with self._lock:
                 self._label = label
@@ -91,7 +90,6 @@ def waiting(label: str) -> Iterator[None]:
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """While this lasts, any bar says so."""
     _compilations.append(None)
     try:
         with waiting(_COMPILING):

@@ -79,22 +79,18 @@ def shortened(value: object) -> str:
 
 
 def warnings_in(notes: Iterable[str]) -> list[str]:
-    """The text of those notes that are warnings."""
     return [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)]
 
 
 def plural(count: int, noun: str) -> str:
-    """``1 row``, ``2 rows``."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def listing(items: Any, limit: int = 5, total: int | None = None) -> str:
-    """The first few items, and how many more there are."""
     shown = [str(item) for item in items[:limit]]
     more = (len(items) if total is None else total) - len(shown)
     return ", ".join(shown) + (f" and {more:,} more" if more else "")
 
 
 def names(items: Sequence[Any], limit: int = 12) -> str:
-    """A listing of quoted names."""
     return listing([quote_name(item) for item in items[:limit]], limit, len(items))

@@ -30,12 +30,10 @@ class Answer(NamedTuple):
 
     @property
     def best(self) -> Segmentation:
-        """Its segments."""
         return self.solution.outcome.best
 
     @property
     def has_feedback(self) -> bool:
-        """Whether any segment is INGARCH."""
         return self.best.betas is not None and bool(self.best.betas.any())
 
     @property
@@ -47,7 +45,6 @@ class Answer(NamedTuple):
 
     @property
     def fitted(self) -> "FittedCourse":
-        """Its course, with what that stands on."""
         assert self.course is not None
         return FittedCourse(self.series, self.course, self.solution.dispersion, self.terms)
 
@@ -71,7 +68,6 @@ class FittedCourse(NamedTuple):
     def of(
         cls, series: CountSeries, course: Course, dispersion: float, terms: Terms | None
     ) -> "FittedCourse":
-        """Whatever baseline ``series`` has is replaced."""
         level = course.values() if terms is None else course.values() * terms.baseline()
         return cls(series.with_baseline(level.clip(1e-40, 1e40)), course, dispersion, terms)
 
@@ -85,8 +81,6 @@ class FittedCourse(NamedTuple):
 
 
 def course_answers(batch: Sequence[FittedCourse], reason: str = SETTLED) -> list[Answer]:
-    """Each course as an answer."""
-
     def answers(alike: list[FittedCourse]) -> list[Answer]:
         segmentations, theta = zip(*(fitted_course.as_segments() for fitted_course in alike), strict=True)
         stack = Stack([fitted_course.series for fitted_course in alike], segmentations, theta)

@@ -170,12 +170,10 @@ class Candidates:
 
     @cached_property
     def width(self) -> int:
-        """The number of columns, as a size class."""
         return size_class(2 * len(self._layout), FEWEST_COLUMNS) if self._layout else self.least_width
 
     @cached_property
     def pairs(self) -> Pairs:
-        """How each pair of columns is chosen."""
         table = np.zeros((self.width // 2, len(Pairs._fields)))
         table[: len(self._layout)] = np.reshape(self._layout, (-1, table.shape[1]))
         size, cost, forced, group, whole, entry, slow = table.T

@@ -23,7 +23,6 @@ from gpuinar.model.options import Options
 
 
 def placed(settings: Sequence[Setting], places: Sequence[np.ndarray], options: Options) -> list[Setting]:
-    """Each setting fitted again, with changes at these positions alone."""
     jobs = [
         with_changes_at(setting.job, positions) for setting, positions in zip(settings, places, strict=True)
     ]
@@ -52,7 +51,6 @@ def _second_try(case: Case, setting: Setting) -> Setting:
 
 
 def searched(cases: Sequence[Case], options: Options) -> list[Setting]:
-    """The best course of each series, with its terms, variance and spikes."""
     settings = settings_after(
         first_jobs(cases, options), [case.series for case in cases], batches.SEARCH, options
     )

@@ -65,7 +65,6 @@ def _first_problem(setting: Setting) -> Problem:
 
 
 def _first_answers(settings: list[Setting], options: Options, progress: Progress) -> list[Fitting]:
-    """For each series, the better of the two models."""
     roomy = [s for s in settings if has_room(s.series.n, options) and not s.job.pins.any()]
     solutions = driver.search(list(map(_first_problem, roomy)), options, progress)
     owns = {setting: setting.answer(solution) for setting, solution in zip(roomy, solutions, strict=True)}
@@ -157,7 +156,6 @@ def _needs_search(answer: Answer, new: Setting) -> bool:
 
 
 def _has_same_fits(old: CountSeries, new: CountSeries) -> bool:
-    """Whether they differ in nothing that a segment's fit reads."""
     parts = ("kappa", "baseline", "spike_means")
     return old is new or all(np.array_equal(getattr(old, part), getattr(new, part)) for part in parts)
 

@@ -69,7 +69,6 @@ def held(fitted: FittedCourse, options: Options, begin: int = 0, end: int | None
 
 
 def refitted(jobs: Sequence[CourseJob], starts: Sequence[Restart], options: Options) -> list[Answer]:
-    """The course of each ``held`` job after these starts."""
     return answers_of(settings_after(jobs, [CountSeries(job.counts) for job in jobs], starts, options))
 
 

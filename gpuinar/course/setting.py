@@ -105,7 +105,6 @@ def observed_from(counts: np.ndarray, positions: Any) -> np.ndarray:
 
 
 def equal_places(series: CountSeries, pieces: int) -> np.ndarray:
-    """The changes that cut a series into so many equal pieces."""
     return series.positions[np.arange(1, pieces) * series.n // pieces]
 
 
@@ -153,7 +152,6 @@ def _codes(size: int, places: np.ndarray, code: int) -> np.ndarray:
 
 
 def with_room(job: CourseJob, segments: int) -> CourseJob:
-    """The job of a course, with slots for so many segments."""
     alpha = job.state.alpha
     orders = job.state.orders
     slots = slots_for(len(job.pins), segments)
@@ -235,7 +233,6 @@ class Setting:
         return Problem(self.series, replace(criterion, dispersion=dispersion or self.dispersion), previous)
 
     def answer(self, solution: Solution) -> Answer:
-        """A solution of ``problem``, with what it stands on."""
         return Answer(self.series, solution, self.terms)
 
     def is_fitted_to(self, answer: Answer) -> bool:
@@ -265,7 +262,6 @@ class Setting:
 def settings_after(
     jobs: Sequence[CourseJob], earlier: Sequence[CountSeries], starts: Sequence[Restart], options: Options
 ) -> list[Setting]:
-    """Run the kernel on the jobs of these series."""
     return [
         Setting(job._replace(state=state), series, options, rivals)
         for job, series, (state, rivals) in zip(
@@ -275,7 +271,6 @@ def settings_after(
 
 
 def answers_of(settings: Sequence[Setting], reason: str = SETTLED) -> list[Answer]:
-    """Each setting's course, as an answer."""
     return course_answers(
         [FittedCourse.of(s.series, s.course, s.dispersion, s.terms) for s in settings], reason
     )

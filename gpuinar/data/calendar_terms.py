@@ -20,7 +20,6 @@ from gpuinar.model.terms import PERIOD_LENGTH, DayEffect, SeasonWaves, Terms
 
 
 def has_dates(index: pd.Index | None, periods: dict[str, float] | None) -> bool:
-    """Whether the labels are dates on a calendar, with several periods a year."""
     return hasattr(index, "day_of_week") and "year" in (periods or {})
 
 

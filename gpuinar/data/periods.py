@@ -16,8 +16,6 @@ _CALENDAR_PERIODS = (13.044375, 52.1775, 365.25)
 
 
 class Exposed(NamedTuple):
-    """Counts, and what they are out of."""
-
     series: CountSeries
     exposure: np.ndarray | None
 
@@ -86,7 +84,6 @@ def _levelled(counts: np.ndarray, batch: list[Exposed]) -> np.ndarray:
 
 
 def _background(power: np.ndarray) -> np.ndarray:
-    """The smooth part of each periodogram, which a line does not raise."""
     index, mean = np.arange(power.shape[1]), power.mean(axis=1, keepdims=True)
     reach = np.clip(0.6 * index, 5, 60).astype(int)
     first = np.maximum(index - reach, 1)

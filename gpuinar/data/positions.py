@@ -21,7 +21,6 @@ from gpuinar.data.calendars.labels import format_labels, place
 
 
 def is_dated(index: Any) -> bool:
-    """Whether an index holds dates or periods."""
     return index is not None and isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
 
 
@@ -188,7 +187,6 @@ def _span_of(item: Any) -> tuple[Any, Any]:
 
 
 def excluded(spans: Any, index: pd.Index | None, length: int) -> np.ndarray:
-    """Whether each period is in ``spans_of(exclude)``."""
     if isinstance(spans, pd.Series) and index is not None and spans.index.dtype == index.dtype:
         return np.asarray(index.isin(spans.index[spans.to_numpy(bool)]))
     if not isinstance(spans, list):

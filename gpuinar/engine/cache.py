@@ -56,7 +56,6 @@ class Cache(NamedTuple):
         return zlib.decompress(packed)
 
     def write(self, key: str, entry: bytes) -> None:
-        """Store an entry whole, or warn and store nothing."""
         packed = zlib.compress(entry, 1)
         if _DIGEST_BYTES + len(packed) > self.limit:
             return self._warn_of_limit()
@@ -114,7 +113,6 @@ class Cache(NamedTuple):
         return [(path, size) for _, path, size in sorted(files, reverse=True)]
 
     def description(self) -> str:
-        """Where it is, and how full."""
         used = sum(size for _, size in self.entries())
         return f"{self.directory}, {used / 1e6:.1f} of {self.limit / 1e6:.0f} MB"
 
@@ -151,7 +149,6 @@ def current_cache() -> Cache | None:
 
 
 def switched_off() -> bool:
-    """Whether the user has turned off our cache, or JAX's."""
     if os.environ.get("GPUINAR_NO_CACHE", "").lower() not in ("", "0", "false", "no"):
         return True
     return "jax" in sys.modules and not sys.modules["jax"].config.jax_enable_compilation_cache

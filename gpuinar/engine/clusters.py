@@ -57,11 +57,9 @@ class Workers:
         self._executor = executor
 
     def slots(self) -> int:
-        """How many chunks run at once."""
         return getattr(self._executor, "_max_workers", _UNKNOWN_SLOTS)
 
     def submit(self, function: Callable[[Any], Any], chunk: Any) -> Any:
-        """A future, for ``answer``."""
         try:
             return self._submit(function, chunk)
         except BrokenExecutor:
@@ -73,7 +71,6 @@ class Workers:
         return self._executor.submit(_call, __version__, _message(function, chunk))
 
     def answer(self, future: Any) -> Any:
-        """What a finished future's function returned."""
         reply = future.result()
         if isinstance(reply, str):
             raise ClusterError(f"{reply}. Install gpuinar {__version__}, as here, on every worker.")
@@ -83,13 +80,11 @@ class Workers:
         """Raise if futures can no longer finish."""
 
     def cancel(self, futures: Iterable[Any]) -> None:
-        """Drop work that has not begun."""
         for future in futures:
             future.cancel()
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
-        """Turn the executor's own errors into a ``ClusterError``."""
         try:
             yield
         except BrokenExecutor as error:

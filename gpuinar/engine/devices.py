@@ -26,8 +26,6 @@ _starting = threading.Lock()
 
 
 class Fault(NamedTuple):
-    """Why an accelerator did not start."""
-
     cause: str
     fatal: bool  # JAX raised it, rather than going on with the CPU
 

@@ -41,7 +41,6 @@ def is_cuda(device: Any) -> bool:
 
 
 def are_on(device: Any) -> bool:
-    """Whether this device's kernels are compiled into graphs."""
     choice = asked_for()
     if not is_cuda(device):
         return False

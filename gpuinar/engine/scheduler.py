@@ -48,8 +48,6 @@ class Load(NamedTuple):
 
 
 class SubBatch(NamedTuple):
-    """Series that share their launches."""
-
     members: Sequence[int]
     room: int  # the places on each device
     devices: Devices
@@ -62,7 +60,6 @@ class SubBatch(NamedTuple):
 
     @property
     def counts(self) -> np.ndarray:
-        """The members on each device."""
         return np.bincount(self.places // self.room, minlength=len(self.devices))
 
     def stacked(self, trees: Sequence[Any], *, repeat: bool = False) -> Any:
@@ -89,14 +86,12 @@ class SubBatch(NamedTuple):
 
 
 def padded(values: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
-    """``values`` with ``size`` entries along their first axis."""
     whole = np.full((size, *values.shape[1:]), fill, values.dtype)
     whole[: len(values)] = values
     return whole
 
 
 def alike(keys: Iterable[_Key]) -> dict[_Key, list[int]]:
-    """The indices at which each key occurs."""
     groups = defaultdict(list)
     for index, key in enumerate(keys):
         groups[key].append(index)
@@ -104,7 +99,6 @@ def alike(keys: Iterable[_Key]) -> dict[_Key, list[int]]:
 
 
 def shapes_of(data: Any) -> tuple[Any, ...]:
-    """Equal for pytrees that one program serves."""
     leaves, structure = jax.tree.flatten(data)
     types = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)
     return structure, types

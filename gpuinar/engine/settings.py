@@ -95,7 +95,6 @@ def _listen() -> None:
 
 
 def compiler_options(device: Any) -> dict[str, Any]:
-    """All that the compiler is told for this device."""
     options = _time_saving_options(device)
     return options | graphs.COMPILER_OPTIONS if graphs.are_on(device) else options
 

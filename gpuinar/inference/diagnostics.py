@@ -36,7 +36,6 @@ def standardised_residuals(stack: FittedStack) -> np.ndarray:
 
 
 def lagged_products(values: np.ndarray, lags: int) -> np.ndarray:
-    """``sum_t values[..., t] * values[..., t + k]`` for k from 0 to ``lags``."""
     size = size_class(values.shape[-1] + lags, 64)
     return np.fft.irfft(periodogram(values, size), size)[..., : lags + 1]
 
@@ -111,7 +110,6 @@ class Diagnostics(Frozen):
 
 
 def diagnose(model: FittedModel, lags: int | None, bins: int) -> Diagnostics:
-    """All the diagnostics of a fit."""
     # A fit removes the correlation at a lag only where it is free to, and only from its share of the rows.
     free = np.count_nonzero(model.theta[:, 1:] > ZERO_ALPHA, axis=1) + (model.betas > 0)
     order, spent = (round(float(np.average(v, weights=model.lengths))) for v in (model.orders, free))

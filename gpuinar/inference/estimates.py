@@ -215,8 +215,6 @@ class Estimates(NamedTuple):
 
 
 class Coefficient(NamedTuple):
-    """One parameter of one segment, with its confidence interval."""
-
     segment: int
     name: str  # "gamma", "alpha1", "alpha2", ..., "beta"
     estimate: float

@@ -28,7 +28,6 @@ class Split(NamedTuple):
     deviance: float
 
     def cost(self, dispersion: float) -> float:
-        """Their share of the objective."""
         return self.code_length + self.deviance / dispersion
 
 
@@ -111,8 +110,6 @@ _FEW_LAGS = 4
 
 
 class RunnerUp(NamedTuple):
-    """The best change in a fit that has none."""
-
     position: int
     evidence: float  # the MDL that it would save; below 0, by how much it lost
     ratio: float  # the rate after it over the rate before
@@ -177,7 +174,6 @@ def _in_the_lags(model: FittedModel) -> RunnerUp:
 
 
 def _costs(model: FittedModel) -> np.ndarray:
-    """Each fitted segment's share of the objective."""
     deviances = model.totals(half_deviances(model.series.response, model.means, model.series.kappa))
     return (
         code_lengths(model.criterion, model.lengths, model.orders, model.betas) + deviances / model.dispersion

@@ -52,7 +52,6 @@ class FittedStack(Stack):
 
     @property
     def is_at_ceiling(self) -> np.ndarray:
-        """Whether each segment's coefficients sum to the stationarity bound."""
         return self.persistence >= ALPHA_CEILING - 1e-10
 
     @cached_property
@@ -125,7 +124,6 @@ class FittedModel:
 
     @classmethod
     def of(cls, fitted_course: FittedCourse, options: Options) -> "FittedModel":
-        """The model of a course."""
         (bounds, orders, *_), theta = fitted_course.as_segments()
         series, course, dispersion, terms = fitted_course
         betas = np.zeros(len(orders))
@@ -156,7 +154,6 @@ class FittedModel:
 
     @cached_property
     def patterns(self) -> dict[int, Pattern]:
-        """The changes of pattern, by their numbers among all changes."""
         if self.course is None or self.terms is None:
             return {}
         return {
@@ -165,7 +162,6 @@ class FittedModel:
 
     @property
     def is_sloped(self) -> bool:
-        """Whether any segment has a slope of its own."""
         return self.course is not None and bool(self.course.sloped.any())
 
     @property
@@ -176,7 +172,6 @@ class FittedModel:
 
     @property
     def kinds(self) -> list[str]:
-        """What each change is."""
         kinds = [STEP] * self.n_changes if self.course is None else self.course.kinds[1:].tolist()
         return [
             "pattern" if change in self.patterns else KIND_NAMES[kind] for change, kind in enumerate(kinds)
@@ -184,7 +179,6 @@ class FittedModel:
 
     @property
     def steps(self) -> np.ndarray:
-        """Whether the level may jump at each change."""
         return (
             np.ones(self.n_changes, bool)
             if self.course is None
@@ -219,7 +213,6 @@ class FittedModel:
 
     @property
     def n_changes(self) -> int:
-        """The number of changes."""
         return len(self.orders) - 1
 
     @cached_property
@@ -239,12 +232,10 @@ class FittedModel:
 
     @property
     def lengths(self) -> np.ndarray:
-        """Each segment's number of rows."""
         return self.stack.lengths
 
     @property
     def rates(self) -> np.ndarray:
-        """Each segment's mean count for a unit of ``series.baseline``."""
         return self.stack.rates
 
     @property
@@ -259,7 +250,6 @@ class FittedModel:
 
     @property
     def n_effects(self) -> int:
-        """The number of estimated coefficients in the baseline."""
         return 0 if self.terms is None else self.terms.coefficients.size
 
     @property
@@ -269,7 +259,6 @@ class FittedModel:
 
     @property
     def pearson_dispersions(self) -> np.ndarray:
-        """Each segment's Pearson chi-square over its degrees of freedom."""
         return self.stack.pearson_dispersions
 
     @property
@@ -287,7 +276,6 @@ class FittedModel:
 
     @cached_property
     def spans(self) -> np.ndarray:
-        """The fewest rows that each segment may have, in its own form."""
         return self.stack.spans(self.criterion, self.options)
 
     def effect_columns(self, positions: np.ndarray) -> np.ndarray:
@@ -321,11 +309,9 @@ class FittedModel:
         return np.concatenate([np.empty(0), *parts])
 
     def totals(self, values: np.ndarray) -> np.ndarray:
-        """One value a row, summed over each segment."""
         return np.add.reduceat(values, self.bounds[:-1])
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
-        """One value a segment, repeated for each of its rows."""
         return values.repeat(self.lengths)
 
     def by_position(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
@@ -336,7 +322,6 @@ class FittedModel:
 
     @cached_property
     def device(self) -> str | None:
-        """The result's device, or the CPU if it was saved on another machine."""
         try:
             select_devices(self.options.device)
         except OptionError:
@@ -345,5 +330,4 @@ class FittedModel:
 
     @property
     def usable_options(self) -> Options:
-        """Its options, with that device."""
         return replace(self.options, device=self.device)

@@ -208,7 +208,6 @@ class BendProfile(StepProfile):
 
 
 def refine_course(profiles: list[StepProfile], options: Options) -> None:
-    """Refit all the profiles of a course, side by side."""
     for batch in range(len(_COURSE_ANCHORS)):
         anchors = [profile.anchors(batch) for profile in profiles]
         jobs = [job for profile, rows in zip(profiles, anchors, strict=True) for job in profile.jobs(rows)]

@@ -24,8 +24,6 @@ _CLEAR, _MOST_ECHO = 3.0, 4.0
 
 
 class Episode(NamedTuple):
-    """From ``first`` to ``last`` inclusive, in positions."""
-
     first: int
     last: int
     observed: float
@@ -141,7 +139,6 @@ def find_misfit(model: FittedModel) -> Misfit:
 
 
 def find_misfits(models: Sequence[FittedModel], stack: FittedStack) -> list[Misfit]:
-    """``find_misfit`` for the models of a stack, which have the same options."""
     options = models[0].options
     criterion = models[0].criterion
     at_ceiling = stack.is_at_ceiling

@@ -119,7 +119,6 @@ def _merged(model: FittedModel, series: CountSeries, criterion: Criterion) -> Fi
 
 
 def _whole(model: FittedModel, series: CountSeries, orders: np.ndarray, theta: np.ndarray) -> FittedModel:
-    """A fit of one segment, under the options of ``model``."""
     bounds, betas = np.array([0, series.n]), np.array([series.beta])
     return FittedModel(series, bounds, orders, theta, model.options, model.dispersion, betas)
 

@@ -153,7 +153,6 @@ class Size(NamedTuple):
 
 
 def rate_ratios(rates: np.ndarray) -> np.ndarray:
-    """Each rate over the one before it."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(rates[1:] == rates[:-1], 1, rates[1:] / rates[:-1])
 

@@ -113,12 +113,10 @@ class Course(Frozen):
 
     @property
     def segment_forms(self) -> list[SegmentForm]:
-        """Each segment's form."""
         return list(map(SegmentForm, self.starts.tolist(), self.kinds.tolist(), self.sloped.tolist()))
 
     @property
     def lengths(self) -> np.ndarray:
-        """Each segment's number of positions."""
         return np.diff(self.starts, append=self.length)
 
     @property
@@ -136,7 +134,6 @@ class Course(Frozen):
 
     @property
     def parameters(self) -> int:
-        """The number of free levels and slopes."""
         return int(
             np.count_nonzero(self.kinds & STEP) + np.count_nonzero(self.sloped & (self.kinds & BEND > 0))
         )

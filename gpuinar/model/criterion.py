@@ -35,7 +35,6 @@ def code_length(n: Any, length: Any, order: Any, xp: Any = np) -> Any:
 
 
 def changes_length(n_changes: ArrayLike) -> np.ndarray:
-    """The code length of the number of changes."""
     return np.log(np.maximum(n_changes, 1))
 
 
@@ -52,15 +51,12 @@ class Criterion:
 
     @property
     def shortest(self) -> int:
-        """The length of the shortest admissible segment."""
         return int(self.spans[self.min_order])
 
     def highest_order(self, length: ArrayLike) -> np.ndarray:
-        """The highest order that a segment of this length admits."""
         return np.minimum(np.searchsorted(self.spans, length, side="right") - 1, self.max_order)
 
     def penalty(self, length: ArrayLike, order: ArrayLike) -> np.ndarray:
-        """The code length of one segment's location, order and parameters."""
         return code_length(self.n, length, order)
 
     def change_penalty(self, n_changes: ArrayLike) -> np.ndarray:
@@ -68,5 +64,4 @@ class Criterion:
         return changes_length(n_changes)
 
     def cost(self, length: ArrayLike, order: ArrayLike, deviance: np.ndarray) -> np.ndarray:
-        """One segment's share of the objective, given its half-deviance."""
         return self.penalty(length, order) + deviance / self.dispersion

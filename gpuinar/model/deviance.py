@@ -67,12 +67,10 @@ def saturated_likelihoods(counts: _Array, kappa: Any, xp: Any = np) -> _Array:
 
 
 def variances(means: _Array, kappa: Any) -> _Array:
-    """The variance of counts with these means, for a dispersion of 1."""
     return means * (1 + kappa * means)
 
 
 def pearson_squares(counts: _Array, means: _Array, kappa: Any) -> _Array:
-    """Each count's squared Pearson residual."""
     return (counts - means) ** 2 / variances(means, kappa)
 
 

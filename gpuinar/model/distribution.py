@@ -15,7 +15,6 @@ LARGEST_MEAN = 1e15
 
 
 def family(dispersion: float) -> str:
-    """The name of the distribution at this dispersion."""
     if abs(dispersion - 1) <= _POISSON_BAND:
         return "Poisson"
     return "negative binomial" if dispersion > 1 else "binomial"
@@ -26,7 +25,6 @@ def _trials(means: np.ndarray, dispersions: np.ndarray) -> np.ndarray:
 
 
 def draw(generator: np.random.Generator, means: np.ndarray, dispersions: np.ndarray) -> np.ndarray:
-    """One count for each mean and dispersion, as floats."""
     over, under = dispersions > 1 + _POISSON_BAND, dispersions < 1 - _POISSON_BAND
     rates, excess = np.minimum(means, LARGEST_MEAN), dispersions[over] - 1
     rates[over] = np.minimum(generator.standard_gamma(rates[over] / excess) * excess, LARGEST_MEAN)

@@ -41,7 +41,6 @@ class Forms(NamedTuple):
 
 
 def forms_for(criterion: Criterion, feedback: bool) -> Forms:
-    """The forms that a criterion admits, with feedback or without."""
     plain = np.arange(criterion.min_order, criterion.max_order + 1)
     betas, orders = np.meshgrid(BETA_GRID[1:] if feedback else [], feedback_orders(criterion), indexing="ij")
     return Forms(np.append(plain, orders), np.append(np.zeros(len(plain)), betas))
@@ -65,6 +64,5 @@ def code_lengths(
 
 
 def form_lengths(n: ArrayLike, lengths: ArrayLike, orders: ArrayLike, betas: ArrayLike | None) -> np.ndarray:
-    """The same, for segments of series that have ``n`` rows."""
     ingarch = has_feedback(betas)
     return code_length(n, lengths, np.add(orders, ingarch)) + np.log(2) * ingarch

@@ -82,11 +82,9 @@ class CountSeries:
         return self._changed(kept, baseline=baseline, kappa=kappa, spikes=spikes, spike_means=spike_means)
 
     def with_baseline(self, baseline: np.ndarray) -> Self:
-        """The same rows over another baseline."""
         return self._changed(_ROWS, baseline=baseline)
 
     def with_feedback(self, beta: float) -> Self:
-        """The same rows, with the lags of a segment that has this ``beta``."""
         if beta == self.beta:
             return self
         other = replace(self, beta=float(beta))
@@ -132,7 +130,6 @@ class CountSeries:
 
     @cached_property
     def n(self) -> int:
-        """The number of rows."""
         return self.positions.size
 
     @cached_property
@@ -189,11 +186,9 @@ class CountSeries:
         return unscaled_means(self.past, self.positions, bounds[:-1], theta) * self.scale
 
     def variance(self, means: np.ndarray) -> np.ndarray:
-        """The variance at these means, for a dispersion of 1."""
         return variances(means, self.kappa)
 
     def half_deviance(self, means: np.ndarray) -> float:
-        """The loss of all rows."""
         return float(half_deviances(self.response, means, self.kappa).sum())
 
     @cached_property

@@ -87,23 +87,18 @@ class Segments:
                 betas[:] = each.betas
 
     def totals(self, values: np.ndarray) -> np.ndarray:
-        """One value a row, summed over each segment."""
         return np.add.reduceat(values, self.starts)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """One value a row, summed over each series."""
         return np.add.reduceat(values, self.first_rows)
 
     def by_series(self, values: np.ndarray) -> np.ndarray:
-        """One value a segment, summed over each series."""
         return np.add.reduceat(values, self.firsts)
 
     def by_segment(self, values: np.ndarray) -> np.ndarray:
-        """One value a series, repeated for each of its segments."""
         return values.repeat(self.sizes, axis=0)
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
-        """One value a segment, repeated for each of its rows."""
         return values.repeat(self.lengths)
 
     def split(self, values: Any) -> list[Any]:
@@ -155,7 +150,6 @@ class Stack(Segments):
 
     @cached_property
     def means(self) -> np.ndarray:
-        """The conditional mean of every row."""
         means = unscaled_means(self.past, self.places, self.starts, self.theta)
         means *= self.scale
         for segment in self.betas.nonzero()[0].tolist():
@@ -176,13 +170,10 @@ class Stack(Segments):
         return self.series[self.owners[segment]], rows.start - first, rows.stop - first
 
     def variances(self) -> np.ndarray:
-        """The variance of every row, for a dispersion of 1."""
         return variances(self.means, self.kappa) if self.series[0].kappa else self.means
 
     def deviances(self) -> np.ndarray:
-        """Each segment's half-deviance."""
         return self.totals(half_deviances(self.response, self.means, self.kappa))
 
     def chi_squares(self) -> np.ndarray:
-        """Each series' Pearson chi-square."""
         return self.sums((self.response - self.means) ** 2 / self.variances())

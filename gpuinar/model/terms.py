@@ -111,7 +111,6 @@ class Source(NamedTuple):
 
     @property
     def labels(self) -> list[str]:
-        """The names of its columns."""
         return [self.name] if self.categories is None else [f"{self.name}={c}" for c in self.categories[1:]]
 
 
@@ -152,12 +151,10 @@ class Terms(Frozen):
 
     @property
     def is_flat(self) -> bool:
-        """Whether the baseline is 1 throughout."""
         return self.exposure is None and not (self.sources or self.trend or self.seasons or self.has_calendar)
 
     @property
     def has_calendar(self) -> bool:
-        """Whether it has special days, closed times or patterns."""
         return bool(self.days or self.closed_days or self.patterns)
 
     def clock_at(self, positions: np.ndarray) -> np.ndarray:
@@ -184,21 +181,17 @@ class Terms(Frozen):
 
     @cached_property
     def closed(self) -> np.ndarray:
-        """``closed_at`` every position."""
         return self.closed_at(np.arange(self.length))
 
     @property
     def trend_column(self) -> int:
-        """Where the trend's coefficient is, if there is one."""
         return sum(len(source.labels) for source in self.sources)
 
     @property
     def slope(self) -> float:
-        """That of the trend, or 0."""
         return float(self.coefficients[self.trend_column]) if self.trend else 0.0
 
     def given_columns(self, positions: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
-        """The columns of the covariates, the trend and the days."""
         columns = np.empty((len(positions), 0)) if covariates is None else covariates
         columns = np.hstack([columns, positions[:, None]]) if self.trend else columns
         return columns if self.day_values is None else np.hstack([columns, self.day_values[positions]])
@@ -251,7 +244,6 @@ def unit_of(baseline: np.ndarray) -> float:
 
 
 def spikes_length(spikes: np.ndarray, n: int) -> float:
-    """The code length of spikes at these positions, which are in order."""
     if not spikes.size:
         return 0.0
     runs = 1 + np.count_nonzero(spikes[1:] - spikes[:-1] > 1)

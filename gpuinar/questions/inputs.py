@@ -39,18 +39,14 @@ class Labelled(NamedTuple):
 
     @property
     def series(self) -> CountSeries:
-        """The counts."""
         return self.case.series
 
     @property
     def size(self) -> int:
-        """The number of observations."""
         return self.series.n
 
 
 class Given(NamedTuple):
-    """One series of a collection, as it was passed."""
-
     name: Hashable
     counts: Any
     exposure: Any = None

@@ -26,8 +26,6 @@ class Failure:
 
 
 class Reportable:
-    """An answer that can say what it found, as text and in a notebook."""
-
     def _content(self, max_rows: int | None) -> Content:
         raise NotImplementedError
 
@@ -44,7 +42,6 @@ class Reportable:
 
 
 def content_of(answer: Reportable, max_rows: int | None = MOST_ROWS) -> Content:
-    """What an answer's summary says."""
     with waiting("Writing the summary"):
         return answer._content(max_rows)
 

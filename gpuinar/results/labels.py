@@ -43,7 +43,6 @@ def encode_label(label: Any) -> Any:
 
 
 def decode_label(stored: Any) -> Any:
-    """The inverse of ``encode_label``."""
     match stored:
         case {"float": text}:
             return float(text)
@@ -61,7 +60,6 @@ def decode_label(stored: Any) -> Any:
 
 
 def encode_index(index: pd.Index) -> dict[str, Any]:
-    """An index, with its name, time zone and frequency."""
     if isinstance(index, pd.MultiIndex):
         return {
             "kind": "multi",
@@ -84,7 +82,6 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
 
 
 def decode_index(stored: dict[str, Any]) -> pd.Index:
-    """The inverse of ``encode_index``."""
     match stored["kind"]:
         case "multi":
             return pd.MultiIndex.from_arrays([decode_index(level) for level in stored["levels"]])
@@ -140,7 +137,6 @@ def _decode_frequency(stored: Any) -> Any:
 
 
 def _encode_zone(index: pd.DatetimeIndex) -> str | float | None:
-    """The zone's IANA name, or else its offset from UTC in seconds."""
     if index.tz is None:
         return None
     # zoneinfo, pytz and dateutil each keep the name in their own way.

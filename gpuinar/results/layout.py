@@ -25,8 +25,6 @@ class Table(NamedTuple):
 
 
 class Content(NamedTuple):
-    """A summary, from top to bottom."""
-
     headline: str
     sentences: list[str]
     tables: list[Table]
@@ -48,7 +46,6 @@ class Content(NamedTuple):
 
 
 def warnings_and_notes(notes: Sequence[str]) -> tuple[list[str], list[str]]:
-    """An answer's notes, as the last two fields of a ``Content``."""
     warnings = [printable(note) for note in notes if note.startswith(WARNING)]
     return warnings, [printable(note) for note in notes if not note.startswith(WARNING)]
 
@@ -73,7 +70,6 @@ def _wrap(text: str, indent: int = 0) -> str:
 
 
 def table_lines(table: Table) -> list[str]:
-    """Columns set to the right, then the footnote."""
     columns = [[heading.strip(), *cells] for heading, cells in table.columns.items()]
     widths = [max(map(len, column)) for column in columns]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in zip(*columns, strict=True)]
@@ -163,5 +159,4 @@ def strict(value: Any) -> Any:
 
 
 def rows_of(**columns: Any) -> list[Row]:
-    """Columns of one length as rows."""
     return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]

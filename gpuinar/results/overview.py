@@ -18,7 +18,6 @@ from gpuinar.results.wording import factor, labels
 
 
 def _summary(results: NamedList, max_rows: int | None) -> Content:
-    """The summary of many results, with at most ``max_rows`` in its table."""
     limit = len(results) if max_rows is None else whole_number("max_rows", max_rows, 1)
     glances = ranked(results)
     changed = [each for each in glances if each.position is not None]

@@ -375,17 +375,14 @@ class Record(Frozen):
 
 
 def terms_of(result: Record) -> Terms:
-    """The terms of a result's baseline, which may be flat."""
     return result._terms or Terms(length=len(result.counts))
 
 
 def model_of(result: Record) -> FittedModel:
-    """A result as inference reads it."""
     return result._model
 
 
 def grade_all(results: Iterable[Record]) -> None:
-    """Grade, in one batch, those results that have no grade yet."""
     if ungraded := [result for result in results if result._grade is None]:
         with waiting("Grading the changes"):
             graded = grades([result._model for result in ungraded])
@@ -394,7 +391,6 @@ def grade_all(results: Iterable[Record]) -> None:
 
 
 def grade_of(result: Record) -> Grade:
-    """Which of a result's changes are firm, and its drift."""
     grade_all([result])
     assert result._grade is not None
     return result._grade

@@ -74,7 +74,6 @@ def _is_smooth(result: Record) -> bool:
 
 
 def headline(result: Record) -> str:
-    """The number of changes, and what was searched."""
     verdict, doubt = changes_in_words(result)
     verdict = verdict.capitalize()
     text = f"{verdict} in {plural(result.n, 'observation')}"
@@ -183,7 +182,6 @@ def _briefly(result: Record, number: int, change: Change) -> str:
 
 
 def _story(result: Record, changes: dict[int, Change], level: float) -> list[str]:
-    """A level that has slopes, from start to end in one sentence."""
     if not model_of(result).slopes.any() or len(result.change_points) > _MOST_TOLD:
         return []
     parts, ends = [], places(result, result.change_points)

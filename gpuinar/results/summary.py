@@ -19,7 +19,6 @@ _MOST_ESTIMATES = 16
 def content(
     result: Record, max_rows: int | None, level: float = 0.95, p_values: Sequence[float] | None = None
 ) -> Content:
-    """The summary, with at most ``max_rows`` in a table."""
     limit = len(result.segments) if max_rows is None else whole_number("max_rows", max_rows, 2)
     shown, gap = _shown(len(result.change_points), limit, "change", "changes_frame()")
     changes = describe_changes(
@@ -77,7 +76,6 @@ def _changes(
 
 
 def _has_rates(result: Record) -> bool:
-    """Whether rates differ from levels."""
     return not terms_of(result).is_flat or bool(result.spikes)
 
 

@@ -89,7 +89,6 @@ def segments_frame(result: Record) -> pd.DataFrame:
 
 
 def trends_frame(result: Record, level: float) -> pd.DataFrame:
-    """One row a segment, and a last one for their average."""
     start, stop = np.array([*((s.start, s.stop) for s in result.segments), (0, len(result.counts))]).T
     extent = {
         "start": start,
@@ -102,12 +101,10 @@ def trends_frame(result: Record, level: float) -> pd.DataFrame:
 
 
 def coefficients_frame(result: Record, level: float) -> pd.DataFrame:
-    """One row a coefficient."""
     return pd.DataFrame(coefficients(model_of(result), level))
 
 
 def changes_frame(result: Record, level: float | None) -> pd.DataFrame:
-    """One row a change, with its intervals unless ``level`` is ``None``."""
     levels = np.array([segment.level for segment in result.segments])
     columns: dict[str, Any] = {
         "position": np.array(result.change_points, np.int64),
@@ -185,7 +182,6 @@ def whole_labels(result: Record, positions: Sequence[int]) -> list[Any]:
 
 
 def change_rows(result: Record, level: float) -> list[Row]:
-    """One for each change."""
     changes = describe_changes(result, level).values()
     names = iter(whole_labels(result, [at for row in changes for at in (row.position, row.low, row.high)]))
     return [
@@ -197,7 +193,6 @@ def change_rows(result: Record, level: float) -> list[Row]:
 
 
 def segment_rows(result: Record) -> list[Row]:
-    """One for each segment."""
     names = iter(whole_labels(result, [at for each in result.segments for at in (each.start, each.stop - 1)]))
     fields = ("n", "level", "order", "gamma", "gamma_se", "alpha", "alpha_se", "on_bound", "rate")
     return [
@@ -209,7 +204,6 @@ def segment_rows(result: Record) -> list[Row]:
 
 
 def trend_rows(result: Record, level: float) -> list[Row]:
-    """One for each row of ``Result.trends``."""
     names = [*range(len(result.segments)), "average"]
     return [
         {"segment": name, **row._asdict()} for name, row in zip(names, trends(result, level), strict=True)
@@ -217,5 +211,4 @@ def trend_rows(result: Record, level: float) -> list[Row]:
 
 
 def effect_rows(result: Record, level: float) -> list[Row]:
-    """One for each row of ``Result.effects``."""
     return [] if terms_of(result).is_flat else result.effects(level).reset_index().to_dict("records")

@@ -64,7 +64,6 @@ def misfit_warnings(result: Record, model: FittedModel, misfit: Misfit) -> list[
 
 
 def rival_warnings(rivals: Sequence[str]) -> list[str]:
-    """For the other readings that the search found nearly as good."""
     return [_RIVALS[name] for name in rivals]
 
 
@@ -80,7 +79,6 @@ def excess(observed: float, expected: float) -> str:
 
 
 def episode_in_words(result: Record, episode: Episode) -> str:
-    """Its kind, dates, size and excess."""
     first, last, observed, expected, _ = episode
     where = "from {} to {}".format(*places(result, [first, last]))
     size = f"{factor(observed / expected)} times the level, or {excess(observed, expected)}"

@@ -15,8 +15,6 @@ from gpuinar.results.record import Record, grade_of, model_of, terms_of
 
 
 class OfOneSeries(Protocol):
-    """Any answer about one series."""
-
     @property
     def counts(self) -> np.ndarray: ...
     @property
@@ -76,7 +74,6 @@ def places(result: OfOneSeries, positions: Sequence[int]) -> list[str]:
 
 
 def stretch(result: OfOneSeries, first: int, last: int) -> str:
-    """``first to last``, or just one label if they are the same."""
     return " to ".join(labels(result, sorted({first, last})))
 
 
@@ -117,7 +114,6 @@ def rate_name(result: Record) -> str:
 
 
 def percent(level: float) -> str:
-    """A confidence level."""
     return f"{100 * level:g}%"
 
 

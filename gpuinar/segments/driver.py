@@ -33,7 +33,6 @@ def _by_kind(
 
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
-    """One search for each problem, by ``options.method``."""
     return _by_kind(
         problems,
         options,

@@ -18,7 +18,6 @@ from gpuinar.segments.recombination.rounds import HybridAnswer
 
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
-    """The best segmentation found for each problem."""
     solutions = _recombined(problems, options, progress)
     if options.ga is None:
         return solutions

@@ -27,7 +27,6 @@ class Segmentation(NamedTuple):
     betas: np.ndarray | None = None  # (segments,), with feedback
 
     def same_as(self, other: "Segmentation") -> bool:
-        """Whether both have the same change points and orders."""
         return self.bounds.tolist() == other.bounds.tolist() and self.orders.tolist() == other.orders.tolist()
 
 

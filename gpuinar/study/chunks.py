@@ -24,8 +24,6 @@ _CARD_FACTOR = 4
 
 
 class Chunk(NamedTuple):
-    """Work to do."""
-
     cell: Cell
     replicates: range
     seed: int
@@ -59,12 +57,10 @@ class Run:
 
     @property
     def orders(self) -> tuple[int, ...]:
-        """The order of each fitted segment."""
         return tuple(len(segment) - 1 for segment in self.estimates)
 
 
 def usual_size(cell: Cell, on_card: bool) -> int:
-    """The replicates in a chunk, where the user does not say."""
     options = cell.method.options
     size = _CHUNK_SIZES[options.get("method", "hybrid")]
     size = max(1, min(size // (4 if options.get("feedback") else 1), _CHUNK_COUNTS // cell.n))

@@ -78,7 +78,6 @@ class Method:
 
 
 def as_method(method: str | Method) -> Method:
-    """The method itself, or the ready-made one of that name."""
     return method if isinstance(method, Method) else Method(method)
 
 
@@ -137,7 +136,6 @@ class Cell(NamedTuple):
 
     @property
     def label(self) -> Label:
-        """What identifies the cell in tables and files."""
         return self.scenario.name, self.n, self.method.name
 
 
@@ -152,7 +150,6 @@ class Design:
     seed: int
 
     def cells(self) -> list[Cell]:
-        """Every combination, in the order of the tables."""
         return [
             Cell(scenario, n, method, method.replicates or self.replicates)
             for scenario, n, method in product(self.scenarios, self.sizes, self.methods)
@@ -160,7 +157,6 @@ class Design:
 
     @property
     def fits(self) -> int:
-        """The number of replicates in all cells."""
         return sum(cell.replicates for cell in self.cells())
 
     def check_size(self) -> None:

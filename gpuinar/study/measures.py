@@ -43,7 +43,6 @@ Row = tuple[str, int | None, int | None, str, Mean]  # quantity, segment, lag, s
 
 
 def mean_of(values: ArrayLike) -> Mean:
-    """The mean of independent values."""
     sample = np.asarray(values, float)
     count = len(sample)
     se = sample.std(ddof=1) / math.sqrt(count) if count > 1 else math.nan
@@ -89,7 +88,6 @@ def _has_feedback(cell: Cell) -> bool:
 
 
 def with_right_changes(cell: Cell, runs: list[Run]) -> list[Run]:
-    """The runs whose segments can be matched to the true ones."""
     return [run for run in runs if len(run.estimates) == len(cell.scenario.regimes)]
 
 

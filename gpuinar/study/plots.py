@@ -124,7 +124,6 @@ def qq(
 
 
 def _narrowed(study: Study, **choices: Any) -> pd.DataFrame:
-    """The fitted runs of the chosen cells."""
     if not isinstance(study, Study):
         raise OptionError(f"This plot takes a result of gpuinar.study.run_study, not {type(study).__name__}.")
     runs = study.runs()

@@ -23,17 +23,14 @@ VERSION = 4
 
 
 def digest(value: Any) -> str:
-    """The SHA-256 of a JSON value, however its file is laid out."""
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=asdict).encode()).hexdigest()
 
 
 def sealed(content: dict[str, Any]) -> dict[str, Any]:
-    """The content with its checksum."""
     return content | {"checksum": digest(content)}
 
 
 def check_seal(stored: dict[str, Any]) -> None:
-    """Raise a ``ValueError`` unless the content is as it was written."""
     if stored.get("checksum") != digest({key: stored[key] for key in stored.keys() - {"checksum"}}):
         raise ValueError("it does not match its checksum")
 
@@ -59,7 +56,6 @@ class Manifest:
 
     @classmethod
     def read(cls, stored: dict[str, Any]) -> Self:
-        """From the JSON of any version up to ours."""
         if stored["version"] == 1:
             settings = stored["settings"] | {"method": list(map(_as_given, stored["settings"]["method"]))}
             given = checked_design(**from_plain(settings))
@@ -74,7 +70,6 @@ class Manifest:
         return cls(given, pinned, keys, stored["earlier_chunks"], stored["version"])
 
     def text(self) -> str:
-        """As JSON of the current version."""
         content = {
             "format": FORMAT,
             "version": VERSION,
@@ -88,7 +83,6 @@ class Manifest:
         return json.dumps(sealed(content), indent=1, default=asdict)
 
     def design(self) -> Design:
-        """The design to fit."""
         return replace(self.given, methods=tuple(method.method() for method in self.pinned.values()))
 
     def conflicts(self, asked: Design) -> list[str]:
@@ -151,8 +145,6 @@ class _DamageError(DataError):
 
 
 class Store:
-    """An existing study directory."""
-
     def __init__(self, directory: str | PathLike[str]) -> None:
         self.directory = Path(directory).expanduser()
         path = self.directory / SETTINGS_FILE
@@ -196,7 +188,6 @@ class Store:
         return store, runs
 
     def save(self, chunk: Chunk, runs: list[Run]) -> None:
-        """Keep a finished chunk."""
         keys, label = self.manifest.keys, chunk.cell.label
         number = list(keys).index(label)
         stored = sealed({"study": keys[label], "cell": number, "runs": list(map(vars, runs))})

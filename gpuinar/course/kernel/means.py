@@ -45,7 +45,6 @@ def lagged(past: Array, lag: Array, first: Array | int, length: int) -> Array:
 
 
 def means_of(series: Observed, state: CourseState, baseline: Array, pieces: Pieces) -> Means:
-    """The means at this baseline."""
     level = baseline * jnp.exp(jnp.clip(state.logs, -WIDEST_LOG, WIDEST_LOG))
     own_lags = series.rules.own_lags
     intercept = level * jnp.where(own_lags, 1, 1 - state.alpha[0].sum())

@@ -52,15 +52,12 @@ def moved(values: Array, by: int) -> Array:
 
 
 class Pieces(NamedTuple):
-    """The pieces of ``N`` positions."""
-
     of: Array  # (N,): each position's piece
     ages: Array  # (N,): how far it is into that piece
     bounds: Array  # (slots + 1,): N in unused slots
 
     @classmethod
     def at(cls, starts: Array, slots: int, wide: bool) -> "Pieces":
-        """The pieces that start at position 0 and wherever ``starts`` is true."""
         position = jnp.arange(len(starts), dtype=jnp.int32)
         starts &= position > 0
         bounds = jnp.where(jnp.arange(slots + 1) == 0, 0, len(starts)).astype(jnp.int32)
@@ -82,7 +79,6 @@ class Pieces(NamedTuple):
 
     @property
     def number(self) -> Array:
-        """The number of pieces."""
         return self.of[-1] + 1
 
     def firsts(self, values: Array) -> Array:
@@ -103,7 +99,6 @@ class Pieces(NamedTuple):
         return in_one_piece(lambda: jnp.stack(lax.scan(add, zeros, (self.of, *values))[0]))
 
     def slopes(self, state: CourseState) -> Array:
-        """The slope of each piece of the state's course."""
         rises = moved(state.logs, 1) - state.logs
         return self.firsts(jnp.where((state.codes & SLOPED) > 0, rises, 0))
 
@@ -213,7 +208,6 @@ class Observed(NamedTuple):
 
     @classmethod
     def of(cls, data: CourseData, rules: CourseRules, wide: bool) -> "Observed":
-        """Index a series' gaps."""
         observed = data.counts >= 0
         position = jnp.arange(len(data.counts), dtype=jnp.int32)
         so_far = running_sum(observed * 1.0, wide).astype(jnp.int32)
@@ -256,7 +250,6 @@ class Observed(NamedTuple):
         return lax.fori_loop(jnp.int32(0), highest, add, total)
 
     def baseline(self, coefficients: Array) -> Array:
-        """``s`` at each position."""
         return jnp.exp(jnp.clip(self.data.log_exposure + self.effect(coefficients), -WIDEST_LOG, WIDEST_LOG))
 
     def effect(self, coefficients: Array) -> Array:

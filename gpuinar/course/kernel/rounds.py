@@ -135,8 +135,6 @@ class Rivals(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    """A state, with what follows from it."""
-
     state: CourseState
     pieces: Pieces
     means: Means
@@ -163,7 +161,6 @@ class _Settling(NamedTuple):
 
 
 def _agree(new: Array, old: Array) -> Array:
-    """Whether two sets of codes, or of spikes, are the same."""
     return jnp.sum(new != old) <= (_LONG_SLACK * jnp.sum(new > 0) if len(new) > _LONG else 0)
 
 

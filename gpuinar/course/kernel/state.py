@@ -27,8 +27,6 @@ ANY_CHANGE, A_STEP = 1, 2
 
 
 class CourseData(NamedTuple, Generic[Either]):
-    """A series."""
-
     counts: Either  # (N,): -1 where missing
     log_exposure: Either  # (N,), centred
     columns: Either  # (Q, N), centred and scaled; float32, as they are the bulk of a long series
@@ -68,8 +66,6 @@ class CourseRules(NamedTuple, Generic[Either]):
 
 
 class CourseState(NamedTuple, Generic[Either]):
-    """A fitted model."""
-
     codes: Either  # (N,): one of CODES where a segment starts, and otherwise 0
     logs: Either  # (N,): the logarithm of the course, or of gamma
     alpha: Either  # (S, 20)

@@ -69,7 +69,6 @@ def add_clocks(days: pd.DatetimeIndex, clocks: np.ndarray) -> pd.DatetimeIndex:
 
 
 def is_clock(cells: np.ndarray) -> bool:
-    """Whether most cells are times of day."""
     return bool(np.mean([np.isfinite(clock_seconds(cell)[0]) for cell in cells[:100]]) > 0.5)
 
 
@@ -270,7 +269,6 @@ def _tokens(text: str) -> tuple[str, list[int]]:
 
 
 def resembles_date(text: str) -> bool:
-    """Whether the text has the look of a date, valid or not."""
     text = ends[1] if (ends := _RANGE.fullmatch(text[:80])) else text
     shape, values = _shape(split_clock(text)[0])
     return len(values) == 3 or (len(values) == 2 and shape != "nn")

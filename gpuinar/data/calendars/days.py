@@ -25,8 +25,6 @@ _DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 class Holidays(NamedTuple):
-    """The holidays of some years."""
-
     dates: dict[str, list[date]]
     observed: dict[str, list[date]]  # the days off in place of those that fell on a weekend
     weekend: frozenset[int]
@@ -141,7 +139,6 @@ def _daily(days: np.ndarray, holidays: Holidays) -> tuple[dict[str, np.ndarray],
 
 
 def holiday_table(index: pd.Index, year: float, holidays: str | tuple[str, ...]) -> DayTable:
-    """For a regular index with ``year`` steps in a year."""
     of, starts, stops = _extents(index, year)
     days = np.arange(starts[0] - 9 * _DAY, stops[-1] + 9 * _DAY)
     first, last = (int(str(day)[:-6]) for day in (starts[0], stops[-1] - _DAY))
@@ -195,7 +192,6 @@ def month_table(index: pd.Index, year: float) -> DayTable:
 
 
 def is_of_the_month(name: str) -> bool:
-    """Whether a column is one of ``month_table``'s."""
     return name == PERIOD_LENGTH or bool(re.match(r"the month's|day \d+ of the month", name))
 
 

@@ -57,7 +57,6 @@ def words(name: object) -> list[str]:
 
 
 def unaccented(text: str) -> str:
-    """The text without its combining marks."""
     return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
 
 
@@ -68,7 +67,6 @@ def is_named(name: object, vocabulary: frozenset[str]) -> bool:
 
 
 def mentions(name: object, vocabulary: frozenset[str]) -> bool:
-    """Whether any word of the name is in the vocabulary."""
     return not vocabulary.isdisjoint(words(name))
 
 
@@ -78,7 +76,6 @@ def leading(name: object, vocabulary: frozenset[str]) -> str | None:
 
 
 def is_count(name: object) -> bool:
-    """Whether the column is plainly called ``count``."""
     return str(name).strip().lower() in _COUNT
 
 

@@ -39,5 +39,4 @@ def _shown_length(index: pd.DatetimeIndex) -> int:
 
 
 def place(index: pd.Index | None, position: int) -> str:
-    """A period, for use in a sentence."""
     return f"position {position}" if index is None else format_labels(index, [position])[0]

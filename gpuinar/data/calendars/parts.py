@@ -69,7 +69,6 @@ def with_century(years: np.ndarray) -> np.ndarray:
 
 
 def part_numbers(cells: np.ndarray) -> np.ndarray:
-    """Numbers from ``3``, ``March``, ``Q3``, ``W03`` or ``M03``."""
     codes, distinct = pd.factorize(cells)
     words = [headings.unaccented(without_footnote(cell)).lower().rstrip(".") for cell in distinct]
     numbered = [re.fullmatch(r"[a-z ]*(\d{1,4})(?:\.0)?[月日時]?", word) for word in words]
@@ -81,7 +80,6 @@ def part_numbers(cells: np.ndarray) -> np.ndarray:
 
 
 def month_share(cells: Iterable[str]) -> float:
-    """The share of the filled cells that name a month."""
     named = [
         headings.unaccented(without_footnote(cell)).lower().rstrip(".") in MONTHS for cell in cells if cell
     ]

@@ -20,7 +20,6 @@ _SAMPLE = 200
 
 
 def holds_times(index: object) -> bool:
-    """Whether it is an index of dates, periods or durations."""
     return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
 
 
@@ -136,7 +135,6 @@ def _from_text(index: pd.Index) -> pd.Index | None:
 
 
 def looks_like_dates(texts: np.ndarray, name: object = "", order: str | None = None) -> bool:
-    """Whether most of a sample of these texts are dates."""
     start = max(0, (len(texts) - _SAMPLE) // 2)
     sample = texts[start : start + _SAMPLE]
     sample = sample[sample != ""]

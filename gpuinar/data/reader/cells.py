@@ -54,7 +54,6 @@ def plain(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    """Whether the cell says that there is no value."""
     return bool(_MISSING.fullmatch(cell))
 
 
@@ -113,7 +112,6 @@ def sample_rows(length: int) -> np.ndarray:
 
 
 def sample(table: Grid, column: int) -> np.ndarray:
-    """The cells of a column in ``sample_rows``."""
     return table.cells[sample_rows(len(table)), column]
 
 
@@ -127,7 +125,6 @@ def column_kinds(grid: Grid) -> list[str]:
 
 
 def cell_kind(cell: str) -> str:
-    """As ``column_kinds``, for one cell."""
     if is_missing(cell):
         return "empty"
     if is_value(cell):
@@ -194,12 +191,10 @@ def _folded(name: str) -> str:
 
 
 def is_unnamed(table: Grid, column: int) -> bool:
-    """Whether the file gives the column no heading."""
     return table.names[column] == str(column + 1) or table.names[column].startswith("Unnamed: ")
 
 
 def is_row_number(table: Grid, column: int) -> bool:
-    """Whether the column only numbers the rows."""
     if headings.is_count(table.names[column]):
         return False
     steps = np.diff(rough_numbers(table.cells[:300, column]))

@@ -134,7 +134,6 @@ _MARKS = (
 
 
 def decode(content: bytes | str, request: Request, log: Log) -> str:
-    """The text, in the encoding given, marked or evident."""
     text = content if isinstance(content, str) else _decoded(content, request, log)
     # Files joined end to end keep their marks, and DOS programs end with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")

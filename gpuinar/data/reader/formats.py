@@ -119,7 +119,6 @@ _NUMBER_LIST = re.compile(r"\s*(?:\[|c\()([^\[\]()]*)[\])]\s*")
 
 
 def split_text(text: str, request: Request, log: Log) -> Grid:
-    """The cells of CSV, TSV or plain text."""
     _check_size(text, request)
     text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
     if re.match(r"\s*(\{\s*\"|\[\s*[\[{]|<[?!]|<html|<table)", text, re.IGNORECASE):

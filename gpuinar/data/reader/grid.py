@@ -44,7 +44,6 @@ class Grid:
         return len(self.cells)
 
     def take(self, rows: np.ndarray | slice) -> "Grid":
-        """The grid of these rows only."""
         return replace(self, cells=self.cells[rows], numbers=self.numbers[rows])
 
     def where(self, rows: np.ndarray | list[int]) -> str:
@@ -59,7 +58,6 @@ class Grid:
         return np.array([isinstance(cell, mark) for cell in self.cells[:, column]])
 
     def text(self, row: int) -> str:
-        """The filled cells of a row, for quoting."""
         return " ".join(cell for cell in self.cells[row] if cell)
 
 
@@ -73,7 +71,6 @@ def check_cells(rows: int, columns: int) -> None:
 
 
 def check_rows(rows: int, request: Request) -> None:
-    """Refuse at once what is far too long for one series."""
     if rows > MAX_ROWS and request.group is None and request.events is None and request.every is None:
         raise DataError(
             f"Its {rows:,} rows pass the limit of {MAX_ROWS:,} for one series. "

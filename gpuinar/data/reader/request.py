@@ -24,8 +24,6 @@ def _option(text: str, default: bool | None = None) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The options of ``read_counts``, checked."""
-
     column: Columns | None = _option("The column of counts, by name or number from 1; or a list.")
     time: Columns | bool | None = _option("The time column, a list of its parts, or False for none.")
     group: Columns | None = _option("The column, or columns, that name a long table's series.")
@@ -106,7 +104,6 @@ def _maps_to_counts(replace: object) -> bool:
 
 
 def as_list(chosen: Any) -> list[Any]:
-    """An option that takes one name or several, as a list."""
     if chosen is None or chosen is False:
         return []
     return list(chosen) if isinstance(chosen, list | tuple) else [chosen]

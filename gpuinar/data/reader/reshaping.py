@@ -146,7 +146,6 @@ def stack_periods(grid: Grid, request: Request, log: Log) -> Grid | None:
 
 
 def _stacked(cells: np.ndarray, numbers: np.ndarray) -> Grid | None:
-    """The series of a table that has a row a year, if this is one."""
     corner, labels, years = cells[0, 0], cells[0, 1:], year_numbers(cells[1:, 0])
     by_number = "month" if len(labels) in (12, 13) else "week"
     rows = 1 + np.flatnonzero(np.isfinite(years))

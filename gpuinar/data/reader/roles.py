@@ -219,7 +219,6 @@ class Roles:
 
 
 def assign_roles(table: Grid, request: Request, log: Log) -> Roles:
-    """The columns that the options name, and the time."""
     counts, time, groups, exposure, covariates = (
         [find_column(table, name, log) for name in as_list(chosen)]
         for chosen in (request.column, request.time, request.group, request.exposure, request.covariates)

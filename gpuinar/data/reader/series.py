@@ -158,7 +158,6 @@ def _covariate(table: Grid, column: int, request: Request, log: Log) -> np.ndarr
 
 
 def corrected(rows: Rows, table: Grid, column: int, request: Request, log: Log) -> np.ndarray:
-    """The count of each period, differenced if asked, with nothing negative."""
     counts = rows.counts
     if request.cumulative:
         counts = _differences(counts, _restarts(counts, rows.index), log)

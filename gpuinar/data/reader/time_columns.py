@@ -342,7 +342,6 @@ def _warn_if_out_of_order(table: Grid, roles: Roles, request: Request, log: Log)
 
 
 def find_zone(name: object) -> zoneinfo.ZoneInfo:
-    """The zone of an IANA name."""
     try:
         return zoneinfo.ZoneInfo(str(name))
     except (KeyError, ValueError, OSError):

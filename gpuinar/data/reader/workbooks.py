@@ -34,7 +34,6 @@ class Sheet:
     width: int = 0
 
     def add(self, row: list[str]) -> None:
-        """Append a row, less its empty end."""
         while row and not row[-1]:
             row.pop()
         self.rows.append(row)
@@ -43,8 +42,6 @@ class Sheet:
 
 
 class Book(Protocol):
-    """What each format provides."""
-
     visible: dict[str, bool]  # By title, in order.
 
     def sheet(self, title: str, limit: int | None = None) -> Sheet:
@@ -199,8 +196,6 @@ def _formula(value: Any) -> str:
 
 
 class XlsBook:
-    """A ``Book``."""
-
     def __init__(self, content: bytes) -> None:
         self._xlrd = optional_library("xlrd", "xls", "excel")
         self._book = self._xlrd.open_workbook(
@@ -240,8 +235,6 @@ _WIDEST = 16_384
 
 
 class OdsBook:
-    """A ``Book``."""
-
     def __init__(self, content: bytes) -> None:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             root = ElementTree.fromstring(archive.read("content.xml"))

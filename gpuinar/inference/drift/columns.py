@@ -57,22 +57,18 @@ class Blocks(NamedTuple):
 
     @property
     def after(self) -> int:
-        """The blocks from the event on."""
         return len(self.edges) - 1 - self.before
 
     @property
     def positions(self) -> np.ndarray:
-        """All that the blocks cover."""
         return np.arange(self.edges[0], self.edges[-1])
 
     @property
     def centres(self) -> np.ndarray:
-        """The middle of each block."""
         return (self.edges[:-1] + self.edges[1:] - 1) / 2
 
     @property
     def follow_up(self) -> "Blocks":
-        """Only those from the event on."""
         return Blocks(self.edges[self.before :], 0, self.size)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
@@ -85,7 +81,6 @@ class Blocks(NamedTuple):
         return self.sums(values * weights[:, None]) / self.sums(weights)[:, None]
 
     def each(self, values: np.ndarray) -> np.ndarray:
-        """A block's value at each of its positions."""
         return values.repeat(np.diff(self.edges), axis=0)
 
 
@@ -116,8 +111,6 @@ _WAVE = 0.2  # the usual height of a yearly wave, in logs
 
 
 class Column(NamedTuple):
-    """One column, by position."""
-
     kind: str  # "level", "slope", "term", "wave", "step", "bend", "control", "event step" or "event bend"
     values: np.ndarray
     variance: float

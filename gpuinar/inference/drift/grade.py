@@ -40,7 +40,6 @@ class Grade(NamedTuple):
     slope_drift: float
 
     def drift_over(self, steps: float) -> float:
-        """The standard deviation of the log level's drift."""
         return float(np.sqrt(self.level_drift * steps + self.slope_drift * steps**3 / 3))
 
 

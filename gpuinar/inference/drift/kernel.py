@@ -91,8 +91,6 @@ class Origins(NamedTuple):
 
 
 class FilterDesign(NamedTuple):
-    """All that the kernel knows of a series."""
-
     rows: FilterRows
     priors: Priors
     origins: Origins
@@ -109,8 +107,6 @@ class Spread(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """What is known at one origin."""
-
     log_rate: Any  # (F,): the expected response
     single: Spread  # (F,): of one row's log count
     running: Spread  # (F,): of the log of the total so far
@@ -321,8 +317,6 @@ def look_ahead(design: FilterDesign, *, ahead: int) -> Outlook:
 
 
 class Selection(NamedTuple):
-    """The changes that drift cannot explain, and the drift beside them."""
-
     is_kept: Any  # (K / 2,): for each pair of columns
     weights: Any  # (G,): of the points
     scales: Any  # (G,): the factor on each point's variances

@@ -40,7 +40,6 @@ class Predictive(NamedTuple):
 
     @property
     def last(self) -> "Predictive":
-        """The last of several laws."""
         return Predictive(*(field[-1] for field in self))
 
     def bound(self, tail: float, side: int) -> Any:
@@ -111,7 +110,6 @@ _FEWEST_FREEDOM = 3.0
 
 
 def outlook_at(outlooks: Outlook, origin: int) -> Outlook:
-    """One of the kernel's outlooks."""
     return jax.tree.map(lambda leaf: leaf[origin], outlooks)
 
 
@@ -166,7 +164,6 @@ def _period_means(layout: FilterLayout, outlook: Outlook) -> np.ndarray:
 
 
 def period_law(layout: FilterLayout, outlook: Outlook) -> Predictive:
-    """Of each period from the start."""
     blocks, means = layout.blocks.follow_up, _period_means(layout, outlook)
     rates = np.exp(_log_rates(layout, outlook)[: blocks.after])
     whole = blocks.sums(means)

@@ -101,8 +101,6 @@ def _priors(columns: list[Column], blocks: Blocks, width: int) -> Priors:
 
 
 class WorkingLogs(NamedTuple):
-    """Blocks of counts as the filter reads them."""
-
     response: (
         np.ndarray
     )  # the log rate where counts are large. Where they are small, it is linear about a pilot.
@@ -202,7 +200,6 @@ def layout_of(
 
 
 def outlooks_of(layouts: Sequence[FilterLayout], device: str | None) -> list[Outlook]:
-    """Run the filter on each layout."""
     jobs = [
         Job(
             partial(look_ahead, ahead=each.ahead), each.design, POINTS * len(each.design.priors.variance) // 4

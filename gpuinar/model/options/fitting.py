@@ -156,19 +156,16 @@ class Options:
 
     @property
     def has_course(self) -> bool:
-        """Whether the course competes."""
         return (
             self.changes == "level" or self.trend == "bends" or (self.changes == "auto" and self.is_automatic)
         )
 
     @property
     def has_segments(self) -> bool:
-        """Whether the paper's segments compete."""
         return self.changes != "level" and self.trend != "bends"
 
     @property
     def may_bend(self) -> bool:
-        """Whether segments may have slopes of their own."""
         return self.trend == "bends" or (self.trend == "auto" and self.is_automatic and self.has_course)
 
     @property

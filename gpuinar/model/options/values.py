@@ -38,7 +38,6 @@ def choice(*words: str, internal: tuple[str, ...] = ()) -> ValueKind:
 
 
 def whole(lowest: int, highest: float = inf, metavar: str = "N") -> ValueKind:
-    """A whole number within these bounds."""
     return ValueKind(
         lambda name, value: whole_number(name, value, lowest, highest), {"type": int, "metavar": metavar}
     )
@@ -166,7 +165,6 @@ def checked_replicates(replicates: int) -> int:
 
 
 def checked_horizon(horizon: int) -> int:
-    """A number of steps ahead."""
     return whole_number("horizon", horizon, 1, MAX_HORIZON)
 
 
@@ -174,7 +172,6 @@ DIRECTIONS = ("up", "down", "both")
 
 
 def checked_direction(direction: str) -> str:
-    """The side or sides on which a count may alarm."""
     one_of("direction", direction, DIRECTIONS)
     return direction
 

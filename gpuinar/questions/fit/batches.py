@@ -39,7 +39,6 @@ class Solved(NamedTuple):
 
     @property
     def series(self) -> CountSeries:
-        """The rows that were fitted."""
         return self.answer.series
 
 
@@ -180,7 +179,6 @@ def _results(batch: list[Solved], options: Options, device: str) -> Iterator[Res
 
 
 def searchable(given: Given, options: Options) -> Labelled:
-    """A series that has been checked for a search under these options."""
     data = prepare(given, options, searches=True)
     criterion_for(data.series.n, options)
     return data

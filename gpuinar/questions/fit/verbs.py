@@ -25,7 +25,6 @@ from gpuinar.segments.problem import Problem, criterion_for
 
 
 def fitting(options: Options) -> Batched[Labelled]:
-    """The question that ``fit`` asks."""
     return Batched(partial(searchable, options=options), partial(fit_batch, options=options), options.device)
 
 

@@ -38,8 +38,6 @@ class TestedRatio(NamedTuple):
 
 
 class ControlWeight(NamedTuple):
-    """What the counterfactual makes of one control."""
-
     name: str
     chance: float  # that it matters, given the others
     elasticity: float  # the percent by which the counterfactual rises when it rises by one percent

@@ -85,8 +85,6 @@ TOTAL = "(all together)"
 
 
 class Controls(NamedTuple):
-    """The usable controls, up to the end of the window."""
-
     names: tuple[str, ...]
     values: np.ndarray  # (positions, controls), with gaps filled
     notes: tuple[str, ...] = ()
@@ -217,20 +215,15 @@ def control_columns(
 
 
 class Subject(NamedTuple):
-    """One series that the event may have touched."""
-
     given: Given
     controls: Any
 
     @property
     def name(self) -> Hashable:
-        """The series' name."""
         return self.given.name
 
 
 class Question(NamedTuple):
-    """A checked question."""
-
     counts: np.ndarray
     window: Window
     controls: Controls
@@ -238,12 +231,10 @@ class Question(NamedTuple):
 
     @property
     def name(self) -> Hashable:
-        """The series' name."""
         return self.history.name
 
     @property
     def size(self) -> int:
-        """The number of periods."""
         return len(self.counts)
 
     @property
@@ -253,7 +244,6 @@ class Question(NamedTuple):
 
 
 def question_of(subject: Subject, start: Any, until: Any, transition: Any, options: Options) -> Question:
-    """Check all that a user gave for one series."""
     given, controls = subject
     # Closed times and holidays are read from the history alone, further down.
     data = prepare(given, Options(model="plain", missing=options.missing))

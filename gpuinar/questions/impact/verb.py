@@ -154,7 +154,6 @@ def _answer(
 
 
 def assessing(start: Any, until: Any, transition: Any, level: float, options: Options) -> Batched[Question]:
-    """The question that ``impact`` asks."""
     check = partial(question_of, start=start, until=until, transition=transition, options=options)
     return Batched(check, partial(_answer, level=checked_level(level), options=options), options.device)
 

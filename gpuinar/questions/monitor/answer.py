@@ -187,7 +187,6 @@ _CELLS: dict[str, Callable[[Row], str]] = {
 
 
 def table(rows: Sequence[Row], headings: Sequence[str], footnote: str) -> list[Table]:
-    """These columns of some alarms, or no table if there are none."""
     return [Table({name: list(map(_CELLS[name], rows)) for name in headings}, footnote)] if rows else []
 
 
@@ -221,7 +220,6 @@ def _latest(answer: Monitoring, row: Row, at: int) -> str:
 
 
 def promise(false_alarms: float, direction: str) -> str:
-    """What was watched for, and at what rate."""
     sought = {"up": "rises", "down": "falls", "both": "rises and falls"}[direction]
     return f"{sought}, with false alarms in {percent(false_alarms)} of periods"
 

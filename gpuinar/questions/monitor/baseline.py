@@ -102,8 +102,6 @@ _FEWEST_ROWS = 100  # from which bursts, lags and dispersion can be told better 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A segment's rows under a model."""
-
     at: np.ndarray  # their places among the columns' steps
     counts: np.ndarray
     means: np.ndarray  # before the lags
@@ -119,7 +117,6 @@ class Sample:
 
     @cached_property
     def expected(self) -> np.ndarray:
-        """The conditional means."""
         return np.maximum(self.means + self.carried, 1e-3 * self.means)
 
     @cached_property
@@ -129,7 +126,6 @@ class Sample:
 
     @property
     def pearson(self) -> float:
-        """The mean square of the standardised residuals."""
         return float(np.mean((self.counts - self.expected) ** 2 / self.variances))
 
     def lagged(self, values: np.ndarray) -> np.ndarray:
@@ -137,7 +133,6 @@ class Sample:
         return values[self.at[:, None] - np.arange(1, MAX_ORDER + 1)]
 
     def moved(self, logs: np.ndarray) -> Self:
-        """With these added to the log of each step's mean."""
         return replace(
             self, means=self.means * np.exp(logs[self.at]), lags=self.lags / np.exp(self.lagged(logs))
         )

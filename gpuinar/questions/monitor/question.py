@@ -44,8 +44,6 @@ _GROWTH, _LEAST_GROWTH = 12, 4
 
 
 class Watch(NamedTuple):
-    """The checked arguments, which all series share."""
-
     since: Any
     false_alarms: float
     direction: str
@@ -59,7 +57,6 @@ class Watch(NamedTuple):
 
     @property
     def has_exclusions(self) -> bool:
-        """Whether ``exclude`` was given."""
         return len(self.spans) > 0
 
 
@@ -83,12 +80,10 @@ class Watched(NamedTuple):
 
     @property
     def name(self) -> Hashable:
-        """The series' name."""
         return self.data.name
 
     @property
     def size(self) -> int:
-        """The number of periods."""
         return len(self.data.counts)
 
     @property

@@ -61,8 +61,6 @@ def cautions(history: History, fit: Result) -> list[str]:
 
 @dataclass
 class _Replay:
-    """One series on its way to an answer."""
-
     series: Watched
     wanted: Sequence[int]
     turns: dict[int, JudgedRows] = field(default_factory=dict)
@@ -72,7 +70,6 @@ class _Replay:
     error: GpuinarError | None = None
 
     def rows(self) -> tuple[JudgedRows, int]:
-        """All so far, and the position of the first."""
         first = int(self.series.edges[min(self.turns)])
         return JudgedRows.joined([self.turns[k] for k in sorted(self.turns)]), first
 

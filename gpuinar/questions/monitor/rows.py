@@ -38,14 +38,12 @@ class JudgedRows(NamedTuple):
 
     @classmethod
     def blank(cls, size: int) -> "JudgedRows":
-        """Periods that are not judged."""
         fills = {"alarm": False, "side": 0, "is_shift": False, "began": 0, "settled": False}
         rows = cls(*(np.full(size, fills.get(name, np.nan)) for name in cls._fields))
         return rows._replace(thresholds=np.full((size, 2), np.nan))
 
     @classmethod
     def joined(cls, parts: Sequence["JudgedRows"]) -> "JudgedRows":
-        """One after another."""
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -96,5 +96,4 @@ def monitor_many(
 
 
 def watching(watch: Watch) -> Batched[Watched]:
-    """The question that ``monitor`` asks."""
     return Batched(partial(watched, watch=watch), partial(replayed, watch=watch), watch.options.device)

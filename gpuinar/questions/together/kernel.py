@@ -60,15 +60,12 @@ class Windows(NamedTuple):
 
 
 class Scan(NamedTuple):
-    """``residuals`` are on the log scale, and multiplied by the weights."""
-
     steps: Steps
     windows: Windows
     residuals: Any
 
 
 def scan(data: Working) -> Scan:
-    """All the evidence of one series."""
     time = jnp.arange(len(data.counts))
     since = (time[:, None] - data.starts[None, :]) / data.length
     pieces = jnp.where(since >= 0, jnp.where(data.is_bend[None, :], since, 1.0), 0.0)

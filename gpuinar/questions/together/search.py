@@ -105,8 +105,6 @@ _PRIORS = _priors()
 
 
 class Likelihood(NamedTuple):
-    """Each series' log likelihood for a candidate."""
-
     at: Callable[[float], np.ndarray]  # of one log ratio
     cells: np.ndarray  # (series, grid), about each log ratio of the grid
     covered: np.ndarray  # whether the series says anything
@@ -211,8 +209,6 @@ class Shared(NamedTuple):
 
 
 class Round:
-    """The panel's evidence, given the shared changes so far."""
-
     def __init__(self, panel: Panel, claims: Sequence[Claim]) -> None:
         scans, weights, self._pieces = panel.scan(claims)
         self._steps = scans.steps
@@ -374,7 +370,6 @@ class PanelFindings(NamedTuple):
 
 
 def search(panel: Panel, progress: Progress) -> PanelFindings:
-    """The shared changes of a panel."""
     accepted: list[Shared] = []
     for _ in range(MOST_ROUNDS):
         new = _best(Round(panel, [each.claim for each in accepted]))

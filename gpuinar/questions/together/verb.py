@@ -144,7 +144,6 @@ def check_calendars(series: Iterable[Any]) -> None:
 
 
 def shared_changes(results: Overview, progress: bool | None = None) -> Together:
-    """The changes that these fitted series share."""
     numbers = [number for number, result in enumerate(results) if result.ok]
     failed = [
         (name, each) for name, each in zip(results.names, results, strict=True) if isinstance(each, Failure)

@@ -35,8 +35,6 @@ class Claim(NamedTuple):
 
 
 class Panel:
-    """The fitted series on one calendar of ``length`` periods."""
-
     def __init__(self, results: Sequence[Result], starts: np.ndarray, length: int, devices: Devices) -> None:
         self.length, self._devices = length, devices
         self._pieces = [_own_pieces(result, int(at)) for result, at in zip(results, starts, strict=True)]

@@ -34,7 +34,6 @@ def _pyplot() -> Any:
 
 
 def one_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
-    """The caller's axes, or those of a new figure."""
     return panels(ax, 1, 1, size)[0][0]
 
 
@@ -65,7 +64,6 @@ def _divide(ax: Axes, rows: int, columns: int, count: int) -> list[Axes]:
 
 
 def chosen(name: str, wanted: str | Sequence[str], choices: Sequence[str]) -> list[str]:
-    """One name or several, each among the choices."""
     names = list(wanted) if isinstance(wanted, list | tuple) and wanted else [wanted]
     for item in names:
         one_of(name, item, choices)
@@ -101,7 +99,6 @@ def legend_above(ax: Axes) -> None:
 
 
 def whole_ticks(axis: Any) -> None:
-    """Ticks at whole numbers only, written out in full."""
     from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
     axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))

@@ -26,8 +26,6 @@ _FEW_TURNS = 10
 
 
 class View(NamedTuple):
-    """What to show."""
-
     log: bool = False
     adjusted: bool = False
     means: bool = False

@@ -34,15 +34,11 @@ _ORDERS_A_BETA = len(feedback_orders(Criterion(0, 1.0, 0, MAX_ORDER, MIN_SPANS))
 
 
 class ExactRequest(NamedTuple):
-    """What is asked of a search, beside its criterion."""
-
     most_segments: int | None = None  # the best is wanted for each number up to this
     per_segment: float | None = None  # a penalty that replaces every code length
 
 
 class ExactShape(NamedTuple):
-    """The sizes of the search's arrays."""
-
     rows: int  # a multiple of STEP and of TILE, and at least a block more than n
     width: int  # the table's design columns
     layers: int  # the betas, whose tables lie end to end

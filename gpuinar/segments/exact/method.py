@@ -27,15 +27,11 @@ _WHOLE_ROWS = 1280  # a CPU's core searches series up to this length in one laun
 
 
 class ExactStart(NamedTuple):
-    """What the host sends for one search."""
-
     series: Compact
     goal: ExactGoal
 
 
 class Searched(NamedTuple):
-    """What one search returns."""
-
     outcomes: list[Outcome]  # by rising number of segments
     effort: tuple[int, int]  # segments fitted, and waits for a device
 
@@ -83,7 +79,6 @@ def _load(start: ExactStart, shape: ExactShape, longest: int) -> Load:
 def _run(
     posed: Sequence[tuple[ExactStart, ExactShape]], devices: Devices, progress: Progress
 ) -> list[tuple[ExactAnswer, int]]:
-    """Each search's answer, and its waits for a device."""
     starts, abandoned = [start for start, _ in posed], threading.Event()
 
     def run(sub_batch: SubBatch) -> list[tuple[ExactAnswer, int]]:
@@ -197,7 +192,6 @@ def qualified(solution: Solution, series: CountSeries) -> Solution:
 
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
-    """The proven optimum of each problem."""
     solutions = refit_all(problems, optima(problems, select_devices(options.device), progress), options)
     return [
         qualified(solution, problem.series) for problem, solution in zip(problems, solutions, strict=True)

@@ -65,7 +65,6 @@ class Prefixes(NamedTuple):
         return jnp.zeros((forms, self.cost.shape[1]), bool).at[form, start].set(True, mode="drop")
 
     def at(self, start: Array) -> "Prefixes":
-        """Those that end at these positions."""
         cost, segments = (values.at[:, start].get(mode="promise_in_bounds") for values in self[:2])
         return self._replace(cost=cost, segments=segments)
 
@@ -177,8 +176,6 @@ _Cut = Callable[[Array], Array]  # takes some starts' columns from an array
 
 
 class Learned(NamedTuple):
-    """What every fit adds to."""
-
     direct: Direct
     guesses: Array  # (forms, cells, width): parameters to start fits from
     fitted: Array  # how many segments
@@ -186,8 +183,6 @@ class Learned(NamedTuple):
 
 
 class ExactState(NamedTuple):
-    """A search between two blocks."""
-
     learned: Learned
     parts: Parts
     prefixes: Prefixes
@@ -205,14 +200,12 @@ class ExactAnswer(NamedTuple):
 
 
 def first_state(shape: ExactShape) -> ExactState:
-    """The state before any block."""
     guesses = jnp.zeros((shape.forms, shape.cells, shape.width), jnp.float32)
     learned = Learned(Direct.blank(shape), guesses, jnp.zeros((), int), jnp.array(True))
     return ExactState(learned, Parts.blank(shape), Prefixes.blank(shape))
 
 
 def answer_of(state: ExactState, goal: ExactGoal, shape: ExactShape) -> ExactAnswer:
-    """The answer, once the last block is settled."""
     prefixes, learned = state.prefixes, state.learned
     cost, count = prefixes.cost[:, goal.n], prefixes.segments[:, goal.n]
     links = trace_back(prefixes, goal.n, shape)

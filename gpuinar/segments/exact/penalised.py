@@ -34,7 +34,6 @@ def _in_numbers(
 
 
 def settings(criterion: Criterion, penalty: str | float, max_changes: int | None) -> None:
-    """Refuse a penalty or a limit that cannot work on this series."""
     if max_changes is not None:
         whole_number("max_changes", max_changes, 0)
     if not is_number(penalty, 0, 1e300) and not (isinstance(penalty, str) and penalty in (*_NAMED, "slope")):

@@ -181,7 +181,6 @@ class Layers:
         return int(self._effort[index, 0]), int(self._effort[index, 1])
 
     def run(self, tasks: Sequence[LayerTask[T]]) -> list[T]:
-        """Run task ``i`` on series ``i`` until all have returned."""
         results: dict[int, T] = {}
         waiting: dict[int, AtBeta | NearBeta] = {}
         answers: dict[int, Any] = dict.fromkeys(range(len(tasks)))

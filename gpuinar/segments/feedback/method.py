@@ -133,7 +133,6 @@ def _search(problems: list[Problem], options: Options, progress: Progress) -> li
 
 
 def _at_beta(problem: Problem, beta: float) -> Problem:
-    """The search for GINAR segments of one layer."""
     criterion, previous = problem.criterion, problem.previous
     if not beta:
         return problem._replace(previous=previous and previous._replace(betas=None))

@@ -19,7 +19,6 @@ Bounds = tuple[int, ...]
 
 
 def objective(criterion: Criterion, costs: dict[Stretch, float], bounds: Bounds) -> float:
-    """The objective of a segmentation, all of whose stretches have a cost."""
     return sum(costs[stretch] for stretch in pairwise(bounds)) + float(
         criterion.change_penalty(len(bounds) - 2)
     )
@@ -80,7 +79,6 @@ _TESTED_LAGS = 4
 
 
 def _best(scores: np.ndarray, count: int) -> np.ndarray:
-    """The indices of the highest scores."""
     return np.argpartition(-scores, count)[:count] if len(scores) > count else np.arange(len(scores))
 
 
@@ -114,7 +112,6 @@ class Refinement:
         yield from self._survey(bridges)
 
     def improve(self) -> LayerTask[Bounds]:
-        """Move until nothing improves."""
         criterion = self._criterion
         known = [
             tuple(s.bounds.tolist()) for s in self._seeds if criterion.n_changes in (None, len(s.orders) - 1)

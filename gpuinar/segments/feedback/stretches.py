@@ -154,7 +154,6 @@ class Stretches:
             yield from self._fit(rows[~promising], np.array([[order]]), np.zeros((1, 1)))
 
     def settle(self, stretches: Iterable[Stretch]) -> LayerTask[None]:
-        """Find the best form of these stretches."""
         new = sorted(set(stretches) - self.settled)
         if not new:
             return

@@ -24,12 +24,10 @@ _COMMON_ORDER = 4
 
 
 def tiles_of(series: Compact, *, width: int) -> Array:
-    """The kernel that builds a batch's table."""
     return expand(series, "float64", width).tiles
 
 
 def fit_share(tiles: Array, queues: Queue, *, lanes: int, page: int) -> Array:
-    """The kernel that fits one device's queue."""
     return fit_queue(tiles, jax.tree.map(lambda field: field[0], queues), lanes=lanes, page=page)[None]
 
 

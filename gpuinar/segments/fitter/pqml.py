@@ -173,15 +173,12 @@ _FEW_PAGES = 8
 
 
 class Fits(NamedTuple, Generic[Either]):
-    """Fitted segments."""
-
     deviance: Either  # (segments,): the half-deviance
     theta: Either  # (segments, 21): gamma, then alpha padded with zeros
     converged: Either
 
 
 def lanes_for(width: int, hardware: Hardware, segments: int) -> dict[str, int]:
-    """The shape of a fitter for a queue of this length."""
     lanes, page = SHAPES[width] if hardware.wide else (1, 1)
     return {"lanes": min(lanes * hardware.lanes, segments), "page": page * hardware.lanes}
 

@@ -39,8 +39,6 @@ class Queue(NamedTuple, Generic[Either]):
 
 
 class LaneLayout(NamedTuple):
-    """The static sizes of a loop over a queue."""
-
     lanes: int  # the segments being fitted
     page: int  # the tiles that a group sums at once; 1 on a CPU, which has one lane
     groups: int = 1  # the lanes are dealt among these
@@ -153,7 +151,6 @@ def _row_terms(data: Array, linear: Array, inside: Array, level: Array, fisher: 
 
 
 def _by_pages(tiles: Array, point: Point, layout: LaneLayout) -> tuple[Array, Array, Array]:
-    """Each group of lanes sums a page of its own tiles at a time."""
     _, width = point.theta.shape
     lanes = layout.lanes // layout.groups
     page = layout.page

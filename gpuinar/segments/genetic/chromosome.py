@@ -77,7 +77,6 @@ def split_draws(key: Array, count: int) -> tuple[Array, Array]:
 
 
 def draw_order(uniform: Array, rules: Rules) -> Array:
-    """An admissible order, each equally likely, from a uniform number."""
     return rules.min_order + (uniform * (rules.max_order - rules.min_order + 1)).astype(rules.min_order.dtype)
 
 

@@ -83,7 +83,6 @@ def unscored(chromosome: Chromosome, *leading: int) -> Population:
 
 
 def leaders(generation: Generation) -> Array:
-    """Each island's best objective."""
     return jnp.concatenate([part.mdl for part in generation], axis=1).min(axis=1)
 
 
@@ -196,8 +195,6 @@ STAGES: tuple[
 
 
 class RunData(NamedTuple):
-    """All that stays the same in a run."""
-
     table: Tiled
     moments: Moments
     plan: Plan
@@ -217,8 +214,6 @@ class Turns(NamedTuple):
 
 
 class Evolved(NamedTuple):
-    """Some neighbouring islands after their turns."""
-
     generation: Generation
     history: Array  # (islands, turns): each one's best objective after each turn
     annealing_wins: Array
@@ -278,16 +273,12 @@ class Status(IntEnum):
 
 
 class Policy(NamedTuple):
-    """The settings that a meeting reads: see ``GASettings``."""
-
     migrants: Array
     patience: Array
     max_migrations: Array
 
 
 class Tally(NamedTuple):
-    """How a run has gone so far."""
-
     status: Array
     best: Population  # of one chromosome; before the first generation, the newcomer
     migrations: Array

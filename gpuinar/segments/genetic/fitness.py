@@ -27,7 +27,6 @@ class Memory(NamedTuple):
 
 
 def empty_memory(size: int) -> Memory:
-    """A memory with at least ``size`` places."""
     size = 1 << (size - 1).bit_length()
     return Memory(jnp.zeros(size, jnp.int64), jnp.zeros(size))
 

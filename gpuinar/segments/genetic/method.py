@@ -31,8 +31,6 @@ from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution, r
 
 
 class Ending(NamedTuple):
-    """A run that has met the stopping rule."""
-
     tally: Tally
     history: np.ndarray  # (generations + 1, islands)
     waits: int
@@ -78,8 +76,6 @@ class _Schedule:
 
 
 class Batch:
-    """Runs of the same settings."""
-
     def __init__(self, settings: Any, options: Options, progress: Progress) -> None:
         self._settings = settings
         self._precision = options.precision
@@ -172,7 +168,6 @@ class Batch:
 
 
 def _resumed(group: _Group, places: np.ndarray, room: int, capacity: int) -> _Group:
-    """A new group of the runs at these places."""
     filled, kernel = np.resize(places, room), partial(resume, capacity=capacity)
     return group._replace(
         members=padded(group.members[places], room, -1),
@@ -182,7 +177,6 @@ def _resumed(group: _Group, places: np.ndarray, room: int, capacity: int) -> _Gr
 
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
-    """The best segmentation found for each problem."""
     return evolve(problems, sized_for("ga", options.ga), options, progress)
 
 

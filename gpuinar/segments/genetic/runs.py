@@ -47,8 +47,6 @@ class Ring(NamedTuple):
 
 
 class RunStart(NamedTuple):
-    """What the host sends for one run."""
-
     series: Compact
     plan: Plan
     newcomer: Chromosome  # an earlier answer, or one with no valid entry; its capacity is the run's
@@ -101,7 +99,6 @@ def evolve_all(
 def meet_all(
     parents: Population, tally: Tally, parts: tuple[Evolved, ...], turns: Turns, policy: Policy
 ) -> tuple[Population, Tally, Array]:
-    """``meet`` for every run."""
     return jax.vmap(meet, (0, 0, 0, None, None))(parents, tally, parts, turns, policy)
 
 
@@ -126,8 +123,6 @@ _CPU_ROWS = 2**14
 
 
 class Layout(NamedTuple):
-    """How runs of some settings are spread over the devices."""
-
     ring: Ring
     hardware: Hardware
     at_once: int  # groups
@@ -188,7 +183,6 @@ def rates_for(settings: GASettings, n: int) -> Rates:
 
 
 def plan_for(criterion: Criterion, settings: GASettings) -> Plan:
-    """The constants of one run."""
     values: Any = (
         float(criterion.dispersion),
         criterion.n_changes,
@@ -213,14 +207,12 @@ def first_capacity(problem: Problem, settings: GASettings) -> int:
 
 
 def chromosome_for(starts: ArrayLike, orders: ArrayLike, capacity: int, n: int, min_order: int) -> Chromosome:
-    """One chromosome, in NumPy arrays."""
     fields: Any = np.repeat([[n], [min_order]], capacity, axis=1)
     fields[:, : np.size(starts)] = starts, orders
     return Chromosome(*fields, fields[0] < n)  # type: ignore[call-arg]
 
 
 def start_for(problem: Problem, settings: GASettings) -> RunStart:
-    """All that the device needs for one run."""
     series, criterion, previous = problem.series, problem.criterion, problem.previous
     starts, orders = np.empty((2, 0), int) if previous is None else (previous.bounds[:-1], previous.orders)
     return RunStart(

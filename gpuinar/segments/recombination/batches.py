@@ -26,8 +26,6 @@ _expected: set[tuple[HybridShape, Devices]] = set()
 
 
 class HybridStart(NamedTuple):
-    """What the host sends for one search."""
-
     series: Compact
     goal: HybridGoal
     queue: Array | np.ndarray  # the segments of `path`, and the windows
@@ -35,7 +33,6 @@ class HybridStart(NamedTuple):
 
 
 def begin(start: HybridStart, *, shape: HybridShape) -> tuple[Tiled, HybridState]:
-    """The kernel that builds the table, and the state before any round."""
     return expand(start.series, shape.precision), first_state(
         jnp.asarray(start.queue), jnp.asarray(start.path), shape
     )

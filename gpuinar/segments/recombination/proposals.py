@@ -36,17 +36,14 @@ class Proposals(NamedTuple):
 
     @staticmethod
     def of(start: Any, stop: Any, order: Any, source: Any, urgency: Any) -> "Proposals":
-        """From arrays that broadcast."""
         *columns, urgency = map(jnp.ravel, jnp.broadcast_arrays(start, stop, order, source, urgency))
         return Proposals(jnp.stack(columns, axis=1).astype(jnp.int32), urgency.astype(jnp.float32))
 
     @staticmethod
     def join(*parts: "Proposals") -> "Proposals":
-        """One list of several."""
         return Proposals(*map(jnp.concatenate, zip(*parts, strict=True)))
 
     def padded(self, size: int) -> "Proposals":
-        """The same, in a longer list."""
         spare = (0, size - len(self.rows))
         return Proposals(jnp.pad(self.rows, (spare, (0, 0))), jnp.pad(self.urgency, spare))
 

@@ -34,8 +34,6 @@ from gpuinar.segments.recombination.state import (
 
 
 class HybridAnswer(NamedTuple):
-    """What the host reads."""
-
     segments: Array  # (path, 3)
     fits: Fits  # of those, from the start and to the accuracy of any other fit
     history: Array
@@ -60,7 +58,6 @@ class _Ranking(NamedTuple):
 
 
 def _admit(state: HybridState, fits: Fits) -> Pool:
-    """The pool with the queue's fits in it."""
     place = jnp.where(lengths(state.queue) > 0, state.target, len(state.pool.segments))
     new = (state.queue, fits.deviance, fits.theta.astype(jnp.float32), False, False)
     return Pool(*(old.at[place].set(field, mode="drop") for old, field in zip(state.pool, new, strict=True)))
@@ -256,7 +253,6 @@ def end_round(
 
 
 def blank_answer(shape: HybridShape) -> HybridAnswer:
-    """An answer of the right shape, before any round."""
     fits = Fits(jnp.zeros(shape.path), jnp.zeros((shape.path, WIDTH)), jnp.zeros(shape.path, bool))
     path = jnp.zeros((shape.path, 3), jnp.int32)
     zero = jnp.int32(0)

@@ -39,8 +39,6 @@ from gpuinar.segments.recombination.state import (
 
 
 class Models(NamedTuple):
-    """The models of a scan, and where they sit."""
-
     theta: Array  # (models, 21)
     entry: Array  # (models,)
     per_step: Array  # (models,)
@@ -197,7 +195,6 @@ def _sub_batch_over(running: _Running, ids: Array, restart: Array, prefix: Array
 
 
 def _recorded(field: Array, block: _ScanBlock, entry: Array) -> Array:
-    """One field of ``Paths``, with this block's values in it."""
     reverse = block.direction < 0
     corner = (reverse.astype(int), jnp.minimum(block.ends[0], block.ends[-1]), 0)
     return lax.dynamic_update_slice(field, jnp.where(reverse, entry[::-1], entry)[None], corner)
@@ -303,8 +300,6 @@ class Stints(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """A scan's findings."""
-
     landscape: Landscape
     paths: Paths
     detours: Stints  # for each model, the stretch on which it serves best
@@ -391,7 +386,6 @@ _MOST_CANDIDATES, _MOST_SEGMENTS = 2048, 128
 
 
 def path_of(members: Array, cost: Array) -> Path:
-    """The path made of these places in the pool."""
     changes = jnp.sum(members < len(cost)) - 1
     return Path(members, take(cost, members).sum() + jnp.log(jnp.maximum(changes, 1.0)))
 

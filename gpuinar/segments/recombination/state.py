@@ -85,12 +85,10 @@ class HybridGoal(NamedTuple):
     thorough: Array  # whether to search rough stretches densely
 
     def highest_order(self, length: Array) -> Array:
-        """The highest order that each length admits."""
         admitted = jnp.sum(self.spans[None] <= length[:, None], axis=1, dtype=jnp.int32)
         return jnp.minimum(admitted - 1, self.max_order)
 
     def penalty(self, length: Array, order: Array) -> Array:
-        """Each segment's code length."""
         return code_length(self.n, length, order, jnp)
 
 
@@ -105,8 +103,6 @@ class Pool(NamedTuple):
 
 
 class Path(NamedTuple):
-    """A segmentation made of the pool's segments."""
-
     members: Array  # (path,): their places in the pool, padded with its size
     objective: Array
 
@@ -121,16 +117,12 @@ class Landscape(NamedTuple):
 
 
 class Polish(NamedTuple):
-    """How far the dense search of rough stretches has come."""
-
     position: Array
     passes: Array
     objective: Array  # when this pass began
 
 
 class HybridState(NamedTuple):
-    """All that one round passes to the next."""
-
     queue: Array  # (queue, 3): to be fitted
     source: Array  # (queue,): the pool's segment whose parameters each starts from
     target: Array  # (queue,): its place in the pool
@@ -179,7 +171,6 @@ _GOLDEN = 0x9E3779B97F4A7C15
 
 
 def take(values: Array, index: Array, padding: Any = 0) -> Array:
-    """``values[index]``, and ``padding`` where the index is past the end."""
     # Spelled out in ``lax``, this takes a fraction of the time to trace and to compile.
     rest = range(1, values.ndim)
     axes = lax.GatherDimensionNumbers(tuple(axis + index.ndim - 1 for axis in rest), (0,), (0,))
@@ -194,7 +185,6 @@ def marked(index: Array, size: int) -> Array:
 
 
 def lengths(segments: Array) -> Array:
-    """The rows in each segment."""
     return segments[:, 1] - segments[:, 0]
 
 

@@ -30,7 +30,6 @@ class _Hat(NamedTuple):
 
 
 def poisson(seeds: Array, mean: Array) -> Array:
-    """Poisson draws."""
     large = mean >= _SMALL_MEAN
     by_inversion = _invert(_uniform(seeds, 0), jnp.exp(-mean), lambda k: mean / (k + 1), ~large)
     b = 0.931 + 2.53 * jnp.sqrt(mean)
@@ -39,7 +38,6 @@ def poisson(seeds: Array, mean: Array) -> Array:
 
 
 def binomial(seeds: Array, trials: Array, probability: Array) -> Array:
-    """Binomial draws."""
     p = jnp.minimum(probability, 1 - probability)
     mean, odds = trials * p, p / (1 - p)
     large = mean >= _SMALL_MEAN

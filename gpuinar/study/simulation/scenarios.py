@@ -286,7 +286,6 @@ SCENARIOS = {scenario.name: scenario for scenario in _PUBLISHED}
 
 
 def as_scenario(scenario: str | Scenario) -> Scenario:
-    """The scenario itself, or the paper's scenario of that name."""
     if isinstance(scenario, Scenario):
         return scenario
     if isinstance(scenario, str) and scenario.lower() in SCENARIOS:

@@ -40,7 +40,6 @@ class Baseline(NamedTuple):
     spike_means: dict[int, float]  # by position, in order
 
     def covariate_frame(self) -> pd.DataFrame | None:
-        """The covariates as ``fit`` takes them."""
         if not self.covariates:
             return None
         return pd.DataFrame(self.covariates)
@@ -105,8 +104,6 @@ _LARGEST_DRAW = 1e15  # A heavy tail must not take a count past 2**53.
 
 
 class Regimes(NamedTuple):
-    """The parameters of each regime, or of each time step."""
-
     alpha: np.ndarray  # (regimes, lags), padded with zeros
     gamma: np.ndarray  # (regimes,) mean of the innovation
     size: np.ndarray  # (regimes,) its negative-binomial size; inf is Poisson
@@ -116,8 +113,6 @@ class Regimes(NamedTuple):
 
 
 class Process(NamedTuple):
-    """What to draw."""
-
     regimes: Regimes
     change_points: np.ndarray
     baseline: np.ndarray  # (n,)

@@ -15,7 +15,6 @@ _Part = TypeVar("_Part")
 
 
 def as_tuple(name: str, value: Any) -> tuple[Any, ...]:
-    """The items of a list, or a single number or name as the only item."""
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, str | numbers.Real):
@@ -26,7 +25,6 @@ def as_tuple(name: str, value: Any) -> tuple[Any, ...]:
 
 
 def number(name: str, value: Any, lowest: float, highest: float) -> float:
-    """``value`` as a float within the bounds."""
     if not is_number(value, lowest, highest):
         raise OptionError(f"{name} must be a number from {lowest:g} to {highest:g}, not {value!r}.")
     return float(value)
@@ -50,7 +48,6 @@ def check_keys(what: str, given: Mapping[str, Any], allowed: type | tuple[str, .
 
 
 def require(table: Mapping[str, Any], *keys: str) -> None:
-    """Refuse a table that lacks one of the keys."""
     for key in keys:
         if key not in table:
             raise OptionError(f"{key} is missing. Add it.")
@@ -80,7 +77,6 @@ def position_at(share: float, n: int) -> int:
 
 
 def leading(name: str, values: Sequence[float], n: int) -> np.ndarray:
-    """The first ``n`` of the values that the user gave."""
     if len(values) < n:
         raise OptionError(f"{name} has {len(values)} values, too few for n={n}. Give one for each count.")
     return np.array(values[:n])
