@@ -3,6 +3,7 @@
 The peers need Rscript with the surveillance package, and the benchmark extra. Seed 1 was used for tuning.
 """
 
+import json
 import shutil
 import tempfile
 import time
@@ -18,7 +19,7 @@ from monitor_series import DATA, INDEX, SINCE, Watched, outbreaks, rises
 import gpuinar
 from gpuinar.data.calendars.regular import WEEKS_A_YEAR
 
-SECTIONS = ("outbreaks", "rises", "kinds", "short", "discoveries", "real", "speed", "memory")
+SECTIONS = ("epidemics", "outbreaks", "rises", "kinds", "short", "discoveries", "real", "speed", "memory")
 KEPT = Path(tempfile.gettempdir()) / "monitor-peers"
 
 
@@ -32,6 +33,35 @@ def alarms_of(series: list, since: int, **options) -> np.ndarray:
 
 def farrington(watched: Watched) -> np.ndarray | None:
     return peers.farrington(watched.counts, KEPT)[0] if shutil.which("Rscript") else None
+
+
+def surveilled():
+    """Each real series of the corpus, with what it is monitored by."""
+    for line in (DATA / "corpus" / "surveillance.jsonl").read_text("utf-8").splitlines():
+        facts = json.loads(line)
+        index = pd.date_range(facts["start"], periods=len(facts["counts"]), freq=facts["freq"])
+        counts = pd.Series(facts["counts"], index, float, facts["name"])
+        yield counts, facts["since"], tuple(facts["exclude"]) if "exclude" in facts else None
+
+
+def epidemic_rows():
+    """A record week is a quarter above all up to half a year before. A usual one is at or below the upper
+    quartile of the seven weeks around its date in the five years before."""
+    alarms = {"Record weeks": [], "Usual weeks": []}
+    for counts, since, exclude in surveilled():
+        if "influenza" in counts.name.lower():
+            continue
+        values = counts.to_numpy()
+        for week, alarm in enumerate(
+            gpuinar.monitor(counts, since, exclude=exclude).to_frame()["alarm"], since
+        ):
+            alike = (week - 52 * np.arange(1, 6)[:, None] + np.arange(-3, 4)).ravel()
+            if values[week] > 1.25 * np.nanmax(values[: week - 26]):
+                alarms["Record weeks"].append(alarm)
+            elif values[week] <= np.nanquantile(values[alike[alike >= 0]], 0.75):
+                alarms["Usual weeks"].append(alarm)
+    for name, raised in alarms.items():
+        yield name, len(raised), sum(raised), f"{np.mean(raised):.1%}"
 
 
 def outbreak_rows(each: int, seed: int):
@@ -172,6 +202,7 @@ def main() -> None:
         return report_to_parent(series=len(gpuinar.monitor_many(series, SINCE, chunk_size=64)))
     each, seed = args.each, args.seed
     sections = {
+        "epidemics": (["Weeks", "Number", "Alarms", "Share"], epidemic_rows()),
         "outbreaks": (["Method", "Series", "False alarms", "Outbreaks found"], outbreak_rows(each, seed)),
         "rises": (
             ["Our season=", "Method", "Series", "False alarms", "Mean delay", "Over ours"],

@@ -46,6 +46,9 @@ def register(subparsers: Any) -> None:
     add("--save", metavar="FILE", help="save the result for gpuinar show; with several series, use {name}")
     flags.add_worker_flags(parser)
     flags.add_reader_flags(parser)
+    parser.add_argument(
+        "--until", metavar="DATE", help="with --events, the date up to which the list is complete"
+    )
     parser.set_defaults(run=run)
 
 

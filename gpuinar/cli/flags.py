@@ -161,6 +161,8 @@ def _replacement(text: str) -> tuple[str, int | None]:
 
 def reader_request(args: argparse.Namespace) -> Request:
     options: dict[str, Any] = {field.name: getattr(args, field.name) for field in fields(Request)}
+    if args.command == "impact" or (args.command == "monitor" and not args.events):
+        options["until"] = None  # It is the question's.
     if args.column and len(args.column) == 1:
         options["column"] = args.column[0]
     if args.no_time and args.time:

@@ -150,6 +150,15 @@ def _instants(index: Any, label: Any) -> tuple[Any, ...]:
     return start, stop, starts, ends
 
 
+def last_instant(option: str, label: Any, index: pd.DatetimeIndex) -> pd.Timestamp:
+    """The end of the time that a label names, in the index's zone."""
+    try:
+        last = _instants(index[:1], label)[1] - pd.Timedelta(1, "us")
+    except OptionError as error:
+        raise OptionError(f"{option}: {error}") from None
+    return last.tz_convert(index.tz) if last.tz else last.tz_localize(index.tz, False, "shift_backward")
+
+
 def _parsed(text: str) -> Any:
     with suppress(ValueError):
         if text.isdecimal() and len(text) == 4:

@@ -78,3 +78,11 @@ def validate_counts(counts: Any) -> np.ndarray:
         raise DataError(f"The value at position {position}, {value:.15g}, {_fault(value)}.")
     values.flags.writeable = False
     return values
+
+
+def share_of_trials(counts: np.ndarray, exposure: np.ndarray) -> float:
+    """The counts' share of a whole exposure, if it is large and they never exceed it. Otherwise 0."""
+    is_seen = counts >= 0
+    share = counts[is_seen].sum() / exposure[is_seen].sum()
+    is_bounded = np.all((counts <= exposure)[is_seen] & (exposure[is_seen] % 1 == 0))
+    return float(share) if is_bounded and share >= 0.25 else 0.0

@@ -2,6 +2,7 @@
 
 from gpuinar.questions.impact.answer import impact
 from gpuinar.questions.monitor.answer import monitor
+from gpuinar.questions.monitor.watchlist import watchlist
 from gpuinar.results.plots.checks import convergence, diagnostics, path
 from gpuinar.results.plots.overview import overview
 from gpuinar.results.plots.series import forecast, series
@@ -19,4 +20,5 @@ __all__ = [
     "qq",
     "sample_paths",
     "series",
+    "watchlist",
 ]

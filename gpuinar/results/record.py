@@ -28,6 +28,7 @@ from gpuinar.inference.forecast import Forecast, forecast
 from gpuinar.inference.intervals import intervals
 from gpuinar.inference.significance import p_values
 from gpuinar.inference.sizes import Size, sizes
+from gpuinar.model.counts import share_of_trials
 from gpuinar.model.course import Course
 from gpuinar.model.options import Options
 from gpuinar.model.options.values import checked_horizon, checked_level
@@ -343,9 +344,17 @@ class Record(Frozen):
         >>> gpuinar.fit(gpuinar.example("coal")).forecast(2).index.tolist()
         [1963, 1964]
         """
-        future = self._future(checked_horizon(horizon), exposure, covariates)
+        baseline, terms = self._future(checked_horizon(horizon), exposure, covariates)
         with waiting("Forecasting"):
-            return forecast(self._model, self.index, horizon, level, *future)
+            ahead = forecast(self._model, self.index, horizon, level, baseline, terms)
+        length = len(self.counts)
+        if terms.exposure is None or not share_of_trials(self.counts, terms.exposure[:length]):
+            return ahead
+        most = terms.exposure[length:]
+        bounded: Any = {
+            end: np.minimum(getattr(ahead, end), most.astype(np.int64)) for end in ("low", "high")
+        }
+        return replace(ahead, mean=np.minimum(ahead.mean, most), **bounded)
 
     def _future(self, horizon: int, exposure: Any, covariates: Any) -> tuple[np.ndarray, Terms]:
         """The baseline of the steps ahead, on the scale of ``_model``'s, and the terms carried on."""

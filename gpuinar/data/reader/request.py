@@ -44,6 +44,7 @@ class Request:
     cumulative: bool = _option("The file holds running totals, to be differenced.", False)
     round: bool = _option("Round counts that are estimates with fractions.", False)
     events: str | None = _option('Each row is one event: count them by "D", "week", "15min", ...')
+    until: Any = _option("With events, the date up to which the list is complete.")
     every: str | None = _option("Sum the counts, and the exposure, to this longer period.")
     weeks: str | None = _option('"iso", or "mmwr" for epidemiological weeks, from Sunday.')
     timezone: str | None = _option('The zone of the times, such as "Europe/Berlin".')
@@ -69,6 +70,10 @@ class Request:
             whole_number("table", self.table, 1)
         if self.events is not None:
             self._check_events()
+        elif self.until is not None:
+            raise OptionError(
+                f"{option('until', 'DATE')} ends a list of events, so it needs {option('events', 'PERIOD')}."
+            )
         if self.every is not None and self.time is False:
             raise OptionError(f"{option('every', 'PERIOD')} needs the dates, so it cannot go with {NO_TIME}.")
         if self.replace is not None and not _maps_to_counts(self.replace):

@@ -12,6 +12,7 @@ from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.parts import WEEK_FREQUENCIES, assemble_days
 from gpuinar.data.calendars.regular import find_calendar
 from gpuinar.data.calendars.spans import Span, parse_span
+from gpuinar.data.positions import last_instant
 from gpuinar.data.reader.request import Log, Request
 from gpuinar.model.counts import MAX_LENGTH
 
@@ -73,21 +74,27 @@ def event_periods(times: pd.Index | None, request: Request, log: Log) -> tuple[p
             f"The events have no time of day, so they cannot be counted by {span}. Count by day."
         )
     numbers = span.numbers(starts, starts.min())
-    if numbers.max() >= MAX_LENGTH:
+    last = starts.max() if request.until is None else last_instant("until", request.until, starts)
+    size = span.numbers(pd.DatetimeIndex([last]), starts.min())[0] + 1
+    if size < 1:
         raise OptionError(
-            f"From {starts.min()} to {starts.max()} there are {numbers.max() + 1:,} periods of a {span}; the "
+            f"No event comes before {quote(request.until)}. Give a later {option('until', 'DATE')}."
+        )
+    if size > MAX_LENGTH:
+        raise OptionError(
+            f"From {starts.min()} to {last} there are {size:,} periods of a {span}; the "
             f"limit is {MAX_LENGTH:,}. Count by a longer period, or mend a mistyped date."
         )
-    labels = span.labels(numbers.max() + 1, starts.min()).rename(times.name)
+    labels = span.labels(size, starts.min()).rename(times.name)
     log.notes.append(
-        f"Counted {plural(len(times), 'row')} by {span}, with 0 where there were none. "
+        f"Counted {plural(int(np.sum(numbers < size)), 'row')} by {span}, with 0 where there were none. "
         "The list may cover only part of the first and the last."
     )
     if starts.tz is not None and request.timezone is None and not span.within_day:
         log.notes.append(
             f"Days begin at midnight {starts.tz}; for local days use {option('timezone', 'NAME')}."
         )
-    _warn_of_stray(np.unique(numbers), labels, log)
+    _warn_of_stray(np.unique(numbers[numbers < size]), labels, log)
     return labels, numbers
 
 

@@ -314,7 +314,7 @@ def count_events(
     if column is not None:
         weights = _counts(table, column, request, log)
         weights = without_negatives(weights, np.arange(len(table)), table, column, request, log)
-    counts = np.bincount(periods, weights, len(labels)).astype(np.float64)
+    counts = np.bincount(periods, weights, len(labels))[: len(labels)].astype(np.float64)
     no_terms = pd.DataFrame(index=range(len(counts)))
     return Rows(labels, counts, np.broadcast_to(-1, len(counts)), no_terms, no_terms)
 

@@ -22,7 +22,7 @@ from gpuinar.results.wording import count_in_words, factor, p_in_words, percent
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-WHOLE = ("count", "threshold", "lower_threshold")
+WHOLE = ("count", "threshold", "lower_threshold", "normal_low", "normal_high")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,6 +37,7 @@ class Monitoring(Frozen, Reportable):
         false_alarms, direction: As given.
         excluded: Whether each period of the series is left out of the baseline.
         incomplete: Whether the last count is so low, so suddenly, that reports may still be missing.
+        stale: Whether its counts stop before the latest period: ``until``, or that of the other series.
         model: That of the latest baseline, in words.
         notes: What was done to the input, and any warnings.
     """
@@ -49,6 +50,7 @@ class Monitoring(Frozen, Reportable):
     direction: str
     excluded: np.ndarray
     incomplete: bool
+    stale: bool = False
     model: str
     notes: tuple[str, ...]
     _rows: JudgedRows
@@ -88,7 +90,7 @@ class Monitoring(Frozen, Reportable):
             "ok": True,
             **{
                 key: getattr(self, key)
-                for key in ("alarm", "incomplete", "false_alarms", "direction", "model")
+                for key in ("alarm", "incomplete", "stale", "false_alarms", "direction", "model")
             },
             "periods": records(self._columns(as_text=True)),
             "notes": list(self.notes),
@@ -116,6 +118,10 @@ class Monitoring(Frozen, Reportable):
             "not judged": np.isnan(rows.expected),
         }
         began, none = np.full(len(alarm), None, object), np.array(None, object)
+        kinds = np.where(
+            rows.is_unusual, np.where(rows.side, "low", "high"), np.where(rows.is_shift, "shift", "burst")
+        )
+        normal, low, high = np.broadcast_to(rows.normal, (len(alarm), 3)).T
         if alarm.any():
             began[alarm] = np.asarray(self._labels(rows.began[alarm], as_text), object)
         return {
@@ -127,13 +133,21 @@ class Monitoring(Frozen, Reportable):
             "alarm": alarm,
             "p_value": np.exp(rows.log_p),
             "status": np.select(list(states.values()), list(states), "quiet").astype(object),
-            "kind": np.where(alarm, np.where(rows.is_shift, "shift", "burst"), none),
+            "kind": np.where(alarm, kinds, none),
             "direction": np.where(alarm, np.where(rows.side, "down", "up"), none),
             "began": began,
             "excess": rows.total - rows.usual,
             "ratio": rows.total / rows.usual,
             "new_normal": rows.settled,
+            "normal": normal,
+            "normal_low": low,
+            "normal_high": high,
         }
+
+
+def is_judged(answer: Monitoring) -> bool:
+    """Whether it is up to date, and judged a count. If not, the lack of an alarm is no all-clear."""
+    return not answer.stale and bool(np.any(answer._rows.expected > 0))
 
 
 def columns_of(answer: Monitoring, as_text: bool) -> dict[str, Any]:
@@ -165,7 +179,7 @@ _LEAST_P = 1e-9
 
 
 def _kind(row: Row) -> str:
-    return f"{row['kind']} {row['direction']}"
+    return f"{row['kind']} {'spell' if row['kind'] in ('high', 'low') else row['direction']}"
 
 
 _CELLS: dict[str, Callable[[Row], str]] = {
@@ -195,27 +209,33 @@ def _runs(rows: list[Row]) -> list[Row]:
     runs, open_runs = list[Row](), dict[str, Row]()
     for row in rows:
         if row["status"] == "new" or row["direction"] not in open_runs:
-            runs.append({"first": row["label"], "alarms": 0, "p_value": 1})
+            runs.append({"first": row["label"], "began": row["began"], "alarms": 0, "p_value": 1})
             open_runs[row["direction"]] = runs[-1]
         run = open_runs[row["direction"]]
-        run.update(row, alarms=run["alarms"] + 1, p_value=min(run["p_value"], row["p_value"]))
+        run.update(
+            row, began=run["began"], alarms=run["alarms"] + 1, p_value=min(run["p_value"], row["p_value"])
+        )
     return runs
 
 
 def _latest(answer: Monitoring, row: Row, at: int) -> str:
     where = printable(place(answer.index, answer.since + at))
     limits = [f"{row[key]:,}" for key in ("lower_threshold", "threshold") if row.get(key) is not None]
-    limit = f"{' or '.join(limits)} would alarm" if limits else "no count is low enough to alarm"
+    limit = f"{' or '.join(limits)} would alarm" if limits else "no count would alarm"
     expected = count_in_words(row["expected"])
     text = f"At {where} the count is {row['count']:,}; {expected} were expected, and {limit}."
+    if row["normal"] is not None:
+        band = f"{row['normal_low']:,} to {row['normal_high']:,}"
+        text += f" The normal is {count_in_words(row['normal'])} ({band})."
     if not row["alarm"]:
         return text
+    usual = "normal" if row["kind"] in ("high", "low") else "expected"
     p_value = f"p {p_in_words(row['p_value'], _LEAST_P)}"
     began = printable(place(answer.index, answer._rows.began[at]))
     return (
         f"{text} This is a {row['status']} alarm: a {_kind(row)} that began at {began}, "
         f"with {count_in_words(abs(row['excess']))} "
-        f"{'more' if row['excess'] > 0 else 'fewer'} than expected so far ({p_value})."
+        f"{'more' if row['excess'] > 0 else 'fewer'} than {usual} so far ({p_value})."
     )
 
 
@@ -254,7 +274,7 @@ def _summary(answer: Monitoring, max_rows: int | None) -> Content:
 def monitor(
     found: Monitoring, *, history: int | None = None, log: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """The counts, the expected counts, the threshold, and a mark for each alarm, filled if it is new.
+    """The counts, what was expected, the normal and its band, the threshold, and alarms, filled if new.
 
     Args:
         history: The periods to show before the first that was judged. By default 60.
@@ -271,6 +291,12 @@ def monitor(
     judged = x[found.since :]
     canvas.trace(ax, x[first:], found.counts[first:], color=canvas.DATA, linewidth=1, label="Counts")
     _levels(ax, judged, columns["expected"], color=canvas.MODEL, linewidth=1.4, label="Expected")
+    _levels(ax, judged, columns["normal"], color=canvas.SPIKE, linewidth=1, label="Normal")
+    band = columns["normal_low"], columns["normal_high"]
+    if len(judged) == 1:
+        ax.vlines(judged, *band, color=canvas.SPIKE, alpha=0.15, linewidth=12)
+    else:
+        ax.fill_between(judged, *band, color=canvas.SPIKE, alpha=0.15, linewidth=0)
     for name, label in (("threshold", "Threshold"), ("lower_threshold", None)):
         if name in columns:
             _levels(
@@ -309,7 +335,7 @@ def _levels(ax: Axes, x: np.ndarray, values: np.ndarray, **style: Any) -> None:
 
 
 def _mark_alarms(ax: Axes, x: np.ndarray, columns: dict[str, Any]) -> None:
-    for kind, marker in (("burst", "o"), ("shift", "s")):
+    for kind, marker in (("burst", "o"), ("shift", "s"), ("high", "^"), ("low", "v")):
         if (is_kind := columns["kind"] == kind).any():
             faces = np.where(columns["status"][is_kind] == "new", canvas.CHANGE, "white")
             style: dict[str, Any] = {"marker": marker, "edgecolors": canvas.CHANGE, "s": 24, "zorder": 4}

@@ -16,7 +16,8 @@ from gpuinar.model.series import CountSeries
 from gpuinar.model.table import size_class
 from gpuinar.model.terms import SeasonWaves, Terms, missed_waves
 from gpuinar.questions.monitor.kernel import CLOSED, COUNTED, EXCLUDED, LARGEST_MEAN, MISSING, ReplayRows
-from gpuinar.questions.monitor.question import History
+from gpuinar.questions.monitor.normal import Noise, Normal
+from gpuinar.questions.monitor.question import History, Watch
 from gpuinar.results.record import Segment, model_of, terms_of
 from gpuinar.results.result import Result
 
@@ -76,7 +77,7 @@ def columns_for(history: History, fit: Result, terms: Terms, segment: Segment, r
     creep, curvature = _creep(terms, steps, rows.mean())
     blocks = [np.ones(len(steps)), steps - rows.mean(), creep, effects]
     variances = [_VAGUE, slope, _CREEP**2, *[_VAGUE] * len(ranges)]
-    for wave, variance in _waves(fit, terms, (history.fitted.case.periods or {}).get("year"), others):
+    for wave, variance in _waves(fit, terms, history.year, others):
         optional.append(slice(len(variances), len(variances) + 2))
         blocks.append(wave.columns(steps))
         variances += [variance] * 2
@@ -210,6 +211,9 @@ def cleaned(sample: Sample, logs: np.ndarray, share: float, is_robust: bool) -> 
 
 _MOST_ROWS = 4096
 _MOST_UNSETTLED = 4  # times the counts that a shift takes to settle
+_OUTAGE = 0.02  # of the usual counts
+_RECORDS = 2  # the largest mean that a history supports, in records
+_RECENT, _ABOVE_RECENT = 6, 4  # counts, and a ratio
 _KNOWN = 1e9  # the degrees of freedom of a variance that was given
 
 
@@ -218,19 +222,56 @@ class Start(NamedTuple):
 
     first: int
     stretch: ReplayRows
+    normal: Normal
     warnings: list[str]
 
 
-def _settled_segment(fit: Result, terms: Terms, settling: int) -> Segment:
+def _is_outage(history: History, fit: Result, segment: Segment) -> bool:
+    counts = history.as_given(fit.counts)
+    before = counts[: segment.start][counts[: segment.start] >= 0][-history.settling :]
+    return len(before) > 0 and np.nanmean(counts[segment.start : segment.stop]) <= _OUTAGE * before.mean()
+
+
+def _outages(history: History, first: int, log_means: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
+    """From the first step on, whether the last few counts are next to nothing beside their means."""
+    means = history.as_given(np.exp(log_means.clip(-60, 60)), first)
+    excess = np.cumsum((history.as_given(history.counts[first:], first) - _OUTAGE * means)[is_counted])
+    is_outage = np.zeros(len(means), bool)
+    is_outage[is_counted] = excess <= np.pad(excess, (history.settling // 2, 0))[: len(excess)]
+    return is_outage
+
+
+def _most(history: History, terms: Terms) -> np.ndarray:
+    """At each step, a multiple of the record before it, at its exposure and covariates."""
+    scale = np.ones(len(history.counts)) if history.exposure is None else history.exposure
+    if history.covariates is not None:
+        logs = (history.covariates - history.covariates[0]) @ terms.coefficients[: terms.trend_column]
+        scale = scale * np.exp(logs.clip(-200, 200))
+    record = np.maximum.accumulate(np.nan_to_num((history.counts + 1) / scale) * ~history.is_excluded)
+    most = np.minimum(_RECORDS * np.append(record[0], record[:-1]) * scale, LARGEST_MEAN)
+    return np.where(history.novelties.any(axis=1), LARGEST_MEAN, most)
+
+
+def _after_a_fall(counts: np.ndarray, log_means: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
+    """The largest means that the last few counts support. A fall that is not watched must hide no rise."""
+    shares = np.append(np.full(_RECENT, np.inf), (np.log1p(counts) - log_means)[is_counted])
+    largest = np.lib.stride_tricks.sliding_window_view(shares, _RECENT).max(axis=1)
+    return _ABOVE_RECENT * np.exp(np.clip(log_means + largest[is_counted.cumsum() - is_counted], 0, 60))
+
+
+def _settled_segment(history: History, fit: Result, terms: Terms, watches_falls: bool) -> Segment:
     """The last that lasted. Any after it are replayed, and so must be reported before they count."""
     earliest, skipped = terms.patterns[-1].start if terms.patterns else 0, 0
-    for segment in reversed(fit.segments):
+    segments, settling = list(fit.segments), history.settling
+    while watches_falls and _is_outage(history, fit, segments[-1]):
+        segments.pop()
+    for segment in reversed(segments):
         if segment.n >= settling:
             return segment
         skipped += segment.n
         if segment.start <= earliest or skipped > _MOST_UNSETTLED * settling:
             break
-    return fit.segments[-1]
+    return segments[-1]
 
 
 def _alpha(segment: Segment) -> np.ndarray:
@@ -241,11 +282,11 @@ def _alpha(segment: Segment) -> np.ndarray:
     return alpha * min(1, (1 - 1 / (segment.n + 1)) / max(alpha.sum(), 1e-9))
 
 
-def _log_means(history: History, fit: Result, terms: Terms, segment: Segment, rows: np.ndarray) -> np.ndarray:
+def _log_means(
+    seasonal: np.ndarray, fit: Result, terms: Terms, segment: Segment, rows: np.ndarray
+) -> np.ndarray:
     """At every step, with the segment's line carried on. One of zeros is flat, and has half an event."""
-    steps = np.arange(len(history.counts))
-    with np.errstate(over="ignore", divide="ignore"):
-        logs = np.log(terms.baseline_at(steps, history.exposure, history.covariates)).clip(-700, 700)
+    steps, logs = np.arange(len(seasonal)), np.log(seasonal)
     course = np.log(np.maximum(fit.course, 1e-300))
     slope = segment.slope - terms.slope if fit.counts[rows].any() else 0
     logs[: segment.start] += course[: segment.start]
@@ -267,18 +308,21 @@ def _noise(fit: Result, terms: Terms, factor: float = 1.0) -> tuple[float, float
     return raised, 2 / max((1 + 2 / freedom) * np.sqrt(dispersion / raised) - 1, 0.5 / freedom)
 
 
-def start_of(history: History, fit: Result, false_alarms: float) -> Start:
+def start_of(history: History, fit: Result, watch: Watch) -> Start:
     """The kernel takes over after the segment's last row, and so replays any spikes that follow it."""
     length, end = len(fit.counts), len(history.counts)
     terms, warnings = carried_on(terms_of(fit), fit.index, end - length, fit.options.holidays)
-    segment = _settled_segment(fit, terms, history.settling)
+    watches_falls = watch.direction != "up"
+    segment = _settled_segment(history, fit, terms, watches_falls)
     is_closed = terms.closed_at(np.arange(end))
     counts = np.where(is_closed[:length], np.nan, fit.counts)
     fitted = CountSeries(counts, None, 0, np.array(fit.spikes, np.int64), model_of(fit).series.spike_means)
     rows = fitted.positions[slice(*fitted.positions.searchsorted([segment.start, segment.stop]))]
     rows, first, least = rows[-_MOST_ROWS:], rows[-1] + 1, 0.5 / fitted.n
 
-    logs = _log_means(history, fit, terms, segment, rows)
+    with np.errstate(over="ignore"):
+        seasonal = terms.baseline_at(np.arange(end), history.exposure, history.covariates).clip(1e-300, 1e300)
+    logs = _log_means(seasonal, fit, terms, segment, rows)
     columns = columns_for(history, fit, terms, segment, rows)
     means = np.exp(logs[:length].clip(np.log(least), np.log(LARGEST_MEAN)))
     lags, at = fitted.with_baseline(means).lags, rows - rows[0] + MAX_ORDER
@@ -290,6 +334,11 @@ def start_of(history: History, fit: Result, false_alarms: float) -> Start:
     moved, covariance = regressed(sample, columns)
     dispersion, freedom = _noise(fit, terms, factor)
 
+    noise = Noise(dispersion, fit.kappa, sample.alpha.sum())
+    line = means[rows] * np.exp(moved[at])
+    most = np.maximum(_most(history, terms)[first:], least)
+    normal = Normal.of(counts, rows, line, seasonal, most, noise, segment.slope, history.year)
+
     values = columns.values[first - rows[0] :]
     moved = moved[first - rows[0] :]
     ahead = slice(first, None)
@@ -298,13 +347,20 @@ def start_of(history: History, fit: Result, false_alarms: float) -> Start:
         [CLOSED, MISSING, EXCLUDED],
         COUNTED,
     )
+    log_baseline = logs[ahead] + moved[MAX_ORDER:]
+    if not watches_falls and not history.counts_failures:
+        most = np.minimum(
+            most, _after_a_fall(history.counts[ahead], np.log(seasonal[ahead]), roles == COUNTED)
+        )
     size = size_class(end - first, 256, 4)
     spare = size_class(len(covariance), 32, 4) - len(covariance)
     stretch = ReplayRows(
         length=np.int64(end - first),
         counts=padded(np.nan_to_num(history.counts[ahead]), size),
         roles=padded(roles, size),
-        log_baseline=padded(logs[ahead] + moved[MAX_ORDER:], size),
+        log_baseline=padded(log_baseline, size),
+        most=padded(most, size),
+        is_outage=padded(_outages(history, first, log_baseline, roles == COUNTED) & watches_falls, size),
         columns=np.pad(values, ((0, size + MAX_ORDER - len(values)), (0, spare))),
         covariance=np.pad(covariance, (0, spare)),
         lags=lags[first] / np.exp(moved[:MAX_ORDER][::-1]),
@@ -314,6 +370,6 @@ def start_of(history: History, fit: Result, false_alarms: float) -> Start:
         freedom=np.float64(freedom),
         least_mean=np.float64(least),
         settling=np.int64(history.settling),
-        log_rate=np.log(false_alarms),
+        log_rate=np.log(watch.rate * (1 - normal.share)),
     )
-    return Start(int(first), stretch, [*history.fitted.warnings, *warnings])
+    return Start(int(first), stretch, normal, [*history.fitted.warnings, *warnings])

@@ -55,6 +55,8 @@ class ReplayRows(NamedTuple):
     counts: Any
     roles: Any  # MISSING, COUNTED, EXCLUDED or CLOSED
     log_baseline: Any
+    most: Any  # the largest mean that the earlier counts support
+    is_outage: Any  # the last counts are next to nothing, which is never a new normal
     columns: Any  # (20 + periods, K): the level, the slope, and the rest, from 20 periods before the first
     covariance: Any  # (K, K): the covariance of their coefficients, which start at 0
     lags: Any  # (20,): counts over their baseline, the latest first
@@ -140,8 +142,8 @@ def _pushed(first: Any, values: Array) -> Array:
 def _outlook(time: Array, state: _State, data: ReplayRows) -> _Outlook:
     columns = lax.dynamic_slice_in_dim(data.columns, time, MAX_ORDER + 1)[::-1]
     log_mean = part(data.log_baseline, time) + (columns[0] * state.coefficients).sum()
-    baseline = jnp.clip(jnp.exp(log_mean), data.least_mean, LARGEST_MEAN)
-    expected = jnp.maximum(baseline * (1 + (data.alpha * (state.lags - 1)).sum()), data.least_mean)
+    baseline = jnp.clip(jnp.exp(log_mean), data.least_mean, most := part(data.most, time))
+    expected = jnp.clip(baseline * (1 + (data.alpha * (state.lags - 1)).sum()), data.least_mean, most)
     gradient = baseline * (columns[0] - (data.alpha[:, None] * columns[1:]).sum(0))
     cross_covariance = (state.covariance * gradient[None]).sum(1)
     noise = data.dispersion * expected * (1 + data.kappa * expected)
@@ -298,6 +300,10 @@ def _step(time: Array, state: _State, data: ReplayRows) -> tuple[_State, Judgeme
     clipped = jnp.clip(count, threshold[1], threshold[0])
     windows = windows._replace(score=windows.score + weight * (clipped - ahead.expected))
     learnt = _learnt(state, ahead, clipped)._replace(windows=windows, unspent=usable)
+    is_outage = part(data.is_outage, time)
+    learnt = _where(
+        is_outage & earlier.is_open.any(), state._replace(windows=windows, unspent=usable), learnt
+    )
     new = _where(is_counted & ~goes_on.any(), learnt, _skipped(state, ahead, role == CLOSED))
     new = new._replace(
         unspent=jnp.where(alarm & is_counted, 0, new.unspent),
@@ -305,7 +311,7 @@ def _step(time: Array, state: _State, data: ReplayRows) -> tuple[_State, Judgeme
         recent=jnp.where(is_counted, recent, state.recent),
         was_excluded=jnp.where(is_judged, is_excluded, state.was_excluded),
     )
-    settles = goes_on & is_counted & (episode.age >= data.settling)
+    settles = goes_on & is_counted & ~is_outage & (episode.age >= data.settling)
     new = _where(settles.any(), _settled(new, ahead, data), new)
     facts = (threshold, log_p, log_single, alarm, episode.began, episode.first_alarm, settles)
     return new, Judgement(state.coefficients, state.lags, ahead.expected, *facts)

@@ -2,34 +2,83 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.common.errors import DataError, GpuinarError, OptionError
+from gpuinar.common.errors import DataError, GpuinarError, OptionError, whole_number
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import quote
 from gpuinar.course.setting import Case
 from gpuinar.data.calendar_terms import with_calendar
+from gpuinar.data.calendars.frames import split_terms, to_pandas
 from gpuinar.data.calendars.labels import place
 from gpuinar.data.calendars.spans import calendar_periods
-from gpuinar.data.calendars.time_index import future_index, on_calendar
-from gpuinar.data.columns import given_terms
-from gpuinar.data.positions import covered, excluded, spans_of
+from gpuinar.data.calendars.time_index import future_index, on_calendar, time_index
+from gpuinar.data.columns import given_terms, is_pandas
+from gpuinar.data.positions import covered, excluded, is_dated, spans_of
+from gpuinar.engine.scheduler import padded
+from gpuinar.model.counts import share_of_trials
 from gpuinar.model.options import Options
 from gpuinar.model.options.values import checked_direction, checked_false_alarms
 from gpuinar.model.series import CountSeries
 from gpuinar.model.terms import Source, Terms
 from gpuinar.questions.inputs import Given, Labelled, prepare
+from gpuinar.results.answers import Failure
 from gpuinar.segments.problem import criterion_for
+
+_MOST_ADDED = 100_000  # periods
+
+
+def _continued(data: Labelled, until: Any, missing: str) -> tuple[Labelled, int]:
+    """The series on its calendar up to ``until`` at least, and the position of that period."""
+    index, length, added = data.index, len(data.counts), 0
+    stop = covered("until", until, index, length)[1]
+    while stop >= length + added and index is not None and added < _MOST_ADDED:
+        if (ahead := future_index(data.index, more := 10 * added or 100)) is None:
+            break
+        index, added = data.index.append(ahead), more
+        stop = covered("until", until, index, length if index.dtype.kind in "iuf" else len(index))[1]
+    if stop - length >= _MOST_ADDED or (stop > length + added and index is not None):
+        raise OptionError(
+            f"The calendar cannot be carried on as far as until={quote(until)}. Check that date."
+        )
+    if stop <= length:
+        return data, stop - 1
+    terms = data.case.terms
+    rows = np.minimum(np.arange(stop), length - 1)
+    given = {k: v[rows] for k in ("exposure", "covariates") if (v := getattr(terms, k)) is not None}
+    note = f"Later periods read as {'zero' if missing == 'zero' else 'missing'}: {stop - length:,}."
+    return data._replace(
+        case=data.case._replace(terms=replace(terms, length=stop, **given)),
+        index=None if index is None else index[:stop],
+        notes=(*data.notes, note),
+        counts=np.pad(data.counts, (0, stop - length), constant_values=0 if missing == "zero" else np.nan),
+    ), stop - 1
+
+
+def last_date(series: Iterable[Given | Failure]) -> Any:
+    """The latest date of any count, if all the series have dates of one kind. Otherwise ``None``."""
+    ends = []
+    for given in series:
+        counts: Any = split_terms(to_pandas(given.counts))[0] if isinstance(given, Given) else None
+        if is_pandas(counts, "Series") and counts.count():
+            with suppress(DataError):
+                index = time_index(counts.index)
+                if index is None or not (is_dated(index) or index.dtype.kind == "i"):
+                    return None
+                ends.append((index.dtype, index[counts.notna().to_numpy()].max()))
+    if len(ends) < 2 or len({kind for kind, _ in ends}) > 1:
+        return None
+    last = max(end for _, end in ends)
+    return str(last) if isinstance(last, Integral) else last
 
 
 def first_judged(since: Any, counts: np.ndarray, index: pd.Index | None) -> int:
-    """The first period on or after ``since``; by default, the last that has a count."""
-    if since is None:
-        return int(np.flatnonzero(counts >= 0)[-1])
     position = covered("since", since, index, len(counts))[0]
     if position >= len(counts):
         raise OptionError(
@@ -49,24 +98,38 @@ class Watch(NamedTuple):
     direction: str
     spans: Any
     options: Options
+    until: Any = None
+    min_count: int = 0
+    last_date: Any = None  # of all the series
+
+    @property
+    def rate(self) -> float:
+        """The false alarms on each side."""
+        return self.false_alarms / len(self.sides)
 
     @property
     def sides(self) -> list[int]:
         """The kernel's sides that are reported."""
         return {"up": [0], "down": [1], "both": [0, 1]}[self.direction]
 
-    @property
-    def has_exclusions(self) -> bool:
-        return len(self.spans) > 0
 
-
-def watch_of(since: Any, false_alarms: float, direction: str, exclude: Any, options: Options) -> Watch:
+def watch_of(
+    since: Any,
+    false_alarms: float,
+    direction: str,
+    exclude: Any,
+    options: Options,
+    until: Any,
+    min_count: int,
+) -> Watch:
     """Unless the paper's segments are asked for, the history is fitted by the course alone."""
     if options.is_automatic and options.changes == "auto" and not options.feedback:
         options = replace(options, changes="level")
     rate = checked_false_alarms(false_alarms)
     direction = checked_direction(direction)
-    return Watch(since, rate, direction, spans_of(exclude), options)
+    return Watch(
+        since, rate, direction, spans_of(exclude), options, until, whole_number("min_count", min_count, 0)
+    )
 
 
 class Watched(NamedTuple):
@@ -75,6 +138,7 @@ class Watched(NamedTuple):
     data: Labelled
     is_excluded: np.ndarray
     since: int
+    latest: int  # the last period that should have a count
     usable: np.ndarray  # the positions of the counts that may enter a baseline
     sizes: np.ndarray  # how many of them come before each turn
 
@@ -100,9 +164,19 @@ def watched(given: Given, watch: Watch) -> Watched:
     """Check one series. Its turns are fixed by its start: neither ``since`` nor later counts move them."""
     # Seasons, holidays and closed times are left to each fit, which must not see later counts.
     data = prepare(given, Options(model="plain", missing=watch.options.missing))
+    is_excluded = excluded(watch.spans, data.index, len(data.counts))
+    latest = int(np.flatnonzero(data.counts >= 0)[-1])
+    if watch.until is not None:
+        data, latest = _continued(data, watch.until, watch.options.missing)
+        if latest < 0:
+            raise OptionError(f"until={quote(watch.until)} is before the first period. Give a later one.")
+        index = None if data.index is None else data.index[: latest + 1]
+        data = data._replace(counts=data.counts[: latest + 1], index=index)
+    elif watch.last_date is not None and data.index is not None:
+        data, latest = _continued(data, watch.last_date, watch.options.missing)
     counts, fewest = data.counts, watch.options.least_rows
-    is_excluded = excluded(watch.spans, data.index, len(counts))
-    since = first_judged(watch.since, counts, data.index)
+    is_excluded = padded(is_excluded[: len(counts)], len(counts))
+    since = latest if watch.since is None else first_judged(watch.since, counts, data.index)
     usable = np.flatnonzero((counts >= 0) & ~is_excluded)
     if (before := int(usable.searchsorted(since))) < fewest:
         can_wait = len(usable) >= fewest and usable[fewest - 1] + 1 < len(counts)
@@ -114,7 +188,7 @@ def watched(given: Given, watch: Watch) -> Watched:
     sizes = [fewest]
     while (size := sizes[-1] + max(sizes[-1] // _GROWTH, _LEAST_GROWTH)) <= len(usable):
         sizes.append(size)
-    return Watched(data, is_excluded, since, usable, np.array(sizes))
+    return Watched(data, is_excluded, since, latest, usable, np.array(sizes))
 
 
 # A shift becomes the new normal after so many counts: or after a year, or a third of the history, if fewer.
@@ -133,6 +207,19 @@ class History(NamedTuple):
     exposure: np.ndarray | None
     covariates: np.ndarray | None
     novelties: np.ndarray  # the columns of covariates that had not yet varied
+    trials: np.ndarray | None  # the exposure, if the counts are successes among so many
+    # If most trials succeed, the failures are counted instead: they are rare events, with Poisson's variance.
+    counts_failures: bool
+
+    @property
+    def year(self) -> float | None:
+        return (self.fitted.case.periods or {}).get("year")
+
+    def as_given(self, values: np.ndarray, first: int = 0) -> np.ndarray:
+        """Counts or means of the steps from ``first`` on, as successes if they are of failures."""
+        if self.trials is None or not self.counts_failures:
+            return values
+        return (self.trials[first : first + len(values)] - values.T).T
 
 
 def _steps(index: pd.DatetimeIndex, seen: np.ndarray, fitted: int) -> tuple[pd.Index, np.ndarray]:
@@ -202,6 +289,10 @@ def history_of(series: Watched, turn: int, options: Options) -> History:
     is_excluded = series.is_excluded[rows]
     known, sources, novelties = _covariates(terms, usable)
     exposure = None if terms.exposure is None else terms.exposure[rows]
+    share = 0 if exposure is None else share_of_trials(counts[:length], exposure[:length])
+    trials = np.floor(exposure) if exposure is not None and share else None
+    if trials is not None and share > 0.5:
+        counts = np.maximum(trials - counts, 0)
     covariates = known[rows] if sources else None
     early = [None if each is None else each[:length] for each in (exposure, covariates)]
     try:
@@ -217,4 +308,15 @@ def history_of(series: Watched, turn: int, options: Options) -> History:
         case, index, data.name, (), () if is_excluded[:length].any() else tuple(warnings), values
     )
     settling = _settling(size, periods)
-    return History(labelled, settling, positions, counts, is_excluded, exposure, covariates, novelties[rows])
+    return History(
+        labelled,
+        settling,
+        positions,
+        counts,
+        is_excluded,
+        exposure,
+        covariates,
+        novelties[rows],
+        trials,
+        share > 0.5,
+    )

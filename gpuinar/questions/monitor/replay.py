@@ -49,7 +49,7 @@ def incomplete(data: Labelled, rows: JudgedRows, first: int) -> str:
 
 def cautions(history: History, fit: Result) -> list[str]:
     """Of the baseline that judged the latest period. They matter if there is an alarm."""
-    year = (history.fitted.case.periods or {}).get("year")
+    year = history.year
     is_sought = fit.options.is_automatic and fit.options.season == "auto"
     if year is None or not is_sought or len(fit.counts) > tuning.FEWEST_CYCLES * year or year > 1000:
         return []
@@ -63,6 +63,7 @@ def cautions(history: History, fit: Result) -> list[str]:
 class _Replay:
     series: Watched
     wanted: Sequence[int]
+    is_since_given: bool
     turns: dict[int, JudgedRows] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
@@ -73,13 +74,23 @@ class _Replay:
         first = int(self.series.edges[min(self.turns)])
         return JudgedRows.joined([self.turns[k] for k in sorted(self.turns)]), first
 
+    def since(self, rows: JudgedRows, first: int) -> int:
+        """The first period to report. Unless it was given, that is the latest open one."""
+        if self.is_since_given:
+            return self.series.since
+        (open_rows,) = rows.expected[: self.series.since - first + 1].nonzero()
+        return first + int(open_rows.max(initial=-1 if 0 not in self.turns else 0))
+
     def looks_back(self) -> bool:
-        """Ask for one turn more, if only that can tell whether an alarm is new."""
+        """Ask for one turn more, if only that has an open period, or can tell whether an alarm is new."""
         if self.error is not None or 0 in self.turns:
             return False
         rows, first = self.rows()
         self.wanted = [min(self.turns) - 1]
-        return bool(continuing(rows, first)[1][self.series.since - first :].any())
+        since = self.since(rows, first)
+        return since < first or bool(
+            continuing(rows, self.series.data.counts, first)[1][since - first :].any()
+        )
 
 
 _Turn = tuple[_Replay, int, History]
@@ -111,29 +122,35 @@ def _groups(replays: Sequence[_Replay], watch: Watch, most_rows: int) -> Iterato
 
 def _judge(group: list[_Turn], watch: Watch, progress: Progress) -> None:
     fits = fit_batch([history.fitted for _, _, history in group], progress, watch.options)
-    rate = watch.false_alarms / len(watch.sides)
-    starts = [start_of(history, fit, rate) for (_, _, history), fit in zip(group, fits, strict=True)]
+    starts = [start_of(history, fit, watch) for (_, _, history), fit in zip(group, fits, strict=True)]
     jobs = [Job(kernel.replay, each.stretch, len(each.stretch.counts), idle_on_zeros=True) for each in starts]
     verdicts = in_halves(partial(run_jobs, devices=select_devices(watch.options.device)), jobs)
     for (replay, turn, history), fit, start, verdict in zip(group, fits, starts, verdicts, strict=True):
+        first, stop = replay.series.edges[turn : turn + 2]
         replay.turns[turn] = rows_of(
-            history, start, verdict, replay.series.edges[turn : turn + 2], watch.sides
+            history, start, verdict, replay.series.data.counts[first:stop], first, watch
         )
         if turn == max(replay.turns):
-            replay.model = fit.model
+            replay.model = fit.model + history.counts_failures * "; for the trials that failed"
             replay.warnings = start.warnings
             replay.cautions = cautions(history, fit)
 
 
 def _answer(replay: _Replay, watch: Watch) -> Monitoring:
     rows, first = replay.rows()
-    data, is_excluded, since, *_ = replay.series
-    goes_on, doubtful = continuing(rows, first)[0], incomplete(data, rows, first)
+    data, is_excluded, _, latest, *_ = replay.series
+    since, last = replay.since(rows, first), np.flatnonzero(data.counts >= 0)[-1]
+    goes_on, doubtful = continuing(rows, data.counts, first)[0], incomplete(data, rows, first)
     rows = JudgedRows(*(values[since - first :] for values in rows))
     notes = list(data.notes)
-    if watch.has_exclusions:
+    if len(watch.spans):
         notes.append(f"Periods left out of the baseline: {is_excluded.sum():,}.")
     warnings = [*filter(None, [doubtful]), *replay.warnings]
+    if last < latest:
+        warnings.append(
+            f"The series is stale. Its last count is at {place(data.index, last)}, and one was due at "
+            f"{place(data.index, latest)}. If no row means no events, use missing='zero'."
+        )
     (warnings if rows.alarm.any() else notes).extend(replay.cautions)
     if strays := int(np.sum(np.isnan(rows.expected) & (data.counts[since:] >= 0))):
         warnings.append(
@@ -150,6 +167,7 @@ def _answer(replay: _Replay, watch: Watch) -> Monitoring:
         direction=watch.direction,
         excluded=is_excluded,
         incomplete=bool(doubtful),
+        stale=bool(last < latest),
         model=replay.model,
         notes=(*notes, *(WARNING + text for text in warnings)),
         _rows=rows,
@@ -160,7 +178,10 @@ def _answer(replay: _Replay, watch: Watch) -> Monitoring:
 def replayed(batch: Sequence[Watched], progress: Progress, watch: Watch) -> list[Monitoring | GpuinarError]:
     """An answer for each series, or the error that stopped it. None depends on the others."""
     replays = [
-        _Replay(each, range(each.turn_at(each.since), each.turn_at(each.size - 1) + 1)) for each in batch
+        _Replay(
+            each, range(each.turn_at(each.since), each.turn_at(each.size - 1) + 1), watch.since is not None
+        )
+        for each in batch
     ]
     pending = replays
     while pending:

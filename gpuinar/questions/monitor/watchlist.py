@@ -4,17 +4,22 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.stats import false_discovery_control
 
+from gpuinar.common.errors import OptionError
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import WARNING, listing, plural, printable, shortened, warnings_in
-from gpuinar.questions.monitor.answer import Monitoring, columns_of, promise, records, table, typed
+from gpuinar.questions.monitor.answer import Monitoring, columns_of, is_judged, promise, records, table, typed
 from gpuinar.results.answers import Failure, NamedList
 from gpuinar.results.layout import Content
+from gpuinar.results.plots import canvas, overview
 from gpuinar.results.wording import percent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _HEADINGS = ("Series", "Period", "Count", "Expected", "Status", "Kind", "Began", "Excess", "p")
 _UNSHOWN = ("series", "log_p", "period")
@@ -31,6 +36,9 @@ class Watchlist(NamedList[Monitoring]):
     ) -> None:
         super().__init__(found)
         self.false_discoveries = false_discoveries
+
+    def _picture(self) -> bytes | None:
+        return canvas.as_png(watchlist, self) if any(each.ok for each in self) else None
 
     def _columns(self, as_text: bool = False) -> dict[str, np.ndarray]:
         """Every series' rows. A period's q-values are Benjamini and Hochberg's, over its series."""
@@ -87,10 +95,11 @@ class Watchlist(NamedList[Monitoring]):
         for row in alarms:
             strongest.setdefault(row["series"], row)
         shown = list(strongest.values())[:max_rows]
-        quiet = len(answered) - len(strongest)
+        unjudged = sum(not is_judged(self[at]) for at in set(columns["series"].tolist()) - strongest.keys())
+        quiet = len(answered) - len(strongest) - unjudged
         headline = f"{len(self):,} series: {len(strongest):,} with alarms, {quiet:,} without"
-        if failed := len(self) - len(answered):
-            headline += f", {failed:,} failed"
+        for number, what in ((unjudged, "not judged"), (len(self) - len(answered), "failed")):
+            headline += f", {number:,} {what}" if number else ""
         sentences = []
         facts = {"Series": "0 judged"}
         if answered:
@@ -113,15 +122,21 @@ class Watchlist(NamedList[Monitoring]):
         answered = [(name, each) for name, each in pairs if isinstance(each, Monitoring)]
         ends = [each.index[each.counts >= 0][-1] for _, each in answered if each.index is not None]
         groups = {
+            "The counts are stale in": [name for name, each in answered if each.stale],
+            "There was no open period to judge in": [
+                name for name, each in answered if not (each.stale or is_judged(each))
+            ],
             "The last period looks incomplete in": [name for name, each in answered if each.incomplete],
             "There are other warnings in the notes of": [
-                name for name, each in answered if len(warnings_in(each.notes)) > each.incomplete
+                name for name, each in answered if len(warnings_in(each.notes)) > each.incomplete + each.stale
             ],
         }
         if len(ends) == len(answered) > 0:
             ((latest, _),) = Counter(ends).most_common(1)
             groups["The last count is not of the same period as most in"] = [
-                name for (name, _), end in zip(answered, ends, strict=True) if end != latest
+                name
+                for (name, each), end in zip(answered, ends, strict=True)
+                if end != latest and not each.stale
             ]
         texts = [f"{text} {listing(list(map(shortened, names)))}." for text, names in groups.items() if names]
         failures = [(name, each) for name, each in pairs if isinstance(each, Failure)]
@@ -139,7 +154,44 @@ def _shown(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {key: values for key, values in columns.items() if key not in _UNSHOWN}
 
 
-def plain_rows(watchlist: Watchlist) -> pd.DataFrame:
+def plain_rows(answers: Watchlist) -> pd.DataFrame:
     """``to_frame`` with its labels as text and its counts whole, for CSV."""
-    columns = _shown(watchlist._columns(as_text=True))
+    columns = _shown(answers._columns(as_text=True))
     return pd.DataFrame(records(columns), columns=list(columns), dtype=object)
+
+
+def watchlist(answers: Watchlist, *, ax: Axes | None = None) -> Axes:
+    """A row for each series, coloured by its counts over their normal, with its alarms, filled if new.
+
+    The strongest alarms come first, then the stale series. Periods that were not judged are grey.
+    """
+    canvas.check_result(answers, Watchlist, "monitor_many")
+    columns, names = answers._columns(), answers.names
+    alarms = _ranked(columns)
+    answered = {at: each for at, each in enumerate(answers) if isinstance(each, Monitoring)}
+    if not answered:
+        raise OptionError("No series could be judged, so there is nothing to plot.")
+    order = list(dict.fromkeys([*alarms["series"], *sorted(answered, key=lambda at: not answered[at].stale)]))
+    ax = overview.rows_axes(ax, len(order))
+    times, stripes = overview.coordinates(ax, answered), []
+    ratios = np.log2((columns["count"] + 0.5) / (columns["normal"] + 0.5))
+    x, y = np.zeros((2, len(ratios)))
+    for row, at in enumerate(order):
+        own = slice(*columns["series"].searchsorted([at, at + 1]))
+        x[own], y[own] = times[at][answered[at].since :], row
+        periods = times[at][answered[at].since - 1 :]
+        stripes.append((np.append(np.nan, ratios[own]), periods - (periods[-1] - periods[-2]) / 2))
+    overview.paint(ax, stripes, "Count over its normal")
+    is_marked = columns["discovery"]
+    faces = np.where(columns["status"][is_marked] == "new", "black", "white").tolist()
+    ax.scatter(
+        x[is_marked],
+        y[is_marked],
+        s=min(16, 900 / len(order) + 2),
+        c=faces,
+        edgecolors="black",
+        linewidths=0.5,
+    )
+    overview.name_rows(ax, [f"{names[at]} (stale)" if answered[at].stale else names[at] for at in order])
+    canvas.title(ax, answers._content(1).headline)
+    return ax

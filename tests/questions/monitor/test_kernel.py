@@ -20,6 +20,8 @@ def stretch(noise, alpha=0.0, covariance=(0.0, 0.0)):
         padded(MEAN + np.round(noise * MEAN**0.5), 256),
         np.full(256, kernel.COUNTED),
         np.full(256, np.log(MEAN)),
+        np.full(256, 2 * MEAN),
+        np.zeros(256, bool),
         columns,
         np.diag(padded(np.array(covariance) / MEAN, 32)),
         np.ones(20),

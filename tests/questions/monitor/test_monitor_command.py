@@ -57,3 +57,53 @@ def test_several_series_as_csv_and_one_that_fails(capsys, file):
 def test_mistakes_name_the_flag(capsys, flags, words):
     assert main(["monitor", "--example", "coal", *flags]) == 2
     assert words in capsys.readouterr().err
+
+
+def long_file(tmp_path):
+    """The rows of one segment stop a year early, just after a burst."""
+    rows = TABLE["quiet"].rename("count").reset_index()
+    stopped = rows[:150].assign(count=np.where(np.arange(150) < 149, rows["count"][:150], 300))
+    pd.concat([rows.assign(site="open"), stopped.assign(site="stopped")]).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    return ["monitor", str(tmp_path / "a.csv"), "--group", "site", "--quiet"]
+
+
+def test_a_stale_series_is_named_and_signalled(capsys, tmp_path):
+    command = long_file(tmp_path)
+    assert main([*command, "--exit-on", "new"]) == 0
+    out, err = capsys.readouterr()
+    assert "0 with alarms, 1 without, 1 not judged" in out and "stopped: The series is stale" in err
+    assert main([*command, "--exit-on", "new", "--exit-on", "stale"]) == 3
+    assert main([*command, "--exit-on", "stale", "--missing", "zero"]) == 0
+    assert main([*command, "--exit-on", "alarm", "--missing", "zero", "--direction", "down"]) == 3
+
+
+def test_one_picture_holds_the_watchlist(tmp_path):
+    assert main([*long_file(tmp_path), "--since", "2022", "--plot", str(tmp_path / "all.svg")]) == 0
+    assert "stopped (stale)" in (tmp_path / "all.svg").read_text()
+
+
+def test_a_picture_that_fails_costs_no_alarm(capsys, file):
+    command = ["monitor", file, "--exit-on", "alarm", "--plot", f"{file}/a.png", "--column"]
+    assert main([*command, "=busy"]) == 3 and "picture was not written" in capsys.readouterr().err
+    assert main([*command, "quiet"]) == 2
+
+
+def test_a_list_of_events_that_stops_alarms_until_a_given_date(capsys, tmp_path):
+    days = pd.date_range("2024-01-01", periods=100, name="date")
+    days.repeat(np.random.default_rng(0).poisson(20, 100)).to_frame().to_csv(tmp_path / "a.csv", index=False)
+    command = [
+        "monitor",
+        str(tmp_path / "a.csv"),
+        "--events",
+        "day",
+        "--direction",
+        "down",
+        "--exit-on",
+        "alarm",
+    ]
+    assert [main(command), main([*command, "--until", "2024-04-12"])] == [0, 3]
+    for until, length in (("2024-04", 121), ("2024-02-01", 32)):
+        counts = gpuinar.read_counts(tmp_path / "a.csv", events="D", until=until, quiet=True)
+        assert len(counts) == length and not counts[100:].any()
