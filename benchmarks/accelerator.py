@@ -32,7 +32,7 @@ from workloads import long_series, paper_series
 import gpuinar
 from gpuinar.engine import graphs, launch
 from gpuinar.engine.devices import select_devices
-from gpuinar.engine.programs import Program
+from gpuinar.engine.launch import Program
 from gpuinar.engine.settings import compiler_options, outside_jax_cache
 
 # NVIDIA's figures for the H100 SXM5 with 80 GB, under the names of XLA's GpuDeviceInfoProto.

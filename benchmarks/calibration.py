@@ -10,7 +10,7 @@ import numpy as np
 
 import gpuinar
 from gpuinar.inference.estimates import coefficients
-from gpuinar.inference.significance import p_values
+from gpuinar.inference.evidence import p_values
 from gpuinar.study import Regime, Scenario, Season
 
 

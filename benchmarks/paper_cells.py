@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from gpuinar.study import Study
-from gpuinar.study.measures import Mean
+from gpuinar.study.results import Mean
 from gpuinar.study.simulation.scenarios import as_scenario
 
 PAPER = tomllib.loads(Path(__file__).with_name("paper_figures.toml").read_text("utf-8"))

@@ -19,7 +19,7 @@ from paper_cells import (
     with_error,
 )
 
-from gpuinar.study.measures import Mean, mean_of
+from gpuinar.study.results import Mean, mean_of
 from gpuinar.study.simulation.scenarios import as_scenario
 
 SCENARIOS = ("biinar1", "biinar2", "biinar3", "nbinar1", "nbinar2", "nbinar3")

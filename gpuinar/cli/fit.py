@@ -8,7 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gpuinar.cli import flags, output, replies
+from gpuinar.cli import flags, output
+from gpuinar.cli import printing as replies
 from gpuinar.common.errors import GpuinarError, OptionError
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import flag, warnings_in

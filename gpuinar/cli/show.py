@@ -3,7 +3,8 @@
 import argparse
 from typing import Any
 
-from gpuinar.cli import output, replies
+from gpuinar.cli import output
+from gpuinar.cli import printing as replies
 from gpuinar.common.errors import OptionError
 
 

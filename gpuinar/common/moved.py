@@ -42,9 +42,8 @@ _SUCCESSORS = {
     "questions.together.verb": "panels.verb",
     "questions.together.working": "panels.working",
     "results.answers": "result result.single",
-    "results.overview": "result result.overview",
+    "results.overview": "result result.overview plot.panel",
     "results.plots.checks": "plot.checks plot.searches",
-    "results.plots.overview": "plot.panel",
     "results.plots.series": "plot.fits",
     "results.record": "result record record.parts",
     "results.result": "result result.single",
@@ -54,11 +53,11 @@ _SUCCESSORS = {
         "search.genetic.mutation search.genetic.selection"
     ),
     "segments.genetic.scores": "search.genetic.scores",
-    "study.design": "study.methods",
+    "study.design": "study.methods study.settings",
+    "study.results": "study.measures",
     "study.plots": "plot.studies",
-    "study.simulation.scenarios": "study.scenarios simulation.scenarios",
+    "study.simulation.scenarios": "study.scenarios simulation.scenarios simulation.terms",
     "study.simulation.series": "simulation simulation.series",
-    "study.simulation.terms": "simulation.terms",
 }
 MOVED: dict[str, list[str]] = {}
 for _new, _olds in _SUCCESSORS.items():

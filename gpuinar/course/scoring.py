@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpuinar.common.progress import Progress
-from gpuinar.course import batches, courses
+from gpuinar.course import batches
+from gpuinar.course import driver as courses
 from gpuinar.course.answers import Answer, FittedCourse, course_answers, leads, restated
 from gpuinar.course.candidates import Candidates
 from gpuinar.course.driver import carried_over, is_plain, refitted, solve_course

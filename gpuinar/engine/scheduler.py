@@ -17,8 +17,7 @@ from jax import Array, lax
 from gpuinar.common.hardware import Hardware
 from gpuinar.common.loops import SERIES, part, with_part
 from gpuinar.engine.devices import Devices, hardware_of
-from gpuinar.engine.launch import anticipate, launch
-from gpuinar.engine.programs import Kernel, identity
+from gpuinar.engine.launch import Kernel, anticipate, identity, launch
 from gpuinar.engine.threads import cores, side_by_side
 from gpuinar.model.table import size_class
 

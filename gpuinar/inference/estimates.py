@@ -12,8 +12,7 @@ import numpy as np
 
 from gpuinar.common.lazy import special
 from gpuinar.inference.fitted import FittedModel, FittedStack
-from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER
-from gpuinar.model.feedback import BETA_CEILING
+from gpuinar.model.criterion import BETA_CEILING, GAMMA_FLOOR, MAX_ORDER
 from gpuinar.model.options.values import checked_level
 
 ZERO_ALPHA = 1e-12

@@ -12,8 +12,7 @@ from gpuinar.common.errors import OptionError
 from gpuinar.course.answers import FittedCourse
 from gpuinar.engine.devices import select_devices
 from gpuinar.model.course import BEND, KIND_NAMES, STEP, Course, lag_ceiling
-from gpuinar.model.criterion import ALPHA_CEILING, DISPERSION_FLOOR, Criterion, min_spans
-from gpuinar.model.feedback import shortest_spans
+from gpuinar.model.criterion import ALPHA_CEILING, DISPERSION_FLOOR, Criterion, min_spans, shortest_spans
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.model.stack import Segmented, Stack, joined

@@ -13,10 +13,9 @@ from gpuinar.common.frozen import Frozen
 from gpuinar.common.lazy import pd
 from gpuinar.data.calendars.spans import calendar_periods
 from gpuinar.data.calendars.time_index import future_index
-from gpuinar.inference.drift.columns import History, Window
 from gpuinar.inference.drift.kernel import Origins
 from gpuinar.inference.drift.laws import Predictive, outlook_at, period_law
-from gpuinar.inference.drift.layout import AT_END, AT_EVENT, layout_of, outlooks_of
+from gpuinar.inference.drift.layout import AT_END, AT_EVENT, History, Window, layout_of, outlooks_of
 from gpuinar.inference.estimates import covariances
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.sizes import line_errors

@@ -10,9 +10,8 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from gpuinar.model.criterion import MAX_ORDER, changes_length
+from gpuinar.model.criterion import MAX_ORDER, changes_length, form_lengths
 from gpuinar.model.deviance import half_deviances, variances
-from gpuinar.model.feedback import form_lengths
 from gpuinar.model.series import CountSeries, unscaled_means
 
 # The positions in a stack: enough to share the cost of a call, and few enough to stay in a core's cache.

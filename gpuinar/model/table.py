@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gpuinar.model.criterion import GAMMA_FLOOR, MAX_ORDER
-from gpuinar.model.lags import lag_place
-from gpuinar.model.series import CountSeries
+from gpuinar.model.series import CountSeries, lag_place
 
 if TYPE_CHECKING:
     from jax import Array

@@ -3,8 +3,8 @@
 from gpuinar.questions.impact.answer import impact
 from gpuinar.questions.monitor.answer import monitor
 from gpuinar.questions.monitor.watchlist import watchlist
+from gpuinar.results.overview import overview
 from gpuinar.results.plots.checks import convergence, diagnostics, path
-from gpuinar.results.plots.overview import overview
 from gpuinar.results.plots.series import forecast, series
 from gpuinar.study.plots import boxplots, qq, sample_paths
 

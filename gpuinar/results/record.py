@@ -22,11 +22,10 @@ from gpuinar.data.calendars.time_index import future_index
 from gpuinar.data.columns import future_terms
 from gpuinar.inference.diagnostics import Diagnostics, diagnose
 from gpuinar.inference.drift.grade import Grade, grades
-from gpuinar.inference.evidence import RunnerUp, evidence, runner_up
+from gpuinar.inference.evidence import RunnerUp, evidence, p_values, runner_up
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.forecast import Forecast, forecast
 from gpuinar.inference.intervals import intervals
-from gpuinar.inference.significance import p_values
 from gpuinar.inference.sizes import Size, sizes
 from gpuinar.model.counts import share_of_trials
 from gpuinar.model.course import Course

@@ -7,8 +7,8 @@ import numpy as np
 
 from gpuinar.common.wording import listing, plural, printable, shortened
 from gpuinar.course.effects import phases
+from gpuinar.inference.diagnostics import find_episode
 from gpuinar.inference.evidence import runner_up
-from gpuinar.inference.misfit import find_episode
 from gpuinar.inference.sizes import slopes
 from gpuinar.model.terms import SeasonWaves
 from gpuinar.results.record import Record, grade_of, model_of, terms_of

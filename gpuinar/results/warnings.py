@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuinar.common.wording import WARNING, listing
-from gpuinar.data.calendars.days import recurring
+from gpuinar.data.calendar_terms import recurring
+from gpuinar.inference.diagnostics import Episode, Misfit, find_misfit
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.inference.misfit import Episode, Misfit, find_misfit
 from gpuinar.results.record import Record, model_of
 from gpuinar.results.wording import extents, factor, places, stretch
 

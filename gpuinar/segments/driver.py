@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.common.progress import Progress
-from gpuinar.model.criterion import DISPERSION_FLOOR
-from gpuinar.model.feedback import has_feedback
+from gpuinar.model.criterion import DISPERSION_FLOOR, has_feedback
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.model.stack import Stack, in_stacks

@@ -1,12 +1,18 @@
 """Simulated series and simulation studies."""
 
-from gpuinar.study.design import Method
+from gpuinar.study.design import Method, read_settings
 from gpuinar.study.results import Study
 from gpuinar.study.runner import load_study, run_study
-from gpuinar.study.settings import read_settings
-from gpuinar.study.simulation.scenarios import Regime, Scenario, dirichlet_alpha
+from gpuinar.study.simulation.scenarios import (
+    Covariate,
+    Exposure,
+    Regime,
+    Scenario,
+    Season,
+    Spike,
+    dirichlet_alpha,
+)
 from gpuinar.study.simulation.series import Simulation, simulate
-from gpuinar.study.simulation.terms import Covariate, Exposure, Season, Spike
 
 __all__ = [
     "Covariate",

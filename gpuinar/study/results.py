@@ -1,17 +1,185 @@
-"""The result of a study, as tidy tables."""
+"""The result of a study: the paper's measures with their Monte Carlo errors, as tidy tables."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import permutations
-from typing import Any
+from itertools import groupby, permutations
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from gpuinar.common.lazy import pd
-from gpuinar.study import measures
 from gpuinar.study.chunks import Run
 from gpuinar.study.design import Cell, Design, Method
 from gpuinar.study.simulation.scenarios import Scenario
+
+_MDL_TIE = 1e-6
+
+
+class Mean(NamedTuple):
+    """A Monte Carlo estimate. It is NaN without replicates, and its standard error is NaN with one."""
+
+    value: float
+    se: float
+    replicates: int
+
+
+class Distances(NamedTuple):
+    """Between the true and the estimated changes, as shares of the length."""
+
+    zeta_missed: float  # from the true change that is farthest from any estimate
+    zeta_spurious: float  # from the estimate that is farthest from any true change
+    distance: float  # the paper's d: the mean from a true change to the nearest estimate
+
+
+class Target(NamedTuple):
+    """A true value. ``segment`` counts from 1; location j is the change that ends segment j."""
+
+    quantity: str
+    segment: int | None
+    lag: int | None
+    truth: float
+
+
+Row = tuple[str, int | None, int | None, str, Mean]  # quantity, segment, lag, statistic
+
+
+def mean_of(values: ArrayLike) -> Mean:
+    sample = np.asarray(values, float)
+    count = len(sample)
+    se = sample.std(ddof=1) / math.sqrt(count) if count > 1 else math.nan
+    return Mean(float(sample.mean()) if count else math.nan, float(se), count)
+
+
+def distances(true: Sequence[int], estimated: Sequence[int], n: int) -> Distances:
+    """The distance to an empty set is 1, the whole length; from an empty set it is 0.
+
+    >>> distances([40, 80], [10, 42, 80], 100)
+    Distances(zeta_missed=0.02, zeta_spurious=0.3, distance=0.01)
+    """
+    gaps = np.abs(np.subtract.outer(np.asarray(true, float), np.asarray(estimated, float))) / n
+    missed, spurious = gaps.min(axis=1, initial=1), gaps.min(axis=0, initial=1)
+    mean = missed.sum() / max(len(true), 1)
+    return Distances(float(missed.max(initial=0)), float(spurious.max(initial=0)), float(mean))
+
+
+def targets(cell: Cell) -> list[Target]:
+    """Every location, order and parameter of the scenario; beta, kappa and slopes if it has them."""
+    points = cell.scenario.change_points_at(cell.n)
+    locations = [Target("location", segment, None, point / cell.n) for segment, point in enumerate(points, 1)]
+    growth = (
+        [np.ones(1)] * (len(points) + 1)
+        if cell.scenario.slopes is None
+        else np.split(cell.scenario.growth_at(cell.n), points)
+    )
+    for segment, regime in enumerate(cell.scenario.regimes, 1):
+        locations.append(Target("order", segment, None, regime.order))
+        locations += [Target("alpha", segment, lag, alpha) for lag, alpha in enumerate(regime.alpha, 1)]
+        locations.append(Target("gamma", segment, None, regime.gamma * growth[segment - 1].mean()))
+        if (slopes := cell.scenario.slopes) is not None:
+            locations.append(Target("slope", segment, None, slopes[segment - 1] + cell.scenario.trend))
+        if _has_feedback(cell):
+            locations.append(Target("beta", segment, None, regime.beta))
+    if cell.scenario.kappa:
+        locations.append(Target("kappa", None, None, cell.scenario.kappa))
+    return locations
+
+
+def _has_feedback(cell: Cell) -> bool:
+    return cell.method.options.get("feedback") or any(regime.beta for regime in cell.scenario.regimes)
+
+
+def with_right_changes(cell: Cell, runs: list[Run]) -> list[Run]:
+    return [run for run in runs if len(run.estimates) == len(cell.scenario.regimes)]
+
+
+def estimate(run: Run, target: Target, n: int) -> tuple[float, float | None]:
+    """The run's estimate and its standard error, if it has one. A lag beyond the fitted order counts as 0."""
+    if target.segment is None:
+        return run.kappa, None
+    segment, position = target.segment - 1, target.lag or 0
+    if target.quantity == "location":
+        return run.change_points[segment] / n, None
+    if target.quantity == "order":
+        return run.orders[segment], None
+    if target.quantity == "slope":
+        return run.slopes[segment], None
+    if target.quantity == "beta":
+        return (run.betas[segment], run.beta_errors[segment]) if run.betas else (0.0, None)
+    if position > run.orders[segment]:
+        return 0.0, None
+    return run.estimates[segment][position], run.standard_errors[segment][position]
+
+
+def summarise(cell: Cell, runs: list[Run]) -> Iterator[Row]:
+    """All the measures of a cell. Failed runs count in the first and the last only."""
+    yield "failed", None, None, "rate", mean_of([run.error is not None for run in runs])
+    fitted = [run for run in runs if run.error is None]
+    yield from _selection(cell, fitted)
+    matched = with_right_changes(cell, fitted)
+    for target in targets(cell):
+        errors = np.array([estimate(run, target, cell.n)[0] - target.truth for run in matched])
+        yield *target[:3], "bias", mean_of(errors)
+        yield *target[:3], "mse", mean_of(errors**2)
+        if target.quantity == "beta":
+            yield *target[:3], "chosen", mean_of([estimate(run, target, cell.n)[0] > 0 for run in matched])
+    if spikes := {position for spike in cell.scenario.spikes for position in spike.at(cell.n)}:
+        shares = [len(spikes.intersection(run.spikes)) / len(spikes) for run in fitted]
+        yield "spikes", None, None, "found", mean_of(shares)
+        yield "spikes", None, None, "spurious", mean_of([len(set(run.spikes) - spikes) for run in fitted])
+    true = cell.scenario.change_points_at(cell.n)
+    gaps = [distances(true, run.change_points, cell.n) for run in fitted]
+    for name in Distances._fields:
+        yield name, None, None, "mean", mean_of([getattr(gap, name) for gap in gaps])
+    for name in ("mdl", "dispersion", "annealing_wins"):
+        yield name, None, None, "mean", mean_of([getattr(run, name) for run in fitted])
+    yield "seconds", None, None, "mean", _mean_time(runs)
+
+
+def compare_mdl(first: list[Run], second: list[Run]) -> Iterator[tuple[str, Mean]]:
+    """How the first method's MDL stands to the second's, on the series that both fitted."""
+    others = {run.replicate: run.mdl for run in second if run.mdl is not None}
+    gaps = np.array(
+        [run.mdl - others[run.replicate] for run in first if run.mdl is not None and run.replicate in others]
+    )
+    yield "lower", mean_of(gaps < -_MDL_TIE)
+    yield "equal", mean_of(np.abs(gaps) <= _MDL_TIE)
+    yield "higher", mean_of(gaps > _MDL_TIE)
+    yield "difference", mean_of(gaps)
+
+
+def _selection(cell: Cell, runs: list[Run]) -> Iterator[Row]:
+    """How often the number of changes and the orders are right."""
+    orders = cell.scenario.orders
+    excess = np.array([len(run.orders) - len(orders) for run in runs])
+    yield from _rates("changes", None, excess)
+    yield "changes", None, None, "bias", mean_of(excess)
+    yield "changes", None, None, "mse", mean_of(excess**2)
+    if graded := [len(run.firm_points) for run in runs if run.firm_points is not None]:
+        yield from _rates("firm_changes", None, np.subtract(graded, len(orders) - 1))
+    yield "all_orders", None, None, "right", mean_of([run.orders == orders for run in runs])
+    for j, order in enumerate(orders):
+        # As in the paper's Table 6: the j-th fitted segment of every run, and too low where there is none.
+        yield from _rates(
+            "order", j + 1, np.array([run.orders[j] - order if j < len(run.orders) else -1 for run in runs])
+        )
+
+
+def _rates(quantity: str, segment: int | None, excess: np.ndarray) -> Iterator[Row]:
+    for statistic, happened in (("under", excess < 0), ("right", excess == 0), ("over", excess > 0)):
+        yield quantity, segment, None, statistic, mean_of(happened)
+
+
+def _mean_time(runs: list[Run]) -> Mean:
+    """The runs of a chunk share one timing, so the standard error comes from the spread between chunks."""
+    seconds = [run.seconds for run in runs]
+    overall = mean_of(seconds)
+    excess = [sum(value - overall.value for value in chunk) for _, chunk in groupby(seconds)]
+    return overall._replace(se=mean_of(excess).se * len(excess) / max(len(runs), 1))
+
 
 _CELL = {"scenario": str, "n": "int64", "method": str}
 _TARGET = {"quantity": str, "segment": "Int64", "lag": "Int64"}
@@ -24,7 +192,7 @@ _RUN = {
     "changes": "Int64",
     "change_points": object,
     "orders": object,
-    **dict.fromkeys((*measures.Distances._fields, "mdl", "dispersion"), float),
+    **dict.fromkeys((*Distances._fields, "mdl", "dispersion"), float),
     "annealing_wins": "Int64",
     "firm_points": object,
 }
@@ -71,7 +239,7 @@ class Study:
         rows = (
             (*cell.label, *row[:4], *row[4])
             for cell, runs in self._runs.items()
-            for row in measures.summarise(cell, runs)
+            for row in summarise(cell, runs)
         )
         return _frame(rows, _CELL | _TARGET | _MEAN)
 
@@ -85,11 +253,10 @@ class Study:
         """One row a true location, order or parameter, for each run with the right number of changes."""
         rows = []
         for cell, runs in self._runs.items():
-            targets = measures.targets(cell)
-            for run in measures.with_right_changes(cell, runs):
+            wanted = targets(cell)
+            for run in with_right_changes(cell, runs):
                 rows += [
-                    (*cell.label, run.replicate, *target, *measures.estimate(run, target, cell.n))
-                    for target in targets
+                    (*cell.label, run.replicate, *target, *estimate(run, target, cell.n)) for target in wanted
                 ]
         values = dict.fromkeys(("truth", "estimate", "se"), float)
         return _frame(rows, _CELL | {"replicate": "int64"} | _TARGET | values)
@@ -103,7 +270,7 @@ class Study:
             (*first.label, second.method.name, statistic, *mean)
             for first, second in permutations(self._runs, 2)
             if first.label[:2] == second.label[:2] and _share_a_scale(first.method, second.method)
-            for statistic, mean in measures.compare_mdl(self._runs[first], self._runs[second])
+            for statistic, mean in compare_mdl(self._runs[first], self._runs[second])
         )
         return _frame(rows, _CELL | {"other": str} | _MEAN)
 
@@ -127,7 +294,7 @@ def _run_row(cell: Cell, run: Run) -> tuple[Any, ...]:
     if run.error is not None:
         return row + (None,) * (len(_CELL | _RUN) - len(row))
     estimate = (len(run.change_points), tuple(run.change_points), run.orders)
-    gaps = measures.distances(true, run.change_points, cell.n)
+    gaps = distances(true, run.change_points, cell.n)
     firm = None if run.firm_points is None else tuple(run.firm_points)
     return (*row, *estimate, *gaps, run.mdl, run.dispersion, run.annealing_wins, firm)
 

@@ -15,8 +15,17 @@ from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
 from gpuinar.common.files import write_atomically
 from gpuinar.model.options.genetic import RELEASED_OPERATORS, GASettings
 from gpuinar.study.chunks import Chunk, Run
-from gpuinar.study.design import Design, Label, Method, checked_design
-from gpuinar.study.settings import Pinned, from_plain, pin, pin_released, to_plain
+from gpuinar.study.design import (
+    Design,
+    Label,
+    Method,
+    Pinned,
+    checked_design,
+    from_plain,
+    pin,
+    pin_released,
+    to_plain,
+)
 
 FORMAT = "gpuinar-study"
 VERSION = 4

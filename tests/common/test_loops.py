@@ -15,8 +15,7 @@ from gpuinar.common.loops import (
     with_part,
 )
 from gpuinar.engine.devices import select_devices
-from gpuinar.engine.launch import launch
-from gpuinar.engine.programs import Program
+from gpuinar.engine.launch import Program, launch
 from gpuinar.engine.settings import compiler_options, own_settings
 
 

@@ -7,7 +7,7 @@ from reference import inar
 from scipy.optimize import minimize
 
 import gpuinar
-from gpuinar.course import courses
+from gpuinar.course import driver as courses
 from gpuinar.model.options import Options
 from gpuinar.questions.inputs import Given, prepare
 

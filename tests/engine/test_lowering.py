@@ -7,7 +7,7 @@ from jax.extend import source_info_util
 from jax.extend.core import jaxprs_in_params
 
 import gpuinar
-from gpuinar.engine.programs import identity
+from gpuinar.engine.launch import identity
 from gpuinar.engine.settings import own_settings
 
 SMALL_GA = gpuinar.GASettings(islands=4, population=8, max_migrations=1)

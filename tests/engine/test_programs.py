@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpuinar
-from gpuinar.engine import programs
+from gpuinar.engine import launch as programs
 from gpuinar.engine.cache import current_cache
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.settings import own_settings

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import gpuinar
-from gpuinar.inference.calibration import thresholds
 from gpuinar.inference.diagnostics import leftover_dependence
-from gpuinar.inference.intervals import Profile, Refitter, intervals, refine, with_marginal_lags
+from gpuinar.inference.intervals import Profile, Refitter, intervals, refine, thresholds, with_marginal_lags
 
 
 def half_deviance(counts):

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import gpuinar
+from gpuinar.inference.diagnostics import find_misfit, find_misfits
 from gpuinar.inference.estimates import covariances
 from gpuinar.inference.fitted import FittedModel, FittedStack
-from gpuinar.inference.misfit import find_misfit, find_misfits
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 import gpuinar
-from gpuinar.inference import significance
-from gpuinar.inference.significance import p_values
+from gpuinar.inference import evidence as significance
+from gpuinar.inference.evidence import p_values
 
 
 def test_a_forced_change_gets_a_nearly_uniform_p_value(inar):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from gpuinar.data.calendars.time_index import future_index
-from gpuinar.results.labels import decode_index, encode_index
+from gpuinar.results.saving import decode_index, encode_index
 
 
 def round_trip(index):

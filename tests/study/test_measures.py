@@ -11,7 +11,7 @@ from scipy.spatial.distance import directed_hausdorff
 
 from gpuinar import DataError, GpuinarWarning
 from gpuinar.study import Method, Regime, Scenario, load_study, run_study
-from gpuinar.study.measures import distances
+from gpuinar.study.results import distances
 
 # Every later release must open this. Add a new sample for a new version; never edit this one.
 KIND = {"thinning": "binomial", "innovation": "poisson", "size": None}

@@ -19,8 +19,7 @@ from gpuinar.study import (
     read_settings,
     run_study,
 )
-from gpuinar.study.design import checked_design
-from gpuinar.study.settings import from_plain, to_plain
+from gpuinar.study.design import checked_design, from_plain, to_plain
 
 TOML = """
 scenarios = ["biinar1"]

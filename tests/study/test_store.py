@@ -9,7 +9,7 @@ import pytest
 from gpuinar import DataError, GASettings, GpuinarWarning, OptionError
 from gpuinar.model.options import Options
 from gpuinar.study import Method, Regime, Scenario, load_study, run_study, runner
-from gpuinar.study import settings as pinning
+from gpuinar.study import design as pinning
 
 QUICK = {"method": "exact", "max_order": 1, "dispersion": 1}
 BEGUN = {

@@ -22,8 +22,7 @@ import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.loops import in_one_piece, inside_of, part, with_part
-from gpuinar.course.kernel.means import Means, responses
-from gpuinar.course.kernel.pieces import Observed, Pieces, moved, running_sum, take
+from gpuinar.course.kernel.lines import Means, responses
 from gpuinar.course.kernel.state import (
     A_STEP,
     CODES,
@@ -34,7 +33,12 @@ from gpuinar.course.kernel.state import (
     SLOPED,
     TURN,
     CourseState,
+    Observed,
+    Pieces,
     code_table,
+    moved,
+    running_sum,
+    take,
 )
 from gpuinar.model import tuning
 from gpuinar.model.course import BEND, STEP, form_length, slope_length, small_jump_length

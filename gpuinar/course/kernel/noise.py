@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpuinar.common.loops import in_one_piece
-from gpuinar.course.kernel.means import Means, with_lags
-from gpuinar.course.kernel.pieces import Observed, Pieces, cut, take
-from gpuinar.course.kernel.state import CourseState
+from gpuinar.course.kernel.lines import Means, with_lags
+from gpuinar.course.kernel.state import CourseState, Observed, Pieces, cut, take
 from gpuinar.model import tuning
 from gpuinar.model.criterion import DISPERSION_FLOOR, MIN_SPANS
 from gpuinar.model.deviance import can_vary, pearson_dispersion, pearson_squares

@@ -11,10 +11,17 @@ import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.loops import in_one_piece, part, with_part
-from gpuinar.course.kernel.lines import Chain, eliminate
-from gpuinar.course.kernel.means import Means, lagged, responses, weighted
-from gpuinar.course.kernel.pieces import Observed, Pieces, cut, take
-from gpuinar.course.kernel.state import FEWEST_COLUMNS, CourseRules, CourseState, Pairs
+from gpuinar.course.kernel.lines import Chain, Means, eliminate, lagged, responses, weighted
+from gpuinar.course.kernel.state import (
+    FEWEST_COLUMNS,
+    CourseRules,
+    CourseState,
+    Observed,
+    Pairs,
+    Pieces,
+    cut,
+    take,
+)
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.terms import shared_order_length
 from gpuinar.segments.fitter.newton import newton_step

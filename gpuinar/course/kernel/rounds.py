@@ -13,10 +13,8 @@ from jax import Array, lax
 
 from gpuinar.common.loops import if_wanted
 from gpuinar.course.kernel.beam import find_changes
-from gpuinar.course.kernel.lines import fit_lines
-from gpuinar.course.kernel.means import Means, means_of
+from gpuinar.course.kernel.lines import Means, fit_lines, means_of
 from gpuinar.course.kernel.noise import estimate_noise, find_spikes
-from gpuinar.course.kernel.pieces import Observed, Pieces, cut, moved
 from gpuinar.course.kernel.regression import regress
 from gpuinar.course.kernel.state import (
     A_STEP,
@@ -28,7 +26,11 @@ from gpuinar.course.kernel.state import (
     CourseData,
     CourseRules,
     CourseState,
+    Observed,
     Pairs,
+    Pieces,
+    cut,
+    moved,
 )
 from gpuinar.model import tuning
 from gpuinar.model.course import BEND, STEP, even_spacing, form_length, piece_length, small_jump_length

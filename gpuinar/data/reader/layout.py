@@ -11,7 +11,8 @@ from gpuinar.common.errors import DataError, OptionError
 from gpuinar.common.wording import listing, option, plural, quote
 from gpuinar.data.calendars import headings
 from gpuinar.data.calendars.parts import month_share, year_numbers
-from gpuinar.data.reader.cells import (
+from gpuinar.data.reader.grid import (
+    Grid,
     anchor_column,
     cell_kind,
     column_kinds,
@@ -20,7 +21,6 @@ from gpuinar.data.reader.cells import (
     is_value,
     rough_numbers,
 )
-from gpuinar.data.reader.grid import Grid
 from gpuinar.data.reader.request import Log, Request
 from gpuinar.data.reader.reshaping import stack_periods, turn_upright, with_year_column
 

@@ -12,8 +12,7 @@ from gpuinar.data.calendars.numeric_dates import best_reading
 from gpuinar.data.calendars.parts import month_share, part_numbers, year_numbers
 from gpuinar.data.calendars.regular import fullness
 from gpuinar.data.calendars.time_index import are_years
-from gpuinar.data.reader.cells import is_missing, is_number, is_value, rough_numbers
-from gpuinar.data.reader.grid import Grid
+from gpuinar.data.reader.grid import Grid, is_missing, is_number, is_value, rough_numbers
 from gpuinar.data.reader.request import Log, Request
 from gpuinar.data.reader.roles import is_dotted_period
 

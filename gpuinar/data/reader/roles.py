@@ -13,7 +13,8 @@ from gpuinar.data.calendars.dates import AmbiguousDates, is_clock, parse_dates
 from gpuinar.data.calendars.numeric_dates import CALENDAR_WORDS, best_reading
 from gpuinar.data.calendars.parts import month_share, part_numbers, year_numbers
 from gpuinar.data.calendars.time_index import are_years, looks_like_dates
-from gpuinar.data.reader.cells import (
+from gpuinar.data.reader.grid import (
+    Grid,
     column_kinds,
     find_column,
     is_missing,
@@ -25,7 +26,6 @@ from gpuinar.data.reader.cells import (
     sample,
     visible,
 )
-from gpuinar.data.reader.grid import Grid
 from gpuinar.data.reader.request import Log, Request, as_list
 
 _PART_WORDS = headings.CYCLIC | headings.YEAR | headings.DATE

@@ -14,10 +14,12 @@ from gpuinar.common.wording import column_option, names, option, plural, quote
 from gpuinar.data.calendars.dates import has_clock, is_clock_change, repeats_as_clocks_go_back
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.time_index import on_calendar
-from gpuinar.data.reader import cells as spelling
-from gpuinar.data.reader.cells import (
+from gpuinar.data.reader import grid as spelling
+from gpuinar.data.reader.grid import (
     GROUPED,
     OTHER_MARK,
+    Grid,
+    Merged,
     is_missing,
     is_number,
     is_value,
@@ -25,7 +27,6 @@ from gpuinar.data.reader.cells import (
     plain,
     suggestion,
 )
-from gpuinar.data.reader.grid import Grid, Merged
 from gpuinar.data.reader.request import Log, Request, as_list
 from gpuinar.data.reader.roles import Roles, is_flag, separating_columns
 from gpuinar.data.reader.rows import Rows, summed

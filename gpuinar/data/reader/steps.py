@@ -16,10 +16,9 @@ from gpuinar.common.wording import names, option, plural, quote
 from gpuinar.data.calendars.frames import join_terms
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.spans import parse_span
-from gpuinar.data.reader.cells import warn_of_hidden_rows
 from gpuinar.data.reader.content import source_name
 from gpuinar.data.reader.formats import read_grid
-from gpuinar.data.reader.grid import MAX_CELLS, Grid
+from gpuinar.data.reader.grid import MAX_CELLS, Grid, warn_of_hidden_rows
 from gpuinar.data.reader.layout import find_table
 from gpuinar.data.reader.request import Log, Request
 from gpuinar.data.reader.roles import Roles, assign_roles, count_columns, fill_down

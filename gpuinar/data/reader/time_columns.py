@@ -33,8 +33,7 @@ from gpuinar.data.calendars.parts import (
 )
 from gpuinar.data.calendars.regular import find_calendar, fullness
 from gpuinar.data.calendars.time_index import looks_like_dates
-from gpuinar.data.reader.cells import is_missing, is_number, rough_numbers, sample, suggestion
-from gpuinar.data.reader.grid import Grid
+from gpuinar.data.reader.grid import Grid, is_missing, is_number, rough_numbers, sample, suggestion
 from gpuinar.data.reader.request import Log, Request
 from gpuinar.data.reader.roles import Roles, is_dotted_period, is_yearless, row_codes, time_columns
 

@@ -11,8 +11,7 @@ from gpuinar.data.calendars import headings
 from gpuinar.data.calendars.dates import has_clock, parse_dates, resembles_date
 from gpuinar.data.calendars.parts import without_footnote
 from gpuinar.data.calendars.regular import fullness
-from gpuinar.data.reader.cells import adds_up, is_missing, rough_numbers
-from gpuinar.data.reader.grid import Grid
+from gpuinar.data.reader.grid import Grid, adds_up, is_missing, rough_numbers
 from gpuinar.data.reader.request import Log, Request
 from gpuinar.data.reader.roles import Roles, row_codes, separating_columns
 from gpuinar.data.reader.time_columns import TimeColumns, in_zone, no_time_advice, warn_of_unused_time

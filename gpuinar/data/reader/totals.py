@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gpuinar.common.wording import option, quote
-from gpuinar.data.reader.cells import adds_up, rough_numbers
-from gpuinar.data.reader.grid import Grid
+from gpuinar.data.reader.grid import Grid, adds_up, rough_numbers
 from gpuinar.data.reader.layout import TOTAL, total_labels
 from gpuinar.data.reader.request import Log, Request, as_list
 from gpuinar.data.reader.roles import Roles, row_codes

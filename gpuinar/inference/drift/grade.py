@@ -10,7 +10,6 @@ import numpy as np
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import in_halves
 from gpuinar.engine.scheduler import Job, padded, run_jobs
-from gpuinar.inference.drift.columns import MOST_BEFORE, Blocks, History
 from gpuinar.inference.drift.kernel import (
     POINTS,
     FilterDesign,
@@ -21,7 +20,7 @@ from gpuinar.inference.drift.kernel import (
     drifts_for,
     select_changes,
 )
-from gpuinar.inference.drift.layout import WorkingLogs, squared_shares
+from gpuinar.inference.drift.layout import MOST_BEFORE, Blocks, History, WorkingLogs, squared_shares
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.model import tuning
 from gpuinar.model.table import size_class

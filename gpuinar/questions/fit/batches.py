@@ -14,9 +14,9 @@ from gpuinar.course.driver import solve
 from gpuinar.course.scoring import without_small_changes
 from gpuinar.engine.devices import device_name, select_devices
 from gpuinar.engine.launch import in_halves
+from gpuinar.inference.diagnostics import find_misfits
 from gpuinar.inference.estimates import segment_estimates
 from gpuinar.inference.fitted import FittedModel, FittedStack
-from gpuinar.inference.misfit import find_misfits
 from gpuinar.model.deviance import saturated_likelihoods
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries

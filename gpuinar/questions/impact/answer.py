@@ -13,8 +13,8 @@ from gpuinar.common.errors import whole_number
 from gpuinar.common.frozen import Frozen
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import plural, printable, shortened
-from gpuinar.inference.drift.columns import Window
 from gpuinar.inference.drift.laws import Band
+from gpuinar.inference.drift.layout import Window
 from gpuinar.results.answers import Reportable
 from gpuinar.results.layout import Content, Table, rows_of, strict, warnings_and_notes
 from gpuinar.results.plots import canvas

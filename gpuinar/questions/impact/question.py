@@ -15,7 +15,7 @@ from gpuinar.data.calendars.labels import place
 from gpuinar.data.calendars.time_index import regular_series, time_index
 from gpuinar.data.columns import aligned, given_terms, is_pandas
 from gpuinar.data.positions import last_position_of, position_of
-from gpuinar.inference.drift.columns import Blocks, Column, History, Window
+from gpuinar.inference.drift.layout import Blocks, Column, History, Window
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.model.terms import scaled_columns

@@ -10,10 +10,17 @@ import numpy as np
 from gpuinar.common.lazy import special
 from gpuinar.common.progress import Progress
 from gpuinar.common.wording import WARNING, plural
-from gpuinar.inference.drift.columns import History
 from gpuinar.inference.drift.kernel import Outlook
 from gpuinar.inference.drift.laws import LEAST_P, bands, outlook_at, running_law, student
-from gpuinar.inference.drift.layout import AT_END, AT_EVENT, FALSE_DATES, FilterLayout, layout_of, outlooks_of
+from gpuinar.inference.drift.layout import (
+    AT_END,
+    AT_EVENT,
+    FALSE_DATES,
+    FilterLayout,
+    History,
+    layout_of,
+    outlooks_of,
+)
 from gpuinar.model.options import Options, options_of, takes_options
 from gpuinar.model.options.values import checked_level
 from gpuinar.questions.fit.batches import fit_batch

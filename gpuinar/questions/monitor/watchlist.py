@@ -13,9 +13,10 @@ from gpuinar.common.errors import OptionError
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import WARNING, listing, plural, printable, shortened, warnings_in
 from gpuinar.questions.monitor.answer import Monitoring, columns_of, is_judged, promise, records, table, typed
+from gpuinar.results import overview
 from gpuinar.results.answers import Failure, NamedList
 from gpuinar.results.layout import Content
-from gpuinar.results.plots import canvas, overview
+from gpuinar.results.plots import canvas
 from gpuinar.results.wording import percent
 
 if TYPE_CHECKING:

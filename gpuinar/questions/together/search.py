@@ -13,8 +13,16 @@ from scipy.optimize import minimize_scalar
 from scipy.special import gammaincinv, logsumexp, ndtri
 
 from gpuinar.common.progress import Progress
-from gpuinar.questions.together.kernel import FEWEST_ROWS, LENGTHS, NEAR, Steps, Windows
-from gpuinar.questions.together.working import Claim, Panel, estimate_wobble
+from gpuinar.questions.together.working import (
+    FEWEST_ROWS,
+    LENGTHS,
+    NEAR,
+    Claim,
+    Panel,
+    Steps,
+    Windows,
+    estimate_wobble,
+)
 
 
 class LogSizes(NamedTuple):

@@ -19,8 +19,16 @@ import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.hardware import Hardware
-from gpuinar.model.criterion import MAX_ORDER, MIN_SPANS, Criterion
-from gpuinar.model.feedback import BETA_GRID, Forms, code_lengths, feedback_orders, shortest_spans
+from gpuinar.model.criterion import (
+    BETA_GRID,
+    MAX_ORDER,
+    MIN_SPANS,
+    Criterion,
+    Forms,
+    code_lengths,
+    feedback_orders,
+    shortest_spans,
+)
 from gpuinar.model.table import TILE, WIDTH, Tiled, size_class
 from gpuinar.segments.fitter.pqml import SHAPES, Fits, fit_chosen
 from gpuinar.segments.fitter.sums import Queue

@@ -15,7 +15,7 @@ from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import Devices, hardware_of, select_devices
 from gpuinar.engine.launch import fetch, launch, put
 from gpuinar.engine.scheduler import Load, SubBatch, each_series, schedule
-from gpuinar.model.feedback import BETA_GRID, Forms, forms_for
+from gpuinar.model.criterion import BETA_GRID, Forms, forms_for
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import Compact, compact, expand, size_class

@@ -18,8 +18,7 @@ from jax import Array, lax
 from gpuinar.common.hardware import Hardware
 from gpuinar.engine.devices import hardware_of, select_devices
 from gpuinar.engine.scheduler import Job, alike, padded, run_jobs
-from gpuinar.model.criterion import MAX_ORDER
-from gpuinar.model.feedback import BETA_GRID
+from gpuinar.model.criterion import BETA_GRID, MAX_ORDER
 from gpuinar.model.loss import half_deviance
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import DESIGN, KAPPA, RESPONSE, WIDTH, Compact, compact, expand, size_class

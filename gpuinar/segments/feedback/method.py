@@ -13,16 +13,14 @@ import numpy as np
 
 from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import select_devices
-from gpuinar.model.criterion import Criterion
-from gpuinar.model.feedback import feedback_orders
+from gpuinar.model.criterion import Criterion, feedback_orders
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.segments import methods
 from gpuinar.segments.exact.bounds import ExactRequest
 from gpuinar.segments.exact.method import best_by_count, optima, qualified
 from gpuinar.segments.feedback.layers import RESIDENT_ROWS, Layers, LayerTask
-from gpuinar.segments.feedback.refinement import Bounds, Refinement
-from gpuinar.segments.feedback.stretches import Stretches
+from gpuinar.segments.feedback.refinement import Bounds, Refinement, Stretches
 from gpuinar.segments.fitter.host import Fitter
 from gpuinar.segments.fitter.pqml import Fits
 from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution

@@ -11,7 +11,6 @@ from jax import Array, lax
 from gpuinar.common.hardware import Hardware
 from gpuinar.model.table import DESIGN, RESPONSE, Compact, Tiled, expand
 from gpuinar.segments.genetic.chromosome import Chromosome, Rates, Rules, padded, stops
-from gpuinar.segments.genetic.fitness import Memory, Scorer
 from gpuinar.segments.genetic.operators import (
     Moments,
     Population,
@@ -28,6 +27,7 @@ from gpuinar.segments.genetic.operators import (
     suggested_order,
     with_orders,
 )
+from gpuinar.segments.genetic.scores import Memory, Scorer
 from gpuinar.segments.problem import IMPROVEMENT
 
 _ANNEALED_AT_ONCE = 4  # segments of each island; it divides every capacity

@@ -30,8 +30,8 @@ from gpuinar.segments.genetic.evolution import (
     meet,
     unscored,
 )
-from gpuinar.segments.genetic.fitness import Memory, empty_memory
 from gpuinar.segments.genetic.operators import Population
+from gpuinar.segments.genetic.scores import Memory, empty_memory
 from gpuinar.segments.problem import Problem
 
 # A run fits some 20 segments for each chromosome, so few of them lose their place.

@@ -16,8 +16,7 @@ from gpuinar.engine.threads import side_by_side
 from gpuinar.model.table import Compact, Tiled, compact, expand
 from gpuinar.segments.fitter.pqml import Fits
 from gpuinar.segments.problem import Problem
-from gpuinar.segments.recombination.proposals import windows
-from gpuinar.segments.recombination.rounds import HybridAnswer, blank_answer, end_round, fit_part
+from gpuinar.segments.recombination.rounds import HybridAnswer, blank_answer, end_round, fit_part, windows
 from gpuinar.segments.recombination.state import HybridGoal, HybridShape, HybridState, first_state
 
 # A longer series comes back to the host after each round, to share out its fits and to heed an interrupt.

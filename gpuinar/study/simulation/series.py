@@ -24,8 +24,7 @@ from gpuinar.common.lazy import pd
 from gpuinar.engine.devices import Devices, select_devices
 from gpuinar.engine.launch import launch
 from gpuinar.study.simulation.sampling import binomial, gamma, poisson
-from gpuinar.study.simulation.scenarios import LARGEST_MEAN, Scenario, as_scenario
-from gpuinar.study.simulation.terms import Exposure, leading
+from gpuinar.study.simulation.scenarios import LARGEST_MEAN, Exposure, Scenario, as_scenario, leading
 
 _COVARIATES, _SPIKES = 0, 1  # Their streams of random numbers.
 _SMALLEST = 1e-100

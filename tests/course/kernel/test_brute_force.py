@@ -11,9 +11,18 @@ from scipy import optimize, special
 
 from gpuinar.course.kernel.beam import find_changes
 from gpuinar.course.kernel.lines import fit_lines
-from gpuinar.course.kernel.pieces import Observed, Pieces
 from gpuinar.course.kernel.regression import regress
-from gpuinar.course.kernel.state import CODES, FLAT, FRESH, PLATEAU, SHIFT, SLOPED, CourseData
+from gpuinar.course.kernel.state import (
+    CODES,
+    FLAT,
+    FRESH,
+    PLATEAU,
+    SHIFT,
+    SLOPED,
+    CourseData,
+    Observed,
+    Pieces,
+)
 from gpuinar.course.setting import first_jobs
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from gpuinar.course.kernel.pieces import along
+from gpuinar.course.kernel.state import along
 from gpuinar.engine.settings import own_settings
 
 

@@ -5,9 +5,8 @@ from functools import partial
 import numpy as np
 import pytest
 
-from gpuinar.course.kernel.means import means_of, responses
-from gpuinar.course.kernel.pieces import Observed, Pieces
-from gpuinar.course.kernel.state import CourseData, CourseRules, CourseState
+from gpuinar.course.kernel.lines import means_of, responses
+from gpuinar.course.kernel.state import CourseData, CourseRules, CourseState, Observed, Pieces
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
 

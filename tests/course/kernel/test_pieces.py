@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpuinar.course.kernel.pieces import Pieces, running_sum
+from gpuinar.course.kernel.state import Pieces, running_sum
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
 

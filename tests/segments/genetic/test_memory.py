@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gpuinar.segments.genetic.fitness import empty_memory, recall
+from gpuinar.segments.genetic.scores import empty_memory, recall
 
 
 @pytest.mark.parametrize("size", [2, 2**16])
