@@ -40,7 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             os._exit(_INTERRUPTED)
         return _INTERRUPTED
     except BrokenPipeError:
-        _discard_output()
+        # Python flushes standard output as it exits, and would report the closed pipe again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _CLOSED_PIPE
     except GpuinarError as error:
         return _fail(str(error))
@@ -119,8 +120,3 @@ def _show_warning(respell: Callable[[str], str], message: Warning | str, *_: Any
 def _fail(message: str) -> int:
     print(f"gpuinar: error: {message}", file=sys.stderr)
     return _MISTAKE
-
-
-def _discard_output() -> None:
-    """Python flushes standard output as it exits, and would report the closed pipe again."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

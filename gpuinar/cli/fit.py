@@ -8,8 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gpuinar.cli import flags, output
-from gpuinar.cli import printing as replies
+from gpuinar.cli import flags, output, replies
 from gpuinar.common.errors import GpuinarError, OptionError
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import flag, warnings_in
@@ -46,10 +45,7 @@ def register(subparsers: Any) -> None:
     add("--each", action="store_true", help="for several series, every summary in place of the overview")
     add("--save", metavar="FILE", help="save the result for gpuinar show; with several series, use {name}")
     flags.add_worker_flags(parser)
-    flags.add_reader_flags(parser)
-    parser.add_argument(
-        "--until", metavar="DATE", help="with --events, the date up to which the list is complete"
-    )
+    flags.add_reader_flags(parser, until=True)
     parser.set_defaults(run=run)
 
 

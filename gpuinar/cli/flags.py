@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _GROUPS = {"model": "the model (by default, it is chosen from the counts)", "search": "the search"}
 _SPELLINGS = {"True": "on", "False": "off", "None": "none", '"': "", "%": "%%"}
+_WHAT_TO_READ = (*(field.name for field in fields(Request)[:8]), "table", "events", "every", "until")
 _FLAGGED = [field for field in fields(Options) if field.metadata["kind"].flag is not None]
 
 
@@ -50,7 +51,6 @@ def add_command(
 
 
 def add_fit_flags(parser: argparse.ArgumentParser, *only: str, without: Sequence[str] = ()) -> None:
-    """Add a flag for each option of ``fit``: for all, for ``only`` those, or ``without`` those."""
     taken = [field for field in _FLAGGED if field.name not in without and (field.name in only or not only)]
     groups = {name: parser.add_argument_group(title) for name, title in _GROUPS.items()}
     for field in taken:
@@ -102,52 +102,19 @@ def _for_argparse(read: Callable[[str], Any]) -> Callable[[str], Any]:
     return reading
 
 
-def add_reader_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "what to read (a column or a sheet goes by name, or by number from 1)"
-    ).add_argument
-    add("--column", action="append", metavar="NAME", help="the column of counts; repeat it to fit several")
-    add("--all-columns", action="store_true", help="fit every column of counts")
-    add("--time", action="append", metavar="NAME", help="the time column; repeat it for year, month, day")
-    add("--no-time", action="store_true", help="ignore dates and take the rows in the order of the file")
-    add("--group", action="append", metavar="NAME", help="the column that names each series of a long table")
-    add("--select", action="append", metavar="GROUP", help="fit only this group; may be repeated")
-    add("--exposure", metavar="NAME", help="the column of population, hours or whatever else is at risk")
-    add(
-        "--covariates",
-        "--covariate",
-        action="append",
-        metavar="NAME",
-        help="a column of numbers or categories that moves the rate; may be repeated",
-    )
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
-    add("--table", type=int, metavar="N", help="which of several tables, one below another")
-    add("--events", metavar="PERIOD", help="each row is one event: count them by day, week, 15min, ...")
-    add("--every", metavar="PERIOD", help="sum the counts and the exposure by week, month, ...")
-
-    add = parser.add_argument_group(
-        "how to read it (a message says when one of these is needed)"
-    ).add_argument
-    add("--header-row", type=int, metavar="N", help="the row that names the columns; 0 if there is none")
-    add("--separator", metavar="MARK", help="one character, 'tab' or 'space'")
-    add("--encoding", metavar="NAME", help="the text encoding, such as cp1250 or shift_jis")
-    add("--decimal", choices=CHOICES["decimal"], metavar="MARK", help="'.' or ','; the other marks thousands")
-    add("--date-order", choices=CHOICES["date_order"], help="how to read 01/02/2020")
-    add("--date-format", metavar="FORMAT", help="a strptime format, such as %%Y-%%j")
-    add("--weeks", choices=CHOICES["weeks"], help="mmwr for epidemiological weeks, which start on Sunday")
-    add("--timezone", metavar="NAME", help="the zone of the times, such as Europe/Berlin")
-    add("--hidden", choices=CHOICES["hidden"], help="what to do with a workbook's hidden rows and columns")
-    add(
-        "--replace",
-        action="append",
-        type=_replacement,
-        metavar="TEXT=COUNT",
-        help="what a cell stands for, as in '<1=0' or 'unknown=NA'; may be repeated",
-    )
-    add("--round", action="store_true", help="round counts that are estimates with fractions")
-    add("--negatives", choices=CHOICES["negatives"], help="what a negative count becomes")
-    add("--duplicates", choices=CHOICES["duplicates"], help="what to do with rows of the same date")
-    add("--cumulative", action="store_true", help="the file holds running totals: take their differences")
+def add_reader_flags(parser: argparse.ArgumentParser, *, until: bool = False) -> None:
+    """Add a flag for each option of ``read_counts``. A command may have an ``--until`` of its own."""
+    what = parser.add_argument_group("what to read (a column or a sheet goes by name, or by number from 1)")
+    how = parser.add_argument_group("how to read it (a message says when one of these is needed)")
+    what.add_argument("--no-time", action="store_true", help="Ignore dates, and keep the order of the file.")
+    for field in fields(Request):
+        flag = {"help": field.metadata["help"].replace("%", "%%"), **field.metadata["flag"]}
+        flag |= {"action": "store_true"} if field.default is False else {"choices": CHOICES.get(field.name)}
+        flag |= {"type": _replacement} if field.name == "replace" else {}
+        flag["help"] += " May be repeated." if flag.get("action") == "append" else ""
+        spellings = [f"--{field.name.replace('_', '-')}", *flag.pop("aliases", ())]
+        if field.name != "until" or until:
+            (what if field.name in _WHAT_TO_READ else how).add_argument(*spellings, **flag)
 
 
 def _replacement(text: str) -> tuple[str, int | None]:
@@ -187,8 +154,6 @@ def executor_of(args: argparse.Namespace) -> Any:
 
 
 class SeriesInput(NamedTuple):
-    """One series, with its exposure and covariates, and theirs for the steps to forecast."""
-
     counts: Any
     terms: dict[str, Any]
     future: dict[str, Any]

@@ -71,7 +71,6 @@ def plain_values(answer: Any) -> dict[str, Any]:
 
 
 def print_problem(kind: str, text: str, args: argparse.Namespace, name: object = None) -> None:
-    """An "error" or a "warning" on standard error, after any name of its series."""
     subject = "" if name is None else f"{printable(name)}: "
     print(f"gpuinar: {kind}: {subject}{args.respell(printable(text))}", file=sys.stderr)
 
@@ -161,7 +160,6 @@ def write_picture(draw: Callable[[], object], path: Path, args: argparse.Namespa
 def write_pictures(
     draw: Callable[[Any], object], answers: Sequence[Any], paths: dict[str, Path], args: argparse.Namespace
 ) -> None:
-    """A picture of each series that has an answer, if there are paths for them."""
     for answer, path in zip(answers, paths.values(), strict=False):
         if answer.ok:
             write_picture(partial(draw, answer), path, args)

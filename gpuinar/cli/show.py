@@ -3,8 +3,7 @@
 import argparse
 from typing import Any
 
-from gpuinar.cli import output
-from gpuinar.cli import printing as replies
+from gpuinar.cli import output, replies
 from gpuinar.common.errors import OptionError
 
 

@@ -24,7 +24,6 @@ class GpuinarWarning(UserWarning):
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: float = math.inf) -> int:
-    """``value`` as an int within the bounds, or an ``OptionError`` that names the option."""
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Integral)

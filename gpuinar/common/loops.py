@@ -84,7 +84,6 @@ def part(values: Array, *index: Any) -> Array:
 
 
 def with_part(values: Array, new: Array, *index: Any) -> Array:
-    """``values`` with ``new`` at these indices, in place and without a scatter."""
     corner = (*index, *[0 * index[0]] * new.ndim)
     new = new.astype(values.dtype).reshape((1,) * len(index) + new.shape)
     return lax.dynamic_update_slice(values, new, corner, allow_negative_indices=False)

@@ -68,7 +68,6 @@ def quote_name(name: object) -> str:
 
 
 def printable(value: object) -> str:
-    """A user's text, without the control characters that a terminal would obey."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
 
 

@@ -85,7 +85,6 @@ def _merits(answer: Answer, options: Options) -> np.ndarray:
 
 
 def pruned(settings: list[Setting], answers: list[Answer], options: Options) -> list[tuple[Setting, Answer]]:
-    """Without the changes that are smaller than ``min_change``, or whose evidence is below 0."""
     states = list(zip(settings, answers, strict=True))
     pending = list(range(len(states))) if options.n_changes is None else []
     while pending:
@@ -147,13 +146,11 @@ class Fitting:
 
 
 def is_plain(case: Case, options: Options) -> bool:
-    """Whether nothing is given or left to choose beyond the paper's model and its dispersion."""
     outright = options.variance == "negative-binomial" or options.spikes is True or options.has_course
     return case.terms.is_flat and not (options.is_automatic or outright)
 
 
 def has_room(n: int, options: Options) -> bool:
-    """Whether the paper's segments compete, and so many of them fit as were asked for."""
     return options.has_segments and (options.n_changes or 0) < n // options.least_rows
 
 
@@ -188,7 +185,6 @@ def _first_answers(settings: list[Setting], options: Options, progress: Progress
 def _contest(
     fittings: list[Fitting], firsts: list[Setting], owns: dict[Setting, Answer], options: Options
 ) -> None:
-    """Put the paper's segments in place of each course that they beat, unless their lags linger."""
     pairs = [(fitting, first) for fitting, first in zip(fittings, firsts, strict=True) if first in owns]
     margins = leads([fitting.answer for fitting, _ in pairs], [owns[first] for _, first in pairs], options)
     for (fitting, first), lead in zip(pairs, margins, strict=True):
@@ -201,7 +197,6 @@ def _contest(
 
 
 def _conclude(fitting: Fitting, first: Setting, would_bend: bool) -> None:
-    """Go back to the course if the paper's segments have come to linger, and name the answer's rivals."""
     if fitting.answer.course is None and fitting.course and fitting.answer.lingers:
         ((fitting.setting, fitting.answer),) = pruned([fitting.course[0]], [fitting.course[1]], first.options)
     answer, changes = fitting.answer, fitting.answer.best.orders.size - 1
@@ -260,7 +255,6 @@ def _has_same_fits(old: CountSeries, new: CountSeries) -> bool:
 
 
 def _again(fittings: list[Fitting], options: Options, progress: Progress) -> None:
-    """Each answer under its new setting: searched for again, fitted again, or only restated."""
     sought, stale, kept = (list[tuple[Fitting, Problem]]() for _ in range(3))
     for fitting in fittings:
         answer, problem = fitting.answer, carried_over(fitting.answer, fitting.setting)
@@ -281,7 +275,6 @@ def _again(fittings: list[Fitting], options: Options, progress: Progress) -> Non
 
 
 def _alternate(pending: list[Fitting], options: Options, progress: Progress) -> None:
-    """Estimate each setting under its answer and search again, until a segmentation repeats."""
     for _ in range(_MOST_SEARCHES):
         if not (pending := [fitting for fitting in pending if fitting.is_open()]):
             return

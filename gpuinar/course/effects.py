@@ -21,7 +21,6 @@ def _label(index: pd.Index, position: int) -> str:
 
 
 def _contrasts(terms: Terms, index: pd.Index | None) -> Iterator[tuple[str, str, slice, np.ndarray]]:
-    """Each effect's name, its kind, the coefficients that it reads, and their weights."""
     single = [(label, "covariate") for source in terms.sources for label in source.labels]
     single += [("trend", "trend")] * terms.trend
     for j, (name, kind) in enumerate(single):

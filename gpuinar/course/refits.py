@@ -6,20 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.course import batches
+from gpuinar.course import batches, setting
 from gpuinar.course.answers import Answer, FittedCourse, likelihoods
 from gpuinar.course.batches import CourseJob
 from gpuinar.course.candidates import Candidates
 from gpuinar.course.kernel.rounds import Restart
 from gpuinar.course.kernel.state import A_STEP, FEWEST_COLUMNS, FLAT, SLOPED
-from gpuinar.course.setting import (
-    answers_of,
-    first_job,
-    observed_from,
-    settings_after,
-    with_changes_at,
-    with_room,
-)
 from gpuinar.model.course import STEP, lag_ceiling
 from gpuinar.model.criterion import DISPERSION_FLOOR
 from gpuinar.model.options import Options
@@ -42,15 +34,16 @@ def held(fitted: FittedCourse, options: Options, begin: int = 0, end: int | None
     # These sizes are the fit's own, or else few, which spares compiling.
     length = max(len(positions), min(course.length, batches.LONG))
     candidates = Candidates(given, counts.n, False, FEWEST_COLUMNS * (length <= batches.LONG))
-    job = with_room(
-        first_job(counts, candidates, replace(options, n_changes=None), series.n, length), len(course.starts)
+    job = setting.with_room(
+        setting.first_job(counts, candidates, replace(options, n_changes=None), series.n, length),
+        len(course.starts),
     )
     (inside,) = ((course.starts >= begin) & (course.starts <= positions[-1])).nonzero()
     state = job.state._replace(
         codes=0 * job.state.codes, dispersion=np.float64(dispersion), kappa=np.float64(series.kappa)
     )
     codes = np.where(course.sloped, course.kinds | SLOPED, np.where(course.kinds & STEP, FLAT, course.kinds))
-    state.codes[observed_from(job.counts, course.starts[inside[1:]] - begin)] = codes[inside[1:]]
+    state.codes[setting.observed_from(job.counts, course.starts[inside[1:]] - begin)] = codes[inside[1:]]
     state.codes[0] = FLAT | SLOPED * course.sloped[inside[0]]
     state.logs[: len(logs)] = logs + candidates.centre(given)
     state.alpha[:, :order], state.orders[:] = course.alpha, order
@@ -62,20 +55,24 @@ def held(fitted: FittedCourse, options: Options, begin: int = 0, end: int | None
         if terms
         else []
     )
-    job.pins[observed_from(job.counts, patterns)] = A_STEP
+    job.pins[setting.observed_from(job.counts, patterns)] = A_STEP
     ceiling = max(lag_ceiling(series.n), float(course.alpha.sum()))
     rules: Any = {"frozen": True, "min_order": order, "max_order": order, "ceiling": ceiling}
     return job._replace(state=state, rules=job.rules._replace(**rules))
 
 
 def refitted(jobs: Sequence[CourseJob], starts: Sequence[Restart], options: Options) -> list[Answer]:
-    return answers_of(settings_after(jobs, [CountSeries(job.counts) for job in jobs], starts, options))
+    return setting.answers_of(
+        setting.settings_after(jobs, [CountSeries(job.counts) for job in jobs], starts, options)
+    )
 
 
 def with_one_change(jobs: Sequence[CourseJob], options: Options, at: int | None = None) -> list[Answer]:
     """Each job's best course with one change: anywhere, or ``at`` a position."""
     if at is not None:
-        return refitted([with_changes_at(job, np.array([at])) for job in jobs], batches.PLACED, options)
+        return refitted(
+            [setting.with_changes_at(job, np.array([at])) for job in jobs], batches.PLACED, options
+        )
     jobs = [job._replace(rules=job.rules._replace(changes=1)) for job in jobs]
     return refitted(jobs, (*batches.REFIT, *batches.COUNTED), options)
 
@@ -93,7 +90,9 @@ def evidence_for(changes: Sequence[tuple[FittedCourse, int]], options: Options) 
             jobs[key] = held(fitted, options, begin, end)
         places.append(list(jobs).index(key))
         fewer.append(
-            with_changes_at(jobs[key], bounds[(bounds > begin) & (bounds < end) & (bounds != at)] - begin)
+            setting.with_changes_at(
+                jobs[key], bounds[(bounds > begin) & (bounds < end) & (bounds != at)] - begin
+            )
         )
     whole = refitted(list(jobs.values()), batches.REFIT, options)
     values = []

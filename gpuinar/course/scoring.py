@@ -128,8 +128,6 @@ def _courses(first: Setting, final: Setting, most: int, options: Options) -> lis
 
 
 def path(case: Case, max_changes: int, options: Options, progress: Progress) -> list[Answer]:
-    """One answer for each number of changes from 0 to ``max_changes``, or to the most that fit."""
-
     def most(n: int, span: int) -> int:
         return min(max_changes, n // span - 1)
 

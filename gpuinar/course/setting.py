@@ -34,8 +34,6 @@ from gpuinar.segments.problem import Problem, Segmentation, Solution, criterion_
 
 
 class Case(NamedTuple):
-    """A series with the terms that were given, and its calendar's periods if it has a calendar."""
-
     series: CountSeries
     terms: Terms
     periods: dict[str, float] | None
@@ -62,7 +60,6 @@ def _rules(n: int, terms: Terms, options: Options) -> CourseRules:
 
 
 def _found(cases: Sequence[Case], options: Options) -> list[list[float]]:
-    """The periods that each series shows, if that is where its seasons come from."""
     asked = {
         i: Exposed(case.series, case.terms.exposure)
         for i, case in enumerate(cases)
@@ -228,7 +225,6 @@ class Setting:
         )
 
     def problem(self, previous: Segmentation | None = None, dispersion: float | None = None) -> Problem:
-        """The search for the paper's segments, at the state's dispersion unless another is given."""
         criterion = criterion_for(self.series.n, self.options)
         return Problem(self.series, replace(criterion, dispersion=dispersion or self.dispersion), previous)
 

@@ -49,7 +49,6 @@ class DayTable(NamedTuple):
 
 @lru_cache(maxsize=32)
 def holidays_in(holidays: str | tuple[str, ...], first: int, last: int) -> Holidays:
-    """Those of a country or region from one year to another, or those of a list of dates."""
     dates, observed = defaultdict(list), defaultdict(list)
     if not isinstance(holidays, str):
         for day in map(date.fromisoformat, holidays):
@@ -305,7 +304,6 @@ def with_days(
     periods: dict[str, float] | None,
     options: Options,
 ) -> tuple[Terms, list[str]]:
-    """The terms with the effects of days that pay for themselves, and any warnings."""
     if index is None or periods is None or not has_dates(index, periods):
         if options.holidays is not None:
             raise OptionError(
@@ -420,7 +418,6 @@ def clock_shifts(index: pd.Index | None, periods: dict[str, float] | None) -> np
 def carried_on(
     terms: Terms, index: pd.Index | None, horizon: int, holidays: str | tuple[str, ...] | None
 ) -> tuple[Terms, list[str]]:
-    """The terms with their calendar known for so many steps more, and any warnings."""
     if index is None or not (
         terms.days or terms.closed_days or (terms.seasons and getattr(index, "tz", None))
     ):

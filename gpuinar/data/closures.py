@@ -148,7 +148,6 @@ def _closed(counts: np.ndarray, clock: np.ndarray, period: int) -> tuple[int, ..
 def with_patterns(
     counts: np.ndarray, terms: Terms, periods: dict[str, float] | None, options: Options, searches: bool
 ) -> Terms:
-    """The terms with any closed times, and if it ``searches`` any changes of pattern."""
     week, day = (_whole((periods or {}).get(name)) for name in ("week", "day"))
     given = [_whole(season.period) for season in terms.seasons if _whole(season.period)]
     cycle = (

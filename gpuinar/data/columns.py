@@ -347,7 +347,6 @@ def _step_warnings(terms: Terms, observed: np.ndarray) -> list[str]:
 def future_terms(
     terms: Terms, horizon: int, exposure: Any, covariates: Any, labels: Sequence[Any]
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The exposure and the covariates of the steps ahead, which must be those that the fit had."""
     for name, value, fitted in (
         ("exposure", exposure, terms.exposure),
         ("covariates", covariates, terms.covariates),

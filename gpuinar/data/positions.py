@@ -172,7 +172,6 @@ def _parsed(text: str) -> Any:
 
 
 def spans_of(exclude: Any) -> Any:
-    """``exclude`` as a mask, or as a list of pairs of first and last, in which ``None`` is an open end."""
     if exclude is None:
         return []
     is_many = isinstance(exclude, Iterable) and not isinstance(exclude, str)

@@ -125,7 +125,6 @@ def _digest(key: str, packed: bytes) -> bytes:
 
 
 def current_cache() -> Cache | None:
-    """The cache that the environment asks for, or ``None`` if it is off or cannot be trusted."""
     if switched_off():
         return None
     limit = _limit()

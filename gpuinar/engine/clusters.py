@@ -168,7 +168,6 @@ def _message(function: Callable[[Any], Any], chunk: Any) -> bytes:
 
 
 def workers_of(executor: Any) -> Workers | None:
-    """The front for what a user passed as ``executor=``, or an ``OptionError``."""
     if executor is None or isinstance(executor, Workers):
         return executor
     client = getattr(executor, "_client", executor)  # Dask's own Executor holds its client.

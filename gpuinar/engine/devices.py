@@ -36,7 +36,6 @@ class Fault(NamedTuple):
 
 
 def select_devices(name: str | None) -> Devices:
-    """All local devices of a platform ("cpu", "gpu"), one of them ("gpu:1"), or JAX's default ones."""
     if name is None:
         return _default_devices()
     match = re.fullmatch(r"(cpu|gpu|cuda|rocm|tpu)(?::(\d+))?", name)
@@ -148,7 +147,6 @@ def _one_line(text: str) -> str:
 
 @cache
 def placement(devices: Devices, split: bool) -> Any:
-    """The sharding of an array that is whole on every device, or whose leading axis is dealt out."""
     if len(devices) == 1:
         return make_single_device_sharding(devices[0])
     return NamedSharding(

@@ -335,7 +335,6 @@ def anticipate(kernel: Kernel, *arguments: Any, device: Any) -> None:
 
 
 def put(values: Any, devices: Devices, *, split: bool = False) -> Any:
-    """A pytree for several launches to use: a copy on every device, or its leading axis dealt out."""
     _report(Event("put", values))
     with own_settings(), explaining_memory():
         return jax.device_put(values, placement(devices, split))

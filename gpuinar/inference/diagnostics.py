@@ -129,8 +129,8 @@ def diagnose(model: FittedModel, lags: int | None, bins: int) -> Diagnostics:
     df = max(int(paired.sum()) - spent, 1)
     return Diagnostics(
         fitted=model.by_position(model.means),
-        residuals=model.by_position(model.residuals),
-        dispersions=model.pearson_dispersions,
+        residuals=model.by_position(model.stack.residuals),
+        dispersions=model.stack.pearson_dispersions,
         autocorrelation=correlation,
         ljung_box=statistic,
         ljung_box_df=df,
@@ -157,7 +157,9 @@ def _fitting_bias(model: FittedModel, lags: int) -> tuple[np.ndarray, np.ndarray
     # The estimates' own bias reaches to twice the order, and then fades as the lags do.
     reach = np.maximum(lag / np.maximum(orders, 1) - 2, 0)
     bias_error = (
-        (1 - 1 / count) * _BIAS_ERROR * np.sum(model.persistence[:, None] ** reach * (orders > 0), axis=0)
+        (1 - 1 / count)
+        * _BIAS_ERROR
+        * np.sum(model.stack.persistence[:, None] ** reach * (orders > 0), axis=0)
     )
     return (bias - _effect_autocorrelations(model, lags)) / n, bias_error / n
 
@@ -184,7 +186,7 @@ def _checked_lags(lags: int | None, spent: int, n: int) -> int:
 def _pit_heights(model: FittedModel, bins: int) -> np.ndarray:
     """Each count spreads its weight evenly over the jump that the distribution function takes at it."""
     counts = model.series.response
-    dispersions = model.by_row(model.dispersions) * (1 + model.series.kappa * model.means)
+    dispersions = model.by_row(model.stack.dispersions) * (1 + model.series.kappa * model.means)
     low, high = (cumulative(counts - step, model.means, dispersions) for step in (1, 0))
     width = np.maximum(high - low, 1e-300)
     shares = [np.mean(np.clip(edge - low, 0, width) / width) for edge in np.arange(1, bins) / bins]
@@ -212,9 +214,9 @@ def find_episode(model: FittedModel) -> Episode | None:
     series, episodes = model.series, []
     positions = np.flatnonzero(series.counts >= 0)
     counts, level = series.counts[positions], model.level[positions].clip(1e-9)
-    lags = min(model.lengths @ model.persistence / series.n, 0.99)
+    lags = min(model.lengths @ model.stack.persistence / series.n, 0.99)
     least = _CLEAR * np.log(series.n) * min((1 + lags) / (1 - lags), _MOST_ECHO)
-    least *= max(model.dispersion, float(np.mean(model.residuals**2)))
+    least *= max(model.dispersion, float(np.mean(model.stack.residuals**2)))
     is_row = np.ones(len(series.counts), bool)
     is_row[series.spikes] = False
 
@@ -281,7 +283,7 @@ def pinned_changes(model: FittedModel, cramped: Iterable[int]) -> tuple[int, ...
         for neighbour in (segment - 1, segment + 1):
             if 0 <= neighbour <= model.n_changes and model.steps[min(segment, neighbour)]:
                 rises = beyond_span(model, segment, neighbour, model.spans[segment])
-                if rises[:-1].min() < min(rises[-1], 0) - CLEAR_GAIN * model.dispersions[neighbour]:
+                if rises[:-1].min() < min(rises[-1], 0) - CLEAR_GAIN * model.stack.dispersions[neighbour]:
                     pinned.add(min(segment, neighbour))
     return tuple(sorted(pinned))
 
@@ -310,7 +312,6 @@ class Misfit(NamedTuple):
 
 
 def find_misfit(model: FittedModel) -> Misfit:
-    """Look for leftover seasonality or autocorrelation, a wandering level, and spans that bind."""
     return find_misfits([model], model.stack)[0]
 
 

@@ -26,8 +26,6 @@ _FEEDBACK_MEMORY = 500  # positions, after which even the highest beta has faded
 
 
 class Covariances(NamedTuple):
-    """Arrays over segments, padded with zeros to the most parameters that any has."""
-
     own: np.ndarray  # (segments, 1 + slopes, 1 + slopes): of the level and the slopes, given the baseline
     centres: np.ndarray  # (segments, slopes)
     by_effect: np.ndarray  # (segments, 1 + slopes, effects): how the estimates move with the baseline's
@@ -200,8 +198,6 @@ _BOUNDS = ("gamma", *(f"alpha{lag}" for lag in range(1, MAX_ORDER + 1)), "alpha_
 
 
 class Estimates(NamedTuple):
-    """The fields of the same names in a ``Segment``, each with an entry for every segment."""
-
     order: list[int]
     alpha: list[np.ndarray]
     gamma: list[float]
@@ -255,7 +251,6 @@ def _bound_names(bits: int) -> tuple[str, ...]:
 
 
 def coefficients(model: FittedModel, level: float) -> tuple[Coefficient, ...]:
-    """An interval for every parameter, from its small-sample standard error and within its bounds."""
     quantile = special.ndtri((1 + checked_level(level)) / 2)
     values, errors = _values_and_errors(model.stack, small_sample=True)
     low = np.maximum(values - quantile * errors, 0)
@@ -269,7 +264,6 @@ def coefficients(model: FittedModel, level: float) -> tuple[Coefficient, ...]:
 
 
 def _values_and_errors(stack: FittedStack, small_sample: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Gamma, the alphas and any beta, a row for each segment, and their standard errors."""
     covariance, centres, by_effect = covariances(stack, small_sample=small_sample)
     if stack.n_effects:
         of_effects = np.array([terms.covariance for terms in stack.terms if terms is not None])

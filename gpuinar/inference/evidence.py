@@ -204,7 +204,6 @@ _Gains = Callable[[list[CountSeries], int | None], np.ndarray]
 def p_values(
     model: FittedModel, replicates: int = 199, progress: Progress | None = None
 ) -> tuple[float, ...]:
-    """For each change, the chance of one as strong between its neighbours if there were none."""
     replicates, progress = checked_replicates(replicates), progress or Progress()
     progress.begin("Simulated series", replicates * model.n_changes)
     return tuple(_p_value(model, change, replicates, progress) for change in range(model.n_changes))
@@ -243,7 +242,7 @@ def _without_a_split(
     lowest = min(model.criterion.min_order, orders.min())
     criterion = replace(model.criterion, min_order=lowest, max_order=int(orders.max()), n=series.n)
     null = _merged(model, series, criterion)
-    return null, partial(_gains, null, replace(criterion, dispersion=float(null.dispersions[0])))
+    return null, partial(_gains, null, replace(criterion, dispersion=float(null.stack.dispersions[0])))
 
 
 def _without_a_turn(
@@ -296,7 +295,7 @@ def _simulated(
     generator: np.random.Generator, model: FittedModel, null: FittedModel, window: np.ndarray, replicates: int
 ) -> Iterator[CountSeries]:
     """Series from the merged fit, with its gaps. Each has its own plausible error in the baseline."""
-    series, dispersion = null.series, null.dispersions[0]
+    series, dispersion = null.series, null.stack.dispersions[0]
     baseline = np.ones(len(window)) if series.baseline is None else series.baseline
     columns = model.effect_columns(window)
     columns = columns - columns.mean(axis=0, keepdims=True)
@@ -321,6 +320,6 @@ def _gains(null: FittedModel, criterion: Criterion, batch: list[CountSeries], ro
     wholes = Fitter(batch, null.device).fit(0, criterion.n, null.orders, np.arange(len(batch)))
     gains = []
     for number, split in enumerate(best_splits(batch, criterion, null.device, row)):
-        dispersion = _whole(null, batch[number], null.orders, wholes.theta[[number]]).dispersions[0]
+        dispersion = _whole(null, batch[number], null.orders, wholes.theta[[number]]).stack.dispersions[0]
         gains.append(wholes.deviance[number] / dispersion - split.cost(dispersion))
     return np.array(gains)

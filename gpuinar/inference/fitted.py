@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
-from typing import Protocol
 
 import numpy as np
 
@@ -15,34 +14,17 @@ from gpuinar.model.course import BEND, KIND_NAMES, STEP, Course, lag_ceiling
 from gpuinar.model.criterion import ALPHA_CEILING, DISPERSION_FLOOR, Criterion, min_spans, shortest_spans
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
-from gpuinar.model.stack import Segmented, Stack, joined
+from gpuinar.model.stack import Stack, joined
 from gpuinar.model.terms import Pattern, Terms
 
 # The most rows whose design matrix is held at once.
 PIECE = 2**15
 
 
-class _Model(Segmented, Protocol):
-    """What a stack reads of a ``FittedModel``, which holds a stack of its own."""
-
-    @property
-    def series(self) -> CountSeries: ...
-    @property
-    def theta(self) -> np.ndarray: ...
-    @property
-    def level_only(self) -> bool: ...
-    @property
-    def terms(self) -> Terms | None: ...
-    @property
-    def n_effects(self) -> int: ...
-    @property
-    def units(self) -> np.ndarray: ...
-
-
 class FittedStack(Stack):
-    """Models of one kind of change, with as many effects. ``FittedModel`` describes the attributes."""
+    """Models of one kind of change, with as many effects. ``persistence`` is each segment's sum of lags."""
 
-    def __init__(self, models: Sequence[_Model]) -> None:
+    def __init__(self, models: Sequence["FittedModel"]) -> None:
         super().__init__([model.series for model in models], models, [model.theta for model in models])
         self.level_only, self.n_effects = models[0].level_only, models[0].n_effects
         self.terms = [model.terms for model in models]
@@ -63,6 +45,7 @@ class FittedStack(Stack):
 
     @cached_property
     def degrees_of_freedom(self) -> np.ndarray:
+        """Each segment's observations less its own parameters, and less its share of the common ones."""
         share = self.lengths / self.by_segment(self.n)
         lags = self.orders * share if self.level_only else self.orders + (self.betas > 0)
         return np.maximum(self.lengths - 1 - lags - self.n_effects * share, 1)
@@ -107,8 +90,6 @@ class FittedStack(Stack):
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """A series with its fitted segments, and the options and dispersion that they were found under."""
-
     series: CountSeries
     bounds: np.ndarray  # (segments + 1,): 0, the changes and n, in rows
     orders: np.ndarray  # (segments,)
@@ -140,7 +121,7 @@ class FittedModel:
             starts=self.starts,
             kinds=STEP + BEND * first,
             sloped=np.zeros(len(first), bool),
-            log_levels=np.log(np.maximum(self.rates, 1e-3 / self.lengths) / self.unit),
+            log_levels=np.log(np.maximum(self.stack.rates, 1e-3 / self.lengths) / self.unit),
             slopes=np.zeros(len(first)),
             alpha=alpha * min(lag_ceiling(self.series.n) / max(alpha.sum(), 1e-9), 1),
         )
@@ -201,7 +182,7 @@ class FittedModel:
         """The count to expect at each position, whatever came just before."""
         scale = np.ones(len(self.series.counts)) if self.series.baseline is None else self.series.baseline
         if self.course is None:
-            return scale * self.rates.repeat(np.diff(self.starts, append=len(scale)))
+            return scale * self.stack.rates.repeat(np.diff(self.starts, append=len(scale)))
         return scale * self.corrections.repeat(self.course.lengths)
 
     @property
@@ -216,7 +197,7 @@ class FittedModel:
 
     @cached_property
     def stack(self) -> FittedStack:
-        """This model as a stack of one, which works out the arrays below."""
+        """This model as a stack of one, which works out its arrays."""
         return FittedStack([self])
 
     @property
@@ -225,22 +206,8 @@ class FittedModel:
         return self.stack.means
 
     @property
-    def residuals(self) -> np.ndarray:
-        """The Pearson residual of every row, shape ``(n,)``."""
-        return self.stack.residuals
-
-    @property
     def lengths(self) -> np.ndarray:
         return self.stack.lengths
-
-    @property
-    def rates(self) -> np.ndarray:
-        return self.stack.rates
-
-    @property
-    def persistence(self) -> np.ndarray:
-        """The share of a lasting shift in the past that each segment's mean follows: the sum of its lags."""
-        return self.stack.persistence
 
     @cached_property
     def known_intervals(self) -> dict[tuple[int, float], tuple[int, int]]:
@@ -250,20 +217,6 @@ class FittedModel:
     @property
     def n_effects(self) -> int:
         return 0 if self.terms is None else self.terms.coefficients.size
-
-    @property
-    def degrees_of_freedom(self) -> np.ndarray:
-        """Each segment's observations less its own parameters, and less its share of the common ones."""
-        return self.stack.degrees_of_freedom
-
-    @property
-    def pearson_dispersions(self) -> np.ndarray:
-        return self.stack.pearson_dispersions
-
-    @property
-    def dispersions(self) -> np.ndarray:
-        """The same, but no lower than the criterion's floor, for wherever a variance is needed."""
-        return self.stack.dispersions
 
     @cached_property
     def criterion(self) -> Criterion:
@@ -283,7 +236,6 @@ class FittedModel:
 
     @cached_property
     def mean_effect_columns(self) -> np.ndarray:
-        """The mean of ``effect_columns`` over each segment, weighted by the baseline."""
         series, sums = self.series, np.zeros((len(self.orders), self.n_effects))
         for rows, pieces in self.stack.pages:
             scale, positions = series.scale[rows], series.positions[rows]

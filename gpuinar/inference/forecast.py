@@ -57,8 +57,8 @@ def plausible_dispersions(
     generator: np.random.Generator, model: FittedModel, segment: int, size: int
 ) -> np.ndarray:
     """Dispersions that could have given the segment's: the step from a normal to a t distribution."""
-    df = model.degrees_of_freedom[segment]
-    return model.dispersions[segment] * df / generator.chisquare(df, size)
+    df = model.stack.degrees_of_freedom[segment]
+    return model.stack.dispersions[segment] * df / generator.chisquare(df, size)
 
 
 def plausible_theta(
@@ -168,7 +168,7 @@ def forecast(
     scales = np.append(skipped, np.ones(horizon) if baseline is None else baseline)
     last = model.n_changes
     beta = model.betas[-1]
-    dispersion = float(model.dispersions[-1])
+    dispersion = float(model.stack.dispersions[-1])
     past = series.with_feedback(beta).lags[known]
     theta = model.theta[-1, : model.orders[-1] + 1, None]
     means = np.concatenate(list(continued(past, theta, beta, scales, lambda means: means)))[len(skipped) :]

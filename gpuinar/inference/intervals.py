@@ -59,11 +59,11 @@ def thresholds(
         (change, rows >= estimate, later),
     ):
         # The exponential's quantile grows when its mean is estimated, as a t is wider than a normal.
-        df = model.degrees_of_freedom[claimant]
-        claimed = model.dispersions[claimant] * df / 2 * np.expm1(2 * depth / df) / depth
+        df = model.stack.degrees_of_freedom[claimant]
+        claimed = model.stack.dispersions[claimant] * df / 2 * np.expm1(2 * depth / df) / depth
         # Rows never count as calmer than Poisson, since a run of zeros shows nothing.
         squares = np.stack(
-            [model.residuals[crossed] ** 2, 1 / (1 + model.series.kappa * model.means[crossed])]
+            [model.stack.residuals[crossed] ** 2, 1 / (1 + model.series.kappa * model.means[crossed])]
         )
         moved = np.abs(rows[side] - estimate)
         shown = np.append(0, squares.cumsum(axis=1).max(axis=0))[moved] / np.maximum(moved, 1)
@@ -84,7 +84,7 @@ def _step(model: FittedModel, change: int, segment: int) -> float:
     stop = min(stop, estimate + _NEARBY_ROWS)
     other = model.means_under(change if segment > change else change + 1, start, stop)
     drift = np.median(half_deviances(model.means[start:stop], other, model.series.kappa))
-    return float(np.sqrt(2 * max(drift, 0) / model.dispersions[segment]))
+    return float(np.sqrt(2 * max(drift, 0) / model.stack.dispersions[segment]))
 
 
 # Refits for each change, batch by batch.
@@ -137,7 +137,7 @@ class Profile:
         self.rows = np.arange(self._start + spans[change], self._stop - spans[change + 1] + 1)
         self.values = self._bound(self._estimate, self.rows, model.course or model.theta[change : change + 2])
         self.thresholds = thresholds(model, change, self.rows, level, dependence) + _TIE
-        self._scales = np.maximum(self.thresholds, model.dispersions[change : change + 2].min())
+        self._scales = np.maximum(self.thresholds, model.stack.dispersions[change : change + 2].min())
 
     def _bound(self, anchor: int, rows: np.ndarray, theta: Any) -> np.ndarray:
         """The loss with the change at each of ``rows``, less that at ``anchor``, under two fixed models."""
@@ -153,7 +153,6 @@ class Profile:
         return self.rows[(self.values <= self.values.min() + margins) | (self.rows == self._estimate)]
 
     def needs_refits(self) -> bool:
-        """Whether any location in contention is far enough away to move the parameters."""
         farthest = np.abs(self._within(_ROUGH_CONTENTION * self._scales) - self._estimate).max() + 1
         shorter = min(self._estimate - self._start, self._stop - self._estimate)
         return bool(farthest > _NEGLIGIBLE_SHARE * shorter)
@@ -177,7 +176,6 @@ class Profile:
         return np.array(pairs).reshape(-1, 3)
 
     def tighten(self, anchors: np.ndarray, totals: np.ndarray, fits: Sequence[Any]) -> None:
-        """Lower the curve by the half-deviances and the fits at these anchors, each as far as the next."""
         totals -= totals[anchors == self._estimate]
         reach = np.concatenate([self.rows[:1], anchors, self.rows[-1:]]) - self.rows[0]
         for k, anchor in enumerate(anchors):
@@ -202,7 +200,7 @@ class Profile:
                 left = np.arange(1, span + 1)
                 rows = np.append(rows, self._stop - left if end else self._start + left)
                 values, margins = np.append(values, rises), np.append(margins, [self.thresholds[end]] * span)
-                best = min(best, rises.min() + CLEAR_GAIN * self._model.dispersions[neighbour])
+                best = min(best, rises.min() + CLEAR_GAIN * self._model.stack.dispersions[neighbour])
         rows = rows[(values <= best + margins) | (rows == self._estimate)]
         positions = self._model.series.positions
         return int(positions[rows.min() - 1]) + 1, int(positions[rows.max()])
@@ -304,7 +302,7 @@ def with_marginal_lags(model: FittedModel, segments: np.ndarray, refitter: Refit
     fits = refitter.fit(
         model.bounds[segment], model.bounds[segment + 1], trials.ravel(), model.betas[segment]
     )
-    aic = (fits.deviance / model.dispersions[segment]).reshape(trials.shape) + trials
+    aic = (fits.deviance / model.stack.dispersions[segment]).reshape(trials.shape) + trials
     best = np.arange(len(marginal)) * trials.shape[1] + aic.argmin(axis=1)
     orders, theta = model.orders.copy(), model.theta.copy()
     orders[marginal], theta[marginal] = trials.ravel()[best], fits.theta[best]

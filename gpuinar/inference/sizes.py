@@ -52,8 +52,8 @@ def variance_inflation(model: FittedModel) -> Inflation:
 
 def local_dispersions(model: FittedModel) -> np.ndarray:
     """Each segment's dispersion over the common one, which steadies it."""
-    df = model.degrees_of_freedom
-    return (df * model.dispersions / model.dispersion + _PRIOR_ROWS) / (df + _PRIOR_ROWS)
+    df = model.stack.degrees_of_freedom
+    return (df * model.stack.dispersions / model.dispersion + _PRIOR_ROWS) / (df + _PRIOR_ROWS)
 
 
 def shares(model: FittedModel) -> np.ndarray:
@@ -128,7 +128,7 @@ def slopes(model: FittedModel, level: float) -> np.ndarray:
     if (terms := model.terms) is not None and terms.trend:
         shared = terms.slope
         errors[:] = np.sqrt(terms.covariance[terms.trend_column, terms.trend_column])
-        reach = Inflation(1, model.degrees_of_freedom.sum()).quantile(level)
+        reach = Inflation(1, model.stack.degrees_of_freedom.sum()).quantile(level)
     values = np.full(len(errors), shared)
     if model.course is not None and model.course.sloped.any():
         line, reach = line_errors(model), variance_inflation(model).quantile(level)
@@ -158,12 +158,11 @@ def rate_ratios(rates: np.ndarray) -> np.ndarray:
 
 
 def sizes(model: FittedModel, level: float) -> tuple[Size, ...]:
-    """Wilson's interval for two totals, with their variances under dependence and an estimated baseline."""
     level = checked_level(level)
     if not model.n_changes:
         return ()
     totals = model.totals(model.series.response)
-    ratios = rate_ratios(model.rates / model.units)
+    ratios = rate_ratios(model.stack.rates / model.units)
     variances, df = _variances_of_totals(model)
     relative = np.maximum(variances / np.maximum(totals, 1) ** 2, 1e-100)
     spread = relative[:-1] + relative[1:] + _from_effects(model)
@@ -198,8 +197,7 @@ def sizes(model: FittedModel, level: float) -> tuple[Size, ...]:
 
 
 def _variances_of_totals(model: FittedModel) -> tuple[np.ndarray, np.ndarray]:
-    """The variance of each segment's total count, and the degrees of freedom of that estimate."""
-    series, persistence = model.series, model.persistence
+    series, persistence = model.series, model.stack.persistence
     rows = series.n if model.level_only else model.lengths
     # Short segments understate their lags, and a shock cannot echo for longer than its segment lasts.
     centrings = len(model.lengths) if model.level_only else 1
@@ -212,12 +210,14 @@ def _variances_of_totals(model: FittedModel) -> tuple[np.ndarray, np.ndarray]:
         later = baseline[np.minimum(series.positions + lag, len(baseline) - 1)]
         echo += model.by_row(model.theta[:, lag]) * (later / series.scale - 1)
     weights = model.by_row(gain) * (1 + echo)
-    noise = model.by_row(model.dispersions) * series.variance(model.means)
-    scatter = model.totals((series.response - model.by_row(model.rates) * series.scale) ** 2)
+    noise = model.by_row(model.stack.dispersions) * series.variance(model.means)
+    scatter = model.totals((series.response - model.by_row(model.stack.rates) * series.scale) ** 2)
     most = np.maximum(scatter * model.lengths / _FEWEST_VALUES, model.totals(noise))
     variances = np.minimum(model.totals(weights**2 * noise) * leftover_dependence(model), most)
     # The logarithm of a variance with d degrees of freedom has variance 2 / d. The gain's error adds to it.
-    inflation = 2 / model.degrees_of_freedom + 4 * (model.orders + (model.betas > 0)) * (2 * gain - 1) / rows
+    inflation = (
+        2 / model.stack.degrees_of_freedom + 4 * (model.orders + (model.betas > 0)) * (2 * gain - 1) / rows
+    )
     return variances, 2 / inflation
 
 

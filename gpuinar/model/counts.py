@@ -69,7 +69,6 @@ def _fault(value: float) -> str:
 
 
 def validate_counts(counts: Any) -> np.ndarray:
-    """A read-only float64 copy of ``counts``, with NaN where one is missing, or a ``DataError``."""
     values = _as_numbers(_as_vector(counts))
     if values.size == 0:
         raise DataError(f"The series is empty. Pass at least {MIN_SPANS[0]} counts.")

@@ -21,7 +21,6 @@ KIND_NAMES = {STEP: "step", BEND: "bend", STEP | BEND: "step and bend"}
 
 
 def shortest_piece(n: int) -> int:
-    """The fewest rows in a segment of the course, unless ``min_span`` says otherwise."""
     return 3 if n < 60 else 5
 
 

@@ -55,8 +55,6 @@ def changes_length(n_changes: ArrayLike) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Criterion:
-    """What a search minimises, and over which segmentations, for a series of ``n`` observations."""
-
     n: int
     dispersion: float
     min_order: int
@@ -89,7 +87,6 @@ _HIGHEST_ORDER = 3
 
 
 def feedback_orders(criterion: Criterion) -> np.ndarray:
-    """The orders p that a search tries with feedback: 1 to 3, or ``min_order`` if that is higher."""
     highest = min(max(_HIGHEST_ORDER, criterion.min_order), criterion.max_order, MAX_ORDER - 1)
     return np.arange(max(criterion.min_order, 1), highest + 1)
 

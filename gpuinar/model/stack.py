@@ -24,8 +24,6 @@ class _HasSeries(Protocol):
 
 
 class Segmented(Protocol):
-    """The segments of one series: their bounds in rows, their orders, and their betas or ``None``."""
-
     @property
     def bounds(self) -> np.ndarray: ...
     @property
@@ -111,7 +109,6 @@ class Segments:
         return self.by_series(self.orders + 1 + (self.betas > 0))
 
     def objectives(self, deviances: np.ndarray, dispersions: Sequence[float]) -> np.ndarray:
-        """Each series' objective, given its dispersion and the half-deviances of all segments."""
         lengths = self.by_series(form_lengths(self.by_segment(self.n), self.lengths, self.orders, self.betas))
         return lengths + changes_length(self.sizes - 1) + self.by_series(deviances) / dispersions
 
@@ -142,7 +139,6 @@ class Stack(Segments):
         self.kappa = self.kappas(self.n)
 
     def kappas(self, repeats: np.ndarray) -> Any:
-        """Each series' kappa so many times over, or one number that serves for all."""
         if len(self.series) == 1 or not self.series[0].kappa:
             return self.series[0].kappa
         return np.array([series.kappa for series in self.series]).repeat(repeats)
@@ -164,7 +160,6 @@ class Stack(Segments):
         return self.by_segment(np.arange(len(self.series)))
 
     def locate(self, segment: int, rows: slice) -> tuple[CountSeries, int, int]:
-        """A segment's series, and where some of the segment's rows start and stop in that."""
         first = self.first_rows[self.owners[segment]]
         return self.series[self.owners[segment]], rows.start - first, rows.stop - first
 

@@ -41,7 +41,6 @@ class SeasonWaves(NamedTuple):
         return float(np.log(n if self.is_found else 2))
 
     def harmonic_length(self, harmonic: int, n: int) -> float:
-        """The code length of a harmonic: half of log n for each coefficient, and its number."""
         columns = 1 + (2 * harmonic < self.cycle - 1e-9)
         return float(columns * np.log(n) / 2 + np.log(1 if self.is_block else harmonic))
 
@@ -71,7 +70,6 @@ class SeasonWaves(NamedTuple):
     def curve(
         self, positions: np.ndarray, coefficients: np.ndarray, clock: np.ndarray | None = None
     ) -> np.ndarray:
-        """``columns @ coefficients``, without holding all the columns of a long series."""
         repeats = clock is None and not self.start and self.stop is None
         if repeats and self.period == round(self.period) and self.period < len(positions):
             return (self.columns(np.arange(self.period)) @ coefficients)[positions % round(self.period)]
@@ -197,7 +195,6 @@ class Terms(Frozen):
         return columns if self.day_values is None else np.hstack([columns, self.day_values[positions]])
 
     def columns(self, positions: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
-        """What the coefficients multiply at these positions, given the covariates there."""
         waves = [season.columns(positions, self.clock_at(positions)) for season in self.seasons]
         return np.hstack([self.given_columns(positions, covariates), *waves])
 
@@ -208,7 +205,6 @@ class Terms(Frozen):
     def baseline_at(
         self, positions: np.ndarray, exposure: np.ndarray | None, covariates: np.ndarray | None
     ) -> np.ndarray:
-        """``s`` at these positions, which may lie past the series, given the other terms there."""
         given = self.given_columns(positions, covariates)
         exponent = given @ self.coefficients[: (first := given.shape[1])] - self.shift
         exponent += self.offsets_at(positions) if self.patterns else 0
@@ -231,7 +227,6 @@ class Terms(Frozen):
         return values
 
     def code_length(self, n: int) -> float:
-        """Half of log n for each covariate's column, the trend and each day, and what the seasons cost."""
         length = (self.trend_column + self.trend + len(self.days)) * np.log(n) / 2
         for season in self.seasons:
             length += season.entry_length(n) + sum(season.harmonic_length(h, n) for h in season.harmonics)
@@ -256,7 +251,6 @@ def shared_order_length(order: Any, n: Any, xp: Any = np) -> Any:
 
 
 def scaled_columns(columns: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The columns about their weighted means and over their ranges, and those ranges."""
     ranges = np.ptp(columns, axis=0)
     ranges[ranges == 0] = 1
     centres = columns.mean(axis=0) if weights is None else weights @ columns / weights.sum()

@@ -28,8 +28,6 @@ from gpuinar.results.answers import Failure
 
 
 class Labelled(NamedTuple):
-    """A validated series with its terms, and what a result keeps about where it came from."""
-
     case: Case
     index: Any
     name: Hashable
@@ -69,7 +67,6 @@ def column_names(frame: Any, **terms: Any) -> dict[str, Any]:
 
 
 def _from_frame(frame: Any, exposure: Any, covariates: Any) -> tuple[Any, Any, Any]:
-    """The one series that a DataFrame holds, with any terms that are its columns."""
     named = column_names(frame, exposure=exposure, covariates=covariates)
     parts = split_terms(frame)
     if parts[0] is frame or named:
@@ -178,7 +175,6 @@ def known_count(series: Any) -> int | None:
 
 
 def each_given(series: Any, exposure: Any, covariates: Any, **columns: Hashable) -> Iterator[Given | Failure]:
-    """Each series of a collection with its terms, without copying the collection."""
     series = to_pandas(series)
     terms = {"exposure": exposure, "covariates": covariates}
     named = column_names(series, **terms) if is_pandas(series, "DataFrame") else {}
@@ -195,7 +191,6 @@ def each_given(series: Any, exposure: Any, covariates: Any, **columns: Hashable)
 
 
 def _each_series(series: Any, **columns: Hashable) -> Iterator[tuple[Hashable, Any]]:
-    """The name and the counts of each series in a collection, without copying the collection."""
     if is_pandas(series, "DataFrame"):
         return iter(split_frame(series, **columns))
     for option, value in columns.items():

@@ -91,7 +91,6 @@ def _chunks(items: Iterable[Any], size: int, most_rows: int) -> Iterator[list[An
 
 
 def usual_chunk(device: str | None) -> tuple[int, int]:
-    """The most series, and the most observations, that go to this device together."""
     return _CARD_CHUNK if hardware_of(select_devices(device)).wide else _CPU_CHUNK
 
 

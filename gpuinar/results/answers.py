@@ -53,8 +53,6 @@ class _UnknownNameError(OptionError, KeyError):
 
 
 class NamedList(Reportable, list[_Answer | Failure]):
-    """An answer or a ``Failure`` for each series, to be found by position or by name."""
-
     # The list's length when its names were last indexed, and the positions of each name.
     _index: tuple[int, dict[Hashable, list[int]]] = (0, {})
 
@@ -95,7 +93,6 @@ class NamedList(Reportable, list[_Answer | Failure]):
 
 
 def warn_caller(answers: Sequence[Any]) -> None:
-    """Repeat the warnings of the first answer that has any to the caller of the public function, once."""
     warned = [texts for each in answers if (texts := warnings_in(getattr(each, "notes", ())))]
     if warned:
         scope = (

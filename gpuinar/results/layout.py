@@ -82,7 +82,6 @@ def table_lines(table: Table) -> list[str]:
 
 
 def _followed_by(row: str, phrases: list[str]) -> str:
-    """The row and its phrases, which run on in their own column and are never split."""
     lines = [f"{row}  {phrases[0]}"]
     for phrase in phrases[1:]:
         if len(lines[-1]) + 2 + len(phrase) > _WIDTH:
@@ -98,7 +97,6 @@ _UNBROKEN = ' style="white-space: nowrap"'
 
 
 def as_html(content: Content, picture: bytes | None = None) -> str:
-    """Any PNG ``picture``, the sentences, and then plain tables, which take the notebook's own style."""
     facts = " &middot; ".join(f"{_tag('b', name)} {escape(value)}" for name, value in content.facts.items())
     parts = [
         f"<p>{_tag('strong', content.headline)}</p>",
@@ -147,15 +145,15 @@ def _table(table: Table) -> str:
     return f"<table><thead><tr>{headings}</tr></thead><tbody>{body}</tbody></table>{footnote}"
 
 
-def strict(value: Any) -> Any:
-    """The same in lists and Python's own numbers, with ``None`` for NaN and infinity, which JSON lacks."""
+def strict(value: Any, stand_in: Callable[[float], Any] = lambda _: None) -> Any:
+    """The same in lists and Python's own numbers, with a stand-in for NaN and infinity, which JSON lacks."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: strict(item) for key, item in value.items()}
+        return {key: strict(item, stand_in) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return [strict(item, stand_in) for item in value]
+    return stand_in(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def rows_of(**columns: Any) -> list[Row]:

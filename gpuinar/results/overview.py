@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +14,10 @@ from gpuinar.common.lazy import pd
 from gpuinar.common.wording import listing, plural, printable, shortened, warnings_in
 from gpuinar.results.answers import Failure, NamedList
 from gpuinar.results.layout import Content, Table
-from gpuinar.results.plots.canvas import SPIKE, literal, one_axes, time_axis, title, whole_ticks
+from gpuinar.results.plots.canvas import SPIKE, Axes, literal, one_axes, time_axis, title, whole_ticks
 from gpuinar.results.record import Record, grade_all
 from gpuinar.results.result import Result
 from gpuinar.results.wording import factor, labels
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 # A wave falls about as far as it rose, and is best told by its rise.
 _CLEARLY_LARGER = 1.25

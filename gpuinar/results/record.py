@@ -356,7 +356,6 @@ class Record(Frozen):
         return replace(ahead, mean=np.minimum(ahead.mean, most), **bounded)
 
     def _future(self, horizon: int, exposure: Any, covariates: Any) -> tuple[np.ndarray, Terms]:
-        """The baseline of the steps ahead, on the scale of ``_model``'s, and the terms carried on."""
         terms, labels = terms_of(self), []
         if self.index is not None and not (exposure is None and covariates is None):
             labels = [index for index in [future_index(self.index, horizon)] if index is not None]

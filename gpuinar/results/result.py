@@ -6,6 +6,7 @@ from os import PathLike
 from typing import Any, ClassVar
 
 from gpuinar.common.lazy import pd
+from gpuinar.inference.estimates import coefficients
 from gpuinar.results import saving, tables
 from gpuinar.results.answers import Reportable
 from gpuinar.results.layout import Content
@@ -94,7 +95,7 @@ class Result(Record, Reportable):
         >>> gpuinar.fit(gpuinar.example("coal")).coefficients().columns.tolist()
         ['segment', 'name', 'estimate', 'low', 'high']
         """
-        return tables.coefficients_frame(self, level)
+        return pd.DataFrame(coefficients(self._model, level))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result, with its data, as versioned JSON that ``gpuinar.load`` reads."""

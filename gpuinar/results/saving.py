@@ -26,6 +26,7 @@ from gpuinar.model.options import Options
 from gpuinar.model.options.fitting import BEFORE_THE_OPTION
 from gpuinar.model.options.genetic import RELEASED_OPERATORS, GASettings
 from gpuinar.model.terms import DayEffect, Pattern, SeasonWaves, Source, Terms
+from gpuinar.results.layout import strict
 from gpuinar.results.record import Record, SearchReport, Segment, grade_of, terms_of
 
 _WORKING_OFFSETS = (
@@ -204,7 +205,6 @@ def save(result: Record, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Record:
-    """Read a record of any format, or raise a ``DataError`` that names the file and the cause."""
     try:
         return _decode_checked(_parse(read_path(path, _MAX_BYTES)))
     except DataError as error:
@@ -256,17 +256,6 @@ def _checksum(body: Any) -> str:
     return hashlib.sha256(json.dumps(body, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
-def _plain(value: Any) -> Any:
-    """Strict JSON has no NaN or infinity, so they are stored as the text that ``float`` reads."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def _encode(result: Record) -> dict[str, Any]:
     state = result.__getstate__()
     fitted = {
@@ -289,7 +278,7 @@ def _encode(result: Record) -> dict[str, Any]:
     }
     return {
         "name": encode_label(result.name),
-        **_plain(fitted),
+        **strict(fitted, str),  # `float` reads "nan" and "inf" back.
         "counts": [None if math.isnan(count) else int(count) for count in result.counts.tolist()],
         "index": None if result.index is None else encode_index(result.index),
     }

@@ -11,20 +11,11 @@ from gpuinar.inference.diagnostics import find_episode
 from gpuinar.inference.evidence import runner_up
 from gpuinar.inference.sizes import slopes
 from gpuinar.model.terms import SeasonWaves
+from gpuinar.results import wording
 from gpuinar.results.record import Record, grade_of, model_of, terms_of
 from gpuinar.results.tables import Change
 from gpuinar.results.warnings import caveats, episode_in_words, excess, lacks_room
-from gpuinar.results.wording import (
-    count_in_words,
-    drift,
-    factor,
-    heading,
-    labels,
-    pace,
-    percent,
-    places,
-    stretch,
-)
+from gpuinar.results.wording import heading
 
 _MOST_TOLD, _MOST_SPIKES = 5, 3
 _FEW_EVENTS = 3  # in a segment, too few to show a slope, though it may share one
@@ -82,7 +73,7 @@ def headline(result: Record) -> str:
     if closed := int(terms_of(result).closed.sum()):
         text += f" ({closed:,} more closed)"
     if result.index is not None:
-        text += ", from {} to {}".format(*labels(result, [0, len(result.counts) - 1]))
+        text += ", from {} to {}".format(*wording.labels(result, [0, len(result.counts) - 1]))
     if asides := findings(result):
         text += f", {'and' if verdict[0].isdecimal() else 'but'} {' and '.join(asides)}"
     text += "".join(f"; {doubt}" for doubt in [doubt, *caveats(result)] if doubt)
@@ -116,7 +107,6 @@ def told_changes(result: Record, in_full: bool) -> list[int]:
 def sentences(
     result: Record, changes: dict[int, Change], level: float, p_values: Sequence[float] | None
 ) -> list[str]:
-    """A short paragraph for each firm change, then the others, the drift, the spikes and the model."""
     told, total = told_changes(result, True), len(result.change_points)
     in_full = total if _is_asked(result) else len(result.firm_points)
     paragraphs = [f"The {len(told)} with the most evidence:"] if len(told) < in_full else []
@@ -144,13 +134,14 @@ def _curve(result: Record, level: float) -> str:
     start, end = model_of(result).level[model_of(result).series.positions[[0, -1]]]
     return (
         f"{'Grew' if result.course[-1] > result.course[0] else 'Declined'} smoothly from about "
-        f"{count_in_words(start)} to {count_in_words(end)}, by {pace(result, None, rows[-1][:1])} on "
-        f"average: from {heading(result, 0)} to {heading(result, last)}."
+        f"{wording.count_in_words(start)} to {wording.count_in_words(end)}, by "
+        f"{wording.pace(result, None, rows[-1][:1])} on average: from {heading(result, 0)} to "
+        f"{heading(result, last)}."
     )
 
 
 def _drift(result: Record) -> list[str]:
-    if not result.options.is_automatic or (size := drift(result)) is None:
+    if not result.options.is_automatic or (size := wording.drift(result)) is None:
         return []
     moves = (
         f"{size['percent']:.2g}%" if size["percent"] < 99 else f"a factor of {1 + size['percent'] / 100:.1f}"
@@ -175,7 +166,7 @@ def _turn(result: Record, number: int) -> str:
 
 
 def _briefly(result: Record, number: int, change: Change) -> str:
-    (when,) = places(result, [change.position])
+    (when,) = wording.places(result, [change.position])
     if _has_jump(result, change):
         return f"at {when} the rate {_movement(change.ratio)}"
     return f"at {when} {_turn(result, number) if 'bend' in change.kind else 'the level moved unclearly'}"
@@ -184,7 +175,7 @@ def _briefly(result: Record, number: int, change: Change) -> str:
 def _story(result: Record, changes: dict[int, Change], level: float) -> list[str]:
     if not model_of(result).slopes.any() or len(result.change_points) > _MOST_TOLD:
         return []
-    parts, ends = [], places(result, result.change_points)
+    parts, ends = [], wording.places(result, result.change_points)
     events = model_of(result).totals(model_of(result).series.response)
     for j, row in enumerate(slopes(model_of(result), level)[:-1]):
         if j and _has_jump(result, changes[j - 1]):
@@ -196,17 +187,19 @@ def _story(result: Record, changes: dict[int, Change], level: float) -> list[str
         elif j and "bend" not in changes[j - 1].kind:
             parts.append(f"{'grew' if row[0] > 0 else 'declined'} as before")
         else:
-            parts.append(f"{'grew' if row[0] > 0 else 'declined'} {pace(result, j, row)}")
+            parts.append(f"{'grew' if row[0] > 0 else 'declined'} {wording.pace(result, j, row)}")
         parts[-1] += f" until {ends[j]}" if j < len(ends) else ""
     text = ", then ".join(parts)
     return [f"{text[0].upper()}{text[1:]}."]
 
 
 def _change(result: Record, number: int, change: Change, level: float, p_value: float | None) -> str:
-    (when,) = places(result, [change.position])
-    around = stretch(result, change.low, change.high) + " only" * (change.low == change.high)
-    text = f"At {when} ({percent(level)} interval: {around}), "
-    size = f"ratio {factor(change.ratio)}, from {factor(change.ratio_low)} to {factor(change.ratio_high)}"
+    (when,) = wording.places(result, [change.position])
+    around = wording.stretch(result, change.low, change.high) + " only" * (change.low == change.high)
+    text = f"At {when} ({wording.percent(level)} interval: {around}), "
+    size = "ratio {}, from {} to {}".format(
+        *map(wording.factor, (change.ratio, change.ratio_low, change.ratio_high))
+    )
     has_jump, is_unclear = _has_jump(result, change), False
     if change.kind == "pattern":
         text += _pattern(result, change, size)
@@ -233,7 +226,6 @@ def _change(result: Record, number: int, change: Change, level: float, p_value: 
 
 
 def _pattern(result: Record, change: Change, size: str) -> str:
-    """Which steps of the week or day moved against the others, and what the total did."""
     terms = terms_of(result)
     steps, first = np.arange(terms.compared), change.position
     before, after = (
@@ -281,7 +273,7 @@ def _runner_up(result: Record) -> list[str]:
     closest = runner_up(model_of(result))
     if closest is None:
         return []
-    (when,) = places(result, [closest.position])
+    (when,) = wording.places(result, [closest.position])
     what = "the slope changed" if closest.ratio == 1 else f"the rate {_movement(closest.ratio)}"
     text = f"The closest runner-up is a change at {when}, where {what}."
     if closest.evidence > 0:
@@ -304,7 +296,9 @@ def _spikes(result: Record) -> list[str]:
     surprise = np.abs(counts - means) / np.sqrt(model_of(result).series.variance(means))
     runs, named = _runs(result), []
     for run in sorted(sorted(runs, key=lambda run: -surprise[run].max())[:_MOST_SPIKES], key=min):
-        where = "position " * (result.index is None) + stretch(result, spikes[run[0]], spikes[run[-1]])
+        where = "position " * (result.index is None) + wording.stretch(
+            result, spikes[run[0]], spikes[run[-1]]
+        )
         wildest = run[surprise[run].argmax()]
         count, mean = counts[wildest], means[wildest]
         bound = ("up to " if count > mean else "down to ") * (len(run) > 1)

@@ -10,7 +10,6 @@ import numpy as np
 
 from gpuinar.common.lazy import pd
 from gpuinar.data.calendars.labels import format_labels
-from gpuinar.inference.estimates import coefficients
 from gpuinar.inference.evidence import runner_up
 from gpuinar.inference.intervals import intervals
 from gpuinar.inference.sizes import sizes
@@ -98,10 +97,6 @@ def trends_frame(result: Record, level: float) -> pd.DataFrame:
     }
     frame = pd.DataFrame(extent).join(pd.DataFrame(trends(result, checked_level(level))))
     return frame.set_axis(pd.Index([*range(len(result.segments)), "average"], name="segment"))
-
-
-def coefficients_frame(result: Record, level: float) -> pd.DataFrame:
-    return pd.DataFrame(coefficients(model_of(result), level))
 
 
 def changes_frame(result: Record, level: float | None) -> pd.DataFrame:

@@ -3,8 +3,6 @@
 Each opens with a fixed sentence, by which the guide lists it and by which it is known among a result's notes.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from gpuinar.common.wording import WARNING, listing
@@ -21,7 +19,8 @@ _CAVEATS = {
     "The drawn level strays from the counts": "the level strays from the counts",
     "One slope does not fit": "one slope does not fit",
 }
-_RIVALS = {
+# For the other readings that the search found nearly as good.
+RIVALS = {
     "changes": "Changes are a rival reading. More changes in place of the slow season explain the counts "
     "about as well. To see them, use season=None, or give only the periods that you are sure of.",
     "bends": "One slope does not fit. The counts clearly favour several, so the trend and the sizes of the "
@@ -30,7 +29,6 @@ _RIVALS = {
 
 
 def misfit_warnings(result: Record, model: FittedModel, misfit: Misfit) -> list[str]:
-    """What is wrong, what that means for the answer and what to try, for each plain misfit."""
     options = result.options
     texts = []
     if misfit.no_room:
@@ -63,10 +61,6 @@ def misfit_warnings(result: Record, model: FittedModel, misfit: Misfit) -> list[
     return texts
 
 
-def rival_warnings(rivals: Sequence[str]) -> list[str]:
-    return [_RIVALS[name] for name in rivals]
-
-
 def caveats(result: Record) -> list[str]:
     """A few words for each warning that puts the whole story in doubt."""
     openings = {note.removeprefix(WARNING).partition(". ")[0] for note in result.notes}
@@ -95,7 +89,6 @@ def _strays(result: Record, model: FittedModel, episode: Episode) -> str:
 
 
 def lacks_room(result: Record) -> bool:
-    """Whether a search for changes was asked for, in a series too short to hold one."""
     return not result.change_points and bool(find_misfit(model_of(result)).no_room)
 
 

@@ -69,7 +69,6 @@ def extents(result: Record, segments: Sequence[int]) -> list[str]:
 
 
 def places(result: OfOneSeries, positions: Sequence[int]) -> list[str]:
-    """``labels`` for use in a sentence, where a bare position could be taken for a count."""
     return [f"{'position ' * (result.index is None)}{label}" for label in labels(result, positions)]
 
 
@@ -122,8 +121,6 @@ _STEEPEST = np.log(2)
 
 
 class Trend(NamedTuple):
-    """A segment's percent change for a unit of time, or that of the whole series."""
-
     percent_change: float
     low: float
     high: float
@@ -144,7 +141,6 @@ def _percents(logs: np.ndarray) -> list[float]:
 
 
 def trends(result: Record, level: float) -> list[Trend]:
-    """One for each segment and a last for their average: for a year, or without dates for a step."""
     per, steps = next(iter(units(result).items()))
     return [
         Trend._make([*_percents(row * steps), per, float(row[0])]) for row in slopes(model_of(result), level)

@@ -23,7 +23,6 @@ _Solver = Callable[[list[Problem]], list[Solution]]
 def _by_kind(
     problems: Sequence[Problem], options: Options, without_feedback: _Solver, with_feedback: _Solver
 ) -> list[Solution]:
-    """Solve the problems of each kind as one batch, and answer in the order asked."""
     solutions: dict[int, Solution] = {}
     for kind, solve in ((False, without_feedback), (True, with_feedback)):
         if members := [i for i, problem in enumerate(problems) if feedback.applies(problem, options) == kind]:
@@ -41,7 +40,6 @@ def search(problems: Sequence[Problem], options: Options, progress: Progress) ->
 
 
 def path(problem: Problem, max_changes: int, options: Options, progress: Progress) -> list[Solution]:
-    """The best segmentation for each number of changes from 0 to ``max_changes``."""
     return (feedback if feedback.applies(problem, options) else methods).path(
         problem, max_changes, options, progress
     )
@@ -68,8 +66,6 @@ class _Solved(NamedTuple):
 
 
 def estimate_dispersions(batch: Sequence[CountSeries], solutions: Sequence[Solution]) -> list[float]:
-    """For each series, Pearson's chi-square over its degrees of freedom, and at least 0.25."""
-
     def estimates(alike: list[_Solved]) -> list[float]:
         series, solved = zip(*alike, strict=True)
         stack = Stack(series, [each.outcome.best for each in solved], [each.fits.theta for each in solved])

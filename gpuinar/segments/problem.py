@@ -42,8 +42,6 @@ class Outcome(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A search's answer, fitted in float64, and the dispersion it was found under."""
-
     outcome: Outcome
     fits: "Fits"
     dispersion: float
@@ -73,7 +71,6 @@ class Problem(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def criterion_for(n: int, options: Options) -> Criterion:
-    """The first criterion of a fit, or an error if the options cannot work on this series."""
     dispersion = 1.0 if options.dispersion == "auto" else options.dispersion
     method, n_changes = options.method, options.n_changes
     least = options.shortest(n)
@@ -110,7 +107,6 @@ def criterion_for(n: int, options: Options) -> Criterion:
 def refit_all(
     problems: Sequence[Problem], outcomes: Sequence[tuple[Outcome, tuple[int, int]]], options: Options
 ) -> list[Solution]:
-    """Fit each problem's outcome, in shared device batches, and add to the effort of its search."""
     if not problems:
         return []
     bests = [outcome.best for outcome, _ in outcomes]

@@ -12,6 +12,7 @@ from gpuinar._version import __version__
 from gpuinar.common.errors import GpuinarWarning
 from gpuinar.questions import fit as api
 from gpuinar.results.answers import Failure
+from gpuinar.results.layout import strict
 from gpuinar.results.record import grade_all
 from gpuinar.results.result import Result
 from gpuinar.study.design import KNOWN, TERMS, Cell
@@ -117,24 +118,15 @@ def _outcome(result: Result | Failure) -> dict[str, Any]:
         return {"error": result.error}
     segments = result.segments
     with_feedback = segments if result.options.feedback else ()
-    return {
-        "change_points": [int(point) for point in result.change_points],
-        "estimates": [[float(segment.gamma), *segment.alpha.tolist()] for segment in segments],
-        "standard_errors": [
-            list(map(_finite, (segment.gamma_se, *segment.alpha_se))) for segment in segments
-        ],
-        "mdl": float(result.mdl),
-        "dispersion": float(result.dispersion),
-        "annealing_wins": int(result.search.annealing_wins),
-        "betas": [float(segment.beta) for segment in with_feedback],
-        "beta_errors": [_finite(segment.beta_se) if segment.beta else None for segment in with_feedback],
-        "kappa": float(result.kappa),
-        "spikes": [int(position) for position in result.spikes],
+    outcome = {
+        "change_points": result.change_points,
+        "estimates": [[segment.gamma, *segment.alpha] for segment in segments],
+        "standard_errors": [[segment.gamma_se, *segment.alpha_se] for segment in segments],
+        "annealing_wins": result.search.annealing_wins,
+        "betas": [segment.beta for segment in with_feedback],
+        "beta_errors": [segment.beta_se if segment.beta else None for segment in with_feedback],
         "slopes": [segment.slope for segment in segments],
-        "firm_points": list(result.firm_points),
+        "spikes": result.spikes,
+        "firm_points": result.firm_points,
     }
-
-
-def _finite(error: float) -> float | None:
-    """JSON has no NaN or infinity."""
-    return float(error) if np.isfinite(error) else None
+    return strict(outcome | {name: float(getattr(result, name)) for name in ("mdl", "dispersion", "kappa")})

@@ -186,7 +186,6 @@ def checked_design(
     replicates: Any = DEFAULT_REPLICATES,
     seed: Any = 0,
 ) -> Design:
-    """The design that the arguments of ``run_study`` describe, or an ``OptionError``."""
     scenarios = [scenarios] if isinstance(scenarios, Scenario) else as_tuple("scenarios", scenarios)
     methods = [methods] if isinstance(methods, Method) else as_tuple("methods", methods)
     design = Design(
@@ -255,7 +254,6 @@ def pin_released(method: Method) -> Pinned:
 
 
 def resolved(method: Method) -> dict[str, Any]:
-    """Every option of the method, with today's default for those that it leaves out."""
     options = method.options
     if options.get("method") == "penqlik":
         return {

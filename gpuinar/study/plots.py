@@ -4,27 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from gpuinar.common.errors import OptionError
 from gpuinar.common.lazy import pd
-from gpuinar.results.plots.canvas import (
-    CHANGE,
-    DATA,
-    MODEL,
-    chosen,
-    literal,
-    mark_changes,
-    panels,
-    trace,
-    whole_ticks,
-)
+from gpuinar.results.plots import canvas
+from gpuinar.results.plots.canvas import CHANGE, DATA, MODEL
 from gpuinar.study import Scenario, Study, simulate
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _CELL = ["scenario", "n", "method"]
 _MEASURES = {
@@ -45,15 +33,15 @@ def sample_paths(
     """
     listed: list[Any] = list(scenarios) if isinstance(scenarios, list | tuple) and scenarios else [scenarios]
     simulations = [simulate(scenario, n, seed=seed) for scenario in listed]
-    axes, returned = panels(ax, len(simulations), 1, (9.0, 2.2))
+    axes, returned = canvas.panels(ax, len(simulations), 1, (9.0, 2.2))
     for panel, simulation in zip(axes, simulations, strict=True):
-        trace(panel, np.arange(n), simulation.counts.astype(float), color=DATA, linewidth=0.7)
-        mark_changes(panel, np.array(simulation.change_points))
-        panel.set_title(literal(simulation.scenario.name), loc="left")
+        canvas.trace(panel, np.arange(n), simulation.counts.astype(float), color=DATA, linewidth=0.7)
+        canvas.mark_changes(panel, np.array(simulation.change_points))
+        panel.set_title(canvas.literal(simulation.scenario.name), loc="left")
         panel.set_ylabel("Count")
         panel.margins(x=0.01)
-        whole_ticks(panel.xaxis)
-        whole_ticks(panel.yaxis)
+        canvas.whole_ticks(panel.xaxis)
+        canvas.whole_ticks(panel.yaxis)
     axes[-1].set_xlabel("Position")
     return returned
 
@@ -75,17 +63,19 @@ def boxplots(
     >>> len(boxplots(run_study("biinar1", 500, replicates=4)))
     3
     """
-    names = chosen("measures", measures, list(_MEASURES))
+    names = canvas.chosen("measures", measures, list(_MEASURES))
     runs = _narrowed(study, scenario=scenario, n=n, method=method)
     runs = runs.assign(changes=runs["changes"] - runs["true_changes"])
     varying = [column for column in _CELL if runs[column].nunique() > 1] or ["method"]
     cells = {_cell_name(varying, key): rows for key, rows in runs.groupby(varying, sort=False)}
-    axes, returned = panels(ax, len(names), 3 if len(cells) <= 6 else 1, (max(3.8, 0.6 * len(cells)), 3.6))
+    axes, returned = canvas.panels(
+        ax, len(names), 3 if len(cells) <= 6 else 1, (max(3.8, 0.6 * len(cells)), 3.6)
+    )
     for panel, name in zip(axes, names, strict=True):
         _boxes(panel, [(label, rows[name].to_numpy(float)) for label, rows in cells.items()])
         panel.set_title(_MEASURES[name], loc="left", fontsize="medium")
         if name == "changes":
-            whole_ticks(panel.yaxis)
+            canvas.whole_ticks(panel.yaxis)
             panel.set_ylim(min(panel.get_ylim()[0], -1.1), max(panel.get_ylim()[1], 1.1))
         else:
             panel.set_ylabel("Share of the length")
@@ -116,7 +106,7 @@ def qq(
     if estimates["replicate"].nunique() < 2:
         raise OptionError("Fewer than two runs found the right number of changes. Run more replicates.")
     parameters = estimates.groupby(["segment", "quantity", "lag"], sort=False)
-    axes, returned = panels(ax, parameters.ngroups, 3 if parameters.ngroups <= 9 else 4, (3.0, 2.5))
+    axes, returned = canvas.panels(ax, parameters.ngroups, 3 if parameters.ngroups <= 9 else 4, (3.0, 2.5))
     for panel, ((segment, quantity, lag), rows) in zip(axes, parameters, strict=True):
         _quantiles(panel, rows["estimate"].to_numpy(), rows["truth"].iloc[0])
         panel.set_title(f"Segment {segment}, {quantity}{lag or ''}", loc="left", fontsize="medium")
@@ -142,7 +132,7 @@ def _cell_name(columns: list[str], key: tuple[Any, ...]) -> str:
     return ", ".join(f"n={value}" if column == "n" else str(value) for column, value in parts)
 
 
-def _boxes(ax: Axes, samples: list[tuple[str, np.ndarray]]) -> None:
+def _boxes(ax: canvas.Axes, samples: list[tuple[str, np.ndarray]]) -> None:
     ax.boxplot(
         [values for _, values in samples],
         widths=0.5,
@@ -151,14 +141,14 @@ def _boxes(ax: Axes, samples: list[tuple[str, np.ndarray]]) -> None:
         meanprops={"marker": "o", "markersize": 4, "markerfacecolor": CHANGE, "markeredgecolor": CHANGE},
         flierprops={"markersize": 3, "markeredgecolor": DATA},
     )
-    names = [literal(name) for name, _ in samples]
+    names = [canvas.literal(name) for name, _ in samples]
     slanted: dict[str, Any] = (
         {"rotation": 30, "ha": "right"} if len(names) * max(map(len, names)) > 32 else {}
     )
     ax.set_xticks(np.arange(1, len(names) + 1), names, **slanted)
 
 
-def _quantiles(ax: Axes, estimates: np.ndarray, truth: float) -> None:
+def _quantiles(ax: canvas.Axes, estimates: np.ndarray, truth: float) -> None:
     count = len(estimates)
     normal = np.array([NormalDist().inv_cdf((rank + 0.5) / count) for rank in range(count)])
     ax.plot(normal, np.sort(estimates), ".", color=MODEL, markersize=4)

@@ -140,7 +140,6 @@ def summarise(cell: Cell, runs: list[Run]) -> Iterator[Row]:
 
 
 def compare_mdl(first: list[Run], second: list[Run]) -> Iterator[tuple[str, Mean]]:
-    """How the first method's MDL stands to the second's, on the series that both fitted."""
     others = {run.replicate: run.mdl for run in second if run.mdl is not None}
     gaps = np.array(
         [run.mdl - others[run.replicate] for run in first if run.mdl is not None and run.replicate in others]

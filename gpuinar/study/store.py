@@ -219,7 +219,10 @@ class Store:
             try:
                 with _reading(path, "Run the study again, which fits that chunk afresh."):
                     stored = json.loads(path.read_bytes())
-                    is_earlier = "checksum" not in stored and self._is_earlier(path.name, stored)
+                    is_earlier = "checksum" not in stored and (
+                        self.manifest.version == 1
+                        or self.manifest.earlier_chunks.get(path.name) == digest(stored)
+                    )
                     if not is_earlier:
                         check_seal(stored)
                     label, key = cells[stored["cell"]]
@@ -240,9 +243,6 @@ class Store:
                 message = f"{path} is damaged, and will be fitted again. It is kept as {kept.name}."
                 warnings.warn(message, GpuinarWarning, stacklevel=5)
         return runs, digests
-
-    def _is_earlier(self, name: str, stored: dict[str, Any]) -> bool:
-        return self.manifest.version == 1 or self.manifest.earlier_chunks.get(name) == digest(stored)
 
 
 def _create(folder: Path, manifest: Manifest) -> None:

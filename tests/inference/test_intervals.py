@@ -55,7 +55,7 @@ def test_a_dropped_lag_is_restored_within_the_highest_order(inar):
     model = gpuinar.score(counts, [200], [1, 2])._model
     trials = [(first, second) for first in (1, 2, 3) for second in (2, 3, 4)]
     models = [gpuinar.score(counts, [200], orders)._model for orders in trials]
-    weights = model.by_row(1 / model.dispersions)
+    weights = model.by_row(1 / model.stack.dispersions)
     aic = [weights @ (fit.means - counts * np.log(fit.means)) + fit.orders.sum() for fit in models]
     restored = with_marginal_lags(model, np.arange(2), Refitter(model))
     assert restored.theta == pytest.approx(models[np.argmin(aic)].theta)
@@ -67,7 +67,7 @@ def test_a_dropped_lag_is_restored_within_the_highest_order(inar):
 def test_short_segments_raise_the_threshold():
     rng = np.random.default_rng(0)
     models = [gpuinar.score(rng.poisson(np.repeat([20, 23], n)), [n], [1, 1])._model for n in (12, 2000)]
-    short, long = (threshold_of(model) / model.dispersions.mean() for model in models)
+    short, long = (threshold_of(model) / model.stack.dispersions.mean() for model in models)
     assert short > 1.3 * long
 
 

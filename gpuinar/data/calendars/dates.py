@@ -167,7 +167,6 @@ def parse_dates(labels: np.ndarray, order: str | None = None, name: object = "")
 
 
 def period_parts(labels: np.ndarray, name: object = "") -> Parts | None:
-    """The years and numbers of labels such as ``2020-W11``, whether or not the calendar has them."""
     codes, texts = pd.factorize(labels)
     year, number, unit = max(_periods(_split(texts), name), key=lambda parts: np.isfinite(parts[1]).sum())
     return (year[codes], number[codes], unit) if np.isfinite(number).any() else None

@@ -22,7 +22,6 @@ _ROLES = "gpuinar"
 
 
 def join_terms(counts: pd.Series, exposure: pd.Series | None, covariates: pd.DataFrame | None) -> Any:
-    """The counts alone if they have no terms, or else a frame of all, which must share one index."""
     if exposure is None and covariates is None:
         return counts
     terms = [

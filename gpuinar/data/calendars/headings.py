@@ -51,7 +51,6 @@ _IDENTIFIER = _set("id code fips zip postcode")
 
 
 def words(name: object) -> list[str]:
-    """The lower-case, unaccented words of a name, split at punctuation and at camelCase."""
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
     return re.findall(r"[^\W_]+", _COMPOUND.sub(" ", unaccented(text).lower()))
 

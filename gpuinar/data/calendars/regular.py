@@ -44,7 +44,6 @@ def in_steps_of(days: float) -> dict[str, float]:
 
 
 def find_calendar(index: pd.Index) -> Calendar | None:
-    """The calendar of an increasing index of dates, periods, durations or integers, if it has one."""
     if isinstance(index, pd.DatetimeIndex) and index.freq is not None and index.freq.n > 0:
         return _declared(index)
     if isinstance(index, pd.PeriodIndex):

@@ -94,7 +94,6 @@ def _insert_absent(series: pd.Series, calendar: Calendar) -> tuple[pd.Series, st
 
 
 def time_index(index: pd.Index) -> pd.Index | None:
-    """The index as dates, periods or numbers that order time, or None if it only holds labels."""
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(np.asarray(index), name=index.name)
     if holds_times(index):

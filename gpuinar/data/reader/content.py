@@ -111,7 +111,6 @@ def _unzipped(content: bytes) -> tuple[bytes, str]:
 
 
 def optional_library(module: str, kind: str, extra: str) -> Any:
-    """The module that reads this kind of file, or an error that names the extra which brings it."""
     try:
         return importlib.import_module(module)
     except ImportError:

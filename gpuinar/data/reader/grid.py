@@ -200,7 +200,6 @@ def sample(table: Grid, column: int) -> np.ndarray:
 
 
 def column_kinds(grid: Grid) -> list[str]:
-    """``"number"``, ``"date"``, ``"text"`` or ``"empty"`` for each column, by most of its cells."""
     cells = grid.cells[sample_rows(len(grid))]
     known = {cell: cell_kind(cell) for cell in set(cells.ravel())}
     kinds = np.array([[known[cell] for cell in row] for row in cells])

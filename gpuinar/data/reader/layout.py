@@ -123,7 +123,6 @@ _COMMENT = re.compile(r"#.|//|%")
 
 
 def find_header(grid: Grid, kinds: list[str], request: Request) -> tuple[int | None, int]:
-    """The positions of the header, if there is one, and of the first row of data."""
     number = grid.header if request.header_row is None else request.header_row
     if not number:
         return _found_header(grid, kinds, request) if number is None else (None, 0)
@@ -218,7 +217,6 @@ _MOST_TABLES = 1000
 
 
 def one_table(grid: Grid, request: Request, log: Log) -> Grid:
-    """The table that the options point to, or the only one that runs through time."""
     tables = _tables(grid)
     if request.table is not None and request.table > max(len(tables), 1):
         raise OptionError(

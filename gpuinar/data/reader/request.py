@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from gpuinar.common.errors import OptionError, whole_number
@@ -18,37 +19,49 @@ CHOICES = {
 }
 
 
-def _option(text: str, default: bool | None = None) -> Any:
-    return field(default=default, metadata={"help": text})
+def _option(text: str, default: bool | None = None, **flag: Any) -> Any:
+    """``flag`` holds what argparse needs, and any wording that the command has in place of ``text``."""
+    return field(default=default, metadata={"help": text, "flag": flag})
+
+
+_named = partial(_option, metavar="NAME")
+_several = partial(_named, action="append")
+_numbered = partial(_option, metavar="N", type=int)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    column: Columns | None = _option("The column of counts, by name or number from 1; or a list.")
-    time: Columns | bool | None = _option("The time column, a list of its parts, or False for none.")
-    group: Columns | None = _option("The column, or columns, that name a long table's series.")
-    sheet: str | int | None = _option("The sheet of a workbook, by name or by number from 1.")
+    column: Columns | None = _several("The column of counts, by name or number from 1; or several.")
+    time: Columns | bool | None = _several("The time column, or its parts. In Python, False for none.")
+    group: Columns | None = _several("The column, or columns, that name a long table's series.")
+    sheet: str | int | None = _named("The sheet of a workbook, by name or by number from 1.")
     all_columns: bool = _option("Read every column of counts.", False)
-    select: str | Sequence[str] | None = _option("The groups to keep.")
-    exposure: str | int | None = _option("The column of population, or whatever else is at risk.")
-    covariates: Columns | None = _option("Columns of numbers or categories that move the rate.")
-    header_row: int | None = _option("The number of the header's row, or 0 if there is none.")
-    separator: str | None = _option('One character, "tab" or "space".')
-    encoding: str | None = _option('The text encoding, such as "shift_jis".')
-    decimal: str | None = _option('The decimal mark, "." or ",". The other marks thousands.')
-    date_order: str | None = _option('"dmy", "mdy" or "ymd".')
-    date_format: str | None = _option("A strptime format, for dates that are not recognised.")
-    replace: Mapping[str, float | None] | None = _option('What cells stand for: {"<1": 0, "-99": None}.')
+    select: str | Sequence[str] | None = _several("The groups to keep.")
+    exposure: str | int | None = _named("The column of population, or whatever else is at risk.")
+    covariates: Columns | None = _several(
+        "Numbers or categories that move the rate.", aliases=["--covariate"]
+    )
+    header_row: int | None = _numbered("The number of the header's row, or 0 if there is none.")
+    separator: str | None = _option('One character, "tab" or "space".', metavar="MARK")
+    encoding: str | None = _named('The text encoding, such as "shift_jis".')
+    decimal: str | None = _option('The decimal mark, "." or ",". The other marks thousands.', metavar="MARK")
+    date_order: str | None = _option('How to read 01/02/2020: "dmy", "mdy" or "ymd".')
+    date_format: str | None = _option("A strptime format, such as %Y-%j.", metavar="FORMAT")
+    replace: Mapping[str, float | None] | None = _several(
+        'What cells stand for: {"<1": 0, "-99": None}.',
+        metavar="TEXT=COUNT",
+        help="As in '<1=0' or '-99=NA'.",
+    )
     negatives: str | None = _option('Read negative counts as "zero" or as "missing".')
     duplicates: str | None = _option('For a date that is repeated: "sum", "first" or "last".')
     cumulative: bool = _option("The file holds running totals, to be differenced.", False)
     round: bool = _option("Round counts that are estimates with fractions.", False)
-    events: str | None = _option('Each row is one event: count them by "D", "week", "15min", ...')
-    until: Any = _option("With events, the date up to which the list is complete.")
-    every: str | None = _option("Sum the counts, and the exposure, to this longer period.")
+    events: str | None = _option('Each row is one event: count by "day", "15min", ...', metavar="PERIOD")
+    until: Any = _option("With events, the date up to which the list is complete.", metavar="DATE")
+    every: str | None = _option("Sum the counts, and the exposure, to this longer period.", metavar="PERIOD")
     weeks: str | None = _option('"iso", or "mmwr" for epidemiological weeks, from Sunday.')
-    timezone: str | None = _option('The zone of the times, such as "Europe/Berlin".')
-    table: int | None = _option("Which of several tables, one below another, counting from 1.")
+    timezone: str | None = _named('The zone of the times, such as "Europe/Berlin".')
+    table: int | None = _numbered("Which of several tables, one below another, counting from 1.")
     hidden: str | None = _option('"keep" or "drop" a workbook\'s hidden rows and columns.')
 
     def __post_init__(self) -> None:
@@ -90,7 +103,6 @@ class Request:
 
     @property
     def several(self) -> bool:
-        """Whether the answer is a set of named series, even if the file turns out to hold just one."""
         return self.group is not None or self.all_columns or isinstance(self.column, list | tuple)
 
     @property

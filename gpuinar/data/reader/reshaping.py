@@ -61,7 +61,6 @@ def turn_upright(grid: Grid, request: Request, log: Log) -> Grid:
 
 
 def _time_rows(rows: np.ndarray) -> list[str]:
-    """Names for the first of two rows if it runs through time, or for both if they are years and parts."""
     cells = rows[0][rows[0] != ""][:200]
     years = year_numbers(cells)
     years = years[np.isfinite(years)]

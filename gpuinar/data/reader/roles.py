@@ -13,19 +13,8 @@ from gpuinar.data.calendars.dates import AmbiguousDates, is_clock, parse_dates
 from gpuinar.data.calendars.numeric_dates import CALENDAR_WORDS, best_reading
 from gpuinar.data.calendars.parts import month_share, part_numbers, year_numbers
 from gpuinar.data.calendars.time_index import are_years, looks_like_dates
-from gpuinar.data.reader.grid import (
-    Grid,
-    column_kinds,
-    find_column,
-    is_missing,
-    is_row_number,
-    is_unnamed,
-    is_value,
-    plain,
-    rough_numbers,
-    sample,
-    visible,
-)
+from gpuinar.data.reader import grid
+from gpuinar.data.reader.grid import Grid, rough_numbers, sample
 from gpuinar.data.reader.request import Log, Request, as_list
 
 _PART_WORDS = headings.CYCLIC | headings.YEAR | headings.DATE
@@ -50,8 +39,8 @@ def is_timelike(table: Grid, column: int, kinds: list[str], request: Request) ->
     values = rough_numbers(cells)
     steps = np.diff(values[np.isfinite(values)])
     ordered = len(steps) > 0 and max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9
-    headless = is_unnamed(table, column) and is_unnamed(table, len(kinds) - 1)
-    if ((ordered or hinted) and _are_years(cells)) or (headless and is_row_number(table, column)):
+    headless = grid.is_unnamed(table, column) and grid.is_unnamed(table, len(kinds) - 1)
+    if ((ordered or hinted) and _are_years(cells)) or (headless and grid.is_row_number(table, column)):
         return hinted or kinds.count("number") > 1 or request.column is not None or request.events is not None
     smallest = np.nanmin(values, initial=np.inf)
     even = len(steps) >= 5 and np.mean(steps == np.median(steps)) > 0.5
@@ -115,7 +104,7 @@ def time_columns(table: Grid, timelike: list[int], kinds: list[str]) -> list[int
         clock = part[headings.HOUR] + part[headings.MINUTE]
     clock = clock or [c for c in others if _is_hhmm(table, c)][:1]
     if usable := [column for column in dates if column in varying] or (dates if clock else []):
-        date = _only_date(table, visible(table, usable))
+        date = _only_date(table, grid.visible(table, usable))
         return [date, *clock] if clock and len(set(table.cells[:, date])) < len(table) else [date]
     year = part[headings.YEAR] or [c for c in varying if _are_years(sample(table, c))][:1]
     month = part[headings.MONTH] or [c for c in others if month_share(sample(table, c)) > 0.9][:1]
@@ -220,7 +209,7 @@ class Roles:
 
 def assign_roles(table: Grid, request: Request, log: Log) -> Roles:
     counts, time, groups, exposure, covariates = (
-        [find_column(table, name, log) for name in as_list(chosen)]
+        [grid.find_column(table, name, log) for name in as_list(chosen)]
         for chosen in (request.column, request.time, request.group, request.exposure, request.covariates)
     )
     taken = [*counts, *time, *groups, *exposure, *covariates]
@@ -229,10 +218,10 @@ def assign_roles(table: Grid, request: Request, log: Log) -> Roles:
         raise OptionError(
             f"The column {quote(table.names[twice])} is named twice; it can have one role only."
         )
-    kinds = column_kinds(table)
+    kinds = grid.column_kinds(table)
     lone = len(kinds) == 1 and kinds != ["date"] and request.events is None
     untaken = [column for column in range(len(kinds)) if column not in taken]
-    serial = [column for column in untaken if len(kinds) > 1 and is_row_number(table, column)]
+    serial = [column for column in untaken if len(kinds) > 1 and grid.is_row_number(table, column)]
     timelike = [column for column in untaken if not lone and is_timelike(table, column, kinds, request)]
     if request.time is None:
         time = time_columns(table, timelike, kinds)
@@ -241,7 +230,6 @@ def assign_roles(table: Grid, request: Request, log: Log) -> Roles:
 
 
 def fill_down(table: Grid, roles: Roles, log: Log) -> Grid:
-    """The table with each year, date or group that heads a block of rows written in all of them."""
     for column in (*roles.groups, *(roles.time if roles.groups else roles.time[:-1])):
         filled = table.cells[:, column] != ""
         labels = table.cells[filled, column]
@@ -294,10 +282,9 @@ _LEADING_NUMBER = re.compile(r"\W{0,2}\d[\d,. ]*(\D{0,15}|\(.*\))")
 
 
 def count_columns(table: Grid, roles: Roles, request: Request, log: Log) -> list[int]:
-    """Of the columns that have no other role, the one that holds counts, or all that do."""
     free = [column for column in roles.free if not is_flag(table, column)]
     numeric = [c for c in free if roles.kinds[c] == "number" and not headings.is_identifier(table.names[c])]
-    rest = [c for c in free if c not in numeric or c in visible(table, numeric)]
+    rest = [c for c in free if c not in numeric or c in grid.visible(table, numeric)]
     if hidden := [table.names[c] for c in numeric if c not in rest]:
         log.notes.append(
             f"Passed over the hidden {names(hidden)}; name one with {option('column', 'NAME')} to read it."
@@ -311,7 +298,9 @@ def count_columns(table: Grid, roles: Roles, request: Request, log: Log) -> list
         return sorted(whole + spoilt)
     titled = [column for column in rest if headings.is_count(table.names[column])]
     # With nothing better, a lone column is read so that the error can name its first bad cell.
-    lone = rest if len(rest) == 1 else [column for column in roles.serial if not is_unnamed(table, column)]
+    lone = (
+        rest if len(rest) == 1 else [column for column in roles.serial if not grid.is_unnamed(table, column)]
+    )
     candidates = titled or sorted(whole + spoilt) or numeric or lone
     candidates = [
         column for column in candidates if not headings.is_named(table.names[column], headings.TIME)
@@ -343,9 +332,9 @@ def _is_spoilt(table: Grid, column: int, roles: Roles) -> bool:
     if roles.kinds[column] != "text":
         large = bool(np.mean(rough_numbers(cells) >= 100) > 0.5) and not headings.says_measured(name)
         return headings.says_counted(name) or (large and _fractions(table, column) < 0.7)
-    words = {cell for cell in cells if not is_value(cell) and not is_missing(cell)}
+    words = {cell for cell in cells if not grid.is_value(cell) and not grid.is_missing(cell)}
     # Among words, a cell that starts like a formula is more likely a name than a count.
-    numbers = {cell for cell in cells if is_value(cell) and not cell.startswith("=")}
+    numbers = {cell for cell in cells if grid.is_value(cell) and not cell.startswith("=")}
     annotated = sum(bool(_LEADING_NUMBER.fullmatch(cell)) for cell in words)
     mostly_hidden = len(words) <= 3 and (len(numbers) > 0 or any(map(_WITHHELD.fullmatch, words)))
     headed = headings.is_named(name, headings.COUNTED) and len(words) <= 3
@@ -358,11 +347,13 @@ def is_flag(table: Grid, column: int) -> bool:
     n_numbers = pd.Series(rough_numbers(cells)).nunique()
     if headings.mentions(name, headings.FLAG):
         return n_numbers <= 2
-    return not n_numbers and "-" in map(plain, cells) and not headings.says_counted(name)
+    return not n_numbers and "-" in map(grid.plain, cells) and not headings.says_counted(name)
 
 
 def _doubt(table: Grid, column: int) -> str:
-    odd = next((cell for cell in sample(table, column) if not is_missing(cell) and not cell.isdecimal()), "")
+    odd = next(
+        (cell for cell in sample(table, column) if not grid.is_missing(cell) and not cell.isdecimal()), ""
+    )
     held = f"{quote(odd)} in {table.where(table.cells[:, column] == odd)}" if odd else "nothing"
     remedy = f"; estimates need {option('round')}" if _fractions(table, column) else ""
     return f" {quote_name(table.names[column])} holds {held}{remedy}."

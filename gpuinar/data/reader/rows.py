@@ -106,7 +106,6 @@ def _warn_of_stray(occupied: np.ndarray, labels: pd.Index, log: Log) -> None:
 
 
 def summed(rows: Rows, request: Request, log: Log) -> Rows:
-    """The rows of a regular series added up over each longer period that they cover whole."""
     times = _as_dates(rows.index, "every")
     calendar = find_calendar(times)
     if calendar is None:
@@ -143,7 +142,6 @@ def summed(rows: Rows, request: Request, log: Log) -> Rows:
 
 
 def _as_dates(times: pd.Index | None, name: str) -> pd.Index:
-    """Dates and periods as they are, whole years as periods, and years with fractions as days."""
     if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
         return times
     if times is None or times.dtype.kind not in "if" or not 1000 <= times.min() <= times.max() < 3000:

@@ -14,19 +14,9 @@ from gpuinar.common.wording import column_option, names, option, plural, quote
 from gpuinar.data.calendars.dates import has_clock, is_clock_change, repeats_as_clocks_go_back
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.time_index import on_calendar
+from gpuinar.data.reader import grid
 from gpuinar.data.reader import grid as spelling
-from gpuinar.data.reader.grid import (
-    GROUPED,
-    OTHER_MARK,
-    Grid,
-    Merged,
-    is_missing,
-    is_number,
-    is_value,
-    number,
-    plain,
-    suggestion,
-)
+from gpuinar.data.reader.grid import OTHER_MARK, Grid
 from gpuinar.data.reader.request import Log, Request, as_list
 from gpuinar.data.reader.roles import Roles, is_flag, separating_columns
 from gpuinar.data.reader.rows import Rows, summed
@@ -40,11 +30,11 @@ def read_numbers(table: Grid, column: int, request: Request, log: Log, *, whole:
     codes, cells = pd.factorize(table.cells[:, column])
     replacements = {str(text).strip(): value for text, value in (request.replace or {}).items()}
     replaced = np.array([cell in replacements for cell in cells], dtype=bool)
-    texts = ["" if swap else plain(cell) for cell, swap in zip(cells, replaced, strict=True)]
+    texts = ["" if swap else grid.plain(cell) for cell, swap in zip(cells, replaced, strict=True)]
     decimal = request.decimal or _evident_decimal(texts, table.separator, whole and not request.round)
     decimal = decimal or _ambiguous(texts, table, column, codes)
-    values = np.array([number(text, decimal) for text in texts], dtype=np.float64)
-    if (unread := np.isnan(values) & ~np.array([is_missing(text) for text in texts])).any():
+    values = np.array([grid.number(text, decimal) for text in texts], dtype=np.float64)
+    if (unread := np.isnan(values) & ~np.array([grid.is_missing(text) for text in texts])).any():
         raise _unreadable(table, column, unread[codes])
     if whole and request.round and (fractions := values > np.floor(values)).any():
         values = np.floor(values + 0.5)
@@ -52,7 +42,7 @@ def read_numbers(table: Grid, column: int, request: Request, log: Log, *, whole:
     if whole and (wrong := (np.abs(values) > _LARGEST) | (values > np.floor(values))).any():
         raise _not_counts(table, column, wrong[codes])
     of = "" if whole else f" of {quote(table.names[column])}"
-    if any(GROUPED[OTHER_MARK[decimal]].fullmatch(text) for text in texts if not text.isdigit()):
+    if any(grid.GROUPED[OTHER_MARK[decimal]].fullmatch(text) for text in texts if not text.isdigit()):
         log.notes.append(f"Read {OTHER_MARK[decimal]!r} as a thousands mark{of}.")
     flagged = np.array([bool(spelling.FLAGGED.fullmatch(cell)) for cell in cells]) & np.isfinite(values)
     if flagged.any():
@@ -71,14 +61,16 @@ def read_numbers(table: Grid, column: int, request: Request, log: Log, *, whole:
 def shared_decimal(table: Grid, column: int) -> str | None:
     """The decimal mark, if the series of a table together show that the other one marks thousands."""
     cells = table.cells[:, 1:].ravel() if table.unit == "column" else table.cells[:, column]
-    texts = [plain(cell) for cell in pd.unique(cells)]
+    texts = [grid.plain(cell) for cell in pd.unique(cells)]
     decimal = _evident_decimal(texts, table.separator, whole=True)
-    return decimal if decimal and not any(decimal in text and is_number(text) for text in texts) else None
+    return (
+        decimal if decimal and not any(decimal in text and grid.is_number(text) for text in texts) else None
+    )
 
 
 def _evident_decimal(texts: list[str], separator: str, whole: bool) -> str | None:
     """The decimal mark if a number proves it, or if those such as 2.358 are surely thousands."""
-    marked = [text for text in texts if ("." in text or "," in text) and is_number(text)]
+    marked = [text for text in texts if ("." in text or "," in text) and grid.is_number(text)]
     if not marked or (proven := spelling.proven_decimal(marked)):
         return proven if marked else "."
     mark = "." if "." in marked[0] else ","
@@ -92,12 +84,15 @@ def _evident_decimal(texts: list[str], separator: str, whole: bool) -> str | Non
 
 
 def _ambiguous(texts: list[str], table: Grid, column: int, codes: np.ndarray) -> NoReturn:
-    code = next(code for code, text in enumerate(texts) if ("." in text or "," in text) and is_number(text))
+    code = next(
+        code for code, text in enumerate(texts) if ("." in text or "," in text) and grid.is_number(text)
+    )
     text, mark = texts[code], "." if "." in texts[code] else ","
     raise DataError(
         f"{quote(text)} in {table.where([int(np.argmax(codes == code))])} of column "
-        f"{quote(table.names[column])} may be {number(text, OTHER_MARK[mark]):.0f} or "
-        f"{number(text, mark):g}. Name the decimal mark with {option('decimal', OTHER_MARK[mark], mark)}."
+        f"{quote(table.names[column])} may be {grid.number(text, OTHER_MARK[mark]):.0f} or "
+        f"{grid.number(text, mark):g}. Name the decimal mark with "
+        f"{option('decimal', OTHER_MARK[mark], mark)}."
     )
 
 
@@ -111,7 +106,7 @@ def _unreadable(table: Grid, column: int, rows: np.ndarray) -> DataError:
             "Open the file in a spreadsheet, recalculate it and save it."
         )
     cause = "is a bound, not a count" if spelling.BOUND.fullmatch(cell) else "is not a number"
-    cause = "may mean zero or missing" if plain(cell) == "-" else cause
+    cause = "may mean zero or missing" if grid.plain(cell) == "-" else cause
     others = f" (nor are {np.sum(rows & ~same):,} other cells numbers)" if (rows & ~same).any() else ""
     return DataError(
         f"{finding}, which {cause}{others}. Mend it, "
@@ -145,13 +140,13 @@ def _covariate(table: Grid, column: int, request: Request, log: Log) -> np.ndarr
     """Numbers, or else categories. Words or units among many numbers are errors, not categories."""
     codes, cells = pd.factorize(table.cells[:, column])
     replaced = {str(text).strip(): value for text, value in (request.replace or {}).items()}
-    levels = [cell for cell in cells if not is_missing(cell) and cell not in replaced]
-    numbers = sum(map(is_value, levels))
-    measures = sum(is_value(cell) or bool(_WITH_UNIT.fullmatch(cell)) for cell in levels)
+    levels = [cell for cell in cells if not grid.is_missing(cell) and cell not in replaced]
+    numbers = sum(map(grid.is_value, levels))
+    measures = sum(grid.is_value(cell) or bool(_WITH_UNIT.fullmatch(cell)) for cell in levels)
     if numbers == len(levels) or (len(levels) > _MOST_LEVELS and measures > len(levels) / 2):
         return read_numbers(table, column, request, log, whole=False)
     # Among categories, "none" is one of them.
-    known = np.array([not is_missing(cell) or cell.lower() == "none" for cell in cells])
+    known = np.array([not grid.is_missing(cell) or cell.lower() == "none" for cell in cells])
     kept = known & [replaced.get(cell, cell) is not None for cell in cells]
     said = log.warnings if numbers > 1 else log.notes
     said.append(f"Read {quote(table.names[column])} as categories: {names(cells[kept], 6)}.")
@@ -295,7 +290,6 @@ def _remedy(times: pd.Index, table: Grid, roles: Roles, finer: list[int]) -> str
 def build_series(
     table: Grid, times: pd.Index | None, column: int, terms: tuple, roles: Roles, request: Request, log: Log
 ) -> Rows:
-    """The counts of one column of these rows, in time order, as floats with NaN where missing."""
     index = pd.RangeIndex(len(table)) if times is None else times
     rows = Rows(index, _counts(table, column, request, log), np.arange(len(table)), *terms)
     rows = _without_final_total(rows, table, log)
@@ -310,7 +304,6 @@ def build_series(
 def count_events(
     table: Grid, labels: pd.Index, periods: np.ndarray, column: int | None, request: Request, log: Log
 ) -> Rows:
-    """The number of these rows in each period, or the sum of a column of theirs."""
     weights = None
     if column is not None:
         weights = _counts(table, column, request, log)
@@ -322,14 +315,14 @@ def count_events(
 
 def _counts(table: Grid, column: int, request: Request, log: Log) -> np.ndarray:
     name = quote(table.names[column])
-    if (merged := table.marked(column, Merged)).any():
+    if (merged := table.marked(column, grid.Merged)).any():
         raise DataError(
             f"In column {name}, {table.where(merged)} is merged with the cell before it, so one count stands "
             "for several. Unmerge the cells, and share out the count or leave them empty."
         )
     values = read_numbers(table, column, request, log)
     if np.isnan(values).any() and column + 1 < len(table.names) and is_flag(table, column + 1):
-        dashed = np.isnan(values) & [plain(cell) == "-" for cell in table.cells[:, column + 1]]
+        dashed = np.isnan(values) & [grid.plain(cell) == "-" for cell in table.cells[:, column + 1]]
         if "-" in (replacements := request.replace or {}):
             values[dashed] = replacements["-"]
         elif dashed.any():
@@ -388,7 +381,7 @@ def _groups(table: Grid, roles: Roles, request: Request) -> dict[str, Any]:
     for name in wanted:
         if name not in rows:
             raise OptionError(
-                f"There is no group {quote(name)}.{suggestion(name, rows)} The groups are "
+                f"There is no group {quote(name)}.{grid.suggestion(name, rows)} The groups are "
                 f"{names(list(rows))}."
             )
     return {name: np.array(rows[name]) for name in wanted}

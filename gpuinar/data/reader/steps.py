@@ -31,7 +31,6 @@ from gpuinar.model.options.fitting import takes_options, with_defaults
 
 
 def describe(source: str, table: Grid, roles: Roles, timed: bool, series: dict[str, Any]) -> Iterator[str]:
-    """The notes that open an account: what was read, and which columns were not."""
     good = [each for each in series.values() if isinstance(each, pd.Series)]
     counted = [table.names[column] for column in roles.counts]
     what = f"{'column' if len(counted) == 1 else 'columns'} {names(counted, 3)}" if counted else "the rows"
@@ -56,7 +55,6 @@ def describe(source: str, table: Grid, roles: Roles, timed: bool, series: dict[s
 
 
 def merged(messages: dict[str, list[str]]) -> Iterator[str]:
-    """Each message once, with the series it concerns unless it concerns them all."""
     concerned = defaultdict(list)
     for name, lines in messages.items():
         for line in lines:
@@ -70,8 +68,6 @@ Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
 @dataclass(frozen=True)
 class Reading:
-    """Each series of a file by name, or the error that stopped it, and what there is to say."""
-
     series: dict[str, pd.Series | DataError]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -167,7 +163,6 @@ def _check_before_reading(request: Request) -> None:
 def _read_values(
     table: Grid, times: pd.Index | None, roles: Roles, request: Request, log: Log
 ) -> tuple[dict[str, Rows | DataError], dict[str, Log]]:
-    """Each series or the error that stopped it, and the logs of those that were read."""
     labels, periods = (None, None) if request.events is None else event_periods(times, request, log)
     terms = read_terms(table, roles, request, log)
     by_name: dict[str, Rows | DataError] = {}

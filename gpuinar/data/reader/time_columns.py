@@ -11,16 +11,8 @@ import pandas as pd
 
 from gpuinar.common.errors import DataError, GpuinarError, OptionError
 from gpuinar.common.wording import NO_TIME, column_option, names, option, quote
-from gpuinar.data.calendars import headings
-from gpuinar.data.calendars.dates import (
-    AmbiguousDates,
-    Parts,
-    clock_seconds,
-    has_clock,
-    is_clock,
-    parse_dates,
-    period_parts,
-)
+from gpuinar.data.calendars import dates, headings
+from gpuinar.data.calendars.dates import AmbiguousDates, Parts
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.numeric_dates import SERIAL_ZERO, SERIALS, UNIX, best_reading, running_periods
 from gpuinar.data.calendars.parts import (
@@ -52,7 +44,6 @@ class TimeColumns:
     backwards: bool = False
 
     def read(self, columns: list[int]) -> pd.Index | None:
-        """The time of each row, or None if the columns cannot put the rows in order."""
         if len(columns) > 5:
             raise OptionError("The time can be spread over five columns at most, from year to minute.")
         try:
@@ -79,8 +70,8 @@ class TimeColumns:
             return _whole(year_numbers(cells))
         if looks_like_dates(cells, name, self.request.date_order):
             return self._from_dates(cells, name)
-        if is_clock(some) and not pd.Index(cells).has_duplicates:
-            seconds = np.array([clock_seconds(cell)[0] for cell in cells])
+        if dates.is_clock(some) and not pd.Index(cells).has_duplicates:
+            seconds = np.array([dates.clock_seconds(cell)[0] for cell in cells])
             if abs(np.sign(np.diff(seconds)).sum()) == len(seconds) - 1:
                 return pd.to_timedelta(seconds, unit="s")
         self.log.warnings.append(
@@ -92,9 +83,9 @@ class TimeColumns:
 
     def _from_dates(self, cells: np.ndarray, name: str) -> pd.Index:
         try:
-            times = parse_dates(cells, self.request.date_order, name)
+            times = dates.parse_dates(cells, self.request.date_order, name)
         except AmbiguousDates as error:
-            readings = {order: parse_dates(cells, order, name) for order in error.orders}
+            readings = {order: dates.parse_dates(cells, order, name) for order in error.orders}
             *rivals, (full, order) = sorted((fullness(each), order) for order, each in readings.items())
             if full < 0.9 or rivals[-1][0] > 0.3 or readings[order].nunique() <= 12:
                 raise
@@ -103,7 +94,7 @@ class TimeColumns:
                 f"If that is wrong, use {option('date_order', rivals[-1][1])}."
             )
             return readings[order]
-        parts = period_parts(cells, name) if isinstance(times, pd.PeriodIndex) else None
+        parts = dates.period_parts(cells, name) if isinstance(times, pd.PeriodIndex) else None
         return times if parts is None else self._periods(parts, name, joined=True)
 
     def _from_numbers(self, values: np.ndarray, name: str) -> pd.Index | None:
@@ -224,7 +215,9 @@ def _with_clock(days: pd.DatetimeIndex, cells: np.ndarray, *minutes: np.ndarray)
     codes, distinct = pd.factorize(cells)
     if all(cell.isdecimal() for cell in distinct) and max(map(len, distinct)) > 2:
         distinct = [f"{int(cell) // 100}:{int(cell) % 100:02}" for cell in distinct]
-    seconds = np.array([clock_seconds(cell if ":" in cell else cell + ":00")[0] for cell in distinct])[codes]
+    seconds = np.array([dates.clock_seconds(cell if ":" in cell else cell + ":00")[0] for cell in distinct])[
+        codes
+    ]
     for numbers, unit in zip(minutes, (60, 1), strict=False):
         seconds += unit * rough_numbers(numbers)
     return days.normalize() + pd.to_timedelta(seconds, unit="s")
@@ -357,7 +350,7 @@ def in_zone(times: pd.Index, table: Grid, roles: Roles, request: Request, log: L
     zone = find_zone(request.timezone)
     if times.tz is not None:
         return times.tz_convert(zone)
-    if not has_clock(times):
+    if not dates.has_clock(times):
         return times.tz_localize(zone, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
     local = times.tz_localize(
         zone, ambiguous=_first_time_round(times, zone, table, roles, request), nonexistent="NaT"

@@ -22,8 +22,6 @@ _FARTHEST = 40.0
 
 
 class Band(NamedTuple):
-    """Expected counts, and the range in which the counts themselves would have fallen."""
-
     mean: np.ndarray
     low: np.ndarray
     high: np.ndarray
@@ -143,7 +141,6 @@ def _law(
 
 
 def running_law(layout: FilterLayout, outlook: Outlook, origin: int, rows: int) -> Predictive:
-    """Of the total of the blocks from ``origin`` up to each of the next ``rows``."""
     ahead = slice(origin, origin + rows)
     means = layout.design.rows.baseline[ahead] * np.exp(_log_rates(layout, outlook)[:rows])
     totals = np.maximum(means.cumsum(), 1e-100)
@@ -188,7 +185,6 @@ def period_law(layout: FilterLayout, outlook: Outlook) -> Predictive:
 
 
 def bands(layout: FilterLayout, outlook: Outlook, level: float) -> tuple[Band, Band]:
-    """Of each period from the start, and of the total of the counted periods so far."""
     law, blocks = period_law(layout, outlook), layout.blocks
     means = law.mean
     counted = layout.design.rows.baseline[blocks.before :][: blocks.after] * np.exp(

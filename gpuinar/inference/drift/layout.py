@@ -9,16 +9,8 @@ import numpy as np
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import in_halves
 from gpuinar.engine.scheduler import Job, padded, run_jobs
-from gpuinar.inference.drift.kernel import (
-    POINTS,
-    FilterDesign,
-    FilterRows,
-    Origins,
-    Outlook,
-    Priors,
-    drifts_for,
-    look_ahead,
-)
+from gpuinar.inference.drift import kernel
+from gpuinar.inference.drift.kernel import FilterDesign, FilterRows, Origins, Priors
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.model.deviance import pearson_dispersion
 from gpuinar.model.table import size_class
@@ -143,7 +135,6 @@ def line_columns(blocks: Blocks, start: int, has_slope: bool) -> list[Column]:
 
 
 def event_columns(blocks: Blocks, first: int, is_counted: np.ndarray) -> list[Column]:
-    """The step at the window's first position, and the change in the slope for one step of time."""
     since = blocks.positions - first
     step = Column("event step", 1.0 * (since >= 0), _VAGUE)
     if np.count_nonzero(blocks.sums(1.0 * is_counted)[blocks.before :]) < FEWEST_FOR_A_SLOPE:
@@ -313,7 +304,6 @@ class WorkingLogs(NamedTuple):
 
 
 def squared_shares(blocks: Blocks, weights: np.ndarray) -> np.ndarray:
-    """The sum of each block's squared shares of its weight, which scales its kappa."""
     totals = blocks.sums(weights)
     return np.divide(blocks.sums(weights**2), totals**2, out=np.ones(len(totals)), where=totals > 0)
 
@@ -368,7 +358,7 @@ def layout_of(
         FilterRows(*(padded(field, MOST_BEFORE + 2 * ahead) for field in rows)),
         _priors(columns, blocks, width),
         _origins(false_dates, blocks, any(column.odds for column in columns)),
-        drifts_for(before, has_slope),
+        kernel.drifts_for(before, has_slope),
         logs.unit,
         logs.least_scale,
     )
@@ -382,10 +372,12 @@ def layout_of(
     )
 
 
-def outlooks_of(layouts: Sequence[FilterLayout], device: str | None) -> list[Outlook]:
+def outlooks_of(layouts: Sequence[FilterLayout], device: str | None) -> list[kernel.Outlook]:
     jobs = [
         Job(
-            partial(look_ahead, ahead=each.ahead), each.design, POINTS * len(each.design.priors.variance) // 4
+            partial(kernel.look_ahead, ahead=each.ahead),
+            each.design,
+            kernel.POINTS * len(each.design.priors.variance) // 4,
         )
         for each in layouts
     ]

@@ -31,7 +31,6 @@ def _whole_numbers(name: str, given: Any, lowest: int, highest: int) -> np.ndarr
 def checked_segmentation(
     change_points: Any, orders: Any, observed: np.ndarray, length: int, spans: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Both as arrays, if they are admissible for a series of this length, observed at these positions."""
     positions = _whole_numbers("change_points", change_points, 1, length - 1)
     orders = _whole_numbers("orders", orders, 0, MAX_ORDER)
     if len(orders) != len(positions) + 1:
@@ -279,7 +278,6 @@ def with_defaults(verb: Any, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def options_of(verb: Any, given: Mapping[str, Any], **fixed: Any) -> Options:
-    """The checked options of a call of ``verb``, with those that it sets itself."""
     options = with_defaults(verb, given)
     one_of("method", options.get("method", METHODS[0]), METHODS)
     return Options(**options | fixed)

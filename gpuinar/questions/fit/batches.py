@@ -25,7 +25,7 @@ from gpuinar.model.terms import unit_of
 from gpuinar.questions.inputs import Given, Labelled, prepare
 from gpuinar.results.record import SearchReport, Segment
 from gpuinar.results.result import Result
-from gpuinar.results.warnings import misfit_warnings, rival_warnings
+from gpuinar.results.warnings import RIVALS, misfit_warnings
 from gpuinar.segments.problem import criterion_for
 
 
@@ -174,7 +174,7 @@ def _results(batch: list[Solved], options: Options, device: str) -> Iterator[Res
             _course=answer.course,
         )
         texts = [*data.warnings, *warnings[i], *misfit_warnings(result, model, misfits[i])]
-        texts += rival_warnings(answer.rivals)
+        texts += [RIVALS[name] for name in answer.rivals]
         yield replace(result, notes=(*data.notes, *(WARNING + text for text in texts))) if texts else result
 
 

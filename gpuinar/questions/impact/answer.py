@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,6 @@ from gpuinar.results.plots import canvas
 from gpuinar.results.result import Result
 from gpuinar.results.tables import whole_labels
 from gpuinar.results.wording import count_in_words, factor, p_in_words, percent, places
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _FIGURES = ("observed", "expected", "expected_low", "expected_high", "ratio", "low", "high", "p_value")
 
@@ -44,8 +41,6 @@ class ControlWeight(NamedTuple):
 
 
 class FalseDate(NamedTuple):
-    """A window of the history, and how the counts before it foretold its total."""
-
     start: int
     stop: int
     observed: float
@@ -336,7 +331,7 @@ def impact(found: Impact, *, history: int | None = None, ax: Any = None) -> Any:
     return returned
 
 
-def _band(ax: Axes, x: np.ndarray, lines: list[np.ndarray], label: str, level: float) -> None:
+def _band(ax: canvas.Axes, x: np.ndarray, lines: list[np.ndarray], label: str, level: float) -> None:
     mean, low, high = lines
     canvas.trace(ax, x, mean, color=canvas.MODEL, linewidth=1.4, label=label)
     style: dict[str, Any] = {"color": canvas.MODEL, "alpha": 0.2, "label": f"{percent(level)} interval"}

@@ -28,7 +28,6 @@ _FARTHEST = 50  # times the history
 
 
 def window_of(counts: np.ndarray, index: Any, start: Any, until: Any, transition: Any) -> Window:
-    """The window that ``impact``'s arguments describe, if the series can answer for it."""
     length = len(counts)
     begun = position_of("start", start, index, length)
     if transition is None or isinstance(transition, Real):
@@ -148,7 +147,6 @@ def _on_calendar(controls: Any, given: Any) -> dict[str, np.ndarray]:
 
 
 def controls_of(controls: Any, given: Any, counts: np.ndarray, window: Window) -> Controls:
-    """The controls for ``counts``, which were ``given`` as one series in any order."""
     if controls is None:
         return Controls((), np.empty((window.stop, 0)))
     positions, is_counted = np.arange(window.stop), ~np.isnan(counts[: window.stop])
@@ -286,10 +284,6 @@ def _is_one(counts: Any) -> bool:
     return not isinstance(counts, Mapping | Iterator) and np.ndim(counts) != 2
 
 
-def _counts_of(given: Given) -> Any:
-    return split_terms(to_pandas(given.counts))[0]
-
-
 def _alone(given: Given, controls: Any, columns: Mapping[str, Any]) -> Subject:
     """Of a frame from ``read_counts``, some covariates may be meant as controls."""
     if named := [option for option, value in columns.items() if value is not None]:
@@ -353,7 +347,9 @@ def subjects_of(
             f"controls={quote(unknown[0])} is neither a column nor a series. There are {known}."
         )
     others = {
-        each.name: _counts_of(each) for each in series if each.name in picked and isinstance(each, Given)
+        each.name: split_terms(to_pandas(each.counts))[0]
+        for each in series
+        if each.name in picked and isinstance(each, Given)
     }
     series = [each for each in series if each.name not in picked]
     if not series:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,9 +18,6 @@ from gpuinar.results.answers import Reportable
 from gpuinar.results.layout import Content, Row, Table, rows_of, warnings_and_notes
 from gpuinar.results.plots import canvas
 from gpuinar.results.wording import count_in_words, factor, p_in_words, percent
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 WHOLE = ("count", "threshold", "lower_threshold", "normal_low", "normal_high")
 
@@ -151,7 +148,6 @@ def is_judged(answer: Monitoring) -> bool:
 
 
 def columns_of(answer: Monitoring, as_text: bool) -> dict[str, Any]:
-    """The columns of its frame, then each period's log p-value and its label as the index holds it."""
     return answer._columns(as_text) | {"log_p": answer._rows.log_p, "period": answer._periods}
 
 
@@ -165,7 +161,6 @@ def typed(columns: dict[str, Any], labels: Any) -> pd.DataFrame:
 
 
 def records(columns: dict[str, Any]) -> list[dict[str, Any]]:
-    """The rows as plain values, with counts as whole numbers and ``None`` for NaN."""
     plain = {
         name: [
             None if value != value else int(value) if name in WHOLE else value for value in values.tolist()
@@ -205,7 +200,6 @@ def table(rows: Sequence[Row], headings: Sequence[str], footnote: str) -> list[T
 
 
 def _runs(rows: list[Row]) -> list[Row]:
-    """The last row of each new alarm and those that continue it, with their number and least p-value."""
     runs, open_runs = list[Row](), dict[str, Row]()
     for row in rows:
         if row["status"] == "new" or row["direction"] not in open_runs:
@@ -272,8 +266,8 @@ def _summary(answer: Monitoring, max_rows: int | None) -> Content:
 
 
 def monitor(
-    found: Monitoring, *, history: int | None = None, log: bool = False, ax: Axes | None = None
-) -> Axes:
+    found: Monitoring, *, history: int | None = None, log: bool = False, ax: canvas.Axes | None = None
+) -> canvas.Axes:
     """The counts, what was expected, the normal and its band, the threshold, and alarms, filled if new.
 
     Args:
@@ -327,14 +321,14 @@ def monitor(
     return ax
 
 
-def _levels(ax: Axes, x: np.ndarray, values: np.ndarray, **style: Any) -> None:
+def _levels(ax: canvas.Axes, x: np.ndarray, values: np.ndarray, **style: Any) -> None:
     if len(x) == 1:
         ax.plot(x, values, marker="_", markersize=12, markeredgewidth=1.6, **style)
     else:
         canvas.trace(ax, x, values, **style)
 
 
-def _mark_alarms(ax: Axes, x: np.ndarray, columns: dict[str, Any]) -> None:
+def _mark_alarms(ax: canvas.Axes, x: np.ndarray, columns: dict[str, Any]) -> None:
     for kind, marker in (("burst", "o"), ("shift", "s"), ("high", "^"), ("low", "v")):
         if (is_kind := columns["kind"] == kind).any():
             faces = np.where(columns["status"][is_kind] == "new", canvas.CHANGE, "white")

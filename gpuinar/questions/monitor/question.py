@@ -35,7 +35,6 @@ _MOST_ADDED = 100_000  # periods
 
 
 def _continued(data: Labelled, until: Any, missing: str) -> tuple[Labelled, int]:
-    """The series on its calendar up to ``until`` at least, and the position of that period."""
     index, length, added = data.index, len(data.counts), 0
     stop = covered("until", until, index, length)[1]
     while stop >= length + added and index is not None and added < _MOST_ADDED:

@@ -20,18 +20,10 @@ from gpuinar.model.options.values import checked_false_discoveries
 from gpuinar.questions.fit.batches import fit_batch
 from gpuinar.questions.inputs import Given, Labelled, each_given, known_count
 from gpuinar.questions.many import Batched, usual_chunk
-from gpuinar.questions.monitor import kernel
+from gpuinar.questions.monitor import kernel, question
 from gpuinar.questions.monitor.answer import Monitoring
 from gpuinar.questions.monitor.baseline import start_of
-from gpuinar.questions.monitor.question import (
-    History,
-    Watch,
-    Watched,
-    history_of,
-    last_date,
-    watch_of,
-    watched,
-)
+from gpuinar.questions.monitor.question import History, Watch, Watched
 from gpuinar.questions.monitor.rows import JudgedRows, continuing, rows_of
 from gpuinar.questions.monitor.watchlist import Watchlist
 from gpuinar.results.answers import warn_caller
@@ -115,7 +107,7 @@ def _groups(replays: Sequence[_Replay], watch: Watch, most_rows: int) -> Iterato
     for replay in replays:
         for turn in replay.wanted:
             try:
-                history = history_of(replay.series, turn, watch.options)
+                history = question.history_of(replay.series, turn, watch.options)
             except GpuinarError as error:
                 start, stop = replay.series.edges[turn : turn + 2]
                 if stop > replay.series.since:
@@ -241,7 +233,9 @@ def monitor(
     >>> alarms["status"].iloc[0], str(alarms.index[0])[:4]
     ('new', '1983')
     """
-    watch = watch_of(since, false_alarms, direction, exclude, options_of(monitor, options), until, min_count)
+    watch = question.watch_of(
+        since, false_alarms, direction, exclude, options_of(monitor, options), until, min_count
+    )
     answer = watching(watch).one(Given(None, counts, exposure, covariates), progress)
     warn_caller([answer])
     return answer
@@ -283,16 +277,20 @@ def monitor_many(
     >>> found.alarms()["name"].tolist(), found["short"].ok
     (['busy'], False)
     """
-    watch = watch_of(since, false_alarms, direction, exclude, options_of(monitor, options), until, min_count)
+    watch = question.watch_of(
+        since, false_alarms, direction, exclude, options_of(monitor, options), until, min_count
+    )
     watchlist = Watchlist((), checked_false_discoveries(false_discoveries))
     named: Iterable[Any] = each_given(series, exposure, covariates, group=group, column=column, time=time)
     if until is None and (isinstance(series, Mapping) or hasattr(series, "columns")):
         named = list(named)
-        watch = watch._replace(last_date=last_date(named))
+        watch = watch._replace(last_date=question.last_date(named))
     watchlist += watching(watch).each(named, progress, known_count(series), chunk_size, executor)
     warn_caller(watchlist)
     return watchlist
 
 
 def watching(watch: Watch) -> Batched[Watched]:
-    return Batched(partial(watched, watch=watch), partial(replayed, watch=watch), watch.options.device)
+    return Batched(
+        partial(question.watched, watch=watch), partial(replayed, watch=watch), watch.options.device
+    )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.stats import false_discovery_control
@@ -18,9 +18,6 @@ from gpuinar.results.answers import Failure, NamedList
 from gpuinar.results.layout import Content
 from gpuinar.results.plots import canvas
 from gpuinar.results.wording import percent
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _HEADINGS = ("Series", "Period", "Count", "Expected", "Status", "Kind", "Began", "Excess", "p")
 _UNSHOWN = ("series", "log_p", "period")
@@ -161,7 +158,7 @@ def plain_rows(answers: Watchlist) -> pd.DataFrame:
     return pd.DataFrame(records(columns), columns=list(columns), dtype=object)
 
 
-def watchlist(answers: Watchlist, *, ax: Axes | None = None) -> Axes:
+def watchlist(answers: Watchlist, *, ax: canvas.Axes | None = None) -> canvas.Axes:
     """A row for each series, coloured by its counts over their normal, with its alarms, filled if new.
 
     The strongest alarms come first, then the stale series. Periods that were not judged are grey.

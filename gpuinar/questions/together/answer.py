@@ -24,7 +24,6 @@ _MOST_TOLD = 3
 
 
 def shared_summary(answer: dict[str, Any], max_rows: int | None) -> Content:
-    """From ``Together.to_dict``, with the ``max_rows`` strongest changes in its table."""
     changes, count = answer["changes"], answer["n_series"]
     limit = len(changes) if max_rows is None else whole_number("max_rows", max_rows, 1)
 

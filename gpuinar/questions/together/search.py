@@ -13,16 +13,8 @@ from scipy.optimize import minimize_scalar
 from scipy.special import gammaincinv, logsumexp, ndtri
 
 from gpuinar.common.progress import Progress
-from gpuinar.questions.together.working import (
-    FEWEST_ROWS,
-    LENGTHS,
-    NEAR,
-    Claim,
-    Panel,
-    Steps,
-    Windows,
-    estimate_wobble,
-)
+from gpuinar.questions.together import working
+from gpuinar.questions.together.working import FEWEST_ROWS, LENGTHS, NEAR, Claim, Panel, Steps, Windows
 
 
 class LogSizes(NamedTuple):
@@ -82,7 +74,6 @@ def step_sizes(steps: Steps, probability: np.ndarray, wobble: float) -> tuple[Lo
 
 
 def window_sizes(windows: Windows, probability: np.ndarray, wobble: float) -> tuple[CountSizes, CountSizes]:
-    """Each series' observed over its expected count, and the same for their sum."""
     excess, expected, kappa = (each.astype(float) for each in windows[:3])
     observed = np.maximum(expected + excess, 0)
     total = probability @ observed
@@ -223,7 +214,7 @@ class Round:
         self._windows = scans.windows
         self._length = panel.length
         self._own_chance = panel.own_chance
-        self._wobble = estimate_wobble(scans.residuals, weights)
+        self._wobble = working.estimate_wobble(scans.residuals, weights)
         self._typical = weights.sum(axis=1) / np.maximum(np.count_nonzero(weights, axis=1), 1)
         self._score, self._information = best_form(self._steps)
         # A step has the information of so many rows; the wobble's mean over them passes for its size.
@@ -370,8 +361,6 @@ MOST_ROUNDS = 40
 
 
 class PanelFindings(NamedTuple):
-    """The shared changes in order of time, a shared slope if any, and whether the search ran its course."""
-
     changes: list[Shared]
     slope: Shared | None
     is_complete: bool

@@ -18,6 +18,8 @@ from gpuinar.results.wording import OfOneSeries, label_kind, labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+else:
+    Axes = Any  # matplotlib is an extra.
 
 
 # Grey, and Okabe and Ito's blue, vermilion and green, which colour-blind readers can tell apart.
@@ -81,7 +83,6 @@ def title(ax: Axes, text: str, name: Hashable = None) -> None:
 
 
 def legend_above(ax: Axes) -> None:
-    """A legend between the title and the data, in as many rows as the axes' width calls for."""
     entries = len(ax.get_legend_handles_labels()[1])
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
     columns = int(np.clip(inches / 0.95, 2, entries)) if entries > 2 else entries

@@ -1,7 +1,7 @@
 """The diagnostics of a fit, the convergence of its search, and what each further change gains."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +11,10 @@ from gpuinar.inference.diagnostics import Diagnostics
 from gpuinar.results.plots import canvas
 from gpuinar.results.record import Record
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
 _REFERENCE: dict[str, Any] = {"color": "0.3", "linewidth": 0.8, "linestyle": "--"}
 
 
-def _residuals(ax: "Axes", result: Record, checks: Diagnostics) -> None:
+def _residuals(ax: canvas.Axes, result: Record, checks: Diagnostics) -> None:
     x = canvas.time_axis(ax, result)
     canvas.trace(ax, x, checks.residuals, color=canvas.DATA, linewidth=0.7)
     canvas.mark_changes(ax, x[list(result.change_points)])
@@ -26,7 +22,7 @@ def _residuals(ax: "Axes", result: Record, checks: Diagnostics) -> None:
     canvas.title(ax, "Pearson residuals", result.name)
 
 
-def _autocorrelation(ax: "Axes", result: Record, checks: Diagnostics) -> None:
+def _autocorrelation(ax: canvas.Axes, result: Record, checks: Diagnostics) -> None:
     band = 1.96 / np.sqrt(result.n)
     ax.axhspan(-band, band, color=canvas.MODEL, alpha=0.12, linewidth=0)
     ax.vlines(
@@ -39,7 +35,7 @@ def _autocorrelation(ax: "Axes", result: Record, checks: Diagnostics) -> None:
     canvas.title(ax, f"Autocorrelation: Ljung-Box p {p}")
 
 
-def _dispersion(ax: "Axes", result: Record, checks: Diagnostics) -> None:
+def _dispersion(ax: canvas.Axes, result: Record, checks: Diagnostics) -> None:
     edges = canvas.time_axis(ax, result)[[0, *result.change_points, -1]]
     ax.hlines(checks.dispersions, edges[:-1], edges[1:], canvas.MODEL, linewidth=2, label="segment")
     ax.axhline(result.dispersion, color=canvas.CHANGE, linewidth=1, label="in the MDL")
@@ -50,7 +46,7 @@ def _dispersion(ax: "Axes", result: Record, checks: Diagnostics) -> None:
     canvas.legend_above(ax)
 
 
-def _pit(ax: "Axes", result: Record, checks: Diagnostics) -> None:
+def _pit(ax: canvas.Axes, result: Record, checks: Diagnostics) -> None:
     bins = len(checks.pit)
     ax.bar(
         np.arange(bins) / bins,
@@ -84,7 +80,7 @@ def diagnostics(
 ) -> Any:
     """``result.diagnostics()`` in the panels "residuals", "autocorrelation", "dispersion" and "pit".
 
-    ``ax`` is one Axes for each panel, or a single one to divide.
+    ``ax`` is one canvas.Axes for each panel, or a single one to divide.
 
     >>> import gpuinar
     >>> len(gpuinar.plot.diagnostics(gpuinar.fit(gpuinar.example("coal"))))
@@ -99,7 +95,7 @@ def diagnostics(
     return returned
 
 
-def convergence(result: Record, *, ax: "Axes | None" = None) -> "Axes":
+def convergence(result: Record, *, ax: canvas.Axes | None = None) -> canvas.Axes:
     """The best MDL by round, or each island's by generation, as its distance above the best in the end.
 
     >>> import gpuinar
@@ -131,7 +127,7 @@ def convergence(result: Record, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def path(results: Iterable[Record], *, ax: "Axes | None" = None) -> "Axes":
+def path(results: Iterable[Record], *, ax: canvas.Axes | None = None) -> canvas.Axes:
     """The MDL against the number of changes, for the results of ``gpuinar.path``.
 
     >>> import gpuinar

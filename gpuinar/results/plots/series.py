@@ -1,7 +1,7 @@
 """A fitted series with its levels, spikes and changes, and its forecast."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,6 @@ from gpuinar.results.record import Record, model_of, terms_of
 from gpuinar.results.sentences import changes_in_words, findings
 from gpuinar.results.warnings import caveats
 from gpuinar.results.wording import amount, labels, percent, rate_name, rate_unit
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 # A spike this many times higher than all else would flatten the rest.
 _OFF_THE_SCALE = 2
@@ -46,7 +42,7 @@ class View(NamedTuple):
         )
 
 
-def draw_counts(ax: "Axes", result: Record, x: np.ndarray, first: int, view: View) -> None:
+def draw_counts(ax: canvas.Axes, result: Record, x: np.ndarray, first: int, view: View) -> None:
     """From position ``first`` on. ``finish_scale`` follows, once all else is drawn."""
     baseline, shown = result.baseline, slice(first, None)
     scale = view.scale(result)
@@ -120,7 +116,9 @@ def _turns(values: np.ndarray) -> int:
     return int(np.count_nonzero(np.diff(steps)))
 
 
-def finish_scale(ax: "Axes", result: Record, x: np.ndarray, first: int, view: View, top: float = 0) -> None:
+def finish_scale(
+    ax: canvas.Axes, result: Record, x: np.ndarray, first: int, view: View, top: float = 0
+) -> None:
     """Set the y axis. ``top`` is the highest value drawn beside the counts."""
     counts = result.counts * view.scale(result)
     if view.log:
@@ -139,7 +137,7 @@ def finish_scale(ax: "Axes", result: Record, x: np.ndarray, first: int, view: Vi
         _mark_beyond(ax, x[beyond], counts[beyond])
 
 
-def _log_scale(ax: "Axes", *, has_zeros: bool) -> None:
+def _log_scale(ax: canvas.Axes, *, has_zeros: bool) -> None:
     from matplotlib.ticker import LogLocator, NullFormatter
 
     low, high = max(ax.dataLim.ymin, 1), max(ax.dataLim.ymax, 1)
@@ -156,7 +154,7 @@ def _log_scale(ax: "Axes", *, has_zeros: bool) -> None:
     ax.yaxis.set_minor_formatter(NullFormatter())
 
 
-def _mark_beyond(ax: "Axes", x: np.ndarray, counts: np.ndarray) -> None:
+def _mark_beyond(ax: canvas.Axes, x: np.ndarray, counts: np.ndarray) -> None:
     """An arrowhead at the top for each spike above the scale, and the heights of the highest."""
     where, size = ax.get_xaxis_transform(), 6 if len(x) <= 50 else 3
     ax.plot(
@@ -183,8 +181,8 @@ def series(
     adjusted: bool = False,
     means: bool = False,
     rates: bool = False,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: canvas.Axes | None = None,
+) -> canvas.Axes:
     """The counts, the level's course, the spikes, and the changes with their intervals.
 
     Args:
@@ -225,8 +223,8 @@ def forecast(
     exposure: Any = None,
     covariates: Any = None,
     log: bool = False,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: canvas.Axes | None = None,
+) -> canvas.Axes:
     """``result.forecast(horizon, level)`` after the last ``history`` values: 60, or four horizons if more.
 
     ``exposure`` and ``covariates`` are those of the steps ahead, and ``log`` is as in ``series``.
@@ -255,7 +253,7 @@ def forecast(
     return ax
 
 
-def _full_height(ax: "Axes", spans: list[tuple[float, float]], **style: object) -> None:
+def _full_height(ax: canvas.Axes, spans: list[tuple[float, float]], **style: object) -> None:
     from matplotlib.collections import PolyCollection
 
     boxes = [[(x, 0), (x, 1), (x + width, 1), (x + width, 0)] for x, width in spans]

@@ -170,7 +170,6 @@ def best_by_count(
 def optima(
     problems: Sequence[Problem], devices: Devices, progress: Progress, feedback: bool = False
 ) -> list[tuple[Outcome, tuple[int, int]]]:
-    """Each problem's best segmentation, with ``criterion.n_changes`` changes if given, and the effort."""
     most = [None if p.criterion.n_changes is None else p.criterion.n_changes + 1 for p in problems]
     return [
         (outcomes[-1] if known else min(outcomes, key=lambda outcome: outcome.best.objective), effort)

@@ -24,20 +24,8 @@ from jax import Array, lax
 
 from gpuinar.common.loops import in_one_piece
 from gpuinar.model.table import Tiled
-from gpuinar.segments.exact.bounds import (
-    SHORTEST_END,
-    STEP,
-    Direct,
-    ExactGoal,
-    ExactShape,
-    Parts,
-    StartForms,
-    fit_pairs,
-    refinements,
-    remember,
-    share,
-    short_ends,
-)
+from gpuinar.segments.exact import bounds
+from gpuinar.segments.exact.bounds import STEP, Direct, ExactGoal, ExactShape, Parts, StartForms
 from gpuinar.segments.problem import IMPROVEMENT
 
 _NO_LINK = 2**31 - 1
@@ -262,7 +250,7 @@ def _settle_page(
         # Where many are open, each pair's first goes ahead, and bounds its others.
         thinned = is_last & (wanted.sum() > _FEW_SEGMENTS)
         chosen = wanted & (~thinned | (jnp.arange(STEP)[None] == wanted.argmax(axis=1)[:, None]))
-        fits = fit_pairs(task.table, pairs, stops, chosen, learned.guesses, goal, task.shape)
+        fits = bounds.fit_pairs(task.table, pairs, stops, chosen, learned.guesses, goal, task.shape)
         # An unconverged fit bounds nothing, and spoils the proof only if its segment is admissible.
         known = lax.cummax(jnp.where(fits.converged, fits.deviance, 0), axis=1)
         cost = penalty + fits.deviance / goal.dispersion
@@ -270,14 +258,14 @@ def _settle_page(
         block = block.extend(before, start * task.shape.forms + form, cost, task.shape).ranked(stops, goal)
         learned = Learned(
             learned.direct.record(start, form, known, stops[0], goal),
-            remember(learned.guesses, pairs, fits, fits.converged & (length >= STEP)),
+            bounds.remember(learned.guesses, pairs, fits, fits.converged & (length >= STEP)),
             learned.fitted + chosen.sum(),
             learned.converged & jnp.all(fits.converged | ~(chosen & admissible)),
         )
         floor = jnp.maximum(floor, jnp.maximum(known, known[:, :1] + tail))
         return _Page(learned, block, narrowed(wanted & ~chosen, floor, block), floor)
 
-    is_tail = (start == stops[0])[:, None] & (length >= SHORTEST_END) & (stops <= goal.n)[None]
+    is_tail = (start == stops[0])[:, None] & (length >= bounds.SHORTEST_END) & (stops <= goal.n)[None]
     contends = is_last | ((stage == _FIRST_STAGE) & (length[:, :1] >= STEP))
     to_bound = is_tail | ((stops == stops[0])[None] & (length > 0))
     wanted = exists[:, None] & jnp.where(contends, admissible, to_bound)
@@ -354,14 +342,14 @@ class _Staged(NamedTuple):
 def _next_stage(task: _BlockTask, now: _Staged) -> _Staged:
     """Draw the bounds from the last stage's fits, and go on to the next that has something to fit."""
     goal = task.goal
-    direct, parts = share(now.learned.direct, now.parts, task.stops[0])
+    direct, parts = bounds.share(now.learned.direct, now.parts, task.stops[0])
     left = lax.cond(
         now.number == _FIRST_STAGE,
         lambda: _room(task, now.block, now.left),
         lambda: now.left,
     )
     open_pairs = now.open_pairs & _screen(task, direct, left)
-    middles = refinements(parts, open_pairs, goal) & ~now.refined[None]
+    middles = bounds.refinements(parts, open_pairs, goal) & ~now.refined[None]
     stages = jnp.arange(_FIRST_STAGE + 1, _LAST_STAGE)
     worthwhile = (stages > now.number) & middles.any(axis=(1, 2)) & (open_pairs.sum() > _FEW_PAIRS)
     number = jnp.min(jnp.where(worthwhile, stages, _LAST_STAGE))
@@ -395,7 +383,7 @@ def settle_block(
         state.learned._replace(direct=state.learned.direct.in_next_block()),
         Block.blank(task.stops, goal),
         state.parts,
-        favourites | short_ends(frontier, goal, shape.rows),
+        favourites | bounds.short_ends(frontier, goal, shape.rows),
         ~favourites,
         jnp.zeros((shape.forms, shape.cells), bool),
         jnp.zeros((STEP, shape.rows)),

@@ -26,7 +26,6 @@ _ROUNDING = 1e-5
 def _in_numbers(
     criterion: Criterion, penalty: str | float, max_changes: int | None
 ) -> tuple[float | None, int | None]:
-    """The penalty as a number, or ``None`` for the slope heuristic, and the most changes to consider."""
     if penalty == "slope":
         return None, _SLOPE_CHANGES if max_changes is None else int(max_changes)
     value = _NAMED[penalty](criterion.n) if isinstance(penalty, str) else penalty

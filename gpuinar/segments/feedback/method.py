@@ -39,7 +39,6 @@ def search(problems: Sequence[Problem], options: Options, progress: Progress) ->
 
 
 def path(problem: Problem, max_changes: int, options: Options, progress: Progress) -> list[Solution]:
-    """The best segmentation for each number of changes from 0 to ``max_changes``."""
     criteria = [replace(problem.criterion, n_changes=changes) for changes in range(max_changes + 1)]
     problems = [Problem(problem.series, criterion) for criterion in criteria]
     if options.method != "exact":

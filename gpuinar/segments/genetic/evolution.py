@@ -10,23 +10,9 @@ from jax import Array, lax
 
 from gpuinar.common.hardware import Hardware
 from gpuinar.model.table import DESIGN, RESPONSE, Compact, Tiled, expand
+from gpuinar.segments.genetic import operators
 from gpuinar.segments.genetic.chromosome import Chromosome, Rates, Rules, padded, stops
-from gpuinar.segments.genetic.operators import (
-    Moments,
-    Population,
-    adopt_neighbour,
-    anneal_locations,
-    autocovariance,
-    breed,
-    keep_changes,
-    keep_elite,
-    migrate,
-    moments_of,
-    random_chromosome,
-    random_with_changes,
-    suggested_order,
-    with_orders,
-)
+from gpuinar.segments.genetic.operators import Moments, Population
 from gpuinar.segments.genetic.scores import Memory, Scorer
 from gpuinar.segments.problem import IMPROVEMENT
 
@@ -88,8 +74,8 @@ def leaders(generation: Generation) -> Array:
 
 def survivors(generation: Generation) -> Population:
     """The children, after annealing and elitism."""
-    annealed = jax.vmap(adopt_neighbour)(generation.children, generation.neighbours)
-    return jax.vmap(keep_elite)(generation.parents, annealed)
+    annealed = jax.vmap(operators.adopt_neighbour)(generation.children, generation.neighbours)
+    return jax.vmap(operators.keep_elite)(generation.parents, annealed)
 
 
 # The generation so far, chromosomes in the shape of its children, and whether any of those overflowed.
@@ -102,8 +88,8 @@ def _random(generation: Generation, setting: StageInput) -> Proposal:
 
     def one(key: Array) -> tuple[Chromosome, Array]:
         if plan.n_changes is None:
-            return random_chromosome(key, plan.rates, plan.rules, capacity)
-        return random_with_changes(key, plan.n_changes, plan.rules, capacity), jnp.array(False)
+            return operators.random_chromosome(key, plan.rates, plan.rules, capacity)
+        return operators.random_with_changes(key, plan.n_changes, plan.rules, capacity), jnp.array(False)
 
     chromosomes, overflowed = jax.vmap(jax.vmap(one))(setting.keys(population))
     return generation, chromosomes, overflowed.any()
@@ -130,12 +116,12 @@ def _offspring(generation: Generation, setting: StageInput) -> Proposal:
     def one(key: Array, island: Population) -> tuple[Chromosome, Array]:
         if plan.n_changes is not None:
             key, repair_key = jax.random.split(key)
-        child, birth = breed(
+        child, birth = operators.breed(
             key, *island, plan.rates, plan.rules, distinct=plan.distinct, every_gene=plan.every_gene
         )
         if plan.n_changes is not None:
             father = Chromosome(*(field[birth.father] for field in island.chromosomes))
-            child = keep_changes(repair_key, child, father, plan.n_changes, plan.rules)
+            child = operators.keep_changes(repair_key, child, father, plan.n_changes, plan.rules)
         return child, birth.overflowed
 
     children, overflowed = jax.vmap(jax.vmap(one, (0, None)))(setting.keys(parents.mdl.shape[1]), parents)
@@ -151,8 +137,8 @@ def _suggested_orders(best: Chromosome, setting: StageInput) -> Array:
     plan, bounds = setting.plan, (best.starts, stops(best, setting.plan.rules))
 
     def one(start: Array, stop: Array) -> Array:
-        covariance = autocovariance(setting.moments, start, stop)
-        return suggested_order(covariance, plan.order_threshold, plan.rules, plan.last_order)
+        covariance = operators.autocovariance(setting.moments, start, stop)
+        return operators.suggested_order(covariance, plan.order_threshold, plan.rules, plan.last_order)
 
     def fill(block: Array, orders: Array) -> Array:
         first = block * _ANNEALED_AT_ONCE
@@ -171,9 +157,9 @@ def _neighbours(generation: Generation, setting: StageInput) -> Proposal:
     best = Chromosome(*(field[jnp.arange(len(mdl)), jnp.argmin(mdl, axis=1)] for field in children))
 
     def one(key: Array, chromosome: Chromosome, orders: Array) -> Chromosome:
-        moved = anneal_locations(key, chromosome, plan.max_shift, plan.rules)
+        moved = operators.anneal_locations(key, chromosome, plan.max_shift, plan.rules)
         return jax.tree.map(
-            lambda *fields: jnp.stack(fields), moved, with_orders(chromosome, orders, plan.rules)
+            lambda *fields: jnp.stack(fields), moved, operators.with_orders(chromosome, orders, plan.rules)
         )
 
     neighbours = jax.vmap(one)(setting.keys(1)[:, 0], best, _suggested_orders(best, setting))
@@ -202,7 +188,7 @@ class RunData(NamedTuple):
     @classmethod
     def of(cls, series: Compact, plan: Plan, precision: str) -> "RunData":
         rates = series.columns[RESPONSE] / jnp.where(series.columns[DESIGN] > 0, series.columns[DESIGN], 1)
-        return cls(expand(series, precision), moments_of(rates, plan.rules.n), plan)
+        return cls(expand(series, precision), operators.moments_of(rates, plan.rules.n), plan)
 
 
 class Turns(NamedTuple):
@@ -311,7 +297,7 @@ def meet(
     parents, tally = jax.tree.map(
         lambda new, old: jnp.where(is_running & (overflows == 0), new, old),
         (
-            migrate(survivors(generation), jnp.where(is_first, 0, policy.migrants)),
+            operators.migrate(survivors(generation), jnp.where(is_first, 0, policy.migrants)),
             Tally(status, best, migrations, stalled, tally.annealing_wins + wins, tally.fitted),
         ),
         (parents, tally._replace(status=jnp.where(is_running, Status.OVERFLOWED, tally.status))),

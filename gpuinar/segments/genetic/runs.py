@@ -17,19 +17,9 @@ from gpuinar.engine.threads import cores
 from gpuinar.model.criterion import Criterion
 from gpuinar.model.options.genetic import GASettings
 from gpuinar.model.table import Compact, compact, padded_rows, size_class
+from gpuinar.segments.genetic import evolution
 from gpuinar.segments.genetic.chromosome import Chromosome, Rates, Rules, padded
-from gpuinar.segments.genetic.evolution import (
-    Evolved,
-    Plan,
-    Policy,
-    RunData,
-    Status,
-    Tally,
-    Turns,
-    evolve,
-    meet,
-    unscored,
-)
+from gpuinar.segments.genetic.evolution import Evolved, Plan, RunData, Status, Tally, Turns
 from gpuinar.segments.genetic.operators import Population
 from gpuinar.segments.genetic.scores import Memory, empty_memory
 from gpuinar.segments.problem import Problem
@@ -68,7 +58,7 @@ def begin_all(starts: RunStart, count: Array, *, ring: Ring, precision: str) -> 
         places = min(_MEMORY_A_CHROMOSOME * ring.islands * ring.population, _MOST_MEMORY)
         return Runs(
             RunData.of(start.series, start.plan, precision),
-            unscored(start.newcomer, ring.islands, ring.population),
+            evolution.unscored(start.newcomer, ring.islands, ring.population),
             Tally.first(start.newcomer, wanted),
             (empty_memory(places // ring.parts),) * ring.parts,
         )
@@ -91,15 +81,17 @@ def evolve_all(
         before = Evolved.before(parents, run.tally.best.chromosomes, turns)
         wanted = run.tally.status == Status.RUNNING
         run_turns = turns if side_by_side else turns._replace(size=turns.size * wanted)
-        return evolve(run.data, before, run.memories[0], run_turns, wanted, part * size, hardware=hardware)
+        return evolution.evolve(
+            run.data, before, run.memories[0], run_turns, wanted, part * size, hardware=hardware
+        )
 
     return jax.vmap(one, axis_name=SERIES)(runs) if side_by_side else lax.map(one, runs)
 
 
 def meet_all(
-    parents: Population, tally: Tally, parts: tuple[Evolved, ...], turns: Turns, policy: Policy
+    parents: Population, tally: Tally, parts: tuple[Evolved, ...], turns: Turns, policy: evolution.Policy
 ) -> tuple[Population, Tally, Array]:
-    return jax.vmap(meet, (0, 0, 0, None, None))(parents, tally, parts, turns, policy)
+    return jax.vmap(evolution.meet, (0, 0, 0, None, None))(parents, tally, parts, turns, policy)
 
 
 def resume(runs: Runs, places: Array, count: Array, *, capacity: int) -> Runs:

@@ -172,7 +172,6 @@ def _objective(cost: Array, valid: Array) -> Array:
 
 
 def is_traced(*values: Any) -> bool:
-    """Whether any array in these pytrees stands for values that are not known yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 

@@ -41,7 +41,6 @@ def number_list(name: str, values: Any, lowest: float, highest: float) -> tuple[
 
 
 def check_keys(what: str, given: Mapping[str, Any], allowed: type | tuple[str, ...]) -> None:
-    """Refuse any key that is not among ``allowed``, or not a field of that dataclass."""
     names = allowed if isinstance(allowed, tuple) else tuple(field.name for field in fields(allowed))
     for key in given:
         if key not in names:

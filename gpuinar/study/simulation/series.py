@@ -45,7 +45,6 @@ class Baseline(NamedTuple):
 
 
 def baseline_of(scenario: Scenario, n: int, seed: int) -> Baseline:
-    """The terms of ``scenario``, or an ``OptionError`` if they do not suit a series of ``n``."""
     bounds = np.array([0, *scenario.change_points_at(n)])
     exposure = _exposure(scenario.exposure, n)
     covariates = {
