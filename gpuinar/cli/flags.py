@@ -227,6 +227,11 @@ def date_or_position(text: str | None, reading: "Reading") -> Any:
     return text if has_dates and len(text) == 4 and 1500 <= int(text) <= 2200 else int(text)
 
 
+def add_exclude_flag(add: Callable[..., Any]) -> None:
+    text = "periods to leave out, or one date, month or year; may be repeated"
+    add("--exclude", action="append", metavar="DATE..DATE", help=text)
+
+
 def excluded_spans(args: argparse.Namespace, reading: "Reading") -> list[tuple[Any, Any]]:
     """The first and last period of each --exclude."""
     spans = []

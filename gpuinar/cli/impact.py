@@ -43,6 +43,7 @@ def register(subparsers: Any) -> None:
         metavar="NAME",
         help="a column, or a group, that the event did not touch; may be repeated, and * stands for any text",
     )
+    flags.add_exclude_flag(add)
     add("--level", type=float, default=0.95, metavar="P", help="of every interval (default 0.95)")
     flags.add_fit_flags(parser)
     output.add_output_flags(parser, "each period of the window")
@@ -74,8 +75,10 @@ def run(args: argparse.Namespace) -> int:
     from gpuinar.questions.impact.verb import assessing
 
     subjects = [_subject(reading, name, len(columns), others) for name in asked]
-    start, until = (flags.date_or_position(text, reading) for text in (args.start, args.until))
-    question = assessing(start, until, flags.date_or_position(args.transition, reading), args.level, options)
+    start, until, transition = (
+        flags.date_or_position(text, reading) for text in (args.start, args.until, args.transition)
+    )
+    question = assessing(start, until, transition, flags.excluded_spans(args, reading), args.level, options)
     progress = output.progress_of(args)
     answers = (
         question.each(subjects, progress, len(asked))

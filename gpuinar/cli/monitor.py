@@ -35,12 +35,7 @@ def register(subparsers: Any) -> None:
     add("--min-count", type=int, default=0, metavar="N", help="the fewest events worth an alarm")
     add("--false-alarms", type=float, default=0.01, metavar="SHARE", help="of quiet periods (default 0.01)")
     add("--direction", choices=DIRECTIONS, default="up", help="of the changes to alarm at (default up)")
-    add(
-        "--exclude",
-        action="append",
-        metavar="DATE..DATE",
-        help="periods to leave out of the baseline, or one date, month or year; may be repeated",
-    )
+    flags.add_exclude_flag(add)
     add("--false-discoveries", type=float, metavar="SHARE", help="of a period's alarms, among several series")
     flags.add_fit_flags(parser)
     add = output.add_output_flags(parser, "each period of each series")[0].add_argument

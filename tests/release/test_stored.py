@@ -95,7 +95,10 @@ def test_a_pickled_answer_gives_its_tables(stored, name, record):
     for table, columns in json.loads(stored.read_text())[name].items():
         for column, released in columns.items():
             for row, value in released.items():
-                expected = pytest.approx(value, rel=1e-6) if isinstance(value, float) else value
+                tolerance = (
+                    2e-3 if column == "evidence" else 1e-6
+                )  # It is a refit, to the kernel's tolerance.
+                expected = pytest.approx(value, rel=tolerance) if isinstance(value, float) else value
                 assert today[table][column][row] == expected, (table, column)
     assert answer.summary() and answer._repr_html_()
 

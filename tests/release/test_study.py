@@ -32,7 +32,7 @@ def assert_as_released(study, release, names=("summary", "runs", "estimates"), r
         for column in {"change_points", "orders"} & set(table):
             table[column] = [" ".join(map(str, values)) for values in table[column]]
         table = pd.read_csv(io.StringIO(table.to_csv(index=False)))[expected.columns]
-        tables = (of_the_answer(each).query(rows) for each in (table, expected))
+        tables = (of_the_answer(each).query(rows).reset_index(drop=True) for each in (table, expected))
         pd.testing.assert_frame_equal(*tables, check_dtype=False, rtol=1e-4, atol=1e-6)
 
 

@@ -9,7 +9,6 @@ import pytest
 from gpuinar import DataError, GASettings, GpuinarWarning, OptionError
 from gpuinar.model.options import Options
 from gpuinar.study import Method, Regime, Scenario, load_study, run_study, runner
-from gpuinar.study import design as pinning
 
 QUICK = {"method": "exact", "max_order": 1, "dispersion": 1}
 BEGUN = {
@@ -121,7 +120,8 @@ def test_edited_settings_and_another_studys_chunk_are_refused(saved, tmp_path):
 
 
 def test_a_later_default_does_not_reach_a_begun_study_injected(saved, monkeypatch):
-    monkeypatch.setattr(pinning, "Options", lambda: Options(min_span=30))
+    monkeypatch.setitem(Options.__init__.__kwdefaults__, "min_span", 30)
+    assert Options().min_span == 30
     study = run_study(**BEGUN | {"replicates": 5}, directory=saved)
     assert study.methods[0].options == QUICK | {"min_span": None}
 

@@ -127,11 +127,11 @@ class Column(NamedTuple):
     place: int = 0  # a change's position, or a control's number
 
 
-def line_columns(blocks: Blocks, start: int, has_slope: bool) -> list[Column]:
+def line_columns(blocks: Blocks, start: int, has_slope: bool, odds: float | None) -> list[Column]:
     """The level and the slope. A slope of 1 moves the log level by 1 over the history."""
     time = (blocks.positions - start) / (start - blocks.edges[0])
     level = Column("level", np.ones(len(time)), _VAGUE)
-    return [level, Column("slope", time, 4.0)] if has_slope else [level]
+    return [level, Column("slope", time, 4.0, odds)] if has_slope else [level]
 
 
 def event_columns(blocks: Blocks, first: int, is_counted: np.ndarray) -> list[Column]:
@@ -314,10 +314,12 @@ def layout_of(
     counts: np.ndarray,
     year: float | None,
     controls: Callable[..., list[Column]] = lambda *_: [],
+    is_calm: bool = False,
 ) -> FilterLayout:
     """The rows of the history, and all that is said of the follow-up but its response, use no later count.
 
-    ``controls(history, blocks, response, is_fitted)`` gives any further columns.
+    ``controls(history, blocks, response, is_fitted)`` gives any further columns. If the history
+    ``is_calm``, a slope must show itself, and cannot drift.
     """
     model, kappa = history.model, history.model.series.kappa
     level, is_fitted = history.level.copy(), history.is_row.copy()
@@ -342,7 +344,7 @@ def layout_of(
     means, has_slope = baseline * level, model.options.trend is not False
     single = max(pearson_dispersion(counts[is_fitted], means[is_fitted], kappa), _LEAST_DISPERSION)
     columns = [
-        *line_columns(blocks, window.start, has_slope),
+        *line_columns(blocks, window.start, has_slope, 1.0 if is_calm else None),
         *event_columns(blocks, window.first, is_counted & (baseline > 0)),
         *term_columns(history, blocks, is_fitted * means / (1 + kappa * means) / single),
         *wave_columns(history, blocks, year),
@@ -358,7 +360,7 @@ def layout_of(
         FilterRows(*(padded(field, MOST_BEFORE + 2 * ahead) for field in rows)),
         _priors(columns, blocks, width),
         _origins(false_dates, blocks, any(column.odds for column in columns)),
-        kernel.drifts_for(before, has_slope),
+        kernel.drifts_for(before, has_slope and not is_calm),
         logs.unit,
         logs.least_scale,
     )

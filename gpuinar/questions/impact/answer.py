@@ -63,6 +63,7 @@ class Impact(Frozen, Reportable):
         step: The jump in the rate at the window's first period.
         slope_change: The factor by which each further period then moves the rate, against the earlier
             course. ``None`` with under three periods of follow-up.
+        afterwards: The ratio over as long again after the window, or ``None`` if the counts end with it.
         controls: The weight of each control, the likeliest to matter first.
         false_dates: The same question, asked at up to ten dates of the history.
         history: The fit of the counts before the start.
@@ -82,6 +83,7 @@ class Impact(Frozen, Reportable):
     p_value: float
     step: TestedRatio
     slope_change: TestedRatio | None
+    afterwards: TestedRatio | None = None
     controls: tuple[ControlWeight, ...]
     false_dates: tuple[FalseDate, ...]
     history: Result
@@ -182,6 +184,7 @@ class Impact(Frozen, Reportable):
                 },
                 "step": self.step._asdict(),
                 "slope_change": self.slope_change and self.slope_change._asdict(),
+                "afterwards": self.afterwards and self.afterwards._asdict(),
                 "controls": [each._asdict() for each in self.controls],
                 "false_dates": [each._asdict() for each in self.false_dates],
                 "periods": rows_of(**columns),
@@ -210,6 +213,8 @@ def _between(low: float, high: float, show: Callable[[float], str], down: str, u
 
 def change_in_words(tested: Impact | TestedRatio) -> str:
     """Such as "a fall of 14% (3.0% to 24%)"."""
+    if math.isinf(tested.high) and tested.low > 1:
+        return "a rise from next to nothing"
     ends = _between(tested.low - 1, tested.high - 1, _share, "a fall of {}", "a rise of {}")
     return f"a {'fall' if tested.ratio < 1 else 'rise'} of {_share(abs(tested.ratio - 1))} ({ends})"
 
@@ -229,6 +234,11 @@ def _sentences(answer: Impact) -> list[str]:
     ]
     if first > start:
         sentences.append(f"The roll-out, {plural(first - start, 'period')}, is left out.")
+    if (later := answer.afterwards) is not None:
+        verdict = "still off" if later.p_value < 1 - answer.level else "within chance of"
+        sentences.append(
+            f"After the window the counts were {verdict} their course: {change_in_words(later)}."
+        )
     if answer.controls and answer.controls[0].chance < _WORTH_NAMING:
         sentences.append("No control clearly follows the counts, so they have little weight.")
     return sentences

@@ -14,7 +14,7 @@ from gpuinar.data.calendars.frames import join_terms, split_frame, split_terms, 
 from gpuinar.data.calendars.labels import place
 from gpuinar.data.calendars.time_index import regular_series, time_index
 from gpuinar.data.columns import aligned, given_terms, is_pandas
-from gpuinar.data.positions import last_position_of, position_of
+from gpuinar.data.positions import excluded, last_position_of, position_of
 from gpuinar.inference.drift.layout import Blocks, Column, History, Window
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
@@ -79,6 +79,8 @@ def _check_history(counts: np.ndarray, start: str) -> None:
 # The share of the history, and of the follow-up, that a control may lack.
 _MOST_MISSING = 0.2
 _MOST_CONTROLS = 48
+_NEIGHBOURS, _WILD = 13, 5  # a spike is so many times as far from their median as three values in four are
+_SELDOM_ZERO = 10  # a control's lower quartile
 # The name of the control that is the sum of the others.
 TOTAL = "(all together)"
 
@@ -146,12 +148,23 @@ def _on_calendar(controls: Any, given: Any) -> dict[str, np.ndarray]:
     return columns
 
 
+def _is_faulty(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Where a control has a spike or an outage that the counts do not share."""
+    logs = pd.DataFrame(
+        np.log(np.column_stack([values / np.nanmean(values), counts / np.nanmean(counts)]) + 0.01)
+    )
+    own, shared = (logs - logs.rolling(_NEIGHBOURS, center=True, min_periods=1).median()).to_numpy().T
+    is_spike = np.abs(own) > max(_WILD * np.nanquantile(np.abs(own), 0.75), np.log(2))
+    is_outage = (values == 0) & (counts > 0) & (np.nanquantile(values[counts > 0], 0.25) >= _SELDOM_ZERO)
+    return is_outage | (is_spike & (shared * own < own**2 / 3) & (np.nanmedian(values) > 0))
+
+
 def controls_of(controls: Any, given: Any, counts: np.ndarray, window: Window) -> Controls:
     if controls is None:
         return Controls((), np.empty((window.stop, 0)))
     positions, is_counted = np.arange(window.stop), ~np.isnan(counts[: window.stop])
     parts = [is_counted & (positions < window.start), is_counted & (positions >= window.first)]
-    kept, filled, gappy, constant = {}, [], [], []
+    kept, filled, gappy, constant, faulty = {}, list[str](), [], [], list[str]()
     for name, whole in _on_calendar(controls, given).items():
         values = whole[: window.stop]
         is_known = ~np.isnan(values)
@@ -162,12 +175,15 @@ def controls_of(controls: Any, given: Any, counts: np.ndarray, window: Window) -
         elif not np.ptp(values[parts[0] & is_known]):
             constant.append(name)
         else:
-            kept[name] = np.interp(positions, positions[is_known], values[is_known])
-            if not is_known[is_counted].all():
-                filled.append(name)
+            is_sound = is_known & ~_is_faulty(values, counts[: window.stop])
+            kept[name] = np.interp(positions, positions[is_sound], values[is_sound])
+            if not is_sound[is_counted].all():
+                (filled if is_sound.sum() == is_known.sum() else faulty).append(name)
     notes, warnings = [], []
     if filled:
         notes.append(f"Filled the gaps in these controls from their neighbours: {names(filled)}.")
+    if faulty:
+        notes.append(f"Took the spikes and outages of these controls as missing: {names(faulty)}.")
     if constant:
         notes.append(f"Left out the controls that never vary before the start: {names(constant)}.")
     if gappy:
@@ -226,6 +242,7 @@ class Question(NamedTuple):
     window: Window
     controls: Controls
     history: Labelled  # on the whole calendar, with every count from the event on missing
+    later: tuple[Window, Controls] | None  # as long again after the window, if the counts go on
 
     @property
     def name(self) -> Hashable:
@@ -241,11 +258,18 @@ class Question(NamedTuple):
         return (self.history.case.periods or {}).get("year")
 
 
-def question_of(subject: Subject, start: Any, until: Any, transition: Any, options: Options) -> Question:
+def question_of(
+    subject: Subject, start: Any, until: Any, transition: Any, spans: Any, options: Options
+) -> Question:
     given, controls = subject
+    if isinstance(start, Mapping):
+        if given.name not in start:
+            raise OptionError(f"start has no entry for {quote(given.name)}. Give one for each series.")
+        start = start[given.name]
     # Closed times and holidays are read from the history alone, further down.
     data = prepare(given, Options(model="plain", missing=options.missing))
-    counts, terms = data.counts, data.case.terms
+    terms = data.case.terms
+    counts = np.where(excluded(spans, data.index, len(data.counts)), np.nan, data.counts)
     window = window_of(counts, data.index, start, until, transition)
     before = np.where(np.arange(len(counts)) < window.start, counts, np.nan)
     try:
@@ -265,7 +289,13 @@ def question_of(subject: Subject, start: Any, until: Any, transition: Any, optio
         notes=(*data.notes, *closures, *others.notes),
         warnings=(*dict.fromkeys([*cautions, *more]), *others.warnings),
     )
-    return Question(counts, window, others, history)
+    (after,) = (~terms.closed & (counts >= 0))[window.stop : 2 * window.stop - window.first + 2].nonzero()
+    if not after.size:
+        return Question(counts, window, others, history, None)
+    later = Window(window.start, window.stop, window.stop + int(after[-1]) + 1)
+    return Question(
+        counts, window, others, history, (later, controls_of(controls, given.counts, counts, later))
+    )
 
 
 def _patterns(controls: Any) -> list[str]:
@@ -362,6 +392,10 @@ def subjects_of(
         if isinstance(controls, Mapping) and any(
             is_pandas(entry, "DataFrame") for entry in controls.values()
         ):
+            if strays := controls.keys() - {each.name for each in series}:
+                raise OptionError(
+                    f"controls has an entry for {names(list(strays))}, but no such series. Mend the name."
+                )
             return controls.get(name)
         return controls
 

@@ -10,8 +10,9 @@ import numpy as np
 from gpuinar.common.lazy import special
 from gpuinar.common.progress import Progress
 from gpuinar.common.wording import WARNING, plural
+from gpuinar.data.positions import spans_of
 from gpuinar.inference.drift.kernel import Outlook
-from gpuinar.inference.drift.laws import LEAST_P, bands, outlook_at, running_law, student
+from gpuinar.inference.drift.laws import LEAST_P, Predictive, bands, outlook_at, running_law, student
 from gpuinar.inference.drift.layout import (
     AT_END,
     AT_EVENT,
@@ -28,9 +29,9 @@ from gpuinar.questions.impact.answer import ControlWeight, FalseDate, Impact, Te
 from gpuinar.questions.impact.question import TOTAL, Question, control_columns, question_of, subjects_of
 from gpuinar.questions.many import Batched
 from gpuinar.results.answers import warn_caller
-from gpuinar.results.record import model_of
+from gpuinar.results.record import model_of, terms_of
 from gpuinar.results.result import Result
-from gpuinar.results.wording import places
+from gpuinar.results.wording import factor, places
 
 _SURPRISING = 0.01
 
@@ -71,6 +72,27 @@ def cautions(answer: Impact, year: float | None) -> Iterator[str]:
             "The history is under a year long, so a yearly season could pass for an effect. Add earlier "
             "counts, or controls that share the season."
         )
+
+
+def _unsupported(answer: Impact, layout: FilterLayout, outlook: Outlook) -> Iterator[str]:
+    """Warnings that the counterfactual rests on too little."""
+    terms, (start, first, stop) = terms_of(answer.history), answer.window
+    if not answer.history.segments[-1].rate:
+        yield "The history ends in a stretch of zeros, so the ratio has no upper limit. Trust the difference."
+    if terms.covariates is not None:
+        before, during = terms.covariates[:start], terms.covariates[first:stop]
+        if np.any(np.abs(during - before.mean(axis=0)) > 2 * np.ptp(before, axis=0)):
+            yield "A covariate goes far outside its history, so the answer is a guess. Check its values."
+    controls = [at for at, column in enumerate(layout.columns) if column.kind == "control"]
+    if controls and answer.p_value < 0.05 and answer.ratio:
+        logs = layout.columns[controls[-1]].values[layout.blocks.positions < stop]
+        moved = logs[first - stop :].mean() - logs[: start - stop][first - stop :].mean()
+        unexplained = moved * (1 - outlook.coefficients[controls].sum())
+        if unexplained / np.log(answer.ratio) > 0.5:
+            yield (
+                f"The controls moved too, by a factor of {factor(np.exp(moved))}. The history does not show "
+                f"that they lead; if so, the ratio is {factor(answer.ratio / np.exp(unexplained))}."
+            )
 
 
 def _tested(kind: str, layout: FilterLayout, outlook: Outlook, level: float) -> TestedRatio | None:
@@ -114,13 +136,22 @@ def _false_dates(layout: FilterLayout, outlooks: Outlook) -> list[FalseDate]:
     return trials
 
 
-def _impact(question: Question, fit: Result, layout: FilterLayout, outlooks: Outlook, level: float) -> Impact:
-    ahead, behind = outlook_at(outlooks, AT_EVENT), outlook_at(outlooks, AT_END)
-    law = running_law(layout, ahead, layout.blocks.before, layout.blocks.after).last
+def _total(layout: FilterLayout, outlooks: Outlook, level: float) -> tuple[float, Predictive, TestedRatio]:
+    """The window's count, its law without the event, and their ratio."""
+    law = running_law(layout, outlook_at(outlooks, AT_EVENT), layout.blocks.before, layout.blocks.after).last
     observed = float(layout.totals[layout.blocks.before :].sum())
     low, high = law.ratios(observed, level)
+    high = high if layout.model.corrections[-1] else np.inf
+    return observed, law, TestedRatio(observed / float(law.mean), low, high, law.p_value(observed))
+
+
+def _impact(
+    question: Question, fit: Result, filtered: list[tuple[FilterLayout, Outlook]], level: float
+) -> Impact:
+    layout, outlooks = filtered[0]
+    ahead, behind = outlook_at(outlooks, AT_EVENT), outlook_at(outlooks, AT_END)
+    observed, law, total = _total(layout, outlooks, level)
     least, most = law.interval(level)
-    total = TestedRatio(observed / float(law.mean), low, high, law.p_value(observed))
     each, running = bands(layout, ahead, level)
     slope_change = _tested("event bend", layout, behind, level) if observed else None
     answer = Impact(
@@ -135,6 +166,7 @@ def _impact(question: Question, fit: Result, layout: FilterLayout, outlooks: Out
         # With no slope to tell it from, the step is the ratio of the totals.
         step=(slope_change and _tested("event step", layout, behind, level)) or total,
         slope_change=slope_change,
+        afterwards=_total(*filtered[1], level)[2] if question.later else None,
         controls=_weights(question, layout, ahead),
         false_dates=tuple(_false_dates(layout, outlooks)),
         history=fit,
@@ -143,8 +175,21 @@ def _impact(question: Question, fit: Result, layout: FilterLayout, outlooks: Out
         _running=running,
         _year=question.year,
     )
-    texts = [*question.history.warnings, *cautions(answer, question.year)]
+    texts = [
+        *question.history.warnings,
+        *cautions(answer, question.year),
+        *_unsupported(answer, layout, ahead),
+    ]
     return replace(answer, notes=(*answer.notes, *(WARNING + text for text in texts)))
+
+
+def _layouts(question: Question, fit: Result) -> list[FilterLayout]:
+    is_calm = not fit.change_points and not fit.segments[0].slope
+    history, counts = History.of(model_of(fit)), question.counts
+    return [
+        layout_of(history, window, counts, question.year, partial(control_columns, controls), is_calm)
+        for window, controls in filter(None, [(question.window, question.controls), question.later])
+    ]
 
 
 def _answer(
@@ -152,16 +197,17 @@ def _answer(
 ) -> list[Impact]:
     """An answer for each question. None depends on the others."""
     fits = fit_batch([question.history for question in questions], progress, options)
-    layouts = [
-        layout_of(History.of(model_of(fit)), q.window, q.counts, q.year, partial(control_columns, q.controls))
-        for q, fit in zip(questions, fits, strict=True)
-    ]
-    outlooks = outlooks_of(layouts, options.device)
-    return [_impact(*each, level) for each in zip(questions, fits, layouts, outlooks, strict=True)]
+    layouts = list(map(_layouts, questions, fits))
+    outlooks = iter(outlooks_of([each for own in layouts for each in own], options.device))
+    filtered = ([(each, next(outlooks)) for each in own] for own in layouts)
+    return [_impact(*each, level) for each in zip(questions, fits, filtered, strict=True)]
 
 
-def assessing(start: Any, until: Any, transition: Any, level: float, options: Options) -> Batched[Question]:
-    check = partial(question_of, start=start, until=until, transition=transition, options=options)
+def assessing(
+    start: Any, until: Any, transition: Any, exclude: Any, level: float, options: Options
+) -> Batched[Question]:
+    window = {"start": start, "until": until, "transition": transition}
+    check = partial(question_of, **window, spans=spans_of(exclude), options=options)
     return Batched(check, partial(_answer, level=checked_level(level), options=options), options.device)
 
 
@@ -172,6 +218,7 @@ def impact(
     *,
     until: Any = None,
     transition: Any = None,
+    exclude: Any = None,
     controls: Any = None,
     level: float = 0.95,
     exposure: Any = None,
@@ -188,9 +235,10 @@ def impact(
 
     Args:
         counts: One series, as for ``fit``; or several, as for ``fit_many``.
-        start: The date or the position of the first period that the event could touch.
+        start: The date or the position of the first period that the event could touch; or a dict by name.
         until: The last date or position to count. By default, the end of the series.
         transition: A roll-out to leave out: its number of periods, or the first date after it.
+        exclude: Periods to leave out, as for ``monitor``.
         controls: Series that the event did not touch: a DataFrame, a dict, or an array with a column for
             each. Or names of the frame's columns or of its other series, in which ``*`` stands for any text.
         level: That of every interval.
@@ -202,7 +250,7 @@ def impact(
     >>> law.difference < 0, law.high < 1, len(law.counterfactual)
     (True, True, 23)
     """
-    question = assessing(start, until, transition, level, options_of(impact, options))
+    question = assessing(start, until, transition, exclude, level, options_of(impact, options))
     terms = {"exposure": exposure, "covariates": covariates}
     subjects, is_many = subjects_of(counts, controls, terms, {"group": group, "column": column, "time": time})
     answers = (

@@ -1,5 +1,6 @@
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -176,3 +177,71 @@ def test_the_plot_shows_the_counterfactual_and_the_running_difference(found):
     np.testing.assert_allclose(above.lines[1].get_ydata(), found.counterfactual)
     assert below.lines[0].get_ydata()[-1] == pytest.approx(found.difference)
     pyplot.close()
+
+
+def warnings_of(answer):
+    return " ".join(note for note in answer.notes if note.startswith("Warning"))
+
+
+def test_a_calm_history_shows_a_fall_of_a_fifth():
+    weeks, rng = pd.date_range("2019-01-07", periods=208, freq="W-MON"), np.random.default_rng(1)
+    series = [pd.Series(rng.poisson(np.where(np.arange(208) < 156, 20, 16)), weeks) for _ in range(20)]
+    with warnings.catch_warnings(action="ignore"):
+        assert sum(each.high < 1 for each in impact(series, 156)) >= 15
+
+
+@quiet
+def test_excluded_counts_touch_nothing():
+    upset = FALLEN * np.where((T >= 24) & (T < 36), 3, 1)
+    assert impact(upset, 60, exclude="2012").ratio == impact(FALLEN.mask((T >= 24) & (T < 36)), 60).ratio
+
+
+@quiet
+def test_each_series_may_have_its_own_start(found):
+    first, second, third = impact(dict.fromkeys("abc", FALLEN), {"a": "2015-01", "b": 50})
+    assert first.ratio == found.ratio and second.window.start == 50 and "no entry for 'c'" in third.error
+
+
+@pytest.mark.parametrize(("later", "words"), [(1, "within chance of"), (0.7, "still off")])
+def test_it_says_whether_the_level_came_back(found, later, words):
+    answer = impact(monthly(USUAL * np.select([T < 60, T < 72], [1, 0.7], later)), 60, until="2015")
+    assert answer.afterwards.low < later < answer.afterwards.high and words in " ".join(
+        answer.summary().split()
+    )
+    assert found.afterwards is None
+
+
+@quiet
+@pytest.mark.parametrize(("fault", "periods"), [(0, slice(70, 74)), (0, slice(20, 32)), (8, slice(65, 67))])
+def test_a_control_s_outage_or_spike_is_no_effect(fault, periods):
+    means = USUAL * np.exp(0.05 * np.random.default_rng(2).normal(size=84).cumsum())
+    counts, control = monthly(means), monthly(means, 1)
+    clean = impact(counts, 60, controls={"other": control})
+    control.iloc[periods] *= fault
+    answer = impact(counts, 60, controls={"other": control})
+    assert answer.ratio == pytest.approx(clean.ratio, abs=0.05)
+    assert "spikes and outages" in answer.notes[0] and not any("outages" in note for note in clean.notes)
+
+
+@quiet
+def test_controls_that_rise_with_the_series_are_told():
+    risen = np.where(T < 60, 200, 320)
+    together = impact(monthly(risen), 60, controls=[monthly(risen, seed).to_numpy() for seed in (1, 2, 3)])
+    alone = impact(monthly(risen), 60, controls=[monthly(200 + 0 * T, seed).to_numpy() for seed in (1, 2, 3)])
+    assert together.p_value > 0.05 or "controls moved too" in warnings_of(together)
+    assert alone.low > 1.3 and not warnings_of(alone)
+
+
+@quiet
+def test_a_counterfactual_that_rests_on_nothing_is_told():
+    revived = impact(monthly(np.select([T < 12, T < 72], [30, 0], 50)), 72)
+    assert revived.high == np.inf and "stretch of zeros" in warnings_of(revived)
+    assert "a rise from next to nothing" in " ".join(revived.summary().split())
+    heat = np.random.default_rng(0).normal(size=84)
+    assert "far outside" in warnings_of(impact(FALLEN, 60, covariates={"heat": heat + 500 * (T > 70)}))
+    assert "far outside" not in warnings_of(impact(FALLEN, 60, covariates={"heat": heat}))
+
+
+def test_a_mistyped_name_among_the_controls_is_refused():
+    with pytest.raises(OptionError, match="'nort', but no such series"):
+        impact({"north": FALLEN, "south": FALLEN}, 60, controls={"nort": monthly(USUAL, 1).to_frame()})
