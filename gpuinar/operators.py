@@ -28,6 +28,7 @@ from gpuinar.model.options import Options, checked_segmentation
 from gpuinar.model.options.genetic import GASettings
 from gpuinar.model.table import padded_rows
 from gpuinar.segments.genetic.chromosome import Chromosome, Rates, Rules
+from gpuinar.segments.genetic.method import chromosome_for, rates_for, rules_for
 from gpuinar.segments.genetic.operators import (
     Population,
     anneal_leading_orders,
@@ -43,7 +44,6 @@ from gpuinar.segments.genetic.operators import (
     select_parent,
     uniform_crossover,
 )
-from gpuinar.segments.genetic.runs import chromosome_for, rates_for, rules_for
 from gpuinar.segments.genetic.scores import Scores, call, is_traced, scores, segment_autocovariances
 from gpuinar.segments.problem import criterion_for
 

@@ -80,7 +80,6 @@ def _run(argv: Sequence[str] | None) -> int:
 
 
 def _flags(command: argparse.ArgumentParser) -> dict[str, str]:
-    """The command's flag for each name that the library may use."""
     flags = {
         action.dest: max(action.option_strings, key=len)
         for action in command._actions  # argparse has no public list of them.

@@ -6,17 +6,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gpuinar.cli import flags, output, replies
 from gpuinar.common.errors import GpuinarError, OptionError
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import flag, warnings_in
+from gpuinar.data.reader.request import Reading
 from gpuinar.model.options import Options
 from gpuinar.results.answers import Failure
-
-if TYPE_CHECKING:
-    from gpuinar.data.reader.steps import Reading
 
 _ALL = "\0"  # stands among the names of the series for all of them together
 _OF_ONE_SERIES = ("p_values", "forecast", "diagnostics", "path", "each")
@@ -127,7 +125,7 @@ def _print_together(together: Any, args: argparse.Namespace) -> int:
     return output.print_problems([result for result in together.results if not result.ok], args, several=True)
 
 
-def _check_calendars(reading: "Reading") -> None:
+def _check_calendars(reading: Reading) -> None:
     from gpuinar.questions.together.verb import common_calendar
 
     indexes = {name: each.index for name, each in reading.series.items() if not isinstance(each, Exception)}
@@ -136,7 +134,7 @@ def _check_calendars(reading: "Reading") -> None:
 
 
 def _answers(
-    reading: "Reading", args: argparse.Namespace, options: dict[str, Any], *, several: bool
+    reading: Reading, args: argparse.Namespace, options: dict[str, Any], *, several: bool
 ) -> dict[str, replies.Reply]:
     inputs, refusals = {}, {}
     for name in reading.series:

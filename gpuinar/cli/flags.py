@@ -8,20 +8,16 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import wraps
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
 from gpuinar.data.examples import example
 from gpuinar.data.positions import is_dated
-from gpuinar.data.reader.request import CHOICES, Request
+from gpuinar.data.reader.request import CHOICES, Reading, Request
 from gpuinar.model.counts import validate_counts
 from gpuinar.model.options import Options
 from gpuinar.model.options.values import OFF
 from gpuinar.results.answers import Failure
-
-if TYPE_CHECKING:
-    from gpuinar.data.reader.steps import Reading
-
 
 _GROUPS = {"model": "the model (by default, it is chosen from the counts)", "search": "the search"}
 _SPELLINGS = {"True": "on", "False": "off", "None": "none", '"': "", "%": "%%"}
@@ -32,7 +28,6 @@ _FLAGGED = [field for field in fields(Options) if field.metadata["kind"].flag is
 def add_command(
     subparsers: Any, name: str, purpose: str, description: str, examples: str, usage: str = ""
 ) -> Any:
-    """The parser of a command that reads counts, with FILE and --example."""
     parser = subparsers.add_parser(
         name,
         help=purpose,
@@ -159,12 +154,12 @@ class SeriesInput(NamedTuple):
     future: dict[str, Any]
 
 
-def read_source(args: argparse.Namespace, request: Request) -> "Reading":
+def read_source(args: argparse.Namespace, request: Request) -> Reading:
     if args.example is None and args.file is None and (sys.stdin is None or sys.stdin.isatty()):
         raise OptionError(f"Name a file to fit, or try: gpuinar {args.command} --example seatbelts")
     if args.example is not None and (args.file is not None or request != Request()):
         raise OptionError("--example takes no file, and none of the options for reading one.")
-    from gpuinar.data.reader.steps import Reading, read
+    from gpuinar.data.reader.steps import read
 
     if args.example is None:
         return read("-" if args.file is None else args.file, request)
@@ -174,7 +169,7 @@ def read_source(args: argparse.Namespace, request: Request) -> "Reading":
     )
 
 
-def report_reading(reading: "Reading", args: argparse.Namespace) -> None:
+def report_reading(reading: Reading, args: argparse.Namespace) -> None:
     """Say on standard error what was read. ``--quiet`` leaves only the warnings."""
     if not args.quiet:
         print(*map(args.respell, reading.notes), sep="\n", file=sys.stderr)
@@ -183,7 +178,7 @@ def report_reading(reading: "Reading", args: argparse.Namespace) -> None:
             warnings.warn(message, GpuinarWarning, stacklevel=1)
 
 
-def series_input(reading: "Reading", name: str, horizon: int | None = None) -> SeriesInput:
+def series_input(reading: Reading, name: str, horizon: int | None = None) -> SeriesInput:
     """Rows after the last count give the terms of a forecast, which then starts there."""
     counts = reading.series[name]
     if isinstance(counts, DataError):
@@ -206,7 +201,7 @@ def series_input(reading: "Reading", name: str, horizon: int | None = None) -> S
     )
 
 
-def given_series(reading: "Reading", name: str) -> Any:
+def given_series(reading: Reading, name: str) -> Any:
     """One series as the library's questions take it. Among several, one that is refused is a ``Failure``."""
     from gpuinar.questions.inputs import Given
 
@@ -219,7 +214,7 @@ def given_series(reading: "Reading", name: str) -> Any:
     return Given(name, counts, **terms)
 
 
-def date_or_position(text: str | None, reading: "Reading") -> Any:
+def date_or_position(text: str | None, reading: Reading) -> Any:
     """A flag's DATE. In a dated series four digits are a year, however many rows the file grows to."""
     if not text or not text.removeprefix("-").isdecimal():
         return text or None
@@ -232,8 +227,7 @@ def add_exclude_flag(add: Callable[..., Any]) -> None:
     add("--exclude", action="append", metavar="DATE..DATE", help=text)
 
 
-def excluded_spans(args: argparse.Namespace, reading: "Reading") -> list[tuple[Any, Any]]:
-    """The first and last period of each --exclude."""
+def excluded_spans(args: argparse.Namespace, reading: Reading) -> list[tuple[Any, Any]]:
     spans = []
     for text in args.exclude or ():
         first, dots, last = text.partition("..")

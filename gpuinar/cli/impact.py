@@ -3,18 +3,15 @@
 import argparse
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gpuinar.cli import flags, output
 from gpuinar.common.errors import GpuinarError, OptionError, matching
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import names, quote
-from gpuinar.data.reader.request import Log, Request
+from gpuinar.data.reader.request import Log, Reading, Request
 from gpuinar.model.options import Options
 from gpuinar.results.answers import Failure, content_of
-
-if TYPE_CHECKING:
-    from gpuinar.data.reader.steps import Reading
 
 _DESCRIPTION = """\
 Compare the counts after an event with those that its history, and any controls, lead
@@ -119,7 +116,7 @@ def _control_columns(args: argparse.Namespace, request: Request) -> tuple[list[A
     return matching(args.controls, [name for name in headings if name not in request.named_columns])
 
 
-def _subject(reading: "Reading", name: str, columns: int, others: list[Any]) -> Any:
+def _subject(reading: Reading, name: str, columns: int, others: list[Any]) -> Any:
     """The last ``columns`` of the covariates are controls, and so are the series that ``others`` names."""
     from gpuinar.questions.impact.question import Subject
 

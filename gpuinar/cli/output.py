@@ -143,7 +143,6 @@ def check_picture(name: str | None) -> None:
 
 
 def write_picture(draw: Callable[[], object], path: Path, args: argparse.Namespace) -> None:
-    """Save the figure that ``draw`` makes, whole or not at all."""
     from matplotlib import pyplot
 
     picture = io.BytesIO()

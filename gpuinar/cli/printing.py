@@ -177,7 +177,7 @@ def _further_tables(answer: Reply) -> list[Table]:
                 f"{row['low']:,} to {row['high']:,}" for row in rows
             ],
         }
-        further.append(Table(columns, "A forecast assumes no further change."))
+        further.append(Table(columns, "Under the plain model, a forecast assumes no further change."))
     return further
 
 

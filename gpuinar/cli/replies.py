@@ -141,7 +141,6 @@ def check_plot(args: argparse.Namespace) -> None:
 
 
 def write_plot(answer: Reply, args: argparse.Namespace, path: Path) -> None:
-    """Draw what the flags ask for, unless that part failed."""
     if (
         args.plot_kind not in ("forecast", "diagnostics", "path")
         or getattr(answer, args.plot_kind) is not None

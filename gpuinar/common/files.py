@@ -12,7 +12,6 @@ MAX_BYTES = 256 * 2**20
 
 
 def read_path(path: str | os.PathLike[str], limit: int | None = None) -> bytes:
-    """The bytes of a file, refused at once if there are more than ``limit``."""
     try:
         with Path(path).expanduser().open("rb") as file:
             check_size(os.fstat(file.fileno()).st_size, limit)
@@ -25,7 +24,6 @@ def read_path(path: str | os.PathLike[str], limit: int | None = None) -> bytes:
 
 
 def check_size(size: int, limit: int | None = None) -> None:
-    """Refuse what would take minutes and gigabytes to read."""
     limit = limit or MAX_BYTES
     if size > limit:
         raise DataError(

@@ -31,7 +31,6 @@ def install_advice(extra: str) -> str:
 
 
 def flag(name: str) -> str:
-    """An option as the command spells it."""
     return "--" + name.replace("_", "-")
 
 
@@ -47,7 +46,6 @@ def option(name: str, *choices: str) -> str:
 
 
 def column_option(name: str, columns: Sequence[str]) -> str:
-    """An option that names these columns, in both spellings."""
     flags = " ".join(f"{flag(name)} {quote_name(column)}" for column in columns)
     return f"{flags} (in Python, {name}={list(columns) if len(columns) > 1 else columns[0]!r})"
 
@@ -72,7 +70,6 @@ def printable(value: object) -> str:
 
 
 def shortened(value: object) -> str:
-    """``printable``, and short enough for a table or a title."""
     text = printable(value)
     return text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "..."
 

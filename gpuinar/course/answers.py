@@ -38,7 +38,6 @@ class Answer(NamedTuple):
 
     @property
     def shared_length(self) -> float:
-        """The code length of the spikes, the variance and the terms."""
         series = self.series
         length = spikes_length(series.spikes, series.n) + (np.log(series.n) / 2 if series.kappa else 0)
         return float(length + (0 if self.terms is None else self.terms.code_length(series.n)))

@@ -30,7 +30,6 @@ def _most_harmonics(season: SeasonWaves, length: int, n: int) -> int:
 
 
 def seeks_periods(terms: Terms, periods: dict[str, float] | None, options: Options) -> bool:
-    """Whether the seasons to try are read from the data."""
     return periods is None and not terms.seasons and options.season == "auto" and options.is_automatic
 
 
@@ -150,7 +149,6 @@ class Candidates:
 
     @cached_property
     def _given(self) -> np.ndarray:
-        """The columns of the covariates, the trend and the days."""
         return self.terms.given_columns(np.arange(self.terms.length), self.terms.covariates)
 
     @cached_property

@@ -125,8 +125,6 @@ _NEGLIGIBLE = 0.05
 
 @dataclass
 class Fitting:
-    """One series on its way to an answer."""
-
     setting: Setting
     answer: Answer
     course: tuple[Setting, Answer] | None = None  # the best, unless it is only a constant
@@ -291,7 +289,6 @@ def _alternate(pending: list[Fitting], options: Options, progress: Progress) -> 
 def solve_course(
     cases: Sequence[Case], options: Options, progress: Progress
 ) -> tuple[list[Setting], list[Fitting]]:
-    """The settings of the courses, and the answers under the default model."""
     if has_room(n := cases[0].series.n, options):
         hybrid.prepare(Problem(cases[0].series, criterion_for(n, options)), options)
     progress.begin("Course, seasons, variance and spikes")

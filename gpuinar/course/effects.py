@@ -107,7 +107,6 @@ def _joined(parts: list[str]) -> str:
 def statement(
     terms: Terms | None, kappa: float, segments: int, level_only: bool, feedback: bool, sloped: bool
 ) -> str:
-    """What the model is, in plain words."""
     parts = []
     if terms is not None:
         parts += ["an exposure"] * (terms.exposure is not None)

@@ -68,7 +68,6 @@ def refitted(jobs: Sequence[CourseJob], starts: Sequence[Restart], options: Opti
 
 
 def with_one_change(jobs: Sequence[CourseJob], options: Options, at: int | None = None) -> list[Answer]:
-    """Each job's best course with one change: anywhere, or ``at`` a position."""
     if at is not None:
         return refitted(
             [setting.with_changes_at(job, np.array([at])) for job in jobs], batches.PLACED, options

@@ -158,7 +158,6 @@ def with_room(job: CourseJob, segments: int) -> CourseJob:
 
 
 def with_changes_at(job: CourseJob, places: np.ndarray) -> CourseJob:
-    """The job whose changes are at these positions, and of any kind."""
     state = with_room(job, len(places) + 1).state
     rules = job.rules
     size = len(job.pins)

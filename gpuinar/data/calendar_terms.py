@@ -449,7 +449,6 @@ def with_calendar(
     options: Options,
     searches: bool,
 ) -> tuple[np.ndarray, Terms, list[str], list[str]]:
-    """The counts without closed times, the terms, notes and warnings."""
     if options.is_automatic and (shifts := clock_shifts(index, periods)) is not None:
         terms = replace(terms, shifts=shifts)
     searches &= (

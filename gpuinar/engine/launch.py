@@ -36,8 +36,6 @@ _tracing = threading.RLock()
 
 
 class Program(NamedTuple):
-    """A kernel for given shapes and devices: all that compiling needs."""
-
     kernel: Kernel
     shapes: tuple[Any, ...]  # the arguments, with a ShapeDtypeStruct for each leaf
     devices: Devices

@@ -76,7 +76,6 @@ class SubBatch(NamedTuple):
         return jax.tree.map(stack, *(trees[member] for member in self.members))
 
     def unstacked(self, stack: Any) -> list[Any]:
-        """Each member's part of a launch's output."""
         leaves, structure = jax.tree.flatten(stack)
         places = self.places
         return list(

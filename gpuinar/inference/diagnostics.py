@@ -15,8 +15,7 @@ from gpuinar.inference.estimates import ZERO_ALPHA
 from gpuinar.inference.fitted import FittedModel, FittedStack
 from gpuinar.model.course import lag_ceiling
 from gpuinar.model.criterion import GAMMA_FLOOR
-from gpuinar.model.deviance import half_deviances
-from gpuinar.model.distribution import cumulative
+from gpuinar.model.deviance import cumulative, half_deviances
 from gpuinar.model.spectrum import periodogram
 from gpuinar.model.table import size_class
 

@@ -20,8 +20,7 @@ from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.forecast import continued, plausible_effect_errors
 from gpuinar.inference.sizes import rate_ratios
 from gpuinar.model.criterion import BETA_GRID, Criterion, code_lengths, feedback_orders
-from gpuinar.model.deviance import half_deviances
-from gpuinar.model.distribution import draw
+from gpuinar.model.deviance import draw, half_deviances
 from gpuinar.model.options.values import checked_replicates
 from gpuinar.model.series import CountSeries
 from gpuinar.segments.feedback.method import best_orders
@@ -248,7 +247,6 @@ def _without_a_split(
 def _without_a_turn(
     model: FittedModel, change: int, series: CountSeries, window: np.ndarray
 ) -> tuple[FittedModel, _Gains]:
-    """The two segments as one line."""
     fitted, options = model.fitted_course, model.usable_options
     job = held(fitted, options, min(window[0], fitted.course.starts[change]), window[-1] + 1)
     early = len(job.counts) - len(window)

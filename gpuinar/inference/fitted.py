@@ -59,7 +59,6 @@ class FittedStack(Stack):
         return np.maximum(self.pearson_dispersions, DISPERSION_FLOOR)
 
     def spans(self, criterion: Criterion, options: Options) -> np.ndarray:
-        """The fewest rows that each segment may have, in its own form."""
         if self.level_only:
             return np.minimum(self.lengths, self.by_segment(np.array(list(map(options.course_span, self.n)))))
         return shortest_spans(criterion, self.orders, self.betas)
@@ -211,7 +210,6 @@ class FittedModel:
 
     @cached_property
     def known_intervals(self) -> dict[tuple[int, float], tuple[int, int]]:
-        """The location intervals found so far, by change and level."""
         return {}
 
     @property
@@ -220,7 +218,6 @@ class FittedModel:
 
     @cached_property
     def criterion(self) -> Criterion:
-        """The MDL that the result reports, over the orders that its options admit."""
         # `score` accepts order 0, but as in `fit` it competes only where it was asked for.
         lowest = self.orders.min(initial=1) if self.options.method == "given" else self.options.min_order
         spans = min_spans(self.options.min_span)

@@ -21,7 +21,7 @@ from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.sizes import line_errors
 from gpuinar.model import tuning
 from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
-from gpuinar.model.distribution import LARGEST_MEAN, draw, family
+from gpuinar.model.deviance import LARGEST_MEAN, draw, family
 from gpuinar.model.options.values import MAX_HORIZON, checked_horizon, checked_level
 from gpuinar.model.terms import Terms
 

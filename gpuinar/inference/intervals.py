@@ -110,7 +110,6 @@ class Refitter:
         )
 
     def fit(self, start: np.ndarray, stop: np.ndarray, orders: np.ndarray, betas: np.ndarray) -> Fits:
-        """The fits of these segments, each at its given beta."""
         fits = Fits(np.empty(len(start)), np.empty((len(start), WIDTH)), np.empty(len(start), bool))
         for beta in np.unique(betas):
             chosen = betas == beta

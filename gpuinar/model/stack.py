@@ -156,7 +156,6 @@ class Stack(Segments):
 
     @cached_property
     def owners(self) -> np.ndarray:
-        """The number of each segment's series."""
         return self.by_segment(np.arange(len(self.series)))
 
     def locate(self, segment: int, rows: slice) -> tuple[CountSeries, int, int]:

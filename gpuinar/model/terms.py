@@ -162,11 +162,9 @@ class Terms(Frozen):
         return np.maximum(positions + self.shifts[np.minimum(positions, len(self.shifts) - 1)], 0)
 
     def pattern_at(self, positions: np.ndarray) -> np.ndarray:
-        """The number of each position's pattern."""
         return np.searchsorted([pattern.start for pattern in self.patterns[1:]], positions, side="right")
 
     def offsets_at(self, positions: np.ndarray) -> np.ndarray:
-        """What the patterns add to the baseline's logarithm."""
         return np.array([pattern.offset for pattern in self.patterns] or [0.0])[self.pattern_at(positions)]
 
     def closed_at(self, positions: np.ndarray) -> np.ndarray:

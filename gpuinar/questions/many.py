@@ -51,7 +51,6 @@ class Batched(NamedTuple, Generic[_Item]):
         chunk_size: int | None = None,
         executor: Any = None,
     ) -> list[Any]:
-        """An answer or a ``Failure`` for each of ``count`` series, in order."""
         size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
         workers = workers_of(executor)
         answers: list[Any] = []

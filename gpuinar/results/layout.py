@@ -33,7 +33,6 @@ class Content(NamedTuple):
     notes: list[str]
 
     def respelled(self, respell: Callable[[str], str]) -> "Content":
-        """With all text that may name options rewritten."""
         tables = [
             table._replace(
                 footnote=respell(table.footnote), gap=respell(table.gap), folded=respell(table.folded)

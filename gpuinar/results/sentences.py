@@ -53,7 +53,6 @@ def _is_asked(result: Record) -> bool:
 
 
 def _is_smooth(result: Record) -> bool:
-    """Whether the changes only trace a curve that runs one way."""
     if result.firm_points or not result.change_points or _is_asked(result) or not model_of(result).is_sloped:
         return False
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -129,7 +128,6 @@ def sentences(
 
 
 def _curve(result: Record, level: float) -> str:
-    """A smooth rise or fall in one sentence."""
     rows, last = slopes(model_of(result), level), len(result.change_points)
     start, end = model_of(result).level[model_of(result).series.positions[[0, -1]]]
     return (
@@ -283,7 +281,6 @@ def _runner_up(result: Record) -> list[str]:
 
 
 def _runs(result: Record) -> list[np.ndarray]:
-    """The indexes into ``spikes`` of each unbroken run."""
     return np.split(np.arange(len(result.spikes)), np.flatnonzero(np.diff(result.spikes) > 1) + 1)
 
 

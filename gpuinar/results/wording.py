@@ -52,7 +52,6 @@ def labels(result: OfOneSeries, positions: Sequence[int]) -> list[str]:
 
 
 def label_kind(result: OfOneSeries) -> str:
-    """What to call the labels."""
     if result.index is None:
         return "Position"
     if isinstance(result.index, pd.DatetimeIndex | pd.PeriodIndex):

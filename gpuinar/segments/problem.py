@@ -49,7 +49,6 @@ class Solution(NamedTuple):
     effort: tuple[int, int] = (0, 0)  # segments fitted, and waits for a device
 
     def after(self, earlier: "Solution") -> "Solution":
-        """The same, with the effort of an earlier search added."""
         if earlier.effort == (0, 0):
             return self
         return self._replace(effort=(self.effort[0] + earlier.effort[0], self.effort[1] + earlier.effort[1]))

@@ -69,7 +69,6 @@ def usual_size(cell: Cell, on_card: bool) -> int:
 
 
 def stretches_left(replicates: int, done: Container[int], size: int) -> Iterator[range]:
-    """Runs of at most ``size`` replicates that cover all but those ``done``."""
     first = 0
     while first < replicates:
         stop = first

@@ -171,7 +171,6 @@ class Design:
         return sum(cell.replicates for cell in self.cells())
 
     def check_size(self) -> None:
-        """Refuse to run what could never be finished or tabulated."""
         if self.fits > _MOST_FITS:
             raise OptionError(
                 f"That is {self.fits:,} fits, and a study holds at most {_MOST_FITS:,}. Lower replicates: "

@@ -151,7 +151,6 @@ def compare_mdl(first: list[Run], second: list[Run]) -> Iterator[tuple[str, Mean
 
 
 def _selection(cell: Cell, runs: list[Run]) -> Iterator[Row]:
-    """How often the number of changes and the orders are right."""
     orders = cell.scenario.orders
     excess = np.array([len(run.orders) - len(orders) for run in runs])
     yield from _rates("changes", None, excess)

@@ -206,7 +206,6 @@ class Store:
             write_atomically(path, json.dumps(stored, allow_nan=False))
 
     def runs(self) -> Runs:
-        """Everything finished so far, by cell and replicate."""
         return self._read_chunks(set_aside=False)[0]
 
     def _read_chunks(self, *, set_aside: bool) -> tuple[Runs, dict[str, str]]:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gpuinar.model.distribution import cumulative, draw
+from gpuinar.model.deviance import cumulative, draw
 
 LAWS = [(3.0, stats.nbinom(3, 1 / 3)), (1.0, stats.poisson(6)), (0.4, stats.binom(10, 0.6))]
 

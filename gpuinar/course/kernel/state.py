@@ -184,7 +184,6 @@ class Pieces(NamedTuple):
         return self.firsts(jnp.where((state.codes & SLOPED) > 0, rises, 0))
 
     def no_products(self, left: int, right: int, wide: bool) -> Array:
-        """The sums that ``with_products`` adds to."""
         return jnp.zeros((len(self.bounds) + (_PAGE if wide else 0), left, right))
 
     def with_products(self, sums: Array, first: Array, left: Array, right: Array, wide: bool) -> Array:

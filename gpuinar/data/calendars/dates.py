@@ -73,7 +73,6 @@ def is_clock(cells: np.ndarray) -> bool:
 
 
 def has_clock(index: pd.Index) -> bool:
-    """Whether these are dates that differ in their time of day."""
     if not isinstance(index, pd.DatetimeIndex):
         return False
     wall = index.tz_localize(None)
@@ -288,7 +287,6 @@ def _days(fields: _Fields, order: str | None) -> pd.DatetimeIndex:
 
 
 def _only_reading(fields: _Fields, reading: Callable[[str], pd.DatetimeIndex]) -> pd.DatetimeIndex:
-    """The one order of day, month and year that the dates allow."""
     readings = {order: reading(order) for order in _ORDER_NAMES}
     most = max(dates.notna().sum() for dates in readings.values())
     readings = {order: dates for order, dates in readings.items() if dates.notna().sum() == most}
@@ -317,7 +315,6 @@ def _hint(dates: pd.DatetimeIndex) -> str:
 
 
 def _numbered_weeks(fields: _Fields, name: object) -> bool:
-    """Whether labels such as 2020-11 count weeks and not months."""
     parts = fields.pick({"Yn": "yw", "nY": "wy"})
     number = parts["w"][parts["w"] != (parts["y"] + 1) % 100]  # 2016/17 is a year.
     return headings.mentions(name, headings.WEEK) or len(np.unique(number[number > 12])) >= 3

@@ -13,10 +13,9 @@ from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
 from gpuinar.common.lazy import pd
 from gpuinar.common.wording import names, quote
 from gpuinar.data.calendars import headings
-from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.numeric_dates import running_periods
 from gpuinar.data.calendars.parts import assemble_days, part_numbers, year_numbers
-from gpuinar.data.calendars.time_index import future_index, holds_times, regular_series, time_index
+from gpuinar.data.calendars.time_index import holds_times, time_index
 
 _ROLES = "gpuinar"
 
@@ -54,8 +53,6 @@ def split_terms(data: Any) -> tuple[Any, pd.Series | None, pd.DataFrame | None]:
     exposure = data[roles["exposure"][0]] if roles["exposure"] else None
     return data[roles["counts"]], exposure, data[roles["covariates"]] if roles["covariates"] else None
 
-
-__all__ = ["format_labels", "future_index", "regular_series", "split_frame"]
 
 _SAMPLE = 200
 _UNITS = {

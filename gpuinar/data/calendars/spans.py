@@ -43,12 +43,10 @@ class Span:
 
     @property
     def seconds(self) -> int | None:
-        """Its length, unless it is made of months."""
         return self.n * _SECONDS[self.unit] if self.unit in _SECONDS else None
 
     @property
     def months(self) -> int | None:
-        """Its length, if it is made of months."""
         return self.n * _MONTHS[self.unit] if self.unit in _MONTHS else None
 
     @property

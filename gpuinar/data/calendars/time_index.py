@@ -37,7 +37,6 @@ def regular_series(series: pd.Series) -> tuple[pd.Series, tuple[str, ...]]:
 
 
 def on_calendar(series: pd.Series) -> tuple[pd.Series, tuple[str, ...]]:
-    """``regular_series`` for a series whose index is known to be time."""
     _check_dates(series.index)
     notes = []
     if not series.index.is_monotonic_increasing:

@@ -50,7 +50,6 @@ _OTHER_FORMATS = {
 
 
 def source_name(source: Any) -> str:
-    """What to call the source in messages."""
     if isinstance(source, str | os.PathLike):
         return "standard input" if source == "-" else os.fspath(source)
     return str(getattr(source, "name", "the stream"))

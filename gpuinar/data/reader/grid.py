@@ -69,7 +69,6 @@ class Grid:
 
 
 def check_cells(rows: int, columns: int) -> None:
-    """Refuse a table that would not fit in memory."""
     if rows * columns > MAX_CELLS:
         raise DataError(
             f"Its {rows:,} rows of up to {columns:,} cells pass the limit of {MAX_CELLS:,} cells. "

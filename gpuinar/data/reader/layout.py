@@ -301,7 +301,6 @@ def _runs_down(table: Grid) -> bool:
 
 
 def find_table(grid: Grid, request: Request, log: Log) -> Grid:
-    """The rows of data, with a name for each column."""
     filled = grid.cells != ""
     if not filled.any():
         raise DataError("It is empty.")

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from gpuinar.common.errors import OptionError, whole_number
+from gpuinar.common.errors import DataError, OptionError, one_of, whole_number
+from gpuinar.common.lazy import pd
 from gpuinar.common.wording import NO_TIME, flag, option
 
 Columns = str | int | Sequence[str | int]
@@ -66,8 +67,8 @@ class Request:
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
-            if (value := getattr(self, name)) is not None and value not in allowed:
-                raise OptionError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+            if (value := getattr(self, name)) is not None:
+                one_of(name, value, allowed)
         if self.header_row is not None and (not isinstance(self.header_row, int) or self.header_row < 0):
             raise OptionError(f"The header row must be a row number, or 0 for none, not {self.header_row!r}.")
         if self.all_columns and self.column is not None:
@@ -107,7 +108,6 @@ class Request:
 
     @property
     def named_columns(self) -> list[Any]:
-        """Every column that an option names."""
         options = (self.column, self.time, self.group, self.exposure, self.covariates)
         return [name for chosen in options for name in as_list(chosen)]
 
@@ -133,3 +133,12 @@ class Log:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     encoding: str | None = None  # The encoding, if it had to be guessed.
+
+
+@dataclass(frozen=True)
+class Reading:
+    series: dict[str, "pd.Series | DataError"]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    exposure: dict[str, "pd.Series"] = field(default_factory=dict)
+    covariates: dict[str, "pd.DataFrame"] = field(default_factory=dict)

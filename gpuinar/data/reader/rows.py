@@ -175,7 +175,6 @@ def _starts(times: pd.Index, span: Span, name: str) -> pd.DatetimeIndex:
 
 
 def _nesting(span: Span, starts: pd.DatetimeIndex, calendar: str) -> Span:
-    """The span, provided that it is a whole number of the dates' steps."""
     wall = starts if has_clock(starts) else starts.tz_localize(None)
     step = (wall[1:] - wall[:-1]).median()
     if "month" in calendar or calendar in ("quarterly", "yearly"):

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cache
 from typing import IO, Any
 
@@ -20,7 +20,7 @@ from gpuinar.data.reader.content import source_name
 from gpuinar.data.reader.formats import read_grid
 from gpuinar.data.reader.grid import MAX_CELLS, Grid, warn_of_hidden_rows
 from gpuinar.data.reader.layout import find_table
-from gpuinar.data.reader.request import Log, Request
+from gpuinar.data.reader.request import Log, Reading, Request
 from gpuinar.data.reader.roles import Roles, assign_roles, count_columns, fill_down
 from gpuinar.data.reader.rows import Rows, event_periods
 from gpuinar.data.reader.series import build_series, count_events, each_series, read_terms, shared_decimal
@@ -64,15 +64,6 @@ def merged(messages: dict[str, list[str]]) -> Iterator[str]:
 
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
-
-
-@dataclass(frozen=True)
-class Reading:
-    series: dict[str, pd.Series | DataError]
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-    exposure: dict[str, pd.Series] = field(default_factory=dict)
-    covariates: dict[str, pd.DataFrame] = field(default_factory=dict)
 
 
 @takes_options(declared=Request)

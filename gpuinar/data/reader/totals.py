@@ -17,7 +17,6 @@ _MOST_SCANNED = 100_000
 
 
 def find_totals(table: Grid, times: pd.Index | None, roles: Roles, request: Request, log: Log) -> np.ndarray:
-    """Which rows are the totals of other rows of their time."""
     totals = np.zeros(len(table), bool)
     if times is not None and not times.has_duplicates:
         return totals

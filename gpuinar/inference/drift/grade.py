@@ -31,8 +31,6 @@ _FIXED_PAIRS = 2  # a line, and two smooth curves
 
 
 class Grade(NamedTuple):
-    """What drift can and cannot explain."""
-
     firm: tuple[bool, ...]  # for each change
     # The variances of one step of the log level's random walk, and of its slope's, beside the firm changes.
     level_drift: float

@@ -144,7 +144,6 @@ def _moved(states: Array, memory: Array) -> Array:
 
 
 def _spread_on(covariance: Array, drifts: Drifts) -> Array:
-    """The covariance of the states one step on."""
     size, memory = len(covariance), drifts.memory[None]
     shocks = [drifts.level, drifts.slope, drifts.lasting * (1 - drifts.memory**2)]
     added = jnp.stack(shocks + [jnp.zeros(len(drifts.level))] * (size - 3))

@@ -66,7 +66,6 @@ class Predictive(NamedTuple):
         return np.where(mean > _LARGE, smooth, unit * (whole - 0.5))
 
     def interval(self, level: float) -> tuple[Any, Any]:
-        """The central range of the count."""
         tail = (1 - level) / 2
         return np.maximum(self.bound(tail, -1), 0), self.bound(tail, 1)
 

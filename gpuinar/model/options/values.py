@@ -177,7 +177,6 @@ def checked_direction(direction: str) -> str:
 
 
 def checked_false_alarms(rate: float) -> float:
-    """The share of periods that may alarm when nothing has changed."""
     if not is_number(rate, 1e-9, 0.2):
         raise OptionError(
             f"false_alarms must be a share of periods from 1e-9 to 0.2, such as 0.01 for 1%, not {rate!r}."
@@ -186,7 +185,6 @@ def checked_false_alarms(rate: float) -> float:
 
 
 def checked_false_discoveries(rate: float | None) -> float | None:
-    """The share of a period's alarms that may be false, if that is to be held."""
     if rate is not None and not is_number(rate, 1e-9, 0.5):
         raise OptionError(
             f"false_discoveries must be a share of alarms from 1e-9 to 0.5, such as 0.1, not {rate!r}."

@@ -43,7 +43,6 @@ class Solved(NamedTuple):
 
 
 def assemble(batch: Sequence[Solved], options: Options) -> list[Result]:
-    """Build the results, a stack of like ones at a time."""
     work = partial(_results, options=options, device=device_name(select_devices(options.device)))
     return in_stacks(work, batch, _kind)
 

@@ -254,7 +254,6 @@ class Question(NamedTuple):
 
     @property
     def year(self) -> float | None:
-        """The periods in a year, if the calendar has one."""
         return (self.history.case.periods or {}).get("year")
 
 

@@ -37,7 +37,6 @@ _SURPRISING = 0.01
 
 
 def cautions(answer: Impact, year: float | None) -> Iterator[str]:
-    """Each says what was seen, and what to do."""
     fit, (start, _, stop) = answer.history, answer.window
     seen = np.flatnonzero(~np.isnan(fit.counts))
     recent = seen[-int(np.clip(min(stop - start, len(seen) // 5), 6, max(len(seen) // 10, 12)))]
@@ -75,7 +74,6 @@ def cautions(answer: Impact, year: float | None) -> Iterator[str]:
 
 
 def _unsupported(answer: Impact, layout: FilterLayout, outlook: Outlook) -> Iterator[str]:
-    """Warnings that the counterfactual rests on too little."""
     terms, (start, first, stop) = terms_of(answer.history), answer.window
     if not answer.history.segments[-1].rate:
         yield "The history ends in a stretch of zeros, so the ratio has no upper limit. Trust the difference."
@@ -123,7 +121,6 @@ def _weights(question: Question, layout: FilterLayout, outlook: Outlook) -> tupl
 
 
 def _false_dates(layout: FilterLayout, outlooks: Outlook) -> list[FalseDate]:
-    """How the same method fared earlier in the series."""
     trials, rows, edges = [], layout.false_rows, layout.blocks.edges
     for stage, origin in enumerate(layout.false_dates, FALSE_DATES - len(layout.false_dates)):
         law = running_law(layout, outlook_at(outlooks, stage), origin, rows).last

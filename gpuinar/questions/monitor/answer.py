@@ -95,7 +95,6 @@ class Monitoring(Frozen, Reportable):
 
     @property
     def _periods(self) -> Any:
-        """The labels of the rows, or their positions."""
         return self._labels(np.arange(self.since, len(self.counts)), as_text=False)
 
     def _labels(self, positions: np.ndarray, as_text: bool) -> Any:

@@ -11,7 +11,7 @@ from gpuinar.data.calendar_terms import carried_on
 from gpuinar.engine.scheduler import padded
 from gpuinar.model import tuning
 from gpuinar.model.criterion import DISPERSION_FLOOR, MAX_ORDER
-from gpuinar.model.distribution import cumulative
+from gpuinar.model.deviance import cumulative
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import size_class
 from gpuinar.model.terms import SeasonWaves, Terms, missed_waves

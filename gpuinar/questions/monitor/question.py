@@ -103,7 +103,6 @@ class Watch(NamedTuple):
 
     @property
     def rate(self) -> float:
-        """The false alarms on each side."""
         return self.false_alarms / len(self.sides)
 
     @property

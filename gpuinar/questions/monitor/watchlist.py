@@ -153,7 +153,6 @@ def _shown(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def plain_rows(answers: Watchlist) -> pd.DataFrame:
-    """``to_frame`` with its labels as text and its counts whole, for CSV."""
     columns = _shown(answers._columns(as_text=True))
     return pd.DataFrame(records(columns), columns=list(columns), dtype=object)
 

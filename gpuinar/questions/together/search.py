@@ -119,8 +119,6 @@ class Verdict(NamedTuple):
 
 
 def step_likelihood(steps: Steps) -> Likelihood:
-    """For the steps of one place, with an entry a series."""
-
     def at(size: np.ndarray, width: np.ndarray) -> np.ndarray:
         def normal(score: np.ndarray, information: np.ndarray) -> np.ndarray:
             score, information = score[:, None], information[:, None]

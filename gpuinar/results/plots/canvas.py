@@ -78,7 +78,6 @@ def literal(value: object) -> str:
 
 
 def title(ax: Axes, text: str, name: Hashable = None) -> None:
-    """A title on the left, after the series' name if it has one."""
     ax.set_title(text[0].upper() + text[1:] if name is None else f"{literal(name)}: {text}", loc="left")
 
 
@@ -107,7 +106,6 @@ def whole_ticks(axis: Any) -> None:
 
 
 def check_result(result: object, kind: type = Record, verb: str = "fit") -> None:
-    """Refuse what is not an answer of this verb, before a figure is opened."""
     if isinstance(result, Failure):
         raise OptionError(f"This series could not be fitted, so there is nothing to plot. {result.error}")
     if not isinstance(result, kind):
@@ -149,7 +147,6 @@ def _date_axis(ax: Axes, index: pd.DatetimeIndex) -> np.ndarray:
 
 
 def _position_axis(ax: Axes, result: OfOneSeries) -> None:
-    """Positions, marked with their labels if there are any."""
     whole_ticks(ax.xaxis)
     ax.set_xlabel(literal(label_kind(result)))
     if result.index is not None:

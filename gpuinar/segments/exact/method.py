@@ -37,7 +37,6 @@ class Searched(NamedTuple):
 
 
 def begin_all(lengths: Array, *, shape: ExactShape) -> ExactState:
-    """The kernel that makes the states of searches that take several launches."""
     return jax.vmap(lambda _: first_state(shape))(lengths)
 
 
@@ -198,7 +197,6 @@ def search(problems: Sequence[Problem], options: Options, progress: Progress) ->
 
 
 def path(problem: Problem, max_changes: int, options: Options, progress: Progress) -> list[Solution]:
-    """The proven optimum for each number of changes, from one pass."""
     ((outcomes, effort),) = best_by_count(
         [problem], [ExactRequest(max_changes + 1)], select_devices(options.device), progress
     )

@@ -321,7 +321,6 @@ class Refinement:
                 return best
 
     def _choose(self, known: list[Bounds]) -> LayerTask[Bounds]:
-        """The cheapest path, once its own stretches are settled."""
         while True:
             best = cheapest(self._criterion, self.stretches.expected_costs, known)
             if self.stretches.settled.issuperset(pairwise(best)):

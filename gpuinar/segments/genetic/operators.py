@@ -264,7 +264,6 @@ class Moments(NamedTuple):
 
 
 def moments_of(values: Array, n: Array) -> Moments:
-    """The moments of the first ``n`` of these values."""
     inside = jnp.arange(len(values)) < n
     centred = jnp.where(inside, values - jnp.sum(jnp.where(inside, values, 0)) / n, 0)
     earlier = jnp.arange(len(values))[None] - jnp.arange(MAX_ORDER + 1)[:, None]

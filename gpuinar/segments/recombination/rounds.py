@@ -98,7 +98,6 @@ def other_orders(
 
 
 def near_misses(surveyed: Survey, pool: Pool, noise: Array, shape: HybridShape) -> Proposals:
-    """The stretches that nearly belong to the best path."""
     detours, landscape = surveyed.detours, surveyed.landscape
     through = landscape.before + landscape.after
     layer = through.argmin(axis=1).astype(jnp.int32)
@@ -243,7 +242,6 @@ def _best_orders(pool: Pool, cost: Array, path: Array) -> tuple[Array, Array]:
 
 
 def _rank(state: HybridState, goal: HybridGoal, shape: HybridShape) -> tuple[Path, _Ranking]:
-    """The best path that the pool now holds, and the pool's order."""
     pool = state.pool
     size = len(state.pool.segments)
     length = lengths(state.pool.segments)
@@ -316,7 +314,6 @@ def _models(state: HybridState, ranking: _Ranking, goal: HybridGoal) -> tuple[Ar
 def _scan(
     table: Tiled, state: HybridState, models: Array, noise: Array, goal: HybridGoal, shape: HybridShape
 ) -> tuple[HybridState, Proposals]:
-    """Scan, and propose the best path and what nearly beats it."""
     pool, size = state.pool, len(state.pool.segments)
     changes = jnp.sum(state.best.members < size) - 1
     per_segment = jnp.where(goal.segments > 0, 0, 1 / jnp.maximum(changes, 1.0))

@@ -11,9 +11,10 @@ from gpuinar.common.progress import Progress
 from gpuinar.engine import launch
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
-from gpuinar.segments.genetic import method, runs
-from gpuinar.segments.genetic import runs as layout
-from gpuinar.segments.genetic import runs as plans
+from gpuinar.segments.genetic import method
+from gpuinar.segments.genetic import method as layout
+from gpuinar.segments.genetic import method as plans
+from gpuinar.segments.genetic import method as runs
 from gpuinar.segments.problem import Problem, Segmentation, criterion_for
 
 

@@ -12,7 +12,7 @@ from gpuinar.model.options import Options
 from gpuinar.model.options.genetic import RELEASED_OPERATORS, sized_for
 from gpuinar.model.series import CountSeries
 from gpuinar.segments import driver
-from gpuinar.segments.genetic import runs as plans
+from gpuinar.segments.genetic import method as plans
 from gpuinar.segments.problem import Problem, Segmentation, criterion_for
 
 COUNTS = inar(np.random.default_rng(0), (120, [0.5], 0.5), (130, [0.2, 0.5], 2))

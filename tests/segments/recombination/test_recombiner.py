@@ -16,9 +16,9 @@ from gpuinar.model.criterion import Criterion, min_spans
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.model.table import compact, expand
+from gpuinar.segments import hybrid as batches
 from gpuinar.segments import methods
 from gpuinar.segments.problem import Problem, criterion_for
-from gpuinar.segments.recombination import batches
 from gpuinar.segments.recombination.scan import survey
 from gpuinar.segments.recombination.state import HybridGoal, HybridShape, Pool, ascending, first_equal
 
