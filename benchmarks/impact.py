@@ -115,6 +115,17 @@ def coverage(replicates):
     print(pd.DataFrame(rows).round(3).to_string(index=False), end="\n\n")
 
 
+def calm(replicates):
+    """Three flat years of weekly counts, and a fourth with a fall or without."""
+    rng, weeks = np.random.default_rng(1), pd.date_range("2019-01-07", periods=208, freq="W-MON")
+    for ratio in (0.8, 1):
+        means = np.where(np.arange(208) < 156, 20, 20 * ratio) * rng.gamma(40, 1 / 40, (replicates, 208))
+        answers = gpuinar.impact([pd.Series(counts, weeks) for counts in rng.poisson(means)], 156)
+        print(
+            f"A ratio of {ratio}: called an effect in {np.mean([each.p_value < 0.05 for each in answers]):.1%}"
+        )
+
+
 def published(folder):
     def shown(found):
         return f"{found.ratio:.2f} ({found.low:.2f} to {found.high:.2f})"
@@ -156,7 +167,7 @@ def timing(folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="of the public series")
-    parser.add_argument("--only", choices=["false-dates", "coverage", "published", "timing"])
+    parser.add_argument("--only", choices=["false-dates", "coverage", "calm", "published", "timing"])
     parser.add_argument("--every", type=int, default=5, help="months between false dates")
     parser.add_argument("--replicates", type=int, default=200)
     args = parser.parse_args()
@@ -165,6 +176,7 @@ def main():
         "timing": lambda: timing(args.folder),
         "false-dates": lambda: false_dates(args.folder, args.every),
         "coverage": lambda: coverage(args.replicates),
+        "calm": lambda: calm(args.replicates),
         "published": lambda: published(args.folder),
     }
     for name, part in parts.items():
