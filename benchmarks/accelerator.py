@@ -11,6 +11,7 @@ os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
 
 import argparse
 import gc
+import runpy
 import sys
 import tempfile
 import threading
@@ -35,6 +36,7 @@ from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import Program
 from gpuinar.engine.settings import compiler_options, outside_jax_cache
 
+watching = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "support" / "watching.py"))["watching"]
 # NVIDIA's figures for the H100 SXM5 with 80 GB, under the names of XLA's GpuDeviceInfoProto.
 H100 = {
     "cuda_compute_capability": "{ major: 9 minor: 0 feature_extension: ACCELERATED_FEATURES }",
@@ -103,7 +105,7 @@ class Ledger:
         with (
             patch.object(launch, "executable", self._stand_in),
             patch.object(launch, "placement", lambda *_: jax.sharding.make_single_device_sharding(self._cpu)),
-            launch.watching(self._watch),
+            watching(self._watch),
             jax.default_device(self._card),
         ):
             yield
@@ -111,7 +113,7 @@ class Ledger:
     def total(self, what: str) -> int:
         return sum(counts[what] for counts in self.kernels.values())
 
-    def _watch(self, event: launch.Event) -> None:
+    def _watch(self, event: Any) -> None:
         fetched = event.kind == "fetch"
         crossing = [leaf for leaf in jax.tree.leaves(event.values) if isinstance(leaf, jax.Array) == fetched]
         with self._lock:

@@ -121,9 +121,8 @@ def calm(replicates):
     for ratio in (0.8, 1):
         means = np.where(np.arange(208) < 156, 20, 20 * ratio) * rng.gamma(40, 1 / 40, (replicates, 208))
         answers = gpuinar.impact([pd.Series(counts, weeks) for counts in rng.poisson(means)], 156)
-        print(
-            f"A ratio of {ratio}: called an effect in {np.mean([each.p_value < 0.05 for each in answers]):.1%}"
-        )
+        share = np.mean([each.p_value < 0.05 for each in answers])
+        print(f"A ratio of {ratio}: called an effect in {share:.1%}")
 
 
 def published(folder):

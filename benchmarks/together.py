@@ -11,7 +11,7 @@ from harness import start, table
 from scipy.signal import lfilter
 
 import gpuinar
-from gpuinar.questions.together.verb import shared_changes
+from gpuinar.questions.together.answer import shared_changes
 
 LENGTH, TOLERANCE = 260, 8
 WEEKS = pd.period_range("2018-01-01", periods=LENGTH, freq="W")

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from gpuinar._version import __version__
-from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, OptionError
+from gpuinar.common import DataError, GpuinarError, GpuinarWarning, OptionError
 from gpuinar.common.moved import MOVED, OldNames
 
 if TYPE_CHECKING:
@@ -19,9 +19,10 @@ if TYPE_CHECKING:
     from gpuinar.model.options.genetic import GASettings
     from gpuinar.questions.fit import fit, fit_many, path, penqlik, score
     from gpuinar.questions.fit.ahead import precompile
-    from gpuinar.questions.impact import Impact, impact
-    from gpuinar.questions.monitor import Monitoring, Watchlist, monitor, monitor_many
-    from gpuinar.questions.together import Together, fit_together
+    from gpuinar.questions.impact.verb import Impact, impact
+    from gpuinar.questions.monitor.verbs import Monitoring, Watchlist, monitor, monitor_many
+    from gpuinar.questions.rollout.answer import Rollout, rollout
+    from gpuinar.questions.together.answer import Together, fit_together
     from gpuinar.results.answers import Failure
     from gpuinar.results.overview import Overview
     from gpuinar.results.record import Segment
@@ -40,9 +41,10 @@ _HOMES = {
     "model.options": ("GASettings",),
     "questions.fit": ("fit", "fit_many", "path", "penqlik", "score"),
     "questions.fit.ahead": ("precompile",),
-    "questions.impact": ("Impact", "impact"),
-    "questions.monitor": ("Monitoring", "Watchlist", "monitor", "monitor_many"),
-    "questions.together": ("Together", "fit_together"),
+    "questions.impact.verb": ("Impact", "impact"),
+    "questions.monitor.verbs": ("Monitoring", "Watchlist", "monitor", "monitor_many"),
+    "questions.rollout.answer": ("Rollout", "rollout"),
+    "questions.together.answer": ("Together", "fit_together"),
     "results.answers": ("Failure",),
     "results.overview": ("Overview",),
     "results.record": ("Segment",),
@@ -51,38 +53,8 @@ _HOMES = {
 }
 _SUBMODULES = ("integrations", "operators", "plot", "study")
 
-__all__ = [
-    "DataError",
-    "Diagnostics",
-    "Failure",
-    "Forecast",
-    "GASettings",
-    "GpuinarError",
-    "GpuinarWarning",
-    "Impact",
-    "Monitoring",
-    "OptionError",
-    "Overview",
-    "Result",
-    "Segment",
-    "Together",
-    "Watchlist",
-    "__version__",
-    "example",
-    "fit",
-    "fit_many",
-    "fit_together",
-    "impact",
-    "load",
-    "monitor",
-    "monitor_many",
-    "path",
-    "penqlik",
-    "precompile",
-    "read_counts",
-    "score",
-    "simulate",
-]
+__all__ = ["DataError", "GpuinarError", "GpuinarWarning", "OptionError", "__version__"]
+__all__ += [name for names in _HOMES.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:

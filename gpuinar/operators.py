@@ -20,17 +20,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpuinar.common.errors import DataError, OptionError, is_number, whole_number
+from gpuinar.common import DataError, OptionError, is_number, whole_number
 from gpuinar.engine.devices import hardware_of, select_devices
-from gpuinar.model.counts import MAX_LENGTH, validate_counts
-from gpuinar.model.criterion import MAX_ORDER
-from gpuinar.model.options import Options, checked_segmentation
+from gpuinar.model import MAX_LENGTH, MAX_ORDER, Options, checked_segmentation, padded_rows, validate_counts
 from gpuinar.model.options.genetic import GASettings
-from gpuinar.model.table import padded_rows
-from gpuinar.segments.genetic.chromosome import Chromosome, Rates, Rules
 from gpuinar.segments.genetic.method import chromosome_for, rates_for, rules_for
 from gpuinar.segments.genetic.operators import (
+    Chromosome,
     Population,
+    Rates,
+    Rules,
     anneal_leading_orders,
     anneal_locations,
     anneal_orders,
@@ -172,12 +171,8 @@ def _as_arrays(chromosomes: Any) -> Chromosome:
             field if is_traced(field) else np.asarray(field) for field in chromosomes
         ]
         kinds = starts.dtype.kind + orders.dtype.kind + valid.dtype.kind
-        if (
-            kinds == "iib"
-            and starts.shape == orders.shape == valid.shape
-            and starts.ndim
-            and starts.shape[-1]
-        ):
+        are_alike = starts.shape == orders.shape == valid.shape
+        if kinds == "iib" and are_alike and starts.ndim and starts.shape[-1]:
             return Chromosome._make(fields)
     raise OptionError(
         "Pass a Chromosome of integer starts, integer orders and a boolean mask, each (..., capacity). "

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from watching import watching
 
 from gpuinar.common.hardware import ACCELERATOR
 from gpuinar.engine import devices, launch
@@ -54,7 +55,7 @@ def marked_form(request, monkeypatch):
 def launches():
     """A list that grows by a ``Program`` (kernel, shapes, devices, split) at every launch."""
     programs = []
-    with launch.watching(lambda event: event.program and programs.append(event.program)):
+    with watching(lambda event: event.program and programs.append(event.program)):
         yield programs
 
 

@@ -37,6 +37,21 @@ def test_docstring_examples(name):
     assert outcome.attempted > 0 and outcome.failed == 0
 
 
+PARTS = re.split(
+    r"^# (\S+)$", Path(__file__).with_name("examples.txt").read_text("utf-8"), flags=re.MULTILINE
+)
+EXAMPLES = dict(zip(PARTS[1::2], PARTS[2::2], strict=True))
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_small_cases(name):
+    names = vars(importlib.import_module(name))
+    outcome = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(EXAMPLES[name], names, name, None, 0)
+    )
+    assert outcome.attempted > 0 and outcome.failed == 0
+
+
 @pytest.mark.parametrize(
     "name", [name for name, page in PAGES.items() if BLOCK.search(page.read_text("utf-8"))]
 )

@@ -1,27 +1,62 @@
 """The ``gpuinar`` command. Results go to standard output and all else to standard error."""
 
+import _thread
 import argparse
 import gc
 import io
 import os
 import sys
+import threading
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from importlib import import_module
 from typing import Any
 
 from gpuinar._version import __version__
 from gpuinar.cli.flags import with_bare_trend
-from gpuinar.cli.interrupts import reliable_interrupts
 from gpuinar.cli.spelling import with_flags
-from gpuinar.common.errors import GpuinarError, GpuinarWarning
-from gpuinar.common.progress import progress_bar
+from gpuinar.common import GpuinarError, GpuinarWarning, progress_bar
+
+_RETRY_SECONDS = 0.01
+
+
+@contextmanager
+def reliable_interrupts() -> Iterator[None]:
+    """Raise ``KeyboardInterrupt`` even where Python would drop or disguise it.
+
+    JAX runs a callback at every garbage collection, where Python prints an exception and carries on;
+    and an extension module interrupted while it loads raises an ``ImportError`` instead.
+    """
+    previous = sys.unraisablehook
+
+    def send_again(unraisable: Any) -> None:
+        if isinstance(unraisable.exc_value, KeyboardInterrupt):
+            threading.Timer(_RETRY_SECONDS, _thread.interrupt_main).start()
+        else:
+            previous(unraisable)
+
+    sys.unraisablehook = send_again
+    try:
+        yield
+    except Exception as error:
+        if _follows_interrupt(error):
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        sys.unraisablehook = previous
+
+
+def _follows_interrupt(error: BaseException | None) -> bool:
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__context__
+    return error is not None
+
 
 _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
-# Each is a module here with a `register`, and imports JAX only once it has work to do.
-_COMMANDS = ("fit", "impact", "monitor", "show", "simulate", "study", "precompile", "doctor")
+# Each is a module here whose docstring is its help. It imports JAX only once it has work to do.
+_COMMANDS = ("fit", "impact", "rollout", "monitor", "show", "simulate", "study", "precompile", "doctor")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -89,15 +124,19 @@ def _flags(command: argparse.ArgumentParser) -> dict[str, str]:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="gpuinar",
-        description="Find change points in count time series.",
-        epilog="Try: gpuinar fit --example seatbelts. Each command has its own --help.",
-    )
+    parser = argparse.ArgumentParser(prog="gpuinar", description="Find change points in count time series.")
+    parser.epilog = "Try: gpuinar fit --example seatbelts. Each command has its own --help."
     parser.add_argument("--version", action="version", version=f"gpuinar {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
     for name in _COMMANDS:
-        import_module(f"gpuinar.cli.{name}").register(subparsers)
+        module = import_module(f"gpuinar.cli.{name}")
+        purpose, _, text = (module.__doc__ or "").partition(".\n\n")
+        command = subparsers.add_parser(name, help=purpose)
+        command.formatter_class = argparse.RawDescriptionHelpFormatter
+        command.description, *examples = text.partition("examples:")
+        command.epilog = "".join(examples)
+        command.set_defaults(run=module.run)
+        module.add_flags(command)
     for command in (parser, *subparsers.choices.values()):
         command.add_argument(
             "--no-cache",

@@ -1,4 +1,10 @@
-"""``gpuinar doctor``: what is installed, and whether each device gives the right answer."""
+"""Check the installation and each device.
+
+Print versions, devices and the cache. Then fit a known series on each device, compare
+the answer with the CPU's, and time it. On an NVIDIA card, try CUDA graphs in another
+process, and turn them on if they are right and faster. The exit status is 1 if a check
+fails.
+"""
 
 import argparse
 import os
@@ -6,13 +12,13 @@ import platform
 import sys
 import time
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpuinar._version import __version__
 from gpuinar.cli import graph_trial
-from gpuinar.common.errors import GpuinarError
+from gpuinar.common import GpuinarError
 
 if TYPE_CHECKING:
     from gpuinar.results.result import Result
@@ -26,16 +32,8 @@ _SAME_MDL = 1e-6
 _FAILED = 1
 
 
-def register(subparsers: Any) -> None:
-    parser = subparsers.add_parser(
-        "doctor",
-        help="check the installation and each device",
-        description="Print versions, devices and the cache. Then fit a known series on each device, compare "
-        "the answer with the CPU's, and time it. On an NVIDIA card, try CUDA graphs in another process, and "
-        "turn them on if they are right and faster. The exit status is 1 if a check fails.",
-    )
+def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="check only this one beside the CPU: gpu, gpu:1 ...")
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -43,9 +41,7 @@ def run(args: argparse.Namespace) -> int:
     _line("gpuinar", f"{__version__}, Python {platform.python_version()}, {platform.platform(terse=True)}")
     installed = ((name, next(iter(metadata.distributions(name=name)), None)) for name in _PACKAGES)
     _line("Packages", ", ".join(f"{name} {package.version}" for name, package in installed if package))
-    settings = [
-        f"{name}={value}" for name, value in sorted(os.environ.items()) if name.startswith(_VARIABLES)
-    ]
+    settings = sorted(f"{name}={value}" for name, value in os.environ.items() if name.startswith(_VARIABLES))
     _line("Settings", " ".join(settings) or "none")
     _line("Cache", _cache())
     if "jax" not in sys.modules:
@@ -98,11 +94,13 @@ def _devices(asked: str | None) -> tuple[dict[str, str], list[str]]:
 def _check_fits(devices: dict[str, str]) -> bool:
     from gpuinar.questions.fit import fit
 
-    counts, reference, passed = _known_series(), None, True
-    print(
-        f"\nFitting {len(counts):,} counts that change at {_SEGMENTS[0][0]} and {_SEGMENTS[1][0]}:",
-        flush=True,
-    )
+    rng, counts = np.random.default_rng(0), [2]
+    for stop, alpha, gamma in _SEGMENTS:
+        while len(counts) < stop:
+            counts.append(rng.binomial(counts[-1], alpha) + rng.poisson(gamma))
+    reference, passed = None, True
+    changes = " and ".join(str(stop) for stop, _, _ in _SEGMENTS[:-1])
+    print(f"\nFitting {len(counts):,} counts that change at {changes}:", flush=True)
     for device, name in devices.items():
         seconds = []
         try:
@@ -125,14 +123,6 @@ def _check_fits(devices: dict[str, str]) -> bool:
     return passed
 
 
-def _known_series() -> "np.ndarray":
-    rng, counts = np.random.default_rng(0), [2]
-    for stop, alpha, gamma in _SEGMENTS:
-        while len(counts) < stop:
-            counts.append(rng.binomial(counts[-1], alpha) + rng.poisson(gamma))
-    return np.array(counts)
-
-
 def _disagreement(result: "Result", reference: "Result | None") -> str:
     """What is wrong with a fit, by the CPU's if there is one and else by the truth; empty if nothing is."""
 
@@ -141,9 +131,7 @@ def _disagreement(result: "Result", reference: "Result | None") -> str:
 
     if reference is None:
         truth, estimates = [stop for stop, _, _ in _SEGMENTS[:-1]], result.change_points
-        near = len(estimates) == len(truth) and all(
-            abs(a - b) <= _NEAR for a, b in zip(estimates, truth, strict=True)
-        )
+        near = len(estimates) == len(truth) and np.abs(np.subtract(estimates, truth)).max() <= _NEAR
         return "" if near else f"it finds {answer(result)}"
     same = (result.change_points, result.orders) == (reference.change_points, reference.orders)
     if same and abs(result.mdl - reference.mdl) <= _SAME_MDL:

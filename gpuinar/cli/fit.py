@@ -1,4 +1,17 @@
-"""``gpuinar fit``: read a file, fit each series in it, and print the results."""
+"""Find the change points of the counts in a file.
+
+Find the change points of a count series, how big each is and how sure.
+A change point is the number of periods before the change; its label is the first
+date of the new segment. What was read, dropped or reordered goes to standard error.
+
+examples:
+  gpuinar fit --example seatbelts
+  gpuinar fit cases.csv --json
+  gpuinar fit cases.csv --column cases --exposure population --p-values --forecast 12
+  gpuinar fit cases.xlsx --sheet Daily --column Stockholm --plot cases.png
+  gpuinar fit regions.csv --column cases --group region --csv changes > changes.csv
+  cut -f 2 log.tsv | gpuinar fit - --method exact
+"""
 
 import argparse
 import warnings
@@ -9,34 +22,18 @@ from pathlib import Path
 from typing import Any
 
 from gpuinar.cli import flags, output, replies
-from gpuinar.common.errors import GpuinarError, OptionError
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import flag, warnings_in
+from gpuinar.common import GpuinarError, OptionError, flag, pd, warnings_in
 from gpuinar.data.reader.request import Reading
-from gpuinar.model.options import Options
+from gpuinar.model import Options
 from gpuinar.results.answers import Failure
 
 _ALL = "\0"  # stands among the names of the series for all of them together
 _OF_ONE_SERIES = ("p_values", "forecast", "diagnostics", "path", "each")
-_DESCRIPTION = """\
-Find the change points of a count series, how big each is and how sure.
-A change point is the number of periods before the change; its label is the first
-date of the new segment. What was read, dropped or reordered goes to standard error."""
-_EXAMPLES = """\
-  gpuinar fit --example seatbelts
-  gpuinar fit cases.csv --json
-  gpuinar fit cases.csv --column cases --exposure population --p-values --forecast 12
-  gpuinar fit cases.xlsx --sheet Daily --column Stockholm --plot cases.png
-  gpuinar fit regions.csv --column cases --group region --csv changes > changes.csv
-  cut -f 2 log.tsv | gpuinar fit - --method exact"""
 
 
-def register(subparsers: Any) -> None:
-    purpose = "find the change points of the counts in a file"
-    parser = flags.add_command(subparsers, "fit", purpose, _DESCRIPTION, _EXAMPLES)
-    parser.add_argument(
-        "--together", action="store_true", help="find the changes that the file's several series share"
-    )
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    flags.add_source(parser)
+    parser.add_argument("--together", action="store_true", help="find the changes that the series share")
     flags.add_fit_flags(parser)
     replies.add_question_flags(parser, path=True)
     add = replies.add_result_flags(parser).add_argument
@@ -44,7 +41,6 @@ def register(subparsers: Any) -> None:
     add("--save", metavar="FILE", help="save the result for gpuinar show; with several series, use {name}")
     flags.add_worker_flags(parser)
     flags.add_reader_flags(parser, until=True)
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -68,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
     answers = _answers(reading, args, options, several=request.several)
     from gpuinar import plot
     from gpuinar.cli.printing import print_replies
-    from gpuinar.questions.together.verb import shared_changes
+    from gpuinar.questions.together.answer import shared_changes
     from gpuinar.results.overview import Overview
 
     results = Overview(answer.result for answer in answers.values())
@@ -109,9 +105,8 @@ def _print_together(together: Any, args: argparse.Namespace) -> int:
     def table() -> Any:
         frame = together.changes_frame(args.level)
         for name in ("label", "low_label", "high_label", "length"):
-            frame[name] = pd.Series(
-                [answer["changes"][change][name] for change in frame["change"]], dtype=object
-            )
+            texts = [answer["changes"][change][name] for change in frame["change"]]
+            frame[name] = pd.Series(texts, dtype=object)
         return frame
 
     output.print_answer(
@@ -126,7 +121,7 @@ def _print_together(together: Any, args: argparse.Namespace) -> int:
 
 
 def _check_calendars(reading: Reading) -> None:
-    from gpuinar.questions.together.verb import common_calendar
+    from gpuinar.data.calendars.time_index import common_calendar
 
     indexes = {name: each.index for name, each in reading.series.items() if not isinstance(each, Exception)}
     if len(indexes) > 1:
@@ -156,9 +151,8 @@ def _answers(
             fitted = [note for note in result.notes if note not in read]
             answer.result = replace(result, notes=(*read, *fitted))
             output.print_warnings(fitted, args, name if several else None)
-            replies.complete(
-                answer, args, partial(_quietly, _path, data, options | replies.given(args, "max_changes"))
-            )
+            path_options = options | replies.given(args, "max_changes")
+            replies.complete(answer, args, partial(_quietly, _path, data, path_options))
     return {name: answers[name] for name in reading.series}
 
 

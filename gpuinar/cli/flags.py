@@ -10,12 +10,11 @@ from dataclasses import fields
 from functools import wraps
 from typing import Any, NamedTuple
 
-from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
+from gpuinar.common import DataError, GpuinarWarning, OptionError
 from gpuinar.data.examples import example
 from gpuinar.data.positions import is_dated
 from gpuinar.data.reader.request import CHOICES, Reading, Request
-from gpuinar.model.counts import validate_counts
-from gpuinar.model.options import Options
+from gpuinar.model import Options, validate_counts
 from gpuinar.model.options.values import OFF
 from gpuinar.results.answers import Failure
 
@@ -25,24 +24,12 @@ _WHAT_TO_READ = (*(field.name for field in fields(Request)[:8]), "table", "event
 _FLAGGED = [field for field in fields(Options) if field.metadata["kind"].flag is not None]
 
 
-def add_command(
-    subparsers: Any, name: str, purpose: str, description: str, examples: str, usage: str = ""
-) -> Any:
-    parser = subparsers.add_parser(
-        name,
-        help=purpose,
-        usage=f"%(prog)s [options] (FILE | --example NAME) {usage}".strip(),
-        description=description,
-        epilog=f"examples:\n{examples}",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
+def add_source(parser: argparse.ArgumentParser, needed: str = "") -> None:
+    parser.usage = f"%(prog)s [options] (FILE | --example NAME) {needed}".strip()
+    parser.allow_abbrev = False
     kinds = "CSV or other text, a workbook, Parquet, Arrow, Stata or SAS; - for standard input"
     parser.add_argument("file", nargs="?", metavar="FILE", help=kinds)
-    parser.add_argument(
-        "--example", metavar="NAME", help="seatbelts, coal or christenings, which come with us"
-    )
-    return parser
+    parser.add_argument("--example", metavar="NAME", help="one of ours: seatbelts, coal or christenings")
 
 
 def add_fit_flags(parser: argparse.ArgumentParser, *only: str, without: Sequence[str] = ()) -> None:
@@ -123,7 +110,7 @@ def _replacement(text: str) -> tuple[str, int | None]:
 
 def reader_request(args: argparse.Namespace) -> Request:
     options: dict[str, Any] = {field.name: getattr(args, field.name) for field in fields(Request)}
-    if args.command == "impact" or (args.command == "monitor" and not args.events):
+    if args.command in ("impact", "rollout") or (args.command == "monitor" and not args.events):
         options["until"] = None  # It is the question's.
     if args.column and len(args.column) == 1:
         options["column"] = args.column[0]
@@ -164,9 +151,8 @@ def read_source(args: argparse.Namespace, request: Request) -> Reading:
     if args.example is None:
         return read("-" if args.file is None else args.file, request)
     series = example(args.example)
-    return Reading(
-        {str(series.name): series}, (f"Read the example {args.example!r}: n = {series.count()}.",), ()
-    )
+    note = f"Read the example {args.example!r}: n = {series.count()}."
+    return Reading({str(series.name): series}, (note,), ())
 
 
 def report_reading(reading: Reading, args: argparse.Namespace) -> None:
@@ -194,11 +180,9 @@ def series_input(reading: Reading, name: str, horizon: int | None = None) -> Ser
             f"--forecast {horizon} needs the {' and '.join(terms)} of each step ahead. End the file with "
             f"{horizon} rows that have such values and no count; it has {len(counts) - end}."
         )
-    return SeriesInput(
-        counts.iloc[:end],
-        {kind: values.iloc[:end] for kind, values in terms.items()},
-        {kind: values.iloc[end : end + horizon] for kind, values in terms.items()},
-    )
+    past = {kind: values.iloc[:end] for kind, values in terms.items()}
+    future = {kind: values.iloc[end : end + horizon] for kind, values in terms.items()}
+    return SeriesInput(counts.iloc[:end], past, future)
 
 
 def given_series(reading: Reading, name: str) -> Any:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.errors import GpuinarError
+from gpuinar.common import GpuinarError
 
 _COMMAND = (sys.executable, "-m", __name__)
 _LONGEST_SECONDS = 900

@@ -1,4 +1,13 @@
-"""``gpuinar impact``: what an event on a known date did to the counts in a file."""
+"""Measure the effect of an event on a known date.
+
+Compare the counts after an event with those that its history, and any controls, lead
+one to expect. The date must have been fixed without looking at the counts.
+
+examples:
+  gpuinar impact --example seatbelts --start 1983-02
+  gpuinar impact cases.csv --start 2010-01 --transition 24 --controls 'other_*' --plot impact.png
+  gpuinar impact regions.csv --group region --start 2020-03 --until 2020-12 --controls north --csv
+"""
 
 import argparse
 from dataclasses import replace
@@ -6,46 +15,25 @@ from pathlib import Path
 from typing import Any
 
 from gpuinar.cli import flags, output
-from gpuinar.common.errors import GpuinarError, OptionError, matching
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import names, quote
+from gpuinar.common import GpuinarError, OptionError, matching, names, pd, quote
 from gpuinar.data.reader.request import Log, Reading, Request
-from gpuinar.model.options import Options
+from gpuinar.model import Options
 from gpuinar.results.answers import Failure, content_of
 
-_DESCRIPTION = """\
-Compare the counts after an event with those that its history, and any controls, lead
-one to expect. The date must have been fixed without looking at the counts."""
-_EXAMPLES = """\
-  gpuinar impact --example seatbelts --start 1983-02
-  gpuinar impact cases.csv --start 2010-01 --transition 24 --controls 'other_*' --plot impact.png
-  gpuinar impact regions.csv --group region --start 2020-03 --until 2020-12 --controls north --csv"""
 
-
-def register(subparsers: Any) -> None:
-    purpose = "measure the effect of an event on a known date"
-    parser = flags.add_command(subparsers, "impact", purpose, _DESCRIPTION, _EXAMPLES, "--start DATE")
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    flags.add_source(parser, "--start DATE")
     add = parser.add_argument_group("the event (a date, or a position from 0)").add_argument
     add("--start", required=True, help="the first period that the event could touch", metavar="DATE")
     add("--until", help="the last period to count (default: the end)", metavar="DATE")
-    add(
-        "--transition",
-        help="a roll-out to leave out: its periods, or the first date after it",
-        metavar="DATE",
-    )
-    add(
-        "--controls",
-        "--control",
-        action="append",
-        metavar="NAME",
-        help="a column, or a group, that the event did not touch; may be repeated, and * stands for any text",
-    )
+    add("--transition", help="a roll-out to leave out: its periods, or the date after it", metavar="DATE")
+    text = "a column, or a group, that the event did not touch; may be repeated, and * stands for any text"
+    add("--controls", "--control", action="append", metavar="NAME", help=text)
     flags.add_exclude_flag(add)
     add("--level", type=float, default=0.95, metavar="P", help="of every interval (default 0.95)")
     flags.add_fit_flags(parser)
     output.add_output_flags(parser, "each period of the window")
     flags.add_reader_flags(parser)
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,36 +1,33 @@
-"""``gpuinar monitor``: whether the latest counts in a file call for an alarm."""
+"""Alarm when the latest counts burst or shift.
+
+Judge the latest period, or each from --since, on the counts before it, and alarm at a
+burst, a lasting shift, or a count far from normal for the time of year. It keeps no
+state, so run it whenever the file has grown. With --quiet it prints no summary if
+every series was judged and none alarmed.
+
+examples:
+  gpuinar monitor --example seatbelts --since 1982-06 --direction down
+  gpuinar monitor cases.csv --exclude 2020-03..2021-06 --exit-on new --exit-on stale --quiet
+  gpuinar monitor regions.csv --group region --false-discoveries 0.1 --csv
+"""
 
 import argparse
 from functools import partial
 from typing import Any
 
 from gpuinar.cli import flags, output
-from gpuinar.common.errors import GpuinarError, OptionError
-from gpuinar.model.options import Options
+from gpuinar.common import GpuinarError, OptionError
+from gpuinar.model import Options
 from gpuinar.model.options.values import DIRECTIONS, checked_false_alarms, checked_false_discoveries
 from gpuinar.results.answers import Failure, content_of
 
 _ALARM = 3
-_DESCRIPTION = """\
-Judge the latest period, or each from --since, on the counts before it, and alarm at a
-burst, a lasting shift, or a count far from normal for the time of year. It keeps no
-state, so run it whenever the file has grown. With --quiet it prints no summary if
-every series was judged and none alarmed."""
-_EXAMPLES = """\
-  gpuinar monitor --example seatbelts --since 1982-06 --direction down
-  gpuinar monitor cases.csv --exclude 2020-03..2021-06 --exit-on new --exit-on stale --quiet
-  gpuinar monitor regions.csv --group region --false-discoveries 0.1 --csv"""
 
 
-def register(subparsers: Any) -> None:
-    purpose = "alarm when the latest counts burst or shift"
-    parser = flags.add_command(subparsers, "monitor", purpose, _DESCRIPTION, _EXAMPLES, "[--since DATE]")
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    flags.add_source(parser, "[--since DATE]")
     add = parser.add_argument_group("the alarms (a DATE may be a position from 0)").add_argument
-    add(
-        "--since",
-        metavar="DATE",
-        help="the first period to judge, or -N for the last N (default: the latest)",
-    )
+    add("--since", metavar="DATE", help="the first period to judge, or -N for the last N (default: -1)")
     add("--until", metavar="DATE", help="the last period that should have a count (default: the file's last)")
     add("--min-count", type=int, default=0, metavar="N", help="the fewest events worth an alarm")
     add("--false-alarms", type=float, default=0.01, metavar="SHARE", help="of quiet periods (default 0.01)")
@@ -44,7 +41,6 @@ def register(subparsers: Any) -> None:
     add("--log", action="store_true", help="draw the counts on a log scale")
     flags.add_worker_flags(parser)
     flags.add_reader_flags(parser)
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -67,14 +63,14 @@ def run(args: argparse.Namespace) -> int:
 
     from gpuinar import plot
     from gpuinar.questions.monitor.answer import is_judged
-    from gpuinar.questions.monitor.question import last_date, watch_of
+    from gpuinar.questions.monitor.question import Watch, last_date
     from gpuinar.questions.monitor.verbs import watching
     from gpuinar.questions.monitor.watchlist import Watchlist, plain_rows
 
     since, until = (flags.date_or_position(text, reading) for text in (args.since, args.until))
     spans = flags.excluded_spans(args, reading)
     series = [flags.given_series(reading, name) for name in reading.series]
-    watch = watch_of(since, args.false_alarms, args.direction, spans, options, until, args.min_count)
+    watch = Watch(since, args.false_alarms, args.direction, spans, options, until, args.min_count)
     question = watching(watch._replace(last_date=last_date(series)))
     with flags.executor_of(args) as executor:
         answers = question.each(series, output.progress_of(args), len(series), executor=executor)

@@ -11,12 +11,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gpuinar.common.errors import OptionError
-from gpuinar.common.files import write_atomically
-from gpuinar.common.wording import install_advice, printable, warnings_in
+from gpuinar.common import OptionError, install_advice, printable, warnings_in, write_atomically
 from gpuinar.results.answers import Failure
-from gpuinar.results.layout import Content, as_text, strict
-from gpuinar.results.safe_csv import to_safe_csv
+from gpuinar.results.layout import Content, as_text, strict, to_safe_csv
 
 MISTAKE = 2
 PLACEHOLDER = "{name}"
@@ -58,9 +55,8 @@ def print_answer(
 
 def _respelled(value: Any, respell: Callable[[str], str], is_message: bool = False) -> Any:
     if isinstance(value, dict):
-        return {
-            key: _respelled(each, respell, key in ("notes", "error", "errors")) for key, each in value.items()
-        }
+        messages = ("notes", "error", "errors")
+        return {key: _respelled(each, respell, key in messages) for key, each in value.items()}
     if isinstance(value, list):
         return [_respelled(each, respell, is_message) for each in value]
     return respell(value) if is_message else value

@@ -1,24 +1,20 @@
-"""``gpuinar precompile``: fill the cache of compiled code, as for a container's image or a cluster."""
+"""Fill the cache of compiled code ahead of time.
+
+Compile what fits of these lengths will need, so that no later process waits for it.
+"""
 
 import argparse
-from typing import Any
 
 from gpuinar.cli.flags import add_fit_flags, fit_options
-from gpuinar.common.errors import OptionError
+from gpuinar.common import OptionError
 
 
-def register(subparsers: Any) -> None:
-    parser = subparsers.add_parser(
-        "precompile",
-        help="fill the cache of compiled code ahead of time",
-        description="Compile what fits of these lengths will need, so that no later process waits for it.",
-    )
+def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("lengths", nargs="*", type=int, metavar="LENGTH", help="by default, all up to 16,384")
     add("--holidays-or-hours", action="store_true", help="also for fits with many terms")
     add("--path", action="store_true", help="also for --path and --n-changes")
     add_fit_flags(parser)
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:

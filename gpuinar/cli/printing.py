@@ -8,8 +8,7 @@ from typing import Any
 
 from gpuinar.cli import output
 from gpuinar.cli.replies import IMPLIED, Reply
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import listing, printable
+from gpuinar.common import listing, pd, printable
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.results import tables
 from gpuinar.results.answers import content_of
@@ -23,9 +22,7 @@ def _table_rows(table: str, answer: Reply, level: float) -> list[Row]:
     """The rows that ``--csv`` prints. There are none if that part could not be had."""
     match table:
         case "segments":
-            return [
-                _flat_segment(number, row) for number, row in enumerate(tables.segment_rows(answer.result))
-            ]
+            return [{"segment": j, **row} for j, row in enumerate(tables.flat_segment_rows(answer.result))]
         case "changes":
             rows = _with_p_values(tables.change_rows(answer.result, level), answer)
             return [{"change": number, **row} for number, row in enumerate(rows)]
@@ -72,13 +69,6 @@ def _path_rows(answer: Reply) -> list[Row]:
         }
         for entry in answer.path or ()
     ]
-
-
-def _flat_segment(number: int, row: Row) -> Row:
-    last = {name: row.pop(name) for name in ("rate", "beta", "beta_se", "slope")}
-    for lag, (alpha, error) in enumerate(zip(row.pop("alpha"), row.pop("alpha_se"), strict=True), 1):
-        row |= {f"alpha{lag}": alpha, f"alpha{lag}_se": error}
-    return {"segment": number, **row, "on_bound": " ".join(row["on_bound"]), **last}
 
 
 def _residual_rows(answer: Reply) -> list[Row]:
@@ -132,18 +122,14 @@ def _record(answer: Reply, args: argparse.Namespace) -> Row:
 
 def _frame(answers: Sequence[Reply], args: argparse.Namespace) -> pd.DataFrame:
     """One table for all the series, whose first column tells them apart."""
-    rows = [
-        {"name": each.result.name, **row}
-        for each in answers
-        for row in _table_rows(args.csv, each, args.level)
-    ]
+    by_series = ((each.result.name, _table_rows(args.csv, each, args.level)) for each in answers)
+    rows = [{"name": name, **row} for name, own in by_series for row in own]
     if rows:
         # The widest row has every column, in order. As objects, whole numbers stay whole beside gaps.
         return pd.DataFrame(rows, columns=[*max(rows, key=len)], dtype=object)
     extra = ["p_value"] if args.csv == "changes" and args.p_values else []
-    return pd.DataFrame(
-        columns=["name", *_HEADERS[args.csv], *extra] if answers and args.csv in _HEADERS else []
-    )
+    has_header = answers and args.csv in _HEADERS
+    return pd.DataFrame(columns=["name", *_HEADERS[args.csv], *extra] if has_header else [])
 
 
 def _summaries(

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuinar.cli import output
-from gpuinar.common.errors import GpuinarError, OptionError, whole_number
+from gpuinar.common import GpuinarError, OptionError, whole_number
 from gpuinar.model.options.values import checked_horizon, checked_level, checked_replicates
 
 _TABLES = ("segments", "changes", "spikes", "effects", "trends", "forecast", "diagnostics", "path")
@@ -91,9 +91,8 @@ def complete(answer: Reply, args: argparse.Namespace, path: Callable[[], Any] | 
 
 
 def add_result_flags(parser: argparse.ArgumentParser) -> Any:
-    group, form = output.add_output_flags(
-        parser, f"the {', '.join(_TABLES)}", nargs="?", const="", metavar="TABLE"
-    )
+    tables = f"the {', '.join(_TABLES)}"
+    group, form = output.add_output_flags(parser, tables, nargs="?", const="", metavar="TABLE")
     form.add_argument("--full", action="store_true", help="leave no row or coefficient out of the summary")
     add = group.add_argument
     add("--plot-kind", choices=_PLOTS, help="what to draw (default series)")
@@ -141,10 +140,8 @@ def check_plot(args: argparse.Namespace) -> None:
 
 
 def write_plot(answer: Reply, args: argparse.Namespace, path: Path) -> None:
-    if (
-        args.plot_kind not in ("forecast", "diagnostics", "path")
-        or getattr(answer, args.plot_kind) is not None
-    ):
+    is_further = args.plot_kind in ("forecast", "diagnostics", "path")
+    if not is_further or getattr(answer, args.plot_kind) is not None:
         output.write_picture(lambda: _draw(answer, args), path, args)
 
 

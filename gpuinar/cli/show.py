@@ -1,23 +1,19 @@
-"""``gpuinar show``: print or draw a saved result."""
+"""Print or draw a saved result.
+
+Print, draw, test or forecast a saved result, without fitting it again.
+"""
 
 import argparse
-from typing import Any
 
 from gpuinar.cli import output, replies
-from gpuinar.common.errors import OptionError
+from gpuinar.common import OptionError
 
 
-def register(subparsers: Any) -> None:
-    parser = subparsers.add_parser(
-        "show",
-        help="print or draw a saved result",
-        usage="%(prog)s [options] FILE",
-        description="Print, draw, test or forecast a saved result, without fitting it again.",
-    )
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s [options] FILE"
     parser.add_argument("file", nargs="?", metavar="FILE", help="a file written by gpuinar fit --save")
     replies.add_question_flags(parser, path=False)
     replies.add_result_flags(parser)
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:

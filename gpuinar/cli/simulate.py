@@ -1,36 +1,29 @@
-"""``gpuinar simulate``: write simulated counts as CSV."""
+"""Write simulated counts as CSV.
+
+Write counts as CSV that 'gpuinar fit' reads. The truth goes to standard error.
+"""
 
 import argparse
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpuinar.common.errors import OptionError
-from gpuinar.common.files import write_atomically
-from gpuinar.common.lazy import pd
-from gpuinar.results.safe_csv import to_safe_csv
+from gpuinar.common import OptionError, pd, write_atomically
+from gpuinar.results.layout import to_safe_csv
 
 if TYPE_CHECKING:
     from gpuinar.study import Scenario, Simulation
 
 
-def register(subparsers: Any) -> None:
-    parser = subparsers.add_parser(
-        "simulate",
-        help="write simulated counts as CSV",
-        description="Write counts as CSV that 'gpuinar fit' reads. The truth goes to standard error.",
-    )
+def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", help="biinar1 to biinar3, nbinar1 to nbinar3, anneal, or a .toml file")
     parser.add_argument("-n", "--n", type=int, default=1000, help="length of a series (default: 1000)")
     parser.add_argument("--name", help="the scenario to take from a file that has several")
-    parser.add_argument(
-        "--replicates", type=int, help="write this many series, told apart by a 'replicate' column"
-    )
+    parser.add_argument("--replicates", type=int, help="write so many series, with a 'replicate' column")
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
     parser.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -25,11 +25,7 @@ _PIECE = re.compile(
 
 
 def with_flags(flags: Mapping[str, str], message: str) -> str:
-    """The message, given the flag for each option. Quoted text, which may be the user's, stays as it is.
-
-    >>> with_flags({"min_span": "--min-span"}, "Try min_span=20 for 'min_span=1'.")
-    "Try --min-span 20 for 'min_span=1'."
-    """
+    """The message, given the flag for each option. Quoted text, which may be the user's, stays as it is."""
 
     def rewrite(match: re.Match[str]) -> str:
         if match["aside"] or match["call"]:

@@ -1,4 +1,9 @@
-"""``gpuinar study``: run or resume a simulation study, and write its tables."""
+"""Run or resume a simulation study.
+
+Simulate scenarios by sizes, fit them by each method, and write the measures as CSV. Run
+the same command again, or give --output alone, to resume. More replicates, methods,
+sizes or scenarios extend a saved study.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +12,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpuinar.cli.flags import add_worker_flags
-from gpuinar.common.errors import OptionError
-from gpuinar.common.files import write_atomically
-from gpuinar.common.lazy import pd
-from gpuinar.results.safe_csv import to_safe_csv
+from gpuinar.common import OptionError, pd, write_atomically
+from gpuinar.results.layout import to_safe_csv
 
 if TYPE_CHECKING:
     from gpuinar.study import Method, Study
@@ -24,19 +27,10 @@ _OVERVIEW = {
 }
 
 
-def register(subparsers: Any) -> None:
-    parser = subparsers.add_parser(
-        "study",
-        help="run or resume a simulation study",
-        description="Simulate scenarios by sizes, fit them by each method, and write the measures as CSV. "
-        "Run the same command again, or give --output alone, to resume. More replicates, methods, sizes or "
-        "scenarios extend a saved study.",
-    )
+def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", help="TOML settings; the options below override them")
     parser.add_argument("-o", "--output", required=True, metavar="DIRECTORY", help="where the study is saved")
-    parser.add_argument(
-        "--scenarios", nargs="+", metavar="NAME", help="biinar1 to biinar3, nbinar1 to nbinar3, anneal"
-    )
+    parser.add_argument("--scenarios", nargs="+", metavar="NAME", help="biinar1 to 3, nbinar1 to 3, anneal")
     parser.add_argument("--sizes", nargs="+", type=int, metavar="N", help="lengths of the series")
     parser.add_argument(
         "--methods",
@@ -50,7 +44,6 @@ def register(subparsers: Any) -> None:
     parser.add_argument("--device", help="where to fit: cpu, gpu, or one such as gpu:1 (default: JAX's)")
     add_worker_flags(parser)
     parser.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -120,12 +113,7 @@ def _write_tables(study: Study, directory: Path) -> dict[str, pd.DataFrame]:
     for column in ("change_points", "orders"):
         tables["runs"][column] = [" ".join(map(str, values or ())) for values in tables["runs"][column]]
     for name, table in tables.items():
-        try:
-            write_atomically(directory / f"{name}.csv", to_safe_csv(table))
-        except OSError as error:
-            raise OptionError(
-                f"Cannot write {error.filename}: {error.strerror}. The fits are saved."
-            ) from None
+        write_atomically(directory / f"{name}.csv", to_safe_csv(table))
     return tables
 
 

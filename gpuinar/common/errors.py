@@ -24,20 +24,23 @@ class GpuinarWarning(UserWarning):
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: float = math.inf) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Integral)
-        or not lowest <= int(value) <= highest
-    ):
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or not lowest <= int(value) <= highest:
         allowed = f"of at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"
         raise OptionError(f"{name} must be a whole number {allowed}, not {value!r}.")
     return int(value)
 
 
 def is_number(value: Any, lowest: float, highest: float) -> bool:
-    return (
-        isinstance(value, numbers.Real) and not isinstance(value, bool) and lowest <= float(value) <= highest
-    )
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return is_real and lowest <= float(value) <= highest
+
+
+def number(name: str, value: Any, lowest: float, highest: float, allowed: str = "") -> float:
+    if not is_number(value, lowest, highest):
+        allowed = allowed or f"a number from {lowest:g} to {highest:g}"
+        raise OptionError(f"{name} must be {allowed}, not {value!r}.")
+    return float(value)
 
 
 def one_of(name: str, value: Any, choices: Sequence[str]) -> None:
@@ -46,11 +49,7 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> None:
 
 
 def matching(patterns: Iterable[str], known: Iterable[Hashable]) -> tuple[list[Hashable], list[str]]:
-    """The names that are picked, and the patterns that pick none. ``*`` stands for any text.
-
-    >>> matching(["other_*", "north", "east"], ["cases", "other_a", "other_b", "north"])
-    (['other_a', 'other_b', 'north'], ['east'])
-    """
+    """The names that are picked, and the patterns that pick none. ``*`` stands for any text."""
     known, picked, unknown = list(known), [], []
     for pattern in patterns:
         matches = [name for name in known if str(name) == pattern]

@@ -71,11 +71,8 @@ def progress_bar(show: bool | None, label: str = "Fitting", total: int | None = 
     is_drawn = _person_is_watching() if show is None else show
     token = _is_reported.set(True)
     try:
-        with (
-            _drawn(0 if show else _DELAY_SECONDS, label, total)
-            if is_drawn
-            else nullcontext(Progress()) as bar
-        ):
+        delay = 0 if show else _DELAY_SECONDS
+        with _drawn(delay, label, total) if is_drawn else nullcontext(Progress()) as bar:
             yield bar
     finally:
         _is_reported.reset(token)

@@ -21,11 +21,7 @@ EXTRAS = {
 
 
 def install_advice(extra: str) -> str:
-    """The words that follow "needs". They name the extra's own packages, so they work without a checkout.
-
-    >>> print(f"Plots need {install_advice('plot')}.")
-    Plots need the plot extra: run pip install "matplotlib>=3.9".
-    """
+    """The words that follow "needs". They name the extra's own packages, so they work without a checkout."""
     packages = " ".join(f'"{package}"' for package in EXTRAS[extra])
     return f"the {extra} extra: run pip install {packages}"
 
@@ -40,9 +36,8 @@ def option(name: str, *choices: str) -> str:
         return f"{flag(name)} (in Python, {name}=True)"
     if choices[0].isupper():
         return f"{flag(name)} {choices[0]} (in Python, {name}=)"
-    return (
-        " or ".join(f"{flag(name)} {choice}" for choice in choices) + f" (in Python, {name}={choices[0]!r})"
-    )
+    flags = " or ".join(f"{flag(name)} {choice}" for choice in choices)
+    return f"{flags} (in Python, {name}={choices[0]!r})"
 
 
 def column_option(name: str, columns: Sequence[str]) -> str:

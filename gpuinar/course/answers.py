@@ -89,9 +89,8 @@ def course_answers(batch: Sequence[FittedCourse], reason: str = SETTLED) -> list
             length = course.code_length(series.positions) + shared_order_length(course.alpha.size, series.n)
             history = np.array([length + deviances.sum() / dispersion])
             outcome = Outcome(best._replace(objective=float(history[0])), reason, history, history[:, None])
-            solution = Solution(
-                outcome, Fits(deviances, parameters, np.ones(len(parameters), bool)), dispersion
-            )
+            fits = Fits(deviances, parameters, np.ones(len(parameters), bool))
+            solution = Solution(outcome, fits, dispersion)
             corrected = course.corrected(series.positions, series.response, series.scale)
             made.append(Answer(series, solution, terms, corrected))
         return made

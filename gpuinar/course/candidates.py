@@ -9,10 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuinar.course.kernel.state import FEWEST_COLUMNS, Pairs
-from gpuinar.model import tuning
-from gpuinar.model.options import Options
-from gpuinar.model.table import size_class
-from gpuinar.model.terms import SeasonWaves, Terms
+from gpuinar.model import Options, SeasonWaves, Terms, size_class, tuning
 
 _SHORT = 4096
 _MOST_CELLS = 2**26
@@ -48,16 +45,9 @@ def _seasons(
     elif periods is None:
         tried = [SeasonWaves(period, (), is_found=True) for period in shown_periods]
     else:
-        tried = [
-            SeasonWaves(period, (), name)
-            for period, name in names.items()
-            if length > tuning.FEWEST_CYCLES * period
-        ]
-    if (
-        terms.patterns
-        and options.season == "auto"
-        and not any(season.period == terms.cycle for season in tried)
-    ):
+        longest = length / tuning.FEWEST_CYCLES
+        tried = [SeasonWaves(period, (), name) for period, name in names.items() if period < longest]
+    if terms.patterns and options.season == "auto" and all(season.period != terms.cycle for season in tried):
         tried.append(SeasonWaves(float(terms.cycle), (), names.get(terms.cycle, "")))
     seasons, taken = [], list[tuple[int, float]]()
     room = max(_MOST_CELLS // size_class(terms.length, 64) // 2, 16) // max(len(tried), 1)
@@ -80,9 +70,8 @@ def _by_pattern(seasons: list[SeasonWaves], terms: Terms) -> Iterator[SeasonWave
             yield season
             continue
         for pattern, stop in zip(terms.patterns, stops, strict=True):
-            steps = tuple(
-                sorted({step % int(season.period) for step in set(range(terms.cycle)) - set(pattern.closed)})
-            )
+            open_steps = set(range(terms.cycle)) - set(pattern.closed)
+            steps = tuple(sorted({step % int(season.period) for step in open_steps}))
             yield season._replace(
                 start=pattern.start,
                 stop=stop,
@@ -102,19 +91,16 @@ def _with_equal_totals(terms: Terms) -> Terms:
             if terms.cycle % season.period == 0:
                 logs += season.columns(np.full(terms.cycle, pattern.start), steps) @ amplitudes
         totals.append(np.log(np.exp(np.delete(logs, pattern.closed)).sum()))
-    levelled = (
-        pattern._replace(offset=float(totals[0] - total))
-        for pattern, total in zip(terms.patterns, totals, strict=True)
-    )
+    offsets = (totals[0] - np.array(totals)).tolist()
+    levelled = (each._replace(offset=offset) for each, offset in zip(terms.patterns, offsets, strict=True))
     return replace(terms, patterns=tuple(levelled))
 
 
 def _shortest(season: SeasonWaves) -> SeasonWaves:
     """A period from the data, divided by any factor that all its harmonics share."""
     factor = math.gcd(*season.harmonics) if season.is_found else 1
-    return season._replace(
-        period=season.period / factor, harmonics=tuple(h // factor for h in season.harmonics)
-    )
+    harmonics = tuple(harmonic // factor for harmonic in season.harmonics)
+    return season._replace(period=season.period / factor, harmonics=harmonics)
 
 
 @lru_cache(maxsize=64)
@@ -142,9 +128,8 @@ class Candidates:
         barred: Sequence[float] = (),
     ) -> "Candidates":
         """For a series ``observed`` at these positions: its calendar's ``periods``, or those it shows."""
-        seasons = tuple(
-            s for s in _seasons(observed, terms, periods, shown_periods, options) if s.period not in barred
-        )
+        tried = _seasons(observed, terms, periods, shown_periods, options)
+        seasons = tuple(season for season in tried if season.period not in barred)
         return cls(replace(terms, seasons=seasons), len(observed), bool(terms.seasons))
 
     @cached_property
@@ -202,9 +187,8 @@ class Candidates:
                 continue
             for start in range(0, length, 2**16):
                 positions = np.arange(start, min(start + 2**16, length))
-                columns[positions[0] : positions[-1] + 1, slots] = season.columns(
-                    positions, self.terms.clock_at(positions)
-                )
+                waves = season.columns(positions, self.terms.clock_at(positions))
+                columns[positions[0] : positions[-1] + 1, slots] = waves
 
     def chosen(self, coefficients: np.ndarray, covariance: np.ndarray, active: np.ndarray) -> Terms:
         """The terms that the kernel kept, with their coefficients in the user's units."""
@@ -239,9 +223,8 @@ class Candidates:
         days = self.terms.days
         given = self._given.shape[1]
         if days:
-            coefficients[given - len(days) : given] = [day.guess for day in days] * self._given.std(axis=0)[
-                -len(days) :
-            ]
+            scales = self._given.std(axis=0)[-len(days) :]
+            coefficients[given - len(days) : given] = [day.guess for day in days] * scales
         return coefficients
 
     def centre(self, chosen: Terms | None) -> float:

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.progress import Progress
+from gpuinar.common import Progress, by_kind
 from gpuinar.course import batches
 from gpuinar.course.answers import Answer, leads, likelihoods, restated, with_report
-from gpuinar.course.refits import doubtful, evidence_for
-from gpuinar.course.setting import (
+from gpuinar.course.batches import (
     Case,
     Setting,
     answers_of,
@@ -19,18 +18,14 @@ from gpuinar.course.setting import (
     settings_after,
     with_changes_at,
 )
-from gpuinar.model import tuning
-from gpuinar.model.criterion import DISPERSION_FLOOR
-from gpuinar.model.options import Options
-from gpuinar.model.series import CountSeries
+from gpuinar.course.refits import doubtful, evidence_for
+from gpuinar.model import DISPERSION_FLOOR, CountSeries, Options, tuning
 from gpuinar.segments import driver, hybrid
 from gpuinar.segments.problem import Problem, criterion_for
 
 
 def placed(settings: Sequence[Setting], places: Sequence[np.ndarray], options: Options) -> list[Setting]:
-    jobs = [
-        with_changes_at(setting.job, positions) for setting, positions in zip(settings, places, strict=True)
-    ]
+    jobs = list(map(with_changes_at, [setting.job for setting in settings], places))
     return settings_after(jobs, [setting.series for setting in settings], batches.PLACED, options)
 
 
@@ -56,9 +51,8 @@ def _second_try(case: Case, setting: Setting) -> Setting:
 
 
 def searched(cases: Sequence[Case], options: Options) -> list[Setting]:
-    settings = settings_after(
-        first_jobs(cases, options), [case.series for case in cases], batches.SEARCH, options
-    )
+    jobs = first_jobs(cases, options)
+    settings = settings_after(jobs, [case.series for case in cases], batches.SEARCH, options)
     return with_right_count(list(map(_second_try, cases, settings)), options)
 
 
@@ -74,9 +68,8 @@ def _merits(answer: Answer, options: Options) -> np.ndarray:
     assert course is not None
     is_pattern = np.isin(course.starts[1:], [p.start for p in answer.terms.patterns] if answer.terms else [])
     # How far each change takes the course's logarithm from the line before it, within the next segment.
-    sizes = np.maximum(
-        np.abs(course.jumps), np.abs(course.jumps + np.diff(course.slopes) * course.lengths[1:])
-    )
+    at_ends = course.jumps + np.diff(course.slopes) * course.lengths[1:]
+    sizes = np.maximum(np.abs(course.jumps), np.abs(at_ends))
     sizes *= np.where(course.jumps + np.diff(course.slopes) < 0, -1, 1)
     merits = np.abs(np.expm1(np.minimum(sizes, 1))) - options.min_change + is_pattern
     if merits.min(initial=0) < 0:
@@ -91,9 +84,8 @@ def pruned(settings: list[Setting], answers: list[Answer], options: Options) -> 
         merits = {i: _merits(states[i][1], options) for i in pending}
         fitted = {i: states[i][1].fitted for i in pending}
         weighed = [(i, j) for i in pending for j in np.flatnonzero(np.isnan(merits[i])).tolist()]
-        for (i, j), value in zip(
-            weighed, evidence_for([(fitted[i], j) for i, j in weighed], options), strict=True
-        ):
+        evidence = evidence_for([(fitted[i], j) for i, j in weighed], options)
+        for (i, j), value in zip(weighed, evidence, strict=True):
             merits[i][j] = value
         lost = {i: changes for i in pending if len(changes := weakest(merits[i]))}
         places = [np.delete(states[i][0].course.starts[1:], changes) for i, changes in lost.items()]
@@ -138,9 +130,7 @@ class Fitting:
         if answer.course is not None or key in self.seen:
             return False
         self.seen.add(key)
-        return not (
-            answer.solution.dispersion == self.setting.dispersion and self.setting.is_fitted_to(answer)
-        )
+        return answer.solution.dispersion != self.setting.dispersion or not self.setting.is_fitted_to(answer)
 
 
 def is_plain(case: Case, options: Options) -> bool:
@@ -155,10 +145,7 @@ def has_room(n: int, options: Options) -> bool:
 def _first_problem(setting: Setting) -> Problem:
     if setting.options.dispersion != "auto":
         return setting.problem()
-    share = min(
-        max(1 - tuning.MISSED_CHI_SQUARE / setting.series.n, tuning.DISPERSION_SHARES[0]),
-        tuning.DISPERSION_SHARES[1],
-    )
+    share = float(np.clip(1 - tuning.MISSED_CHI_SQUARE / setting.series.n, *tuning.DISPERSION_SHARES))
     return setting.problem(dispersion=max(share * setting.dispersion, DISPERSION_FLOOR))
 
 
@@ -200,10 +187,7 @@ def _conclude(fitting: Fitting, first: Setting, would_bend: bool) -> None:
     answer, changes = fitting.answer, fitting.answer.best.orders.size - 1
     is_free = first.options.has_course and first.options.n_changes is None
     lead = fitting.lead if answer.course is None else 0.0
-    rivals = {
-        "changes": is_free and changes_rival_a_season(first, changes, lead),
-        "bends": would_bend,
-    }
+    rivals = {"changes": is_free and changes_rival_a_season(first, changes, lead), "bends": would_bend}
     fitting.answer = answer._replace(rivals=tuple(filter(rivals.get, rivals)))
 
 
@@ -257,9 +241,8 @@ def _again(fittings: list[Fitting], options: Options, progress: Progress) -> Non
     for fitting in fittings:
         answer, problem = fitting.answer, carried_over(fitting.answer, fitting.setting)
         is_stale = not _has_same_fits(answer.series, problem.series)
-        (sought if _needs_search(answer, fitting.setting) else stale if is_stale else kept).append(
-            (fitting, problem)
-        )
+        group = sought if _needs_search(answer, fitting.setting) else stale if is_stale else kept
+        group.append((fitting, problem))
     solutions = driver.search([problem for _, problem in sought], options, progress)
     solutions = [
         new.after(fitting.answer.solution) for new, (fitting, _) in zip(solutions, sought, strict=True)
@@ -281,9 +264,8 @@ def _alternate(pending: list[Fitting], options: Options, progress: Progress) -> 
             fitting.setting = setting
         _again(pending, options, progress)
     for fitting in filter(Fitting.is_open, pending):
-        fitting.answer = fitting.answer._replace(
-            solution=fitting.answer.solution._replace(dispersion_settled=False)
-        )
+        unsettled = fitting.answer.solution._replace(dispersion_settled=False)
+        fitting.answer = fitting.answer._replace(solution=unsettled)
 
 
 def solve_course(
@@ -304,16 +286,11 @@ def solve_course(
 
 def solve(cases: Sequence[Case], options: Options, progress: Progress) -> list[Answer]:
     """Fit each series. An answer does not depend on the other series."""
-    plain = [is_plain(case, options) for case in cases]
-    problems = [
-        Problem(case.series, criterion_for(case.series.n, options))
-        for case, is_so in zip(cases, plain, strict=True)
-        if is_so
-    ]
-    solutions = iter(driver.settle(problems, options, progress))
-    others = [case for case, is_so in zip(cases, plain, strict=True) if not is_so]
-    fittings = iter(solve_course(others, options, progress)[1] if others else ())
-    return [
-        Answer(case.series, next(solutions)) if is_so else next(fittings).answer
-        for case, is_so in zip(cases, plain, strict=True)
-    ]
+
+    def answers(are_plain: bool, batch: list[Case]) -> list[Answer]:
+        if not are_plain:
+            return [fitting.answer for fitting in solve_course(batch, options, progress)[1]]
+        problems = [Problem(case.series, criterion_for(case.series.n, options)) for case in batch]
+        return list(map(Answer, [case.series for case in batch], driver.settle(problems, options, progress)))
+
+    return by_kind(answers, cases, (is_plain(case, options) for case in cases))

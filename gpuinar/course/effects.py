@@ -7,17 +7,12 @@ from statistics import NormalDist
 
 import numpy as np
 
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import plural
-from gpuinar.data.calendars.labels import format_labels
-from gpuinar.model.terms import PERIOD_LENGTH, SeasonWaves, Terms
+from gpuinar.common import pd, plural
+from gpuinar.data.calendars.labels import place
+from gpuinar.model import PERIOD_LENGTH, SeasonWaves, Terms
 
 _MOST_PHASES = 24
 _ADJECTIVES = {"day": "daily", "week": "weekly", "year": "yearly"}
-
-
-def _label(index: pd.Index, position: int) -> str:
-    return str(format_labels(index, [position])[0])
 
 
 def _contrasts(terms: Terms, index: pd.Index | None) -> Iterator[tuple[str, str, slice, np.ndarray]]:
@@ -36,9 +31,8 @@ def _contrasts(terms: Terms, index: pd.Index | None) -> Iterator[tuple[str, str,
     for season in terms.seasons:
         columns_read = slice(first, first := first + len(season.waves()))
         name = season.name or f"season {season.period:.6g}"
-        name += (
-            f" from {season.start if index is None else _label(index, season.start)}" if season.start else ""
-        )
+        if season.start:
+            name += f" from {season.start if index is None else place(index, season.start)}"
         season = season._replace(start=0, stop=None)
         is_whole = season.period == round(season.period)
         steps = np.arange(season.period) if is_whole else np.linspace(0, season.period, 720, endpoint=False)
@@ -46,12 +40,8 @@ def _contrasts(terms: Terms, index: pd.Index | None) -> Iterator[tuple[str, str,
         curve = columns @ terms.coefficients[columns_read]
         if season.open is not None:
             curve[np.isin(steps, season.open, invert=True)] = curve[list(season.open)].mean()
-        yield (
-            f"{name}: peak over trough",
-            "season",
-            columns_read,
-            columns[curve.argmax()] - columns[curve.argmin()],
-        )
+        peak_over_trough = columns[curve.argmax()] - columns[curve.argmin()]
+        yield f"{name}: peak over trough", "season", columns_read, peak_over_trough
         if is_whole and season.period <= _MOST_PHASES:
             for step, phase in phases(season, index):
                 if season.open is None or step in season.open:
@@ -81,21 +71,14 @@ def effects(terms: Terms | None, index: pd.Index | None, level: float) -> pd.Dat
         assert terms is not None
         names.append(name)
         kinds.append(kind)
-        values.append(
-            (
-                weights @ terms.coefficients[columns_read],
-                weights @ terms.covariance[columns_read, columns_read] @ weights,
-            )
-        )
+        covariance = terms.covariance[columns_read, columns_read]
+        values.append((weights @ terms.coefficients[columns_read], weights @ covariance @ weights))
     estimate, variance = np.array(values).reshape(-1, 2).T
     error = np.sqrt(np.maximum(variance, 0))
     reach = NormalDist().inv_cdf((1 + level) / 2) * error
     with np.errstate(over="ignore"):
-        ratios = {
-            "rate_ratio": np.exp(estimate),
-            "low": np.exp(estimate - reach),
-            "high": np.exp(estimate + reach),
-        }
+        logs = {"rate_ratio": estimate, "low": estimate - reach, "high": estimate + reach}
+        ratios = {name: np.exp(value) for name, value in logs.items()}
     columns = {"kind": pd.array(kinds, "str"), **ratios, "coefficient": estimate, "se": error}
     return pd.DataFrame(columns, pd.Index(names, dtype="str", name="term"))
 
@@ -110,12 +93,9 @@ def statement(
     parts = []
     if terms is not None:
         parts += ["an exposure"] * (terms.exposure is not None)
-        parts += [
-            f"a {_ADJECTIVES[season.name]} season"
-            if season.name
-            else f"a season of {round(season.period, 2):,g} steps"
-            for season in {each.period: each for each in terms.seasons}.values()
-        ]
+        for season in {each.period: each for each in terms.seasons}.values():
+            steps = f"a season of {round(season.period, 2):,g} steps"
+            parts.append(f"a {_ADJECTIVES[season.name]} season" if season.name else steps)
         days = [day for day in terms.days if day.name != PERIOD_LENGTH]
         parts += [plural(len(days), "calendar effect")] if days else []
         parts += ["each period's length"] if len(days) < len(terms.days) else []

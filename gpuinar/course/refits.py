@@ -6,17 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.course import batches, setting
+from gpuinar.course import batches
 from gpuinar.course.answers import Answer, FittedCourse, likelihoods
 from gpuinar.course.batches import CourseJob
 from gpuinar.course.candidates import Candidates
 from gpuinar.course.kernel.rounds import Restart
 from gpuinar.course.kernel.state import A_STEP, FEWEST_COLUMNS, FLAT, SLOPED
-from gpuinar.model.course import STEP, lag_ceiling
-from gpuinar.model.criterion import DISPERSION_FLOOR
-from gpuinar.model.options import Options
-from gpuinar.model.series import CountSeries
-from gpuinar.model.terms import Terms
+from gpuinar.model import DISPERSION_FLOOR, STEP, CountSeries, Options, Terms, lag_ceiling
 
 _AROUND = 2048  # In a long series, a change is weighed on at least so many positions to either side.
 _SURE_ROWS = 256  # in a shorter series, no rough gain is trusted
@@ -34,44 +30,36 @@ def held(fitted: FittedCourse, options: Options, begin: int = 0, end: int | None
     # These sizes are the fit's own, or else few, which spares compiling.
     length = max(len(positions), min(course.length, batches.LONG))
     candidates = Candidates(given, counts.n, False, FEWEST_COLUMNS * (length <= batches.LONG))
-    job = setting.with_room(
-        setting.first_job(counts, candidates, replace(options, n_changes=None), series.n, length),
-        len(course.starts),
-    )
+    job = batches.first_job(counts, candidates, replace(options, n_changes=None), series.n, length)
+    job = batches.with_room(job, len(course.starts))
     (inside,) = ((course.starts >= begin) & (course.starts <= positions[-1])).nonzero()
-    state = job.state._replace(
-        codes=0 * job.state.codes, dispersion=np.float64(dispersion), kappa=np.float64(series.kappa)
-    )
+    state = job.state._replace(dispersion=np.float64(dispersion), kappa=np.float64(series.kappa))
+    state = state._replace(codes=np.zeros_like(state.codes))
     codes = np.where(course.sloped, course.kinds | SLOPED, np.where(course.kinds & STEP, FLAT, course.kinds))
-    state.codes[setting.observed_from(job.counts, course.starts[inside[1:]] - begin)] = codes[inside[1:]]
+    state.codes[batches.observed_from(job.counts, course.starts[inside[1:]] - begin)] = codes[inside[1:]]
     state.codes[0] = FLAT | SLOPED * course.sloped[inside[0]]
     state.logs[: len(logs)] = logs + candidates.centre(given)
     state.alpha[:, :order], state.orders[:] = course.alpha, order
     is_inside = (series.spikes >= begin) & (series.spikes <= positions[-1])
     state.spikes[spikes := series.spikes[is_inside] - begin] = True
     state.stand_ins[spikes] = series.spike_means[is_inside] / level[spikes]
-    patterns = (
-        [each.start - begin for each in terms.patterns if begin < each.start <= positions[-1]]
-        if terms
-        else []
-    )
-    job.pins[setting.observed_from(job.counts, patterns)] = A_STEP
+    dates = [each.start for each in terms.patterns] if terms else []
+    patterns = [date - begin for date in dates if begin < date <= positions[-1]]
+    job.pins[batches.observed_from(job.counts, patterns)] = A_STEP
     ceiling = max(lag_ceiling(series.n), float(course.alpha.sum()))
     rules: Any = {"frozen": True, "min_order": order, "max_order": order, "ceiling": ceiling}
     return job._replace(state=state, rules=job.rules._replace(**rules))
 
 
 def refitted(jobs: Sequence[CourseJob], starts: Sequence[Restart], options: Options) -> list[Answer]:
-    return setting.answers_of(
-        setting.settings_after(jobs, [CountSeries(job.counts) for job in jobs], starts, options)
-    )
+    series = [CountSeries(job.counts) for job in jobs]
+    return batches.answers_of(batches.settings_after(jobs, series, starts, options))
 
 
 def with_one_change(jobs: Sequence[CourseJob], options: Options, at: int | None = None) -> list[Answer]:
     if at is not None:
-        return refitted(
-            [setting.with_changes_at(job, np.array([at])) for job in jobs], batches.PLACED, options
-        )
+        placed = [batches.with_changes_at(job, np.array([at])) for job in jobs]
+        return refitted(placed, batches.PLACED, options)
     jobs = [job._replace(rules=job.rules._replace(changes=1)) for job in jobs]
     return refitted(jobs, (*batches.REFIT, *batches.COUNTED), options)
 
@@ -88,16 +76,12 @@ def evidence_for(changes: Sequence[tuple[FittedCourse, int]], options: Options) 
         if (key := (id(fitted), begin, end)) not in jobs:
             jobs[key] = held(fitted, options, begin, end)
         places.append(list(jobs).index(key))
-        fewer.append(
-            setting.with_changes_at(
-                jobs[key], bounds[(bounds > begin) & (bounds < end) & (bounds != at)] - begin
-            )
-        )
+        others = bounds[(bounds > begin) & (bounds < end) & (bounds != at)]
+        fewer.append(batches.with_changes_at(jobs[key], others - begin))
     whole = refitted(list(jobs.values()), batches.REFIT, options)
     values = []
-    for (fitted, _), place, without in zip(
-        changes, places, refitted(fewer, batches.PLACED, options), strict=True
-    ):
+    reduced = refitted(fewer, batches.PLACED, options)
+    for (fitted, _), place, without in zip(changes, places, reduced, strict=True):
         costs = [without.best.objective, whole[place].best.objective]
         if options.dispersion == "auto" and fitted.dispersion <= DISPERSION_FLOOR:
             # Counts this steady are compared under their own dispersions, as they are in the search.
@@ -115,9 +99,7 @@ def doubtful(fitted_course: FittedCourse) -> np.ndarray:
     rows, starts = series.positions, series.positions.searchsorted(course.starts)
     weight = (1 - course.alpha.sum()) ** 2 * series.scale / (dispersion * (1 + series.kappa * series.scale))
     ages = rows - course.starts.repeat(np.diff(starts, append=series.n))
-    total, first, second = (
-        np.add.reduceat(values, starts) for values in (weight, weight * ages, weight * ages**2)
-    )
+    total, first, second = (np.add.reduceat(weight * ages**power, starts) for power in range(3))
     centre, slope = first / total, course.slopes
     spread, level = second - first * centre, course.log_levels + slope * centre
     between = 1 / (1 / total[1:] + 1 / total[:-1])

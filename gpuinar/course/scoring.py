@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.progress import Progress
+from gpuinar.common import Progress
 from gpuinar.course import batches
 from gpuinar.course import driver as courses
 from gpuinar.course.answers import Answer, FittedCourse, course_answers, leads, restated
-from gpuinar.course.candidates import Candidates
-from gpuinar.course.driver import carried_over, is_plain, refitted, solve_course
-from gpuinar.course.setting import (
+from gpuinar.course.batches import (
     Case,
     Setting,
     answers_of,
@@ -20,9 +18,9 @@ from gpuinar.course.setting import (
     with_changes_at,
     with_room,
 )
-from gpuinar.model.criterion import MIN_SPANS
-from gpuinar.model.options import Options
-from gpuinar.model.terms import Terms
+from gpuinar.course.candidates import Candidates
+from gpuinar.course.driver import carried_over, is_plain, refitted, solve_course
+from gpuinar.model import MIN_SPANS, Options, Terms
 from gpuinar.segments import driver
 from gpuinar.segments.feedback.method import best_orders
 from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution, criterion_for
@@ -74,9 +72,8 @@ def score(case: Case, change_points: np.ndarray, orders: np.ndarray | None, opti
     (course,) = answers_of([setting], _GIVEN)
     course = course._replace(solution=course.solution._replace(outcome=Outcome(course.best, _GIVEN)))
     given = segmentation(setting.series.positions)
-    if not options.has_segments or (
-        options.has_course and np.any(np.diff(given.bounds) < MIN_SPANS[given.orders])
-    ):
+    is_cramped = np.any(np.diff(given.bounds) < MIN_SPANS[given.orders])
+    if not options.has_segments or (options.has_course and is_cramped):
         return course
     answer = setting.answer(_fitted(setting.problem(given), orders is None, options))
     may_share = options.has_course and (orders is None or lowest == highest)
@@ -97,9 +94,8 @@ def without_small_changes(case: Case, answer: Answer, options: Options) -> Answe
         small = courses.weakest(np.abs(np.diff(rates)) / (rates[:-1] + 1e-300) - options.min_change)
         if not len(small):
             break
-        merged = score(
-            case, series.positions[np.delete(bounds[1:-1], small)], None, replace(options, changes="all")
-        )
+        places = series.positions[np.delete(bounds[1:-1], small)]
+        merged = score(case, places, None, replace(options, changes="all"))
         outcome = Outcome(merged.best, "changes below min_change were left out")
         merged = merged._replace(solution=merged.solution._replace(outcome=outcome).after(answer.solution))
     return merged
@@ -112,19 +108,16 @@ def _courses(first: Setting, final: Setting, most: int, options: Options) -> lis
     # Columns of zeros keep the shapes, and so the compiled program.
     candidates = Candidates(given, final.series.n, False, job.candidates.width)
     held = {name: getattr(shared, name) for name in ("dispersion", "kappa", "spikes")}
-    state = job.state._replace(
-        active=candidates.pairs.forced, coefficients=np.zeros(candidates.width), **held
-    )
+    state = job.state._replace(active=candidates.pairs.forced, **held)
+    state = state._replace(coefficients=np.zeros(candidates.width))
     fixed: list[Any] = [{"frozen": True, "changes": changes} for changes in range(most + 1)]
-    jobs = [
-        job._replace(candidates=candidates, state=state, rules=job.rules._replace(**rules)) for rules in fixed
-    ]
+    job = job._replace(candidates=candidates, state=state)
+    jobs = [job._replace(rules=job.rules._replace(**rules)) for rules in fixed]
     jobs = [with_room(rules, most + 1) for rules in jobs]
     settings = settings_after(jobs, [final.series] * len(jobs), (*batches.REFIT, *batches.COUNTED), options)
     settings = courses.with_right_count(settings, options)
-    return course_answers(
-        [FittedCourse.of(final.series, s.course, final.dispersion, final.terms) for s in settings],
-    )
+    fitted = [FittedCourse.of(final.series, s.course, final.dispersion, final.terms) for s in settings]
+    return course_answers(fitted)
 
 
 def path(case: Case, max_changes: int, options: Options, progress: Progress) -> list[Answer]:

@@ -11,15 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.common.errors import OptionError
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import listing, plural
+from gpuinar.common import OptionError, listing, pd, plural
 from gpuinar.data.calendars.spans import calendar_periods
 from gpuinar.data.calendars.time_index import future_index
 from gpuinar.data.closures import with_patterns
-from gpuinar.model import tuning
-from gpuinar.model.options import Options
-from gpuinar.model.terms import PERIOD_LENGTH, DayEffect, SeasonWaves, Terms
+from gpuinar.model import PERIOD_LENGTH, DayEffect, Options, SeasonWaves, Terms, tuning
 
 ANY = "other holidays"
 ON_WEEKENDS = "other holidays on a weekend"
@@ -169,12 +165,8 @@ def holiday_table(index: pd.Index, year: float, holidays: str | tuple[str, ...])
             working = ~np.any([weekend, *off.values()], axis=0)
             columns[WORKING_DAYS] = totals(working) - round(250 / year)
     zeros = np.zeros(len(starts))
-    return DayTable(
-        of,
-        {pool: sum((columns[name] for name in members), zeros) for pool, members in pools.items()} | columns,
-        pools,
-        uncovered,
-    )
+    pooled = {pool: sum((columns[name] for name in members), zeros) for pool, members in pools.items()}
+    return DayTable(of, pooled | columns, pools, uncovered)
 
 
 def month_table(index: pd.Index, year: float) -> DayTable:
@@ -190,10 +182,8 @@ def month_table(index: pd.Index, year: float) -> DayTable:
     columns["the month's end over its start"] = day / (day + left - 1) - 0.5
     for turns in (1, 2):
         angle = 2 * np.pi * turns * day / (day + left)
-        columns |= {
-            f"the month's wave {turns}, {name}": wave(angle)
-            for name, wave in (("cos", np.cos), ("sin", np.sin))
-        }
+        columns[f"the month's wave {turns}, cos"] = np.cos(angle)
+        columns[f"the month's wave {turns}, sin"] = np.sin(angle)
     return DayTable(of, columns, {})
 
 
@@ -240,9 +230,8 @@ def _departures(
     known = ~np.isnan(rates + usual)
     totals, usual = (np.bincount(of[known], values[known], of[-1] + 1) for values in (rates, usual))
     least = 0.5 + 0.01 * usual
-    return np.where(
-        np.bincount(of[known], minlength=of[-1] + 1), np.log((totals + least) / (usual + least)), np.nan
-    ), usual
+    is_compared = np.bincount(of[known], minlength=of[-1] + 1) > 0
+    return np.where(is_compared, np.log((totals + least) / (usual + least)), np.nan), usual
 
 
 def _paying(
@@ -274,10 +263,8 @@ def _paying(
 
 def _values(table: DayTable, effects: tuple[DayEffect, ...]) -> np.ndarray:
     zeros = np.zeros(table.of[-1] + 1)
-    columns = [
-        table.columns.get(e.name, zeros) - sum(table.columns.get(name, zeros) for name in e.less)
-        for e in effects
-    ]
+    known = defaultdict(lambda: zeros, table.columns)
+    columns = [known[effect.name] - sum(known[name] for name in effect.less) for effect in effects]
     return np.reshape(columns, (-1, len(zeros))).T
 
 
@@ -338,11 +325,8 @@ def _closures(table: DayTable, counts: np.ndarray, usual: np.ndarray) -> tuple[s
     """The holidays, and days beside them, on which nothing was ever counted though much was usual."""
     totals = np.bincount(table.of, np.nan_to_num(counts))
     members = [name for pool in table.pools.values() for name in pool]
-    return tuple(
-        name
-        for name in members
-        if not totals @ table.columns[name] and usual @ table.columns[name] >= tuning.CLOSED_HOLIDAY_TOTAL
-    )
+    silent = [name for name in members if not totals @ table.columns[name]]
+    return tuple(name for name in silent if usual @ table.columns[name] >= tuning.CLOSED_HOLIDAY_TOTAL)
 
 
 def _effects(
@@ -368,17 +352,13 @@ def _effects(
     for name in chosen:
         members = table.pools.get(name, [])
         less = tuple(each for each in members if each in chosen or each in shut)
-        effects.append(
-            DayEffect(name, less, tuple(each for each in members if each in columns and each not in less))
-        )
+        pooled = tuple(each for each in members if each in columns and each not in less)
+        effects.append(DayEffect(name, less, pooled))
     guesses = np.linalg.lstsq(np.hstack([_values(table, tuple(effects)), base])[known], departures[known])[0]
     # Counts grow about as their period does. Any other effect of its length is the season's.
     pairs = zip(effects, guesses.tolist(), strict=False)
-    return tuple(
-        effect._replace(guess=guess)
-        for effect, guess in pairs
-        if effect.name != PERIOD_LENGTH or 0.3 < guess < 2
-    )
+    guessed = (effect._replace(guess=guess) for effect, guess in pairs)
+    return tuple(effect for effect in guessed if effect.name != PERIOD_LENGTH or 0.3 < effect.guess < 2)
 
 
 def _of_the_month(
@@ -397,11 +377,8 @@ def _of_the_month(
             if abs(high - low) >= tuning.LEAST_DAY_EFFECT:
                 steady[name] = values
         columns = steady
-    return (
-        _paying(departures, columns, [], base, np.log(known.sum()) / 2 + 2 + 3.5 * is_daily)
-        if columns
-        else []
-    )
+    price = np.log(known.sum()) / 2 + 2 + 3.5 * is_daily
+    return _paying(departures, columns, [], base, price) if columns else []
 
 
 def clock_shifts(index: pd.Index | None, periods: dict[str, float] | None) -> np.ndarray | None:
@@ -418,9 +395,8 @@ def clock_shifts(index: pd.Index | None, periods: dict[str, float] | None) -> np
 def carried_on(
     terms: Terms, index: pd.Index | None, horizon: int, holidays: str | tuple[str, ...] | None
 ) -> tuple[Terms, list[str]]:
-    if index is None or not (
-        terms.days or terms.closed_days or (terms.seasons and getattr(index, "tz", None))
-    ):
+    follows_clock = terms.seasons and getattr(index, "tz", None)
+    if index is None or not (terms.days or terms.closed_days or follows_clock):
         return terms, []
     ahead, periods = future_index(index, horizon), calendar_periods(index)
     if ahead is None or periods is None:
@@ -432,9 +408,8 @@ def carried_on(
     table = _table(whole, periods["year"], holidays, True)
     shut = _values(table, tuple(map(DayEffect, terms.closed_days))).sum(axis=1)[table.of] > 0
     table = table._replace(uncovered=tuple(year for year in table.uncovered if year >= ahead[0].year))
-    return replace(terms, day_values=_values(table, terms.days)[table.of], shut=shut), _uncovered(
-        table, holidays
-    )
+    values = _values(table, terms.days)[table.of]
+    return replace(terms, day_values=values, shut=shut), _uncovered(table, holidays)
 
 
 # Zeros may have been left out if this share of the periods is absent, and the counts are this small.
@@ -451,19 +426,14 @@ def with_calendar(
 ) -> tuple[np.ndarray, Terms, list[str], list[str]]:
     if options.is_automatic and (shifts := clock_shifts(index, periods)) is not None:
         terms = replace(terms, shifts=shifts)
-    searches &= (
-        options.has_course
-        and options.season == "auto"
-        and options.trend != "bends"
-        and options.n_changes is None
-    )
+    searches &= options.has_course and options.season == "auto"
+    searches &= options.trend != "bends" and options.n_changes is None
     terms = with_patterns(counts, terms, periods, options, searches)
     terms, warnings = with_days(np.where(terms.closed, np.nan, counts), terms, index, periods, options)
     notes = []
     if terms.closed.any():
-        notes.append(
-            f"Took {plural(int(terms.closed.sum()), 'period')} as closed, and gave rates for the open ones."
-        )
+        closed = plural(int(terms.closed.sum()), "period")
+        notes.append(f"Took {closed} as closed, and gave rates for the open ones.")
         if exceptions := int(np.sum(counts[terms.closed] > 0)):
             notes.append(
                 f"Left out {plural(exceptions, 'count')} above zero at times that are otherwise closed."
@@ -475,11 +445,8 @@ def with_calendar(
 def _omitted_zeros(counts: np.ndarray) -> list[str]:
     (seen,) = (counts >= 0).nonzero()
     absent = seen[-1] - seen[0] + 1 - len(seen)
-    if (
-        absent < max(_OFTEN * len(counts), 5)
-        or counts[seen].min() == 0
-        or np.quantile(counts[seen], 0.25) > _SMALL
-    ):
+    are_small = counts[seen].min() > 0 and np.quantile(counts[seen], 0.25) <= _SMALL
+    if absent < max(_OFTEN * len(counts), 5) or not are_small:
         return []
     return [
         f"Zeros may have been left out. The counts are small and none is 0, yet {absent:,} periods are "

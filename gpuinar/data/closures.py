@@ -5,9 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpuinar.model import tuning
-from gpuinar.model.options import Options
-from gpuinar.model.terms import Pattern, Terms
+from gpuinar.model import Options, Pattern, Terms, tuning
 
 _MOST_PHASES = 48
 _MOST_CHANGES = 4
@@ -49,12 +47,8 @@ def _is_large(shares: np.ndarray, split: int) -> bool:
         return np.diff(np.log(np.array([np.median(side, axis=0) for side in sides]) + least), axis=0)[0]
 
     lasting, sudden = ratios(len(shares)), ratios(tuning.SUDDEN_CYCLES)
-    return bool(
-        np.any(
-            (np.abs(lasting) > np.log(tuning.LASTING_SHIFT))
-            & (sudden * np.sign(lasting) > np.log(tuning.SUDDEN_SHIFT))
-        )
-    )
+    is_sudden = sudden * np.sign(lasting) > np.log(tuning.SUDDEN_SHIFT)
+    return bool(np.any(is_sudden & (np.abs(lasting) > np.log(tuning.LASTING_SHIFT))))
 
 
 def _splits(shares: np.ndarray, first: int, stop: int) -> list[tuple[int, float]]:
@@ -64,11 +58,8 @@ def _splits(shares: np.ndarray, first: int, stop: int) -> list[tuple[int, float]
     evidence = gain - (shares.shape[1] + 1) * np.log(len(shares) * shares.shape[1]) / 2 - np.log(len(shares))
     if evidence <= 0 or not _is_large(shares[first:stop], split):
         return []
-    return [
-        *_splits(shares, first, first + split),
-        (first + split, evidence),
-        *_splits(shares, first + split, stop),
-    ]
+    at = first + split
+    return [*_splits(shares, first, at), (at, evidence), *_splits(shares, at, stop)]
 
 
 def _dated(
@@ -94,11 +85,8 @@ def _dated(
 def _changes(counts: np.ndarray, clock: np.ndarray, period: int) -> list[Pattern]:
     shares, numbers = _cycles(counts, clock, period)
     splits = sorted(sorted(_splits(shares, 0, len(shares)), key=lambda split: -split[1])[:_MOST_CHANGES])
-    typical = (
-        [np.median(shares[a:b], axis=0) for a, b in pairwise([0, *(at for at, _ in splits), len(shares)])]
-        if splits
-        else []
-    )
+    bounds = [0, *(at for at, _ in splits), len(shares)]
+    typical = [np.median(shares[a:b], axis=0) for a, b in pairwise(bounds)] if splits else []
     changes = []
     for j, (split, evidence) in enumerate(splits):
         start, low, high = _dated(counts, clock, numbers[split], typical[j : j + 2])
@@ -117,9 +105,8 @@ def p_value(
     if len(shares) < 2 * tuning.FEWEST_PATTERN_CYCLES:
         return 1.0
     gain = _best_split(shares)[1]
-    return (1 + sum(_best_split(generator.permutation(shares))[1] >= gain for _ in range(replicates))) / (
-        1 + replicates
-    )
+    as_strong = sum(_best_split(generator.permutation(shares))[1] >= gain for _ in range(replicates))
+    return (1 + as_strong) / (1 + replicates)
 
 
 def _closed(counts: np.ndarray, clock: np.ndarray, period: int) -> tuple[int, ...]:
@@ -138,10 +125,8 @@ def _closed(counts: np.ndarray, clock: np.ndarray, period: int) -> tuple[int, ..
         np.mean(counts[~is_closed[phases]] > 0) < 0.9
     ):  # Where zeros are common anyway, one count shows that it is open.
         is_closed = busy == 0
-    is_sure = (
-        np.quantile(np.minimum(np.bincount(phases, np.nan_to_num(counts), period), 2 * busy)[~is_closed], 0.1)
-        >= tuning.CLOSED_PHASE_TOTAL
-    )
+    totals = np.minimum(np.bincount(phases, np.nan_to_num(counts), period), 2 * busy)
+    is_sure = np.quantile(totals[~is_closed], 0.1) >= tuning.CLOSED_PHASE_TOTAL
     return tuple(is_closed.nonzero()[0].tolist()) if is_sure else ()
 
 
@@ -150,11 +135,8 @@ def with_patterns(
 ) -> Terms:
     week, day = (_whole((periods or {}).get(name)) for name in ("week", "day"))
     given = [_whole(season.period) for season in terms.seasons if _whole(season.period)]
-    cycle = (
-        week
-        if week and len(counts) > 3 * week
-        else day or (0 if periods is not None else max(given, default=7))
-    )
+    undated = 0 if periods is not None else max(given, default=7)
+    cycle = week if week and len(counts) > 3 * week else day or undated
     if not (options.is_automatic and cycle):
         return terms
     clock = terms.clock_at(np.arange(len(counts))).astype(int)

@@ -8,13 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.errors import DataError, OptionError
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import listing, plural, quote
+from gpuinar.common import DataError, OptionError, listing, pd, plural, quote
 from gpuinar.data.calendars.time_index import time_index
-from gpuinar.model import tuning
-from gpuinar.model.options import Options
-from gpuinar.model.terms import SeasonWaves, Source, Terms
+from gpuinar.model import Options, SeasonWaves, Source, Terms, tuning
 
 MOST_COLUMNS = 64
 
@@ -125,9 +121,8 @@ def _named_columns(covariates: Any, labels: Sequence[Any], length: int) -> list[
     if is_pandas(covariates, "Series"):
         return [(None if covariates.name is None else str(covariates.name), covariates)]
     is_list = isinstance(covariates, list | tuple)
-    if isinstance(covariates, str) or (
-        is_list and 0 < len(covariates) != length and all(isinstance(name, str) for name in covariates)
-    ):
+    are_names = is_list and 0 < len(covariates) != length and all(isinstance(v, str) for v in covariates)
+    if isinstance(covariates, str) or are_names:
         raise OptionError(
             "covariates names columns, but the counts are not in a DataFrame. Pass a DataFrame or an array, "
             f"with one row for each of the {length:,} counts."
@@ -347,10 +342,8 @@ def _step_warnings(terms: Terms, observed: np.ndarray) -> list[str]:
 def future_terms(
     terms: Terms, horizon: int, exposure: Any, covariates: Any, labels: Sequence[Any]
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    for name, value, fitted in (
-        ("exposure", exposure, terms.exposure),
-        ("covariates", covariates, terms.covariates),
-    ):
+    for name, value in {"exposure": exposure, "covariates": covariates}.items():
+        fitted = getattr(terms, name)
         if value is None and fitted is not None:
             raise OptionError(
                 f"The fit has {name}, so a forecast needs the future {name} too. "

@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.model import tuning
-from gpuinar.model.series import CountSeries
-from gpuinar.model.spectrum import periodogram
-from gpuinar.model.stack import in_stacks
-from gpuinar.model.table import size_class
+from gpuinar.model import CountSeries, in_stacks, size_class, tuning
 
 _MOST_HARMONICS = 6
 _CALENDAR_PERIODS = (13.044375, 52.1775, 365.25)
+
+
+def periodogram(values: np.ndarray, size: int) -> np.ndarray:
+    parts = np.fft.rfft(values, size).view(float)
+    parts *= parts
+    return parts[..., ::2] + parts[..., 1::2]
 
 
 class Exposed(NamedTuple):

@@ -13,9 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.errors import OptionError
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import quote
+from gpuinar.common import OptionError, pd, quote
 from gpuinar.data.calendars.dates import AmbiguousDates, parse_dates
 from gpuinar.data.calendars.labels import format_labels, place
 
@@ -92,9 +90,6 @@ def label_position(index: pd.Index | None, label: Any) -> int:
     """The position of a label, given as the index holds it, as ``format_labels`` writes it, or as a date.
 
     A day inside one of the index's periods finds that period. A month or a year finds its first label.
-
-    >>> label_position(pd.period_range("1982-11", periods=9, freq="M"), "1983-02-14")
-    3
     """
     if index is None or not len(index):
         raise OptionError(f"The series has no labels, so {quote(label)} cannot be found. Give a position.")
@@ -116,9 +111,8 @@ def label_position(index: pd.Index | None, label: Any) -> int:
 def _time_position(index: pd.Index, label: Any) -> int:
     start, stop, starts, ends = _instants(index, label)
     # A week that began in January is not where February starts, unless only a day of it was named.
-    inside = ((starts >= start) & (starts < stop)) | (
-        (starts <= start) & (ends >= stop - pd.Timedelta(1, "us"))
-    )
+    inside = (starts >= start) & (starts < stop)
+    inside |= (starts <= start) & (ends >= stop - pd.Timedelta(1, "us"))
     if inside.any():
         return int(inside.argmax())
     after = int(np.sum(starts < start))
@@ -139,9 +133,8 @@ def _instants(index: Any, label: Any) -> tuple[Any, ...]:
     elif not isinstance(time, datetime.date | np.datetime64) or pd.isna(time):
         raise OptionError(f"{quote(label)} is not a date. Write it as the series does: {place(index, 0)}.")
     else:
-        is_timed = (
-            ":" in label if isinstance(label, str) else isinstance(label, datetime.datetime | np.datetime64)
-        )
+        is_instant = isinstance(label, datetime.datetime | np.datetime64)
+        is_timed = ":" in label if isinstance(label, str) else is_instant
         start = pd.Timestamp(time)
         stop = start + pd.Timedelta(1, "us" if is_timed else "D")
     starts, ends = (index.start_time, index.end_time) if isinstance(index, pd.PeriodIndex) else (index, index)

@@ -17,8 +17,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from gpuinar.common.errors import GpuinarWarning, OptionError
-from gpuinar.common.files import write_atomically
+from gpuinar.common import GpuinarWarning, OptionError, write_atomically
 
 _DEFAULT_MEGABYTES = 500
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -62,9 +61,8 @@ class Cache(NamedTuple):
         try:
             write_atomically(self._path(key), _digest(key, packed) + packed)
         except OSError as error:
-            self._warn(
-                str(error.strerror).lower(), "Mend that, or set GPUINAR_CACHE_DIR to another directory"
-            )
+            remedy = "Mend that, or set GPUINAR_CACHE_DIR to another directory"
+            self._warn(str(error.strerror).lower(), remedy)
 
     def trim(self) -> None:
         """Drop the least recently used entries beyond the limit. Warn if even those in use have no room."""

@@ -16,9 +16,7 @@ from types import FunctionType
 from typing import Any, TypeVar
 
 from gpuinar._version import __version__
-from gpuinar.common.errors import GpuinarError, OptionError, whole_number
-from gpuinar.common.hardware import allowed_threads
-from gpuinar.common.wording import install_advice
+from gpuinar.common import GpuinarError, OptionError, allowed_threads, install_advice, whole_number
 
 _UNKNOWN_SLOTS = 32
 _RECOUNT_SECONDS = 10
@@ -296,10 +294,8 @@ def open_executor(
 
         context = multiprocessing.get_context("spawn")  # JAX runs threads, which a fork would leave behind.
         share = {"GPUINAR_THREADS": str(max(allowed_threads(16 * workers) // workers, 1))}
-        arguments = (
-            [variables | share for variables in worker_environments(workers, device)],
-            context.Value("i", 0),
-        )
+        environments = [variables | share for variables in worker_environments(workers, device)]
+        arguments = environments, context.Value("i", 0)
         with ProcessPoolExecutor(workers, context, _start_worker, arguments) as pool:
             yield pool
     else:

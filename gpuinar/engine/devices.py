@@ -12,9 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
-from gpuinar.common.errors import GpuinarWarning, OptionError
-from gpuinar.common.hardware import ACCELERATOR, CPU, Hardware
-from gpuinar.common.wording import install_advice
+from gpuinar.common import ACCELERATOR, CPU, GpuinarWarning, Hardware, OptionError, install_advice
 
 Devices = tuple[Any, ...]
 _AXIS = "batch"
@@ -149,6 +147,5 @@ def _one_line(text: str) -> str:
 def placement(devices: Devices, split: bool) -> Any:
     if len(devices) == 1:
         return make_single_device_sharding(devices[0])
-    return NamedSharding(
-        Mesh(np.array(devices), (_AXIS,)), PartitionSpec(_AXIS) if split else PartitionSpec()
-    )
+    spec = PartitionSpec(_AXIS) if split else PartitionSpec()
+    return NamedSharding(Mesh(np.array(devices), (_AXIS,)), spec)

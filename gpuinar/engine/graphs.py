@@ -14,7 +14,7 @@ import jax
 import jaxlib
 
 from gpuinar._version import __version__
-from gpuinar.common.errors import OptionError
+from gpuinar.common import OptionError
 from gpuinar.engine.cache import current_cache
 
 VARIABLE = "GPUINAR_CUDA_GRAPHS"

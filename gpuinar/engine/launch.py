@@ -1,4 +1,4 @@
-"""The one door to the devices: every kernel is compiled, cached, run and counted here."""
+"""The one door to the devices: every kernel is compiled, cached and run here."""
 
 import gc
 import hashlib
@@ -21,8 +21,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from gpuinar._version import __version__
-from gpuinar.common.errors import GpuinarError
-from gpuinar.common.progress import compiling
+from gpuinar.common import GpuinarError, compiling
 from gpuinar.engine import graphs
 from gpuinar.engine.cache import Cache, current_cache, switched_off
 from gpuinar.engine.devices import Devices, placement
@@ -143,13 +142,8 @@ def _key(program: Program, *code: Any) -> str:
     """A digest of ``code`` and of all else that shapes the executable."""
     leaves, structure = jax.tree.flatten(program.shapes)
     devices = [
-        (
-            device.id,
-            device.device_kind,
-            getattr(device, "compute_capability", None),
-            device.client.platform_version,
-        )
-        for device in program.devices
+        (each.id, each.device_kind, getattr(each, "compute_capability", None), each.client.platform_version)
+        for each in program.devices
     ]
     # These settings hold for the whole process, so ``own_settings`` cannot set them aside.
     tuning = {name: value for name, value in jax.config.values.items() if "optimiz" in name}
@@ -201,9 +195,8 @@ def _host() -> tuple[Any, ...]:
     try:
         with open("/proc/cpuinfo") as file:
             first = file.read(2**14).partition("\n\n")[0].splitlines()
-        processor = [
-            line for line in first if line.startswith(("model name", "flags", "Features", "CPU part"))
-        ]
+        telling = ("model name", "flags", "Features", "CPU part")
+        processor = [line for line in first if line.startswith(telling)]
     except OSError:
         processor = []
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
@@ -256,14 +249,6 @@ def in_halves(work: Callable[[Sequence[_Item]], Sequence[_Answer]], batch: Seque
     return answers
 
 
-class Event(NamedTuple):
-    """One use of a device, as ``watching`` reports it."""
-
-    kind: str  # "put", "launch" or "fetch"
-    values: Any  # the pytree that is moved, or the launch's arguments
-    program: Program | None = None
-
-
 class _Slot:
     """Where an executable waits, so that threads that need the same one compile it once."""
 
@@ -273,7 +258,6 @@ class _Slot:
 
 
 _slots: dict[Any, _Slot] = {}
-_watchers: list[Callable[[Event], None]] = []
 
 
 def launch(
@@ -292,48 +276,38 @@ def launch(
     """
     devices, split = (devices, split) if split and len(devices) > 1 else (devices[:1], ())
     with own_settings(), explaining_memory():
-        leaves, slot = _slot_for(kernel, arguments, devices, split)
-        _fill(slot, kernel, arguments, devices, split)
-        if _watchers:
-            _report(Event("launch", arguments, Program.of(kernel, arguments, devices, split)))
-        if any(isinstance(leaf, jax.Array) for leaf in leaves):
-            places = (placement(devices, position in split) for position in range(len(arguments)))
-            arguments = tuple(map(_gathered, arguments, places))
-        outputs = slot.executable(*arguments)
+        outputs = _run(kernel, arguments, devices, split)
         return outputs if keep else _to_host(outputs)
 
 
-def _slot_for(
-    kernel: Kernel, arguments: tuple[Any, ...], devices: Devices, split: tuple[int, ...]
-) -> tuple[list[Any], _Slot]:
+def _run(kernel: Kernel, arguments: tuple[Any, ...], devices: Devices, split: tuple[int, ...]) -> Any:
+    compiled = _compiled(kernel, arguments, devices, split)
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments)):
+        places = (placement(devices, position in split) for position in range(len(arguments)))
+        arguments = tuple(map(_gathered, arguments, places))
+    return compiled(*arguments)
+
+
+def _compiled(kernel: Kernel, arguments: tuple[Any, ...], devices: Devices, split: tuple[int, ...]) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     key = (identity(kernel), devices, split, structure, *map(_type, leaves))
-    return leaves, _slots.get(key) or _slots.setdefault(key, _Slot())
-
-
-def _fill(
-    slot: _Slot, kernel: Kernel, arguments: tuple[Any, ...], devices: Devices, split: tuple[int, ...]
-) -> None:
-    if slot.executable is None:
-        with slot.lock:
-            slot.executable = slot.executable or executable(Program.of(kernel, arguments, devices, split))
+    slot = _slots.get(key) or _slots.setdefault(key, _Slot())
+    with slot.lock:
+        slot.executable = slot.executable or executable(Program.of(kernel, arguments, devices, split))
+    return slot.executable
 
 
 def anticipate(kernel: Kernel, *arguments: Any, device: Any) -> None:
     """Begin, on a spare core, to compile or load what a launch on one device will soon ask for."""
-    with own_settings():
-        _, slot = _slot_for(kernel, arguments, (device,), ())
 
-    def fill() -> None:
+    def prepare() -> None:
         with own_settings():
-            _fill(slot, kernel, arguments, (device,), ())
+            _compiled(kernel, arguments, (device,), ())
 
-    if slot.executable is None:
-        in_background(fill)
+    in_background(prepare)
 
 
 def put(values: Any, devices: Devices, *, split: bool = False) -> Any:
-    _report(Event("put", values))
     with own_settings(), explaining_memory():
         return jax.device_put(values, placement(devices, split))
 
@@ -342,21 +316,6 @@ def fetch(values: Any) -> Any:
     """A pytree of kept outputs as read-only NumPy arrays, in one wait for the device."""
     with own_settings(), explaining_memory():
         return _to_host(values)
-
-
-@contextmanager
-def watching(watcher: Callable[[Event], None]) -> Iterator[None]:
-    """Call ``watcher`` before every launch and transfer, in whichever thread makes it."""
-    _watchers.append(watcher)
-    try:
-        yield
-    finally:
-        _watchers.remove(watcher)
-
-
-def _report(event: Event) -> None:
-    for watcher in tuple(_watchers):
-        watcher(event)
 
 
 def _type(leaf: Any) -> Any:
@@ -373,7 +332,6 @@ def _gathered(argument: Any, place: Any) -> Any:
 
 
 def _to_host(values: Any) -> Any:
-    _report(Event("fetch", values))
     leaves, structure = jax.tree.flatten(values)
     # Random keys have no NumPy form, and are only ever passed to another kernel.
     plain = [isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype) for leaf in leaves]

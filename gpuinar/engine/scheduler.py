@@ -4,8 +4,7 @@
 launches gives ``schedule`` a function of a ``SubBatch``.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,17 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpuinar.common.hardware import Hardware
+from gpuinar.common import Hardware, alike
 from gpuinar.common.loops import SERIES, part, with_part
 from gpuinar.engine.devices import Devices, hardware_of
 from gpuinar.engine.launch import Kernel, anticipate, identity, launch
 from gpuinar.engine.threads import cores, side_by_side
-from gpuinar.model.table import size_class
+from gpuinar.model import size_class
 
 # A CPU's core takes between so many short series a call, and a longer one alone. It skips spare places, so
 # one short series needs no other program; but it must copy them.
 _LEAST_ROOM, _MOST_ROOM = 8, 32
-_Key = TypeVar("_Key", bound=Hashable)
 _Answer = TypeVar("_Answer")
 
 
@@ -78,22 +76,14 @@ class SubBatch(NamedTuple):
     def unstacked(self, stack: Any) -> list[Any]:
         leaves, structure = jax.tree.flatten(stack)
         places = self.places
-        return list(
-            map(partial(jax.tree.unflatten, structure), zip(*(leaf[places] for leaf in leaves), strict=True))
-        )
+        members = zip(*(leaf[places] for leaf in leaves), strict=True)
+        return [jax.tree.unflatten(structure, member) for member in members]
 
 
 def padded(values: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
     whole = np.full((size, *values.shape[1:]), fill, values.dtype)
     whole[: len(values)] = values
     return whole
-
-
-def alike(keys: Iterable[_Key]) -> dict[_Key, list[int]]:
-    groups = defaultdict(list)
-    for index, key in enumerate(keys):
-        groups[key].append(index)
-    return groups
 
 
 def shapes_of(data: Any) -> tuple[Any, ...]:
@@ -131,16 +121,12 @@ def schedule(
     work: Callable[[SubBatch], Sequence[_Answer]], loads: Sequence[Load], devices: Devices
 ) -> list[_Answer]:
     """An answer for each load, from ``work``, which gives one for each member of a sub-batch."""
-    sub_batches = [
-        sub_batch
-        for load, members in alike(loads).items()
-        for sub_batch in _sub_batches(load, members, devices)
-    ]
+    groups = alike(loads).items()
+    sub_batches = [each for load, members in groups for each in _sub_batches(load, members, devices)]
     at_once = concurrent_launches(devices) > 1 or (len(devices) > 1 and all(load.solo for load in loads))
     answers: dict[int, _Answer] = {}
-    for sub_batch, answered in zip(
-        sub_batches, (side_by_side if at_once else map)(work, sub_batches), strict=True
-    ):
+    outcomes = (side_by_side if at_once else map)(work, sub_batches)
+    for sub_batch, answered in zip(sub_batches, outcomes, strict=True):
         answers.update(zip(sub_batch.members, answered, strict=True))
     return [answers[index] for index in range(len(loads))]
 
@@ -171,9 +157,8 @@ def each_series(stack: Any, counts: Array, *shared: Any, kernel: Kernel, hardwar
 def _call(jobs: Sequence[Job], sub_batch: SubBatch) -> tuple[Kernel, Any, np.ndarray]:
     job, hardware = jobs[sub_batch.members[0]], hardware_of(sub_batch.devices)
     renumbered = sub_batch._replace(members=range(len(sub_batch.members)))
-    stack = renumbered.stacked(
-        [jobs[i].data for i in sub_batch.members], repeat=hardware.wide and not job.idle_on_zeros
-    )
+    data = [jobs[i].data for i in sub_batch.members]
+    stack = renumbered.stacked(data, repeat=hardware.wide and not job.idle_on_zeros)
     return partial(each_series, kernel=job.kernel, hardware=hardware), stack, sub_batch.counts
 
 
@@ -181,9 +166,8 @@ def run_jobs(jobs: Sequence[Job], *shared: Any, devices: Devices) -> list[Any]:
     """``job.kernel(job.data, *shared)`` for each job, in NumPy arrays. No answer depends on other jobs."""
 
     def work(sub_batch: SubBatch) -> list[Any]:
-        return sub_batch.unstacked(
-            launch(*_call(jobs, sub_batch), *shared, devices=sub_batch.devices, split=(0, 1))
-        )
+        stack = launch(*_call(jobs, sub_batch), *shared, devices=sub_batch.devices, split=(0, 1))
+        return sub_batch.unstacked(stack)
 
     loads = [Load((identity(job.kernel), shapes_of(job.data)), job.rows) for job in jobs]
     return schedule(work, loads, devices)

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import jax
 
-from gpuinar.common.hardware import allowed_threads
+from gpuinar.common import allowed_threads
 
 _Item = TypeVar("_Item")
 _Answer = TypeVar("_Answer")

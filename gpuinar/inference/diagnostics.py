@@ -8,16 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.common.errors import OptionError, whole_number
-from gpuinar.common.frozen import Frozen
-from gpuinar.common.lazy import special
+from gpuinar.common import Frozen, OptionError, special, whole_number
+from gpuinar.data.periods import periodogram
 from gpuinar.inference.estimates import ZERO_ALPHA
 from gpuinar.inference.fitted import FittedModel, FittedStack
-from gpuinar.model.course import lag_ceiling
-from gpuinar.model.criterion import GAMMA_FLOOR
-from gpuinar.model.deviance import cumulative, half_deviances
-from gpuinar.model.spectrum import periodogram
-from gpuinar.model.table import size_class
+from gpuinar.model import GAMMA_FLOOR, cumulative, half_deviances, lag_ceiling, size_class
 
 # Smaller residuals are the rounding errors of a perfect fit.
 _NEGLIGIBLE = 1e-3
@@ -57,9 +52,8 @@ def correlogram(stack: FittedStack, products: np.ndarray) -> Correlogram:
 
 def autocorrelations(model: FittedModel, lags: int) -> tuple[np.ndarray, np.ndarray]:
     """The two fields of one model's ``Correlogram``, up to this lag."""
-    correlation, variance = correlogram(
-        model.stack, lagged_products(standardised_residuals(model.stack), lags)
-    )
+    products = lagged_products(standardised_residuals(model.stack), lags)
+    correlation, variance = correlogram(model.stack, products)
     return correlation[0], variance[0]
 
 
@@ -155,11 +149,8 @@ def _fitting_bias(model: FittedModel, lags: int) -> tuple[np.ndarray, np.ndarray
     bias -= (1 - 1 / count) * np.sum(np.maximum(1 - lag / lengths, 0) * (~is_free & (held == 0)), axis=0)
     # The estimates' own bias reaches to twice the order, and then fades as the lags do.
     reach = np.maximum(lag / np.maximum(orders, 1) - 2, 0)
-    bias_error = (
-        (1 - 1 / count)
-        * _BIAS_ERROR
-        * np.sum(model.stack.persistence[:, None] ** reach * (orders > 0), axis=0)
-    )
+    fading = np.sum(model.stack.persistence[:, None] ** reach * (orders > 0), axis=0)
+    bias_error = (1 - 1 / count) * _BIAS_ERROR * fading
     return (bias - _effect_autocorrelations(model, lags)) / n, bias_error / n
 
 
@@ -231,20 +222,15 @@ def find_episode(model: FittedModel) -> Episode | None:
         for strays in (True, False)[: 1 + bool(series.spikes.size)]:
             gain, rows = best(ratio, counted := is_row[positions] if strays else True)
             size = counts[rows].sum() / max(level[rows].sum(), 1e-9)
-            if (
-                not 1 / _LEAST_RATIO < size < _LEAST_RATIO
-                and gain > least
-                and rows.stop - rows.start > 1 + strays
-            ):
+            is_mild = 1 / _LEAST_RATIO < size < _LEAST_RATIO
+            if not is_mild and gain > least and rows.stop - rows.start > 1 + strays:
                 if ratio > 1 and not strays:  # A towering surge is sought again at its own height.
-                    rows = best(
-                        max(counts[rows] ** 2 @ (1 / level[rows]) / counts[rows].sum(), ratio), counted
-                    )[1]
+                    height = counts[rows] ** 2 @ (1 / level[rows]) / counts[rows].sum()
+                    rows = best(max(height, ratio), counted)[1]
                 ends = positions[[rows.start, rows.stop - 1]].tolist()
                 sums = (counts[rows].sum(), level[rows].sum())
-                episodes.append(
-                    (strays, ratio > 1, Episode(ends[0], ends[1], float(sums[0]), float(sums[1]), strays))
-                )
+                episode = Episode(ends[0], ends[1], float(sums[0]), float(sums[1]), strays)
+                episodes.append((strays, ratio > 1, episode))
     return max(episodes)[2] if episodes else None
 
 
@@ -325,20 +311,10 @@ def find_misfits(models: Sequence[FittedModel], stack: FittedStack) -> list[Misf
     was_searched = options.method != "given"
     needed = 2 * np.array(list(map(options.shortest, stack.n)))
     cramped = _listed(stack, is_cramped(stack.lengths, stack.spans(criterion, options)) & was_searched)
-    return list(
-        map(
-            Misfit,
-            *_cycles_and_echoes(stack),
-            _listed(stack, at_ceiling),
-            _listed(stack, wandering),
-            [
-                segments and pinned_changes(model, segments)
-                for model, segments in zip(models, cramped, strict=True)
-            ],
-            (needed * (stack.n < needed) * (was_searched and options.n_changes is None)).tolist(),
-            map(find_episode, models),
-        )
-    )
+    pinned = [each and pinned_changes(model, each) for model, each in zip(models, cramped, strict=True)]
+    no_room = (needed * (stack.n < needed) * (was_searched and options.n_changes is None)).tolist()
+    of_lags = _listed(stack, at_ceiling), _listed(stack, wandering)
+    return list(map(Misfit, *_cycles_and_echoes(stack), *of_lags, pinned, no_room, map(find_episode, models)))
 
 
 def _listed(stack: FittedStack, chosen: np.ndarray) -> list[tuple[int, ...]]:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.common.lazy import special
+from gpuinar.common import special
 from gpuinar.inference.fitted import FittedModel, FittedStack
-from gpuinar.model.criterion import BETA_CEILING, GAMMA_FLOOR, MAX_ORDER
+from gpuinar.model import BETA_CEILING, GAMMA_FLOOR, MAX_ORDER
 from gpuinar.model.options.values import checked_level
 
 ZERO_ALPHA = 1e-12
@@ -168,9 +168,8 @@ def _inverse(
         slopes, squares = _pooled(stack, slopes), _pooled(stack, squares)
     scale = free / np.sqrt(np.maximum(squares, 1e-200))
     values, vectors = np.linalg.eigh(scale[:, :, None] * slopes * scale[:, None])
-    root = (
-        scale[:, :, None] * vectors * ((values > _SINGULAR) / np.sqrt(np.maximum(values, _SINGULAR)))[:, None]
-    )
+    inverse_roots = (values > _SINGULAR) / np.sqrt(np.maximum(values, _SINGULAR))
+    root = scale[:, :, None] * vectors * inverse_roots[:, None]
     inverse = np.zeros(information.shape)
     inverse[:, 0, 0], inverse[:, 1:, 1:] = 1 / information[:, 0, 0], root @ root.mT
     return inverse
@@ -222,14 +221,9 @@ def segment_estimates(stack: FittedStack, small_sample: bool) -> Estimates:
     values, errors = _values_and_errors(stack, small_sample)
     orders = stack.orders.tolist()
     is_lag = np.arange(MAX_ORDER) < stack.orders[:, None]
-    on_bound = np.column_stack(
-        [
-            stack.theta[:, 0] <= GAMMA_FLOOR * 1.5,
-            is_lag & (stack.theta[:, 1:] <= ZERO_ALPHA),
-            stack.is_at_ceiling,
-            stack.betas >= BETA_CEILING - 1e-6,
-        ]
-    )
+    is_floor = stack.theta[:, 0] <= GAMMA_FLOOR * 1.5
+    is_zero = is_lag & (stack.theta[:, 1:] <= ZERO_ALPHA)
+    on_bound = np.column_stack([is_floor, is_zero, stack.is_at_ceiling, stack.betas >= BETA_CEILING - 1e-6])
     has_beta = stack.betas > 0
     beta_errors = np.where(has_beta, errors[np.arange(len(errors)), (stack.orders + 1) * has_beta], 0)
     return Estimates(

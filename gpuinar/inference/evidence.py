@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.common.progress import Progress
+from gpuinar.common import Progress
 from gpuinar.course import batches
 from gpuinar.course.answers import course_answers, likelihoods
-from gpuinar.course.batches import CourseJob
+from gpuinar.course.batches import CourseJob, with_changes_at
 from gpuinar.course.refits import evidence_for, held, refitted, with_one_change
-from gpuinar.course.setting import with_changes_at
 from gpuinar.data import closures as patterns
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.forecast import continued, plausible_effect_errors
@@ -98,10 +97,8 @@ def _proposals(series: CountSeries, criterion: Criterion, sides: _Sides) -> np.n
     anchors = sides.lengths[0]
     n = series.n
     cells = np.concatenate([[0], (anchors[:-1] + anchors[1:] + 1) // 2, [n]])
-    before, after = (
-        half_deviances(series.response, series.fitted_means(cells, orders, theta), series.kappa)
-        for orders, theta in zip(sides.orders, sides.theta, strict=True)
-    )
+    side_means = (series.fitted_means(cells, theta) for theta in sides.theta)
+    before, after = (half_deviances(series.response, means, series.kappa) for means in side_means)
     walk, rows = np.append(0, np.cumsum(before - after)), np.arange(1, n)
     nearest = np.searchsorted(cells, rows, side="right") - 1
     deviance = (sides.deviance.sum(axis=0) - walk[anchors])[nearest] + walk[rows]
@@ -158,9 +155,8 @@ def _in_the_course(model: FittedModel) -> RunnerUp | None:
     fitted, options = model.fitted_course, model.usable_options
     if model.series.n < 2 * options.course_span(model.series.n):
         return None
-    job = held(
-        fitted, options if model.is_sloped or options.trend == "bends" else replace(options, trend=False)
-    )
+    may_slope = model.is_sloped or options.trend == "bends"
+    job = held(fitted, options if may_slope else replace(options, trend=False))
     (best,) = with_one_change([job], options)
     if best.course is None or len(best.course.starts) != 2:
         return None
@@ -177,16 +173,14 @@ def _in_the_lags(model: FittedModel) -> RunnerUp:
     few = replace(model.options, max_order=min(model.options.max_order, max(criterion.max_order, _FEW_LAGS)))
     cost = _least_costs(replace(model, options=few), np.array([0, split.row]), np.array([split.row, n])).sum()
     rates = np.add.reduceat(series.response, [0, split.row]) / np.add.reduceat(series.scale, [0, split.row])
-    return RunnerUp(
-        int(series.positions[split.row]), float(_costs(model)[0] - cost), rate_ratios(rates).item()
-    )
+    position = int(series.positions[split.row])
+    return RunnerUp(position, float(_costs(model)[0] - cost), rate_ratios(rates).item())
 
 
 def _costs(model: FittedModel) -> np.ndarray:
     deviances = model.totals(half_deviances(model.series.response, model.means, model.series.kappa))
-    return (
-        code_lengths(model.criterion, model.lengths, model.orders, model.betas) + deviances / model.dispersion
-    )
+    lengths = code_lengths(model.criterion, model.lengths, model.orders, model.betas)
+    return lengths + deviances / model.dispersion
 
 
 def _least_costs(model: FittedModel, start: np.ndarray, stop: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from itertools import groupby
 
 import numpy as np
 
-from gpuinar.common.errors import OptionError
+from gpuinar.common import OptionError
 from gpuinar.course.answers import FittedCourse
 from gpuinar.engine.devices import select_devices
 from gpuinar.model.course import BEND, KIND_NAMES, STEP, Course, lag_ceiling
@@ -135,9 +135,8 @@ class FittedModel:
     def patterns(self) -> dict[int, Pattern]:
         if self.course is None or self.terms is None:
             return {}
-        return {
-            int(self.course.starts.searchsorted(each.start)) - 1: each for each in self.terms.patterns[1:]
-        }
+        starts = self.course.starts
+        return {int(starts.searchsorted(each.start)) - 1: each for each in self.terms.patterns[1:]}
 
     @property
     def is_sloped(self) -> bool:
@@ -152,28 +151,21 @@ class FittedModel:
     @property
     def kinds(self) -> list[str]:
         kinds = [STEP] * self.n_changes if self.course is None else self.course.kinds[1:].tolist()
-        return [
-            "pattern" if change in self.patterns else KIND_NAMES[kind] for change, kind in enumerate(kinds)
-        ]
+        return ["pattern" if j in self.patterns else KIND_NAMES[kind] for j, kind in enumerate(kinds)]
 
     @property
     def steps(self) -> np.ndarray:
-        return (
-            np.ones(self.n_changes, bool)
-            if self.course is None
-            else (self.course.kinds[1:] & STEP > 0) & ~np.isin(range(self.n_changes), list(self.patterns))
-        )
+        return np.array([kind != "pattern" and "step" in kind for kind in self.kinds], bool)
 
     @property
     def units(self) -> np.ndarray:
         """For each segment, the terms' baseline over ``series.baseline``."""
         if self.course is None:
             return np.full(len(self.orders), self.unit)
-        totals = (
-            np.diff(self.bounds)
-            if self.terms is None
-            else self.totals(self.terms.baseline()[self.series.positions])
+        baseline = (
+            np.ones(self.series.n) if self.terms is None else self.terms.baseline()[self.series.positions]
         )
+        totals = self.totals(baseline)
         return totals / self.totals(self.series.scale)
 
     @property

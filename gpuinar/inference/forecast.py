@@ -8,9 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from gpuinar.common.errors import DataError, OptionError
-from gpuinar.common.frozen import Frozen
-from gpuinar.common.lazy import pd
+from gpuinar.common import DataError, Frozen, OptionError, pd
 from gpuinar.data.calendars.spans import calendar_periods
 from gpuinar.data.calendars.time_index import future_index
 from gpuinar.inference.drift.kernel import Origins
@@ -19,11 +17,8 @@ from gpuinar.inference.drift.layout import AT_END, AT_EVENT, History, Window, la
 from gpuinar.inference.estimates import covariances
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.sizes import line_errors
-from gpuinar.model import tuning
-from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
-from gpuinar.model.deviance import LARGEST_MEAN, draw, family
+from gpuinar.model import ALPHA_CEILING, GAMMA_FLOOR, LARGEST_MEAN, Terms, draw, family, tuning
 from gpuinar.model.options.values import MAX_HORIZON, checked_horizon, checked_level
-from gpuinar.model.terms import Terms
 
 
 def continued(
@@ -190,14 +185,16 @@ def forecast(
         errors = np.vstack([errors, generator.normal(0, line_errors(model).slopes[-1], _PATHS)])
         contrasts = np.column_stack([contrasts, ahead])
     widest = _WIDEST if model.options.is_automatic else 30
+    baselines = (
+        scale * np.exp(np.clip(row @ errors, -widest, widest))
+        for scale, row in zip(scales, contrasts, strict=True)
+    )
+    thetas = plausible_theta(generator, model, last, _PATHS)
     paths = continued(
         past,
-        plausible_theta(generator, model, last, _PATHS),
+        thetas,
         beta,
-        (
-            scale * np.exp(np.clip(row @ errors, -widest, widest))
-            for scale, row in zip(scales, contrasts, strict=True)
-        ),
+        baselines,
         lambda means: draw(generator, means, dispersions * (1 + series.kappa * means)),
     )
     paths = islice(paths, len(skipped), None)
@@ -287,9 +284,8 @@ def _with_drift(
         mean, dispersion, kappa, log_scale, freedom = step
         is_drawn = (factors != 1) | (np.arange(_PATHS) < drifting)
         means = np.full(_PATHS, np.median(counts))
-        means[:drifting] = mean * np.exp(
-            (log_scale * generator.standard_t(freedom, drifting)).clip(-_WIDEST, _WIDEST)
-        )
+        logs = log_scale * generator.standard_t(freedom, drifting)
+        means[:drifting] = mean * np.exp(logs.clip(-_WIDEST, _WIDEST))
         means = (means * factors)[is_drawn]
         counts = counts.copy()
         counts[is_drawn] = draw(generator, means + 1e-300, dispersion * (1 + kappa * means))

@@ -3,8 +3,6 @@
 Each change moves between its neighbours, which stay put, and its two segments are refitted.
 The interval spans every location that trails the best by no more than chance would allow.
 
-How far a wrong location can beat the true one by chance.
-
 Moving a change away from its true place adds one loss difference a row, so on each side the criterion is a
 random walk that drifts upwards. However small its drift, the depth of its lowest point is nearly exponential,
 with the dispersion of the rows that it crosses as its mean (Siegmund 1988).
@@ -25,10 +23,7 @@ from gpuinar.inference.diagnostics import CLEAR_GAIN, beyond_span, is_cramped, l
 from gpuinar.inference.estimates import ZERO_ALPHA
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.sizes import local_dispersions, variance_inflation
-from gpuinar.model.course import STEP, Course
-from gpuinar.model.deviance import half_deviances
-from gpuinar.model.options import Options
-from gpuinar.model.table import WIDTH
+from gpuinar.model import STEP, WIDTH, Course, Options, half_deviances
 from gpuinar.segments.fitter.host import Fitter
 from gpuinar.segments.fitter.pqml import Fits
 
@@ -62,9 +57,8 @@ def thresholds(
         df = model.stack.degrees_of_freedom[claimant]
         claimed = model.stack.dispersions[claimant] * df / 2 * np.expm1(2 * depth / df) / depth
         # Rows never count as calmer than Poisson, since a run of zeros shows nothing.
-        squares = np.stack(
-            [model.stack.residuals[crossed] ** 2, 1 / (1 + model.series.kappa * model.means[crossed])]
-        )
+        of_poisson = 1 / (1 + model.series.kappa * model.means[crossed])
+        squares = np.stack([model.stack.residuals[crossed] ** 2, of_poisson])
         moved = np.abs(rows[side] - estimate)
         shown = np.append(0, squares.cumsum(axis=1).max(axis=0))[moved] / np.maximum(moved, 1)
         most = _CALMER * shown + claimed * np.exp(-np.minimum(moved / _ROWS_TO_TELL, 50))
@@ -186,10 +180,8 @@ class Profile:
         """The first and last plausible position. A change could lie anywhere in a run of missing values."""
         rows, values, margins = self.rows, self.values, self.thresholds
         inside, best = self._within(margins), values.min()
-        for end, segment, neighbour in (
-            (0, self._change, self._change + 1),
-            (-1, self._change + 1, self._change),
-        ):
+        for end, segment in ((0, self._change), (-1, self._change + 1)):
+            neighbour = 2 * self._change + 1 - segment
             span = self._spans[segment]
             if inside[end] != self.rows[end] and not is_cramped(self._model.lengths[segment], span):
                 continue
@@ -294,9 +286,8 @@ def with_marginal_lags(model: FittedModel, segments: np.ndarray, refitter: Refit
     marginal = segments[is_marginal[segments]]
     if not len(marginal):
         return model
-    trials = np.minimum(
-        model.orders[marginal, None] + np.arange(_FURTHER_LAGS + 1)[None], highest[marginal, None]
-    )
+    trials = model.orders[marginal, None] + np.arange(_FURTHER_LAGS + 1)[None]
+    trials = np.minimum(trials, highest[marginal, None])
     segment = np.repeat(marginal, trials.shape[1])
     fits = refitter.fit(
         model.bounds[segment], model.bounds[segment + 1], trials.ravel(), model.betas[segment]

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.common.lazy import special
-from gpuinar.common.linear import solved
+from gpuinar.common import special
+from gpuinar.common.loops import solved
 from gpuinar.inference.diagnostics import leftover_dependence
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.model.course import STEP, basis
+from gpuinar.model import STEP, basis
 from gpuinar.model.options.values import checked_level
 
 _SEGMENTS_AT_ONCE, _ROWS_AT_ONCE = 16, 2**16
@@ -44,9 +44,8 @@ def variance_inflation(model: FittedModel) -> Inflation:
     spent = course.parameters + np.count_nonzero(course.kinds[1:] & STEP == 0)
     bias = (spent * (1 + lags) + 2 * lags) / n * min(course.alpha.size, 1) * (1 if lags else 0.5)
     gain = (1 - lags) / max(1 - lags - bias, (1 - lags) / _MOST_GAIN)
-    inflation = 1 / max(int(n - spent - model.n_effects), 1) + 2 * course.alpha.size * (1 + lags) / (
-        (1 - lags) * n
-    )
+    inflation = 1 / max(int(n - spent - model.n_effects), 1)
+    inflation += 2 * course.alpha.size * (1 + lags) / ((1 - lags) * n)
     return Inflation(gain**2 * leftover_dependence(model), max(1 / inflation, 4))
 
 
@@ -108,10 +107,8 @@ def line_errors(model: FittedModel) -> LineErrors:
         starts = model.fitted_course.course.starts[first:stop]
         here, before = basis(segment_forms, starts), basis(segment_forms, starts - 1)
         slope = basis(segment_forms, starts + 1) - here
-        for variances, contrast, direct in (
-            (jumps, here - 2 * before + basis(segment_forms, starts - 2), 0),
-            (slopes, slope, shared),
-        ):
+        jump = here - 2 * before + basis(segment_forms, starts - 2)
+        for variances, contrast, direct in ((jumps, jump, 0), (slopes, slope, shared)):
             through = contrast @ by_effects + direct
             variances[first:stop] = np.sum(contrast @ covariance * contrast, axis=1) * factor
             variances[first:stop] += np.sum(through @ of_effects * through, axis=1)
@@ -174,20 +171,15 @@ def sizes(model: FittedModel, level: float) -> tuple[Size, ...]:
     if (course := model.course) is not None:
         has_counts = (totals[:-1] > 0) & (totals[1:] > 0)
         inflation = variance_inflation(model)
-        ratios = np.where(
-            has_counts | (course.kinds[1:] & STEP == 0),
-            np.exp(course.jumps) * rate_ratios(model.corrections),
-            ratios,
-        )
-        factors = np.exp(2 * np.arcsinh(inflation.quantile(level) * line_errors(model).jumps / 2)) ** (
-            course.kinds[1:] & STEP
-        )
+        jumps = np.exp(course.jumps) * rate_ratios(model.corrections)
+        ratios = np.where(has_counts | (course.kinds[1:] & STEP == 0), jumps, ratios)
+        reach = inflation.quantile(level) * line_errors(model).jumps
+        factors = np.exp(2 * np.arcsinh(reach / 2)) ** (course.kinds[1:] & STEP)
         low, high = ratios / factors, ratios * factors
     # A total of 0 has no variance of its own, so it is taken to clump as its neighbour's counts do.
     exposures = model.totals(model.series.scale) * model.units
-    for j in np.flatnonzero(
-        ((totals[:-1] == 0) | (totals[1:] == 0)) & ((ratios != 1) | (totals[1:] == totals[:-1]))
-    ):
+    has_zero = (totals[:-1] == 0) | (totals[1:] == 0)
+    for j in np.flatnonzero(has_zero & ((ratios != 1) | (totals[1:] == totals[:-1]))):
         other = j if totals[j] else j + 1
         share = quantiles[j] ** 2 * max(relative[other], 1 / max(totals[other], 1))
         even = exposures[j] / exposures[j + 1]
@@ -215,9 +207,8 @@ def _variances_of_totals(model: FittedModel) -> tuple[np.ndarray, np.ndarray]:
     most = np.maximum(scatter * model.lengths / _FEWEST_VALUES, model.totals(noise))
     variances = np.minimum(model.totals(weights**2 * noise) * leftover_dependence(model), most)
     # The logarithm of a variance with d degrees of freedom has variance 2 / d. The gain's error adds to it.
-    inflation = (
-        2 / model.stack.degrees_of_freedom + 4 * (model.orders + (model.betas > 0)) * (2 * gain - 1) / rows
-    )
+    inflation = 2 / model.stack.degrees_of_freedom
+    inflation += 4 * (model.orders + (model.betas > 0)) * (2 * gain - 1) / rows
     return variances, 2 / inflation
 
 

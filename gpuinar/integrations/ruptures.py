@@ -5,13 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpuinar.common.errors import DataError, GpuinarError, OptionError
-from gpuinar.common.wording import install_advice
+from gpuinar.common import DataError, GpuinarError, OptionError, install_advice
 from gpuinar.engine.devices import select_devices
-from gpuinar.model.counts import validate_counts
-from gpuinar.model.criterion import MAX_ORDER, min_spans
-from gpuinar.model.options import Options
-from gpuinar.model.series import CountSeries
+from gpuinar.model import MAX_ORDER, CountSeries, Options, min_spans, validate_counts
 from gpuinar.segments.fitter.host import Fitter
 from gpuinar.segments.problem import criterion_for
 

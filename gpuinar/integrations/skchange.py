@@ -5,9 +5,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gpuinar.common.errors import DataError, OptionError
-from gpuinar.common.wording import install_advice
-from gpuinar.model.criterion import MIN_SPANS
+from gpuinar.common import DataError, OptionError, install_advice
+from gpuinar.model import MIN_SPANS
 from gpuinar.model.options.fitting import BEFORE_THE_OPTION, takes_options, with_defaults
 from gpuinar.questions.fit import fit
 from gpuinar.results.result import Result

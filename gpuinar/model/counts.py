@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.errors import DataError
+from gpuinar.common import DataError
 from gpuinar.model.criterion import MIN_SPANS
 
 MAX_LENGTH = 5_000_000
@@ -25,9 +25,8 @@ def _as_numbers(values: np.ndarray) -> np.ndarray:
                 f"The value at position {position} is {shown!r}, not a number. "
                 "Pass numbers, with NaN or None for a missing count; read files with gpuinar.read_counts."
             )
-    return np.array(
-        [min(v, 1e308) if isinstance(v, numbers.Real | Decimal) else np.nan for v in values], float
-    )
+    floats = [min(v, 1e308) if isinstance(v, numbers.Real | Decimal) else np.nan for v in values]
+    return np.array(floats, float)
 
 
 def _as_vector(counts: Any) -> np.ndarray:

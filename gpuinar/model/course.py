@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.common.frozen import Frozen
+from gpuinar.common import Frozen
 from gpuinar.model import tuning
 
 # What a segment's start frees: its level, its slope, or both. A bend to a flat segment frees no parameter.
@@ -127,15 +127,13 @@ class Course(Frozen):
     def code_length(self, rows: np.ndarray) -> float:
         """Of all but the lags, for a series whose rows are at these positions."""
         has_both = (self.kinds[1:] == STEP | BEND) & self.sloped[1:]
-        return course_length(self.segment_forms, rows) + float(
-            small_jump_length(np.log(len(rows)), self.jumps[has_both]).sum()
-        )
+        of_jumps = small_jump_length(np.log(len(rows)), self.jumps[has_both]).sum()
+        return course_length(self.segment_forms, rows) + float(of_jumps)
 
     @property
     def parameters(self) -> int:
-        return int(
-            np.count_nonzero(self.kinds & STEP) + np.count_nonzero(self.sloped & (self.kinds & BEND > 0))
-        )
+        new_slopes = self.sloped & (self.kinds & BEND > 0)
+        return int(np.count_nonzero(self.kinds & STEP) + np.count_nonzero(new_slopes))
 
     def log_at(self, positions: np.ndarray) -> np.ndarray:
         """``log c`` at these positions. Past the series, the last segment goes on."""
@@ -151,9 +149,8 @@ class Course(Frozen):
         runs = np.cumsum((self.kinds & STEP) > 0) - 1
         of = runs[self.starts.searchsorted(positions, side="right") - 1]
         factors = np.bincount(of, counts) / np.bincount(of, levels)
-        return replace(
-            self, corrections=np.where(np.abs(factors - 1) > tuning.LEVEL_TOLERANCE, factors, 1)[runs]
-        )
+        is_off = np.abs(factors - 1) > tuning.LEVEL_TOLERANCE
+        return replace(self, corrections=np.where(is_off, factors, 1)[runs])
 
     def drawn(self) -> np.ndarray:
         """``values`` with the corrections."""

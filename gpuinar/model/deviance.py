@@ -1,10 +1,6 @@
 """The distribution assumed for a count, its half-deviance, and Pearson's dispersion.
 
-The half-deviance, which is the loss behind every fit, and Pearson's dispersion. For NumPy and for kernels.
-
 ``log(value, excess)`` is a logarithm that may also use ``value - 1``, from before that sum was rounded.
-
-The distribution assumed for a count, where a mean and a variance are not enough.
 
 Given its past, a count has the fitted mean and ``dispersion`` times that as its variance. It is negative
 binomial above a dispersion of 1, Poisson at 1, and below 1 binomial with the nearest number of trials.
@@ -16,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpuinar.common.lazy import special
+from gpuinar.common import special
 
 _Array = TypeVar("_Array", bound=Any)
 
@@ -95,9 +91,8 @@ def pearson_dispersion(
     """Pearson's dispersion over those ``kept`` rows that can vary, whose means took ``spent`` parameters."""
     kept = xp.broadcast_to(kept, counts.shape)
     kept = kept & can_vary(counts, means, xp.sum(means * kept) / kept.sum(), xp)
-    return xp.sum(xp.where(kept, pearson_squares(counts, means, kappa), 0)) / xp.maximum(
-        kept.sum() - spent, 1
-    )
+    chi_square = xp.sum(xp.where(kept, pearson_squares(counts, means, kappa), 0))
+    return chi_square / xp.maximum(kept.sum() - spent, 1)
 
 
 # Nearer to 1 than this, the other two families are Poisson but for rounding errors.
@@ -132,9 +127,8 @@ def cumulative(counts: np.ndarray, means: np.ndarray, dispersions: np.ndarray) -
     whole = np.maximum(counts, 0)
     chance = np.empty(len(counts))
     chance[poisson] = special.pdtr(whole[poisson], means[poisson])
-    chance[over] = special.betainc(
-        means[over] / (dispersions[over] - 1), whole[over] + 1, 1 / dispersions[over]
-    )
+    sizes = means[over] / (dispersions[over] - 1)
+    chance[over] = special.betainc(sizes, whole[over] + 1, 1 / dispersions[over])
     trials = _trials(means[under], dispersions[under])
     failures = trials - whole[under]
     below = special.betaincc(whole[under] + 1, np.maximum(failures, 1), means[under] / trials)

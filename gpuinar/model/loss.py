@@ -46,14 +46,8 @@ surprisal = partial(deviance.surprisal, xp=jnp, log=_log)
 
 def half_deviance(counts: Array, means: Array, kappa: Array) -> Array:
     """Each count's loss. The arguments broadcast. Only the branch that ``kappa`` calls for is evaluated."""
-    return lax.cond(
-        jnp.any(kappa > 0),
-        negative_binomial_loss,
-        lambda *data: poisson_loss(*data[:2]),
-        counts,
-        means,
-        kappa,
-    )
+    losses = negative_binomial_loss, lambda *data: poisson_loss(*data[:2])
+    return lax.cond(jnp.any(kappa > 0), *losses, counts, means, kappa)
 
 
 # Below this shape the saddlepoint fails, but the upper tail is in proportion to the shape.

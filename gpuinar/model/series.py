@@ -5,11 +5,9 @@
 
 With a baseline ``s`` of 1 and ``kappa`` 0, this is the paper's model.
 
-What serves as a lag, for the host and for kernels, which pass ``xp=jax.numpy``.
-
 A lag before the series is the mean of the first ten rows, and a missing lag is the last value before it. The
 *past* of a series is 20 values before it and then one a position, so lag ``k`` of position ``t`` is
-``past[t + 20 - k]``.
+``past[t + 20 - k]``. Kernels pass ``xp=jax.numpy``.
 """
 
 from dataclasses import dataclass, field, replace
@@ -20,7 +18,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gpuinar.model.criterion import MAX_ORDER
-from gpuinar.model.deviance import half_deviances, variances
+from gpuinar.model.deviance import variances
 
 PRESAMPLE = 10
 _Array = TypeVar("_Array", bound=Any)
@@ -208,25 +206,12 @@ class CountSeries:
         last = first + stop - start
         return series.design(first, last, len(theta) - 1) @ theta
 
-    def fitted_means(
-        self, bounds: np.ndarray, orders: np.ndarray, theta: np.ndarray, betas: np.ndarray | None = None
-    ) -> np.ndarray:
+    def fitted_means(self, bounds: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """Each row's conditional mean, given segment bounds in rows and parameters ``(segments, 21)``."""
-        if betas is not None and np.any(betas != self.beta):
-            segments = zip(bounds[:-1], bounds[1:], orders, theta, betas, strict=True)
-            return np.concatenate(
-                [
-                    self.means(start, stop, row[: order + 1], beta)
-                    for start, stop, order, row, beta in segments
-                ]
-            )
         return unscaled_means(self.past, self.positions, bounds[:-1], theta) * self.scale
 
     def variance(self, means: np.ndarray) -> np.ndarray:
         return variances(means, self.kappa)
-
-    def half_deviance(self, means: np.ndarray) -> float:
-        return float(half_deviances(self.response, means, self.kappa).sum())
 
     @cached_property
     def _totals(self) -> tuple[np.ndarray, ...]:

@@ -3,13 +3,14 @@
 Every operation is by element, by segment or by series, so no number depends on the rest of its stack.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 
+from gpuinar.common import bounded, by_kind
 from gpuinar.model.criterion import MAX_ORDER, changes_length, form_lengths
 from gpuinar.model.deviance import half_deviances, variances
 from gpuinar.model.series import CountSeries, unscaled_means
@@ -18,22 +19,9 @@ from gpuinar.model.series import CountSeries, unscaled_means
 _POSITIONS = 2**15
 
 
-class _HasSeries(Protocol):
-    @property
-    def series(self) -> CountSeries: ...
-
-
-class Segmented(Protocol):
-    @property
-    def bounds(self) -> np.ndarray: ...
-    @property
-    def orders(self) -> np.ndarray: ...
-    @property
-    def betas(self) -> np.ndarray | None: ...
-
-
-_Item = TypeVar("_Item", bound=_HasSeries)
+_Item = TypeVar("_Item")  # with a ``series``
 _Answer = TypeVar("_Answer")
+Segmented = Any  # with ``bounds``, ``orders`` and ``betas``
 
 
 def in_stacks(
@@ -45,16 +33,14 @@ def in_stacks(
 
     These have one ``kind``, one form of the variance, and lengths that round up to one power of two.
     """
-    alike, answers = defaultdict(list), dict[int, _Answer]()
-    for index, item in enumerate(items):
-        series = item.series
-        alike[(series.counts.size - 1).bit_length(), series.kappa > 0, kind and kind(item)].append(index)
-    for (bits, *_), members in alike.items():
-        step = max(_POSITIONS >> bits, 1)
-        for first in range(0, len(members), step):
-            stack = members[first : first + step]
-            answers.update(zip(stack, work([items[index] for index in stack]), strict=True))
-    return [answers[index] for index in range(len(items))]
+
+    def key(item: Any) -> tuple[Any, ...]:
+        return (item.series.counts.size - 1).bit_length(), item.series.kappa > 0, kind and kind(item)
+
+    def answers(key: tuple[Any, ...], members: list[_Item]) -> Iterable[_Answer]:
+        return chain.from_iterable(map(work, bounded(members, lambda _: 1 << key[0], _POSITIONS)))
+
+    return by_kind(answers, items, map(key, items))
 
 
 def joined(parts: Sequence[np.ndarray]) -> np.ndarray:

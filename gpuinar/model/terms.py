@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.common.frozen import Frozen
+from gpuinar.common import Frozen
 from gpuinar.model import tuning
 
 PERIOD_LENGTH = "the period's length"  # the name of a ``DayEffect``
@@ -208,9 +208,8 @@ class Terms(Frozen):
         exponent += self.offsets_at(positions) if self.patterns else 0
         clock = None if self.shifts is None else self.clock_at(positions)
         for season in self.seasons:
-            exponent += season.curve(
-                positions, self.coefficients[first : (first := first + len(season.waves()))], clock
-            )
+            amplitudes = self.coefficients[first : (first := first + len(season.waves()))]
+            exponent += season.curve(positions, amplitudes, clock)
         values = np.exp(exponent)
         return values if exposure is None else values * exposure
 

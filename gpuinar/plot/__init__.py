@@ -3,9 +3,9 @@
 from gpuinar.questions.impact.answer import impact
 from gpuinar.questions.monitor.answer import monitor
 from gpuinar.questions.monitor.watchlist import watchlist
+from gpuinar.questions.rollout.answer import plot as rollout
 from gpuinar.results.overview import overview
-from gpuinar.results.plots.checks import convergence, diagnostics, path
-from gpuinar.results.plots.series import forecast, series
+from gpuinar.results.plots.series import convergence, diagnostics, forecast, path, series
 from gpuinar.study.plots import boxplots, qq, sample_paths
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "overview",
     "path",
     "qq",
+    "rollout",
     "sample_paths",
     "series",
     "watchlist",

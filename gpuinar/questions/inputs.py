@@ -1,14 +1,13 @@
 """From what a user passes to validated series, each with its labels and terms."""
 
+from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.common.errors import DataError, OptionError
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import quote
-from gpuinar.course.setting import Case
+from gpuinar.common import DataError, OptionError, pd, quote
+from gpuinar.course.batches import Case
 from gpuinar.data.calendar_terms import with_calendar
 from gpuinar.data.calendars.frames import split_frame, split_terms, to_pandas
 from gpuinar.data.calendars.spans import calendar_periods
@@ -20,10 +19,7 @@ from gpuinar.data.columns import (
     given_terms,
     is_pandas,
 )
-from gpuinar.model.counts import validate_counts
-from gpuinar.model.options import Options
-from gpuinar.model.series import CountSeries
-from gpuinar.model.terms import Source
+from gpuinar.model import CountSeries, Options, Source, validate_counts
 from gpuinar.results.answers import Failure
 
 
@@ -58,11 +54,9 @@ def _is_name(value: Any) -> bool:
 
 def column_names(frame: Any, **terms: Any) -> dict[str, Any]:
     """Those of the terms that name columns. A category for each row is a list of text too."""
+    names = {option: v if isinstance(v, str) else list(v) for option, v in terms.items() if _is_name(v)}
     return {
-        option: value if isinstance(value, str) else list(value)
-        for option, value in terms.items()
-        if _is_name(value)
-        and (isinstance(value, str) or len(value) != len(frame) or value[0] in frame.columns)
+        o: v for o, v in names.items() if isinstance(v, str) or len(v) != len(frame) or v[0] in frame.columns
     }
 
 
@@ -85,8 +79,20 @@ def _from_frame(frame: Any, exposure: Any, covariates: Any) -> tuple[Any, Any, A
     )
 
 
-def prepare(given: Given, options: Options, *, searches: bool = False) -> Labelled:
-    """Validate one series and its terms, on its calendar. If it ``searches``, patterns may change."""
+class Dated(NamedTuple):
+    """One series and its terms, valid and on their calendar."""
+
+    name: Hashable
+    index: Any
+    periods: dict[str, float] | None
+    values: np.ndarray
+    exposure: np.ndarray | None
+    covariates: np.ndarray | None
+    sources: tuple[Source, ...]
+    notes: tuple[str, ...]
+
+
+def dated(given: Given, missing: str) -> Dated:
     name = given.name
     counts, exposure, covariates = map(to_pandas, given[1:])
     if is_pandas(counts, "DataFrame"):
@@ -95,9 +101,7 @@ def prepare(given: Given, options: Options, *, searches: bool = False) -> Labell
     values, index, periods = validate_counts(counts), None, None
     notes, labels, sources = tuple[str, ...](), [], tuple[Source, ...]()
     if is_pandas(counts, "Series") and not (exposure is None and covariates is None):
-        labels = [
-            each_index for each_index in (counts.index, time_index(counts.index)) if each_index is not None
-        ]
+        labels = [each for each in (counts.index, time_index(counts.index)) if each is not None]
     if exposure is not None:
         exposure = exposure_column(exposure, labels, len(values))
         check_zero_exposure(values, exposure)
@@ -110,21 +114,37 @@ def prepare(given: Given, options: Options, *, searches: bool = False) -> Labell
     absent = np.isnan(values)
     if absent.all():
         raise DataError("Every value is missing, from position 0 on. Check that this is the right column.")
-    if options.missing == "zero" and absent.any():
+    if missing == "zero" and absent.any():
         values = np.where(absent, 0, values)
         notes += (f"Missing observations read as zero: {absent.sum():,}.",)
+    return Dated(name, index, periods, values, exposure, covariates, sources, notes)
+
+
+def prepare(given: Given, options: Options, *, searches: bool = False) -> Labelled:
+    """One series with its calendar's terms. If it ``searches``, patterns may change."""
+    name, index, periods, values, exposure, covariates, sources, notes = dated(given, options.missing)
     values, terms, more, warnings = given_terms(values, exposure, covariates, sources, options)
     fitted, terms, closures, cautions = with_calendar(values, terms, index, periods, options, searches)
     case = Case(CountSeries(fitted), terms, periods)
     return Labelled(case, index, name, (*notes, *more, *closures), (*warnings, *cautions), values)
 
 
-def _calendar(labels: Any) -> tuple[Any, np.ndarray, tuple[str, ...], dict[str, float] | None]:
+# The series of a batch mostly have the same dates, whose calendar is then found once.
+_recent_calendars: deque[tuple[Any, Any]] = deque(maxlen=8)
+
+
+def _calendar(labels: Any) -> tuple[Any, ...]:
     """The regular index, the given row at each of its places (NaN if none), notes, and its periods."""
+    for earlier, (index, *rest) in tuple(_recent_calendars):
+        if len(earlier) == len(labels) and earlier.dtype == labels.dtype and earlier.identical(labels):
+            return None if index is None else index.view(), *rest
     rows, notes = regular_series(pd.Series(np.arange(len(labels), dtype=float), labels))
     is_default = rows.index.dtype.kind == "i" and rows.index.equals(pd.RangeIndex(len(rows)))
     index = None if is_default else rows.index
-    return index, rows.to_numpy(), notes, calendar_periods(index)
+    rest = [rows.to_numpy(), notes, calendar_periods(index)]
+    if len(rows) <= 2**15:
+        _recent_calendars.appendleft((labels.view(), (None if index is None else index.view(), *rest)))
+    return index, *rest
 
 
 def _at_rows(values: Any, rows: np.ndarray) -> Any:
@@ -200,9 +220,8 @@ def _each_series(series: Any, **columns: Hashable) -> Iterator[tuple[Hashable, A
         return iter(series.items())
     if hasattr(series, "__array__") and not isinstance(series, np.ndarray):
         series = np.asarray(series)
-    is_flat = (
-        isinstance(series, np.ndarray) and series.ndim != 2 and (series.dtype != object or not series.ndim)
-    )
+    is_flat = isinstance(series, np.ndarray) and series.ndim != 2
+    is_flat = is_flat and (series.dtype != object or not series.ndim)
     is_flat |= isinstance(series, list | tuple) and len(series) > 0 and all(map(np.isscalar, series))
     if is_flat or isinstance(series, str | bytes) or not isinstance(series, Iterable):
         raise DataError(

@@ -1,13 +1,12 @@
 """Answers any question for many series: each is checked alone, and the rest go to the devices in chunks."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
 from itertools import chain
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from gpuinar.common.errors import GpuinarError, whole_number
-from gpuinar.common.progress import Progress, progress_bar
+from gpuinar.common import GpuinarError, Progress, bounded, progress_bar, whole_number
 from gpuinar.engine.clusters import Workers, map_chunks, workers_of
 from gpuinar.engine.devices import hardware_of, select_devices
 from gpuinar.results.answers import Failure
@@ -17,14 +16,7 @@ _CPU_CHUNK = 256, 2**18
 _CARD_CHUNK = 1024, 2**20
 
 
-class _Checked(Protocol):
-    @property
-    def name(self) -> Hashable: ...
-    @property
-    def size(self) -> int: ...
-
-
-_Item = TypeVar("_Item", bound=_Checked)
+_Item = TypeVar("_Item")  # with a ``name``, and a ``size`` in observations
 
 
 class Batched(NamedTuple, Generic[_Item]):
@@ -55,7 +47,8 @@ class Batched(NamedTuple, Generic[_Item]):
         workers = workers_of(executor)
         answers: list[Any] = []
         with progress_bar(progress, "Series", count) as bar:
-            chunks = _chunks(*_limits(map(self._checked, series), size, workers, self.device))
+            items, size, most_rows = _limits(map(self._checked, series), size, workers, self.device)
+            chunks = bounded(items, lambda item: getattr(item, "size", 0), most_rows, size)
             with closing(map_chunks(partial(_answer_chunk, self.answer), chunks, workers)) as finished:
                 for chunk, answered in finished:
                     answers += answered
@@ -74,19 +67,6 @@ def _answer_chunk(answer: Callable[..., Sequence[Any]], chunk: list[Any]) -> lis
     answers = iter(answer(items, Progress()) if items else ())
     pairs = ((item, item if isinstance(item, Failure) else next(answers)) for item in chunk)
     return [Failure(item.name, str(each)) if isinstance(each, GpuinarError) else each for item, each in pairs]
-
-
-def _chunks(items: Iterable[Any], size: int, most_rows: int) -> Iterator[list[Any]]:
-    chunk: list[Any] = []
-    rows = 0
-    for item in items:
-        if chunk and (len(chunk) >= size or rows + getattr(item, "size", 0) > most_rows):
-            yield chunk
-            chunk = []
-            rows = 0
-        chunk.append(item)
-        rows += getattr(item, "size", 0)
-    yield chunk
 
 
 def usual_chunk(device: str | None) -> tuple[int, int]:

@@ -2,14 +2,11 @@
 
 import copy
 import warnings
-from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
-from gpuinar.common.errors import GpuinarWarning, OptionError
-from gpuinar.common.progress import waiting
-from gpuinar.common.wording import names, quote_name, warnings_in
+from gpuinar.common import GpuinarWarning, OptionError, alike, names, quote_name, waiting, warnings_in
 from gpuinar.results.layout import Content, as_html, as_text
 
 _Answer = TypeVar("_Answer")
@@ -39,6 +36,32 @@ class Reportable:
     def _repr_html_(self) -> str:
         with waiting("Writing the summary"):
             return as_html(content_of(self), self._picture())
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison(Reportable):
+    """A total of counts beside the one expected: their ratio, its interval and its two-sided test."""
+
+    level: float
+    observed: float
+    expected: float
+    ratio: float
+    low: float
+    high: float
+    p_value: float
+    notes: tuple[str, ...]
+    ok: ClassVar[bool] = True
+
+    @property
+    def difference(self) -> float:
+        """Observed less expected, in events. Below 0, so many were prevented."""
+        return self.observed - self.expected
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(ratio={self.ratio:.4g}, low={self.low:.4g}, high={self.high:.4g}, "
+            f"p_value={self.p_value:.2g}, difference={self.difference:.6g})"
+        )
 
 
 def content_of(answer: Reportable, max_rows: int | None = MOST_ROWS) -> Content:
@@ -79,9 +102,7 @@ class NamedList(Reportable, list[_Answer | Failure]):
         length, positions = self._index
         is_current = length == len(self) and name in positions
         if not (is_current and all(self._name_at(at) == name for at in positions[name])):
-            positions = defaultdict(list)
-            for at, each in enumerate(self.names):
-                positions[each].append(at)
+            positions = alike(self.names)
             self._index = len(self), dict(positions)
         if not positions[name]:
             raise _UnknownNameError(f"There is no series {quote_name(name)}. They are {names(self.names)}.")
@@ -95,7 +116,6 @@ class NamedList(Reportable, list[_Answer | Failure]):
 def warn_caller(answers: Sequence[Any]) -> None:
     warned = [texts for each in answers if (texts := warnings_in(getattr(each, "notes", ())))]
     if warned:
-        scope = (
-            f"{len(warned)} of {len(answers)} results have a warning in .notes. " if len(answers) > 1 else ""
-        )
+        share = f"{len(warned)} of {len(answers)} results have a warning in .notes. "
+        scope = share if len(answers) > 1 else ""
         warnings.warn(scope + " ".join(warned[0]), GpuinarWarning, stacklevel=3)

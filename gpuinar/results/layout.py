@@ -1,6 +1,9 @@
-"""What the summary of any answer is made of, and its layout as text, as HTML and as JSON."""
+"""What the summary of any answer is made of, and its layout as text, HTML, JSON and CSV."""
+
+from __future__ import annotations
 
 import math
+import re
 import textwrap
 from base64 import b64encode
 from collections.abc import Callable, Sequence
@@ -9,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.common.wording import WARNING, printable
+from gpuinar.common import WARNING, pd, plural, printable
+from gpuinar.data.calendars.labels import format_labels
 
 Row = dict[str, Any]
 
@@ -32,12 +36,10 @@ class Content(NamedTuple):
     warnings: list[str]
     notes: list[str]
 
-    def respelled(self, respell: Callable[[str], str]) -> "Content":
+    def respelled(self, respell: Callable[[str], str]) -> Content:
         tables = [
-            table._replace(
-                footnote=respell(table.footnote), gap=respell(table.gap), folded=respell(table.folded)
-            )
-            for table in self.tables
+            each._replace(footnote=respell(each.footnote), gap=respell(each.gap), folded=respell(each.folded))
+            for each in self.tables
         ]
         return self._replace(
             tables=tables, warnings=list(map(respell, self.warnings)), notes=list(map(respell, self.notes))
@@ -157,3 +159,40 @@ def strict(value: Any, stand_in: Callable[[float], Any] = lambda _: None) -> Any
 
 def rows_of(**columns: Any) -> list[Row]:
     return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+
+
+def shown_rows(count: int, limit: int, noun: str, frame: str) -> tuple[list[int], str]:
+    if count <= limit:
+        return list(range(count)), ""
+    gap = f"... {plural(count - limit, 'more ' + noun)}: see {frame} ..."
+    return [*range(limit // 2), *range(count - limit + limit // 2, count)], gap
+
+
+# A spreadsheet set to another separator starts a new cell after a semicolon, a tab or a line break.
+_FORMULA_START = re.compile(r"(^|[;\t\n])(?=\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
+_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?([eE][+-]?\d+)?")
+
+
+def to_safe_csv(frame: pd.DataFrame) -> str:
+    """The frame as CSV without its index; text that would run as a formula gets a leading apostrophe."""
+    safe = frame.copy()
+    for position, (_, values) in enumerate(frame.items()):
+        if isinstance(values.dtype, pd.PeriodDtype):
+            safe.isetitem(position, _as_written(values))
+        elif not pd.api.types.is_numeric_dtype(values):
+            safe.isetitem(position, pd.Series([_as_text(value) for value in values], frame.index, object))
+    header = [_as_text(str(name)) for name in frame.columns]
+    return safe.to_csv(index=False, header=header, lineterminator="\n")
+
+
+def _as_written(periods: pd.Series) -> pd.Series:
+    known = periods.notna().to_numpy()
+    written = pd.Series("", periods.index, object)
+    written[known] = format_labels(pd.PeriodIndex(periods), known.nonzero()[0])
+    return written
+
+
+def _as_text(value: object) -> object:
+    if not isinstance(value, str) or _NUMBER.fullmatch(value):
+        return value
+    return _FORMULA_START.sub(r"\1'", re.sub(r"\r\n?", "\n", value))

@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.common.errors import OptionError, whole_number
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import listing, plural, printable, shortened, warnings_in
+from gpuinar.common import OptionError, listing, pd, plural, printable, shortened, warnings_in, whole_number
 from gpuinar.results.answers import Failure, NamedList
 from gpuinar.results.layout import Content, Table
 from gpuinar.results.plots.canvas import SPIKE, Axes, literal, one_axes, time_axis, title, whole_ticks
@@ -88,9 +86,8 @@ def _summary(results: NamedList, max_rows: int | None) -> Content:
 
 def _problem(results: NamedList, numbers: list[int], what: str, first: str) -> str:
     names = [shortened(results.names[number]) for number in numbers[:5]]
-    return (
-        f"{len(numbers):,} series {what}: {listing(names, 5, len(numbers))}. {names[0]}: {printable(first)}"
-    )
+    listed = listing(names, 5, len(numbers))
+    return f"{len(numbers):,} series {what}: {listed}. {names[0]}: {printable(first)}"
 
 
 def _sentences(results: Sequence[Any], changed: list[Glance]) -> list[str]:
@@ -102,9 +99,8 @@ def _sentences(results: Sequence[Any], changed: list[Glance]) -> list[str]:
     sentences = [f"{told}; in {others:,}, the level stays." if others else f"{told}."]
     fitted = [results[each.number] for each in changed]
     if drifting := sum(not result.firm_points for result in fitted):
-        sentences.insert(
-            0, f"{len(fitted) - drifting:,} have a firm change; in {drifting:,}, it could be drift."
-        )
+        firm = len(fitted) - drifting
+        sentences.insert(0, f"{firm:,} have a firm change; in {drifting:,}, it could be drift.")
     dates = Counter(label for result in fitted for label in result.change_labels)
     ((label, count),) = dates.most_common(1)
     if count > 2:

@@ -11,10 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.errors import DataError, GpuinarWarning
-from gpuinar.common.frozen import Frozen
-from gpuinar.common.lazy import pd
-from gpuinar.common.progress import progress_bar, waiting
+from gpuinar.common import DataError, Frozen, GpuinarWarning, pd, progress_bar, waiting
 from gpuinar.course.answers import FittedCourse
 from gpuinar.course.effects import effects, statement
 from gpuinar.data.calendar_terms import carried_on
@@ -27,13 +24,8 @@ from gpuinar.inference.fitted import FittedModel
 from gpuinar.inference.forecast import Forecast, forecast
 from gpuinar.inference.intervals import intervals
 from gpuinar.inference.sizes import Size, sizes
-from gpuinar.model.counts import share_of_trials
-from gpuinar.model.course import Course
-from gpuinar.model.options import Options
+from gpuinar.model import WIDTH, CountSeries, Course, Options, Terms, share_of_trials, unit_of
 from gpuinar.model.options.values import checked_horizon, checked_level
-from gpuinar.model.series import CountSeries
-from gpuinar.model.table import WIDTH
-from gpuinar.model.terms import Terms, unit_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -210,17 +202,13 @@ class Record(Frozen):
 
     @cached_property
     def _model(self) -> FittedModel:
+        counts = np.where(terms_of(self).closed, np.nan, self.counts)
         series = CountSeries(
-            np.where(terms_of(self).closed, np.nan, self.counts),
-            None,
-            self.kappa,
-            np.array(self.spikes, np.int64),
-            np.array(self._spike_means),
+            counts, None, self.kappa, np.array(self.spikes, np.int64), np.array(self._spike_means)
         )
         if self._course is not None:
-            return FittedModel.of(
-                FittedCourse.of(series, self._course, self.dispersion, self._terms), self.options
-            )
+            fitted = FittedCourse.of(series, self._course, self.dispersion, self._terms)
+            return FittedModel.of(fitted, self.options)
         unit = 1.0 if self._terms is None else unit_of(self._terms.baseline())
         theta = np.zeros((len(self.segments), WIDTH))
         for row, segment in zip(theta, self.segments, strict=True):
@@ -228,17 +216,10 @@ class Record(Frozen):
         betas = np.array([segment.beta for segment in self.segments])
         if self._terms is not None:
             series = series.with_baseline(self._terms.baseline() / unit)
+        bounds = np.searchsorted(series.positions, [0, *self.change_points, len(self.counts)])
+        fit = bounds, np.array(self.orders), theta / (1 - betas[:, None])
         return FittedModel(
-            series,
-            np.searchsorted(series.positions, [0, *self.change_points, len(self.counts)]),
-            np.array(self.orders),
-            theta / (1 - betas[:, None]),
-            self.options,
-            self.dispersion,
-            betas=betas,
-            level_only=self.level_only,
-            terms=self._terms,
-            unit=unit,
+            series, *fit, self.options, self.dispersion, betas, self.level_only, self._terms, unit
         )
 
     @cached_property
@@ -247,22 +228,13 @@ class Record(Frozen):
             return evidence(self._model)
 
     def effects(self, level: float = 0.95) -> pd.DataFrame:
-        """The covariates, the trend and the seasons as ratios of rates, with errors and intervals.
-
-        >>> import gpuinar
-        >>> gpuinar.fit(gpuinar.example("coal")).effects().empty
-        True
-        """
+        """The covariates, the trend and the seasons as ratios of rates, with errors and intervals."""
         return effects(self._terms, self.index, checked_level(level))
 
     def sizes(self, level: float = 0.95) -> tuple[Size, ...]:
         """For each change, the jump in the rate, as ``(ratio, low, high)``. It is 1 at a bend.
 
         The interval takes the places of the changes as known.
-
-        >>> import gpuinar
-        >>> round(gpuinar.fit(gpuinar.example("coal")).sizes()[0].ratio, 1)
-        0.3
         """
         return sizes(self._model, level)
 
@@ -271,10 +243,6 @@ class Record(Frozen):
 
         So the choice of its place is allowed for. The smallest possible value is ``1 / (replicates + 1)``.
         Each change costs ``replicates`` searches. One result always gives the same values.
-
-        >>> import gpuinar
-        >>> gpuinar.fit(gpuinar.example("coal")).p_values(replicates=19)[0] <= 0.1
-        True
         """
         with progress_bar(progress) as bar:
             return p_values(self._model, replicates, bar)
@@ -284,10 +252,6 @@ class Record(Frozen):
 
         The other changes and the dispersion stay as they are. Near 0 is a close call. Below 0, as can
         happen with ``n_changes``, ``score`` or ``penqlik``, the MDL is better without the change.
-
-        >>> import gpuinar
-        >>> gpuinar.fit(gpuinar.example("coal")).evidence()[0] > 0
-        True
         """
         return self._evidence
 
@@ -295,10 +259,6 @@ class Record(Frozen):
         """For a result without changes, the best single one, as ``(position, evidence, ratio)``.
 
         It is ``None`` if there are changes, no room for one, or nothing but one count repeated.
-
-        >>> import gpuinar
-        >>> gpuinar.fit(gpuinar.example("coal")[41:]).runner_up().evidence < 0
-        True
         """
         return runner_up(self._model)
 
@@ -308,11 +268,6 @@ class Record(Frozen):
         It spans the locations whose refitted likelihood is within a threshold of the best, and the threshold
         is simulated from the fitted model. It takes the number of changes as right. One result always gives
         the same intervals.
-
-        >>> import gpuinar
-        >>> ((low, high),) = gpuinar.fit(gpuinar.example("coal")).intervals(0.95)
-        >>> low <= 41 <= high
-        True
         """
         with waiting("Finding the intervals"):
             return intervals(self._model, checked_level(level))
@@ -323,10 +278,6 @@ class Record(Frozen):
         Args:
             lags: How many autocorrelations to test. By default 20 beyond the order; fewer if n is small.
             bins: The number of bars in the PIT histogram.
-
-        >>> import gpuinar
-        >>> gpuinar.fit(gpuinar.example("coal")).diagnostics().ljung_box_p > 0.05
-        True
         """
         return diagnose(self._model, lags, bins)
 

@@ -8,26 +8,22 @@ import json
 import math
 import os
 import zoneinfo
-from collections.abc import Callable
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import asdict
-from functools import partial
-from typing import Any
+from functools import cache
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 from gpuinar._version import __version__
-from gpuinar.common.errors import DataError
-from gpuinar.common.files import read_path, write_atomically
-from gpuinar.common.lazy import pd
-from gpuinar.inference.drift.grade import Grade
-from gpuinar.model.course import KIND_NAMES, Course
-from gpuinar.model.options import Options
+from gpuinar.common import DataError, pd, read_path, write_atomically
+from gpuinar.model import KIND_NAMES, Options, Terms
 from gpuinar.model.options.fitting import BEFORE_THE_OPTION
 from gpuinar.model.options.genetic import RELEASED_OPERATORS, GASettings
-from gpuinar.model.terms import DayEffect, Pattern, SeasonWaves, Source, Terms
 from gpuinar.results.layout import strict
-from gpuinar.results.record import Record, SearchReport, Segment, grade_of, terms_of
+from gpuinar.results.record import Record, SearchReport, grade_of, terms_of
 
 _WORKING_OFFSETS = (
     *("BusinessHour", "CustomBusinessHour", "CustomBusinessDay"),
@@ -77,10 +73,8 @@ def decode_label(stored: Any) -> Any:
 
 def encode_index(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.MultiIndex):
-        return {
-            "kind": "multi",
-            "levels": [encode_index(index.get_level_values(n)) for n in range(index.nlevels)],
-        }
+        levels = map(index.get_level_values, range(index.nlevels))
+        return {"kind": "multi", "levels": list(map(encode_index, levels))}
     stored: dict[str, Any]
     if isinstance(index, pd.RangeIndex):
         stored = {"kind": "range", "start": index.start, "stop": index.stop, "step": index.step}
@@ -106,9 +100,8 @@ def decode_index(stored: dict[str, Any]) -> pd.Index:
         case "labels":
             index = pd.Index([decode_label(label) for label in stored["values"]], tupleize_cols=False)
         case "period":
-            index = pd.PeriodIndex.from_ordinals(
-                np.array(stored["values"], np.int64), freq=stored["frequency"]
-            )
+            ordinals = np.array(stored["values"], np.int64)
+            index = pd.PeriodIndex.from_ordinals(ordinals, freq=stored["frequency"])
         case "datetime" | "timedelta":
             index = _decode_times(stored)
         case _:
@@ -120,9 +113,8 @@ def _decode_times(stored: dict[str, Any]) -> pd.Index:
     index = pd.Index(np.array(stored["values"], np.int64).view(f"{stored['kind']}64[{stored['unit']}]"))
     if (zone := stored.get("zone")) is not None:
         named = isinstance(zone, str)
-        index = index.tz_localize("UTC").tz_convert(
-            zoneinfo.ZoneInfo(zone) if named else datetime.timezone(datetime.timedelta(seconds=zone))
-        )
+        tzinfo = zoneinfo.ZoneInfo(zone) if named else datetime.timezone(datetime.timedelta(seconds=zone))
+        index = index.tz_localize("UTC").tz_convert(tzinfo)
     # pandas renames a frequency now and then, and the dates are whole without it.
     with suppress(ValueError):
         index = type(index)(index, freq=_decode_frequency(stored["frequency"]))
@@ -169,10 +161,8 @@ def _equivalent_zone(index: pd.DatetimeIndex) -> str | None:
 
     They must agree on every label and, if any zone does, through the next year, for forecasts.
     """
-    local = [
-        os.environ.get("TZ", "").lstrip(":"),
-        os.path.realpath("/etc/localtime").rpartition("zoneinfo/")[2],
-    ]
+    linked = os.path.realpath("/etc/localtime").rpartition("zoneinfo/")[2]
+    local = [os.environ.get("TZ", "").lstrip(":"), linked]
     known = zoneinfo.available_timezones() - {"localtime"}
     ahead = index.append(index[-1] + pd.to_timedelta(np.arange(366), unit="D"))
     for times in (ahead, index):
@@ -242,7 +232,7 @@ def _decode_checked(document: dict[str, Any]) -> Record:
         body = document["result"]
         for migrate in (_from_format_1, _from_format_2, _from_format_3)[document["format_version"] - 1 :]:
             body = migrate(body)
-        result = _decode(body)
+        result = _decode(Record, body)
         _check_consistent(result)
     except KeyError as error:
         raise _damaged(f"{error} is missing") from None
@@ -307,7 +297,7 @@ def _from_format_2(body: dict[str, Any]) -> dict[str, Any]:
     if (terms := body["terms"]) is not None:
         seasons = [each | {"start": 0, "stop": None, "open": None} for each in terms["seasons"]]
         body = body | {"terms": _encode_terms(Terms(length=0)) | terms | {"seasons": seasons}}
-    slope = 0 if terms is None else _decode_terms(body["terms"]).slope
+    slope = 0 if terms is None else _decode(Terms, body["terms"]).slope
     segments = [each | {"slope": slope} for each in body["segments"]]
     return body | {"course": None, "segments": segments, "options": BEFORE_THE_OPTION | body["options"]}
 
@@ -317,106 +307,31 @@ def _from_format_3(body: dict[str, Any]) -> dict[str, Any]:
     return body | {"grade": None, "course": body["course"] and body["course"] | {"corrections": None}}
 
 
-# How to read each field of a class. A stored value is converted, so that a damaged one is refused here.
-_Reader = Callable[[Any], Any]
-_floats, _wholes, _flags = (partial(np.array, dtype=kind) for kind in (np.float64, np.int64, bool))
+_hints = cache(get_type_hints)
+_ARRAY_TYPES: dict[str, type] = {"starts": np.int64, "kinds": np.int64, "sloped": bool, "shut": bool}
 
 
-def _optional(read: _Reader) -> _Reader:
-    return lambda stored: None if stored is None else read(stored)
-
-
-def _each(read: _Reader) -> _Reader:
-    return lambda stored: tuple(map(read, stored))
-
-
-def _fields(kind: Callable[..., Any], *readers: tuple[_Reader, str]) -> _Reader:
-    """For a class, from each reader with the names of the fields that it reads."""
-    named = {name: read for read, names in readers for name in names.split()}
-    return lambda stored: kind(**{name: read(stored[name.lstrip("_")]) for name, read in named.items()})
-
-
-def _options(stored: dict[str, Any]) -> Options:
-    stored["ga"] = None if stored["ga"] is None else GASettings(**stored["ga"])
-    return Options(**stored)
-
-
-def _search(island_history: np.ndarray, island_shape: tuple[int, ...], **fields: Any) -> SearchReport:
-    return SearchReport(island_history=island_history.reshape(island_shape), **fields)
-
-
-def _terms(coefficients: np.ndarray, covariance: np.ndarray, **fields: Any) -> Terms:
-    return Terms(coefficients=coefficients, covariance=covariance.reshape(2 * coefficients.shape), **fields)
-
-
-_decode_course = _fields(
-    Course,
-    (int, "length"),
-    (_wholes, "starts kinds"),
-    (_flags, "sloped"),
-    (_floats, "log_levels slopes alpha"),
-    (_optional(_floats), "corrections"),
-)
-_decode_season = _fields(
-    SeasonWaves,
-    (float, "period"),
-    (_each(int), "harmonics"),
-    (str, "name"),
-    (bool, "is_found"),
-    (int, "start"),
-    (_optional(int), "stop"),
-    (_optional(_each(int)), "open"),
-)
-_decode_terms = _fields(
-    _terms,
-    (int, "length cycle compared"),
-    (_floats, "coefficients covariance"),
-    (_optional(_floats), "exposure covariates day_values shifts"),
-    (_optional(_flags), "shut"),
-    (bool, "trend"),
-    (float, "shift"),
-    (_each(str), "closed_days"),
-    (_each(_decode_season), "seasons"),
-    (_each(_fields(Source, (str, "name"), (_optional(_each(str)), "categories"))), "sources"),
-    (_each(_fields(DayEffect, (str, "name"), (_each(str), "less pooled"), (float, "guess"))), "days"),
-    (
-        _each(_fields(Pattern, (int, "start low high"), (_each(int), "closed"), (float, "offset evidence"))),
-        "patterns",
-    ),
-)
-_decode_segment = _fields(
-    Segment,
-    (int, "start stop order n"),
-    (_floats, "alpha alpha_se"),
-    (float, "gamma gamma_se level beta beta_se rate slope"),
-    (_each(str), "on_bound"),
-)
-_decode_search = _fields(
-    _search,
-    (str, "stop_reason"),
-    (_floats, "history island_history"),
-    (_each(int), "island_shape"),
-    (int, "annealing_wins fits round_trips"),
-)
-_decode = _fields(
-    Record,
-    (_floats, "counts"),
-    (_optional(decode_index), "index"),
-    (decode_label, "name"),
-    (_each(_decode_segment), "segments"),
-    (float, "mdl dispersion kappa"),
-    (bool, "proven_optimal level_only"),
-    (_optional(float), "penalty"),
-    (_options, "options"),
-    (_decode_search, "search"),
-    (_each(str), "notes"),
-    (_each(int), "spikes"),
-    (_optional(str), "device"),
-    (_each(float), "_spike_means"),
-    (_optional(_decode_terms), "_terms"),
-    (_optional(_decode_course), "_course"),
-    (_optional(_fields(Grade, (_each(bool), "firm"), (float, "level_drift slope_drift"))), "_grade"),
-)
+def _decode(kind: Any, stored: Any, name: str = "") -> Any:
+    """A stored value as the type that its field declares. It is converted, so a damaged one is refused."""
+    if isinstance(kind, UnionType):
+        return None if stored is None else _decode(get_args(kind)[0], stored, name)
+    if get_origin(kind) is tuple:
+        return tuple(_decode(get_args(kind)[0], item) for item in stored)
+    if kind is np.ndarray:
+        return np.array(stored, _ARRAY_TYPES.get(name, np.float64))
+    if kind in (int, float, bool, str):
+        return kind(stored)
+    if kind is Options:
+        return Options(**stored | {"ga": None if stored["ga"] is None else GASettings(**stored["ga"])})
+    if kind in (pd.Index, Hashable):
+        return decode_index(stored) if kind is pd.Index else decode_label(stored)
+    values = {name: _decode(hint, stored[name.lstrip("_")], name) for name, hint in _hints(kind).items()}
+    # An empty list does not show its shape.
+    if kind is Terms:
+        values["covariance"] = values["covariance"].reshape(2 * values["coefficients"].shape)
+    if kind is SearchReport:
+        values["island_history"] = values["island_history"].reshape(stored["island_shape"])
+    return kind(**values)
 
 
 def _check_consistent(result: Record) -> None:
@@ -446,11 +361,8 @@ def _check_consistent(result: Record) -> None:
     if state["_grade"] is not None and len(state["_grade"].firm) != len(segments) - 1:
         raise ValueError("its grade does not match its changes")
     spikes = np.array(result.spikes, np.int64)
-    if (
-        len(spikes) != len(state["_spike_means"])
-        or (np.diff(spikes, prepend=-1) <= 0).any()
-        or np.isnan(counts[spikes]).any()
-    ):
+    are_ordered = (np.diff(spikes, prepend=-1) > 0).all()
+    if len(spikes) != len(state["_spike_means"]) or not are_ordered or np.isnan(counts[spikes]).any():
         raise ValueError("its spikes are not among its counts")
     if result.baseline.shape != counts.shape or not ((result.baseline > 0) | terms_of(result).closed).all():
         raise ValueError("its terms do not make a baseline for its counts")

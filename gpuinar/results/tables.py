@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.common.lazy import pd
+from gpuinar.common import pd, waiting
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.inference.evidence import runner_up
 from gpuinar.inference.intervals import intervals
 from gpuinar.inference.sizes import sizes
 from gpuinar.model.options.values import checked_level
 from gpuinar.results.layout import Row, strict
-from gpuinar.results.record import Record, grade_of, model_of, terms_of
+from gpuinar.results.record import Record, model_of, terms_of
 from gpuinar.results.warnings import notes_with_warnings
 from gpuinar.results.wording import drift, trends
 
@@ -38,28 +38,24 @@ class Change(NamedTuple):
     firm: bool
 
 
+def _change_columns(result: Record, level: float | None, numbers: Sequence[int]) -> dict[str, np.ndarray]:
+    """The fields of ``Change`` for these changes. Without a ``level``, the intervals are 0."""
+    model, chosen = model_of(result), np.array(numbers, np.int64)
+    levels = np.array([segment.level for segment in result.segments])
+    ends = [(0, 0)] * len(chosen) if level is None else intervals(model, checked_level(level), numbers)
+    ratios = np.array(sizes(model, level or 0.95), float).reshape(-1, 3)[chosen]
+    places = np.array(result.change_points, np.int64)[chosen]
+    place = places, levels[chosen], levels[chosen + 1], np.array(result.evidence(), float)[chosen]
+    size = *np.array(ends, np.int64).reshape(-1, 2).T, *ratios.T
+    form = np.array(model.kinds, object)[chosen], model.slopes[chosen], model.slopes[chosen + 1]
+    return dict(zip(Change._fields, (*place, *size, *form, np.isin(places, result.firm_points)), strict=True))
+
+
 def describe_changes(result: Record, level: float, numbers: Sequence[int] | None = None) -> dict[int, Change]:
     """These changes by number, or all of them. Intervals take time, so ask for no more than are shown."""
-    model, segments, level = model_of(result), result.segments, checked_level(level)
-    numbers = range(model.n_changes) if numbers is None else numbers
-    ratios = sizes(model, level)
-    kinds = model_of(result).kinds
-    slopes = model_of(result).slopes.tolist()
-    return {
-        j: Change(
-            segments[j + 1].start,
-            segments[j].level,
-            segments[j + 1].level,
-            result.evidence()[j],
-            *interval,
-            *ratios[j],
-            kinds[j],
-            slopes[j],
-            slopes[j + 1],
-            grade_of(result).firm[j],
-        )
-        for j, interval in zip(numbers, intervals(model, level, numbers), strict=True)
-    }
+    numbers = range(len(result.change_points)) if numbers is None else numbers
+    columns = _change_columns(result, checked_level(level), numbers).values()
+    return dict(zip(numbers, map(Change, *(column.tolist() for column in columns)), strict=True))
 
 
 def _labels(result: Record, positions: Sequence[int] | np.ndarray) -> pd.Index:
@@ -67,60 +63,41 @@ def _labels(result: Record, positions: Sequence[int] | np.ndarray) -> pd.Index:
     return index[np.asarray(positions, np.int64)].to_flat_index()
 
 
+def _extents(result: Record, starts: np.ndarray, stops: np.ndarray) -> dict[str, Any]:
+    labels = {"first_label": _labels(result, starts), "last_label": _labels(result, stops - 1)}
+    return {"start": starts, "stop": stops, **labels}
+
+
+def flat_segment_rows(result: Record) -> list[Row]:
+    """With a column for each lag, which is NaN beyond a segment's order."""
+    rows, highest = segment_rows(result), max(result.orders)
+    for row in rows:
+        pairs = [*zip(row.pop("alpha"), row.pop("alpha_se"), strict=True), *[(np.nan, np.nan)] * highest]
+        for lag, (alpha, error) in enumerate(pairs[:highest], 1):
+            row |= {f"alpha{lag}": alpha, f"alpha{lag}_se": error}
+        row["on_bound"] = " ".join(row.pop("on_bound"))
+        row |= {name: row.pop(name) for name in ("rate", "beta", "beta_se", "slope")}
+    return rows
+
+
 def segments_frame(result: Record) -> pd.DataFrame:
-    """One row a segment. A lag beyond a segment's order has NaN."""
-
-    def column(name: str) -> np.ndarray:
-        return np.array([getattr(segment, name) for segment in result.segments])
-
-    columns: dict[str, Any] = {name: column(name) for name in ("start", "stop")}
-    columns["first_label"] = _labels(result, columns["start"])
-    columns["last_label"] = _labels(result, columns["stop"] - 1)
-    columns |= {name: column(name) for name in ("n", "level", "order", "gamma", "gamma_se")}
-    for k in range(max(result.orders)):
-        pairs = [(s.alpha[k], s.alpha_se[k]) if k < s.order else (np.nan, np.nan) for s in result.segments]
-        columns[f"alpha{k + 1}"], columns[f"alpha{k + 1}_se"] = np.transpose(pairs)
-    columns["on_bound"] = [" ".join(segment.on_bound) for segment in result.segments]
-    columns |= {name: column(name) for name in ("rate", "beta", "beta_se")} | {
-        "slope": model_of(result).slopes
-    }
-    return pd.DataFrame(columns).rename_axis("segment")
+    frame = pd.DataFrame(flat_segment_rows(result)).rename_axis("segment")
+    return frame.assign(**_extents(result, frame["start"].to_numpy(), frame["stop"].to_numpy()))
 
 
 def trends_frame(result: Record, level: float) -> pd.DataFrame:
-    start, stop = np.array([*((s.start, s.stop) for s in result.segments), (0, len(result.counts))]).T
-    extent = {
-        "start": start,
-        "stop": stop,
-        "first_label": _labels(result, start),
-        "last_label": _labels(result, stop - 1),
-    }
-    frame = pd.DataFrame(extent).join(pd.DataFrame(trends(result, checked_level(level))))
+    bounds = np.array([*((s.start, s.stop) for s in result.segments), (0, len(result.counts))]).T
+    frame = pd.DataFrame(_extents(result, *bounds)).join(pd.DataFrame(trends(result, checked_level(level))))
     return frame.set_axis(pd.Index([*range(len(result.segments)), "average"], name="segment"))
 
 
 def changes_frame(result: Record, level: float | None) -> pd.DataFrame:
-    levels = np.array([segment.level for segment in result.segments])
-    columns: dict[str, Any] = {
-        "position": np.array(result.change_points, np.int64),
-        "label": _labels(result, result.change_points),
-        "level_before": levels[:-1],
-        "level_after": levels[1:],
-        "evidence": np.array(result.evidence(), float),
-    }
-    if level is not None:
-        low, high = np.array(result.intervals(level), np.int64).reshape(-1, 2).T
-        columns |= {"low": low, "high": high}
-        columns |= {"low_label": _labels(result, low), "high_label": _labels(result, high)}
-    ratio, least, most = np.array(sizes(model_of(result), level or 0.95), float).reshape(-1, 3).T
-    columns |= {"ratio": ratio} | ({} if level is None else {"ratio_low": least, "ratio_high": most})
-    columns |= {
-        "kind": pd.array(model_of(result).kinds, "str"),
-        "slope_before": model_of(result).slopes[:-1],
-        "slope_after": model_of(result).slopes[1:],
-        "firm": np.isin(result.change_points, result.firm_points),
-    }
-    return pd.DataFrame(columns).rename_axis("change")
+    with waiting("Finding the intervals"):
+        frame = pd.DataFrame(_change_columns(result, level, range(len(result.change_points))))
+    for at, name, source in ((1, "label", "position"), (7, "low_label", "low"), (8, "high_label", "high")):
+        frame.insert(at, name, _labels(result, frame[source]))
+    ends = ["low", "high", "low_label", "high_label", "ratio_low", "ratio_high"] if level is None else []
+    return frame.drop(columns=ends).astype({"kind": "str"}).rename_axis("change")
 
 
 # Later releases add their columns at the end.
@@ -200,9 +177,8 @@ def segment_rows(result: Record) -> list[Row]:
 
 def trend_rows(result: Record, level: float) -> list[Row]:
     names = [*range(len(result.segments)), "average"]
-    return [
-        {"segment": name, **row._asdict()} for name, row in zip(names, trends(result, level), strict=True)
-    ]
+    pairs = zip(names, trends(result, level), strict=True)
+    return [{"segment": name, **row._asdict()} for name, row in pairs]
 
 
 def effect_rows(result: Record, level: float) -> list[Row]:

@@ -5,7 +5,7 @@ Each opens with a fixed sentence, by which the guide lists it and by which it is
 
 import numpy as np
 
-from gpuinar.common.wording import WARNING, listing
+from gpuinar.common import WARNING, listing
 from gpuinar.data.calendar_terms import recurring
 from gpuinar.inference.diagnostics import Episode, Misfit, find_misfit
 from gpuinar.inference.fitted import FittedModel
@@ -132,11 +132,8 @@ def _spikes_at_the_ends(result: Record, model: FittedModel) -> list[str]:
 
 
 def _spikes_on_holidays(result: Record) -> list[str]:
-    if (
-        len(result.spikes) < 4
-        or result.options.holidays is not None
-        or not hasattr(result.index, "day_of_week")
-    ):
+    is_dated = hasattr(result.index, "day_of_week")
+    if len(result.spikes) < 4 or result.options.holidays is not None or not is_dated:
         return []
     # So many spikes would share some dates by chance.
     if recurring(result.index, result.spikes) < 2 + min(len(result.spikes) ** 2 / 400, 20):

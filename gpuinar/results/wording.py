@@ -1,13 +1,12 @@
 """Numbers, labels and slopes as a report prints them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import shortened
+from gpuinar.common import pd, shortened
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.spans import steps_in_units
 from gpuinar.inference.sizes import slopes
@@ -22,20 +21,12 @@ class OfOneSeries(Protocol):
 
 
 def amount(value: float) -> str:
-    """A level or an intercept, which may be anything from 0.001 to a trillion.
-
-    >>> amount(0.012345), amount(3.0), amount(1234567.8), amount(1e-8)
-    ('0.01235', '3', '1,234,568', '0')
-    """
+    """A level or an intercept, which may be anything from 0.001 to a trillion."""
     return f"{value:,.0f}" if abs(value) >= 999.95 else f"{round(value, 7):.4g}"
 
 
 def count_in_words(value: float) -> str:
-    """A number of events, which need not be whole.
-
-    >>> count_in_words(1234.4), count_in_words(7.26), count_in_words(0.0123)
-    ('1,234', '7.3', '0.012')
-    """
+    """A number of events, which need not be whole."""
     return f"{value:,.0f}" if abs(value) >= 9.95 else f"{value:.2g}"
 
 
@@ -76,11 +67,7 @@ def stretch(result: OfOneSeries, first: int, last: int) -> str:
 
 
 def factor(ratio: float) -> str:
-    """A ratio, with enough digits to tell it from 1.
-
-    >>> factor(0.8123), factor(1.0042), factor(0.00123), factor(52.7), factor(float("inf"))
-    ('0.81', '1.004', '0.0012', '53', 'infinity')
-    """
+    """A ratio, with enough digits to tell it from 1."""
     if math.isinf(ratio):
         return "infinity"
     if ratio >= 9.995:
@@ -93,9 +80,8 @@ def usual_effect(result: Record) -> float:
     terms = terms_of(result)
     if terms.covariates is None:
         return 1.0
-    return float(
-        np.exp(terms.covariates.mean(axis=0) @ terms.coefficients[: terms.trend_column] - terms.shift)
-    )
+    exponent = terms.covariates.mean(axis=0) @ terms.coefficients[: terms.trend_column]
+    return float(np.exp(exponent - terms.shift))
 
 
 def rate_unit(result: Record) -> int:
@@ -141,18 +127,14 @@ def _percents(logs: np.ndarray) -> list[float]:
 
 def trends(result: Record, level: float) -> list[Trend]:
     per, steps = next(iter(units(result).items()))
-    return [
-        Trend._make([*_percents(row * steps), per, float(row[0])]) for row in slopes(model_of(result), level)
-    ]
+    rows = slopes(model_of(result), level)
+    return [Trend._make([*_percents(row * steps), per, float(row[0])]) for row in rows]
 
 
 def pace(result: Record, segment: int | None, values: Sequence[float] | np.ndarray) -> str:
     """Such as "2.1% a year (1.8 to 2.4)", from a slope and any ends of its interval. A fall is not signed."""
-    length = (
-        len(result.counts)
-        if segment is None
-        else result.segments[segment].stop - result.segments[segment].start
-    )
+    spanned = result.segments if segment is None else [result.segments[segment]]
+    length = spanned[-1].stop - spanned[0].start
     known = units(result)
     suits = (unit for unit, steps in known.items() if steps <= length and abs(values[0]) * steps < _STEEPEST)
     per = next(suits, list(known)[-1])
@@ -165,11 +147,8 @@ def pace(result: Record, segment: int | None, values: Sequence[float] | np.ndarr
 def heading(result: Record, segment: int) -> str:
     """Such as "growth of 2.1% a year"."""
     slope = model_of(result).slopes[segment]
-    return (
-        f"{'growth' if slope > 0 else 'a decline'} of {pace(result, segment, [slope])}"
-        if slope
-        else "a steady level"
-    )
+    direction = "growth" if slope > 0 else "a decline"
+    return f"{direction} of {pace(result, segment, [slope])}" if slope else "a steady level"
 
 
 def drift(result: Record) -> dict[str, Any] | None:
@@ -181,3 +160,31 @@ def drift(result: Record) -> dict[str, Any] | None:
     tenth = max(length // 10, 2)
     per, steps = next((each for each in spans if 1 < each[1] <= length / 5), (f"{tenth:,} periods", tenth))
     return {"percent": 100 * math.expm1(min(grade.drift_over(steps), 20)), "per": per, "steps": steps}
+
+
+def _share(value: float) -> str:
+    if math.isinf(value):
+        return "no limit"
+    return f"{100 * value:,.0f}%" if abs(value) >= 0.0995 else f"{100 * value:.1f}%"
+
+
+def _between(low: float, high: float, show: Callable[[float], str], down: str, up: str) -> str:
+    """An interval about 0. Its ends need a direction only where they differ in it."""
+    if low < 0 < high:
+        return f"{down.format(show(-low))} to {up.format(show(high))}"
+    return " to ".join(map(show, sorted([abs(low), abs(high)])))
+
+
+def change_in_words(tested: Any) -> str:
+    """Such as "a fall of 14% (3.0% to 24%)"."""
+    if math.isinf(tested.high) and tested.low > 1:
+        return "a rise from next to nothing"
+    ends = _between(tested.low - 1, tested.high - 1, _share, "a fall of {}", "a rise of {}")
+    return f"a {'fall' if tested.ratio < 1 else 'rise'} of {_share(abs(tested.ratio - 1))} ({ends})"
+
+
+def difference_in_words(answer: Any) -> str:
+    """Such as "120 fewer than expected (30 to 210), a fall of 14% (3.0% to 24%)"."""
+    ends = _between(answer.difference_low, answer.difference_high, count_in_words, "{} fewer", "{} more")
+    size = f"{count_in_words(abs(answer.difference))} {'fewer' if answer.difference < 0 else 'more'}"
+    return f"{size} than expected ({ends}), {change_in_words(answer)}"

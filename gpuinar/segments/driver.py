@@ -1,48 +1,29 @@
 """The way into the searches: one search, a path, a given segmentation, or searches until phi settles."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.common.progress import Progress
-from gpuinar.model.criterion import DISPERSION_FLOOR, has_feedback
-from gpuinar.model.options import Options
-from gpuinar.model.series import CountSeries
-from gpuinar.model.stack import Stack, in_stacks
+from gpuinar.common import Progress, by_kind
+from gpuinar.model import DISPERSION_FLOOR, CountSeries, Options, Stack, has_feedback, in_stacks
 from gpuinar.segments import methods
 from gpuinar.segments.feedback import method as feedback
 from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution, refit_all
 
 _MAX_SEARCHES = 20
 
-_Solver = Callable[[list[Problem]], list[Solution]]
-
-
-def _by_kind(
-    problems: Sequence[Problem], options: Options, without_feedback: _Solver, with_feedback: _Solver
-) -> list[Solution]:
-    solutions: dict[int, Solution] = {}
-    for kind, solve in ((False, without_feedback), (True, with_feedback)):
-        if members := [i for i, problem in enumerate(problems) if feedback.applies(problem, options) == kind]:
-            solutions.update(zip(members, solve([problems[i] for i in members]), strict=True))
-    return [solutions[i] for i in range(len(problems))]
-
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
-    return _by_kind(
-        problems,
-        options,
-        lambda batch: methods.search(batch, options, progress),
-        lambda batch: feedback.search(batch, options, progress),
-    )
+    solvers = methods.search, feedback.search
+    kinds = (feedback.applies(problem, options) for problem in problems)
+    return by_kind(lambda kind, batch: solvers[kind](batch, options, progress), problems, kinds)
 
 
 def path(problem: Problem, max_changes: int, options: Options, progress: Progress) -> list[Solution]:
-    return (feedback if feedback.applies(problem, options) else methods).path(
-        problem, max_changes, options, progress
-    )
+    solver = feedback if feedback.applies(problem, options) else methods
+    return solver.path(problem, max_changes, options, progress)
 
 
 def given(problems: Sequence[Problem], options: Options) -> list[Solution]:
@@ -52,12 +33,12 @@ def given(problems: Sequence[Problem], options: Options) -> list[Solution]:
         assert problem.previous is not None
         return Outcome(problem.previous._replace(betas=None), "the segmentation was given")
 
-    return _by_kind(
-        problems,
-        options,
-        lambda batch: refit_all(batch, [(outcome(problem), (0, 0)) for problem in batch], options),
-        lambda batch: feedback.given(batch, list(map(outcome, batch)), options),
-    )
+    def fitted(has_feedback: bool, batch: list[Problem]) -> list[Solution]:
+        if has_feedback:
+            return feedback.given(batch, list(map(outcome, batch)), options)
+        return refit_all(batch, [(outcome(problem), (0, 0)) for problem in batch], options)
+
+    return by_kind(fitted, problems, (feedback.applies(problem, options) for problem in problems))
 
 
 class _Solved(NamedTuple):
@@ -95,10 +76,7 @@ def settle(problems: Sequence[Problem], options: Options, progress: Progress) ->
                 del pending[i]
         last = [seen[i][-1] for i in pending]
         dispersions = estimate_dispersions([problem.series for problem in pending.values()], last)
-        pending = {
-            i: Problem(
-                problem.series, replace(problem.criterion, dispersion=dispersion), solution.outcome.best
-            )
-            for (i, problem), solution, dispersion in zip(pending.items(), last, dispersions, strict=True)
-        }
+        for i, solution, dispersion in zip(pending, last, dispersions, strict=True):
+            criterion = replace(pending[i].criterion, dispersion=dispersion)
+            pending[i] = Problem(pending[i].series, criterion, solution.outcome.best)
     return [solutions[-1] for solutions in seen]

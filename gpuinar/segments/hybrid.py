@@ -8,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpuinar.common.progress import Progress
+from gpuinar.common import Progress
 from gpuinar.engine.devices import Devices, hardware_of, select_devices
 from gpuinar.engine.launch import fetch, launch
 from gpuinar.engine.scheduler import Job, Load, SubBatch, expect_job, padded, run_jobs, schedule
 from gpuinar.engine.threads import side_by_side
-from gpuinar.model.options import Options
+from gpuinar.model import Compact, Options, Segments, Tiled, compact, expand, joined
 from gpuinar.model.options.genetic import sized_for
-from gpuinar.model.stack import Segments, joined
-from gpuinar.model.table import Compact, Tiled, compact, expand
 from gpuinar.segments.fitter.pqml import Fits
 from gpuinar.segments.genetic.method import evolve_with
 from gpuinar.segments.problem import IMPROVEMENT, Outcome, Problem, Segmentation, Solution, refit_all
@@ -37,9 +35,8 @@ class HybridStart(NamedTuple):
 
 
 def begin(start: HybridStart, *, shape: HybridShape) -> tuple[Tiled, HybridState]:
-    return expand(start.series, shape.precision), first_state(
-        jnp.asarray(start.queue), jnp.asarray(start.path), shape
-    )
+    state = first_state(jnp.asarray(start.queue), jnp.asarray(start.path), shape)
+    return expand(start.series, shape.precision), state
 
 
 def whole_search(start: HybridStart, *, shape: HybridShape) -> HybridAnswer:
@@ -69,21 +66,17 @@ def _start(problem: Problem, shape: HybridShape) -> HybridStart:
     criterion, path = problem.criterion, _first_path(problem)
     every = windows(criterion.n, criterion.shortest, criterion.min_order)
     queue = padded(np.concatenate([path, every], dtype=np.int32), shape.queue)
-    goal: tuple[Any, ...] = (
+    orders = np.int32(criterion.min_order), np.int32(criterion.max_order), criterion.spans.astype(np.int32)
+    segments = np.int32(0 if criterion.n_changes is None else criterion.n_changes + 1)
+    goal: Any = (
         np.int32(criterion.n),
         np.float64(criterion.dispersion),
-        np.int32(criterion.min_order),
-        np.int32(criterion.max_order),
-        criterion.spans.astype(np.int32),
-        np.int32(0 if criterion.n_changes is None else criterion.n_changes + 1),
+        *orders,
+        segments,
         np.bool_(not problem.rough),
     )
-    return HybridStart(
-        compact([problem.series], shape.rows)[0],
-        HybridGoal(*goal),
-        queue,
-        padded(queue[: len(path)], shape.path),
-    )
+    series = compact([problem.series], shape.rows)[0]
+    return HybridStart(series, HybridGoal(*goal), queue, padded(queue[: len(path)], shape.path))
 
 
 def _fitted(table: Tiled, state: HybridState, shape: HybridShape, devices: Devices) -> list[Fits]:
@@ -113,25 +106,21 @@ def _by_rounds(problem: Problem, shape: HybridShape, devices: Devices, progress:
         if not crowded:
             return fetch(answer)._replace(waits=waits)
         del table, state
-    return _by_rounds(
-        problem,
-        HybridShape.of(problem.criterion, shape.precision, shape.hardware, crowded=True),
-        devices,
-        progress,
-    )
+    roomy = HybridShape.of(problem.criterion, shape.precision, shape.hardware, crowded=True)
+    return _by_rounds(problem, roomy, devices, progress)
 
 
 def _job(problem: Problem, shape: HybridShape) -> Job:
     kernel = partial(whole_search, shape=shape)
-    return Job(
-        kernel, _start(problem, shape), shape.rows * (shape.layers if shape.hardware.wide else 1), True
-    )
+    rows = shape.rows * (shape.layers if shape.hardware.wide else 1)
+    return Job(kernel, _start(problem, shape), rows, idle_on_zeros=True)
 
 
-def expect(problem: Problem, devices: Devices, precision: str) -> None:
-    """Let a CPU compile the program for problems like this one, while other work goes on."""
-    shape = HybridShape.of(problem.criterion, precision, hardware_of(devices))
-    if shape.rows <= _WHOLE_ROWS and (shape, devices) not in _expected:
+def prepare(problem: Problem, options: Options) -> None:
+    """Say that a search of this size is coming. A first fit then compiles on two cores."""
+    devices = select_devices(options.device)
+    shape = HybridShape.of(problem.criterion, options.precision, hardware_of(devices))
+    if options.method == "hybrid" and shape.rows <= _WHOLE_ROWS and (shape, devices) not in _expected:
         _expected.add((shape, devices))
         expect_job(_job(problem, shape), devices=devices)
 
@@ -164,17 +153,10 @@ def search(problems: Sequence[Problem], options: Options, progress: Progress) ->
             (last,) = _recombined(_continued([problem], [new]), options, progress)
             by_island = new.outcome.island_history.copy()
             by_island[-1, 0] = min(by_island[-1, 0], last.outcome.best.objective)
-            outcome = new.outcome._replace(
-                best=last.outcome.best, history=by_island.min(axis=1), island_history=by_island
-            )
+            outcome = new.outcome._replace(best=last.outcome.best, island_history=by_island)
+            outcome = outcome._replace(history=by_island.min(axis=1))
             evolved[index] = last._replace(outcome=outcome).after(new)
     return evolved
-
-
-def prepare(problem: Problem, options: Options) -> None:
-    """Say that a search of this size is coming. A first fit then compiles on two cores."""
-    if options.method == "hybrid":
-        expect(problem, select_devices(options.device), options.precision)
 
 
 def _continued(problems: Sequence[Problem], solutions: Sequence[Solution]) -> list[Problem]:
@@ -199,20 +181,11 @@ def _solutions(problems: Sequence[Problem], answers: Sequence[HybridAnswer]) -> 
         segmentations.append(Segmentation(bounds, np.array(answer.segments[:count, 2], np.int64), np.nan))
         fits.append(Fits(*[field[:count].copy() for field in answer.fits]))
     dispersions = [problem.criterion.dispersion for problem in problems]
-    objectives = (
-        Segments(segmentations).objectives(joined([fit.deviance for fit in fits]), dispersions).tolist()
-    )
-    return [
-        Solution(
-            _outcome(answer, best, objective),
-            fit,
-            phi,
-            effort=(int(answer.segments_fitted), int(answer.waits)),
-        )
-        for answer, best, objective, fit, phi in zip(
-            answers, segmentations, objectives, fits, dispersions, strict=True
-        )
-    ]
+    deviances = joined([fit.deviance for fit in fits])
+    objectives = Segments(segmentations).objectives(deviances, dispersions).tolist()
+    outcomes = map(_outcome, answers, segmentations, objectives)
+    efforts = [(int(answer.segments_fitted), int(answer.waits)) for answer in answers]
+    return list(map(Solution, outcomes, fits, dispersions, [True] * len(fits), efforts))
 
 
 def _outcome(answer: HybridAnswer, best: Segmentation, objective: float) -> Outcome:
@@ -220,9 +193,6 @@ def _outcome(answer: HybridAnswer, best: Segmentation, objective: float) -> Outc
     # The search's own fits are a little less exact than the answer's.
     history = np.array(answer.history[:rounds])
     history += objective - history[-1]
-    reason = (
-        "settled: no nearby segmentation scores better"
-        if rounds < MAX_ROUNDS
-        else f"completed {rounds} rounds"
-    )
+    settled = "settled: no nearby segmentation scores better"
+    reason = settled if rounds < MAX_ROUNDS else f"completed {rounds} rounds"
     return Outcome(best._replace(objective=objective), reason, history, history[:, None])

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from gpuinar.common.progress import Progress
-from gpuinar.model.options import Options
+from gpuinar.common import Progress
+from gpuinar.model import Options
 from gpuinar.segments import hybrid
 from gpuinar.segments.exact import method as exact
 from gpuinar.segments.genetic import method as genetic

@@ -7,10 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.common.errors import DataError, OptionError
-from gpuinar.model.criterion import Criterion, min_spans
-from gpuinar.model.options import Options
-from gpuinar.model.series import CountSeries
+from gpuinar.common import DataError, OptionError
+from gpuinar.model import CountSeries, Criterion, Options, min_spans
 from gpuinar.segments.fitter.host import Fitter
 from gpuinar.segments.fitter.pqml import Fits
 
@@ -76,9 +74,8 @@ def criterion_for(n: int, options: Options) -> Criterion:
     spans = min_spans(options.min_span)
     shortest = int(spans[options.min_order])
     if n < shortest:
-        cause = "Pass a longer series" + (
-            " or lower min_span or min_order" if shortest > min_spans()[0] else ""
-        )
+        cause = "Pass a longer series"
+        cause += " or lower min_span or min_order" if shortest > min_spans()[0] else ""
         raise DataError(
             f"The series is too short: it has {n} observations and a segment needs {shortest}. {cause}."
         )

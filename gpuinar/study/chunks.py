@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuinar._version import __version__
-from gpuinar.common.errors import GpuinarWarning
+from gpuinar.common import GpuinarWarning
 from gpuinar.questions import fit as api
 from gpuinar.results.answers import Failure
 from gpuinar.results.layout import strict

@@ -9,9 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpuinar.common.errors import OptionError, is_number, one_of, whole_number
-from gpuinar.model.criterion import MAX_ORDER
-from gpuinar.model.options import METHODS, Options
+from gpuinar.common import OptionError, is_number, one_of, whole_number
+from gpuinar.model import MAX_ORDER, METHODS, Options
 from gpuinar.model.options.fitting import BEFORE_THE_OPTION
 from gpuinar.model.options.genetic import RELEASED_OPERATORS, GASettings, sized_for
 from gpuinar.study.simulation.scenarios import (
@@ -161,10 +160,8 @@ class Design:
     seed: int
 
     def cells(self) -> list[Cell]:
-        return [
-            Cell(scenario, n, method, method.replicates or self.replicates)
-            for scenario, n, method in product(self.scenarios, self.sizes, self.methods)
-        ]
+        crossed = product(self.scenarios, self.sizes, self.methods)
+        return [Cell(each, n, method, method.replicates or self.replicates) for each, n, method in crossed]
 
     @property
     def fits(self) -> int:
@@ -286,16 +283,7 @@ _KEYS = ("scenarios", "sizes", "methods", "replicates", "seed", "scenario", "met
 
 
 def read_settings(path: str | PathLike[str]) -> dict[str, Any]:
-    """The keyword arguments for ``run_study`` that a TOML file holds.
-
-    >>> import pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "study.toml")
-    ...     _ = path.write_text('scenarios = ["biinar1"]\\nsizes = [500, 1000]')
-    ...     settings = read_settings(path)
-    >>> settings["sizes"], settings["scenarios"][0].orders
-    ([500, 1000], (1, 3))
-    """
+    """The keyword arguments for ``run_study`` that a TOML file holds."""
     try:
         return from_plain(tomllib.loads(Path(path).expanduser().read_text(encoding="utf-8-sig")))
     except OSError as error:

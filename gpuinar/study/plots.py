@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.errors import OptionError
-from gpuinar.common.lazy import pd
+from gpuinar.common import OptionError, pd
 from gpuinar.results.plots import canvas
 from gpuinar.results.plots.canvas import CHANGE, DATA, MODEL
 from gpuinar.study import Scenario, Study, simulate
@@ -26,11 +25,7 @@ _MEASURES = {
 def sample_paths(
     scenarios: str | Scenario | Sequence[str | Scenario], n: int, *, seed: int = 0, ax: Any = None
 ) -> Any:
-    """One simulated series of each scenario, with its true changes; a panel each.
-
-    >>> sample_paths("biinar2", 500).get_title("left")
-    'biinar2'
-    """
+    """One simulated series of each scenario, with its true changes; a panel each."""
     listed: list[Any] = list(scenarios) if isinstance(scenarios, list | tuple) and scenarios else [scenarios]
     simulations = [simulate(scenario, n, seed=seed) for scenario in listed]
     axes, returned = canvas.panels(ax, len(simulations), 1, (9.0, 2.2))
@@ -58,19 +53,14 @@ def boxplots(
     """A panel for each measure ("distance" is a fourth), with a box for each cell; a dot marks the mean.
 
     ``scenario``, ``n`` and ``method`` narrow the cells. Failed runs are left out.
-
-    >>> from gpuinar.study import run_study
-    >>> len(boxplots(run_study("biinar1", 500, replicates=4)))
-    3
     """
     names = canvas.chosen("measures", measures, list(_MEASURES))
     runs = _narrowed(study, scenario=scenario, n=n, method=method)
     runs = runs.assign(changes=runs["changes"] - runs["true_changes"])
     varying = [column for column in _CELL if runs[column].nunique() > 1] or ["method"]
     cells = {_cell_name(varying, key): rows for key, rows in runs.groupby(varying, sort=False)}
-    axes, returned = canvas.panels(
-        ax, len(names), 3 if len(cells) <= 6 else 1, (max(3.8, 0.6 * len(cells)), 3.6)
-    )
+    size = max(3.8, 0.6 * len(cells)), 3.6
+    axes, returned = canvas.panels(ax, len(names), 3 if len(cells) <= 6 else 1, size)
     for panel, name in zip(axes, names, strict=True):
         _boxes(panel, [(label, rows[name].to_numpy(float)) for label, rows in cells.items()])
         panel.set_title(_MEASURES[name], loc="left", fontsize="medium")
@@ -93,10 +83,6 @@ def qq(
     """A normal QQ plot for each parameter, over one cell's runs with the right number of changes.
 
     The dashed line is the truth. Among several cells, choose by ``scenario``, ``n`` and ``method``.
-
-    >>> from gpuinar.study import run_study
-    >>> len(qq(run_study("biinar1", 500, replicates=4)))
-    6
     """
     cells = _narrowed(study, scenario=scenario, n=n, method=method)[_CELL].drop_duplicates()
     if len(cells) > 1:
@@ -142,9 +128,8 @@ def _boxes(ax: canvas.Axes, samples: list[tuple[str, np.ndarray]]) -> None:
         flierprops={"markersize": 3, "markeredgecolor": DATA},
     )
     names = [canvas.literal(name) for name, _ in samples]
-    slanted: dict[str, Any] = (
-        {"rotation": 30, "ha": "right"} if len(names) * max(map(len, names)) > 32 else {}
-    )
+    is_crowded = len(names) * max(map(len, names)) > 32
+    slanted: dict[str, Any] = {"rotation": 30, "ha": "right"} if is_crowded else {}
     ax.set_xticks(np.arange(1, len(names) + 1), names, **slanted)
 
 

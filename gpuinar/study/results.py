@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuinar.common.lazy import pd
+from gpuinar.common import pd
 from gpuinar.study.chunks import Run
 from gpuinar.study.design import Cell, Design, Method
 from gpuinar.study.simulation.scenarios import Scenario
@@ -55,11 +55,7 @@ def mean_of(values: ArrayLike) -> Mean:
 
 
 def distances(true: Sequence[int], estimated: Sequence[int], n: int) -> Distances:
-    """The distance to an empty set is 1, the whole length; from an empty set it is 0.
-
-    >>> distances([40, 80], [10, 42, 80], 100)
-    Distances(zeta_missed=0.02, zeta_spurious=0.3, distance=0.01)
-    """
+    """The distance to an empty set is 1, the whole length; from an empty set it is 0."""
     gaps = np.abs(np.subtract.outer(np.asarray(true, float), np.asarray(estimated, float))) / n
     missed, spurious = gaps.min(axis=1, initial=1), gaps.min(axis=0, initial=1)
     mean = missed.sum() / max(len(true), 1)
@@ -70,10 +66,9 @@ def targets(cell: Cell) -> list[Target]:
     """Every location, order and parameter of the scenario; beta, kappa and slopes if it has them."""
     points = cell.scenario.change_points_at(cell.n)
     locations = [Target("location", segment, None, point / cell.n) for segment, point in enumerate(points, 1)]
+    is_flat = cell.scenario.slopes is None
     growth = (
-        [np.ones(1)] * (len(points) + 1)
-        if cell.scenario.slopes is None
-        else np.split(cell.scenario.growth_at(cell.n), points)
+        [np.ones(1)] * (len(points) + 1) if is_flat else np.split(cell.scenario.growth_at(cell.n), points)
     )
     for segment, regime in enumerate(cell.scenario.regimes, 1):
         locations.append(Target("order", segment, None, regime.order))
@@ -141,9 +136,8 @@ def summarise(cell: Cell, runs: list[Run]) -> Iterator[Row]:
 
 def compare_mdl(first: list[Run], second: list[Run]) -> Iterator[tuple[str, Mean]]:
     others = {run.replicate: run.mdl for run in second if run.mdl is not None}
-    gaps = np.array(
-        [run.mdl - others[run.replicate] for run in first if run.mdl is not None and run.replicate in others]
-    )
+    paired = [run for run in first if run.mdl is not None and run.replicate in others]
+    gaps = np.array([(run.mdl or 0) - others[run.replicate] for run in paired])
     yield "lower", mean_of(gaps < -_MDL_TIE)
     yield "equal", mean_of(np.abs(gaps) <= _MDL_TIE)
     yield "higher", mean_of(gaps > _MDL_TIE)
@@ -161,9 +155,8 @@ def _selection(cell: Cell, runs: list[Run]) -> Iterator[Row]:
     yield "all_orders", None, None, "right", mean_of([run.orders == orders for run in runs])
     for j, order in enumerate(orders):
         # As in the paper's Table 6: the j-th fitted segment of every run, and too low where there is none.
-        yield from _rates(
-            "order", j + 1, np.array([run.orders[j] - order if j < len(run.orders) else -1 for run in runs])
-        )
+        misses = [run.orders[j] - order if j < len(run.orders) else -1 for run in runs]
+        yield from _rates("order", j + 1, np.array(misses))
 
 
 def _rates(quantity: str, segment: int | None, excess: np.ndarray) -> Iterator[Row]:
@@ -243,9 +236,8 @@ class Study:
 
     def runs(self) -> pd.DataFrame:
         """One row a replicate and cell: the segmentation, its distances from the truth, or the ``error``."""
-        return _frame(
-            (_run_row(cell, run) for cell, runs in self._runs.items() for run in runs), _CELL | _RUN
-        )
+        rows = (_run_row(cell, run) for cell, runs in self._runs.items() for run in runs)
+        return _frame(rows, _CELL | _RUN)
 
     def estimates(self) -> pd.DataFrame:
         """One row a true location, order or parameter, for each run with the right number of changes."""

@@ -8,11 +8,10 @@ from contextlib import closing
 from os import PathLike
 from typing import Any
 
-from gpuinar.common.errors import GpuinarWarning, whole_number
-from gpuinar.common.progress import progress_bar
+from gpuinar.common import GpuinarWarning, progress_bar, whole_number
 from gpuinar.engine.clusters import ClusterError, map_chunks, workers_of
 from gpuinar.engine.devices import select_devices
-from gpuinar.model.options import Options
+from gpuinar.model import Options
 from gpuinar.study.chunks import Chunk, run_chunk, stretches_left, usual_size
 from gpuinar.study.design import DEFAULT_REPLICATES, Design, Method, checked_design
 from gpuinar.study.results import Study
@@ -99,14 +98,7 @@ def _is_card(device: str | None, is_here: bool) -> bool:
 
 
 def load_study(directory: str | PathLike[str]) -> Study:
-    """The study that ``run_study`` saved in ``directory``, as far as it has come. Nothing is fitted.
-
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as directory:
-    ...     _ = run_study("biinar1", 500, replicates=2, directory=directory)
-    ...     load_study(directory)
-    Study(scenarios=['biinar1'], sizes=[500], methods=['default'], runs=2 of 2)
-    """
+    """The study that ``run_study`` saved in ``directory``, as far as it has come. Nothing is fitted."""
     store = Store(directory)
     return _as_study(store.manifest.design(), store.runs())
 

@@ -11,8 +11,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
-from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
-from gpuinar.common.files import write_atomically
+from gpuinar.common import DataError, GpuinarWarning, OptionError, write_atomically
 from gpuinar.model.options.genetic import RELEASED_OPERATORS, GASettings
 from gpuinar.study.chunks import Chunk, Run
 from gpuinar.study.design import (
@@ -129,9 +128,8 @@ class Manifest:
         keys = dict(self.keys)
         for cell in asked.cells():
             if cell.label not in keys:
-                keys[cell.label] = digest(
-                    [cell.scenario, cell.n, pinned[cell.method.name].resolved, asked.seed]
-                )
+                definition = [cell.scenario, cell.n, pinned[cell.method.name].resolved, asked.seed]
+                keys[cell.label] = digest(definition)
         given = replace(asked, methods=tuple(method.given for method in pinned.values()))
         return replace(self, given=given, pinned=pinned, keys=keys)
 
@@ -218,10 +216,8 @@ class Store:
             try:
                 with _reading(path, "Run the study again, which fits that chunk afresh."):
                     stored = json.loads(path.read_bytes())
-                    is_earlier = "checksum" not in stored and (
-                        self.manifest.version == 1
-                        or self.manifest.earlier_chunks.get(path.name) == digest(stored)
-                    )
+                    is_listed = self.manifest.earlier_chunks.get(path.name) == digest(stored)
+                    is_earlier = "checksum" not in stored and (self.manifest.version == 1 or is_listed)
                     if not is_earlier:
                         check_seal(stored)
                     label, key = cells[stored["cell"]]

@@ -2,7 +2,7 @@ import numpy as np
 
 import gpuinar
 from gpuinar.course import batches
-from gpuinar.course.setting import first_jobs
+from gpuinar.course.batches import first_jobs
 from gpuinar.model.options import Options
 from gpuinar.questions.inputs import Given, prepare
 

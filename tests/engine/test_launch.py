@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from watching import watching
 
 from gpuinar.engine.devices import select_devices
-from gpuinar.engine.launch import fetch, launch, put, watching
+from gpuinar.engine.launch import fetch, launch, put
 
 CPU = select_devices("cpu:0")
 VALUES = np.array([0.1, 0.2, 0.7])

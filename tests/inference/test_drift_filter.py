@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gpuinar.common.linear import inverse_root
+from gpuinar.common.loops import inverse_root
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
 from gpuinar.inference.drift.kernel import Drifts, FilterDesign, FilterRows, Origins, Priors, look_ahead

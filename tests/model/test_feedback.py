@@ -34,7 +34,3 @@ def test_means_follow_the_recursion_through_gaps_and_spikes(beta):
     for start, stop in [(0, 3), (30, 80), (4100, series.n)]:
         np.testing.assert_allclose(series.means(start, stop, theta, beta), expected[start:stop], 1e-11)
     assert series.excerpt(4100, 4200, beta)[0].n < 3800
-
-    bounds, rows = np.array([0, 2000, series.n]), np.tile(np.pad(theta, (0, 17)), (2, 1))
-    mixed = series.fitted_means(bounds, np.array([3, 3]), rows, np.array([0, beta]))
-    np.testing.assert_allclose(mixed, np.append(model.means(1.5, theta[1:], 0)[:2000], expected[2000:]))

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from gpuinar.common.files import write_atomically
-from gpuinar.results.safe_csv import to_safe_csv
+from gpuinar.results.layout import to_safe_csv
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_litter(tmp_path, monkeypatch):

@@ -40,8 +40,7 @@ from gpuinar.course.kernel.state import (
     running_sum,
     take,
 )
-from gpuinar.model import tuning
-from gpuinar.model.course import BEND, STEP, form_length, slope_length, small_jump_length
+from gpuinar.model import BEND, STEP, form_length, slope_length, small_jump_length, tuning
 from gpuinar.model.loss import negative_binomial_loss, quick_log
 
 _UNKNOWN = 1e12
@@ -118,12 +117,10 @@ def _rows(series: Observed, state: CourseState, means: Means, pieces: Pieces) ->
     )
     by_level = by_own_level + before
     by_slope = own_slope + before_slope - by_level * pieces.ages
-    (totals,) = pieces.sums(
-        series.observed * jnp.minimum(means.values, tuning.LEAST_SEGMENT_TOTAL), wide=series.wide
-    )
-    lift = take(
-        jnp.log(tuning.LEAST_SEGMENT_TOTAL / jnp.clip(totals, 1e-9, tuning.LEAST_SEGMENT_TOTAL)), pieces.of
-    )
+    capped = series.observed * jnp.minimum(means.values, tuning.LEAST_SEGMENT_TOTAL)
+    (totals,) = pieces.sums(capped, wide=series.wide)
+    shortfalls = tuning.LEAST_SEGMENT_TOTAL / jnp.clip(totals, 1e-9, tuning.LEAST_SEGMENT_TOTAL)
+    lift = take(jnp.log(shortfalls), pieces.of)
     mean = means.values * jnp.exp(lift)
     is_near, other = _other_line(state, pieces)
     apart = jnp.clip(other - state.logs - lift, -3, 3) * jnp.clip(by_level, 0, 1)
@@ -134,16 +131,12 @@ def _rows(series: Observed, state: CourseState, means: Means, pieces: Pieces) ->
     score = (series.counts / mean - 1) * fisher
     weight = jnp.where(jnp.abs(series.counts / mean - 1) < 1e-3, fisher, score**2 / (2 * loss))
     is_rival = is_near & (jnp.abs(apart) > 0.05) & ~state.spikes
-    weight = jnp.where(
-        is_rival, jnp.maximum(2 * (other_loss - loss + score * apart) / apart**2, weight / 8), weight
-    )
+    secant = 2 * (other_loss - loss + score * apart) / apart**2
+    weight = jnp.where(is_rival, jnp.maximum(secant, weight / 8), weight)
     residual = score / weight
     # A line that reaches a spike saves the spike's code length, so that caps what the spike can weigh.
-    cap = (
-        tuning.SPIKE_COST
-        - 0.5
-        + jnp.log(series.n) / jnp.maximum(_window(state.spikes, tuning.NUDGES[-1], series.wide), 1)
-    )
+    spikes_nearby = _window(state.spikes, tuning.NUDGES[-1], series.wide)
+    cap = tuning.SPIKE_COST - 0.5 + jnp.log(series.n) / jnp.maximum(spikes_nearby, 1)
     ratio = (series.counts + 0.5) / (mean + 0.5)
     residual = jnp.where(state.spikes, quick_log(ratio, ratio - 1), residual)
     # Beside a change, only a spike that lies towards the other line may draw it.
@@ -370,33 +363,23 @@ def _shortest_path(
             beam, stored, links = carry
             here = Knots(*part(table, k))
             closed = _closed(beam, here.rank, span)
-            offers = _best_parents(
-                beam, closed, here, prices + _NEVER * ((here.pin == A_STEP) & ~_STEPS[:, 0]), log_n
-            )
+            is_barred = (here.pin == A_STEP) & ~_STEPS[:, 0]
+            offers = _best_parents(beam, closed, here, prices + _NEVER * is_barred, log_n)
             born = Hypotheses(*jnp.where(is_counted, part(earlier, k), offers)[:, :, None])
             links = with_part(links, born.link[:, 0], layer, k)
             is_new = _replaceable(beam, here.rank, jnp.minimum(closed.min() + reach, _NEVER / 2)) & (k > 0)
-            born = born._replace(
-                cost=born.cost + _NEVER * (is_counted & (layer == 0)),
-                link=k * _KINDS * 1.0 + np.arange(_KINDS)[:, None],
-                born=here.rank,
-            )
+            born = born._replace(cost=born.cost + _NEVER * (is_counted & (layer == 0)))
+            born = born._replace(link=k * _KINDS * 1.0 + np.arange(_KINDS)[:, None], born=here.rank)
             beam = beam._replace(cost=beam.cost + _NEVER * (here.pin > 0))
             beam = jax.tree.map(lambda new, old: jnp.where(is_new, new, old), born, beam)
-            return (
-                _after_block(_after_first_row(beam, here, is_new), here),
-                with_part(stored, offers, k),
-                links,
-            )
+            advanced = _after_block(_after_first_row(beam, here, is_new), here)
+            return advanced, with_part(stored, offers, k), links
 
         first = _first_hypotheses(Knots(*table[0]), prices, layer == 0)
         beam, stored, links = lax.fori_loop(0, count, advance, (first, *carry[:2]))
         closed = _closed(beam, series.n, span).ravel()
-        return (
-            stored,
-            links,
-            jnp.where(closed.min() < _NEVER / 2, inside_of(beam.link.ravel(), closed.argmin()), -1),
-        )
+        best_link = inside_of(beam.link.ravel(), closed.argmin())
+        return stored, links, jnp.where(closed.min() < _NEVER / 2, best_link, -1)
 
     def back(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         codes, link, layer = carry
@@ -434,9 +417,8 @@ def find_changes(
     prices = log_n + (_BENDS & _SLOPED) * slope_length(series.n, jnp)
     prices += form_length(present + 1, has_slopes, jnp) - form_length(present, has_slopes, jnp)
     allowed = (series.rules.steps | (_CODES == TURN)) & (slopes | (_CODES == FLAT))
-    path = _shortest_path(
-        table, blocks.number, series, jnp.where(allowed, prices, _NEVER)[:, 0], changes, layers
-    )
+    open_prices = jnp.where(allowed, prices, _NEVER)[:, 0]
+    path = _shortest_path(table, blocks.number, series, open_prices, changes, layers)
     codes = (
         jnp.zeros_like(state.codes).at[blocks.bounds[:-1]].set(path.astype(state.codes.dtype), mode="drop")
     )

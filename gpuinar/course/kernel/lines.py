@@ -1,11 +1,7 @@
 """The conditional means of a course, and its levels and slopes by Gauss-Newton steps.
 
-The levels and slopes of given segments, by Gauss-Newton steps whose cost is linear in their number.
-
 A segment's line is the line before it, but for what its code frees. So the segments can be eliminated one by
-one from the last, and solved from the first.
-
-The conditional means of a state, and how they answer to its course.
+one from the last, and solved from the first, at a cost that is linear in their number.
 
 The course's lags are counts over their level, and the paper's are counts over the baseline. Here either
 divisor is the *carrier*, so that one kernel estimates the shared terms under both models.
@@ -19,10 +15,8 @@ from jax import Array, lax
 
 from gpuinar.common.loops import if_wanted, part
 from gpuinar.course.kernel.state import SLOPED, WIDEST_LOG, CourseState, Observed, Pieces, along, cut, take
-from gpuinar.model.course import BEND, STEP
-from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.model import BEND, MAX_ORDER, PRESAMPLE, STEP, lag_place, past_of, presample
 from gpuinar.model.loss import negative_binomial_loss, quick_log
-from gpuinar.model.series import PRESAMPLE, lag_place, past_of, presample
 
 
 class Means(NamedTuple):
@@ -76,9 +70,8 @@ def with_lags(
 
         def under(slot: Array) -> Array:
             def add(lag: Array, total: Array) -> Array:
-                return total + take(state.alpha.ravel(), slot * MAX_ORDER + lag) * lagged(
-                    past, lag, first, length
-                )
+                coefficient = take(state.alpha.ravel(), slot * MAX_ORDER + lag)
+                return total + coefficient * lagged(past, lag, first, length)
 
             return series.by_lags(highest, add, jnp.zeros(length))
 
@@ -89,9 +82,8 @@ def with_lags(
         if series.wide:
             total = under(of)
         else:
-            total = lax.fori_loop(
-                of[0], jnp.where(own_lags, of[-1], of[0]) + 1, from_piece, jnp.zeros(length)
-            )
+            last_piece = jnp.where(own_lags, of[-1], of[0])
+            total = lax.fori_loop(of[0], last_piece + 1, from_piece, jnp.zeros(length))
         return cut(intercept, first, length) + cut(carrier, first, length) * total
 
     return Means(intercept, carrier, past, series.filled(means, intercept))
@@ -122,9 +114,8 @@ def responses(series: Observed, state: CourseState, means: Means, pieces: Pieces
 
         def add_outside(lag: Array, totals: Array) -> Array:
             is_outside = (lagged(places, lag, 0, length) < start)[None]
-            return totals + jnp.where(
-                is_outside, part(state.alpha[0], lag) * lagged(lag_effects[:2], lag, 0, length), 0
-            )
+            carried = part(state.alpha[0], lag) * lagged(lag_effects[:2], lag, 0, length)
+            return totals + jnp.where(is_outside, carried, 0)
 
         every = carrier[None] * series.by_lags(highest, add, jnp.zeros((3, length)))
         crosses = places.min() < start[-1]
@@ -240,10 +231,8 @@ def _step(
     is_spike = afresh & state.spikes
     root = jnp.where(is_spike, _SPIKE_WEIGHT**0.5 / means.values, root)
     ratio = (series.counts + 0.5) / (means.values + 0.5)
-    residual = (
-        jnp.where(is_spike, _SPIKE_WEIGHT**0.5 * quick_log(ratio, ratio - 1), residual)
-        + afresh * root * derivatives.course
-    )
+    residual = jnp.where(is_spike, _SPIKE_WEIGHT**0.5 * quick_log(ratio, ratio - 1), residual)
+    residual += afresh * root * derivatives.course
     sums = _products(series, pieces, derivatives.lines, root, residual)
     rows = eliminate(sums, chain, series.wide)
     level, slope = _solved(rows, chain, series.wide).T

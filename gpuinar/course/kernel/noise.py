@@ -6,9 +6,7 @@ from jax import Array, lax
 from gpuinar.common.loops import in_one_piece
 from gpuinar.course.kernel.lines import Means, with_lags
 from gpuinar.course.kernel.state import CourseState, Observed, Pieces, cut, take
-from gpuinar.model import tuning
-from gpuinar.model.criterion import DISPERSION_FLOOR, MIN_SPANS
-from gpuinar.model.deviance import can_vary, pearson_dispersion, pearson_squares
+from gpuinar.model import DISPERSION_FLOOR, MIN_SPANS, can_vary, pearson_dispersion, pearson_squares, tuning
 from gpuinar.model.loss import negative_binomial_loss, surprisal
 
 _STEPS = 5
@@ -121,9 +119,8 @@ def find_spikes(series: Observed, state: CourseState, given: Means, pieces: Piec
         spikes, before, barred, warned, _, passes = carry
         trial = state._replace(spikes=spikes, stand_ins=before / given.carrier)
         means = with_lags(series, trial, pieces, given.intercept, given.carrier).values
-        gain = (
-            in_one_piece(lambda: surprise(series.counts, means, dispersion, state.kappa)) - tuning.SPIKE_COST
-        )
+        gain = in_one_piece(lambda: surprise(series.counts, means, dispersion, state.kappa))
+        gain -= tuning.SPIKE_COST
         gain = jnp.minimum(gain, _LARGEST_GAIN)
         side = jnp.where(series.observed & (gain > 0) & ~barred, jnp.sign(series.counts - means), 0)
         total, length = _runs(gain, side, series.wide)

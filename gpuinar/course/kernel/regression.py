@@ -22,8 +22,7 @@ from gpuinar.course.kernel.state import (
     cut,
     take,
 )
-from gpuinar.model.criterion import MAX_ORDER
-from gpuinar.model.terms import shared_order_length
+from gpuinar.model import MAX_ORDER, shared_order_length
 from gpuinar.segments.fitter.newton import newton_step
 
 # The quadratic model holds while the baseline moves by no more than this, in logarithms.
@@ -166,9 +165,8 @@ def _lag_step(
     gains = in_one_piece(lambda: sweeps()[1], unless=series.wide)
     orders = jnp.arange(MAX_ORDER + 1)
     costs = shared_order_length(orders, n, jnp) - np.tri(MAX_ORDER + 1, MAX_ORDER, -1) @ gains
-    likeliest = jnp.argmin(
-        jnp.where((orders >= rules.min_order) & (orders <= rules.max_order), costs, jnp.inf)
-    )
+    is_allowed = (orders >= rules.min_order) & (orders <= rules.max_order)
+    likeliest = jnp.argmin(jnp.where(is_allowed, costs, jnp.inf))
     tried = jnp.stack([likeliest, jnp.clip(order, rules.min_order, rules.max_order)])
 
     def both(values: Array) -> Array:  # The solver's first variable is an intercept, which is profiled out.
@@ -178,9 +176,8 @@ def _lag_step(
     slack = jnp.full(2, jnp.maximum(rules.ceiling - alpha.sum(), 0))
     problem = both(-score), both(hessian), both(-alpha), slack, used
     steps = in_one_piece(lambda: newton_step(*problem)[0][:, 1:], unless=series.wide)
-    best = jnp.argmin(
-        jnp.sum(steps * (steps @ hessian / 2 - score[None]), axis=1) + shared_order_length(tried, n, jnp)
-    )
+    quadratic = jnp.sum(steps * (steps @ hessian / 2 - score[None]), axis=1)
+    best = jnp.argmin(quadratic + shared_order_length(tried, n, jnp))
     return steps[best], tried[best]
 
 
@@ -205,10 +202,9 @@ def regress(
             paying = _paying(tableau, state, pairs)
             return tableau, active, jnp.where(rules.choose & (turn == 0), paying, active), turn + 1
 
+        first_choice = tableau, state.active, state.active, jnp.array(0)
         tableau, active, *_ = lax.while_loop(
-            lambda carry: (carry[3] == 0) | jnp.any(carry[1] != carry[2]),
-            choose,
-            (tableau, state.active, state.active, jnp.array(0)),
+            lambda carry: (carry[3] == 0) | jnp.any(carry[1] != carry[2]), choose, first_choice
         )
         state = state._replace(active=active)
     used, moves = jnp.repeat(state.active, 2) & real, lags & ~rules.own_lags

@@ -99,16 +99,12 @@ def departure(
     is_idle |= ~start.slopes & ~(rules.steps & jnp.any(state.codes >= SLOPED))
     is_idle |= ~start.slow & jnp.all(active == state.active) & (rules.trend < 0)
     is_idle |= start.slow & ~start.keep_lags & (lags < tuning.FAINT_LAGS) & (start.segments == SAME)
-    may_hide = jnp.where(
-        start.bare_rounds > 0,
-        (lags > jnp.where(series.n > 256, tuning.STRONG_LAGS, 0.5)) | _has_long_run(state.spikes),
-        lags > tuning.MILD_LAGS,
-    )
+    are_strong = (lags > jnp.where(series.n > 256, tuning.STRONG_LAGS, 0.5)) | _has_long_run(state.spikes)
+    may_hide = jnp.where(start.bare_rounds > 0, are_strong, lags > tuning.MILD_LAGS)
     is_idle |= (start.segments >= FINE) & ~may_hide & (series.n > 100)
     if len(state.codes) > _LONG_SERIES:
-        is_idle |= (
-            start.competes & start.explores & start.slow & ~start.is_counted & (lags < tuning.STRONG_LAGS)
-        )
+        is_exploring = start.competes & start.explores & start.slow & ~start.is_counted
+        is_idle |= is_exploring & (lags < tuning.STRONG_LAGS)
     is_kept = jnp.repeat(active, 2) & (start.slow | (jnp.arange(2 * len(active)) != rules.trend))
     state = state._replace(
         codes=_codes(series, state.codes, start.segments, len(state.orders)),
@@ -228,9 +224,8 @@ def _code_length(series: Observed, fit: _Fit, pairs: Pairs) -> Array:
     log_n = jnp.log(series.n)
     codes = pieces.firsts(state.codes)
     rows = jnp.diff(jnp.append(series.rank, series.n)[pieces.bounds])
-    length = jnp.sum(
-        piece_length(series.n, rows, (codes & (STEP | BEND)) * (rows > 0), codes >= SLOPED, jnp) * (rows > 0)
-    )
+    piece_kinds = (codes & (STEP | BEND)) * (rows > 0)
+    length = jnp.sum(piece_length(series.n, rows, piece_kinds, codes >= SLOPED, jnp) * (rows > 0))
     length += form_length(pieces.number - 1.0, jnp.any(codes >= SLOPED), jnp)
     length += shared_order_length(state.orders[0], series.n, jnp)
     levels = pieces.firsts(state.logs)
@@ -307,15 +302,13 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
         gap = jnp.where(is_rival, _gap(fit, run.best), 0)
         improves = gap <= 0
         setbacks = jnp.where(improves, 0, run.setbacks + (searches & ~is_bare))
-        done = (
-            repeats | (setbacks >= _PATIENCE) | (is_calm & (is_still | (searches & is_same & (step < short))))
-        )
+        has_settled = is_calm & (is_still | (searches & is_same & (step < short)))
+        done = repeats | (setbacks >= _PATIENCE) | has_settled
         done |= is_rival & searches & (run.stage == CUTS) & (jnp.abs(gap) < _SLIGHT) & (step < short)
         done &= repeats | ~is_bare
         kept = lax.cond(improves, lambda: fit, lambda: run.best)
-        return _Run(
-            fit, kept, stage, run.rounds + 1, run.lag_rounds + (run.stage > TERMS), setbacks, is_calm, done
-        )
+        lag_rounds = run.lag_rounds + (run.stage > TERMS)
+        return _Run(fit, kept, stage, run.rounds + 1, lag_rounds, setbacks, is_calm, done)
 
     stage = jnp.clip(jnp.where(pairs.size.any(), TERMS, LAGS), start.first_stage, start.last_stage)
     first = best._replace(state=state, objective=jnp.array(jnp.inf))

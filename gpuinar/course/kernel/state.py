@@ -1,6 +1,4 @@
-"""What the course kernel reads and writes for a series padded to ``N`` positions, and its pieces.
-
-What the course kernel reads and writes, for one series padded to ``N`` positions and ``S`` segments.
+"""What the course kernel reads and writes, for one series padded to ``N`` positions and ``S`` segments.
 
 The ``Q`` columns of the shared terms come in pairs, which enter and leave the model together.
 """
@@ -14,8 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.loops import in_one_piece, part, running_total, with_part
-from gpuinar.model.course import BEND, STEP
-from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.model import BEND, MAX_ORDER, STEP
 from gpuinar.segments.fitter.sums import Either
 
 # With STEP and BEND, the bit of a segment's code that says that it has a slope.
@@ -117,9 +114,8 @@ def take(values: Array, at: Array) -> Array:
     """``values[..., at]`` for indices that are known to lie within it, which spares XLA their checks."""
     axis = values.ndim - 1
     axes = lax.GatherDimensionNumbers(tuple(range(axis)), (axis,), (axis,))
-    return lax.gather(
-        values, lax.expand_dims(at, [-1]), axes, (*values.shape[:-1], 1), mode="promise_in_bounds"
-    )
+    slice_shape = (*values.shape[:-1], 1)
+    return lax.gather(values, lax.expand_dims(at, [-1]), axes, slice_shape, mode="promise_in_bounds")
 
 
 def cut(values: Array, first: Array | int, length: int) -> Array:
@@ -195,9 +191,8 @@ class Pieces(NamedTuple):
             lowest = of[0] + (_PAGE * index).astype(of.dtype)
             inside = of[None, None] == lowest + jnp.arange(_PAGE, dtype=of.dtype)[:, None, None]
             products = jnp.where(inside, left[None], 0).reshape(_PAGE * len(left), -1) @ right.T
-            products = products.reshape(_PAGE, *sums.shape[1:]) + lax.dynamic_slice_in_dim(
-                sums, lowest, _PAGE
-            )
+            products = products.reshape(_PAGE, *sums.shape[1:])
+            products += lax.dynamic_slice_in_dim(sums, lowest, _PAGE)
             return lax.dynamic_update_slice_in_dim(sums, products, lowest, 0)
 
         if wide:

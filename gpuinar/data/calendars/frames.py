@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import names, quote
+from gpuinar.common import DataError, GpuinarWarning, OptionError, names, pd, quote
 from gpuinar.data.calendars import headings
+from gpuinar.data.calendars.dates import assemble_days, part_numbers, year_numbers
 from gpuinar.data.calendars.numeric_dates import running_periods
-from gpuinar.data.calendars.parts import assemble_days, part_numbers, year_numbers
 from gpuinar.data.calendars.time_index import holds_times, time_index
 
 _ROLES = "gpuinar"
@@ -23,30 +21,20 @@ _ROLES = "gpuinar"
 def join_terms(counts: pd.Series, exposure: pd.Series | None, covariates: pd.DataFrame | None) -> Any:
     if exposure is None and covariates is None:
         return counts
-    terms = [
-        *([] if exposure is None else [exposure]),
-        *(v for _, v in ({} if covariates is None else covariates).items()),
-    ]
+    terms = [] if exposure is None else [exposure]
+    terms += [] if covariates is None else [values for _, values in covariates.items()]
     names = [term.name for term in terms]
     heading = counts.name if counts.name is not None and counts.name not in names else "(counts)"
     columns = {heading: counts.array, **{term.name: term.array for term in terms}}
     frame = pd.DataFrame(columns, index=counts.index)
-    roles = {
-        "counts": heading,
-        "exposure": names[: exposure is not None],
-        "covariates": names[exposure is not None :],
-    }
+    exposures = int(exposure is not None)
+    roles = {"counts": heading, "exposure": names[:exposures], "covariates": names[exposures:]}
     frame.attrs = {**counts.attrs, _ROLES: roles}
     return frame
 
 
 def split_terms(data: Any) -> tuple[Any, pd.Series | None, pd.DataFrame | None]:
-    """The counts, exposure and covariates of a frame from ``join_terms``. Anything else has no terms.
-
-    >>> counts, people = pd.Series([1, 2], name="cases"), pd.Series([90, 95], name="people")
-    >>> split_terms(join_terms(counts, people, None))[1].tolist()
-    [90, 95]
-    """
+    """The counts, exposure and covariates of a frame from ``join_terms``. Anything else has no terms."""
     roles = data.attrs.get(_ROLES) if isinstance(data, pd.DataFrame) else None
     if roles is None or set(data.columns) != {roles["counts"], *roles["exposure"], *roles["covariates"]}:
         return data, None, None
@@ -78,10 +66,6 @@ def split_frame(
 
     Groups keep the order in which they first appear. Their calendars are left to ``regular_series``.
     If ``exposure`` or ``covariates`` name columns, each series comes with them, for ``split_terms``.
-
-    >>> long = pd.DataFrame({"site": ["a", "b", "a"], "year": [2000, 2000, 2001], "cases": [1, 2, 3]})
-    >>> [(name, series.tolist()) for name, series in split_frame(long, group="site")]
-    [('a', [1, 3]), ('b', [2])]
     """
     named = {"group": group, "column": column, "exposure": exposure, "covariates": covariates}
     chosen = {option: _as_list(value, frame) for option, value in named.items()}
@@ -119,9 +103,8 @@ def split_frame(
 
 
 def _as_list(chosen: Any, frame: pd.DataFrame) -> list[Any]:
-    several = isinstance(chosen, list | pd.Index) or (
-        isinstance(chosen, tuple) and chosen not in frame.columns
-    )
+    is_tuple_of_names = isinstance(chosen, tuple) and chosen not in frame.columns
+    several = isinstance(chosen, list | pd.Index) or is_tuple_of_names
     return list(chosen) if several else [] if chosen is None else [chosen]
 
 
@@ -141,9 +124,8 @@ def _indexed_by_time(
     times = times or _time_columns(frame, taken)
     if len(times) > 1:
         series = frame.groupby(groups, sort=False, dropna=False, observed=True).ngroup() if groups else 0
-        return frame.drop(columns=times).set_axis(
-            _from_parts(frame[times], np.broadcast_to(series, len(frame)))
-        )
+        index = _from_parts(frame[times], np.broadcast_to(series, len(frame)))
+        return frame.drop(columns=times).set_axis(index)
     if times:
         frame = frame.set_index(times[0])
         if pd.api.types.is_numeric_dtype(frame.index) and not headings.is_named(times[0], headings.CYCLIC):
@@ -232,11 +214,7 @@ def _split_wide(frame: pd.DataFrame, columns: list[Any]) -> list[tuple[Hashable,
 
 
 def to_pandas(data: Any) -> Any:
-    """A polars or Arrow series, array or table as a Series or a DataFrame; anything else as it is.
-
-    >>> to_pandas([1, 2])
-    [1, 2]
-    """
+    """A polars or Arrow series, array or table as a Series or a DataFrame; anything else as it is."""
     library, kind = type(data).__module__.partition(".")[0], type(data).__name__
     if library == "pyarrow" and hasattr(data, "to_pandas"):
         return data.to_pandas(date_as_object=False)

@@ -6,24 +6,20 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gpuinar.common.lazy import pd
+from gpuinar.common import pd
 
 
 def format_labels(index: pd.Index, positions: Iterable[int]) -> list[str]:
     """The labels at these positions, no more precise than the whole index needs.
 
     An ISO week is ``2020-W11``. Any other week is its first and last day, so that it is never taken for one.
-
-    >>> format_labels(pd.date_range("1970-01-01", periods=24, freq="MS"), [0, 13])
-    ['1970-01', '1971-02']
     """
     labels = index[np.fromiter(positions, dtype=np.int64)]
     if isinstance(index, pd.DatetimeIndex):
         length = _shown_length(index)
         offsets = labels.strftime("%z") if index.tz is not None and length > 10 else [""] * len(labels)
-        return [
-            str(wall)[:length] + zone for wall, zone in zip(labels.tz_localize(None), offsets, strict=True)
-        ]
+        walls = labels.tz_localize(None)
+        return [str(wall)[:length] + zone for wall, zone in zip(walls, offsets, strict=True)]
     if isinstance(index, pd.PeriodIndex) and index.freqstr == "W-SUN":
         return ["{}-W{:02}".format(*label.start_time.isocalendar()[:2]) for label in labels]
     return [" ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]

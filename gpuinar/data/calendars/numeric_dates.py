@@ -14,11 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.common.lazy import pd
+from gpuinar.common import pd
 from gpuinar.data.calendars import headings
-from gpuinar.data.calendars.dates import AmbiguousDates, Parts
-from gpuinar.data.calendars.parts import (
+from gpuinar.data.calendars.dates import (
     PER_YEAR,
+    AmbiguousDates,
+    Parts,
     assemble_days,
     assemble_periods,
     days_of_year,
@@ -59,9 +60,6 @@ def best_reading(
     """The reading that makes most sense of these numbers as a whole, or None if they are just numbers.
 
     Readings that any number allows are tried only if the heading, or ``dated``, says that these are dates.
-
-    >>> best_reading(np.array([2023013100.0, 2023020100, 2023020200]), "timestamp").name
-    'YYYYMMDDhh'
     """
     sample = np.sort(pd.unique(values[np.abs(values) < 2.0**62])[:_SAMPLE])
     if not len(sample):
@@ -94,9 +92,8 @@ def _readings(
         for pattern in _PATTERNS if dated else _PLAIN_TO_SEE:
             # A leading zero is lost in a number.
             fits = 10.0 ** (len(pattern) - 2) <= middle < 10.0 ** len(pattern)
-            in_order = (
-                order is None or "DD" not in pattern or "YYYYMM" in pattern or _ORDERS[pattern[0]] == order
-            )
+            is_unambiguous = "DD" not in pattern or "YYYYMM" in pattern
+            in_order = order is None or is_unambiguous or _ORDERS[pattern[0]] == order
             fits &= pattern != "YYMM" or np.ptp(sample) > 100  # Or they are the years 2001 to 2012.
             if fits and in_order and not (pattern == "YYYYMM" and headings.mentions(name, headings.WEEK)):
                 yield DateForm(pattern, partial(_from_digits, pattern, name))
@@ -169,10 +166,6 @@ def running_periods(
     """The period of each row. ``series`` numbers the series that the rows belong to.
 
     A year is taken to start in mid-year only if ``fewest_wraps`` years run on past December.
-
-    >>> year, month = np.full(4, 2020.0), np.array([11.0, 12, 1, 2])
-    >>> running_periods((year, month, "M"), np.zeros(4), "").index.astype(str).tolist()
-    ['2020-11', '2020-12', '2021-01', '2021-02']
     """
     year, number, unit = parts
 

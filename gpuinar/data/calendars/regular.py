@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gpuinar.common.lazy import pd
+from gpuinar.common import pd
 from gpuinar.data.calendars.dates import has_clock
 
 _DAY = np.timedelta64(1, "D")
@@ -119,11 +119,8 @@ def _periods(index: pd.PeriodIndex) -> Calendar:
 
 
 def _of_periods(index: pd.PeriodIndex, step: int) -> dict[str, float]:
-    sample = (
-        pd.PeriodIndex.from_ordinals(index.asi8[:1] + step * np.arange(-11, 1), freq=index.freq)
-        if len(index)
-        else index
-    )
+    ordinals = index.asi8[:1] + step * np.arange(-11, 1) if len(index) else index.asi8
+    sample = pd.PeriodIndex.from_ordinals(ordinals, freq=index.freq)
     calendar = _dates(sample.start_time) if len(sample) else None
     return {} if calendar is None else calendar.periods
 
@@ -132,37 +129,23 @@ def _dates(index: pd.DatetimeIndex) -> Calendar | None:
     wall = index.tz_localize(None)
     if _has_times(index):
         # Steps of a few hours may follow the wall clock, and so be uneven as daylight saving starts or ends.
-        by_wall = (
-            _fixed(wall) if index.tz is not None and wall.is_monotonic_increasing and wall.is_unique else None
-        )
+        may_follow_wall = index.tz is not None and wall.is_monotonic_increasing and wall.is_unique
+        by_wall = _fixed(wall) if may_follow_wall else None
         by_time = _fixed(index)
-        return (
-            by_time
-            or (by_wall and _in_zone(by_wall))
-            or _months(wall, exact=False)
-            or _roughly_fixed(index)
-            or _sparse(index)
-        )
+        even = by_time or (by_wall and _in_zone(by_wall))
+        return even or _months(wall, exact=False) or _roughly_fixed(index) or _sparse(index)
     wall = wall.normalize() if has_clock(index) else wall
     # Days and longer periods follow the wall clock, whatever daylight saving does to their length.
-    calendar = (
-        _months(wall, exact=True)
-        or _parts_of_months(wall)
-        or _working_days(wall)
-        or _fixed(wall)
-        or _months(wall, exact=False)
-        or _roughly_fixed(wall)
-        or _sparse(wall)
-    )
+    exact = _months(wall, exact=True) or _parts_of_months(wall) or _working_days(wall) or _fixed(wall)
+    calendar = exact or _months(wall, exact=False) or _roughly_fixed(wall) or _sparse(wall)
     return calendar if calendar is None or index.tz is None else _in_zone(calendar)
 
 
 def _in_zone(calendar: Calendar) -> Calendar:
     def shift(labels: pd.Index, counts: np.ndarray) -> pd.Index:
         wall = labels.tz_localize(None)
-        is_first_moment = (_localized(wall.normalize(), labels.tz) == labels) & (
-            calendar.periods.get("day", 0) <= 1
-        )
+        is_first_moment = _localized(wall.normalize(), labels.tz) == labels
+        is_first_moment &= calendar.periods.get("day", 0) <= 1
         return _localized(calendar.shift(wall.where(~is_first_moment, wall.normalize()), counts), labels.tz)
 
     return replace(calendar, shift=shift)
@@ -233,12 +216,8 @@ def _working_days(wall: pd.DatetimeIndex) -> Calendar | None:
         start = labels.to_numpy().astype("datetime64[D]")
         return labels + (np.busday_offset(start, counts, weekmask=mask.tolist()) - start)
 
-    return Calendar(
-        "working-day" if office else "/".join(_WEEKDAYS[mask]),
-        steps,
-        shift,
-        {"week": mask.sum(), "year": mask.sum() * WEEKS_A_YEAR},
-    )
+    name = "working-day" if office else "/".join(_WEEKDAYS[mask])
+    return Calendar(name, steps, shift, {"week": mask.sum(), "year": mask.sum() * WEEKS_A_YEAR})
 
 
 def _gaps(index: pd.Index) -> np.ndarray:
@@ -247,9 +226,8 @@ def _gaps(index: pd.Index) -> np.ndarray:
 
 def _stepping(step: np.timedelta64, steps: np.ndarray) -> Calendar:
     name = _FIXED_NAMES.get(step / np.timedelta64(1, "h"), "regular")
-    return Calendar(
-        name, steps.astype(np.int64), lambda labels, k: labels + k * step, in_steps_of(step / _DAY)
-    )
+    periods = in_steps_of(step / _DAY)
+    return Calendar(name, steps.astype(np.int64), lambda labels, k: labels + k * step, periods)
 
 
 def _fixed(index: pd.Index) -> Calendar | None:

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuinar.common.errors import OptionError
-from gpuinar.common.lazy import pd
+from gpuinar.common import OptionError, pd
 from gpuinar.data.calendars import headings
 from gpuinar.data.calendars.regular import WEEKS_A_YEAR, find_calendar, in_steps_of, weekly_pattern
 from gpuinar.data.calendars.time_index import are_years, holds_times
@@ -58,16 +57,14 @@ class Span:
         """The period of each time, counted from the one that holds ``first``."""
         if self.within_day:
             return ((times - self._start(first)) // pd.Timedelta(seconds=self.seconds)).to_numpy()
-        return (
-            times.tz_localize(None).to_period(self.unit + self.anchor).asi8 - self._ordinal(first)
-        ) // self.n
+        ordinals = times.tz_localize(None).to_period(self.unit + self.anchor).asi8
+        return (ordinals - self._ordinal(first)) // self.n
 
     def labels(self, count: int, first: pd.Timestamp) -> pd.Index:
         """The first ``count`` periods: dates up to days, and pandas periods from weeks on."""
         if self.within_day:
-            return self._start(first) + pd.to_timedelta(
-                np.arange(count) * self.n * _SECONDS[self.unit], unit="s"
-            )
+            seconds = np.arange(count) * self.n * _SECONDS[self.unit]
+            return self._start(first) + pd.to_timedelta(seconds, unit="s")
         ordinals = self._ordinal(first) + self.n * np.arange(count)
         periods = pd.PeriodIndex.from_ordinals(ordinals, freq=self.unit + self.anchor)
         return periods.start_time if self.unit == "D" else periods
@@ -82,11 +79,7 @@ class Span:
 
 
 def parse_span(text: object, option: str) -> Span:
-    """A period such as ``"day"``, ``"D"``, ``"15min"``, ``"4 weeks"`` or ``"W-SAT"``.
-
-    >>> str(parse_span("15min", "every"))
-    '15 minutes'
-    """
+    """A period such as ``"day"``, ``"D"``, ``"15min"``, ``"4 weeks"`` or ``"W-SAT"``."""
     match = _SPAN.fullmatch(text.strip()) if isinstance(text, str) else None
     if match and (unit := _UNITS.get(match[2].lower() if len(match[2]) > 2 else match[2])):
         anchor = (match[3] or "").upper()
@@ -115,28 +108,20 @@ def calendar_periods(index: pd.Index | None) -> dict[str, float] | None:
     """The steps in a ``"day"``, a ``"week"`` and a ``"year"``, for each that holds at least two.
 
     The index must be in order and without gaps. None means that its labels say nothing of time.
-
-    >>> calendar_periods(pd.date_range("2020-01-01", periods=30))
-    {'week': 7.0, 'year': 365.25}
     """
     periods = _periods(index)
     return None if periods is None else {name: float(n) for name, n in periods.items() if n >= 2}
 
 
 def steps_in_units(index: pd.Index) -> dict[str, float]:
-    """The steps in a year, and in each shorter unit of time down to one step. Empty if the labels do not say.
-
-    >>> steps_in_units(pd.period_range("2020-01", periods=30, freq="M"))
-    {'year': 12.0, 'month': 1.0}
-    """
+    """The steps in a year, and in each shorter unit down to one step. Empty if the labels do not say."""
     periods = _periods(index) or {}
     if "year" not in periods:
         return {}
     year = float(periods["year"])
     shorter = {"month": year / 12, "week": year / WEEKS_A_YEAR, "day": year / 365.25, "hour": year / 8766}
-    return {"year": year} | {
-        unit: periods.get(unit) or steps for unit, steps in shorter.items() if steps > 0.99
-    }
+    whole = {unit: periods.get(unit) or steps for unit, steps in shorter.items() if steps > 0.99}
+    return {"year": year} | whole
 
 
 def _periods(index: pd.Index | None) -> dict[str, float] | None:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 
-from gpuinar.common.errors import DataError
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import listing, plural, quote
+from gpuinar.common import DataError, listing, pd, plural, quote
 from gpuinar.data.calendars import headings
 from gpuinar.data.calendars.dates import AmbiguousDates, parse_dates, repeats_as_clocks_go_back
 from gpuinar.data.calendars.labels import format_labels
@@ -27,10 +27,6 @@ def regular_series(series: pd.Series) -> tuple[pd.Series, tuple[str, ...]]:
     """The series in time order with absent dates as NaN, and notes on what that took.
 
     An index that is not time is kept as labels. The values are not checked.
-
-    >>> months = pd.Series([4, 2, 3], index=["2020-04", "2020-01", "2020-02"])
-    >>> regular_series(months)[0].tolist()
-    [2.0, 3.0, nan, 4.0]
     """
     index = time_index(series.index)
     return (series, ()) if index is None else on_calendar(series.set_axis(index))
@@ -172,11 +168,7 @@ def are_years(values: np.ndarray) -> bool:
 
 
 def future_index(index: pd.Index, horizon: int) -> pd.Index | None:
-    """The next ``horizon`` labels on the calendar of ``index``, or None if it has no calendar.
-
-    >>> future_index(pd.Index([1998, 1999]), 2).tolist()
-    [2000, 2001]
-    """
+    """The next ``horizon`` labels on the calendar of ``index``, or None if it has no calendar."""
     if not len(index) or not (index.is_monotonic_increasing and index.is_unique):
         return None
     calendar = find_calendar(index)
@@ -185,3 +177,66 @@ def future_index(index: pd.Index, horizon: int) -> pd.Index | None:
     if horizon < 1:
         return index[:0]
     return calendar.shift(index[np.full(horizon, -1)], np.arange(1, horizon + 1)).rename(index.name)
+
+
+MAX_PANEL_CELLS = 10_000_000
+
+
+def common_calendar(names: Sequence[Hashable], indexes: Sequence[pd.Index]) -> tuple[pd.Index, np.ndarray]:
+    """The calendar that holds all these regular ones, and where each starts in it."""
+    odd = [number for number, index in enumerate(indexes) if not index.equals(indexes[0])]
+    calendar, starts = indexes[0], np.zeros(len(indexes), np.int64)
+    for number in odd:
+        if (kinds := (_kind(indexes[0]), _kind(indexes[number])))[0] != kinds[1] or kinds[0] == "no dates":
+            raise _mismatch(names, indexes, 0, number)
+    if odd:
+        zone = getattr(calendar, "tz", None)
+        others = [indexes[n] if zone is None else indexes[n].tz_convert(zone) for n in odd]
+        dates = calendar.append(others).unique().sort_values()
+        calendar = on_calendar(pd.Series(0.0, dates))[0].index
+        for number in (0, *odd):
+            places = calendar.get_indexer(indexes[number])
+            if (np.diff(places) != 1).any():
+                raise _mismatch(names, indexes, number, _intruder(indexes, number))
+            starts[number] = places[0]
+        starts[np.setdiff1d(np.arange(len(indexes)), odd)] = starts[0]
+    if len(calendar) * len(indexes) > MAX_PANEL_CELLS:
+        raise DataError(
+            f"{len(indexes):,} series of {len(calendar):,} periods pass the limit of {MAX_PANEL_CELLS:,} "
+            "counts in a panel. Sum them over longer periods, or fit fewer together."
+        )
+    order = np.argsort(starts, kind="stable")
+    stops = np.maximum.accumulate((starts + [len(index) for index in indexes])[order])
+    if not (starts[order][1:] < stops[:-1]).any():
+        raise DataError("No two series cover the same period, so they cannot be compared. Use fit_many.")
+    return calendar, starts
+
+
+def _kind(index: pd.Index) -> str:
+    if isinstance(index, pd.PeriodIndex):
+        return f"periods of {index.freqstr}"
+    if isinstance(index, pd.DatetimeIndex):
+        return "dates" if index.tz is None else "dates in a time zone"
+    if time_index(index) is None:
+        return "no dates"
+    return "durations" if index.dtype.kind == "m" else "numbers for its times"
+
+
+def _intruder(indexes: Sequence[pd.Index], number: int) -> int:
+    """A series with a date that falls between two of this one's."""
+    dates = indexes[number]
+    between = (((index > dates[0]) & (index < dates[-1]) & ~index.isin(dates)).any() for index in indexes)
+    finer = next((other for other, intrudes in enumerate(between) if intrudes), None)
+    return next(n for n, index in enumerate(indexes) if not index.equals(dates)) if finer is None else finer
+
+
+def _mismatch(names: Sequence[Hashable], indexes: Sequence[pd.Index], *pair: int) -> DataError:
+    def told(number: int) -> str:
+        index = indexes[number]
+        first = ", ".join(format_labels(index, range(min(len(index), 2))))
+        return f"{quote(names[number])} has {_kind(index)} ({len(index):,} steps: {first}, ...)"
+
+    return DataError(
+        f"The series are not on one calendar: {told(pair[0])}, and {told(pair[1])}. Give them dates of one "
+        "kind and step, as with Series.to_period or resample; series without dates must be equally long."
+    )

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from importlib.resources import files
 
-from gpuinar.common.errors import one_of
-from gpuinar.common.lazy import pd
+from gpuinar.common import one_of, pd
 
 NAMES = ("coal", "christenings", "seatbelts")
 

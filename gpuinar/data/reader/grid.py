@@ -7,13 +7,13 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpuinar.common.errors import DataError, OptionError
-from gpuinar.common.wording import listing, names, option, quote, quote_name
+from gpuinar.common import DataError, OptionError, install_advice, listing, names, option, quote, quote_name
 from gpuinar.data.calendars import headings
 from gpuinar.data.calendars.dates import resembles_date
 from gpuinar.data.reader.request import Log, Request
@@ -84,6 +84,13 @@ def check_rows(rows: int, request: Request) -> None:
         )
 
 
+def optional_library(module: str, kind: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise OptionError(f"Reading {kind} needs {install_advice(extra)}. Or save it as CSV.") from None
+
+
 def as_text(value: object) -> str:
     """A typed value as the cell that reads back as it."""
     if value is None:
@@ -129,9 +136,8 @@ def plain(cell: str) -> str:
         cell = flagged[1]
     if not cell.isascii():
         # Only true digits are folded: a superscript is a footnote, not one more digit.
-        cell = "".join(
-            str(unicodedata.decimal(c)) if c.isdecimal() else " " if c.isspace() else c for c in cell
-        )
+        folded = (str(unicodedata.decimal(c)) if c.isdecimal() else " " if c.isspace() else c for c in cell)
+        cell = "".join(folded)
         cell = cell.translate(_LOOKALIKES)
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.strip("'")
 

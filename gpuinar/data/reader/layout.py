@@ -7,10 +7,9 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from gpuinar.common.errors import DataError, OptionError
-from gpuinar.common.wording import listing, option, plural, quote
+from gpuinar.common import DataError, OptionError, listing, option, plural, quote
 from gpuinar.data.calendars import headings
-from gpuinar.data.calendars.parts import month_share, year_numbers
+from gpuinar.data.calendars.dates import month_share, year_numbers
 from gpuinar.data.reader.grid import (
     Grid,
     anchor_column,
@@ -144,9 +143,8 @@ def _found_header(grid: Grid, kinds: list[str], request: Request) -> tuple[int |
     if not candidates:
         return _numeric_header(grid, first, kinds)
     # The header may have group names above it and units below it; a title stands further off.
-    candidates = [
-        row for row in candidates if grid.numbers[candidates[-1]] - grid.numbers[row] == candidates[-1] - row
-    ][-3:]
+    blanks_above = grid.numbers - np.arange(len(grid))
+    candidates = [row for row in candidates if blanks_above[row] == blanks_above[candidates[-1]]][-3:]
     # NumPy writes its header as a comment, but no comment outranks a plain row of names.
     candidates = [row for row in candidates if not _COMMENT.match(grid.cells[row, 0])] or candidates
     header = max(candidates, key=lambda row: (*_header_merit(grid, row, request), row))
@@ -170,9 +168,8 @@ def _starts_data(grid: Grid, row: int, kinds: list[str]) -> bool:
         return False
     typed = [cell for cell, kind in zip(cells, kinds, strict=True) if kind in ("number", "date")]
     complete = all(typed) and (len(kinds) == 1 or len(typed) > 1)
-    return complete or not any(
-        _could_be_header(below, kinds) and all(below) for below in grid.cells[row + 1 : row + 5]
-    )
+    following = grid.cells[row + 1 : row + 5]
+    return complete or not any(_could_be_header(below, kinds) and all(below) for below in following)
 
 
 def _could_be_header(row: np.ndarray, kinds: list[str]) -> bool:
@@ -180,9 +177,8 @@ def _could_be_header(row: np.ndarray, kinds: list[str]) -> bool:
     worded = sum(cell_kind(cell) == "text" for cell in over_numbers)
     used = sum(kind != "empty" for kind in kinds)
     wide_enough = np.count_nonzero(row != "") >= min(used, 2) or (row[0] == "" and used == 2)
-    return wide_enough and (
-        worded > sum(map(is_value, over_numbers)) or not (over_numbers or is_data(row, kinds))
-    )
+    is_worded = worded > sum(map(is_value, over_numbers))
+    return wide_enough and (is_worded or not (over_numbers or is_data(row, kinds)))
 
 
 def _header_merit(grid: Grid, row: int, request: Request) -> tuple[int, int, int]:
@@ -354,9 +350,8 @@ def _named(table: Grid, header: np.ndarray | None, log: Log) -> Grid:
         _check_no_number_spills(table, last)
     used |= np.array(names) != ""
     names = [name for name, keep in zip(names, used, strict=True) if keep]
-    return replace(
-        table, cells=table.cells[:, used], names=tuple(name or str(n) for n, name in enumerate(names, 1))
-    )
+    labels = tuple(name or str(number) for number, name in enumerate(names, 1))
+    return replace(table, cells=table.cells[:, used], names=labels)
 
 
 def _lacks_row_names(table: Grid) -> bool:

@@ -5,9 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from gpuinar.common.errors import DataError, OptionError, one_of, whole_number
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import NO_TIME, flag, option
+from gpuinar.common import NO_TIME, DataError, OptionError, flag, one_of, option, pd, whole_number
 
 Columns = str | int | Sequence[str | int]
 CHOICES = {
@@ -18,6 +16,10 @@ CHOICES = {
     "weeks": ("iso", "mmwr"),
     "hidden": ("keep", "drop"),
 }
+
+
+class Verbatim(str):
+    """The name of a column among the covariates whose cells are wanted as they are written."""
 
 
 def _option(text: str, default: bool | None = None, **flag: Any) -> Any:
@@ -113,11 +115,10 @@ class Request:
 
 
 def _maps_to_counts(replace: object) -> bool:
-    return isinstance(replace, Mapping) and all(
-        value is None
-        or (isinstance(value, int | float) and (value != value or (value >= 0 and value % 1 == 0)))
-        for value in replace.values()
-    )
+    if not isinstance(replace, Mapping):
+        return False
+    given = [value for value in replace.values() if value is not None and value == value]
+    return all(isinstance(value, int | float) and value >= 0 and value % 1 == 0 for value in given)
 
 
 def as_list(chosen: Any) -> list[Any]:

@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuinar.common.wording import quote
+from gpuinar.common import quote
 from gpuinar.data.calendars import headings
-from gpuinar.data.calendars.dates import parse_dates, resembles_date
+from gpuinar.data.calendars.dates import month_share, parse_dates, part_numbers, resembles_date, year_numbers
 from gpuinar.data.calendars.numeric_dates import best_reading
-from gpuinar.data.calendars.parts import month_share, part_numbers, year_numbers
 from gpuinar.data.calendars.regular import fullness
 from gpuinar.data.calendars.time_index import are_years
 from gpuinar.data.reader.grid import Grid, is_missing, is_number, is_value, rough_numbers
@@ -31,9 +30,8 @@ def turn_upright(grid: Grid, request: Request, log: Log) -> Grid:
     height, width = grid.cells.shape
     if width < 3:
         return grid
-    turned = replace(
-        grid, cells=grid.cells.T, numbers=np.arange(1, width + 1), unit="column", commas=None, header=None
-    )
+    numbers = np.arange(1, width + 1)
+    turned = replace(grid, cells=grid.cells.T, numbers=numbers, unit="column", commas=None, header=None)
     if height == 1 and all(is_value(cell) or is_missing(cell) for cell in grid.cells[0, 1:100]):
         log.notes.append("Read the counts along the one row.")
         return turned
@@ -52,9 +50,8 @@ def turn_upright(grid: Grid, request: Request, log: Log) -> Grid:
     first = next(row for row, cell in enumerate(cells[:, 0]) if resembles_date(cell) or is_number(cell))
     if first > 1 and (is_missing(cells[first - 1, 0]) or is_value(cells[first - 1, 0])):
         first -= all(map(is_number, cells[first - 1, 1:]))  # Counts whose date is spoilt are not labels.
-    names = [
-        " / ".join(c for c in labels if c and not is_number(c)) for labels in cells[:first, len(times) :].T
-    ]
+    row_labels = cells[:first, len(times) :].T
+    names = [" / ".join(c for c in labels if c and not is_number(c)) for labels in row_labels]
     header = [*times, *(name or f"row {n}" for name, n in zip(names, grid.numbers[below:], strict=True))]
     cells = np.vstack([np.array([header], dtype=object), cells[first:]])
     return replace(turned, cells=cells, numbers=np.append(first, turned.numbers[first:]), header=None)
@@ -103,9 +100,8 @@ def with_year_column(grid: Grid, log: Log) -> Grid:
 def _are_parts(labels: np.ndarray, unit: str) -> np.ndarray:
     """Which labels name a quarter, a month or a week without help from a heading."""
     pattern = next(pattern for name, pattern, _, _ in _PARTS if name == unit)
-    return np.array(
-        [bool(pattern.fullmatch(cell) or (unit == "month" and month_share([cell]))) for cell in labels]
-    )
+    matches = [pattern.fullmatch(cell) or (unit == "month" and month_share([cell])) for cell in labels]
+    return np.array(list(map(bool, matches)))
 
 
 def _part_unit(labels: np.ndarray, heading: str) -> str | None:
@@ -136,9 +132,8 @@ def stack_periods(grid: Grid, request: Request, log: Log) -> Grid | None:
             )
             others = 1 + np.flatnonzero(~np.isin(numbers[1:, 0], unstacked.numbers))
             if len(others):
-                log.notes.append(
-                    f"Dropped {grid.where(others + top)} as not data: {quote(grid.text(others[0] + top))}."
-                )
+                example = quote(grid.text(others[0] + top))
+                log.notes.append(f"Dropped {grid.where(others + top)} as not data: {example}.")
             return replace(unstacked, separator=grid.separator, epoch=grid.epoch)
     return None
 

@@ -6,12 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from gpuinar.common.errors import DataError, OptionError
-from gpuinar.common.wording import names, option, quote, quote_name
+from gpuinar.common import DataError, OptionError, names, option, quote, quote_name
 from gpuinar.data.calendars import headings
-from gpuinar.data.calendars.dates import AmbiguousDates, is_clock, parse_dates
+from gpuinar.data.calendars.dates import (
+    AmbiguousDates,
+    is_clock,
+    month_share,
+    parse_dates,
+    part_numbers,
+    year_numbers,
+)
 from gpuinar.data.calendars.numeric_dates import CALENDAR_WORDS, best_reading
-from gpuinar.data.calendars.parts import month_share, part_numbers, year_numbers
 from gpuinar.data.calendars.time_index import are_years, looks_like_dates
 from gpuinar.data.reader import grid
 from gpuinar.data.reader.grid import Grid, rough_numbers, sample
@@ -48,9 +53,8 @@ def is_timelike(table: Grid, column: int, kinds: list[str], request: Request) ->
         return best_reading(values, name, dated=True) is not None
     # Any count could be a date of some kind, but not many that lie close together, or eight digits.
     packed = smallest >= 1e5 and len(steps) >= 10 and np.median(np.diff(np.sort(values))) <= 1
-    return (ordered or hinted or packed or smallest >= 1e7) and _spell_dates(
-        table, column, hinted and ordered
-    )
+    is_likely = ordered or hinted or packed or smallest >= 1e7
+    return is_likely and _spell_dates(table, column, hinted and ordered)
 
 
 def _are_years(cells: np.ndarray) -> bool:
@@ -266,9 +270,8 @@ def separating_columns(table: Grid, times: pd.Index, roles: Roles) -> list[int]:
         return len(table) >= max(needed * n_times, 1.5) * n_distinct(columns)
 
     chosen: list[int] = []
-    labels = sorted(
-        (c for c in roles.free if c not in roles.counts), key=lambda c: roles.kinds[c] == "number"
-    )
+    labels = [column for column in roles.free if column not in roles.counts]
+    labels.sort(key=lambda column: roles.kinds[column] == "number")
     while n_distinct(chosen, instants) < len(table):
         gains = {c: n_distinct([*chosen, c], instants) for c in labels if is_dense([*chosen, c])}
         if not gains or max(gains.values()) == n_distinct(chosen, instants):
@@ -298,13 +301,10 @@ def count_columns(table: Grid, roles: Roles, request: Request, log: Log) -> list
         return sorted(whole + spoilt)
     titled = [column for column in rest if headings.is_count(table.names[column])]
     # With nothing better, a lone column is read so that the error can name its first bad cell.
-    lone = (
-        rest if len(rest) == 1 else [column for column in roles.serial if not grid.is_unnamed(table, column)]
-    )
+    named_serial = [column for column in roles.serial if not grid.is_unnamed(table, column)]
+    lone = rest if len(rest) == 1 else named_serial
     candidates = titled or sorted(whole + spoilt) or numeric or lone
-    candidates = [
-        column for column in candidates if not headings.is_named(table.names[column], headings.TIME)
-    ]
+    candidates = [c for c in candidates if not headings.is_named(table.names[c], headings.TIME)]
     if len(candidates) == 1 and not titled and headings.says_measured(table.names[candidates[0]]):
         candidates = sorted({*candidates, *numeric, *(c for c in rest if roles.kinds[c] == "empty")})
     if len(candidates) == 1:
@@ -351,9 +351,8 @@ def is_flag(table: Grid, column: int) -> bool:
 
 
 def _doubt(table: Grid, column: int) -> str:
-    odd = next(
-        (cell for cell in sample(table, column) if not grid.is_missing(cell) and not cell.isdecimal()), ""
-    )
+    cells = sample(table, column)
+    odd = next((cell for cell in cells if not grid.is_missing(cell) and not cell.isdecimal()), "")
     held = f"{quote(odd)} in {table.where(table.cells[:, column] == odd)}" if odd else "nothing"
     remedy = f"; estimates need {option('round')}" if _fractions(table, column) else ""
     return f" {quote_name(table.names[column])} holds {held}{remedy}."

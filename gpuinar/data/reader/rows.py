@@ -5,16 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from gpuinar.common.errors import DataError, OptionError
-from gpuinar.common.wording import flag, listing, option, plural, quote
-from gpuinar.data.calendars.dates import has_clock
+from gpuinar.common import DataError, OptionError, flag, listing, option, plural, quote
+from gpuinar.data.calendars.dates import WEEK_FREQUENCIES, assemble_days, has_clock
 from gpuinar.data.calendars.labels import format_labels
-from gpuinar.data.calendars.parts import WEEK_FREQUENCIES, assemble_days
 from gpuinar.data.calendars.regular import find_calendar
 from gpuinar.data.calendars.spans import Span, parse_span
 from gpuinar.data.positions import last_instant
 from gpuinar.data.reader.request import Log, Request
-from gpuinar.model.counts import MAX_LENGTH
+from gpuinar.model import MAX_LENGTH
 
 
 @dataclass(frozen=True)
@@ -189,7 +187,6 @@ def _nesting(span: Span, starts: pd.DatetimeIndex, calendar: str) -> Span:
 
 
 def _straddling(span: Span, name: str, weekly: bool) -> OptionError:
-    remedy = (
-        f"Use whole weeks, as in {option(name, '4weeks')}." if weekly else "Choose a multiple of their own."
-    )
+    by_weeks = f"Use whole weeks, as in {option(name, '4weeks')}."
+    remedy = by_weeks if weekly else "Choose a multiple of their own."
     return OptionError(f"The periods of the rows do not fit whole into a {span}. {remedy}")

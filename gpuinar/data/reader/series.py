@@ -9,18 +9,17 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from gpuinar.common.errors import DataError, OptionError
-from gpuinar.common.wording import column_option, names, option, plural, quote
+from gpuinar.common import DataError, OptionError, column_option, names, option, plural, quote
 from gpuinar.data.calendars.dates import has_clock, is_clock_change, repeats_as_clocks_go_back
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.time_index import on_calendar
 from gpuinar.data.reader import grid
 from gpuinar.data.reader import grid as spelling
 from gpuinar.data.reader.grid import OTHER_MARK, Grid
-from gpuinar.data.reader.request import Log, Request, as_list
+from gpuinar.data.reader.request import Log, Request, Verbatim, as_list
 from gpuinar.data.reader.roles import Roles, is_flag, separating_columns
 from gpuinar.data.reader.rows import Rows, summed
-from gpuinar.data.reader.time_columns import check_order, no_time_advice
+from gpuinar.data.reader.timeline import check_order, no_time_advice
 
 _LARGEST = 2.0**53
 
@@ -63,9 +62,8 @@ def shared_decimal(table: Grid, column: int) -> str | None:
     cells = table.cells[:, 1:].ravel() if table.unit == "column" else table.cells[:, column]
     texts = [grid.plain(cell) for cell in pd.unique(cells)]
     decimal = _evident_decimal(texts, table.separator, whole=True)
-    return (
-        decimal if decimal and not any(decimal in text and grid.is_number(text) for text in texts) else None
-    )
+    is_unused = decimal and not any(decimal in text and grid.is_number(text) for text in texts)
+    return decimal if is_unused else None
 
 
 def _evident_decimal(texts: list[str], separator: str, whole: bool) -> str | None:
@@ -84,9 +82,7 @@ def _evident_decimal(texts: list[str], separator: str, whole: bool) -> str | Non
 
 
 def _ambiguous(texts: list[str], table: Grid, column: int, codes: np.ndarray) -> NoReturn:
-    code = next(
-        code for code, text in enumerate(texts) if ("." in text or "," in text) and grid.is_number(text)
-    )
+    code = [("." in text or "," in text) and grid.is_number(text) for text in texts].index(True)
     text, mark = texts[code], "." if "." in texts[code] else ","
     raise DataError(
         f"{quote(text)} in {table.where([int(np.argmax(codes == code))])} of column "
@@ -132,7 +128,10 @@ _WITH_UNIT = re.compile(r"\W{0,3}\d[\d.,]*\D{0,6}")
 def read_terms(table: Grid, roles: Roles, request: Request, log: Log) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The exposure and the covariates of every row. Either frame may have no columns."""
     exposure = {table.names[c]: read_numbers(table, c, request, log, whole=False) for c in roles.exposure}
-    covariates = {table.names[c]: _covariate(table, c, request, log) for c in roles.covariates}
+    covariates = {}
+    for c, name in zip(roles.covariates, as_list(request.covariates), strict=True):
+        is_verbatim = isinstance(name, Verbatim)
+        covariates[table.names[c]] = table.cells[:, c] if is_verbatim else _covariate(table, c, request, log)
     return pd.DataFrame(exposure, range(len(table))), pd.DataFrame(covariates, range(len(table)))
 
 
@@ -240,9 +239,8 @@ def one_row_a_time(rows: Rows, table: Grid, roles: Roles, request: Request, log:
         )
     else:
         _check_exact_copies(rows, table, roles)
-        log.notes.append(
-            f"Dropped {plural(int(repeats.sum()), 'exact duplicate')} of an earlier row: {where}."
-        )
+        copies = plural(int(repeats.sum()), "exact duplicate")
+        log.notes.append(f"Dropped {copies} of an earlier row: {where}.")
     return rows.take(~repeats)
 
 
@@ -275,11 +273,8 @@ def _remedy(times: pd.Index, table: Grid, roles: Roles, finer: list[int]) -> str
             f"use {option('duplicates', 'sum')}."
         )
     twice = times[times.duplicated()]
-    if (
-        getattr(times, "freqstr", None) == "W-SUN"
-        and set(twice.week) <= {1, 52, 53}
-        and len(twice) < 0.05 * len(times)
-    ):
+    is_iso = getattr(times, "freqstr", None) == "W-SUN"
+    if is_iso and set(twice.week) <= {1, 52, 53} and len(twice) < 0.05 * len(times):
         return "A week at New Year may carry its calendar year, not its ISO year. Mend the year of that row."
     advice = f"Choose with {option('duplicates', 'sum', 'first', 'last')}."
     if times.duplicated().sum() <= max(1, 0.05 * len(times)):

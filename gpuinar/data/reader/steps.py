@@ -11,21 +11,18 @@ from typing import IO, Any
 
 import pandas as pd
 
-from gpuinar.common.errors import DataError, GpuinarError, GpuinarWarning, OptionError
-from gpuinar.common.wording import names, option, plural, quote
+from gpuinar.common import DataError, GpuinarError, GpuinarWarning, OptionError, names, option, plural, quote
 from gpuinar.data.calendars.frames import join_terms
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.spans import parse_span
-from gpuinar.data.reader.content import source_name
-from gpuinar.data.reader.formats import read_grid
+from gpuinar.data.reader.formats import read_grid, source_name
 from gpuinar.data.reader.grid import MAX_CELLS, Grid, warn_of_hidden_rows
 from gpuinar.data.reader.layout import find_table
 from gpuinar.data.reader.request import Log, Reading, Request
 from gpuinar.data.reader.roles import Roles, assign_roles, count_columns, fill_down
 from gpuinar.data.reader.rows import Rows, event_periods
 from gpuinar.data.reader.series import build_series, count_events, each_series, read_terms, shared_decimal
-from gpuinar.data.reader.time_columns import find_zone
-from gpuinar.data.reader.timeline import check_events, read_times
+from gpuinar.data.reader.timeline import check_events, find_zone, read_times
 from gpuinar.data.reader.totals import find_totals, without_subtotals
 from gpuinar.model.options.fitting import takes_options, with_defaults
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpuinar.common.wording import option, quote
+from gpuinar.common import option, quote
 from gpuinar.data.reader.grid import Grid, adds_up, rough_numbers
 from gpuinar.data.reader.layout import TOTAL, total_labels
 from gpuinar.data.reader.request import Log, Request, as_list
@@ -81,17 +81,14 @@ def _verdict(
 ) -> str:
     """``"sum"`` if the rows add up the rest; else ``"large"`` if no part exceeds them, or ``"small"``."""
     parts = pd.Series(values[rest]).groupby(peers[rest]).agg(["sum", "max", "size", "count"])
-    both = parts.join(
-        pd.Series(values[candidate], name="own").groupby(peers[candidate]).sum(min_count=1), how="inner"
-    )
+    own = pd.Series(values[candidate], name="own").groupby(peers[candidate]).sum(min_count=1)
+    both = parts.join(own, how="inner")
     both = both[(both["own"] + both["sum"] > 0) & (both["size"] >= (1 if named else 2))]
     if len(both) < (1 if named else 5):
         return "small"
     withheld = named & (both["count"] < both["size"]) & (both["own"] >= both["sum"])
-    if (
-        np.mean(withheld | (adds_up(both["own"], both["sum"]) if named else both["own"] == both["sum"]))
-        >= 0.8
-    ):
+    agrees = adds_up(both["own"], both["sum"]) if named else both["own"] == both["sum"]
+    if np.mean(withheld | agrees) >= 0.8:
         return "sum"
     return "large" if np.mean(both["own"] >= both["max"]) >= 0.9 else "small"
 

@@ -7,16 +7,14 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
-from gpuinar.common.errors import DataError, OptionError
-from gpuinar.common.wording import names, option, plural, quote
+from gpuinar.common import DataError, OptionError, names, option, plural, quote
 from gpuinar.data.calendars.numeric_dates import SERIAL_ZERO
-from gpuinar.data.reader.content import optional_library
-from gpuinar.data.reader.grid import Grid, Hidden, Merged, as_text, check_cells
+from gpuinar.data.reader.grid import Grid, Hidden, Merged, as_text, check_cells, optional_library
 from gpuinar.data.reader.request import Log, Request
 
 _PEEK = 200
@@ -41,11 +39,7 @@ class Sheet:
         check_cells(len(self.rows), self.width)
 
 
-class Book(Protocol):
-    visible: dict[str, bool]  # By title, in order.
-
-    def sheet(self, title: str, limit: int | None = None) -> Sheet:
-        """A sheet; at least its first ``limit`` rows will do."""
+Book = Any  # ``visible`` by title, and ``sheet(title, limit)``, which may stop after so many rows
 
 
 def read_sheet(book: Book, request: Request, log: Log) -> Grid:
@@ -99,19 +93,16 @@ def _fill_merged(cells: np.ndarray, sheet: Sheet) -> None:
 
 def _without_hidden(grid: Grid, sheet: Sheet, request: Request, log: Log) -> Grid:
     """Hidden cells are marked, so that later steps can weigh them, or dropped if that was asked for."""
-    rows, columns = (
-        np.isin(np.arange(size), hidden)
-        for size, hidden in zip(grid.cells.shape, (sheet.hidden_rows, sheet.hidden_columns), strict=True)
-    )
+    rows = np.isin(np.arange(len(grid)), sheet.hidden_rows)
+    columns = np.isin(np.arange(sheet.width), sheet.hidden_columns)
     hidden = rows[:, None] | columns
     if request.hidden is None:
         grid.cells[hidden] = np.frompyfunc(Hidden, 1, 1)(grid.cells[hidden])
         return grid
     grid.cells[:, columns] = ""
     if hidden.any():
-        log.notes.append(
-            f"Dropped {plural(rows.sum(), 'hidden row')} and {plural(columns.sum(), 'hidden column')}."
-        )
+        dropped = f"{plural(rows.sum(), 'hidden row')} and {plural(columns.sum(), 'hidden column')}"
+        log.notes.append(f"Dropped {dropped}.")
     return grid.take(~rows)
 
 
@@ -164,10 +155,8 @@ class XlsxBook:
                 sheet.rows[row][column] = as_text(value)
 
     def _path(self, title: str) -> str:
-        book, links = (
-            ElementTree.fromstring(self._archive.read(name))
-            for name in ("xl/workbook.xml", "xl/_rels/workbook.xml.rels")
-        )
+        book = ElementTree.fromstring(self._archive.read("xl/workbook.xml"))
+        links = ElementTree.fromstring(self._archive.read("xl/_rels/workbook.xml.rels"))
         entry = next(each for each in book.findall(".//{*}sheet") if each.get("name") == title)
         key = next(value for name, value in entry.items() if name.endswith("}id"))
         target = next(link.attrib["Target"] for link in links if link.get("Id") == key)
@@ -243,18 +232,13 @@ class OdsBook:
             raise DataError("It is an office document, but not a spreadsheet. Save the table as CSV or xlsx.")
         for space in (each for tag in ("s", "tab", "line-break") for each in body.iterfind(f".//{{*}}{tag}")):
             space.text = " "
-        unseen = {
-            style.get(f"{_STYLE}name")
-            for style in root.iter(f"{_STYLE}style")
-            if any(part.get(f"{_TABLE}display") == "false" for part in style)
-        }
+        hiding = root.iterfind(f".//{_STYLE}style/*[@{_TABLE}display='false']/..")
+        unseen = {style.get(f"{_STYLE}name") for style in hiding}
         self._tables = {table.get(f"{_TABLE}name", ""): table for table in body.findall(f"{_TABLE}table")}
-        self.visible = {
-            name: each.get(f"{_TABLE}style-name") not in unseen for name, each in self._tables.items()
-        }
-        self._from_1904 = any(
-            date.get(f"{_TABLE}date-value", "").startswith("1904") for date in body.iter(f"{_TABLE}null-date")
-        )
+        styles = {name: table.get(f"{_TABLE}style-name") for name, table in self._tables.items()}
+        self.visible = {name: style not in unseen for name, style in styles.items()}
+        epochs = [date.get(f"{_TABLE}date-value", "") for date in body.iter(f"{_TABLE}null-date")]
+        self._from_1904 = any(epoch.startswith("1904") for epoch in epochs)
 
     def sheet(self, title: str, limit: int | None = None) -> Sheet:
         """A sheet. Equal rows and cells are stored once with a count, and empty ones run to its very edge."""

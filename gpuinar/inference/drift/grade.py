@@ -22,8 +22,7 @@ from gpuinar.inference.drift.kernel import (
 )
 from gpuinar.inference.drift.layout import MOST_BEFORE, Blocks, History, WorkingLogs, squared_shares
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.model import tuning
-from gpuinar.model.table import size_class
+from gpuinar.model import size_class, tuning
 
 # Many changes are graded so many at a time, with so many neighbours on either side.
 _AT_ONCE, _NEIGHBOURS = 10, 2
@@ -51,9 +50,8 @@ class _Part(NamedTuple):
 
 def _blocks(bounds: np.ndarray) -> Blocks:
     """Nearly equal runs, with an edge at each of these bounds."""
-    size = -(
-        -(bounds[-1] - bounds[0]) // (MOST_BEFORE - len(bounds) * (bounds[-1] - bounds[0] > MOST_BEFORE))
-    )
+    span = bounds[-1] - bounds[0]
+    size = -(-span // (MOST_BEFORE - len(bounds) * (span > MOST_BEFORE)))
     runs = [np.linspace(a, b, max(round((b - a) / size), 1), endpoint=False) for a, b in pairwise(bounds)]
     edges = np.append(np.concatenate(runs).round().astype(int), bounds[-1])
     return Blocks(edges, len(edges) - 1, size)
@@ -73,9 +71,8 @@ def _design(history: History, bounds: np.ndarray, slopes: np.ndarray, lifts: np.
     positions, span = blocks.positions, bounds[-1] - bounds[0]
     weights = np.where(history.is_row[positions], history.baseline[positions], 0)
     level = history.level[positions] * lifts.repeat(np.diff(bounds))
-    counts = np.where(
-        weights > 0, history.counts[positions] + weights * (level - history.level[positions]), 0
-    )
+    lifted = history.counts[positions] + weights * (level - history.level[positions])
+    counts = np.where(weights > 0, lifted, 0)
     totals, offsets, pilot = map(blocks.sums, (counts, weights, weights * level))
     kappas = kappa * squared_shares(blocks, weights)
     logs = WorkingLogs.of(totals, offsets, pilot, kappas, blocks.before)
@@ -123,9 +120,8 @@ def _changes_otherwise(model: FittedModel) -> np.ndarray:
         return np.isin(range(model.n_changes), list(model.patterns))
     # Neighbouring lags stand in for each other, so it is their running sums that are compared.
     gaps = np.diff(model.theta[:, 1:].cumsum(axis=1), axis=0)
-    return (gaps**2).max(axis=1) > 2 * np.log(model.series.n) * (
-        1 / model.lengths[1:] + 1 / model.lengths[:-1]
-    )
+    chance = 2 * np.log(model.series.n) * (1 / model.lengths[1:] + 1 / model.lengths[:-1])
+    return (gaps**2).max(axis=1) > chance
 
 
 def _drift(part: _Part, selection: Selection) -> tuple[float, float]:
@@ -141,11 +137,8 @@ def grades(models: Sequence[FittedModel]) -> list[Grade]:
     """Each model's grade, in one batch. None depends on the others."""
     parts = [list(_parts(model)) for model in models]
     kernel = partial(select_changes, fixed=_FIXED_PAIRS)
-    jobs = [
-        Job(kernel, part.design, POINTS * len(part.design.priors.variance) // 4)
-        for each in parts
-        for part in each
-    ]
+    designs = [part.design for each in parts for part in each]
+    jobs = [Job(kernel, design, POINTS * len(design.priors.variance) // 4) for design in designs]
     selections = iter(in_halves(partial(run_jobs, devices=select_devices(models[0].device)), jobs))
     graded = []
     for model, its_parts in zip(models, parts, strict=True):

@@ -19,8 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp, sigmoid, softmax
 
-from gpuinar.common.linear import inverse_root
-from gpuinar.common.loops import part
+from gpuinar.common.loops import inverse_root, part
 
 POINTS = 192
 # Multiples of the powers of this root of x**5 = x + 1 fill a cube of four dimensions evenly.
@@ -55,12 +54,9 @@ def drifts_for(rows: int, has_slope: bool) -> Drifts:
         0.5 + np.outer(_ROOT ** -np.arange(1.0, 5), number // 4 + 50 * (number % 4))
     ) % 1
     level_walks, slope_walks = number % 2 == 1, (number % 4 >= 2) & has_slope
-    return Drifts(
-        lasting,
-        0.9 * memory,
-        np.where(level_walks, _between(3 / rows**2, 10, level), 0.0),
-        np.where(slope_walks, _between(30 / rows**4, 0.3, slope), 0.0),
-    )
+    of_level = np.where(level_walks, _between(3 / rows**2, 10, level), 0.0)
+    of_slope = np.where(slope_walks, _between(30 / rows**4, 0.3, slope), 0.0)
+    return Drifts(lasting, 0.9 * memory, of_level, of_slope)
 
 
 class FilterRows(NamedTuple):
@@ -152,13 +148,10 @@ def _spread_on(covariance: Array, drifts: Drifts) -> Array:
 
 def _unfiltered(design: FilterDesign) -> _Filter:
     points, width = len(design.drifts.level), design.rows.columns.shape[1]
-    return _Filter(
-        jnp.zeros((3, points, width + 1)),
-        jnp.diag(jnp.array([0.0, 0.0, 1.0]))[..., None] * design.drifts.lasting[None, None],
-        jnp.zeros((points, width + 1, width + 1)),
-        jnp.zeros(points),
-        jnp.zeros(()),
-    )
+    states = jnp.zeros((3, points, width + 1))
+    covariance = jnp.diag(jnp.array([0.0, 0.0, 1.0]))[..., None] * design.drifts.lasting[None, None]
+    products = jnp.zeros((points, width + 1, width + 1))
+    return _Filter(states, covariance, products, jnp.zeros(points), jnp.zeros(()))
 
 
 def _filtered(row: Array, state: _Filter, design: FilterDesign) -> _Filter:
@@ -301,18 +294,10 @@ def look_ahead(design: FilterDesign, *, ahead: int) -> Outlook:
 
     ones = jnp.ones(points)
     chances = jnp.where(design.priors.is_optional, sigmoid(design.priors.log_odds), 1)
-    belief = _Belief(
-        chances * design.priors.variance,
-        chances,
-        4 * design.least_scale * ones,
-        ones / points,
-        ones,
-        jnp.zeros((points, width)),
-        jnp.zeros((points, width, width)),
-    )
-    return lax.scan(
-        stage, (jnp.zeros_like(design.origins.row[0]), _unfiltered(design), belief), design.origins
-    )[1]
+    prior = chances * design.priors.variance, chances, 4 * design.least_scale * ones, ones / points, ones
+    belief = _Belief(*prior, jnp.zeros((points, width)), jnp.zeros((points, width, width)))
+    unstarted = jnp.zeros_like(design.origins.row[0]), _unfiltered(design), belief
+    return lax.scan(stage, unstarted, design.origins)[1]
 
 
 class Selection(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gpuinar.common.lazy import special
+from gpuinar.common import special
 from gpuinar.inference.drift.kernel import Outlook, Spread
 from gpuinar.inference.drift.layout import FilterLayout
 from gpuinar.inference.fitted import FittedModel
@@ -165,30 +165,19 @@ def period_law(layout: FilterLayout, outlook: Outlook) -> Predictive:
     whole = blocks.sums(means)
     rows = slice(layout.blocks.before, layout.blocks.before + blocks.after)
     counted = layout.design.rows.baseline[rows] * rates
-    law = _law(
-        np.where(counted > 0, counted, whole),
-        layout.model.series.kappa * layout.squares[rows],
-        outlook.single,
-        outlook.single_noise,
-        outlook.freedom,
-        layout.model,
-    )
-    law = Predictive(
-        means,
-        blocks.each(law.dispersion),
-        layout.model.series.kappa,
-        blocks.each(law.log_scale),
-        blocks.each(law.freedom),
-    )
+    totals = np.where(counted > 0, counted, whole)
+    kappas = layout.model.series.kappa * layout.squares[rows]
+    law = _law(totals, kappas, outlook.single, outlook.single_noise, outlook.freedom, layout.model)
+    dispersion, log_scale, freedom = map(blocks.each, (law.dispersion, law.log_scale, law.freedom))
+    law = Predictive(means, dispersion, layout.model.series.kappa, log_scale, freedom)
     return law._replace(dispersion=np.maximum(law.dispersion, layout.dispersion * (blocks.size > 1)))
 
 
 def bands(layout: FilterLayout, outlook: Outlook, level: float) -> tuple[Band, Band]:
     law, blocks = period_law(layout, outlook), layout.blocks
     means = law.mean
-    counted = layout.design.rows.baseline[blocks.before :][: blocks.after] * np.exp(
-        _log_rates(layout, outlook)[: blocks.after]
-    )
+    rates = np.exp(_log_rates(layout, outlook)[: blocks.after])
+    counted = layout.design.rows.baseline[blocks.before :][: blocks.after] * rates
     running = running_law(layout, outlook, layout.blocks.before, blocks.after)
     so_far = (means * layout.is_counted[-len(means) :]).cumsum()
     ends = np.append(0, counted.cumsum())

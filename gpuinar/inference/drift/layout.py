@@ -12,9 +12,7 @@ from gpuinar.engine.scheduler import Job, padded, run_jobs
 from gpuinar.inference.drift import kernel
 from gpuinar.inference.drift.kernel import FilterDesign, FilterRows, Origins, Priors
 from gpuinar.inference.fitted import FittedModel
-from gpuinar.model.deviance import pearson_dispersion
-from gpuinar.model.table import size_class
-from gpuinar.model.terms import Terms, missed_waves, scaled_columns
+from gpuinar.model import Terms, missed_waves, pearson_dispersion, scaled_columns, size_class
 
 MOST_BEFORE = 256
 _MOST_AFTER = 512
@@ -375,12 +373,7 @@ def layout_of(
 
 
 def outlooks_of(layouts: Sequence[FilterLayout], device: str | None) -> list[kernel.Outlook]:
-    jobs = [
-        Job(
-            partial(kernel.look_ahead, ahead=each.ahead),
-            each.design,
-            kernel.POINTS * len(each.design.priors.variance) // 4,
-        )
-        for each in layouts
-    ]
+    kernels = [partial(kernel.look_ahead, ahead=each.ahead) for each in layouts]
+    sizes = [kernel.POINTS * len(each.design.priors.variance) // 4 for each in layouts]
+    jobs = list(map(Job, kernels, [each.design for each in layouts], sizes))
     return in_halves(partial(run_jobs, devices=select_devices(device)), jobs)

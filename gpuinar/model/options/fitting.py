@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpuinar.common.errors import OptionError, one_of, whole_number
+from gpuinar.common import OptionError, one_of, whole_number
 from gpuinar.model.course import shortest_piece
 from gpuinar.model.criterion import MAX_ORDER, min_spans
 from gpuinar.model.options import values
@@ -98,9 +98,7 @@ class Options:
         choice("auto", "poisson", "negative-binomial"),
         '"poisson" is in proportion to the mean; "negative-binomial" grows with its square.',
     )
-    spikes: str | bool = _option(
-        "auto", switch("auto"), "Whether to leave out short runs that no segment explains."
-    )
+    spikes: str | bool = _option("auto", switch("auto"), "Whether to leave out short, unexplained runs.")
     changes: str = _option(
         "auto", choice("auto", "all", "level"), '"all" gives each segment its own lags; "level" shares them.'
     )
@@ -155,9 +153,7 @@ class Options:
 
     @property
     def has_course(self) -> bool:
-        return (
-            self.changes == "level" or self.trend == "bends" or (self.changes == "auto" and self.is_automatic)
-        )
+        return not self.has_segments or (self.changes == "auto" and self.is_automatic)
 
     @property
     def has_segments(self) -> bool:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from gpuinar.common.errors import OptionError, is_number, one_of, whole_number
+from gpuinar.common import OptionError, number, one_of, whole_number
 
 _MAX_POPULATION = 100_000
 
@@ -85,10 +85,8 @@ class GASettings:
                 one_of(name, value, _CHOICES[name])
             elif name in lowest:
                 object.__setattr__(self, name, whole_number(name, value, lowest[name], 10**6))
-            elif is_number(value, 0, 1):
-                object.__setattr__(self, name, float(value))
             else:
-                raise OptionError(f"{name} must be a number from 0 to 1, not {value!r}.")
+                object.__setattr__(self, name, number(name, value, 0, 1))
         if self.keep_probability + self.clear_probability > 1:
             raise OptionError("keep_probability and clear_probability must sum to at most 1.")
         if self.migrants and self.population and self.migrants >= self.population:
@@ -103,6 +101,5 @@ def sized_for(method: str, settings: GASettings | None) -> Any:
     """``settings`` with every open size set to the default of ``method``."""
     settings = settings or GASettings()
     sizes: dict[str, Any] = dict(zip(_SIZE_NAMES, _SIZES[method], strict=True))
-    return replace(
-        settings, **{name: size for name, size in sizes.items() if getattr(settings, name) is None}
-    )
+    unset = {name: size for name, size in sizes.items() if getattr(settings, name) is None}
+    return replace(settings, **unset)

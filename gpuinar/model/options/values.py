@@ -4,12 +4,13 @@ import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import date, datetime
+from functools import partial
 from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.common.errors import OptionError, is_number, one_of, whole_number
+from gpuinar.common import OptionError, is_number, number, one_of, whole_number
 
 OFF = ("off", "none", "no", "false")
 
@@ -38,9 +39,7 @@ def choice(*words: str, internal: tuple[str, ...] = ()) -> ValueKind:
 
 
 def whole(lowest: int, highest: float = inf, metavar: str = "N") -> ValueKind:
-    return ValueKind(
-        lambda name, value: whole_number(name, value, lowest, highest), {"type": int, "metavar": metavar}
-    )
+    return ValueKind(partial(whole_number, lowest=lowest, highest=highest), {"type": int, "metavar": metavar})
 
 
 def switch(*words: str, **flag: Any) -> ValueKind:
@@ -66,9 +65,7 @@ def switch(*words: str, **flag: Any) -> ValueKind:
 
 
 def _share(name: str, value: Any) -> float:
-    if value is not None and not is_number(value, 0, 1):
-        raise OptionError(f"{name} must be a share from 0 to 1, such as 0.1 for 10%, not {value!r}.")
-    return float(value or 0)
+    return number(name, value or 0, 0, 1, "a share from 0 to 1, such as 0.1 for 10%")
 
 
 def _device(name: str, value: Any) -> str:
@@ -78,11 +75,9 @@ def _device(name: str, value: Any) -> str:
 
 
 def _dispersion(name: str, value: Any) -> str | float:
-    if is_number(value, 1e-6, 1e15):
-        return float(value)
-    if not isinstance(value, str) or value != "auto":
-        raise OptionError(f"{name} must be 'auto' or a positive number (1e-6 to 1e15), not {value!r}.")
-    return value
+    if isinstance(value, str) and value == "auto":
+        return value
+    return number(name, value, 1e-6, 1e15, "'auto' or a positive number (1e-6 to 1e15)")
 
 
 def _read_dispersion(text: str) -> str | float:
@@ -154,9 +149,7 @@ MAX_HORIZON = 10_000
 
 def checked_level(level: float) -> float:
     """A confidence level. Beyond the upper limit, the simulations would hold too few extreme paths."""
-    if not is_number(level, 1e-9, 0.999):
-        raise OptionError(f"level must be a number above 0 and at most 0.999, such as 0.95, not {level!r}.")
-    return float(level)
+    return number("level", level, 1e-9, 0.999, "a number above 0 and at most 0.999, such as 0.95")
 
 
 def checked_replicates(replicates: int) -> int:
@@ -171,22 +164,10 @@ def checked_horizon(horizon: int) -> int:
 DIRECTIONS = ("up", "down", "both")
 
 
-def checked_direction(direction: str) -> str:
-    one_of("direction", direction, DIRECTIONS)
-    return direction
-
-
 def checked_false_alarms(rate: float) -> float:
-    if not is_number(rate, 1e-9, 0.2):
-        raise OptionError(
-            f"false_alarms must be a share of periods from 1e-9 to 0.2, such as 0.01 for 1%, not {rate!r}."
-        )
-    return float(rate)
+    return number("false_alarms", rate, 1e-9, 0.2, "a share of periods from 1e-9 to 0.2, such as 0.01 for 1%")
 
 
 def checked_false_discoveries(rate: float | None) -> float | None:
-    if rate is not None and not is_number(rate, 1e-9, 0.5):
-        raise OptionError(
-            f"false_discoveries must be a share of alarms from 1e-9 to 0.5, such as 0.1, not {rate!r}."
-        )
-    return None if rate is None else float(rate)
+    allowed = "a share of alarms from 1e-9 to 0.5, such as 0.1"
+    return None if rate is None else number("false_discoveries", rate, 1e-9, 0.5, allowed)

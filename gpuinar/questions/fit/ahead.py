@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.errors import GpuinarWarning, OptionError, whole_number
-from gpuinar.common.progress import progress_bar
+from gpuinar.common import GpuinarWarning, OptionError, progress_bar, whole_number
 from gpuinar.engine.threads import side_by_side
-from gpuinar.model.options import options_of
+from gpuinar.model import options_of
 from gpuinar.questions.fit import verbs
 
 # One length of each size class up to 16,384, which is nearly two years of hours.
@@ -47,9 +46,6 @@ def precompile(
         holidays_or_hours: Also serve fits with many terms: holidays, hourly data, or dozens of covariates.
         path: Also serve ``path`` and ``n_changes``.
         progress, options: As for ``fit``. Give those that you will use, such as ``method`` or ``device``.
-
-    >>> import gpuinar
-    >>> gpuinar.precompile(120)
     """
     least = 2 * options_of(verbs.fit, options).least_rows
     given = list(lengths) if isinstance(lengths, Iterable) else [lengths]

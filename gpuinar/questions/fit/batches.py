@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuinar.common.progress import Progress
-from gpuinar.common.wording import WARNING
+from gpuinar.common import WARNING, Progress
 from gpuinar.course.answers import Answer
 from gpuinar.course.driver import solve
 from gpuinar.course.scoring import without_small_changes
@@ -17,11 +16,7 @@ from gpuinar.engine.launch import in_halves
 from gpuinar.inference.diagnostics import find_misfits
 from gpuinar.inference.estimates import segment_estimates
 from gpuinar.inference.fitted import FittedModel, FittedStack
-from gpuinar.model.deviance import saturated_likelihoods
-from gpuinar.model.options import Options
-from gpuinar.model.series import CountSeries
-from gpuinar.model.stack import in_stacks, joined
-from gpuinar.model.terms import unit_of
+from gpuinar.model import CountSeries, Options, in_stacks, joined, saturated_likelihoods, unit_of
 from gpuinar.questions.inputs import Given, Labelled, prepare
 from gpuinar.results.record import SearchReport, Segment
 from gpuinar.results.result import Result
@@ -57,19 +52,14 @@ def _kind(solved: Solved) -> tuple[bool, int, int]:
 
 
 def _model(answer: Answer, options: Options) -> FittedModel:
-    best, has_course = answer.best, answer.course is not None
+    best = answer.best
+    if answer.course is not None:
+        return FittedModel.of(answer.fitted, options)
+    betas = np.zeros(best.orders.shape) if best.betas is None else best.betas
+    unit = 1.0 if answer.terms is None else unit_of(answer.terms.baseline())
+    fit = best.bounds, best.orders, answer.solution.fits.theta
     return FittedModel(
-        answer.series,
-        best.bounds,
-        best.orders,
-        answer.solution.fits.theta,
-        options,
-        answer.solution.dispersion,
-        betas=np.zeros(best.orders.shape) if best.betas is None else best.betas,
-        level_only=has_course,
-        terms=answer.terms,
-        unit=1.0 if answer.terms is None or has_course else unit_of(answer.terms.baseline()),
-        course=answer.course,
+        answer.series, *fit, options, answer.solution.dispersion, betas, False, answer.terms, unit
     )
 
 
@@ -143,11 +133,8 @@ def _results(batch: list[Solved], options: Options, device: str) -> Iterator[Res
     rows = zip(*columns.values(), strict=True)
     segments = stack.split(tuple([Segment(**dict(zip(columns, row, strict=True))) for row in rows]))
     offsets = [answer.shared_length for answer in answers] - saturated / dispersions
-    mdls = offsets + (
-        [answer.best.objective for answer in answers]
-        if stack.level_only
-        else stack.objectives(stack.deviances(), dispersions)
-    )
+    searched = [answer.best.objective for answer in answers]
+    mdls = offsets + (searched if stack.level_only else stack.objectives(stack.deviances(), dispersions))
     warnings = _warnings(stack, answers, options)
     misfits = find_misfits(models, stack)
     for i, ((data, answer, _, penalty), model) in enumerate(zip(batch, models, strict=True)):

@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.errors import DataError, GpuinarError, OptionError, whole_number
-from gpuinar.common.progress import Progress, progress_bar, waiting
+from gpuinar.common import DataError, GpuinarError, OptionError, Progress, progress_bar, waiting, whole_number
 from gpuinar.course import scoring
 from gpuinar.course.answers import Answer
 from gpuinar.data.positions import positions_of
-from gpuinar.model.criterion import MAX_ORDER, min_spans
-from gpuinar.model.options import Options, checked_segmentation, options_of, takes_options
+from gpuinar.model import MAX_ORDER, Options, checked_segmentation, min_spans, options_of, takes_options
 from gpuinar.questions.fit.batches import Solved, assemble, fit_batch, searchable
 from gpuinar.questions.inputs import Given, Labelled, each_given, known_count, prepare
 from gpuinar.questions.many import Batched
@@ -123,9 +121,8 @@ def score(
     given = orders is not None
     orders = orders if given else [1] * (len(points) + 1)
     # Lags that all segments share ask nothing of any one segment's length.
-    positions, checked = checked_segmentation(
-        points, orders, observed, length, np.full(MAX_ORDER + 1, settings.shortest(data.series.n))
-    )
+    spans = np.full(MAX_ORDER + 1, settings.shortest(data.series.n))
+    positions, checked = checked_segmentation(points, orders, observed, length, spans)
     if np.ptp(checked) and not settings.has_segments:
         raise OptionError(
             f"With changes='level' or trend='bends' all segments have one order, not {checked.tolist()}. "

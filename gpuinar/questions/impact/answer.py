@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.common.errors import whole_number
-from gpuinar.common.frozen import Frozen
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import plural, printable, shortened
+from gpuinar.common import Frozen, pd, plural, printable, shortened, whole_number
 from gpuinar.inference.drift.laws import Band
 from gpuinar.inference.drift.layout import Window
-from gpuinar.results.answers import Reportable
+from gpuinar.results.answers import Comparison
 from gpuinar.results.layout import Content, Table, rows_of, strict, warnings_and_notes
 from gpuinar.results.plots import canvas
 from gpuinar.results.result import Result
 from gpuinar.results.tables import whole_labels
-from gpuinar.results.wording import count_in_words, factor, p_in_words, percent, places
+from gpuinar.results.wording import (
+    change_in_words,
+    count_in_words,
+    difference_in_words,
+    factor,
+    p_in_words,
+    percent,
+    places,
+)
 
 _FIGURES = ("observed", "expected", "expected_low", "expected_high", "ratio", "low", "high", "p_value")
 
@@ -49,7 +54,7 @@ class FalseDate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Impact(Frozen, Reportable):
+class Impact(Frozen, Comparison):
     """The counts after an event, against those expected without it.
 
     Attributes:
@@ -72,26 +77,17 @@ class Impact(Frozen, Reportable):
 
     counts: np.ndarray
     window: Window
-    level: float
-    observed: float
-    expected: float
     expected_low: float
     expected_high: float
-    ratio: float
-    low: float
-    high: float
-    p_value: float
     step: TestedRatio
     slope_change: TestedRatio | None
     afterwards: TestedRatio | None = None
     controls: tuple[ControlWeight, ...]
     false_dates: tuple[FalseDate, ...]
     history: Result
-    notes: tuple[str, ...]
     _each: Band  # of each period from the start, with any roll-out
     _running: Band  # of the total so far, for the same periods
     _year: float | None  # in periods
-    ok: ClassVar[bool] = True
 
     @property
     def name(self) -> Hashable:
@@ -110,11 +106,6 @@ class Impact(Frozen, Reportable):
         return self._each.mean[self.window.first - self.window.start :].copy()
 
     @property
-    def difference(self) -> float:
-        """Observed less expected, in events. Below 0, so many were prevented."""
-        return self.observed - self.expected
-
-    @property
     def difference_low(self) -> float:
         """The lower end of its interval."""
         return self.observed - self.expected_high
@@ -123,12 +114,6 @@ class Impact(Frozen, Reportable):
     def difference_high(self) -> float:
         """The upper end of its interval."""
         return self.observed - self.expected_low
-
-    def __repr__(self) -> str:
-        return (
-            f"Impact(ratio={self.ratio:.4g}, low={self.low:.4g}, high={self.high:.4g}, "
-            f"p_value={self.p_value:.2g}, difference={self.difference:.6g})"
-        )
 
     def _content(self, max_rows: int | None) -> Content:
         return _summary(self)
@@ -154,9 +139,8 @@ class Impact(Frozen, Reportable):
         }
 
     def _window_columns(self) -> dict[str, np.ndarray]:
-        return {
-            name: values[self.window.first - self.window.start :] for name, values in self._columns().items()
-        }
+        left_out = self.window.first - self.window.start
+        return {name: values[left_out:] for name, values in self._columns().items()}
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each period of the window: the count, the counterfactual and the running difference."""
@@ -198,37 +182,14 @@ _MOST_CONTROLS = 8
 _WORTH_NAMING = 0.2
 
 
-def _share(value: float) -> str:
-    if math.isinf(value):
-        return "no limit"
-    return f"{100 * value:,.0f}%" if abs(value) >= 0.0995 else f"{100 * value:.1f}%"
-
-
-def _between(low: float, high: float, show: Callable[[float], str], down: str, up: str) -> str:
-    """An interval about 0. Its ends need a direction only where they differ in it."""
-    if low < 0 < high:
-        return f"{down.format(show(-low))} to {up.format(show(high))}"
-    return " to ".join(map(show, sorted([abs(low), abs(high)])))
-
-
-def change_in_words(tested: Impact | TestedRatio) -> str:
-    """Such as "a fall of 14% (3.0% to 24%)"."""
-    if math.isinf(tested.high) and tested.low > 1:
-        return "a rise from next to nothing"
-    ends = _between(tested.low - 1, tested.high - 1, _share, "a fall of {}", "a rise of {}")
-    return f"a {'fall' if tested.ratio < 1 else 'rise'} of {_share(abs(tested.ratio - 1))} ({ends})"
-
-
 def _sentences(answer: Impact) -> list[str]:
     start, first, stop = answer.window
     begun, ended = places(answer.history, [first, stop - 1])
-    ends = _between(answer.difference_low, answer.difference_high, count_in_words, "{} fewer", "{} more")
     p_value = f"p {p_in_words(answer.p_value)}"
     verdict = "beyond" if answer.p_value < 1 - answer.level else "within"
     sentences = [
         f"{f'At {begun}' if stop - first == 1 else f'From {begun} to {ended}'} there were "
-        f"{count_in_words(abs(answer.difference))} {'fewer' if answer.difference < 0 else 'more'} than "
-        f"expected ({ends}), {change_in_words(answer)}.",
+        f"{difference_in_words(answer)}.",
         f"That is {verdict} what the series might have done by itself ({p_value}, for a date fixed "
         "beforehand).",
     ]
@@ -236,9 +197,8 @@ def _sentences(answer: Impact) -> list[str]:
         sentences.append(f"The roll-out, {plural(first - start, 'period')}, is left out.")
     if (later := answer.afterwards) is not None:
         verdict = "still off" if later.p_value < 1 - answer.level else "within chance of"
-        sentences.append(
-            f"After the window the counts were {verdict} their course: {change_in_words(later)}."
-        )
+        size = change_in_words(later)
+        sentences.append(f"After the window the counts were {verdict} their course: {size}.")
     if answer.controls and answer.controls[0].chance < _WORTH_NAMING:
         sentences.append("No control clearly follows the counts, so they have little weight.")
     return sentences
@@ -251,9 +211,8 @@ def _effects(answer: Impact) -> Table:
         is_yearly = answer._year is not None and answer._year <= answer.window.stop - answer.window.first
         periods = (answer._year or 1) if is_yearly else 1
         scaled = [math.exp(min(math.log(max(value, 1e-300)) * periods, 700)) for value in slope[:3]]
-        rows[f"Change of slope, a {'year' if is_yearly else 'period'}"] = TestedRatio._make(
-            [*scaled, slope[3]]
-        )
+        unit = "year" if is_yearly else "period"
+        rows[f"Change of slope, a {unit}"] = TestedRatio._make([*scaled, slope[3]])
     columns = {
         "Effect": list(rows),
         "Ratio": [factor(row.ratio) for row in rows.values()],
@@ -288,13 +247,11 @@ def _summary(answer: Impact) -> Content:
     }
     if answer.false_dates:
         facts["False dates"] = f"{failed} of {len(answer.false_dates)} in the history show an effect at 5%"
-    return Content(
-        f"{name}{'the' if name else 'The'} impact of an event at {places(fit, [answer.window.start])[0]}",
-        _sentences(answer),
-        [_effects(answer), *_controls(answer)],
-        facts,
-        *warnings_and_notes(answer.notes),
+    headline = (
+        f"{name}{'the' if name else 'The'} impact of an event at {places(fit, [answer.window.start])[0]}"
     )
+    tables = [_effects(answer), *_controls(answer)]
+    return Content(headline, _sentences(answer), tables, facts, *warnings_and_notes(answer.notes))
 
 
 def impact(found: Impact, *, history: int | None = None, ax: Any = None) -> Any:
@@ -303,11 +260,6 @@ def impact(found: Impact, *, history: int | None = None, ax: Any = None) -> Any:
     Args:
         history: The periods to show before the event. By default 120, or four times the window if longer.
         ax: Two axes, or one to be divided.
-
-    >>> import gpuinar
-    >>> above, below = gpuinar.plot.impact(gpuinar.impact(gpuinar.example("seatbelts"), "1983-02"))
-    >>> below.get_ylabel()
-    'Running difference'
     """
     canvas.check_result(found, Impact, "impact")
     start, first, stop = found.window

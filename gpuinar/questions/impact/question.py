@@ -16,9 +16,7 @@ from gpuinar.data.calendars.time_index import regular_series, time_index
 from gpuinar.data.columns import aligned, given_terms, is_pandas
 from gpuinar.data.positions import excluded, last_position_of, position_of
 from gpuinar.inference.drift.layout import Blocks, Column, History, Window
-from gpuinar.model.options import Options
-from gpuinar.model.series import CountSeries
-from gpuinar.model.terms import scaled_columns
+from gpuinar.model import CountSeries, Options, scaled_columns
 from gpuinar.questions.inputs import Given, Labelled, column_names, each_given, prepare
 from gpuinar.results.answers import Failure
 from gpuinar.segments.problem import criterion_for
@@ -108,10 +106,8 @@ def _named(controls: Any, length: int) -> list[tuple[str, Any]]:
     else:
         raise DataError("controls must be a DataFrame, a dict of series, or an array with a column for each.")
     given_names = [getattr(column, "name", None) for column in columns]
-    return [
-        (f"control {j + 1}" if given_names[j] is None else str(given_names[j]), column)
-        for j, column in enumerate(columns)
-    ]
+    labels = [f"control {j}" if name is None else str(name) for j, name in enumerate(given_names, 1)]
+    return list(zip(labels, columns, strict=True))
 
 
 def _numbers(name: str, column: Any, labels: list[Any], length: int) -> np.ndarray:
@@ -150,9 +146,8 @@ def _on_calendar(controls: Any, given: Any) -> dict[str, np.ndarray]:
 
 def _is_faulty(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Where a control has a spike or an outage that the counts do not share."""
-    logs = pd.DataFrame(
-        np.log(np.column_stack([values / np.nanmean(values), counts / np.nanmean(counts)]) + 0.01)
-    )
+    relative = np.column_stack([values / np.nanmean(values), counts / np.nanmean(counts)])
+    logs = pd.DataFrame(np.log(relative + 0.01))
     own, shared = (logs - logs.rolling(_NEIGHBOURS, center=True, min_periods=1).median()).to_numpy().T
     is_spike = np.abs(own) > max(_WILD * np.nanquantile(np.abs(own), 0.75), np.log(2))
     is_outage = (values == 0) & (counts > 0) & (np.nanquantile(values[counts > 0], 0.25) >= _SELDOM_ZERO)
@@ -292,9 +287,8 @@ def question_of(
     if not after.size:
         return Question(counts, window, others, history, None)
     later = Window(window.start, window.stop, window.stop + int(after[-1]) + 1)
-    return Question(
-        counts, window, others, history, (later, controls_of(controls, given.counts, counts, later))
-    )
+    later_controls = controls_of(controls, given.counts, counts, later)
+    return Question(counts, window, others, history, (later, later_controls))
 
 
 def _patterns(controls: Any) -> list[str]:
@@ -346,9 +340,8 @@ def _named_columns(
     picked, unknown = matching(patterns, [name for name in frame.columns if name not in taken])
     rest, group = frame.drop(columns=named, errors="ignore"), columns["group"]
     parts = {name: split_frame(rest, group=group, column=name, time=columns["time"]) for name in picked}
-    return {
-        name: {None: pairs[0][1]} if group is None else dict(pairs) for name, pairs in parts.items()
-    }, unknown
+    by_series = {name: {None: pairs[0][1]} if group is None else dict(pairs) for name, pairs in parts.items()}
+    return by_series, unknown
 
 
 def subjects_of(
@@ -375,11 +368,8 @@ def subjects_of(
         raise OptionError(
             f"controls={quote(unknown[0])} is neither a column nor a series. There are {known}."
         )
-    others = {
-        each.name: split_terms(to_pandas(each.counts))[0]
-        for each in series
-        if each.name in picked and isinstance(each, Given)
-    }
+    untouched = [each for each in series if each.name in picked and isinstance(each, Given)]
+    others = {each.name: split_terms(to_pandas(each.counts))[0] for each in untouched}
     series = [each for each in series if each.name not in picked]
     if not series:
         raise DataError("There is no series to ask about, apart from any controls. Pass its counts too.")
@@ -388,9 +378,8 @@ def subjects_of(
         if by_name:
             key = None if columns["group"] is None else name
             return {column: parts[key] for column, parts in beside.items()} | others
-        if isinstance(controls, Mapping) and any(
-            is_pandas(entry, "DataFrame") for entry in controls.values()
-        ):
+        entries = controls.values() if isinstance(controls, Mapping) else ()
+        if any(is_pandas(entry, "DataFrame") for entry in entries):
             if strays := controls.keys() - {each.name for each in series}:
                 raise OptionError(
                     f"controls has an entry for {names(list(strays))}, but no such series. Mend the name."

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.lazy import special
-from gpuinar.common.progress import Progress
-from gpuinar.common.wording import WARNING, plural
+from gpuinar.common import WARNING, Progress, plural, special
 from gpuinar.data.positions import spans_of
 from gpuinar.inference.drift.kernel import Outlook
 from gpuinar.inference.drift.laws import LEAST_P, Predictive, bands, outlook_at, running_law, student
@@ -22,7 +20,7 @@ from gpuinar.inference.drift.layout import (
     layout_of,
     outlooks_of,
 )
-from gpuinar.model.options import Options, options_of, takes_options
+from gpuinar.model import Options, options_of, takes_options
 from gpuinar.model.options.values import checked_level
 from gpuinar.questions.fit.batches import fit_batch
 from gpuinar.questions.impact.answer import ControlWeight, FalseDate, Impact, TestedRatio
@@ -114,9 +112,8 @@ def _weights(question: Question, layout: FilterLayout, outlook: Outlook) -> tupl
     for at, column in enumerate(layout.columns):
         if column.kind == "control":
             name = (*names, TOTAL)[column.place]
-            weights[column.place] = ControlWeight(
-                name, float(outlook.chances[at]), float(outlook.coefficients[at])
-            )
+            chance = float(outlook.chances[at])
+            weights[column.place] = ControlWeight(name, chance, float(outlook.coefficients[at]))
     return tuple(sorted(weights.values(), key=lambda weight: -weight.chance))
 
 
@@ -125,11 +122,8 @@ def _false_dates(layout: FilterLayout, outlooks: Outlook) -> list[FalseDate]:
     for stage, origin in enumerate(layout.false_dates, FALSE_DATES - len(layout.false_dates)):
         law = running_law(layout, outlook_at(outlooks, stage), origin, rows).last
         total = float(layout.totals[origin : origin + rows].sum())
-        trials.append(
-            FalseDate(
-                int(edges[origin]), int(edges[origin + rows]), total, float(law.mean), law.p_value(total)
-            )
-        )
+        start, stop = edges[[origin, origin + rows]].tolist()
+        trials.append(FalseDate(start, stop, total, float(law.mean), law.p_value(total)))
     return trials
 
 
@@ -172,11 +166,8 @@ def _impact(
         _running=running,
         _year=question.year,
     )
-    texts = [
-        *question.history.warnings,
-        *cautions(answer, question.year),
-        *_unsupported(answer, layout, ahead),
-    ]
+    texts = [*question.history.warnings, *cautions(answer, question.year)]
+    texts += _unsupported(answer, layout, ahead)
     return replace(answer, notes=(*answer.notes, *(WARNING + text for text in texts)))
 
 

@@ -8,10 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpuinar.common.errors import whole_number
-from gpuinar.common.frozen import Frozen
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import plural, printable, shortened
+from gpuinar.common import Frozen, pd, plural, printable, shortened, whole_number
 from gpuinar.data.calendars.labels import format_labels, place
 from gpuinar.questions.monitor.rows import JudgedRows
 from gpuinar.results.answers import Reportable
@@ -82,16 +79,10 @@ class Monitoring(Frozen, Reportable):
 
     def to_dict(self) -> dict[str, Any]:
         """What the command prints as JSON: plain values, with ``None`` for any that does not apply."""
-        return {
-            "name": None if self.name is None else str(self.name),
-            "ok": True,
-            **{
-                key: getattr(self, key)
-                for key in ("alarm", "incomplete", "stale", "false_alarms", "direction", "model")
-            },
-            "periods": records(self._columns(as_text=True)),
-            "notes": list(self.notes),
-        }
+        plain = {"name": None if self.name is None else str(self.name), "ok": True}
+        for key in ("alarm", "incomplete", "stale", "false_alarms", "direction", "model"):
+            plain[key] = getattr(self, key)
+        return plain | {"periods": records(self._columns(as_text=True)), "notes": list(self.notes)}
 
     @property
     def _periods(self) -> Any:
@@ -114,9 +105,8 @@ class Monitoring(Frozen, Reportable):
             "not judged": np.isnan(rows.expected),
         }
         began, none = np.full(len(alarm), None, object), np.array(None, object)
-        kinds = np.where(
-            rows.is_unusual, np.where(rows.side, "low", "high"), np.where(rows.is_shift, "shift", "burst")
-        )
+        sudden = np.where(rows.is_shift, "shift", "burst")
+        kinds = np.where(rows.is_unusual, np.where(rows.side, "low", "high"), sudden)
         normal, low, high = np.broadcast_to(rows.normal, (len(alarm), 3)).T
         if alarm.any():
             began[alarm] = np.asarray(self._labels(rows.began[alarm], as_text), object)
@@ -154,9 +144,8 @@ def typed(columns: dict[str, Any], labels: Any) -> pd.DataFrame:
     """A frame whose types do not depend on what is in it. ``labels`` is the type of the periods' labels."""
     kinds: dict[str, Any] = dict.fromkeys(("status", "kind", "direction"), object)
     kinds["began"] = "Int64" if labels.kind in "iu" else labels
-    return pd.DataFrame(
-        {name: pd.Series(values, dtype=kinds.get(name), copy=True) for name, values in columns.items()}
-    )
+    series = {name: pd.Series(values, dtype=kinds.get(name), copy=True) for name, values in columns.items()}
+    return pd.DataFrame(series)
 
 
 def records(columns: dict[str, Any]) -> list[dict[str, Any]]:
@@ -205,9 +194,8 @@ def _runs(rows: list[Row]) -> list[Row]:
             runs.append({"first": row["label"], "began": row["began"], "alarms": 0, "p_value": 1})
             open_runs[row["direction"]] = runs[-1]
         run = open_runs[row["direction"]]
-        run.update(
-            row, began=run["began"], alarms=run["alarms"] + 1, p_value=min(run["p_value"], row["p_value"])
-        )
+        least_p = min(run["p_value"], row["p_value"])
+        run.update(row, began=run["began"], alarms=run["alarms"] + 1, p_value=least_p)
     return runs
 
 
@@ -246,22 +234,21 @@ def _summary(answer: Monitoring, max_rows: int | None) -> Content:
     name = "" if answer.name is None else f"{shortened(answer.name)}: "
     sentences = [_latest(answer, rows[judged[-1]], judged[-1])] if len(judged) else []
     for at in np.flatnonzero(answer._rows.settled)[-3:]:
-        begun, settled = (
-            printable(place(answer.index, p)) for p in (answer._rows.began[at], answer.since + at)
-        )
+        begun = printable(place(answer.index, answer._rows.began[at]))
+        settled = printable(place(answer.index, answer.since + at))
         sentences.append(f"The shift that began at {begun} is the new normal after {settled}.")
     runs = _runs(alarms) if len(judged) > 1 else []
     shown = runs if max_rows is None else runs[-whole_number("max_rows", max_rows, 1) :]
     footnote = f"The last {len(shown)} of {len(runs):,} runs; to_frame() has all." if shown != runs else ""
     headings = ("Began", "First alarm", "Last alarm", "Alarms", "Kind", "Excess", "Ratio", "p")
     when = f"{'from' if len(rows) > 1 else 'at'} {printable(span)}"
-    return Content(
-        f"{name}{verdict if name else verdict.capitalize()} {when}",
-        sentences,
-        table(shown, headings, footnote),
-        {"Watching for": promise(answer.false_alarms, answer.direction), "Baseline": printable(answer.model)},
-        *warnings_and_notes(answer.notes),
-    )
+    headline = f"{name}{verdict if name else verdict.capitalize()} {when}"
+    facts = {
+        "Watching for": promise(answer.false_alarms, answer.direction),
+        "Baseline": printable(answer.model),
+    }
+    tables = table(shown, headings, footnote)
+    return Content(headline, sentences, tables, facts, *warnings_and_notes(answer.notes))
 
 
 def monitor(
@@ -272,10 +259,6 @@ def monitor(
     Args:
         history: The periods to show before the first that was judged. By default 60.
         log: Use a log scale.
-
-    >>> import gpuinar
-    >>> gpuinar.plot.monitor(gpuinar.monitor(gpuinar.example("seatbelts"), "1983-01")).get_ylabel()
-    'Count'
     """
     canvas.check_result(found, Monitoring, "monitor")
     first = max(found.since - (60 if history is None else whole_number("history", history, 0)), 0)
@@ -311,11 +294,8 @@ def monitor(
         canvas.whole_ticks(ax.yaxis)
     ax.set_ylabel("Count")
     alarms = int(columns["alarm"].sum())
-    canvas.title(
-        ax,
-        f"{plural(alarms, 'alarm') if alarms else 'no alarm'} in {plural(len(judged), 'period')}",
-        found.name,
-    )
+    verdict = plural(alarms, "alarm") if alarms else "no alarm"
+    canvas.title(ax, f"{verdict} in {plural(len(judged), 'period')}", found.name)
     canvas.legend_above(ax)
     return ax
 

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.nn import logsumexp
 
 from gpuinar.common.loops import part, with_part
-from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.model import MAX_ORDER
 from gpuinar.model.loss import log_tail
 
 WINDOWS = 32
@@ -134,9 +134,8 @@ def _where(wanted: Array, new: _Tree, old: _Tree) -> _Tree:
 
 
 def _pushed(first: Any, values: Array) -> Array:
-    return jnp.concatenate(
-        [jnp.broadcast_to(first, (1, *values.shape[1:])).astype(values.dtype), values[:-1]]
-    )
+    head = jnp.broadcast_to(first, (1, *values.shape[1:])).astype(values.dtype)
+    return jnp.concatenate([head, values[:-1]])
 
 
 def _outlook(time: Array, state: _State, data: ReplayRows) -> _Outlook:
@@ -148,9 +147,8 @@ def _outlook(time: Array, state: _State, data: ReplayRows) -> _Outlook:
     cross_covariance = (state.covariance * gradient[None]).sum(1)
     noise = data.dispersion * expected * (1 + data.kappa * expected)
     noise += (baseline * (data.alpha * state.lag_errors).sum()) ** 2
-    variance = noise + jnp.maximum((cross_covariance * gradient).sum(), 0) * (
-        1 + data.dispersion * data.kappa
-    )
+    of_coefficients = jnp.maximum((cross_covariance * gradient).sum(), 0)
+    variance = noise + of_coefficients * (1 + data.dispersion * data.kappa)
     return _Outlook(columns, baseline, expected, gradient, cross_covariance, noise, variance)
 
 
@@ -158,9 +156,8 @@ def _extended(time: Array, old: _Windows, ahead: _Outlook, alpha: Array) -> tupl
     """The windows with this period, but for its part in their scores, and its weight in each."""
     new = _Windows(_pushed(time, old.start), *(_pushed(0, field) for field in old[1:]))
     inside = jnp.arange(1, MAX_ORDER + 1)[None] <= (time - new.start)[:, None]
-    effect = ahead.baseline * (1 - (alpha[None] * inside).sum(1)) - (new.taken_up * ahead.gradient[None]).sum(
-        1
-    )
+    effect = ahead.baseline * (1 - (alpha[None] * inside).sum(1))
+    effect -= (new.taken_up * ahead.gradient[None]).sum(1)
     weight = jnp.maximum(effect, 0) / ahead.variance
     return _Windows(
         new.start,
@@ -213,9 +210,8 @@ def _followed(old: _Episode, fresh: _Episode, alarm: Array, row: Array) -> _Epis
 def _started(time: Array, windows: _Windows, evidence: Array, recent: Array) -> _Episode:
     """The episode that each side would start: at the best of the short windows, or of the long ones."""
     is_short = np.arange(WINDOWS)[None] < LONGEST_ONSET
-    is_sudden = logsumexp(evidence[:, :LONGEST_ONSET], axis=1) >= logsumexp(
-        evidence[:, LONGEST_ONSET:], axis=1
-    )
+    of_short = logsumexp(evidence[:, :LONGEST_ONSET], axis=1)
+    is_sudden = of_short >= logsumexp(evidence[:, LONGEST_ONSET:], axis=1)
     length = jnp.where(is_short == is_sudden[:, None], evidence, -jnp.inf).argmax(1) + 1
     sums = ((jnp.arange(WINDOWS)[None] < length[:, None])[..., None] * recent[None, :, :3]).sum(1)
     size = SIDES * (sums[:, 0] - sums[:, 1]) / jnp.sqrt(sums[:, 2] * length)
@@ -301,9 +297,8 @@ def _step(time: Array, state: _State, data: ReplayRows) -> tuple[_State, Judgeme
     windows = windows._replace(score=windows.score + weight * (clipped - ahead.expected))
     learnt = _learnt(state, ahead, clipped)._replace(windows=windows, unspent=usable)
     is_outage = part(data.is_outage, time)
-    learnt = _where(
-        is_outage & earlier.is_open.any(), state._replace(windows=windows, unspent=usable), learnt
-    )
+    unmoved = state._replace(windows=windows, unspent=usable)
+    learnt = _where(is_outage & earlier.is_open.any(), unmoved, learnt)
     new = _where(is_counted & ~goes_on.any(), learnt, _skipped(state, ahead, role == CLOSED))
     new = new._replace(
         unspent=jnp.where(alarm & is_counted, 0, new.unspent),
@@ -322,17 +317,8 @@ def replay(data: ReplayRows) -> Judgement:
     width, whole = len(data.covariance), jnp.zeros(2, int)
     windows = _Windows(jnp.zeros(WINDOWS, int), jnp.zeros((WINDOWS, width)), *jnp.ones((4, WINDOWS)))
     episode = _Episode(jnp.zeros(2, bool), whole, whole, whole, jnp.zeros(2), jnp.zeros(2), jnp.ones((2, 3)))
-    state = _State(
-        jnp.zeros(width),
-        data.covariance,
-        data.lags,
-        jnp.zeros(MAX_ORDER),
-        windows,
-        whole,
-        episode,
-        jnp.zeros((WINDOWS, 4)),
-        jnp.array(False),
-    )
+    filtered = jnp.zeros(width), data.covariance, data.lags, jnp.zeros(MAX_ORDER)
+    state = _State(*filtered, windows, whole, episode, jnp.zeros((WINDOWS, 4)), jnp.array(False))
     step = jax.jit(_step, inline=True)  # Its shapes and the loop then share one trace.
     shapes = step.eval_shape(whole[0], state, data)[1]
     verdicts = jax.tree.map(lambda leaf: jnp.zeros((len(data.counts), *leaf.shape), leaf.dtype), shapes)

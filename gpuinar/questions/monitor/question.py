@@ -10,10 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.common.errors import DataError, GpuinarError, OptionError, whole_number
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import quote
-from gpuinar.course.setting import Case
+from gpuinar.common import DataError, GpuinarError, OptionError, one_of, pd, quote, whole_number
+from gpuinar.course.batches import Case
 from gpuinar.data.calendar_terms import with_calendar
 from gpuinar.data.calendars.frames import split_terms, to_pandas
 from gpuinar.data.calendars.labels import place
@@ -22,11 +20,8 @@ from gpuinar.data.calendars.time_index import future_index, on_calendar, time_in
 from gpuinar.data.columns import given_terms, is_pandas
 from gpuinar.data.positions import covered, excluded, is_dated, spans_of
 from gpuinar.engine.scheduler import padded
-from gpuinar.model.counts import share_of_trials
-from gpuinar.model.options import Options
-from gpuinar.model.options.values import checked_direction, checked_false_alarms
-from gpuinar.model.series import CountSeries
-from gpuinar.model.terms import Source, Terms
+from gpuinar.model import CountSeries, Options, Source, Terms, share_of_trials
+from gpuinar.model.options.values import DIRECTIONS, checked_false_alarms
 from gpuinar.questions.inputs import Given, Labelled, prepare
 from gpuinar.results.answers import Failure
 from gpuinar.segments.problem import criterion_for
@@ -111,23 +106,15 @@ class Watch(NamedTuple):
         return {"up": [0], "down": [1], "both": [0, 1]}[self.direction]
 
 
-def watch_of(
-    since: Any,
-    false_alarms: float,
-    direction: str,
-    exclude: Any,
-    options: Options,
-    until: Any,
-    min_count: int,
-) -> Watch:
+def checked(watch: Watch) -> Watch:
     """Unless the paper's segments are asked for, the history is fitted by the course alone."""
+    options = watch.options
     if options.is_automatic and options.changes == "auto" and not options.feedback:
         options = replace(options, changes="level")
-    rate = checked_false_alarms(false_alarms)
-    direction = checked_direction(direction)
-    return Watch(
-        since, rate, direction, spans_of(exclude), options, until, whole_number("min_count", min_count, 0)
-    )
+    one_of("direction", watch.direction, DIRECTIONS)
+    whole_number("min_count", watch.min_count, 0)
+    rate = checked_false_alarms(watch.false_alarms)
+    return watch._replace(false_alarms=rate, spans=spans_of(watch.spans), options=options)
 
 
 class Watched(NamedTuple):
@@ -232,9 +219,8 @@ def _steps(index: pd.DatetimeIndex, seen: np.ndarray, fitted: int) -> tuple[pd.I
         gaps = np.diff(calendar.asi8)
         ahead = future_index(calendar, int((dates.asi8[-1] - calendar.asi8[-1]) / gaps.mean() * 1.1) + 200)
         if ahead is not None:
-            later = (
-                len(calendar) - 1 + ahead.asi8.searchsorted(dates.asi8 + int(_EARLY * gaps.min()), "right")
-            )
+            reached = ahead.asi8.searchsorted(dates.asi8 + int(_EARLY * gaps.min()), "right")
+            later = len(calendar) - 1 + reached
             later[np.diff(later, prepend=len(calendar) - 1) == 0] = -1
     return calendar, np.concatenate([steps, later])
 
@@ -302,19 +288,8 @@ def history_of(series: Watched, turn: int, options: Options) -> History:
         raise type(error)(
             f"A baseline is fitted to the counts up to {place(data.index, usable[-1])}. {error}"
         ) from None
-    labelled = Labelled(
-        case, index, data.name, (), () if is_excluded[:length].any() else tuple(warnings), values
-    )
+    doubts = () if is_excluded[:length].any() else tuple(warnings)
+    labelled = Labelled(case, index, data.name, (), doubts, values)
     settling = _settling(size, periods)
-    return History(
-        labelled,
-        settling,
-        positions,
-        counts,
-        is_excluded,
-        exposure,
-        covariates,
-        novelties[rows],
-        trials,
-        share > 0.5,
-    )
+    by_step = positions, counts, is_excluded, exposure, covariates, novelties[rows], trials
+    return History(labelled, settling, *by_step, counts_failures=share > 0.5)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.model.criterion import MAX_ORDER
+from gpuinar.model import MAX_ORDER
 from gpuinar.questions.monitor.baseline import Start
 from gpuinar.questions.monitor.kernel import (
     CLOSED,
@@ -69,9 +69,8 @@ def _against_the_normal(start: Start, verdicts: Judgement, rate: float) -> tuple
     settled = np.maximum.accumulate(np.where(verdicts.settled[steps].any(axis=1), steps + 1, 0))
     settled = np.append(0, settled[:-1])
     columns = data.columns[MAX_ORDER:][steps]
-    coefficients = verdicts.coefficients[
-        np.maximum(steps - data.settling, settled) * (not start.normal.is_restless)
-    ]
+    trusted = np.maximum(steps - data.settling, settled) * (not start.normal.is_restless)
+    coefficients = verdicts.coefficients[trusted]
     logs = data.log_baseline[steps] + np.sum(columns * coefficients, axis=1)
     line = np.exp(logs.clip(np.log(data.least_mean), np.log(data.most[steps])))
     doubt = np.sum(columns @ data.covariance * columns, axis=1)
@@ -160,9 +159,8 @@ def _escalates(rows: JudgedRows, counts: np.ndarray, at: int, earlier: int) -> b
     """Whether a count is far beyond the last alarm's level, both as a ratio and for chance."""
     sign, expected = SIDES[rows.side[at]], rows.expected[at]
     level = sign * max(sign * counts[earlier] * expected / rows.expected[earlier], sign * expected)
-    margin = abs(rows.normal[at, 2 - rows.side[at]] - rows.normal[at, 0]) * np.sqrt(
-        level / rows.normal[at, 0]
-    )
+    band = abs(rows.normal[at, 2 - rows.side[at]] - rows.normal[at, 0])
+    margin = band * np.sqrt(level / rows.normal[at, 0])
     limit = level * _ESCALATION[int(rows.is_shift[earlier])] ** sign
     return bool(sign * (counts[at] - limit) > 0 and abs(counts[at] - level) > margin)
 

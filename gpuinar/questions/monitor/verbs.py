@@ -7,15 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.errors import GpuinarError
-from gpuinar.common.progress import Progress
-from gpuinar.common.wording import WARNING
+from gpuinar.common import WARNING, GpuinarError, Progress, bounded
 from gpuinar.data.calendars.labels import place
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import in_halves
 from gpuinar.engine.scheduler import Job, run_jobs
-from gpuinar.model import tuning
-from gpuinar.model.options import options_of, takes_options
+from gpuinar.model import options_of, takes_options, tuning
 from gpuinar.model.options.values import checked_false_discoveries
 from gpuinar.questions.fit.batches import fit_batch
 from gpuinar.questions.inputs import Given, Labelled, each_given, known_count
@@ -93,17 +90,14 @@ class _Replay:
         rows, first = self.rows()
         self.wanted = [min(self.turns) - 1]
         since = self.since(rows, first)
-        return since < first or bool(
-            continuing(rows, self.series.data.counts, first)[1][since - first :].any()
-        )
+        is_unsure = continuing(rows, self.series.data.counts, first)[1]
+        return since < first or bool(is_unsure[since - first :].any())
 
 
 _Turn = tuple[_Replay, int, History]
 
 
-def _groups(replays: Sequence[_Replay], watch: Watch, most_rows: int) -> Iterator[list[_Turn]]:
-    """The turns that are wanted, in groups whose memory is bounded however many turns a series has."""
-    group, rows = list[_Turn](), 0
+def _turns(replays: Sequence[_Replay], watch: Watch) -> Iterator[_Turn]:
     for replay in replays:
         for turn in replay.wanted:
             try:
@@ -115,14 +109,8 @@ def _groups(replays: Sequence[_Replay], watch: Watch, most_rows: int) -> Iterato
                     break
                 # No run can have reported an alarm there.
                 replay.turns[turn] = JudgedRows.blank(stop - start)
-                continue
-            if group and rows + len(history.counts) > most_rows:
-                yield group
-                group, rows = [], 0
-            group.append((replay, turn, history))
-            rows += len(history.counts)
-    if group:
-        yield group
+            else:
+                yield replay, turn, history
 
 
 def _judge(group: list[_Turn], watch: Watch, progress: Progress) -> None:
@@ -132,9 +120,8 @@ def _judge(group: list[_Turn], watch: Watch, progress: Progress) -> None:
     verdicts = in_halves(partial(run_jobs, devices=select_devices(watch.options.device)), jobs)
     for (replay, turn, history), fit, start, verdict in zip(group, fits, starts, verdicts, strict=True):
         first, stop = replay.series.edges[turn : turn + 2]
-        replay.turns[turn] = rows_of(
-            history, start, verdict, replay.series.data.counts[first:stop], first, watch
-        )
+        counts = replay.series.data.counts[first:stop]
+        replay.turns[turn] = rows_of(history, start, verdict, counts, first, watch)
         if turn == max(replay.turns):
             replay.model = fit.model + history.counts_failures * "; for the trials that failed"
             replay.warnings = start.warnings
@@ -182,15 +169,11 @@ def _answer(replay: _Replay, watch: Watch) -> Monitoring:
 
 def replayed(batch: Sequence[Watched], progress: Progress, watch: Watch) -> list[Monitoring | GpuinarError]:
     """An answer for each series, or the error that stopped it. None depends on the others."""
-    replays = [
-        _Replay(
-            each, range(each.turn_at(each.since), each.turn_at(each.size - 1) + 1), watch.since is not None
-        )
-        for each in batch
-    ]
-    pending = replays
+    turns = [range(each.turn_at(each.since), each.turn_at(each.size - 1) + 1) for each in batch]
+    replays = [_Replay(*pair, watch.since is not None) for pair in zip(batch, turns, strict=True)]
+    pending, most_rows = replays, usual_chunk(watch.options.device)[1]
     while pending:
-        for group in _groups(pending, watch, usual_chunk(watch.options.device)[1]):
+        for group in bounded(_turns(pending, watch), lambda turn: len(turn[2].counts), most_rows):
             _judge(group, watch, progress)
         pending = list(filter(_Replay.looks_back, pending))
     return [replay.error or _answer(replay, watch) for replay in replays]
@@ -233,9 +216,7 @@ def monitor(
     >>> alarms["status"].iloc[0], str(alarms.index[0])[:4]
     ('new', '1983')
     """
-    watch = question.watch_of(
-        since, false_alarms, direction, exclude, options_of(monitor, options), until, min_count
-    )
+    watch = Watch(since, false_alarms, direction, exclude, options_of(monitor, options), until, min_count)
     answer = watching(watch).one(Given(None, counts, exposure, covariates), progress)
     warn_caller([answer])
     return answer
@@ -277,9 +258,7 @@ def monitor_many(
     >>> found.alarms()["name"].tolist(), found["short"].ok
     (['busy'], False)
     """
-    watch = question.watch_of(
-        since, false_alarms, direction, exclude, options_of(monitor, options), until, min_count
-    )
+    watch = Watch(since, false_alarms, direction, exclude, options_of(monitor, options), until, min_count)
     watchlist = Watchlist((), checked_false_discoveries(false_discoveries))
     named: Iterable[Any] = each_given(series, exposure, covariates, group=group, column=column, time=time)
     if until is None and (isinstance(series, Mapping) or hasattr(series, "columns")):
@@ -291,6 +270,6 @@ def monitor_many(
 
 
 def watching(watch: Watch) -> Batched[Watched]:
-    return Batched(
-        partial(question.watched, watch=watch), partial(replayed, watch=watch), watch.options.device
-    )
+    watch = question.checked(watch)
+    check = partial(question.watched, watch=watch)
+    return Batched(check, partial(replayed, watch=watch), watch.options.device)

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import false_discovery_control
 
-from gpuinar.common.errors import OptionError
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import WARNING, listing, plural, printable, shortened, warnings_in
+from gpuinar.common import WARNING, OptionError, listing, pd, plural, printable, shortened, warnings_in
 from gpuinar.questions.monitor.answer import Monitoring, columns_of, is_judged, promise, records, table, typed
 from gpuinar.results import overview
 from gpuinar.results.answers import Failure, NamedList
@@ -131,10 +129,9 @@ class Watchlist(NamedList[Monitoring]):
         }
         if len(ends) == len(answered) > 0:
             ((latest, _),) = Counter(ends).most_common(1)
+            odd = [pair for pair, end in zip(answered, ends, strict=True) if end != latest]
             groups["The last count is not of the same period as most in"] = [
-                name
-                for (name, each), end in zip(answered, ends, strict=True)
-                if end != latest and not each.stale
+                n for n, each in odd if not each.stale
             ]
         texts = [f"{text} {listing(list(map(shortened, names)))}." for text, names in groups.items() if names]
         failures = [(name, each) for name, each in pairs if isinstance(each, Failure)]

@@ -1,21 +1,29 @@
-"""``Together``, the answer of ``fit_together``: the shared changes, and their words."""
+"""The verb ``fit_together``, and its answer: the shared changes, and their words."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gpuinar.common.errors import whole_number
+from gpuinar.common.errors import DataError, GpuinarError, whole_number
 from gpuinar.common.lazy import pd
-from gpuinar.common.wording import listing, plural, shortened
+from gpuinar.common.progress import progress_bar
+from gpuinar.common.wording import WARNING, listing, names, plural, quote, shortened
 from gpuinar.data.calendars.labels import format_labels
+from gpuinar.data.calendars.time_index import common_calendar
+from gpuinar.engine.devices import select_devices
+from gpuinar.model import takes_options
 from gpuinar.model.options.values import checked_level
-from gpuinar.questions.together.search import Shared
-from gpuinar.results.answers import Reportable
+from gpuinar.questions.fit import fit_many
+from gpuinar.questions.inputs import dated, each_given
+from gpuinar.questions.together.search import MOST_ROUNDS, Shared, search
+from gpuinar.questions.together.working import Panel
+from gpuinar.results.answers import Failure, Reportable, warn_caller
 from gpuinar.results.layout import Content, Table, strict, warnings_and_notes
 from gpuinar.results.overview import Overview
 from gpuinar.results.wording import factor, percent
@@ -31,14 +39,11 @@ def shared_summary(answer: dict[str, Any], max_rows: int | None) -> Content:
         return sorted(sorted(changes, key=lambda each: -each["evidence"])[:limit], key=lambda c: c["change"])
 
     sentences = [_sentence(each, count) for each in strongest(_MOST_TOLD)]
-    return Content(
-        f"{count:,} series: {plural(len(changes), 'shared change') if changes else 'no shared change'}",
-        sentences
-        or ["No date stands out from the noise that the series share. They may still change alone."],
-        [_table(strongest(limit), len(changes), answer["level"])] if changes else [],
-        {"Allowed for": "each series' own fit, and the noise that they share"},
-        *warnings_and_notes(answer["notes"]),
-    )
+    headline = f"{count:,} series: {plural(len(changes), 'shared change') if changes else 'no shared change'}"
+    none = "No date stands out from the noise that the series share. They may still change alone."
+    tables = [_table(strongest(limit), len(changes), answer["level"])] if changes else []
+    facts = {"Allowed for": "each series' own fit, and the noise that they share"}
+    return Content(headline, sentences or [none], tables, facts, *warnings_and_notes(answer["notes"]))
 
 
 def _place(change: dict[str, Any], end: str = "") -> str:
@@ -151,11 +156,95 @@ class Together(Reportable):
             place = (number, start, label, kind, None if stop is None else stop - start, low, high, *ends)
             row = dict(zip(CHANGE_COLUMNS, (*place, change.evidence, len(members), *pooled), strict=True))
             sizes = change.sizes.bounds(level).T.tolist()
-            yield (
-                row,
-                [
-                    {"name": self._names[i], "probability": float(change.probability[i])}
-                    | dict(zip(_RATIOS, sizes[i], strict=True))
-                    for i in members
-                ],
-            )
+            named = [{"name": self._names[i], "probability": float(change.probability[i])} for i in members]
+            ratios = [dict(zip(_RATIOS, sizes[i], strict=True)) for i in members]
+            yield row, [who | size for who, size in zip(named, ratios, strict=True)]
+
+
+@takes_options()
+def fit_together(
+    series: Any,
+    *,
+    group: Hashable = None,
+    column: Hashable = None,
+    time: Hashable = None,
+    exposure: Any = None,
+    covariates: Any = None,
+    chunk_size: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Together:
+    """Find the dates at which several series change at once, which of them take part, and by how much.
+
+    It takes what ``fit_many`` takes, on one calendar, and the options are those of each series' own fit.
+    ``min_change`` also applies to the shared changes. A series that cannot be fitted is left out, with a
+    warning.
+
+    >>> import gpuinar, numpy as np
+    >>> means = np.full((12, 100), 40.0)
+    >>> means[:6, 60:] *= 0.7
+    >>> together = gpuinar.fit_together(np.random.default_rng(0).poisson(means))
+    >>> together.change_points, together.changes_frame()["name"].tolist()
+    ((60,), [0, 1, 2, 3, 4, 5])
+    """
+    series = list(series) if isinstance(series, Iterator) else series
+    columns: dict[str, Any] = {"group": group, "column": column, "time": time}
+    check_calendars(each_given(series, exposure, covariates, **columns))
+    running: dict[str, Any] = {"chunk_size": chunk_size, "executor": executor, "progress": progress}
+    results = fit_many(series, **columns, exposure=exposure, covariates=covariates, **running, **options)
+    together = shared_changes(results, progress)
+    warn_caller([together])
+    return together
+
+
+def check_calendars(series: Iterable[Any]) -> None:
+    """Refuse before the fits what would be refused after them. A series with bad dates fails by itself."""
+    calendars = []
+    for number, given in enumerate(series):
+        with suppress(GpuinarError):
+            if not isinstance(given, Failure) and len((each := dated(given, "skip")).values) > 1:
+                index = pd.RangeIndex(len(each.values)) if each.index is None else each.index
+                calendars.append((number if given.name is None else given.name, index))
+    if len(calendars) > 1:
+        common_calendar(*zip(*calendars, strict=True))
+
+
+def shared_changes(results: Overview, progress: bool | None = None) -> Together:
+    numbers = [number for number, result in enumerate(results) if result.ok]
+    failed = [
+        (name, each) for name, each in zip(results.names, results, strict=True) if isinstance(each, Failure)
+    ]
+    cause = f" {quote(failed[0][0])}: {failed[0][1].error}" if failed else ""
+    if len(numbers) < 2:
+        raise DataError(
+            f"A shared change needs two series or more, and {len(numbers)} could be fitted.{cause}"
+            if failed
+            else f"A shared change needs two series or more, not {len(numbers)}. For one series, use fit."
+        )
+    fitted, every_name = [results[number] for number in numbers], results.names
+    own_names = tuple(every_name[number] for number in numbers)
+    indexes = [pd.RangeIndex(len(each.counts)) if each.index is None else each.index for each in fitted]
+    calendar, starts = common_calendar(own_names, indexes)
+    options = fitted[0].options
+    with progress_bar(progress, "Shared changes") as bar:
+        findings = search(Panel(fitted, starts, len(calendar), select_devices(options.device)), bar)
+    notes = []
+    if failed:
+        notes.append(f"{WARNING}Left out {names([name for name, _ in failed], 5)}, with no fit.{cause}")
+    if not findings.is_complete:
+        notes.append(
+            f"{WARNING}The search stopped after {MOST_ROUNDS} rounds, so weaker shared changes may be "
+            "missing. Fit a shorter stretch, or sum over longer periods."
+        )
+    if findings.slope is not None:
+        notes.append(
+            f"{len(findings.slope.claim.members):,} series share a steady drift, by a ratio of "
+            f"{factor(findings.slope.pooled.bounds(0.95)[0])} from start to end. It is allowed for, and is "
+            "no change."
+        )
+    changes = [c for c in findings.changes if np.abs(c.pooled.bounds(0.95)[0] - 1) >= options.min_change]
+    index = None if all(each.index is None for each in fitted) else calendar
+    return Together(
+        results=results, index=index, notes=tuple(notes), _names=own_names, _changes=tuple(changes)
+    )

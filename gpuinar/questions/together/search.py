@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import gammaincinv, logsumexp, ndtri
 
-from gpuinar.common.progress import Progress
+from gpuinar.common import Progress
 from gpuinar.questions.together import working
 from gpuinar.questions.together.working import FEWEST_ROWS, LENGTHS, NEAR, Claim, Panel, Steps, Windows
 
@@ -66,9 +66,8 @@ def step_sizes(steps: Steps, probability: np.ndarray, wobble: float) -> tuple[Lo
     each = LogSizes(score / (information + 1e-300), 1 / (information + 1e-300))
     weights = probability * information
     misfit = weights @ (each.log_ratio - weights @ each.log_ratio / weights.sum()) ** 2
-    spread = max(misfit - probability.sum() + 1, 0) / (
-        weights.sum() - weights @ weights / weights.sum() + 1e-300
-    )
+    scale = weights.sum() - weights @ weights / weights.sum() + 1e-300
+    spread = max(misfit - probability.sum() + 1, 0) / scale
     weights = probability / (each.variance + spread)
     return each, LogSizes(weights @ each.log_ratio / weights.sum(), 1 / weights.sum() + wobble)
 
@@ -129,11 +128,10 @@ def step_likelihood(steps: Steps) -> Likelihood:
         exchanged = normal(steps.exchanged_score, steps.exchanged_information) + steps.bonus[:, None]
         return np.maximum(normal(steps.score, steps.information), exchanged)
 
+    covered = steps.information + steps.exchanged_information > 0
+    cells = at(_GRID, 0.12 * _GRID)
     return Likelihood(
-        lambda size: at(np.array([size]), np.zeros(1))[:, 0],
-        at(_GRID, 0.12 * _GRID),
-        steps.information + steps.exchanged_information > 0,
-        best_form(steps)[0] > 0,
+        lambda size: at(np.array([size]), np.zeros(1))[:, 0], cells, covered, best_form(steps)[0] > 0
     )
 
 
@@ -314,9 +312,8 @@ def _open_places(claims: Sequence[Claim], length: int) -> tuple[np.ndarray, np.n
     starts = np.arange(length)
     steps, stops = np.ones(length, bool), starts + LENGTHS[:, None]
     inner = (starts >= FEWEST_ROWS) & (stops <= length - FEWEST_ROWS)
-    windows = (
-        (stops <= length) & (inner | (LENGTHS[:, None] < FEWEST_ROWS)) & (4 * LENGTHS[:, None] <= length)
-    )
+    windows = (stops <= length) & (4 * LENGTHS[:, None] <= length)
+    windows &= inner | (LENGTHS[:, None] < FEWEST_ROWS)
     for start, stop, _ in claims:
         if stop is not None:
             steps[start] &= start == 0

@@ -1,7 +1,5 @@
 """The working values of each series' own fit, and the kernel that scans them for steps and windows.
 
-The kernel: for one series, the evidence for a step at every place, and for an outbreak in every window.
-
 Steps are tested in a weighted regression, linear about the series' own fit, whose columns are its terms and
 its pieces (steps and bends). The score at every place then comes from reversed cumulative sums. The own fit
 may have found a shared step already, at a rough date or as a slope, so each place is also tested in
@@ -17,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gpuinar.common.linear import inverse_root
+from gpuinar.common.loops import inverse_root
 from gpuinar.engine.devices import Devices
 from gpuinar.engine.scheduler import Job, padded, run_jobs
-from gpuinar.model.table import size_class
-from gpuinar.model.terms import scaled_columns
+from gpuinar.model import scaled_columns, size_class
 from gpuinar.results.record import terms_of
 from gpuinar.results.result import Result
 
@@ -120,11 +117,8 @@ def _steps(data: Working, weighted: Array, inverse: Array, coefficients: Array, 
     # An own piece pays for its size, and for its place as closely as that is known. A first slope has none.
     places = jnp.where(data.starts[None, :] > 0, jnp.maximum(1 / (1 / data.length + 2 / (squared + 1)), 1), 1)
     bonus = jnp.log(places / data.rate) + jnp.log(4 * jnp.sqrt(squared + 1)) - squared / 2
-    exact = (
-        score[:, None] + explained[:, :count] * size / variance,
-        information[:, None] + explained[:, :count] ** 2 / variance,
-        bonus,
-    )
+    shared = explained[:, :count]
+    exact = score[:, None] + shared * size / variance, information[:, None] + shared**2 / variance, bonus
     distance = jnp.abs(time[:, None] - data.starts[None, :])
     is_near = (distance <= NEAR) & ~data.is_bend[None, :]
     kept = (size / trusted, 1 / trusted, bonus - _NEAR_COST * (distance > 0))
@@ -155,9 +149,8 @@ def _windows(data: Working, level: Array) -> Windows:
     observed, baseline, seen = sums(data.counts), sums(data.baseline), sums(1.0 * (data.baseline > 0))
     before = level[jnp.maximum(starts - NEAR - 1, 0)]
     after = level[jnp.minimum(starts + lengths + NEAR, data.length - 1)]
-    expected = jnp.clip(
-        observed, baseline * jnp.minimum(before, after), baseline * jnp.maximum(before, after)
-    )
+    lowest = baseline * jnp.minimum(before, after)
+    expected = jnp.clip(observed, lowest, baseline * jnp.maximum(before, after))
     # The variance of a sum of rows that depend on each other, as for a first-order autoregression.
     rho, span = data.dependence[None, :], jnp.maximum(seen, 1)
     inflation = (1 + rho) / (1 - rho) - 2 * rho * (1 - rho**span) / (span * (1 - rho) ** 2)

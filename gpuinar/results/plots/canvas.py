@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpuinar.common.errors import OptionError, one_of
-from gpuinar.common.lazy import pd
-from gpuinar.common.wording import install_advice, shortened
+from gpuinar.common import OptionError, install_advice, one_of, pd, shortened
 from gpuinar.results.answers import Failure
 from gpuinar.results.record import Record
 from gpuinar.results.wording import OfOneSeries, label_kind, labels

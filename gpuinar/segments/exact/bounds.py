@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpuinar.common.hardware import Hardware
+from gpuinar.common import Hardware
 from gpuinar.model.criterion import (
     BETA_GRID,
     MAX_ORDER,
@@ -59,9 +59,8 @@ class ExactShape(NamedTuple):
     ) -> "ExactShape":
         rows = size_class(criterion.n + STEP, 4 * STEP * TILE, 3)
         width = min(SHAPES) if criterion.max_order < min(SHAPES) and not feedback else WIDTH
-        slots = size_class(
-            min(request.most_segments or 1, criterion.n // criterion.shortest), _FEWEST_SLOTS, 8
-        )
+        most_segments = min(request.most_segments or 1, criterion.n // criterion.shortest)
+        slots = size_class(most_segments, _FEWEST_SLOTS, 8)
         return cls(rows, width, len(BETA_GRID) if feedback else 1, min(slots, rows // STEP), hardware)
 
     @property

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpuinar.common.progress import Progress
+from gpuinar.common import Progress
 from gpuinar.engine.devices import Devices, hardware_of, select_devices
 from gpuinar.engine.launch import fetch, launch, put
 from gpuinar.engine.scheduler import Load, SubBatch, each_series, schedule
@@ -170,13 +170,10 @@ def optima(
     problems: Sequence[Problem], devices: Devices, progress: Progress, feedback: bool = False
 ) -> list[tuple[Outcome, tuple[int, int]]]:
     most = [None if p.criterion.n_changes is None else p.criterion.n_changes + 1 for p in problems]
+    searched = best_by_count(problems, list(map(ExactRequest, most)), devices, progress, feedback)
     return [
         (outcomes[-1] if known else min(outcomes, key=lambda outcome: outcome.best.objective), effort)
-        for known, (outcomes, effort) in zip(
-            most,
-            best_by_count(problems, list(map(ExactRequest, most)), devices, progress, feedback),
-            strict=True,
-        )
+        for known, (outcomes, effort) in zip(most, searched, strict=True)
     ]
 
 
@@ -191,14 +188,11 @@ def qualified(solution: Solution, series: CountSeries) -> Solution:
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
     solutions = refit_all(problems, optima(problems, select_devices(options.device), progress), options)
-    return [
-        qualified(solution, problem.series) for problem, solution in zip(problems, solutions, strict=True)
-    ]
+    return list(map(qualified, solutions, [problem.series for problem in problems]))
 
 
 def path(problem: Problem, max_changes: int, options: Options, progress: Progress) -> list[Solution]:
-    ((outcomes, effort),) = best_by_count(
-        [problem], [ExactRequest(max_changes + 1)], select_devices(options.device), progress
-    )
+    devices = select_devices(options.device)
+    ((outcomes, effort),) = best_by_count([problem], [ExactRequest(max_changes + 1)], devices, progress)
     solutions = refit_all([problem] * len(outcomes), [(outcome, effort) for outcome in outcomes], options)
     return [qualified(solution, problem.series) for solution in solutions]

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpuinar.common.loops import in_one_piece
-from gpuinar.model.table import Tiled
+from gpuinar.model import Tiled
 from gpuinar.segments.exact import bounds
 from gpuinar.segments.exact.bounds import STEP, Direct, ExactGoal, ExactShape, Parts, StartForms
 from gpuinar.segments.problem import IMPROVEMENT
@@ -304,9 +304,8 @@ def _room(task: _BlockTask, block: Block, left: Array) -> Array:
     prefixes = task.prefixes
 
     def room(cut: _Cut) -> Array:
-        return block.room(
-            prefixes._replace(cost=cut(prefixes.cost), segments=cut(prefixes.segments)), task.shape
-        ).T
+        recent = prefixes._replace(cost=cut(prefixes.cost), segments=cut(prefixes.segments))
+        return block.room(recent, task.shape).T
 
     return _by_start(room, left, task)
 
@@ -343,11 +342,8 @@ def _next_stage(task: _BlockTask, now: _Staged) -> _Staged:
     """Draw the bounds from the last stage's fits, and go on to the next that has something to fit."""
     goal = task.goal
     direct, parts = bounds.share(now.learned.direct, now.parts, task.stops[0])
-    left = lax.cond(
-        now.number == _FIRST_STAGE,
-        lambda: _room(task, now.block, now.left),
-        lambda: now.left,
-    )
+    is_first = now.number == _FIRST_STAGE
+    left = lax.cond(is_first, lambda: _room(task, now.block, now.left), lambda: now.left)
     open_pairs = now.open_pairs & _screen(task, direct, left)
     middles = bounds.refinements(parts, open_pairs, goal) & ~now.refined[None]
     stages = jnp.arange(_FIRST_STAGE + 1, _LAST_STAGE)
@@ -370,12 +366,9 @@ def settle_block(
 
     def take_stage(now: _Staged) -> _Staged:
         learned, block = _settle_pairs(task, now.learned, now.block, now.number, now.marked)
-        return lax.cond(
-            now.number < _LAST_STAGE,
-            lambda now: _next_stage(task, now),
-            lambda now: now._replace(number=now.number + 1),
-            now._replace(learned=learned, block=block),
-        )
+        now = now._replace(learned=learned, block=block)
+        goes_on = now.number < _LAST_STAGE
+        return lax.cond(goes_on, lambda: _next_stage(task, now), lambda: now._replace(number=now.number + 1))
 
     favourites = prefixes.favourites(shape.forms)
     first = _Staged(

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common.errors import DataError, OptionError, is_number, whole_number
-from gpuinar.common.progress import Progress
+from gpuinar.common import DataError, OptionError, Progress, number, whole_number
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import in_halves
-from gpuinar.model.criterion import Criterion
-from gpuinar.model.options import Options
+from gpuinar.model import Criterion, Options
 from gpuinar.segments.exact.bounds import ExactRequest
 from gpuinar.segments.exact.method import Searched, best_by_count
 from gpuinar.segments.problem import Outcome, Problem, Solution, refit_all
@@ -35,10 +33,8 @@ def _in_numbers(
 def settings(criterion: Criterion, penalty: str | float, max_changes: int | None) -> None:
     if max_changes is not None:
         whole_number("max_changes", max_changes, 0)
-    if not is_number(penalty, 0, 1e300) and not (isinstance(penalty, str) and penalty in (*_NAMED, "slope")):
-        raise OptionError(
-            f"penalty must be 'slope', 'log', 'cube-root' or a number from 0 up, not {penalty!r}."
-        )
+    if not (isinstance(penalty, str) and penalty in (*_NAMED, "slope")):
+        number("penalty", penalty, 0, 1e300, "'slope', 'log', 'cube-root' or a number from 0 up")
     value, most = _in_numbers(criterion, penalty, max_changes)
     if value is None and min(most or 0, criterion.n // criterion.shortest - 1) < _FEWEST_CHANGES_FOR_SLOPE:
         raise OptionError(

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpuinar.common.hardware import Hardware
+from gpuinar.common import Hardware, alike, bounded
 from gpuinar.engine.devices import hardware_of, select_devices
-from gpuinar.engine.scheduler import Job, alike, padded, run_jobs
+from gpuinar.engine.scheduler import Job, padded, run_jobs
 from gpuinar.model.criterion import BETA_GRID, MAX_ORDER
 from gpuinar.model.loss import half_deviance
 from gpuinar.model.series import CountSeries
@@ -200,9 +200,8 @@ class Layers:
         owner, cuts = np.repeat(list(requests), sizes), np.cumsum(sizes)[:-1]
         fields = [np.concatenate(field) for field in zip(*requests.values(), strict=True)]
         if isinstance(next(iter(requests.values())), NearBeta):
-            return dict(
-                zip(requests, np.split(self._best_betas(owner, NearBeta(*fields)), cuts), strict=True)
-            )
+            best_betas = self._best_betas(owner, NearBeta(*fields))
+            return dict(zip(requests, np.split(best_betas, cuts), strict=True))
         parts = (np.split(field, cuts) for field in self._fit(owner, AtBeta(*fields)))
         return dict(zip(requests, map(Fits, *parts), strict=True))
 
@@ -238,7 +237,8 @@ class Layers:
         held = (BETA_GRID[node] == request.beta) & (self._resident is not None)
         if self._resident is not None and held.any():
             serve(self._resident, np.flatnonzero(held), (owner * len(BETA_GRID) + node)[held], 0)
-        for batch in self._excerpts(owner, request, np.flatnonzero(~held)):
+        cuttings = self._excerpts(owner, request, np.flatnonzero(~held))
+        for batch in bounded(cuttings, lambda cutting: cutting[0].n, _EXCERPT_ROWS):
             excerpts, parts, shifts = zip(*batch, strict=True)
             members = np.concatenate(parts)
             layer = np.repeat(range(len(parts)), list(map(len, parts)))
@@ -250,8 +250,8 @@ class Layers:
 
     def _excerpts(
         self, owner: np.ndarray, request: AtBeta, members: np.ndarray
-    ) -> Iterator[list[tuple[CountSeries, np.ndarray, int]]]:
-        """Batches of excerpts, each with the segments that overlap in it and what to add to their rows."""
+    ) -> Iterator[tuple[CountSeries, np.ndarray, int]]:
+        """Excerpts, each with the segments that overlap in it and what to add to their rows."""
         if not len(members):
             return
         members = members[np.lexsort((request.start[members], request.beta[members], owner[members]))]
@@ -259,15 +259,7 @@ class Layers:
         is_new_layer = (np.diff(owner[members], prepend=-1) != 0) | (np.diff(beta, prepend=-1) != 0)
         apart = np.cumsum(is_new_layer) * (stop.max() + 1)
         gaps = np.flatnonzero((start + apart)[1:] > np.maximum.accumulate(stop + apart)[:-1]) + 1
-        batch: list[tuple[CountSeries, np.ndarray, int]] = []
-        rows = 0
         for run in np.split(np.arange(len(members)), gaps):
             series = self._batch[owner[members[run[0]]]]
             excerpt, first = series.excerpt(start[run[0]], stop[run].max(), beta[run[0]])
-            if batch and rows + excerpt.n > _EXCERPT_ROWS:
-                yield batch
-                batch = []
-                rows = 0
-            batch.append((excerpt, members[run], first - start[run[0]]))
-            rows += excerpt.n
-        yield batch
+            yield excerpt, members[run], first - start[run[0]]

@@ -4,18 +4,16 @@
 the whole grid of betas. Their answers seed a refinement, in which each segment takes its own beta.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import pairwise
 
 import numpy as np
 
-from gpuinar.common.progress import Progress
+from gpuinar.common import Progress, bounded
 from gpuinar.engine.devices import select_devices
-from gpuinar.model.criterion import Criterion, feedback_orders
-from gpuinar.model.options import Options
-from gpuinar.model.series import CountSeries
+from gpuinar.model import CountSeries, Criterion, Options, feedback_orders
 from gpuinar.segments import methods
 from gpuinar.segments.exact.bounds import ExactRequest
 from gpuinar.segments.exact.method import best_by_count, optima, qualified
@@ -35,7 +33,8 @@ def applies(problem: Problem, options: Options) -> bool:
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
     """One search for each problem. No answer is worse than the method's answer without feedback."""
-    return [solution for group in _groups(problems) for solution in _search(group, options, progress)]
+    groups = bounded(problems, lambda problem: problem.series.n, RESIDENT_ROWS)
+    return [solution for group in groups for solution in _search(group, options, progress)]
 
 
 def path(problem: Problem, max_changes: int, options: Options, progress: Progress) -> list[Solution]:
@@ -45,9 +44,8 @@ def path(problem: Problem, max_changes: int, options: Options, progress: Progres
         return search(problems, options, progress)
     problems = _after_hybrid(problems, options, progress)
     devices = select_devices(options.device)
-    ((outcomes, effort),) = best_by_count(
-        [problem], [ExactRequest(len(criteria))], devices, progress, feedback=True
-    )
+    request = ExactRequest(len(criteria))
+    ((outcomes, effort),) = best_by_count([problem], [request], devices, progress, feedback=True)
 
     def task() -> LayerTask[list[Solution]]:
         solutions = []
@@ -56,9 +54,8 @@ def path(problem: Problem, max_changes: int, options: Options, progress: Progres
         return solutions
 
     layers = Layers([problem.series], options.device)
-    return [
-        _after(solution._replace(effort=layers.effort(0)), effort) for solution in layers.run([task()])[0]
-    ]
+    (refined,) = layers.run([task()])
+    return [_after(solution._replace(effort=layers.effort(0)), effort) for solution in refined]
 
 
 def given(problems: Sequence[Problem], outcomes: Sequence[Outcome], options: Options) -> list[Solution]:
@@ -86,18 +83,6 @@ def best_orders(
     return np.array([form.order for form in forms]), np.array([form.cost for form in forms])
 
 
-def _groups(problems: Sequence[Problem]) -> Iterator[list[Problem]]:
-    """Runs of problems whose layers can be held at once. A longer series is alone."""
-    group: list[Problem] = []
-    for problem in problems:
-        if group and sum(member.series.n for member in (*group, problem)) > RESIDENT_ROWS:
-            yield group
-            group = []
-        group.append(problem)
-    if group:
-        yield group
-
-
 def _run(problems: Sequence[Problem], tasks: list[LayerTask[Solution]], options: Options) -> list[Solution]:
     layers = Layers([problem.series for problem in problems], options.device)
     return [solution._replace(effort=layers.effort(i)) for i, solution in enumerate(layers.run(tasks))]
@@ -123,10 +108,8 @@ def _search(problems: list[Problem], options: Options, progress: Progress) -> li
         _refine(problem, list(map(_with_beta, layer_solutions, _SEARCHED_BETAS)))
         for problem, layer_solutions in zip(problems, seeds, strict=True)
     ]
-    return [
-        reduce(Solution.after, layer_solutions, best)
-        for best, layer_solutions in zip(_run(problems, tasks, options), seeds, strict=True)
-    ]
+    refined = zip(_run(problems, tasks, options), seeds, strict=True)
+    return [reduce(Solution.after, layer_solutions, best) for best, layer_solutions in refined]
 
 
 def _at_beta(problem: Problem, beta: float) -> Problem:
@@ -146,9 +129,7 @@ def _with_beta(solution: Solution, beta: float) -> Outcome:
 def _after_hybrid(problems: list[Problem], options: Options, progress: Progress) -> list[Problem]:
     """The proof covers the grid alone. Off it, the exact method must still not lose to the default one."""
     solutions = search(problems, replace(options, method="hybrid"), progress)
-    return [
-        p._replace(previous=solution.outcome.best) for p, solution in zip(problems, solutions, strict=True)
-    ]
+    return [p._replace(previous=s.outcome.best) for p, s in zip(problems, solutions, strict=True)]
 
 
 def _after(solution: Solution, effort: tuple[int, int]) -> Solution:

@@ -1,11 +1,7 @@
 """The best form of each stretch, GINAR or INGARCH, and the moves that improve a segmentation of them.
 
-Improving segmentations whose segments differ in beta, which no search of one layer can find.
-
 Moves only propose stretches. The cheapest path through all the stretches fitted so far then decides, so
 moves combine freely, and the same ones serve when the number of changes is given.
-
-The best form of each stretch, GINAR or INGARCH, known as well as a search has needed it.
 
 A stretch is *tried* in one form, *surveyed* over the grid of betas and the low orders, or *settled*: its
 order and its beta are then the best there are.
@@ -96,9 +92,8 @@ class Stretches:
         costs = code_lengths(self._criterion, lengths, orders, betas) + deviance / self._criterion.dispersion
         if not any_span:
             costs[lengths < shortest_spans(self._criterion, orders, betas)] = np.inf
-        for i, (first, last) in zip(
-            costs.argmin(axis=1) + costs.shape[1] * np.arange(len(rows)), rows.tolist(), strict=True
-        ):
+        cheapest = costs.argmin(axis=1) + costs.shape[1] * np.arange(len(rows))
+        for i, (first, last) in zip(cheapest, rows.tolist(), strict=True):
             stretch, cost = (first, last), float(costs.flat[i])
             if cost < self._cost(stretch):
                 order = int(orders.flat[i])
@@ -163,9 +158,8 @@ class Stretches:
         least = yield from self._profile(np.tile(rows, (len(ends), 1)), np.repeat(ends, len(rows)))
         # Dropping a lag never improves a fit, so the highest order bounds those between.
         for order in orders[1:-1]:
-            promising = (
-                self._with_feedback(rows, order, least[-len(rows) :]) < self._expected_costs(rows) + _MARGIN
-            )
+            with_feedback = self._with_feedback(rows, order, least[-len(rows) :])
+            promising = with_feedback < self._expected_costs(rows) + _MARGIN
             yield from self._profile(rows[promising], np.full(promising.sum(), order))
             yield from self._fit(rows[~promising], np.array([[order]]), np.zeros((1, 1)))
 
@@ -215,9 +209,8 @@ Bounds = tuple[int, ...]
 
 
 def objective(criterion: Criterion, costs: dict[Stretch, float], bounds: Bounds) -> float:
-    return sum(costs[stretch] for stretch in pairwise(bounds)) + float(
-        criterion.change_penalty(len(bounds) - 2)
-    )
+    of_changes = float(criterion.change_penalty(len(bounds) - 2))
+    return sum(costs[stretch] for stretch in pairwise(bounds)) + of_changes
 
 
 def cheapest(criterion: Criterion, costs: dict[Stretch, float], known: list[Bounds]) -> Bounds:
@@ -309,9 +302,8 @@ class Refinement:
 
     def improve(self) -> LayerTask[Bounds]:
         criterion = self._criterion
-        known = [
-            tuple(s.bounds.tolist()) for s in self._seeds if criterion.n_changes in (None, len(s.orders) - 1)
-        ]
+        admissible = [seed for seed in self._seeds if criterion.n_changes in (None, len(seed.orders) - 1)]
+        known = [tuple(seed.bounds.tolist()) for seed in admissible]
         best = yield from self._choose(known)
         while True:
             reached = objective(criterion, self.stretches.expected_costs, best)
@@ -362,9 +354,8 @@ class Refinement:
         wanted: list[Stretch] = []
         for pair in pairwise(segments):
             limit = self._expected_cost(pair) + _NEARLY
-            wanted += chain(
-                *self._cheapest([p for p in moved.get(pair, ()) if self._expected_cost(p) < limit], _SURVEYED)
-            )
+            hopeful = [p for p in moved.get(pair, ()) if self._expected_cost(p) < limit]
+            wanted += chain(*self._cheapest(hopeful, _SURVEYED))
         # A cut that does not pay for a new change may be a better place for an old one.
         for j, splits in enumerate(divisions):
             splits = splits + [other for pair in splits for other in self._cheapest(moved.get(pair, []), 1)]

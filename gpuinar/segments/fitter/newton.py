@@ -65,12 +65,8 @@ class _Pivot(NamedTuple):
         )
         inverse = jnp.where(variable >= 0, 1 / curvature, 0)[:, None]
         in_row, in_column = (jnp.arange(size)[None] == variable[:, None] for size in tableau.shape[1:])
-        return _Pivot(
-            1.0 - in_row,
-            1.0 - in_column,
-            jnp.where(in_row, 1, column),
-            jnp.where(in_column, -1, row) * inverse,
-        )
+        pivot_row = jnp.where(in_column, -1, row) * inverse
+        return _Pivot(1.0 - in_row, 1.0 - in_column, jnp.where(in_row, 1, column), pivot_row)
 
 
 class _Pivoting(NamedTuple):

@@ -11,10 +11,9 @@ from typing import Any, Generic, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.common.hardware import CPU, Hardware
+from gpuinar.common import CPU, Hardware
 from gpuinar.common.loops import batch_total, in_one_piece, with_part
-from gpuinar.model.criterion import ALPHA_CEILING, GAMMA_FLOOR
-from gpuinar.model.table import KAPPA, TILE, WIDTH, Tiled
+from gpuinar.model import ALPHA_CEILING, GAMMA_FLOOR, KAPPA, TILE, WIDTH, Tiled
 from gpuinar.segments.fitter.newton import nested_minima, newton_step, times
 from gpuinar.segments.fitter.sums import Either, LaneLayout, Point, Queue, evaluate, through
 from gpuinar.segments.fitter.sums import positions as positions
@@ -154,9 +153,8 @@ def _screen_all(tiles: Array, queue: Queue, fisher: Array, layout: LaneLayout) -
     def screen(turn: Array, output: Array) -> Array:
         entry = turn * lanes + jnp.arange(lanes)
         start, stop, order, theta, level = _read(queue, entry)
-        _, gradient, hessian = evaluate(
-            tiles, Point(start, stop, order, theta, level, fisher.at[entry].get(mode="clip")), layout
-        )
+        point = Point(start, stop, order, theta, level, fisher.at[entry].get(mode="clip"))
+        _, gradient, hessian = evaluate(tiles, point, layout)
         used = (jnp.arange(width)[None] <= order[:, None]) & (stop > start)[:, None]
         problem = _quadratic(theta, gradient, hessian, _ACCURACY[tiles.dtype.name].ridge)
         return _written(output, entry, nested_minima(*problem, used), page)  # type: ignore[call-arg]

@@ -19,8 +19,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from gpuinar.common.loops import part, running_total, with_part
+from gpuinar.model import DESIGN, KAPPA, RESPONSE, TILE
 from gpuinar.model.loss import negative_binomial_loss, poisson_loss
-from gpuinar.model.table import DESIGN, KAPPA, RESPONSE, TILE
 
 # A group's lanes, and its tiles a page for each 1,024 rows of a series: for narrow and for wide fits.
 _NARROW, _NARROW_GROUP, _WIDE_GROUP = 5, (32, 128), (12, 64)
@@ -231,9 +231,8 @@ def _by_tiles(tiles: Array, point: Point) -> tuple[Array, Array, Array]:
         return totals[0] + loss, *lax.fori_loop(0, needed, add_row, totals[1:])
 
     empty = jnp.zeros(TILE), jnp.zeros((blocks, block)), jnp.zeros((blocks, blocks, block, block))
-    loss, gradient, lower = lax.fori_loop(
-        point.start // TILE, (point.stop + TILE - 1) // TILE, add_tile, empty
-    )
+    end_tile = (point.stop + TILE - 1) // TILE
+    loss, gradient, lower = lax.fori_loop(point.start // TILE, end_tile, add_tile, empty)
     lower = lower.swapaxes(1, 2).reshape(width, width)
     return loss.sum(), gradient.ravel(), jnp.where(jnp.tri(width, dtype=bool), lower, lower.T)
 

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.common.hardware import Hardware
-from gpuinar.model.table import DESIGN, RESPONSE, Compact, Tiled, expand
+from gpuinar.common import Hardware
+from gpuinar.model import DESIGN, RESPONSE, Compact, Tiled, expand
 from gpuinar.segments.genetic import operators
-from gpuinar.segments.genetic.chromosome import Chromosome, Rates, Rules, padded, stops
-from gpuinar.segments.genetic.operators import Moments, Population
+from gpuinar.segments.genetic.operators import Chromosome, Moments, Population, Rates, Rules, padded, stops
 from gpuinar.segments.genetic.scores import Memory, Scorer
 from gpuinar.segments.problem import IMPROVEMENT
 
@@ -143,9 +142,8 @@ def _suggested_orders(best: Chromosome, setting: StageInput) -> Array:
     def fill(block: Array, orders: Array) -> Array:
         first = block * _ANNEALED_AT_ONCE
         window = (lax.dynamic_slice_in_dim(bound, first, _ANNEALED_AT_ONCE, axis=1) for bound in bounds)
-        return lax.dynamic_update_slice_in_dim(
-            orders, jax.vmap(jax.vmap(one))(*window).astype(orders.dtype), first, axis=1
-        )
+        annealed = jax.vmap(jax.vmap(one))(*window).astype(orders.dtype)
+        return lax.dynamic_update_slice_in_dim(orders, annealed, first, axis=1)
 
     return lax.fori_loop(0, best.valid[:, ::_ANNEALED_AT_ONCE].any(axis=0).sum(), fill, best.orders)
 
@@ -158,9 +156,8 @@ def _neighbours(generation: Generation, setting: StageInput) -> Proposal:
 
     def one(key: Array, chromosome: Chromosome, orders: Array) -> Chromosome:
         moved = operators.anneal_locations(key, chromosome, plan.max_shift, plan.rules)
-        return jax.tree.map(
-            lambda *fields: jnp.stack(fields), moved, operators.with_orders(chromosome, orders, plan.rules)
-        )
+        reordered = operators.with_orders(chromosome, orders, plan.rules)
+        return jax.tree.map(lambda *fields: jnp.stack(fields), moved, reordered)
 
     neighbours = jax.vmap(one)(setting.keys(1)[:, 0], best, _suggested_orders(best, setting))
     return _as_proposal(generation, neighbours, plan.rules)
@@ -287,20 +284,15 @@ def meet(
     generation = _admit_newcomer(generation, is_first)
     best, migrations = _best(generation), tally.migrations + ~is_first
     stalled = jnp.where(is_first | (best.mdl < tally.best.mdl - IMPROVEMENT), 0, tally.stalled + 1)
-    status = jnp.select(
-        [stalled == policy.patience, migrations == policy.max_migrations],
-        [Status.SETTLED, Status.COMPLETED],
-        Status.RUNNING,
-    )
+    endings = [stalled == policy.patience, migrations == policy.max_migrations]
+    status = jnp.select(endings, [Status.SETTLED, Status.COMPLETED], Status.RUNNING)
     is_running = tally.status == Status.RUNNING
     tally = tally._replace(fitted=tally.fitted + fitted)
+    migrated = operators.migrate(survivors(generation), jnp.where(is_first, 0, policy.migrants))
+    advanced = migrated, Tally(status, best, migrations, stalled, tally.annealing_wins + wins, tally.fitted)
+    held = parents, tally._replace(status=jnp.where(is_running, Status.OVERFLOWED, tally.status))
     parents, tally = jax.tree.map(
-        lambda new, old: jnp.where(is_running & (overflows == 0), new, old),
-        (
-            operators.migrate(survivors(generation), jnp.where(is_first, 0, policy.migrants)),
-            Tally(status, best, migrations, stalled, tally.annealing_wins + wins, tally.fitted),
-        ),
-        (parents, tally._replace(status=jnp.where(is_running, Status.OVERFLOWED, tally.status))),
+        lambda new, old: jnp.where(is_running & (overflows == 0), new, old), advanced, held
     )
     return parents, tally, history.at[:, turns.size - 1].set(leaders(generation))
 
@@ -315,9 +307,8 @@ def _admit_newcomer(generation: Generation, is_first: Array) -> Generation:
         children,
         neighbours,
     )
-    return Generation(
-        parents, children, neighbours._replace(mdl=jnp.where(is_first, jnp.inf, neighbours.mdl))
-    )
+    neighbours = neighbours._replace(mdl=jnp.where(is_first, jnp.inf, neighbours.mdl))
+    return Generation(parents, children, neighbours)
 
 
 def _best(generation: Generation) -> Population:

@@ -11,21 +11,17 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from gpuinar.common.hardware import Hardware
+from gpuinar.common import Hardware, Progress, alike, plural
 from gpuinar.common.loops import SERIES
-from gpuinar.common.progress import Progress
 from gpuinar.engine.devices import Devices, hardware_of, select_devices
 from gpuinar.engine.launch import fetch, launch
-from gpuinar.engine.scheduler import SubBatch, alike, deal, padded, shapes_of
+from gpuinar.engine.scheduler import SubBatch, deal, padded, shapes_of
 from gpuinar.engine.threads import cores, side_by_side
-from gpuinar.model.criterion import Criterion
-from gpuinar.model.options import Options
+from gpuinar.model import Compact, Criterion, Options, compact, padded_rows, size_class
 from gpuinar.model.options.genetic import GASettings, sized_for
-from gpuinar.model.table import Compact, compact, padded_rows, size_class
-from gpuinar.segments.genetic import chromosome, evolution
-from gpuinar.segments.genetic.chromosome import Chromosome, Rates, Rules
+from gpuinar.segments.genetic import evolution, operators
 from gpuinar.segments.genetic.evolution import Evolved, Plan, Policy, RunData, Stage, Status, Tally, Turns
-from gpuinar.segments.genetic.operators import Population
+from gpuinar.segments.genetic.operators import Chromosome, Population, Rates, Rules
 from gpuinar.segments.genetic.scores import Memory, empty_memory
 from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution, refit_all
 
@@ -61,12 +57,10 @@ def begin_all(starts: RunStart, count: Array, *, ring: Ring, precision: str) -> 
 
     def begin(start: RunStart, wanted: Array) -> Runs:
         places = min(_MEMORY_A_CHROMOSOME * ring.islands * ring.population, _MOST_MEMORY)
-        return Runs(
-            RunData.of(start.series, start.plan, precision),
-            evolution.unscored(start.newcomer, ring.islands, ring.population),
-            Tally.first(start.newcomer, wanted),
-            (empty_memory(places // ring.parts),) * ring.parts,
-        )
+        population = evolution.unscored(start.newcomer, ring.islands, ring.population)
+        memories = (empty_memory(places // ring.parts),) * ring.parts
+        data = RunData.of(start.series, start.plan, precision)
+        return Runs(data, population, Tally.first(start.newcomer, wanted), memories)
 
     return jax.vmap(begin)(starts, jnp.arange(len(starts.plan.dispersion)) < count)
 
@@ -105,7 +99,7 @@ def resume(runs: Runs, places: Array, count: Array, *, capacity: int) -> Runs:
     def one(run: Runs, wanted: Array) -> Runs:
         def widened(some: Population) -> Population:
             shape = (*some.mdl.shape, capacity)
-            return some._replace(chromosomes=chromosome.padded(some.chromosomes, shape, run.data.plan.rules))
+            return some._replace(chromosomes=operators.padded(some.chromosomes, shape, run.data.plan.rules))
 
         tally = run.tally._replace(status=Status.of(wanted), best=widened(run.tally.best))
         return run._replace(parents=widened(run.parents), tally=tally)
@@ -180,15 +174,9 @@ def rates_for(settings: GASettings, n: int) -> Rates:
 
 
 def plan_for(criterion: Criterion, settings: GASettings) -> Plan:
-    values: Any = (
-        float(criterion.dispersion),
-        criterion.n_changes,
-        settings.selection == "distinct",
-        settings.mutation == "genes",
-        settings.order_rule == "last",
-        settings.max_shift,
-        settings.order_threshold,
-    )
+    variants = settings.selection == "distinct", settings.mutation == "genes", settings.order_rule == "last"
+    annealing = settings.max_shift, settings.order_threshold
+    values: Any = (float(criterion.dispersion), criterion.n_changes, *variants, *annealing)
     return Plan(rules_for(criterion), rates_for(settings, criterion.n), *values)
 
 
@@ -197,9 +185,8 @@ def first_capacity(problem: Problem, settings: GASettings) -> int:
     criterion, previous = problem.criterion, problem.previous
     needs = [(criterion.n_changes or 0) + 1, 1 if previous is None else len(previous.orders)]
     if settings.mutation == "genes":  # a mutant is cut nearly everywhere
-        needs.append(
-            criterion.n // int(criterion.spans[criterion.min_order : criterion.max_order + 1].mean())
-        )
+        usual_span = int(criterion.spans[criterion.min_order : criterion.max_order + 1].mean())
+        needs.append(criterion.n // usual_span)
     return size_class(max(needs), _FIRST_CAPACITY, 4)
 
 
@@ -212,10 +199,11 @@ def chromosome_for(starts: ArrayLike, orders: ArrayLike, capacity: int, n: int, 
 def start_for(problem: Problem, settings: GASettings) -> RunStart:
     series, criterion, previous = problem.series, problem.criterion, problem.previous
     starts, orders = np.empty((2, 0), int) if previous is None else (previous.bounds[:-1], previous.orders)
+    newcomer = chromosome_for(
+        starts, orders, first_capacity(problem, settings), series.n, criterion.min_order
+    )
     return RunStart(
-        compact([series], padded_rows(series.n, 2048))[0],
-        plan_for(criterion, settings),
-        chromosome_for(starts, orders, first_capacity(problem, settings), series.n, criterion.min_order),
+        compact([series], padded_rows(series.n, 2048))[0], plan_for(criterion, settings), newcomer
     )
 
 
@@ -323,15 +311,13 @@ class Batch:
     def _sorted(self, before: _Group, tally: Tally, history: np.ndarray) -> list[_Group]:
         migration = len(before.history)
         capacity = tally.best.chromosomes.starts.shape[-1]
-        after = before._replace(
-            history=[*before.history, history[..., self._schedule.generations(migration)]]
-        )
+        latest = history[..., self._schedule.generations(migration)]
+        after = before._replace(history=[*before.history, latest])
         status = np.where(before.members >= 0, tally.status, Status.PADDING)
         running, overflowed = (np.flatnonzero(status == kind) for kind in (Status.RUNNING, Status.OVERFLOWED))
         ended = np.flatnonzero(status >= Status.SETTLED)
-        self._progress.advance(
-            (migration > 0) * self._settings.migration_interval * (len(running) + len(ended))
-        )
+        generations = (migration > 0) * self._settings.migration_interval
+        self._progress.advance(generations * (len(running) + len(ended)))
         if len(ended):
             self._record(after, ended, tally)
         groups = []
@@ -373,13 +359,10 @@ def evolve_with(
 ) -> list[Solution]:
     label = f"Search at dispersion {problems[0].criterion.dispersion:.3g}" if len(problems) == 1 else "Search"
     progress.begin(label, len(problems) * settings.max_migrations * settings.migration_interval)
-    endings = Batch(settings, options, progress).finish(
-        [start_for(problem, settings) for problem in problems]
-    )
-    outcomes = [
-        (_outcome(ending, problem.series.n), (int(ending.tally.fitted), ending.waits))
-        for ending, problem in zip(endings, problems, strict=True)
-    ]
+    run_starts = [start_for(problem, settings) for problem in problems]
+    endings = Batch(settings, options, progress).finish(run_starts)
+    efforts = [(int(ending.tally.fitted), ending.waits) for ending in endings]
+    outcomes = list(zip(map(_outcome, endings, [each.series.n for each in problems]), efforts, strict=True))
     return refit_all(problems, outcomes, options)
 
 
@@ -388,11 +371,7 @@ def _outcome(ending: Ending, n: int) -> Outcome:
     starts, orders, valid = map(np.asarray, tally.best.chromosomes)
     best = Segmentation(np.append(starts[valid], n), orders[valid], float(tally.best.mdl))
     if tally.status == Status.SETTLED:
-        reason = f"settled: the best MDL held for {_migrations(int(tally.stalled))}"
+        reason = f"settled: the best MDL held for {plural(int(tally.stalled), 'migration')}"
     else:
-        reason = f"completed {_migrations(int(tally.migrations))}"
+        reason = f"completed {plural(int(tally.migrations), 'migration')}"
     return Outcome(best, reason, ending.history.min(axis=1), ending.history, int(tally.annealing_wins))
-
-
-def _migrations(count: int) -> str:
-    return f"{count} migration{'' if count == 1 else 's'}"

@@ -1,11 +1,7 @@
 """A chromosome's fitness, for the GA and for ``gpuinar.operators``. Each segment is fitted once.
 
-The kernels behind ``gpuinar.operators`` that need the counts, callable from a user's own JAX code.
-
 Counts come as ``(parts, length)`` and are the sum of their parts, so that float32 can carry any count.
 Chromosomes have one leading axis.
-
-A chromosome's fitness, on the device. Each distinct segment is fitted once.
 
 A population repeats its segments heavily, and inherits nearly all of them. Keys are positive; 0 is padding.
 Hashing only finds work to skip: keys are compared whole, so no answer depends on the size of a table.
@@ -22,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from gpuinar.common.hardware import Hardware
+from gpuinar.common import Hardware
 from gpuinar.common.loops import varying_with
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import Kernel, launch
@@ -35,8 +31,7 @@ from gpuinar.model.series import lag_place, past_of, presample, sources
 from gpuinar.model.table import DESIGN, RESPONSE, TILE, Compact, Tiled, expand, size_class
 from gpuinar.segments.fitter.pqml import Fits, fit_segments
 from gpuinar.segments.fitter.sums import positions, with_axis
-from gpuinar.segments.genetic.chromosome import Chromosome, Rules, stops
-from gpuinar.segments.genetic.operators import autocovariances, moments_of
+from gpuinar.segments.genetic.operators import Chromosome, Rules, autocovariances, moments_of, stops
 
 
 class Memory(NamedTuple):
@@ -181,9 +176,8 @@ def call(kernel: Kernel, chromosomes: Chromosome, *shared: Any) -> Any:
     count = math.prod(leading)
     flat = Chromosome(*(field.reshape(count, capacity) for field in chromosomes))
     if count and is_traced(chromosomes, shared):
-        outputs = _mappable(kernel)(
-            *jax.tree.map(lambda leaf: lax.stop_gradient(jnp.asarray(leaf)), (flat, shared))
-        )
+        constants = jax.tree.map(lambda leaf: lax.stop_gradient(jnp.asarray(leaf)), (flat, shared))
+        outputs = _mappable(kernel)(*constants)
     else:
         extra = ((0, size_class(count, 64, 4) - count), (0, 0))
         flat = jax.tree.map(lambda field: np.pad(field, extra), flat)

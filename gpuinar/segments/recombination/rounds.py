@@ -1,8 +1,6 @@
 """The rounds of recombination: propose segments, fit them, rank the pool, and decide what comes next.
 
-The rounds of recombination: fit the queue, rank the pool, and decide what to fit next.
-
-Everything here is a pure function of one series' arrays. ``batches`` gives it the series axis.
+Everything here is a pure function of one series' arrays; the scheduler gives it the series axis.
 """
 
 from functools import lru_cache
@@ -14,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.loops import if_wanted, running_total
-from gpuinar.model.table import WIDTH, Tiled
+from gpuinar.model import WIDTH, Tiled
 from gpuinar.segments.fitter.pqml import Fits, fit_segments, lanes_for, screen_queue
 from gpuinar.segments.fitter.sums import Queue, positions
 from gpuinar.segments.problem import IMPROVEMENT
@@ -149,15 +147,11 @@ def rough_stretches(
     roughness = 2 * take(pool.deviance, members) / jnp.maximum(lengths(path), 1) / goal.dispersion
     roughness = jnp.where(lengths(path) > margins.ROUGH_ROWS, 0, roughness)
     roughest = ascending(-roughness)
-    chosen = (roughness[roughest] > margins.ROUGH) & (
-        running_total(lengths(path)[roughest]) <= margins.ROUGH_ROWS
-    )
+    chosen = roughness[roughest] > margins.ROUGH
+    chosen &= running_total(lengths(path)[roughest]) <= margins.ROUGH_ROWS
     ends = jnp.maximum(path[roughest, :2] + jnp.array([[-margins.ROUGH_REACH, margins.ROUGH_REACH // 2]]), 0)
-    steps = (
-        jnp.zeros(shape.rows, jnp.int32)
-        .at[ends]
-        .add(chosen[:, None] * jnp.array([[1, -1]], jnp.int32), mode="drop")
-    )
+    edges = chosen[:, None] * jnp.array([[1, -1]], jnp.int32)
+    steps = jnp.zeros(shape.rows, jnp.int32).at[ends].add(edges, mode="drop")
     position = jnp.arange(shape.rows)
     at_once = min(shape.queue * 7 // 8 // (2 * margins.ROUGH_LENGTHS + 4), margins.ROUGH_ROWS // 4)
     at, count = positions((running_total(steps) > 0) & (position >= since) & (position < goal.n), at_once)
@@ -169,12 +163,9 @@ def rough_stretches(
     leftward, at = jnp.array([[True, True, False, False]]), at[:, None]
     moved = jnp.where(leftward, start, at), jnp.where(leftward, at, stop)
     short = goal.spans[goal.min_order] + jnp.arange(margins.ROUGH_LENGTHS)[None]
-    proposals = Proposals.join(
-        Proposals.of(
-            at, at + short, jnp.stack([goal.min_order, goal.max_order])[:, None, None], size, _ALWAYS
-        ),
-        Proposals.of(*moved, order, take(members, beside, size), 0),
-    )
+    extremes = jnp.stack([goal.min_order, goal.max_order])[:, None, None]
+    fresh = Proposals.of(at, at + short, extremes, size, _ALWAYS)
+    proposals = Proposals.join(fresh, Proposals.of(*moved, order, take(members, beside, size), 0))
     return proposals, jnp.where(count > at_once, at[-1, 0] + 1, 0)
 
 
@@ -235,9 +226,8 @@ def _best_orders(pool: Pool, cost: Array, path: Array) -> tuple[Array, Array]:
     stretch = first_equal(key_of(*jnp.concatenate([pool.segments, path])[:, :2].T))
     least = jnp.full(size, jnp.inf).at[stretch[:size]].min(cost, mode="drop")
     leads = cost == take(least, stretch[:size], -jnp.inf)
-    leader = (
-        jnp.full(size, size, jnp.int32).at[stretch[:size]].min(jnp.where(leads, place, size), mode="drop")
-    )
+    leading = jnp.where(leads, place, size)
+    leader = jnp.full(size, size, jnp.int32).at[stretch[:size]].min(leading, mode="drop")
     return leads, take(leader, stretch[size:], size)
 
 
@@ -255,9 +245,8 @@ def _rank(state: HybridState, goal: HybridGoal, shape: HybridShape) -> tuple[Pat
     noise = jnp.maximum(2 * take(pool.deviance, best.members).sum() / goal.n / goal.dispersion, 1)
     regret = regrets(state.landscape, pool.segments, cost, shape) / noise
     # Before any scan, longer windows come first. Afterwards, a model that no scan has seen has an advantage.
-    priority = jnp.where(
-        state.scans == 0, -length, jnp.where(pool.scanned, regret, jnp.minimum(regret, regret / 2))
-    )
+    hopeful = jnp.where(pool.scanned, regret, jnp.minimum(regret, regret / 2))
+    priority = jnp.where(state.scans == 0, -length, hopeful)
     is_member = marked(best.members, size)
     ids = ascending(jnp.where(is_member, -jnp.inf, priority))
     regret = jnp.where(leads, jnp.where(is_member, jnp.minimum(regret, 0), regret), jnp.inf)
@@ -278,9 +267,8 @@ def _to_screen(state: HybridState, ranking: _Ranking, goal: HybridGoal, shape: H
     length = lengths(pool.segments)[ids]
     is_member = marked(state.best.members, size)[ids]
     margin = jnp.where(goal.n > margins.LONG_SERIES, 0, margins.SCREEN)
-    untested = jnp.where(
-        ranking.regret < margins.SCREEN_ALIKE, ~pool.screened[ids], ranking.untried(pool.screened)
-    )
+    is_close = ranking.regret < margins.SCREEN_ALIKE
+    untested = jnp.where(is_close, ~pool.screened[ids], ranking.untried(pool.screened))
     close = (ranking.regret < margin) & untested
     budget = margins.SCREEN_PASSES * goal.n + margins.SCREEN_ROWS
     close &= running_total(jnp.where(close, length, 0).astype(int)) <= budget

@@ -23,8 +23,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gpuinar.common.loops import LARGEST_REDUCTION, in_one_piece, inside_of, part, running_total, with_part
+from gpuinar.model import DESIGN, KAPPA, RESPONSE, TILE
 from gpuinar.model.loss import half_deviance
-from gpuinar.model.table import DESIGN, KAPPA, RESPONSE, TILE
 from gpuinar.segments.recombination import margins
 from gpuinar.segments.recombination.state import (
     HybridGoal,
@@ -189,9 +189,8 @@ def _sub_batch_over(running: _Running, ids: Array, restart: Array, prefix: Array
     """Move each model's running path to its slot in the next block."""
     was_in = _first(ids[:, None] == running.model[None], axis=1)
     continues = ((running.model[was_in] == ids) & ~restart)[None]
-    return _Running(
-        ids, jnp.where(continues, running.cost[:, was_in], jnp.inf) - prefix[None], running.begin[:, was_in]
-    )
+    carried = jnp.where(continues, running.cost[:, was_in], jnp.inf)
+    return _Running(ids, carried - prefix[None], running.begin[:, was_in])
 
 
 def _recorded(field: Array, block: _ScanBlock, entry: Array) -> Array:
@@ -219,9 +218,8 @@ def _turn(
     zero = (index + reverse) * length - sign * (halo - 1)
     times = jnp.arange(halo + length)
     prefix = _prefix_losses(table, zero + sign * times - 1 + reverse, models, goal, not wide)
-    is_origin = (zero + sign * times == jnp.where(reverse, goal.n, 0))[:, None] & (
-        jnp.arange(shape.layers) == 0
-    )[None]
+    is_first_time = zero + sign * times == jnp.where(reverse, goal.n, 0)
+    is_origin = is_first_time[:, None] & (jnp.arange(shape.layers) == 0)[None]
     known = jnp.pad(jnp.where(restart, jnp.inf, recent), ((0, length), (0, 0)), constant_values=jnp.inf)
     entering = _sub_batch_over(running, ids, restart, prefix[halo - 1])
     leaving = prefix[halo:] + models.entry[None]

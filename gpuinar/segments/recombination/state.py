@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gpuinar.common.hardware import Hardware
-from gpuinar.model.criterion import MIN_SPANS, Criterion, code_length
-from gpuinar.model.table import WIDTH, padded_rows, size_class
+from gpuinar.common import Hardware
+from gpuinar.model import MIN_SPANS, WIDTH, Criterion, code_length, padded_rows, size_class
 from gpuinar.segments.recombination import margins
 
 _BLOCK, _MOST_BLOCKS = 256, 256

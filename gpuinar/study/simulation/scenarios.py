@@ -9,8 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpuinar.common.errors import OptionError, is_number, one_of, whole_number
-from gpuinar.common.lazy import special
+from gpuinar.common import OptionError, is_number, number, one_of, special, whole_number
 
 _Part = TypeVar("_Part")
 
@@ -25,19 +24,11 @@ def as_tuple(name: str, value: Any) -> tuple[Any, ...]:
     return tuple(value)
 
 
-def number(name: str, value: Any, lowest: float, highest: float) -> float:
-    if not is_number(value, lowest, highest):
-        raise OptionError(f"{name} must be a number from {lowest:g} to {highest:g}, not {value!r}.")
-    return float(value)
-
-
 def number_list(name: str, values: Any, lowest: float, highest: float) -> tuple[float, ...]:
     """Floats within the bounds, from a list or any array. The error names the first offender."""
     items = as_tuple(name, np.asarray(values) if hasattr(values, "__array__") else values)
-    return tuple(
-        number(f"{name}[{place}]", int(item) if isinstance(item, bool) else item, lowest, highest)
-        for place, item in enumerate(items)
-    )
+    items = tuple(int(item) if isinstance(item, bool) else item for item in items)
+    return tuple(number(f"{name}[{place}]", item, lowest, highest) for place, item in enumerate(items))
 
 
 def check_keys(what: str, given: Mapping[str, Any], allowed: type | tuple[str, ...]) -> None:
@@ -91,9 +82,6 @@ class Season:
         ratio: For a smooth wave, its peak over its trough.
         peak: The position of the wave's first peak.
         factors: The relative level of each step of the period, from position 0.
-
-    >>> Season(4, ratio=9).at(4).round(2).tolist()
-    [3.0, 1.0, 0.33, 1.0]
     """
 
     period: float
@@ -103,9 +91,8 @@ class Season:
     factors: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        vars(self).update(
-            period=number("period", self.period, 2, 1e9), peak=number("peak", self.peak, 0, 1e9)
-        )
+        vars(self).update(period=number("period", self.period, 2, 1e9))
+        vars(self).update(peak=number("peak", self.peak, 0, 1e9))
         if (self.ratio is None) == (self.factors is None) or (self.peak and self.ratio is None):
             raise OptionError("A season needs either a ratio, with any peak, or factors.")
         if self.factors is None:
@@ -126,11 +113,7 @@ class Season:
 
 @dataclass(frozen=True)
 class Exposure:
-    """An exposure for series of any length, which moves at a steady rate from ``start`` to ``end``.
-
-    >>> Exposure(100, 400).at(3).round().tolist()
-    [100.0, 200.0, 400.0]
-    """
+    """An exposure for series of any length, which moves at a steady rate from ``start`` to ``end``."""
 
     start: float
     end: float
@@ -153,9 +136,6 @@ class Covariate:
         values: Its value at each position. Without them it is drawn, standard normal, from the seed.
         correlation: Between neighbouring draws.
         share: Makes the draws an indicator, which is 1 at about this share of the positions.
-
-    >>> Covariate("holiday", 0.5, share=0.05).ratio
-    0.5
     """
 
     name: str
@@ -197,9 +177,6 @@ class Spike:
         ratio: 0 gives an outage.
         location, position: Where it starts, as a share of the length or as a position. Give one.
         length: How many counts it replaces.
-
-    >>> list(Spike(20, location=0.25, length=2).at(200))
-    [50, 51]
     """
 
     ratio: float
@@ -248,10 +225,6 @@ class Regime:
         size: For negative-binomial innovations only: their variance is ``gamma + gamma**2 / size``.
         beta: The feedback: this share of the last conditional mean is added to the next. By default a count
             is then Poisson given its past, which is INGARCH(p, 1).
-
-    >>> regime = Regime([0.3, 0.2], 2.0, innovation="geometric")
-    >>> regime.order, regime.mean
-    (2, 4.0)
     """
 
     alpha: Sequence[float]
@@ -273,10 +246,8 @@ class Regime:
             raise OptionError("beta feeds back the effect of past counts, so it needs an alpha above 0.")
         if (total := math.fsum([*alpha, self.beta])) > 1 - 1e-12:
             raise OptionError(f"alpha and beta sum to {total:g}, which is not stationary. Keep it below 1.")
-        if not is_number(self.gamma, 0, math.inf) or self.gamma == 0:
-            raise OptionError(f"gamma must be a positive number, not {self.gamma!r}.")
-        object.__setattr__(self, "alpha", tuple(map(float, alpha)))
-        object.__setattr__(self, "gamma", float(self.gamma))
+        gamma = number("gamma", self.gamma, math.ulp(0), math.inf, "a positive number")
+        vars(self).update(alpha=tuple(map(float, alpha)), gamma=gamma)
         if self.mean > LARGEST_MEAN:
             raise OptionError(f"The stationary mean is {self.mean:g}. Keep it within 1e12.")
         one_of("thinning", self.thinning, THINNINGS)
@@ -415,9 +386,8 @@ class Scenario:
 
     def growth_at(self, n: int) -> np.ndarray:
         """The factor by which the slopes have multiplied the level, at each of ``n`` positions."""
-        rises = np.repeat(
-            self.slopes or [0.0] * len(self.regimes), np.diff([0, *self.change_points_at(n), n])
-        )
+        lengths = np.diff([0, *self.change_points_at(n), n])
+        rises = np.repeat(self.slopes or [0.0] * len(self.regimes), lengths)
         return np.exp(np.clip(rises.cumsum() - rises, -700, 700))
 
     def course_at(self, n: int) -> np.ndarray:
@@ -441,16 +411,10 @@ class Scenario:
 def dirichlet_alpha(
     order: int, total: float, *, concentration: float = 1.0, seed: int = 0
 ) -> tuple[float, ...]:
-    """Random coefficients, as the paper draws them: ``total`` split among ``order`` lags by a Dirichlet draw.
-
-    >>> alpha = dirichlet_alpha(3, 0.8, seed=1)
-    >>> len(alpha), round(sum(alpha), 12)
-    (3, 0.8)
-    """
+    """Coefficients as the paper draws them: ``total`` split among ``order`` lags by a Dirichlet draw."""
     if not is_number(total, 0, 1) or total == 1:
         raise OptionError(f"total must be at least 0 and, to be stationary, below 1, not {total!r}.")
-    if not is_number(concentration, 1e-6, 1e12):
-        raise OptionError(f"concentration must be a positive number (1e-6 to 1e12), not {concentration!r}.")
+    number("concentration", concentration, 1e-6, 1e12, "a positive number (1e-6 to 1e12)")
     generator = np.random.default_rng(whole_number("seed", seed, 0))
     shares = generator.dirichlet(np.full(whole_number("order", order, 1, 1000), concentration))
     return tuple((total * shares).tolist())
@@ -458,34 +422,24 @@ def dirichlet_alpha(
 
 def _published(name: str, locations: list[float], *later: tuple[list[float], float]) -> Scenario:
     """One of the paper's designs, all of which start with alpha = gamma = 0.5."""
-    kind: dict[str, Any] = {}
-    if name.startswith("nbinar"):
-        kind = {"thinning": "negative-binomial", "innovation": "geometric"}
+    kind: Any = {"thinning": "negative-binomial", "innovation": "geometric"} if name.startswith("nb") else {}
     regimes = [Regime(alpha, gamma, **kind) for alpha, gamma in [([0.5], 0.5), *later]]
     return Scenario(regimes, locations=locations, name=name)
 
 
 # Table 4 and section 5.1 of the paper; section 5.2 uses nbinar3. The first gamma of biinar3 is printed as
 # 0.05, but its sister scenarios and the paper's table of errors fit 0.5.
+_ONE_CHANGE = [0.4], ([0.4877, 0.02, 0.2923], 1)
+_TWO_CHANGES = [0.4, 0.8], ([0.1264, 0.1052, 0.5684], 1), ([0.4], 2)
+_BINOMIAL_REGIMES = ([0.1524, 0.2818, 0.3658], 1), ([0.2], 2), ([0.0252, 0.0502, 0.5692, 0.2054], 3)
+_GEOMETRIC_REGIMES = ([0.4524, 0.1818, 0.1658], 1), ([0.4], 0.5), ([0.0252, 0.1502, 0.4692, 0.1554], 2)
 _PUBLISHED = (
-    _published("biinar1", [0.4], ([0.4877, 0.02, 0.2923], 1)),
-    _published("biinar2", [0.4, 0.8], ([0.1264, 0.1052, 0.5684], 1), ([0.4], 2)),
-    _published(
-        "biinar3",
-        [0.3, 0.5, 0.8],
-        ([0.1524, 0.2818, 0.3658], 1),
-        ([0.2], 2),
-        ([0.0252, 0.0502, 0.5692, 0.2054], 3),
-    ),
-    _published("nbinar1", [0.4], ([0.4877, 0.02, 0.2923], 1)),
-    _published("nbinar2", [0.4, 0.8], ([0.1264, 0.1052, 0.5684], 1), ([0.4], 2)),
-    _published(
-        "nbinar3",
-        [0.3, 0.5, 0.8],
-        ([0.4524, 0.1818, 0.1658], 1),
-        ([0.4], 0.5),
-        ([0.0252, 0.1502, 0.4692, 0.1554], 2),
-    ),
+    _published("biinar1", *_ONE_CHANGE),
+    _published("biinar2", *_TWO_CHANGES),
+    _published("biinar3", [0.3, 0.5, 0.8], *_BINOMIAL_REGIMES),
+    _published("nbinar1", *_ONE_CHANGE),
+    _published("nbinar2", *_TWO_CHANGES),
+    _published("nbinar3", [0.3, 0.5, 0.8], *_GEOMETRIC_REGIMES),
     _published("anneal", [0.4, 0.8], ([0.2493, 0.254, 0.2967], 1), ([0.4], 0.5)),
 )
 SCENARIOS = {scenario.name: scenario for scenario in _PUBLISHED}

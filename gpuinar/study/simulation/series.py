@@ -19,8 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpuinar.common.errors import OptionError, whole_number
-from gpuinar.common.lazy import pd
+from gpuinar.common import OptionError, pd, whole_number
 from gpuinar.engine.devices import Devices, select_devices
 from gpuinar.engine.launch import launch
 from gpuinar.study.simulation.sampling import binomial, gamma, poisson
@@ -336,9 +335,8 @@ def simulate(scenario: str | Scenario, n: int, *, replicates: int | None = None,
         )
     counts = draw(scenario, baseline_of(scenario, n, seed), range(rows), seed)
     counts.flags.writeable = False
-    return Simulation(
-        counts[0] if replicates is None else counts, scenario.change_points_at(n), scenario, seed
-    )
+    truth = scenario.change_points_at(n)
+    return Simulation(counts[0] if replicates is None else counts, truth, scenario, seed)
 
 
 def draw(scenario: Scenario, baseline: Baseline, replicates: range, seed: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 from scipy import optimize, special
 
+from gpuinar.course.batches import first_jobs
 from gpuinar.course.kernel.beam import find_changes
 from gpuinar.course.kernel.lines import fit_lines
 from gpuinar.course.kernel.regression import regress
@@ -23,7 +24,6 @@ from gpuinar.course.kernel.state import (
     Observed,
     Pieces,
 )
-from gpuinar.course.setting import first_jobs
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
 from gpuinar.model.course import BEND, STEP, SegmentForm, basis, course_length, small_jump_length

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
+from gpuinar.data.calendars.dates import assemble_periods
 from gpuinar.data.calendars.frames import split_frame, split_terms
 from gpuinar.data.calendars.labels import format_labels
-from gpuinar.data.calendars.parts import assemble_periods
 from gpuinar.data.calendars.time_index import future_index, regular_series
 
 FREQUENCIES = ["5min", "h", "D", "B", "W-WED", "2W", "MS", "ME", "QS", "QE", "YS", "YE"]

@@ -14,9 +14,10 @@ from scipy.signal import lfilter
 import gpuinar
 from gpuinar.cli import main
 from gpuinar.common.errors import DataError, GpuinarWarning
+from gpuinar.data.calendars.time_index import common_calendar
 from gpuinar.engine.devices import select_devices
+from gpuinar.questions.together.answer import shared_changes
 from gpuinar.questions.together.search import best_form
-from gpuinar.questions.together.verb import common_calendar, shared_changes
 from gpuinar.questions.together.working import Panel, estimate_wobble
 
 # Among so many series, one's own fit may draw a warning.
@@ -144,7 +145,7 @@ def test_ragged_ends_gaps_exposure_and_a_failure():
     ],
 )
 def test_calendars_that_do_not_match_are_refused_before_any_fit(other, monkeypatch):
-    monkeypatch.setattr("gpuinar.questions.together.verb.fit_many", None)
+    monkeypatch.setattr("gpuinar.questions.together.answer.fit_many", None)
     series = {"a": pd.Series(5, pd.date_range("2020-01-06", periods=30, freq="7D")), "b": pd.Series(5, other)}
     with pytest.raises(DataError, match=r"not on one calendar: '[ab]' has .* and '[ab]' has"):
         gpuinar.fit_together(series)

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ COUNTS = inar(np.random.default_rng(0), (120, [0.5], 0.5), (130, [0.2, 0.5], 2))
 def test_four_devices_give_the_answer_of_one():
     code = """if True:
         import json, jax, numpy as np, gpuinar
-        from gpuinar.engine.launch import watching
+        from watching import watching
         events = []
         series = np.random.default_rng(0).poisson(np.repeat([2, 6, 3], 50), (5, 150))
         with watching(events.append):
@@ -24,7 +25,10 @@ def test_four_devices_give_the_answer_of_one():
         sharded = {e.program.kernel.func.__name__ for e in events if e.program and e.program.split}
         print(json.dumps([sorted(sharded), *[[(r.change_points, r.mdl) for r in part] for part in fits]]))
     """
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    environment = os.environ | {
+        "JAX_NUM_CPU_DEVICES": "4",
+        "PYTHONPATH": str(Path(__file__).parents[2] / "support"),
+    }
     output = subprocess.run([sys.executable, "-c", code], env=environment, check=True, stdout=subprocess.PIPE)
     kernels, four, one, exact = json.loads(output.stdout)
     assert kernels == ["each_series", "fit_share"] and four == one

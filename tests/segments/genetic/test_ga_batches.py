@@ -4,11 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from reference import inar
+from watching import watching
 
 from gpuinar import GASettings
 from gpuinar.common.hardware import ACCELERATOR, CPU
 from gpuinar.common.progress import Progress
-from gpuinar.engine import launch
 from gpuinar.model.options import Options
 from gpuinar.model.series import CountSeries
 from gpuinar.segments.genetic import method
@@ -52,7 +52,7 @@ def one_core(monkeypatch):
 def test_the_host_does_as_much_for_eight_series_as_for_one(one_core, launches):
     def events(count):
         seen = []
-        with launch.watching(lambda event: seen.append(event.kind)):
+        with watching(lambda event: seen.append(event.kind)):
             search([problem(0)] * count, max_migrations=3, patience=5)
         return Counter(seen)
 

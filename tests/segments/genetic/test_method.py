@@ -8,6 +8,7 @@ from reference import inar
 import gpuinar
 from gpuinar import GASettings, OptionError
 from gpuinar.common.progress import Progress
+from gpuinar.model.deviance import half_deviances
 from gpuinar.model.options import Options
 from gpuinar.model.options.genetic import RELEASED_OPERATORS, sized_for
 from gpuinar.model.series import CountSeries
@@ -102,7 +103,9 @@ def test_the_objective_honours_every_term_of_a_series_whatever_the_batch():
     problems = [problem(**term) for term in terms]
     for one, (outcome, fits, *_) in zip(problems, search(problems), strict=True):
         (series, criterion, *_), (bounds, orders, objective, _) = one, outcome.best
-        deviance = series.half_deviance(series.fitted_means(bounds, orders, fits.theta))
+        deviance = half_deviances(
+            series.response, series.fitted_means(bounds, fits.theta), series.kappa
+        ).sum()
         length = criterion.penalty(np.diff(bounds), orders).sum() + criterion.change_penalty(len(orders) - 1)
         assert objective == pytest.approx(length + deviance / 1.3, abs=1e-3)
         np.testing.assert_array_equal(search([one])[0].outcome.island_history, outcome.island_history)

@@ -6,7 +6,7 @@ import pytest
 from reading import counts, lines, notes, read, text
 
 from gpuinar.common.errors import DataError, GpuinarWarning, OptionError
-from gpuinar.results.safe_csv import to_safe_csv
+from gpuinar.results.layout import to_safe_csv
 
 COUNTS, OTHERS = counts(48), counts(48, seed=1)
 SUMS = np.add(COUNTS, OTHERS)

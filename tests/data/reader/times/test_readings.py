@@ -6,7 +6,7 @@ import pytest
 from reading import counts, lines, notes, read, text
 
 from gpuinar.common.errors import DataError, GpuinarWarning
-from gpuinar.data.calendars.parts import assemble_periods
+from gpuinar.data.calendars.dates import assemble_periods
 
 epiweeks = pytest.importorskip("epiweeks")
 COUNTS = counts(60)

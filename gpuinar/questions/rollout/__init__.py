@@ -1,0 +1,1 @@
+"""The effect of a programme that reached different series at different times."""
