@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from gpuinar.results.overview import Overview
     from gpuinar.results.record import Segment
     from gpuinar.results.result import Result, load
+    from gpuinar.study.power import Power, power
     from gpuinar.study.simulation.series import simulate
 
 sys.meta_path.insert(0, OldNames())
@@ -49,6 +50,7 @@ _HOMES = {
     "results.overview": ("Overview",),
     "results.record": ("Segment",),
     "results.result": ("Result", "load"),
+    "study.power": ("Power", "power"),
     "study.simulation.series": ("simulate",),
 }
 _SUBMODULES = ("integrations", "operators", "plot", "study")

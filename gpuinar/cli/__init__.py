@@ -56,7 +56,8 @@ def _follows_interrupt(error: BaseException | None) -> bool:
 
 _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
 # Each is a module here whose docstring is its help. It imports JAX only once it has work to do.
-_COMMANDS = ("fit", "impact", "rollout", "monitor", "show", "simulate", "study", "precompile", "doctor")
+_QUESTIONS = ("fit", "impact", "rollout", "monitor", "power")
+_COMMANDS = (*_QUESTIONS, "show", "simulate", "study", "precompile", "doctor")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

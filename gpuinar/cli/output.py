@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuinar.common import OptionError, install_advice, printable, warnings_in, write_atomically
-from gpuinar.results.answers import Failure
+from gpuinar.results.answers import Failure, content_of
 from gpuinar.results.layout import Content, as_text, strict, to_safe_csv
 
 MISTAKE = 2
@@ -136,6 +136,23 @@ def check_picture(name: str | None) -> None:
     except ImportError:
         raise OptionError(f"--plot needs {install_advice('plot')}.") from None
     matplotlib.use("Agg")
+
+
+def plan_picture(args: argparse.Namespace) -> dict[str, Path]:
+    check_picture(args.plot)
+    return plan_targets("--plot", args.plot, [args.command], args.file)
+
+
+def deliver(
+    answer: Any, draw: Callable[[Any], object], plots: dict[str, Path], args: argparse.Namespace
+) -> int:
+    """Draw and print an answer that has one picture and one table."""
+    try:
+        for path in plots.values():
+            write_picture(partial(draw, answer), path, args)
+    finally:  # A full disk must not cost the answer.
+        print_answer(args, answer.to_dict, answer.to_frame, lambda: [content_of(answer)])
+    return 0
 
 
 def write_picture(draw: Callable[[], object], path: Path, args: argparse.Namespace) -> None:

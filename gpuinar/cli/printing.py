@@ -15,7 +15,7 @@ from gpuinar.results.answers import content_of
 from gpuinar.results.layout import Content, Row, Table, rows_of, table_lines
 from gpuinar.results.overview import Overview
 from gpuinar.results.summary import content
-from gpuinar.results.wording import amount, labels, percent
+from gpuinar.results.wording import amount, percent
 
 
 def _table_rows(table: str, answer: Reply, level: float) -> list[Row]:
@@ -153,7 +153,7 @@ def _further_tables(answer: Reply) -> list[Table]:
     if answer.diagnostics is not None:
         further.append(_diagnostics(answer))
     if answer.path is not None:
-        further.append(_path(answer.path))
+        further += content_of(answer.path).tables
     if answer.forecast is not None:
         rows = _forecast_rows(answer)
         columns = {
@@ -179,14 +179,3 @@ def _diagnostics(answer: Any) -> Table:
     }
     footnote = "If the model fits, p is not small, the dispersions are alike and the PIT's bars are near 1."
     return Table({"Diagnostic": list(checks), "Value": list(checks.values())}, footnote)
-
-
-def _path(path: Sequence[Any]) -> Table:
-    lowest = min(entry.mdl for entry in path)
-    columns = {
-        "Changes": [str(len(entry.change_points)) for entry in path],
-        "MDL": [f"{entry.mdl:.2f}" for entry in path],
-        "Above the best": [f"{entry.mdl - lowest:.2f}" for entry in path],
-        "At": [", ".join(labels(entry, entry.change_points)) or "-" for entry in path],
-    }
-    return Table(columns, "The best fit for each number of changes.")

@@ -15,7 +15,6 @@ from typing import Any
 from gpuinar.cli import flags, output
 from gpuinar.common import DataError, quote
 from gpuinar.data.reader.request import Log, Request, Verbatim
-from gpuinar.results.answers import content_of
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -35,15 +34,13 @@ def run(args: argparse.Namespace) -> int:
     from gpuinar.data.reader.grid import is_missing
 
     request, options = flags.reader_request(args), flags.fit_options(args)
-    output.check_picture(args.plot)
-    plots = output.plan_targets("--plot", args.plot, ["rollout"], args.file)
+    plots = output.plan_picture(args)
     if not (is_file := os.path.isfile(args.starts)):
         request = replace(request, covariates=[*(args.covariates or ()), Verbatim(args.starts)])
     reading = flags.read_source(args, request)
     flags.report_reading(reading, args)
 
-    from gpuinar import plot
-    from gpuinar.questions.rollout.answer import one_start, rollout
+    from gpuinar.questions.rollout.answer import one_start, plot, rollout
 
     series = {name: flags.series_input(reading, name) for name in reading.series}
     if is_file:
@@ -62,9 +59,4 @@ def run(args: argparse.Namespace) -> int:
     until = flags.date_or_position(args.until, reading)
     terms: Any = {"exposure": reading.exposure or None, "covariates": reading.covariates or None}
     options |= {"until": until, "transition": args.transition, "level": args.level}
-    answer = rollout(reading.series, starts, **terms, **options)
-    try:
-        output.write_pictures(plot.rollout, [answer], plots, args)
-    finally:  # A full disk must not cost the answer.
-        output.print_answer(args, answer.to_dict, answer.to_frame, lambda: [content_of(answer)])
-    return 0
+    return output.deliver(rollout(reading.series, starts, **terms, **options), plot, plots, args)

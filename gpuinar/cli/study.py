@@ -8,23 +8,19 @@ sizes or scenarios extend a saved study.
 from __future__ import annotations
 
 import argparse
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpuinar.cli.flags import add_worker_flags
 from gpuinar.common import OptionError, pd, write_atomically
-from gpuinar.results.layout import to_safe_csv
+from gpuinar.results.answers import content_of
+from gpuinar.results.layout import as_text, to_safe_csv
 
 if TYPE_CHECKING:
     from gpuinar.study import Method, Study
 
 _TABLES = ("summary", "runs", "estimates", "comparisons")
-_OVERVIEW = {
-    "right changes": ("changes", "right"),
-    "right orders": ("all_orders", "right"),
-    "distance d": ("distance", "mean"),
-    "seconds a fit": ("seconds", "mean"),
-}
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -65,8 +61,8 @@ def run(args: argparse.Namespace) -> int:
             progress=args.progress,
         )
     tables = _write_tables(study, Path(args.output).expanduser())
-    print(_overview(tables["summary"]))
-    print(f"\nStandard errors in brackets. In {args.output}: {', '.join(f'{name}.csv' for name in _TABLES)}")
+    print(as_text(content_of(study, None)))
+    print(f"\nIn {args.output}: {', '.join(f'{name}.csv' for name in _TABLES)}")
     return int(tables["runs"]["error"].notna().any())
 
 
@@ -76,8 +72,12 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
     from gpuinar.study.store import SETTINGS_FILE, Store
 
     settings = {} if args.file is None else read_settings(args.file)
+    if args.file is not None:  # A method's function may be in a module beside the file.
+        sys.path.append(str(Path(args.file).expanduser().resolve().parent))
     if args.file is None and Path(args.output, SETTINGS_FILE).expanduser().exists():
         settings = dict(vars(Store(args.output).manifest.given))
+        if any("function" in method.options for method in settings["methods"]):
+            raise OptionError("A saved study never chooses the code to run. Give its TOML file to resume it.")
     elif not (args.file or args.scenarios or args.sizes):
         raise OptionError(
             f"{args.output} holds no study, so there is nothing to resume. Give --scenarios and --sizes, or "
@@ -115,14 +115,3 @@ def _write_tables(study: Study, directory: Path) -> dict[str, pd.DataFrame]:
     for name, table in tables.items():
         write_atomically(directory / f"{name}.csv", to_safe_csv(table))
     return tables
-
-
-def _overview(summary: pd.DataFrame) -> str:
-    overview = summary.loc[summary["quantity"] == "failed", ["scenario", "n", "method", "replicates"]].copy()
-    for heading, (quantity, statistic) in _OVERVIEW.items():
-        rows = summary[(summary["quantity"] == quantity) & (summary["statistic"] == statistic)]
-        overview[heading] = [
-            f"{value:.3f} ({se:.3f})".replace("nan", "-")
-            for value, se in zip(rows["value"], rows["se"], strict=True)
-        ]
-    return overview.to_string(index=False)

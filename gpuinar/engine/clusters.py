@@ -157,8 +157,10 @@ class _Dask(Workers):
 
 
 def _message(function: Callable[[Any], Any], chunk: Any) -> bytes:
+    import cloudpickle  # It also sends the functions of a notebook or a script.
+
     try:
-        return pickle.dumps((function, chunk))
+        return cloudpickle.dumps((function, chunk))
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise OptionError(
             f"The work cannot be sent to the workers ({error}). Give the series plain names and labels."

@@ -6,7 +6,8 @@ from gpuinar.questions.monitor.watchlist import watchlist
 from gpuinar.questions.rollout.answer import plot as rollout
 from gpuinar.results.overview import overview
 from gpuinar.results.plots.series import convergence, diagnostics, forecast, path, series
-from gpuinar.study.plots import boxplots, qq, sample_paths
+from gpuinar.study.plots import boxplots, measure, qq, sample_paths
+from gpuinar.study.power import plot as power
 
 __all__ = [
     "boxplots",
@@ -14,9 +15,11 @@ __all__ = [
     "diagnostics",
     "forecast",
     "impact",
+    "measure",
     "monitor",
     "overview",
     "path",
+    "power",
     "qq",
     "rollout",
     "sample_paths",

@@ -22,20 +22,25 @@ class Failure:
     ok: ClassVar[bool] = False
 
 
-class Reportable:
+class Displayed:
     def _content(self, max_rows: int | None) -> Content:
         raise NotImplementedError
 
     def _picture(self) -> bytes | None:
         return None
 
-    def summary(self, *, max_rows: int | None = MOST_ROWS) -> str:
-        """The answer in plain sentences, any warnings, and tables of at most ``max_rows`` rows, or of all."""
-        return as_text(content_of(self, max_rows))
-
     def _repr_html_(self) -> str:
         with waiting("Writing the summary"):
             return as_html(content_of(self), self._picture())
+
+
+class Reportable(Displayed):
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def summary(self, *, max_rows: int | None = MOST_ROWS) -> str:
+        """The answer in plain sentences, any warnings, and tables of at most ``max_rows`` rows, or of all."""
+        return as_text(content_of(self, max_rows))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -64,7 +69,7 @@ class Comparison(Reportable):
         )
 
 
-def content_of(answer: Reportable, max_rows: int | None = MOST_ROWS) -> Content:
+def content_of(answer: Displayed, max_rows: int | None = MOST_ROWS) -> Content:
     with waiting("Writing the summary"):
         return answer._content(max_rows)
 
@@ -85,9 +90,6 @@ class NamedList(Reportable, list[_Answer | Failure]):
         part = copy.copy(self)
         part[:] = super().__getitem__(key)
         return part
-
-    def __repr__(self) -> str:
-        return self.summary()
 
     @property
     def names(self) -> tuple[Hashable, ...]:

@@ -57,7 +57,7 @@ _ESTIMATES = "Estimates (standard errors)"
 
 def as_text(content: Content) -> str:
     """Lines of at most 100 characters, unless labels are very long."""
-    margin = max(map(len, content.facts)) + 2
+    margin = max(map(len, content.facts), default=0) + 2
     facts = [_wrap(name.ljust(margin) + value, margin) for name, value in content.facts.items()]
     sentences, warnings, notes = (
         [_wrap(text, 2) for text in texts] for texts in (content.sentences, content.warnings, content.notes)

@@ -294,7 +294,11 @@ class Record(Frozen):
         >>> gpuinar.fit(gpuinar.example("coal")).forecast(2).index.tolist()
         [1963, 1964]
         """
-        baseline, terms = self._future(checked_horizon(horizon), exposure, covariates)
+        horizon = checked_horizon(horizon)
+        is_aligned = self.index is not None and not (exposure is None and covariates is None)
+        dates = future_index(self.index, horizon) if is_aligned else None
+        given = future_terms(terms_of(self), horizon, exposure, covariates, [] if dates is None else [dates])
+        baseline, terms = future_of(self, horizon, *given)
         with waiting("Forecasting"):
             ahead = forecast(self._model, self.index, horizon, level, baseline, terms)
         length = len(self.counts)
@@ -306,30 +310,28 @@ class Record(Frozen):
         }
         return replace(ahead, mean=np.minimum(ahead.mean, most), **bounded)
 
-    def _future(self, horizon: int, exposure: Any, covariates: Any) -> tuple[np.ndarray, Terms]:
-        terms, labels = terms_of(self), []
-        if self.index is not None and not (exposure is None and covariates is None):
-            labels = [index for index in [future_index(self.index, horizon)] if index is not None]
-        exposure, covariates = future_terms(terms, horizon, exposure, covariates, labels)
-        terms, cautions = carried_on(terms, self.index, horizon, self.options.holidays)
-        for caution in cautions:
-            warnings.warn(caution, GpuinarWarning, stacklevel=3)
-        positions = terms.length + np.arange(horizon)
-        with np.errstate(over="ignore"):
-            baseline = terms.baseline_at(positions, exposure, covariates) / self._model.unit
-            if self._course is not None:
-                trusted = np.minimum(positions, terms.length + self._course.lengths[-1])
-                baseline = np.maximum(baseline * np.exp(self._course.log_at(trusted)), 1e-29)
-        if (is_wild := ~((baseline > 1e-30) & (baseline < 1e30))).any():
-            step = int(is_wild.argmax())
-            raise DataError(
-                f"At step {step + 1} ahead, the baseline is {baseline[step]:.3g} times its usual value. "
-                "Check the units of the future terms, or use a shorter horizon."
-            )
-        given = {"exposure": exposure, "covariates": covariates}
-        given = {k: np.concatenate([getattr(terms, k), new]) for k, new in given.items() if new is not None}
-        terms = replace(terms, length=terms.length + horizon, **given)
-        return baseline * ~terms.closed_at(positions), terms
+
+def future_of(result: Record, horizon: int, exposure: Any, covariates: Any) -> tuple[np.ndarray, Terms]:
+    """The baseline of the steps ahead, with any course carried on, and the terms up to there."""
+    terms, cautions = carried_on(terms_of(result), result.index, horizon, result.options.holidays)
+    for caution in cautions:
+        warnings.warn(caution, GpuinarWarning, stacklevel=3)
+    positions = terms.length + np.arange(horizon)
+    with np.errstate(over="ignore"):
+        baseline = terms.baseline_at(positions, exposure, covariates) / result._model.unit
+        if result._course is not None:
+            trusted = np.minimum(positions, terms.length + result._course.lengths[-1])
+            baseline = np.maximum(baseline * np.exp(result._course.log_at(trusted)), 1e-29)
+    if (is_wild := ~((baseline > 1e-30) & (baseline < 1e30))).any():
+        step = int(is_wild.argmax())
+        raise DataError(
+            f"At step {step + 1} ahead, the baseline is {baseline[step]:.3g} times its usual value. "
+            "Check the units of the future terms, or use a shorter horizon."
+        )
+    given = {"exposure": exposure, "covariates": covariates}
+    given = {k: np.concatenate([getattr(terms, k), new]) for k, new in given.items() if new is not None}
+    terms = replace(terms, length=terms.length + horizon, **given)
+    return baseline * ~terms.closed_at(positions), terms
 
 
 def terms_of(result: Record) -> Terms:

@@ -5,15 +5,16 @@ from __future__ import annotations
 from os import PathLike
 from typing import Any, ClassVar
 
-from gpuinar.common import pd
+from gpuinar.common import pd, plural
 from gpuinar.inference.estimates import coefficients
 from gpuinar.results import saving, tables
 from gpuinar.results.answers import Reportable
-from gpuinar.results.layout import Content
+from gpuinar.results.layout import Content, Table
 from gpuinar.results.plots.canvas import as_png
 from gpuinar.results.plots.series import series
 from gpuinar.results.record import Record
 from gpuinar.results.summary import content
+from gpuinar.results.wording import labels
 
 
 class Result(Record, Reportable):
@@ -80,3 +81,20 @@ def load(path: str | PathLike[str]) -> Result:
         DataError: The file is absent, damaged, not a saved result, or from a newer release.
     """
     return Result(**saving.load(path).__getstate__())
+
+
+class Path(Reportable, tuple[Result, ...]):
+    """The best ``Result`` for each number of changes, from 0."""
+
+    def _content(self, max_rows: int | None) -> Content:
+        best = min(self, key=lambda entry: entry.mdl)
+        columns = {
+            "Changes": [str(len(entry.change_points)) for entry in self],
+            "MDL": [f"{entry.mdl:.2f}" for entry in self],
+            "Above the best": [f"{entry.mdl - best.mdl:.2f}" for entry in self],
+            "At": [", ".join(labels(entry, entry.change_points)) or "-" for entry in self],
+        }
+        table = Table(columns, "The best fit for each number of changes.")
+        return Content(
+            f"The MDL is least at {plural(len(best.change_points), 'change')}", [], [table], {}, [], []
+        )

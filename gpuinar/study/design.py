@@ -1,9 +1,10 @@
 """The settings that decide a study's result, as objects and as plain data."""
 
+import json
 import re
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from itertools import product
 from os import PathLike
 from pathlib import Path
@@ -13,6 +14,7 @@ from gpuinar.common import OptionError, is_number, one_of, whole_number
 from gpuinar.model import MAX_ORDER, METHODS, Options
 from gpuinar.model.options.fitting import BEFORE_THE_OPTION
 from gpuinar.model.options.genetic import RELEASED_OPERATORS, GASettings, sized_for
+from gpuinar.study.detectors import fingerprint, imported, reference_to
 from gpuinar.study.simulation.scenarios import (
     Regime,
     Scenario,
@@ -21,6 +23,7 @@ from gpuinar.study.simulation.scenarios import (
     check_keys,
     dirichlet_alpha,
     require,
+    varied,
 )
 from gpuinar.study.simulation.series import MOST_COUNTS, baseline_of
 
@@ -49,7 +52,11 @@ class Method:
         replicates: Fit this many series a cell rather than the study's number, for a slow method.
         **options: Options of ``gpuinar.fit``, or ``method="penqlik"`` and options of ``gpuinar.penqlik``.
             ``n_changes="known"`` and ``season="known"`` stand for the truth. ``fit`` gets the scenario's
-            exposure and covariates, unless ``exposure=False`` or ``covariates=False``.
+            exposure and covariates, unless ``exposure=False`` or ``covariates=False``. ``intervals=True``
+            also measures the intervals of each change's place and size, which takes longer than the fit.
+            Or ``function=f``, your own detector: ``f(counts)`` returns change points or a ``Result``. It
+            gets the other options, and any of ``dates``, ``exposure`` and ``covariates`` that it has an
+            argument for. With ``batch=True`` it gets a series a row, and returns an answer for each.
 
     >>> Method("ga", replicates=20).options
     {'dispersion': 1.0, 'method': 'ga'}
@@ -60,6 +67,7 @@ class Method:
     name: str
     replicates: int | None
     _options: tuple[tuple[str, Any], ...]
+    _function: Any = field(default=None, compare=False)  # None until a function's reference is imported
 
     def __init__(self, name: str, *, replicates: int | None = None, **options: Any) -> None:
         if not isinstance(name, str) or not name:
@@ -70,9 +78,13 @@ class Method:
                 f"Unknown method {name!r}. Choose from {', '.join(_PRESETS)} and penqlik-P "
                 "(P is the order), or give it options of its own."
             )
-        options = (preset or {}) | options
-        one_of("method", options.get("method", "hybrid"), (*METHODS, "penqlik"))
-        checked = _penqlik_options(options) if options.get("method") == "penqlik" else _fit_options(options)
+        if "function" in options:
+            vars(self).update(_function=options["function"] if callable(options["function"]) else None)
+            checked = _function_options(options)
+        else:
+            options = (preset or {}) | options
+            one_of("method", options.get("method", "hybrid"), (*METHODS, "penqlik"))
+            checked = (_penqlik_options if options.get("method") == "penqlik" else _fit_options)(options)
         if replicates is not None:
             replicates = whole_number("replicates", replicates, 1, 10**9)
         vars(self).update(name=name, replicates=replicates, _options=tuple(sorted(checked.items())))
@@ -81,6 +93,9 @@ class Method:
     def options(self) -> dict[str, Any]:
         """All its options, including those that come with its name."""
         return dict(self._options)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
 
     def __repr__(self) -> str:
         options = "".join(f", {name}={value!r}" for name, value in self._options)
@@ -91,6 +106,26 @@ def as_method(method: str | Method) -> Method:
     return method if isinstance(method, Method) else Method(method)
 
 
+def loaded(method: Method) -> Method:
+    """With its function imported, if it was given by name. Only a run does this."""
+    if "function" not in method.options or method._function is not None:
+        return method
+    return _with_options(method, method.options | {"function": imported(method.options["function"])})
+
+
+def _function_options(options: dict[str, Any]) -> dict[str, Any]:
+    function = options["function"]
+    plain = {"batch": False} | options | {"function": reference_to(function)}
+    try:
+        return json.loads(
+            json.dumps(plain | ({"fingerprint": fingerprint(function)} if callable(function) else {}))
+        )
+    except TypeError as error:
+        raise OptionError(
+            f"A function's options are stored, so they must be plain values. {error}."
+        ) from None
+
+
 def _preset(name: str) -> dict[str, Any] | None:
     match = re.fullmatch(r"penqlik-([0-9]{1,3})", name)
     return {"method": "penqlik", "order": int(match[1])} if match else _PRESETS.get(name)
@@ -98,11 +133,11 @@ def _preset(name: str) -> dict[str, Any] | None:
 
 def _fit_options(options: dict[str, Any]) -> dict[str, Any]:
     """The options as ``fit`` would hold them. Checking now spares a study that fails after an hour."""
-    check_keys("A method", options, (*(field.name for field in fields(Options)), *TERMS))
+    check_keys("A method", options, (*(field.name for field in fields(Options)), *TERMS, "intervals"))
     if isinstance(options.get("ga"), Mapping):
         check_keys("ga", options["ga"], GASettings)
         options = options | {"ga": GASettings(**options["ga"])}
-    terms = {name: options[name] for name in TERMS if name in options}
+    terms = {name: options[name] for name in (*TERMS, "intervals") if name in options}
     for name, value in terms.items():
         if not isinstance(value, bool):
             raise OptionError(f"A method's {name} is True or False. The values belong to the scenario.")
@@ -181,11 +216,12 @@ def checked_design(
     methods: Any = "default",
     replicates: Any = DEFAULT_REPLICATES,
     seed: Any = 0,
+    vary: Any = None,
 ) -> Design:
     scenarios = [scenarios] if isinstance(scenarios, Scenario) else as_tuple("scenarios", scenarios)
     methods = [methods] if isinstance(methods, Method) else as_tuple("methods", methods)
     design = Design(
-        scenarios=tuple(map(as_scenario, scenarios)),
+        scenarios=tuple(each for scenario in scenarios for each in varied(as_scenario(scenario), vary)),
         sizes=tuple(whole_number("A size", n, 1, MOST_COUNTS) for n in as_tuple("sizes", sizes)),
         methods=tuple(map(as_method, methods)),
         replicates=whole_number("replicates", replicates, 1, 10**9),
@@ -223,6 +259,9 @@ class Pinned(NamedTuple):
 
     def accepts(self, asked: Method) -> bool:
         """Whether ``asked`` is this method, once what neither of them says is taken from the saved one."""
+        if "function" in self.resolved or "function" in asked.options:
+            # Its module may be "__main__" in one run and imported in the next.
+            return self.resolved | {"function": None} == asked.options | {"function": None}
         said = _said(self.given)
         options = {name: value for name, value in self.resolved.items() if name not in said} | _said(asked)
         if self.resolved.get("ga") and "ga" in _said(asked):
@@ -251,15 +290,11 @@ def pin_released(method: Method) -> Pinned:
 
 def resolved(method: Method) -> dict[str, Any]:
     options = method.options
+    if "function" in options:
+        return options
     if options.get("method") == "penqlik":
-        return {
-            "order": 1,
-            "penalty": "slope",
-            "max_changes": None,
-            "min_span": None,
-            "device": None,
-        } | options
-    options = vars(Options()) | {"exposure": True, "covariates": True} | options
+        return dict.fromkeys(_PENQLIK_OPTIONS) | {"order": 1, "penalty": "slope"} | options
+    options = vars(Options()) | {"exposure": True, "covariates": True, "intervals": False} | options
     if options["method"] == "ga" or options["ga"] is not None:
         options["ga"] = sized_for(options["method"], options["ga"])
     return options
@@ -279,7 +314,8 @@ def _with_options(method: Method, options: dict[str, Any]) -> Method:
     return Method(method.name, replicates=method.replicates, **options)
 
 
-_KEYS = ("scenarios", "sizes", "methods", "replicates", "seed", "scenario", "method")
+_PLAIN_KEYS = ("sizes", "replicates", "seed", "vary")
+_KEYS = ("scenarios", "methods", *_PLAIN_KEYS, "scenario", "method")
 
 
 def read_settings(path: str | PathLike[str]) -> dict[str, Any]:
@@ -299,7 +335,7 @@ def read_settings(path: str | PathLike[str]) -> dict[str, Any]:
 def from_plain(plain: dict[str, Any]) -> dict[str, Any]:
     """Keyword arguments for ``run_study``; what the data leaves out is left out."""
     check_keys("A study", plain, _KEYS)
-    settings: dict[str, Any] = {key: plain[key] for key in ("sizes", "replicates", "seed") if key in plain}
+    settings: dict[str, Any] = {key: plain[key] for key in _PLAIN_KEYS if key in plain}
     for kind, by_name, by_table in (("scenario", as_scenario, _scenario), ("method", as_method, _method)):
         if kind in plain or f"{kind}s" in plain:
             names = as_tuple(f"{kind}s", plain.get(f"{kind}s", ()))
@@ -311,20 +347,12 @@ def from_plain(plain: dict[str, Any]) -> dict[str, Any]:
 
 def to_plain(design: Design) -> dict[str, Any]:
     """The design with every scenario and method spelled out, so that it does not lean on their names."""
-    return {
-        "scenario": [asdict(scenario) for scenario in design.scenarios],
-        "sizes": design.sizes,
-        "method": [
-            {"name": method.name, "replicates": method.replicates}
-            | {
-                key: own_choices(value) if isinstance(value, GASettings) else value
-                for key, value in method.options.items()
-            }
-            for method in design.methods
-        ],
-        "replicates": design.replicates,
-        "seed": design.seed,
-    }
+    methods = [{"name": each.name, "replicates": each.replicates, **each.options} for each in design.methods]
+    for method in methods:
+        if isinstance(method.get("ga"), GASettings):
+            method["ga"] = own_choices(method["ga"])
+    spelled = {"scenario": list(map(asdict, design.scenarios)), "sizes": design.sizes, "method": methods}
+    return spelled | {"replicates": design.replicates, "seed": design.seed}
 
 
 def _each(kind: str, tables: Any, build: Callable[[dict[str, Any]], Any]) -> list[Any]:

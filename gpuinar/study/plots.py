@@ -1,4 +1,4 @@
-"""The paper's pictures of a simulation study: sample paths, box plots and QQ plots."""
+"""The pictures of a study: a measure over a grid, and the paper's sample paths, box plots and QQ plots."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common import OptionError, pd
+from gpuinar.common import OptionError, one_of, pd
 from gpuinar.results.plots import canvas
 from gpuinar.results.plots.canvas import CHANGE, DATA, MODEL
 from gpuinar.study import Scenario, Study, simulate
+from gpuinar.study.results import measure_rows
 
 _CELL = ["scenario", "n", "method"]
 _MEASURES = {
@@ -99,9 +100,30 @@ def qq(
     return returned
 
 
+def measure(
+    study: Study, measure: str = "f1", against: str | None = None, *, margin: float = 0.05, ax: Any = None
+) -> Any:
+    """A measure of ``Study.table`` against a parameter or "n": a line a method, and a panel a scenario."""
+    canvas.check_result(study, Study, "study.run_study")
+    rows = measure_rows(study, measure, margin)
+    parameters = list(rows.columns[1:-3])
+    one_of("against", against := against or parameters[0], parameters)
+    others = ["scenario", *(name for name in parameters if name != against and rows[name].nunique() > 1)]
+    groups = rows.sort_values(against, kind="stable").groupby(others, sort=False, dropna=False)
+    axes, returned = canvas.panels(ax, groups.ngroups, 3, (4.0, 3.2))
+    for panel, (key, cells) in zip(axes, groups, strict=True):
+        for method, line in cells.groupby("method", sort=False):
+            canvas.curve(panel, line[against], line["value"], line["se"], method)
+        panel.set_title(canvas.literal(_cell_name(others, key)), loc="left", fontsize="medium")
+        panel.set(xlabel=against, ylabel=measure)
+        panel.sharey(axes[0])
+    axes[0].autoscale(axis="y")
+    axes[0].legend(frameon=False, fontsize="small")
+    return returned
+
+
 def _narrowed(study: Study, **choices: Any) -> pd.DataFrame:
-    if not isinstance(study, Study):
-        raise OptionError(f"This plot takes a result of gpuinar.study.run_study, not {type(study).__name__}.")
+    canvas.check_result(study, Study, "study.run_study")
     runs = study.runs()
     for column, value in choices.items():
         if value is not None:
@@ -115,7 +137,7 @@ def _narrowed(study: Study, **choices: Any) -> pd.DataFrame:
 
 def _cell_name(columns: list[str], key: tuple[Any, ...]) -> str:
     parts = zip(columns, key, strict=True)
-    return ", ".join(f"n={value}" if column == "n" else str(value) for column, value in parts)
+    return ", ".join(value if isinstance(value, str) else f"{column}={value:g}" for column, value in parts)
 
 
 def _boxes(ax: canvas.Axes, samples: list[tuple[str, np.ndarray]]) -> None:

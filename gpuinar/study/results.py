@@ -3,20 +3,29 @@
 from __future__ import annotations
 
 import math
+import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby, permutations
+from itertools import groupby, pairwise, permutations
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuinar.common import pd
-from gpuinar.study.chunks import Run
+from gpuinar.common import OptionError, number, one_of, pd, printable
+from gpuinar.results.answers import Displayed
+from gpuinar.results.layout import Content, Table
+from gpuinar.study.chunks import Run, log_jumps
 from gpuinar.study.design import Cell, Design, Method
 from gpuinar.study.simulation.scenarios import Scenario
 
 _MDL_TIE = 1e-6
+_HEADLINES = {
+    "f1": "F1 within 5% of the length",
+    "detection right": "The share of fits with the right changes, each within that margin",
+    "seconds": "Seconds a fit",
+}
 
 
 class Mean(NamedTuple):
@@ -62,10 +71,60 @@ def distances(true: Sequence[int], estimated: Sequence[int], n: int) -> Distance
     return Distances(float(missed.max(initial=0)), float(spurious.max(initial=0)), float(mean))
 
 
-def targets(cell: Cell) -> list[Target]:
+def margin_in_steps(margin: float, n: int) -> float:
+    steps = number("margin", margin, 0, math.inf, "a number of periods or, below 1, a share of the length")
+    return steps * n if steps < 1 else steps
+
+
+def matches(true: Sequence[int], estimated: Sequence[int], margin: float) -> list[tuple[int, int]]:
+    """As many pairs of a true change and an estimate within the margin as there can be, the closest first."""
+    from scipy.optimize import linear_sum_assignment
+
+    gaps = np.abs(np.subtract.outer(np.asarray(true, float), np.asarray(estimated, float)))
+    pairs = zip(*linear_sum_assignment(np.where(gaps <= margin, gaps, 1e12)), strict=True)
+    return [(i, j) for i, j in pairs if gaps[i, j] <= margin]
+
+
+def covering(true: Sequence[int], estimated: Sequence[int], n: int) -> float:
+    """Each true segment's best Jaccard index with an estimated one, averaged over the positions."""
+    starts, stops = np.array([0, *estimated]), np.array([*estimated, n])
+    total = 0.0
+    for start, stop in pairwise([0, *true, n]):
+        shared = np.minimum(stop, stops) - np.maximum(start, starts)
+        total += (stop - start) * np.max(shared / (np.maximum(stop, stops) - np.minimum(start, starts)))
+    return total / n
+
+
+def _detection(cell: Cell, runs: list[Run], margin: float) -> Iterator[Row]:
+    """Sizes and intervals are judged at the changes that were detected, and sizes in logarithms."""
+    true = cell.scenario.change_points_at(cell.n)
+    samples = defaultdict[tuple[str, str], list](list, {("detection", "right"): [], ("detection", "f1"): []})
+    jumps = log_jumps(cell.scenario.course_at(cell.n), true)
+    for run in runs:
+        pairs = matches(true, run.change_points, margin_in_steps(margin, cell.n))
+        found = len(run.change_points)
+        samples["detection", "right"].append(len(pairs) == found == len(true))
+        samples["detection", "precision"] += [len(pairs) / found] if found else []
+        samples["detection", "recall"] += [len(pairs) / len(true)] if true else []
+        samples["detection", "f1"].append(2 * len(pairs) / (found + len(true)) if found or true else 1)
+        samples["covering", "mean"].append(covering(true, run.change_points, cell.n))
+        for i, j in pairs:
+            if run.log_ratios and (log_ratio := run.log_ratios[j]) is not None:
+                samples["size", "bias"].append(log_ratio - jumps[i])
+            ends = np.array(run.intervals[j] if run.intervals else [], float).reshape(-1, 2)
+            for name, truth, (low, high) in zip(("place", "size"), (true[i], jumps[i]), ends, strict=False):
+                samples[f"{name}_interval", "coverage"].append(not (truth < low or truth > high))
+                samples[f"{name}_interval", "width"] += [high - low] if np.isfinite(high - low) else []
+    for (name, statistic), sample in samples.items():
+        yield name, None, None, statistic, mean_of(sample)
+
+
+def targets(cell: Cell, runs: list[Run]) -> list[Target]:
     """Every location, order and parameter of the scenario; beta, kappa and slopes if it has them."""
     points = cell.scenario.change_points_at(cell.n)
     locations = [Target("location", segment, None, point / cell.n) for segment, point in enumerate(points, 1)]
+    if _are_bare(runs):
+        return locations
     is_flat = cell.scenario.slopes is None
     growth = (
         [np.ones(1)] * (len(points) + 1) if is_flat else np.split(cell.scenario.growth_at(cell.n), points)
@@ -83,12 +142,19 @@ def targets(cell: Cell) -> list[Target]:
     return locations
 
 
+def _are_bare(runs: list[Run]) -> bool:
+    """Whether a user's function gave change points alone."""
+    return any(run.error is None and not run.estimates for run in runs)
+
+
 def _has_feedback(cell: Cell) -> bool:
     return cell.method.options.get("feedback") or any(regime.beta for regime in cell.scenario.regimes)
 
 
 def with_right_changes(cell: Cell, runs: list[Run]) -> list[Run]:
-    return [run for run in runs if len(run.estimates) == len(cell.scenario.regimes)]
+    return [
+        run for run in runs if run.error is None and len(run.change_points) + 1 == len(cell.scenario.regimes)
+    ]
 
 
 def estimate(run: Run, target: Target, n: int) -> tuple[float, float | None]:
@@ -109,19 +175,21 @@ def estimate(run: Run, target: Target, n: int) -> tuple[float, float | None]:
     return run.estimates[segment][position], run.standard_errors[segment][position]
 
 
-def summarise(cell: Cell, runs: list[Run]) -> Iterator[Row]:
-    """All the measures of a cell. Failed runs count in the first and the last only."""
+def summarise(cell: Cell, runs: list[Run], margin: float) -> Iterator[Row]:
+    """The measures that apply to a cell. Failed runs count in the first and the last only."""
     yield "failed", None, None, "rate", mean_of([run.error is not None for run in runs])
     fitted = [run for run in runs if run.error is None]
     yield from _selection(cell, fitted)
+    yield from _detection(cell, fitted, margin)
     matched = with_right_changes(cell, fitted)
-    for target in targets(cell):
+    for target in targets(cell, runs):
         errors = np.array([estimate(run, target, cell.n)[0] - target.truth for run in matched])
         yield *target[:3], "bias", mean_of(errors)
         yield *target[:3], "mse", mean_of(errors**2)
         if target.quantity == "beta":
             yield *target[:3], "chosen", mean_of([estimate(run, target, cell.n)[0] > 0 for run in matched])
-    if spikes := {position for spike in cell.scenario.spikes for position in spike.at(cell.n)}:
+    spikes = {position for spike in cell.scenario.spikes for position in spike.at(cell.n)}
+    if spikes and not _are_bare(runs):
         shares = [len(spikes.intersection(run.spikes)) / len(spikes) for run in fitted]
         yield "spikes", None, None, "found", mean_of(shares)
         yield "spikes", None, None, "spurious", mean_of([len(set(run.spikes) - spikes) for run in fitted])
@@ -129,7 +197,8 @@ def summarise(cell: Cell, runs: list[Run]) -> Iterator[Row]:
     gaps = [distances(true, run.change_points, cell.n) for run in fitted]
     for name in Distances._fields:
         yield name, None, None, "mean", mean_of([getattr(gap, name) for gap in gaps])
-    for name in ("mdl", "dispersion", "annealing_wins"):
+    has_ga = cell.method.options.get("method") == "ga" or cell.method.options.get("ga") is not None
+    for name in () if _are_bare(runs) else ("mdl", "dispersion", "annealing_wins")[: 2 + has_ga]:
         yield name, None, None, "mean", mean_of([getattr(run, name) for run in fitted])
     yield "seconds", None, None, "mean", _mean_time(runs)
 
@@ -146,12 +215,14 @@ def compare_mdl(first: list[Run], second: list[Run]) -> Iterator[tuple[str, Mean
 
 def _selection(cell: Cell, runs: list[Run]) -> Iterator[Row]:
     orders = cell.scenario.orders
-    excess = np.array([len(run.orders) - len(orders) for run in runs])
+    excess = np.array([len(run.change_points) + 1 - len(orders) for run in runs])
     yield from _rates("changes", None, excess)
     yield "changes", None, None, "bias", mean_of(excess)
     yield "changes", None, None, "mse", mean_of(excess**2)
     if graded := [len(run.firm_points) for run in runs if run.firm_points is not None]:
         yield from _rates("firm_changes", None, np.subtract(graded, len(orders) - 1))
+    if _are_bare(runs):
+        return
     yield "all_orders", None, None, "right", mean_of([run.orders == orders for run in runs])
     for j, order in enumerate(orders):
         # As in the paper's Table 6: the j-th fitted segment of every run, and too low where there is none.
@@ -190,7 +261,7 @@ _RUN = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(Displayed):
     """What ``run_study`` and ``load_study`` return. Each table is a new pandas DataFrame."""
 
     _design: Design
@@ -221,18 +292,47 @@ class Study:
         """Whether every replicate has been run. If not, the tables cover those that have."""
         return all(len(runs) == cell.replicates for cell, runs in self._runs.items())
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, margin: float = 0.05) -> pd.DataFrame:
         """One row a measure and cell: its ``value``, its Monte Carlo ``se`` and the ``replicates`` behind it.
 
         ``quantity``, ``segment``, ``lag`` and ``statistic`` name the measure. Bias and MSE of locations,
-        orders and parameters are over the runs with the right number of changes.
+        orders and parameters are over the runs with the right number of changes. A change is detected if an
+        estimate lies within ``margin``: so many periods or, below 1, that share of the length.
         """
         rows = (
             (*cell.label, *row[:4], *row[4])
             for cell, runs in self._runs.items()
-            for row in summarise(cell, runs)
+            for row in summarise(cell, runs, margin)
         )
         return _frame(rows, _CELL | _TARGET | _MEAN)
+
+    def table(self, measure: str = "f1", *, margin: float = 0.05, format: str | None = None) -> Any:
+        """One measure with its error, with a column for each method. A ``format`` gives text.
+
+        ``measure`` is a quantity and a statistic of ``summary``, such as "size bias" or "alpha mse 2 1" with
+        its segment and lag; or "precision", "recall", "f1", "covering" or "seconds".
+        """
+        table = _wide(measure_rows(self, measure, margin))
+        if format is None:
+            return table
+        from tabulate import tabulate
+
+        one_of("format", format, ("markdown", "latex"))
+        cells = [table.reset_index().columns, *table.reset_index().itertuples(index=False)]
+        texts = [[f"{cell:g}" if isinstance(cell, float) else str(cell) for cell in row] for row in cells]
+        if format == "markdown":
+            texts = [[re.sub(r"[\\|<*_`\[]", r"\\\g<0>", text) for text in row] for row in texts]
+        style = "pipe" if format == "markdown" else "latex_booktabs"
+        return tabulate(texts, "firstrow", style, disable_numparse=True)
+
+    def _content(self, max_rows: int | None) -> Content:
+        tables, summary = [], self.summary()
+        for measure, note in _HEADLINES.items():
+            frame = _wide(measure_rows(self, measure, summary=summary)).reset_index()
+            columns = {printable(name): list(map(printable, values)) for name, values in frame.items()}
+            tables.append(Table(columns, f"{note}, with its standard error."))
+        done, total = sum(map(len, self._runs.values())), self._design.fits
+        return Content(f"A study of {done:,} of {total:,} fits", [], tables, {"Seed": str(self.seed)}, [], [])
 
     def runs(self) -> pd.DataFrame:
         """One row a replicate and cell: the segmentation, its distances from the truth, or the ``error``."""
@@ -243,7 +343,7 @@ class Study:
         """One row a true location, order or parameter, for each run with the right number of changes."""
         rows = []
         for cell, runs in self._runs.items():
-            wanted = targets(cell)
+            wanted = targets(cell, runs)
             for run in with_right_changes(cell, runs):
                 rows += [
                     (*cell.label, run.replicate, *target, *estimate(run, target, cell.n)) for target in wanted
@@ -272,6 +372,31 @@ class Study:
         )
 
 
+def measure_rows(study: Study, measure: str, margin: float = 0.05, summary: Any = None) -> pd.DataFrame:
+    """One measure of each cell that has it. A scenario of a grid goes by its family and its parameters."""
+    rows = study.summary(margin) if summary is None else summary
+    parts = (
+        rows[["quantity", "statistic", "segment", "lag"]].astype("string").fillna("").agg(" ".join, axis=1)
+    )
+    names = parts.str.strip().str.replace(r"^detection (?!right)| mean$", "", regex=True)
+    if not (is_wanted := names.eq(measure) | parts.str.strip().eq(measure)).any():
+        raise OptionError(f"The study has no measure {measure!r}. Choose from {', '.join(names.unique())}.")
+    rows = rows[is_wanted].reset_index(drop=True)
+    grid = {scenario.name: scenario.parameters or {} for scenario in study.scenarios}
+    families = [name.rsplit(" (", 1)[0] if grid[name] else name for name in rows["scenario"]]
+    parameters = pd.DataFrame([grid[name] for name in rows["scenario"]])
+    return pd.concat(
+        [pd.Series(families, name="scenario"), parameters, rows[["n", "method", "value", "se"]]], axis=1
+    )
+
+
+def _wide(rows: pd.DataFrame) -> pd.DataFrame:
+    cells = map("{:.3f} ({:.3f})".format, rows["value"], rows["se"])
+    texts = pd.Series(cells, pd.MultiIndex.from_frame(rows.iloc[:, :-2])).str.replace("nan", "-")
+    order = texts.index.droplevel("method").unique()
+    return texts.unstack(fill_value="-").reindex(order)[rows["method"].unique()]
+
+
 def _share_a_scale(first: Method, second: Method) -> bool:
     if "negative-binomial" in (first.options.get("variance"), second.options.get("variance")):
         return False
@@ -283,7 +408,7 @@ def _run_row(cell: Cell, run: Run) -> tuple[Any, ...]:
     row = (*cell.label, run.replicate, run.error, len(true), run.seconds)
     if run.error is not None:
         return row + (None,) * (len(_CELL | _RUN) - len(row))
-    estimate = (len(run.change_points), tuple(run.change_points), run.orders)
+    estimate = (len(run.change_points), tuple(run.change_points), run.orders or None)
     gaps = distances(true, run.change_points, cell.n)
     firm = None if run.firm_points is None else tuple(run.firm_points)
     return (*row, *estimate, *gaps, run.mdl, run.dispersion, run.annealing_wins, firm)

@@ -3,8 +3,9 @@
 import math
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -13,7 +14,7 @@ from gpuinar.engine.clusters import ClusterError, map_chunks, workers_of
 from gpuinar.engine.devices import select_devices
 from gpuinar.model import Options
 from gpuinar.study.chunks import Chunk, run_chunk, stretches_left, usual_size
-from gpuinar.study.design import DEFAULT_REPLICATES, Design, Method, checked_design
+from gpuinar.study.design import DEFAULT_REPLICATES, Design, Method, checked_design, loaded
 from gpuinar.study.results import Study
 from gpuinar.study.simulation.scenarios import Scenario
 from gpuinar.study.store import Runs, Store
@@ -26,6 +27,7 @@ def run_study(
     *,
     replicates: int = DEFAULT_REPLICATES,
     seed: int = 0,
+    vary: Mapping[str, Any] | None = None,
     directory: str | PathLike[str] | None = None,
     executor: Any = None,
     device: str | None = None,
@@ -40,6 +42,8 @@ def run_study(
         methods: ``Method`` values or ready-made names, which ``Method`` lists.
         replicates: Series a cell, unless its method has a number of its own.
         seed: The seed of the simulation.
+        vary: Values of parameters, at every combination of which each scenario is run: "level" (the first
+            regime's mean), "ratio" (the second's over that), "lag", "location", "kappa" and "trend".
         directory: Where to save each chunk as it finishes. The same call then resumes the study, under
             the defaults that it was begun with. A call with more replicates, methods, sizes or scenarios
             extends it, and any other change to the arguments above is refused.
@@ -53,7 +57,9 @@ def run_study(
     >>> study.summary().query("quantity == 'changes'")["statistic"].tolist()
     ['under', 'right', 'over', 'bias', 'mse']
     """
-    design = checked_design(scenarios, sizes, methods, replicates, seed)
+    design = checked_design(scenarios, sizes, methods, replicates, seed, vary)
+    design = replace(design, methods=tuple(map(loaded, design.methods)))
+    functions = {method.name: method._function for method in design.methods}
     design.check_size()
     size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     workers, device = workers_of(executor), Options(device=device).device
@@ -66,7 +72,7 @@ def run_study(
     # Small studies too are cut so that every worker has a chunk.
     share = math.ceil((design.fits - done) / (workers.slots() if workers else 1)) or 1
     chunks = (
-        Chunk(cell, replicates, design.seed, device)
+        Chunk(cell, replicates, design.seed, device, functions[cell.method.name])
         for cell in design.cells()
         for replicates in stretches_left(
             cell.replicates,

@@ -27,7 +27,7 @@ from gpuinar.study.design import (
 )
 
 FORMAT = "gpuinar-study"
-VERSION = 4
+VERSION = 5
 
 
 def digest(value: Any) -> str:
@@ -253,11 +253,13 @@ def _checked_run(stored: dict[str, Any], replicates: int) -> Run:
     run = Run(**stored)
     if run.replicate not in range(replicates):
         raise ValueError("no such replicate")
-    if run.error is None:
+    if run.error is None and not all(isinstance(point, int) for point in run.change_points):
+        raise ValueError("a change point is missing")
+    if run.error is None and (run.estimates or run.mdl is not None):
         lengths = list(map(len, run.estimates))
         if lengths != list(map(len, run.standard_errors)) or len(lengths) != len(run.change_points) + 1:
             raise ValueError("segments do not match")
-        numbers = [run.mdl, run.dispersion, run.annealing_wins, *run.change_points, *chain(*run.estimates)]
+        numbers = [run.mdl, run.dispersion, run.annealing_wins, *chain(*run.estimates)]
         if not all(isinstance(number, int | float) for number in numbers):
             raise ValueError("a number is missing")
     return run

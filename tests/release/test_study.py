@@ -46,11 +46,16 @@ def assert_finished(study, release):
 
 
 def of_the_answer(table):
-    """Without the timings, or the default search's count of its own moves."""
+    """Without the timings, the default search's count of its own moves, or later measures."""
     if "replicate" in table and "seconds" in table:
         wins = table["annealing_wins"].where(table["method"] == "ga")
         return table.drop(columns="seconds").assign(annealing_wins=wins)
-    return table.query("quantity not in ('seconds', 'annealing_wins', 'firm_changes')")
+    added = ("firm_changes", "detection", "covering", "size")
+    return (
+        table[~table["quantity"].isin(["seconds", "annealing_wins", *added])]
+        if "statistic" in table
+        else table
+    )
 
 
 def test_it_opens_with_the_model_and_operators_of_its_day(begun, release):

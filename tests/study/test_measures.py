@@ -152,7 +152,7 @@ def test_mixed_releases_are_pointed_out(saved):
 @pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
-        ("study.json", '"version": 1', '"version": 5', "newer gpuinar"),
+        ("study.json", '"version": 1', '"version": 6', "newer gpuinar"),
         ("study.json", "gpuinar-study", "other", "not part of a study"),
         ("study.json", '"seed": 0', '"seed": 1', "other settings"),
         ("chunks/0000-000000.json", "}]}", "", "chunk afresh"),

@@ -17,7 +17,7 @@ from gpuinar.questions.inputs import Given, Labelled, each_given, known_count, p
 from gpuinar.questions.many import Batched
 from gpuinar.results.answers import Failure, warn_caller
 from gpuinar.results.overview import Overview
-from gpuinar.results.result import Result
+from gpuinar.results.result import Path, Result
 from gpuinar.segments.exact import penalised
 from gpuinar.segments.problem import Problem, criterion_for
 
@@ -166,7 +166,7 @@ def path(
     criterion_for(data.series.n, replace(checked, n_changes=max(most, 0)))
     with progress_bar(progress) as bar:
         answers = scoring.path(data.case, most, checked, bar)
-    results = tuple(
+    results = Path(
         assemble([Solved(data, answer)], replace(checked, n_changes=changes))[0]
         for changes, answer in enumerate(answers)
     )

@@ -340,7 +340,9 @@ def _named_columns(
     picked, unknown = matching(patterns, [name for name in frame.columns if name not in taken])
     rest, group = frame.drop(columns=named, errors="ignore"), columns["group"]
     parts = {name: split_frame(rest, group=group, column=name, time=columns["time"]) for name in picked}
-    by_series = {name: {None: pairs[0][1]} if group is None else dict(pairs) for name, pairs in parts.items()}
+    by_series: Any = {
+        name: {None: pairs[0][1]} if group is None else dict(pairs) for name, pairs in parts.items()
+    }
     return by_series, unknown
 
 

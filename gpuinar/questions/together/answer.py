@@ -101,9 +101,6 @@ class Together(Reportable):
     _names: tuple[Hashable, ...]
     _changes: tuple[Shared, ...]
 
-    def __repr__(self) -> str:
-        return self.summary()
-
     def _content(self, max_rows: int | None) -> Content:
         return shared_summary(self.to_dict(), max_rows)
 

@@ -165,6 +165,12 @@ def mark_changes(ax: Axes, x: np.ndarray, label: str | None = None, **style: Any
         ax.add_collection(lines, autolim=False)
 
 
+def curve(ax: Axes, x: Any, values: Any, errors: Any, label: object) -> None:
+    """Monte Carlo estimates, in a band of two standard errors."""
+    (line,) = ax.plot(x, values, marker="o", markersize=3, label=literal(label).lstrip("_"))
+    ax.fill_between(x, values - 2 * errors, values + 2 * errors, color=line.get_color(), alpha=0.15, lw=0)
+
+
 def envelope(values: np.ndarray) -> np.ndarray:
     """The positions to draw: of a long series, only the lowest and highest in each narrow column."""
     if len(values) <= 4 * _COLUMNS:

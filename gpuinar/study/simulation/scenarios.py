@@ -3,8 +3,8 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, MISSING, dataclass, fields
-from itertools import pairwise
+from dataclasses import KW_ONLY, MISSING, dataclass, fields, replace
+from itertools import pairwise, product
 from typing import Any, TypeVar
 
 import numpy as np
@@ -294,6 +294,7 @@ class Scenario:
         slopes: For each regime, the change in the level's logarithm for a step. They make it a course: the
             level is the regime's mean times all the growth so far, and lags act on the departures from it.
             So equal means make a bend, and slopes of 0 make steps that are clean under any lags.
+        parameters: Its place in a grid, for a study's tables and plots. ``vary=`` sets them.
 
     >>> Scenario([Regime([0.5], 1.0), Regime([0.2], 4.0)], locations=[0.3]).change_points_at(200)
     (60,)
@@ -311,6 +312,7 @@ class Scenario:
     kappa: float = 0.0
     spikes: Sequence[Spike] = ()
     slopes: Sequence[float] | None = None
+    parameters: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         regimes = (self.regimes,) if isinstance(self.regimes, Regime) else as_tuple("regimes", self.regimes)
@@ -406,6 +408,33 @@ class Scenario:
         if any(start >= stop for start, stop in pairwise((0, *points, n))):
             raise OptionError(f"n={n} leaves a regime of scenario {self.name!r} empty. Choose a larger n.")
         return points
+
+
+def varied(scenario: Scenario, vary: Mapping[str, Any] | None) -> list[Scenario]:
+    """The scenario at each combination of these values of its parameters."""
+    if vary is None:
+        return [scenario]
+    if not isinstance(vary, Mapping) or not vary:
+        raise OptionError(f"vary must map parameters to values, as in {{'ratio': [0.5, 0.8]}}, not {vary!r}.")
+    check_keys("vary", vary, ("ratio", "lag", "level", "location", "kappa", "trend"))
+    if len(scenario.regimes) != 2 and vary.keys() & {"ratio", "location"}:
+        raise OptionError(f"ratio and location describe one change, so {scenario.name!r} needs two regimes.")
+    values = [number_list(name, each, -LARGEST_MEAN, LARGEST_MEAN) for name, each in vary.items()]
+    return [_at(scenario, dict(zip(vary, point, strict=True))) for point in product(*values)]
+
+
+def _at(scenario: Scenario, point: dict[str, float]) -> Scenario:
+    """``level`` is the first regime's mean, ``ratio`` the second's over that, and ``lag`` the lags' sum."""
+    first, regimes = scenario.regimes[0].mean, list[Regime]()
+    for regime in scenario.regimes:
+        mean = point.get("level", first) * (point.get("ratio", regime.mean / first) if regimes else 1)
+        shares = np.array(regime.alpha if any(regime.alpha) else [1.0])
+        alpha: Any = shares * point["lag"] / shares.sum() if "lag" in point else np.array(regime.alpha)
+        regimes.append(replace(regime, alpha=alpha, gamma=mean * (1 - alpha.sum() - regime.beta)))
+    changed: Any = {name: point[name] for name in ("kappa", "trend") if name in point}
+    changed |= {"locations": [point["location"]], "change_points": None} if "location" in point else {}
+    name = f"{scenario.name} ({', '.join(f'{name}={value:g}' for name, value in point.items())})"
+    return replace(scenario, regimes=regimes, name=name, parameters=point, **changed)
 
 
 def dirichlet_alpha(
