@@ -34,6 +34,7 @@ class Kind(NamedTuple):
 KINDS = {
     "10% fall in 16 of 40": Kind(16, 0.9),
     "The same, overdispersed": Kind(16, 0.9, kappa=0.02),
+    "The same, kappa 0.04 and a lingering wobble": Kind(16, 0.9, kappa=0.04, memory=0.5),
     "The same, and 10 private steps": Kind(16, 0.9, private=10),
     "4% fall in all 40": Kind(40, 0.96),
     "50% rise in 3 of 40": Kind(3, 1.5),

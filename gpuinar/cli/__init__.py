@@ -16,6 +16,7 @@ from typing import Any
 
 from gpuinar._version import __version__
 from gpuinar.cli.flags import with_bare_trend
+from gpuinar.cli.output import plan_targets
 from gpuinar.cli.spelling import with_flags
 from gpuinar.common import GpuinarError, GpuinarWarning, progress_bar
 
@@ -110,6 +111,7 @@ def _run(argv: Sequence[str] | None) -> int:
         try:
             silence = progress_bar(False) if getattr(args, "quiet", False) else nullcontext()
             with command_cache(enabled=not args.no_cache), silence:
+                plan_targets("--html", getattr(args, "html", None), ["page"], getattr(args, "file", None))
                 return args.run(args)
         except GpuinarError as error:
             raise GpuinarError(args.respell(str(error))) from error

@@ -38,6 +38,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     replies.add_question_flags(parser, path=True)
     add = replies.add_result_flags(parser).add_argument
     add("--each", action="store_true", help="for several series, every summary in place of the overview")
+    add("--rank", choices=("ratio", "events"), default="ratio", help="what ranks the series of an overview")
     add("--save", metavar="FILE", help="save the result for gpuinar show; with several series, use {name}")
     flags.add_worker_flags(parser)
     flags.add_reader_flags(parser, until=True)
@@ -67,12 +68,13 @@ def run(args: argparse.Namespace) -> int:
     from gpuinar.questions.together.answer import shared_changes
     from gpuinar.results.overview import Overview
 
-    results = Overview(answer.result for answer in answers.values())
+    results = Overview(answer.result for answer in answers.values()).ranked_by(args.rank)
     together = shared_changes(results, output.progress_of(args)) if args.together else None
     try:
         _write_files(answers, saves, plots, args)
         if _ALL in plots and any(result.ok for result in results):
             output.write_picture(partial(plot.overview, together or results), plots[_ALL], args)
+        output.write_html(together or (results if request.several else results[0]), args)
     finally:  # A full disk must not cost the answer.
         if together is None:
             status = print_replies(list(answers.values()), args, several=request.several)

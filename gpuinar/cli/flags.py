@@ -157,6 +157,7 @@ def read_source(args: argparse.Namespace, request: Request) -> Reading:
 
 def report_reading(reading: Reading, args: argparse.Namespace) -> None:
     """Say on standard error what was read. ``--quiet`` leaves only the warnings."""
+    args.source = reading.notes[0]  # A page names it.
     if not args.quiet:
         print(*map(args.respell, reading.notes), sep="\n", file=sys.stderr)
     for message in reading.warnings:

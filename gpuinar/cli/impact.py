@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
     flags.report_reading(reading, args)
 
     from gpuinar import plot
-    from gpuinar.questions.impact.verb import assessing
+    from gpuinar.questions.impact.verb import Impacts, assessing
 
     subjects = [_subject(reading, name, len(columns), others) for name in asked]
     start, until, transition = (
@@ -73,6 +73,7 @@ def run(args: argparse.Namespace) -> int:
     answered = [each for each in answers if each.ok]
     try:
         output.write_pictures(plot.impact, answers, plots, args)
+        output.write_html(Impacts(answers) if request.several else answers[0], args)
     finally:  # A full disk must not cost the answer.
         output.print_answer(
             args,

@@ -96,6 +96,7 @@ def run(args: argparse.Namespace) -> int:
     )
     status = output.print_problems(answers, args, several=request.several)
     try:
+        output.write_html(watchlist if request.several else answers[0], args)
         if not is_one_picture:
             output.write_pictures(partial(plot.monitor, log=args.log), answers, targets(), args)
         elif args.plot:
@@ -103,5 +104,5 @@ def run(args: argparse.Namespace) -> int:
     except Exception as error:
         if not is_signalled:
             raise
-        output.print_problem("error", f"The picture was not written. {error}", args)
+        output.print_problem("error", f"The picture or page was not written. {error}", args)
     return _ALARM if is_signalled else status

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuinar.common import OptionError, install_advice, printable, warnings_in, write_atomically
-from gpuinar.results.answers import Failure, content_of
+from gpuinar.results.answers import Failure, content_of, write_page
 from gpuinar.results.layout import Content, as_text, strict, to_safe_csv
 
 MISTAKE = 2
@@ -27,6 +27,7 @@ def add_output_flags(parser: argparse.ArgumentParser, csv: str, **csv_flag: Any)
     form.add_argument("--json", action="store_true", help="print JSON")
     form.add_argument("--csv", help=f"print CSV of {csv}", **csv_flag or {"action": "store_true"})
     group.add_argument("--plot", metavar="FILE", help="draw to a .png, .svg or .pdf; {name} is each series'")
+    group.add_argument("--html", metavar="FILE", help="also write one page that needs no other file")
     group.add_argument("--quiet", action="store_true", help="no notes or progress bar; warnings stay")
     return group, form
 
@@ -150,9 +151,17 @@ def deliver(
     try:
         for path in plots.values():
             write_picture(partial(draw, answer), path, args)
+        write_html(answer, args)
     finally:  # A full disk must not cost the answer.
         print_answer(args, answer.to_dict, answer.to_frame, lambda: [content_of(answer)])
     return 0
+
+
+def write_html(answer: Any, args: argparse.Namespace) -> None:
+    if args.html is not None and getattr(answer, "ok", True):
+        (path := Path(args.html).expanduser()).parent.mkdir(parents=True, exist_ok=True)
+        write_page(answer, path, getattr(args, "source", args.file or ""), args.respell)
+        report_written(path, args)
 
 
 def write_picture(draw: Callable[[], object], path: Path, args: argparse.Namespace) -> None:
@@ -178,5 +187,5 @@ def write_pictures(
 
 
 def report_written(path: Path, args: argparse.Namespace) -> None:
-    if not args.quiet:
+    if not getattr(args, "quiet", False):
         print(f"Wrote {path}.", file=sys.stderr)

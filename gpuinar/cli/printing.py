@@ -9,7 +9,7 @@ from typing import Any
 from gpuinar.cli import output
 from gpuinar.cli.replies import IMPLIED, Reply
 from gpuinar.common import listing, pd, printable
-from gpuinar.data.calendars.labels import format_labels
+from gpuinar.data.calendars.labels import briefly, format_labels
 from gpuinar.results import tables
 from gpuinar.results.answers import content_of
 from gpuinar.results.layout import Content, Row, Table, rows_of, table_lines
@@ -139,7 +139,9 @@ def _summaries(
     fitted = [answer for answer in answers if answer.result.ok]
     if fitted and len(answers) > 1 and not any(getattr(args, flag) for flag in ("each", "full", *IMPLIED)):
         hint = "--each prints every series' summary, and --together finds the changes that they share."
-        yield content_of(Overview(answer.result for answer in answers))._replace(notes=[hint])
+        yield content_of(Overview(answer.result for answer in answers).ranked_by(args.rank))._replace(
+            notes=[hint]
+        )
         return
     for answer in fitted:
         summary = content(answer.result, None if args.full else 40, args.level, answer.p_values)
@@ -157,7 +159,7 @@ def _further_tables(answer: Reply) -> list[Table]:
     if answer.forecast is not None:
         rows = _forecast_rows(answer)
         columns = {
-            "Forecast for": [printable(row["label"] or row["position"]) for row in rows],
+            "Forecast for": [briefly(row["label"] or row["position"]) for row in rows],
             "Mean": [amount(row["mean"]) for row in rows],
             f"{percent(answer.forecast.level)} interval": [
                 f"{row['low']:,} to {row['high']:,}" for row in rows

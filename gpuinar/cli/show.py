@@ -42,4 +42,5 @@ def run(args: argparse.Namespace) -> int:
         output.print_warnings(notes_with_warnings(result), args)
     for path in plots.values():
         replies.write_plot(answer, args, path)
+    output.write_html(result, args)
     return print_replies([answer], args, several=False)

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpuinar.cli.flags import add_worker_flags
+from gpuinar.cli.output import write_html
 from gpuinar.common import OptionError, pd, write_atomically
 from gpuinar.results.answers import content_of
 from gpuinar.results.layout import as_text, to_safe_csv
@@ -38,6 +39,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, help="default: 0")
     parser.add_argument("--chunk-size", type=int, help="replicates that are fitted and saved together")
     parser.add_argument("--device", help="where to fit: cpu, gpu, or one such as gpu:1 (default: JAX's)")
+    parser.add_argument("--html", metavar="FILE", help="also write one page that needs no other file")
     add_worker_flags(parser)
     parser.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
 
@@ -61,6 +63,7 @@ def run(args: argparse.Namespace) -> int:
             progress=args.progress,
         )
     tables = _write_tables(study, Path(args.output).expanduser())
+    write_html(study, args)
     print(as_text(content_of(study, None)))
     print(f"\nIn {args.output}: {', '.join(f'{name}.csv' for name in _TABLES)}")
     return int(tables["runs"]["error"].notna().any())

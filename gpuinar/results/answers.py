@@ -2,15 +2,20 @@
 
 import copy
 import warnings
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, fields
+from os import PathLike
 from typing import Any, ClassVar, TypeVar
 
-from gpuinar.common import GpuinarWarning, OptionError, alike, names, quote_name, waiting, warnings_in
-from gpuinar.results.layout import Content, as_html, as_text
+from gpuinar._version import __version__
+from gpuinar.common import GpuinarWarning, OptionError, alike, waiting, write_atomically
+from gpuinar.common.wording import listing, names, printable, quote_name, shortened, warnings_in
+from gpuinar.results.layout import Content, as_text
+from gpuinar.results.page import as_html, as_page
 
 _Answer = TypeVar("_Answer")
 MOST_ROWS = 20
+_MOST_PICTURES = 12
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,17 @@ class Displayed:
 
     def _picture(self) -> bytes | None:
         return None
+
+    def _attention(self) -> Sequence["Displayed"]:
+        """The answers for single series that a page should show, the most urgent first."""
+        return ()
+
+    def _options(self) -> Any:
+        return getattr(self, "options", None)
+
+    def to_html(self, path: str | PathLike[str], *, source: str = "") -> None:
+        """Write one page that needs no network or other file. ``source`` says where the data came from."""
+        write_page(self, path, source, lambda text: text)
 
     def _repr_html_(self) -> str:
         with waiting("Writing the summary"):
@@ -74,6 +90,23 @@ def content_of(answer: Displayed, max_rows: int | None = MOST_ROWS) -> Content:
         return answer._content(max_rows)
 
 
+def write_page(
+    answer: Displayed, path: str | PathLike[str], source: str, respell: Callable[[str], str]
+) -> None:
+    content, given = content_of(answer, None).respelled(respell), answer._options()
+    chosen = [
+        f"{f.name}={v!r}"
+        for f in (fields(given) if given else ())
+        if (v := getattr(given, f.name)) != f.default
+    ]
+    about = {"Source": source, "Options": ", ".join(chosen), "Version": f"gpuinar {__version__}"}
+    content = content._replace(facts={name: text for name, text in about.items() if text} | content.facts)
+    with waiting("Drawing the page"):
+        singles = answer._attention()[:_MOST_PICTURES]
+        attention = [(content_of(each, 6).respelled(respell), each._picture()) for each in singles]
+        write_atomically(path, as_page(content, answer._picture(), attention))
+
+
 class _UnknownNameError(OptionError, KeyError):
     """Python's own error for a failed lookup is a ``KeyError``."""
 
@@ -90,6 +123,21 @@ class NamedList(Reportable, list[_Answer | Failure]):
         part = copy.copy(self)
         part[:] = super().__getitem__(key)
         return part
+
+    def _options(self) -> Any:
+        return next((each._options() for each in self if isinstance(each, Displayed)), None)
+
+    def _problems(self) -> list[str]:
+        """How many series failed, and how many have a warning, each with the first's words."""
+        failed = {at: each.error for at, each in enumerate(self) if isinstance(each, Failure)}
+        doubts = {at: warnings_in(getattr(each, "notes", ())) for at, each in enumerate(self)}
+        groups = {"could not be fitted": failed, "had a warning": {at: v[0] for at, v in doubts.items() if v}}
+        texts = []
+        for what, group in groups.items():
+            if who := [shortened(self._name_at(at)) for at in group]:
+                first = printable(next(iter(group.values())))
+                texts.append(f"{len(who):,} series {what}: {listing(who)}. {who[0]}: {first}")
+        return texts
 
     @property
     def names(self) -> tuple[Hashable, ...]:

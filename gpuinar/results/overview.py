@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuinar.common import OptionError, listing, pd, plural, printable, shortened, warnings_in, whole_number
+from gpuinar.common import OptionError, listing, one_of, pd, plural, shortened, warnings_in, whole_number
 from gpuinar.results.answers import Failure, NamedList
 from gpuinar.results.layout import Content, Table
-from gpuinar.results.plots.canvas import SPIKE, Axes, literal, one_axes, time_axis, title, whole_ticks
-from gpuinar.results.record import Record, grade_all
+from gpuinar.results.plots.canvas import SPIKE, Axes, as_png, literal, one_axes, time_axis, title, whole_ticks
+from gpuinar.results.record import Record, events_of, grade_all
 from gpuinar.results.result import Result
-from gpuinar.results.wording import factor, labels
+from gpuinar.results.wording import count_in_words, factor, labels
 
 # A wave falls about as far as it rose, and is best told by its rise.
 _CLEARLY_LARGER = 1.25
@@ -28,13 +28,15 @@ class Glance(NamedTuple):
     position: int | None
     ratio: float  # the level that it leads to, over the level before
     size: float  # the logarithm of that, without its sign, and finite
+    events: float = 0.0  # gained or lost by it
 
 
-def glance(number: int, result: Record) -> Glance:
+def glance(number: int, result: Record, by: str) -> Glance:
     """Where the slope changes, the level that a change leads to is the farthest that its segment reaches."""
     best = Glance(number, None, math.nan, 0.0)
     firm = set(result.firm_points)
-    for before, after in zip(result.segments, result.segments[1:], strict=False):
+    events = events_of(result).tolist() if result.change_points else []
+    for before, after, gained in zip(result.segments, result.segments[1:], events, strict=False):
         if firm and after.start not in firm:
             continue
         old = result.course[after.start - 1] * math.exp(before.slope)
@@ -42,52 +44,63 @@ def glance(number: int, result: Record) -> Glance:
         # Half an event in each segment keeps a change to or from nothing from outranking all others.
         floors = [0.5 / result.baseline[each.start : each.stop].sum() for each in (before, after)]
         sizes = np.abs(np.log(np.maximum(ends, floors[1]) / max(old, floors[0])))
-        if best.position is None or sizes.max() > _CLEARLY_LARGER * best.size:
+        is_larger = (
+            sizes.max() > _CLEARLY_LARGER * best.size if by == "ratio" else abs(gained) > abs(best.events)
+        )
+        if best.position is None or is_larger:
             ratio = ends[sizes.argmax()] / old if old else math.inf
-            best = Glance(number, after.start, float(ratio), float(sizes.max()))
+            best = Glance(number, after.start, float(ratio), float(sizes.max()), gained)
     return best
 
 
-def ranked(results: Sequence[Any]) -> list[Glance]:
+def ranked(results: Sequence[Any], by: str = "ratio") -> list[Glance]:
     """The fitted series: with firm changes, with others, with spikes, and the rest; the largest first."""
     grade_all(result for result in results if result.ok and result.change_points)
 
     def rank(each: Glance) -> tuple[Any, ...]:
         result = results[each.number]
-        return not result.firm_points, each.position is None, -each.size, -len(result.spikes)
+        size = each.size if by == "ratio" else abs(each.events)
+        return by == "ratio" and not result.firm_points, each.position is None, -size, -len(result.spikes)
 
-    return sorted((glance(number, result) for number, result in enumerate(results) if result.ok), key=rank)
+    return sorted(
+        (glance(number, result, by) for number, result in enumerate(results) if result.ok), key=rank
+    )
 
 
-def _summary(results: NamedList, max_rows: int | None) -> Content:
+def _summary(results: Overview, max_rows: int | None) -> Content:
     limit = len(results) if max_rows is None else whole_number("max_rows", max_rows, 1)
-    glances = ranked(results)
+    glances = ranked(results, results._by)
+    fitted = [results[each.number] for each in glances]
     changed = [each for each in glances if each.position is not None]
-    failed = [number for number, result in enumerate(results) if not result.ok]
-    warned = [each.number for each in glances if warnings_in(results[each.number].notes)]
     headline = (
         f"{len(results):,} series: {len(changed):,} with changes, {len(glances) - len(changed):,} without, "
-        f"{len(failed):,} failed"
     )
-    problems = []
-    if failed:
-        problems.append(_problem(results, failed, "could not be fitted", results[failed[0]].error))
-    if warned:
-        first = warnings_in(results[warned[0]].notes)[0]
-        problems.append(_problem(results, warned, "had a warning", first))
-    facts = {
-        "Changes": f"{sum(len(results[each.number].change_points) for each in changed):,}",
-        "Firm": f"{sum(len(results[each.number].firm_points) for each in changed):,}",
-        "Spikes": f"{sum(len(results[each.number].spikes) for each in glances):,}",
-    }
+    headline += f"{len(results) - len(glances):,} failed"
+    parts = {"Changes": "change_points", "Firm": "firm_points", "Spikes": "spikes"}
+    facts = {name: f"{sum(len(getattr(each, part)) for each in fitted):,}" for name, part in parts.items()}
     tables = [_table(results, glances, limit)] if glances else []
-    return Content(headline, _sentences(results, changed), tables, facts, problems, [])
+    sentences = [*_sentences(results, changed), *_accounts(results)]
+    return Content(headline, sentences, tables, facts, results._problems(), [])
 
 
-def _problem(results: NamedList, numbers: list[int], what: str, first: str) -> str:
-    names = [shortened(results.names[number]) for number in numbers[:5]]
-    listed = listing(names, 5, len(numbers))
-    return f"{len(numbers):,} series {what}: {listed}. {names[0]}: {printable(first)}"
+def _accounts(results: Overview) -> list[str]:
+    """Which series account for most of what the total gained or lost, by each one's weightiest change."""
+    changed = [each for each in ranked(results, "events") if abs(each.events) >= 0.5]
+    if not changed:
+        return []
+    net = sum(each.events for each in changed)
+    side = [each for each in changed if (each.events > 0) == (net > 0)]
+    total = sum(each.events for each in side)
+    shares = np.array([each.events for each in side]) / total
+    main = side[: min(int(shares.cumsum().searchsorted(0.8)) + 1, 5)]
+    named = [f"{shortened(results._name_at(each.number))} ({each.events / total:.0%})" for each in main]
+    verb, opposite = ("gained", "lost") if net > 0 else ("lost", "gained")
+    others = (
+        f" Other series {opposite} {count_in_words(abs(net - total))}." if len(side) < len(changed) else ""
+    )
+    return [
+        f"Of {count_in_words(abs(total))} events {verb}, the largest shares are in {listing(named)}.{others}"
+    ]
 
 
 def _sentences(results: Sequence[Any], changed: list[Glance]) -> list[str]:
@@ -110,27 +123,19 @@ def _sentences(results: Sequence[Any], changed: list[Glance]) -> list[str]:
     return sentences
 
 
-def _table(results: NamedList, glances: list[Glance], limit: int) -> Table:
-    names = results.names
-
+def _table(results: Overview, glances: list[Glance], limit: int) -> Table:
     def row(each: Glance) -> list[str]:
-        result = results[each.number]
-        largest = ["-", "-"]
+        result, largest = results[each.number], ["-"] * 3
         if each.position is not None:
-            largest = [labels(result, [each.position])[0], factor(each.ratio)]
-        counts = (len(result.spikes), len(warnings_in(result.notes)))
-        name = shortened(names[each.number])
-        return [
-            name,
-            f"{len(result.change_points):,}",
-            f"{len(result.firm_points):,}",
-            *largest,
-            *(f"{count:,}" for count in counts),
-        ]
+            largest = [labels(result, [each.position])[0], factor(each.ratio), f"{each.events:+,.0f}"]
+        counted = result.change_points, result.firm_points, result.spikes, warnings_in(result.notes)
+        counts = [f"{len(part):,}" for part in counted]
+        return [shortened(results._name_at(each.number)), *counts[:2], *largest, *counts[2:]]
 
-    headings = ("Series", "Changes", "Firm", "Largest at", "Ratio", "Spikes", "Warnings")
+    headings = ("Series", "Changes", "Firm", "Largest at", "Ratio", "Events", "Spikes", "Warnings")
     columns = dict(zip(headings, map(list, zip(*map(row, glances[:limit]), strict=True)), strict=True))
-    footnote = "Ranked by the largest change, firm ones first. The ratio is the new level over the old."
+    order = "the largest change, firm ones first" if results._by == "ratio" else "the events gained or lost"
+    footnote = f"Ranked by {order}. The ratio is the new level over the old."
     if len(glances) > limit:
         footnote += f" Not shown: {plural(len(glances) - limit, 'more row')}."
     return Table(columns, footnote)
@@ -147,8 +152,23 @@ class Overview(NamedList[Result]):
     (True, '2 series: 1 with changes, 0 without, 1 failed')
     """
 
+    _by = "ratio"
+
+    def ranked_by(self, by: str) -> Overview:
+        """The same results, which its summary, page and ``to_frame`` rank by "ratio" or by "events"."""
+        one_of("by", by, ("ratio", "events"))
+        (same := Overview(self))._by = by
+        return same
+
     def _content(self, max_rows: int | None) -> Content:
         return _summary(self, max_rows)
+
+    def _picture(self) -> bytes | None:
+        return as_png(overview, self) if any(each.ok for each in self) else None
+
+    def _attention(self) -> list[Result]:
+        in_rank = (self[each.number] for each in ranked(self, self._by))
+        return [each for each in in_rank if each.change_points or warnings_in(each.notes)]
 
     def to_frame(self) -> pd.DataFrame:
         """One row a series, in order: its rank, its largest change, and its spikes, warnings or error."""
@@ -156,7 +176,7 @@ class Overview(NamedList[Result]):
         for row, each in zip(rows, self, strict=True):
             if isinstance(each, Failure):
                 row["error"] = each.error
-        for rank, glance in enumerate(ranked(self), 1):
+        for rank, glance in enumerate(ranked(self, self._by), 1):
             result, row = self[glance.number], rows[glance.number]
             row |= {
                 "rank": rank,
@@ -167,12 +187,17 @@ class Overview(NamedList[Result]):
             row |= {"n_spikes": len(result.spikes), "n_warnings": len(warnings_in(result.notes))}
             if glance.position is not None:
                 label = result.change_labels[result.change_points.index(glance.position)]
-                row |= {"position": glance.position, "label": label, "ratio": glance.ratio}
+                row |= {
+                    "position": glance.position,
+                    "label": label,
+                    "ratio": glance.ratio,
+                    "events": glance.events,
+                }
         whole = ("rank", "n", "n_changes", "n_spikes", "n_warnings", "position")
         frame = pd.DataFrame(
-            rows, columns=["name", "ok", *whole, "label", "ratio", "error", "n_firm"], dtype=object
+            rows, columns=["name", "ok", *whole, "label", "ratio", "error", "n_firm", "events"], dtype=object
         )
-        types = dict.fromkeys((*whole, "n_firm"), "Int64") | {"ok": bool, "ratio": float}
+        types = dict.fromkeys((*whole, "n_firm"), "Int64") | {"ok": bool, "ratio": float, "events": float}
         return frame.astype(types).rename_axis("series")
 
     def changes_frame(self, level: float | None = 0.95) -> pd.DataFrame:

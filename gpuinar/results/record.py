@@ -342,6 +342,21 @@ def model_of(result: Record) -> FittedModel:
     return result._model
 
 
+def events_of(result: Record) -> np.ndarray:
+    """The counts that each change gained or lost up to the end of its segment, against the line before it.
+
+    Growth cannot last, so that line stops at ten times the highest level.
+    """
+    starts, course = np.array(result.change_points, np.int64), result.course
+    lengths = np.diff(starts, append=len(course))
+    slopes = (model_of(result).slopes - terms_of(result).slope)[:-1].repeat(lengths)
+    changed = np.arange(len(course) - lengths.sum(), len(course))
+    last = starts.repeat(lengths) - 1
+    line = np.minimum(course[last] * np.exp(np.minimum(slopes * (changed - last), 100)), 10 * course.max())
+    gains = (course[changed] - line) * result.baseline[changed] * (result.counts[changed] >= 0)
+    return np.bincount(np.arange(len(starts)).repeat(lengths), gains, len(starts)).astype(float)
+
+
 def grade_all(results: Iterable[Record]) -> None:
     if ungraded := [result for result in results if result._grade is None]:
         with waiting("Grading the changes"):

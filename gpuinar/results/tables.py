@@ -15,7 +15,7 @@ from gpuinar.inference.intervals import intervals
 from gpuinar.inference.sizes import sizes
 from gpuinar.model.options.values import checked_level
 from gpuinar.results.layout import Row, strict
-from gpuinar.results.record import Record, model_of, terms_of
+from gpuinar.results.record import Record, events_of, model_of, terms_of
 from gpuinar.results.warnings import notes_with_warnings
 from gpuinar.results.wording import drift, trends
 
@@ -36,6 +36,7 @@ class Change(NamedTuple):
     slope_before: float
     slope_after: float
     firm: bool
+    events: float
 
 
 def _change_columns(result: Record, level: float | None, numbers: Sequence[int]) -> dict[str, np.ndarray]:
@@ -48,7 +49,8 @@ def _change_columns(result: Record, level: float | None, numbers: Sequence[int])
     place = places, levels[chosen], levels[chosen + 1], np.array(result.evidence(), float)[chosen]
     size = *np.array(ends, np.int64).reshape(-1, 2).T, *ratios.T
     form = np.array(model.kinds, object)[chosen], model.slopes[chosen], model.slopes[chosen + 1]
-    return dict(zip(Change._fields, (*place, *size, *form, np.isin(places, result.firm_points)), strict=True))
+    weight = np.isin(places, result.firm_points), events_of(result)[chosen]
+    return dict(zip(Change._fields, (*place, *size, *form, *weight), strict=True))
 
 
 def describe_changes(result: Record, level: float, numbers: Sequence[int] | None = None) -> dict[int, Change]:
@@ -101,7 +103,7 @@ def changes_frame(result: Record, level: float | None) -> pd.DataFrame:
 
 
 # Later releases add their columns at the end.
-_FIRST, _LAST = Change._fields[:-4], Change._fields[-4:]
+_FIRST, _LAST = Change._fields[:-5], Change._fields[-5:]
 CHANGE_KEYS = ("position", "label", *_FIRST[1:], "low_label", "high_label", *_LAST)
 
 

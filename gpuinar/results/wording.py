@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpuinar.common import pd, shortened
-from gpuinar.data.calendars.labels import format_labels
+from gpuinar.data.calendars.labels import briefly, format_labels
 from gpuinar.data.calendars.spans import steps_in_units
 from gpuinar.inference.sizes import slopes
 from gpuinar.results.record import Record, grade_of, model_of, terms_of
@@ -39,7 +39,7 @@ def labels(result: OfOneSeries, positions: Sequence[int]) -> list[str]:
     """The dates at these positions; without an index, the positions."""
     if result.index is None:
         return [str(position) for position in positions]
-    return [shortened(label) for label in format_labels(result.index, positions)]
+    return [briefly(label) for label in format_labels(result.index, positions)]
 
 
 def label_kind(result: OfOneSeries) -> str:

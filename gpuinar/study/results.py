@@ -325,6 +325,11 @@ class Study(Displayed):
         style = "pipe" if format == "markdown" else "latex_booktabs"
         return tabulate(texts, "firstrow", style, disable_numparse=True)
 
+    def _picture(self) -> bytes | None:
+        from gpuinar.study.plots import canvas, measure
+
+        return canvas.as_png(measure, self) if any(self._runs.values()) else None
+
     def _content(self, max_rows: int | None) -> Content:
         tables, summary = [], self.summary()
         for measure, note in _HEADLINES.items():

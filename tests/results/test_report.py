@@ -64,7 +64,7 @@ def test_no_change_is_a_normal_answer_with_a_runner_up():
     assert result.to_dict()["runner_up"]["evidence"] == pytest.approx(result.mdl - forced.mdl, abs=1e-4)
     assert "proven optimal" in prose(result)
     assert "evidence is against" in prose(forced)
-    assert result.changes_frame().shape == (0, 16)
+    assert result.changes_frame().shape == (0, 17)
 
 
 def test_spikes_and_effects_are_told():
@@ -167,11 +167,11 @@ def test_users_text_stays_text(monthly):
     assert "\x1b" not in result.summary()
 
 
-def test_html_leads_with_the_picture_and_folds_the_coefficients(monthly, monkeypatch):
+def test_html_leads_with_words_and_a_picture_and_folds_the_coefficients(monthly, monkeypatch):
     from matplotlib import pyplot
 
     figures, html = pyplot.get_fignums(), monthly._repr_html_()
-    assert html.index("<img") < html.index("The evidence") < html.index("<table") < html.index("<details")
+    assert html.index("The evidence") < html.index("<img") < html.index("<table") < html.index("<details")
     assert html.index("<details") < html.index("gamma") and pyplot.get_fignums() == figures
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert monthly._repr_html_() == re.sub("<img.*\n", "", html)

@@ -86,7 +86,7 @@ def test_a_replicate_that_raises_is_a_recorded_failure(function, words):
             STEP, 100, [Method("bad", function=function), Method("good", function=middle)], replicates=2
         )
     assert value(study, "failed", "rate", "bad") == 1 and value(study, "failed", "rate", "good") == 0
-    assert study.table().columns.tolist() == ["good"]
+    assert study.table()["bad"].tolist() == ["- (-)"]
 
 
 def test_a_study_resumes_with_its_function_and_notices_another(tmp_path):

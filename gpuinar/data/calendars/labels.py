@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
 
-from gpuinar.common import pd
+from gpuinar.common import pd, shortened
 
 
 def format_labels(index: pd.Index, positions: Iterable[int]) -> list[str]:
@@ -34,5 +35,10 @@ def _shown_length(index: pd.DatetimeIndex) -> int:
     return 29
 
 
+def briefly(label: object) -> str:
+    """A label for a reader, to whom a week's first day is enough."""
+    return shortened(re.sub(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", r"\1", str(label)))
+
+
 def place(index: pd.Index | None, position: int) -> str:
-    return f"position {position}" if index is None else format_labels(index, [position])[0]
+    return f"position {position}" if index is None else briefly(format_labels(index, [position])[0])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 from gpuinar.common import Frozen, pd, plural, printable, shortened, whole_number
 from gpuinar.inference.drift.laws import Band
 from gpuinar.inference.drift.layout import Window
-from gpuinar.results.answers import Comparison
+from gpuinar.results.answers import Comparison, NamedList
 from gpuinar.results.layout import Content, Table, rows_of, strict, warnings_and_notes
 from gpuinar.results.plots import canvas
 from gpuinar.results.result import Result
@@ -121,6 +121,9 @@ class Impact(Frozen, Comparison):
     def _picture(self) -> bytes | None:
         return canvas.as_png(impact, self, panels=2)
 
+    def _options(self) -> Any:
+        return self.history.options
+
     def _columns(self) -> dict[str, np.ndarray]:
         """Of each period from the start, with any roll-out."""
         start, first, stop = self.window
@@ -178,6 +181,25 @@ class Impact(Frozen, Comparison):
         )
 
 
+class Impacts(NamedList[Impact]):
+    """A list with an ``Impact`` or a ``Failure`` for each series, in the order given."""
+
+    def _attention(self) -> list[Any]:
+        clear = [each for each in self if isinstance(each, Impact) and each.p_value < 1 - each.level]
+        return sorted(clear, key=lambda each: -abs(each.difference))
+
+    def _content(self, max_rows: int | None) -> Content:
+        rows = {
+            shortened(self._name_at(at)): each for at, each in enumerate(self) if isinstance(each, Impact)
+        }
+        shown = dict(sorted(rows.items(), key=lambda row: row[1].p_value)[:max_rows])
+        tables = [_ratios("Series", shown, next(iter(rows.values())).level)] if rows else []
+        headline = (
+            f"The impact of an event: a clear effect in {len(self._attention()):,} of {len(self):,} series"
+        )
+        return Content(headline, [], tables, {}, self._problems(), [])
+
+
 _MOST_CONTROLS = 8
 _WORTH_NAMING = 0.2
 
@@ -213,10 +235,14 @@ def _effects(answer: Impact) -> Table:
         scaled = [math.exp(min(math.log(max(value, 1e-300)) * periods, 700)) for value in slope[:3]]
         unit = "year" if is_yearly else "period"
         rows[f"Change of slope, a {unit}"] = TestedRatio._make([*scaled, slope[3]])
+    return _ratios("Effect", rows, answer.level)
+
+
+def _ratios(heading: str, rows: Mapping[str, Impact | TestedRatio], level: float) -> Table:
     columns = {
-        "Effect": list(rows),
+        heading: list(rows),
         "Ratio": [factor(row.ratio) for row in rows.values()],
-        f"{percent(answer.level)} interval": [f"{factor(r.low)} to {factor(r.high)}" for r in rows.values()],
+        f"{percent(level)} interval": [f"{factor(r.low)} to {factor(r.high)}" for r in rows.values()],
         "p": [p_in_words(row.p_value).removeprefix("= ") for row in rows.values()],
     }
     return Table(columns, "Each is a factor on the rate, against the course without the event.")

@@ -23,7 +23,7 @@ from gpuinar.inference.drift.layout import (
 from gpuinar.model import Options, options_of, takes_options
 from gpuinar.model.options.values import checked_level
 from gpuinar.questions.fit.batches import fit_batch
-from gpuinar.questions.impact.answer import ControlWeight, FalseDate, Impact, TestedRatio
+from gpuinar.questions.impact.answer import ControlWeight, FalseDate, Impact, Impacts, TestedRatio
 from gpuinar.questions.impact.question import TOTAL, Question, control_columns, question_of, subjects_of
 from gpuinar.questions.many import Batched
 from gpuinar.results.answers import warn_caller
@@ -245,4 +245,4 @@ def impact(
         question.each(subjects, progress, len(subjects)) if is_many else [question.one(subjects[0], progress)]
     )
     warn_caller(answers)
-    return answers if is_many else answers[0]
+    return Impacts(answers) if is_many else answers[0]

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gpuinar.common import Frozen, pd, plural, printable, shortened, whole_number
-from gpuinar.data.calendars.labels import format_labels, place
+from gpuinar.data.calendars.labels import briefly, format_labels, place
 from gpuinar.questions.monitor.rows import JudgedRows
 from gpuinar.results.answers import Reportable
 from gpuinar.results.layout import Content, Row, Table, rows_of, warnings_and_notes
@@ -167,15 +167,15 @@ def _kind(row: Row) -> str:
 
 _CELLS: dict[str, Callable[[Row], str]] = {
     "Series": lambda row: shortened(row["name"]),
-    "Period": lambda row: shortened(row["label"]),
-    "First alarm": lambda row: shortened(row["first"]),
-    "Last alarm": lambda row: shortened(row["label"]),
+    "Period": lambda row: briefly(row["label"]),
+    "First alarm": lambda row: briefly(row["first"]),
+    "Last alarm": lambda row: briefly(row["label"]),
     "Alarms": lambda row: str(row["alarms"]),
     "Count": lambda row: f"{row['count']:,}",
     "Expected": lambda row: count_in_words(row["expected"]),
     "Status": lambda row: row["status"],
     "Kind": _kind,
-    "Began": lambda row: shortened(row["began"]),
+    "Began": lambda row: briefly(row["began"]),
     "Excess": lambda row: count_in_words(row["excess"]),
     "Ratio": lambda row: factor(row["ratio"]),
     "p": lambda row: p_in_words(row["p_value"], _LEAST_P).removeprefix("= "),

@@ -36,6 +36,10 @@ class Watchlist(NamedList[Monitoring]):
     def _picture(self) -> bytes | None:
         return canvas.as_png(watchlist, self) if any(each.ok for each in self) else None
 
+    def _attention(self) -> list[Any]:
+        warned = [at for at, each in enumerate(self) if warnings_in(getattr(each, "notes", ()))]
+        return [self[at] for at in dict.fromkeys([*_ranked(self._columns())["series"].tolist(), *warned])]
+
     def _columns(self, as_text: bool = False) -> dict[str, np.ndarray]:
         """Every series' rows. A period's q-values are Benjamini and Hochberg's, over its series."""
         parts = {
@@ -111,7 +115,11 @@ class Watchlist(NamedList[Monitoring]):
         footnote = "Each series' strongest alarm; to_frame() has all." if len(alarms) > len(shown) else ""
         headings = [*_HEADINGS, "q"] if self.false_discoveries else _HEADINGS
         warnings = [WARNING + text for text in self._warnings()]
-        return Content(headline, sentences, table(shown, headings, footnote), facts, warnings, [])
+        tables = table(shown, headings, footnote)
+        if max_rows is None:
+            latest = {row["series"]: row for row in records(columns) if row["p_value"] is not None}
+            tables += table(list(latest.values()), (*_HEADINGS[:5], "p"), "The latest count of every series.")
+        return Content(headline, sentences, tables, facts, warnings, [])
 
     def _warnings(self) -> list[str]:
         pairs = list(zip(self.names, self, strict=True))
@@ -178,14 +186,8 @@ def watchlist(answers: Watchlist, *, ax: canvas.Axes | None = None) -> canvas.Ax
     overview.paint(ax, stripes, "Count over its normal")
     is_marked = columns["discovery"]
     faces = np.where(columns["status"][is_marked] == "new", "black", "white").tolist()
-    ax.scatter(
-        x[is_marked],
-        y[is_marked],
-        s=min(16, 900 / len(order) + 2),
-        c=faces,
-        edgecolors="black",
-        linewidths=0.5,
-    )
+    size = min(16, 900 / len(order) + 2)
+    ax.scatter(x[is_marked], y[is_marked], size, faces, edgecolors="black", linewidths=0.5)
     overview.name_rows(ax, [f"{names[at]} (stale)" if answered[at].stale else names[at] for at in order])
     canvas.title(ax, answers._content(1).headline)
     return ax

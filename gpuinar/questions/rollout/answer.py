@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuinar.common import WARNING, DataError, OptionError, names, pd, plural, quote, shortened
 from gpuinar.data.calendars.frames import to_pandas
-from gpuinar.data.calendars.labels import format_labels
+from gpuinar.data.calendars.labels import briefly, format_labels
 from gpuinar.data.calendars.spans import calendar_periods
 from gpuinar.engine.devices import select_devices
 from gpuinar.model import options_of, takes_options, tuning
@@ -55,7 +55,7 @@ class Rollout(Comparison):
         rows = list(self._series.sort_values("difference").iloc[shown].itertuples())
         columns = {
             "Series": [shortened(row.name) for row in rows],
-            "Start": [shortened(row.start) for row in rows],
+            "Start": [briefly(row.start) for row in rows],
             "Difference": [f"{row.difference:+,.0f}" for row in rows],
             "Ratio": [factor(row.ratio) if row.expected else "" for row in rows],
             f"{percent(self.level)} interval": [

@@ -14,7 +14,7 @@ from gpuinar.common.errors import DataError, GpuinarError, whole_number
 from gpuinar.common.lazy import pd
 from gpuinar.common.progress import progress_bar
 from gpuinar.common.wording import WARNING, listing, names, plural, quote, shortened
-from gpuinar.data.calendars.labels import format_labels
+from gpuinar.data.calendars.labels import briefly, format_labels
 from gpuinar.data.calendars.time_index import common_calendar
 from gpuinar.engine.devices import select_devices
 from gpuinar.model import takes_options
@@ -25,7 +25,8 @@ from gpuinar.questions.together.search import MOST_ROUNDS, Shared, search
 from gpuinar.questions.together.working import Panel
 from gpuinar.results.answers import Failure, Reportable, warn_caller
 from gpuinar.results.layout import Content, Table, strict, warnings_and_notes
-from gpuinar.results.overview import Overview
+from gpuinar.results.overview import Overview, overview
+from gpuinar.results.plots.canvas import as_png
 from gpuinar.results.wording import factor, percent
 
 _MOST_TOLD = 3
@@ -48,19 +49,23 @@ def shared_summary(answer: dict[str, Any], max_rows: int | None) -> Content:
 
 def _place(change: dict[str, Any], end: str = "") -> str:
     label = change[f"{end}_label" if end else "label"]
-    return str(change[end or "position"]) if label is None else shortened(label)
+    return str(change[end or "position"]) if label is None else briefly(label)
+
+
+def _ratio(row: dict[str, Any], end: str = "") -> float:
+    return math.inf if row[f"ratio{end}"] is None else row[f"ratio{end}"]  # JSON has no infinity.
 
 
 def _sentence(change: dict[str, Any], count: int) -> str:
     when = f"position {change['position']}" if change["label"] is None else _place(change)
-    members = sorted(change["series"], key=lambda each: -abs(math.log(each["ratio"] or 1e-300)))
-    rises = sum(each["ratio"] > 1 for each in members)
+    members = sorted(change["series"], key=lambda each: -abs(math.log(_ratio(each) or 1e-300)))
+    rises = sum(_ratio(each) > 1 for each in members)
     verb = "rose" if rises == len(members) else "fell" if not rises else "rose or fell"
     span = "" if change["length"] is None else f" for {plural(change['length'], 'period')}"
-    shown = [f"{shortened(each['name'])} ({factor(each['ratio'])})" for each in members[:5]]
+    shown = [f"{shortened(each['name'])} ({factor(_ratio(each))})" for each in members[:5]]
     return (
         f"At {when}, {len(members):,} of the {count:,} series {verb}{span}, by a pooled ratio of "
-        f"{factor(change['ratio'])}: {listing(shown, 5, len(members))}."
+        f"{factor(_ratio(change))}: {listing(shown, 5, len(members))}."
     )
 
 
@@ -71,8 +76,8 @@ def _table(shown: list[dict[str, Any]], total: int, level: float) -> Table:
         interval: [f"{_place(each, 'low')} to {_place(each, 'high')}" for each in shown],
         "Kind": [f"{each['kind']} of {each['length']}" if each["length"] else "step" for each in shown],
         "Series": [f"{each['n_series']:,}" for each in shown],
-        "Ratio": [factor(each["ratio"]) for each in shown],
-        f"{interval} ": [f"{factor(each['ratio_low'])} to {factor(each['ratio_high'])}" for each in shown],
+        "Ratio": [factor(_ratio(each)) for each in shown],
+        f"{interval} ": [f"{factor(each['ratio_low'])} to {factor(_ratio(each, '_high'))}" for each in shown],
         "Evidence": [f"{each['evidence']:,.1f}" for each in shown],
     }
     more = f" Not shown: {plural(total - len(shown), 'weaker change')}." if total > len(shown) else ""
@@ -102,7 +107,21 @@ class Together(Reportable):
     _changes: tuple[Shared, ...]
 
     def _content(self, max_rows: int | None) -> Content:
-        return shared_summary(self.to_dict(), max_rows)
+        content = shared_summary(self.to_dict(), max_rows)
+        every_series = self.results._content(None).tables if max_rows is None else []
+        return content._replace(tables=content.tables + every_series)
+
+    def _picture(self) -> bytes | None:
+        return as_png(overview, self)
+
+    def _options(self) -> Any:
+        return self.results._options()
+
+    def _attention(self) -> list[Any]:
+        strongest = sorted(self._changes, key=lambda change: -change.evidence)
+        members = dict.fromkeys(member for change in strongest for member in change.claim.members)
+        fitted = [each for each in self.results if each.ok]
+        return [fitted[member] for member in members]
 
     @property
     def change_points(self) -> tuple[int, ...]:
@@ -207,6 +226,13 @@ def check_calendars(series: Iterable[Any]) -> None:
         common_calendar(*zip(*calendars, strict=True))
 
 
+def _typical_move(change: Shared) -> float:
+    """Rises and falls cancel in the pooled ratio, so where there are both, the series' own ratios count."""
+    own = change.sizes.bounds(0.95)[0][list(change.claim.members)] - 1
+    is_mixed = own.min() < 0 < own.max()
+    return float(np.median(np.abs(own)) if is_mixed else abs(change.pooled.bounds(0.95)[0] - 1))
+
+
 def shared_changes(results: Overview, progress: bool | None = None) -> Together:
     numbers = [number for number, result in enumerate(results) if result.ok]
     failed = [
@@ -240,7 +266,7 @@ def shared_changes(results: Overview, progress: bool | None = None) -> Together:
             f"{factor(findings.slope.pooled.bounds(0.95)[0])} from start to end. It is allowed for, and is "
             "no change."
         )
-    changes = [c for c in findings.changes if np.abs(c.pooled.bounds(0.95)[0] - 1) >= options.min_change]
+    changes = [change for change in findings.changes if _typical_move(change) >= options.min_change]
     index = None if all(each.index is None for each in fitted) else calendar
     return Together(
         results=results, index=index, notes=tuple(notes), _names=own_names, _changes=tuple(changes)

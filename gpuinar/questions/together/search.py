@@ -6,7 +6,7 @@ strong one in a few. A series that does not take part follows the shared wobble,
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -18,15 +18,19 @@ from gpuinar.questions.together.working import FEWEST_ROWS, LENGTHS, NEAR, Claim
 
 
 class LogSizes(NamedTuple):
-    """Ratios whose logarithms are normal."""
+    """Ratios whose logarithms are normal. A step to nothing or from nothing is bounded on one side only."""
 
     log_ratio: np.ndarray
     variance: np.ndarray
+    is_total: Any = False
 
     def bounds(self, level: float) -> np.ndarray:
         """The ratios, and the ends of their intervals: shape (3, ...)."""
         reach = ndtri((1 + level) / 2) * np.sqrt(self.variance)
-        return np.exp(np.minimum([self.log_ratio, self.log_ratio - reach, self.log_ratio + reach], 700))
+        low, high = self.log_ratio - reach, self.log_ratio + reach
+        ratio = np.where(self.is_total, np.copysign(np.inf, self.log_ratio), self.log_ratio)
+        with np.errstate(over="ignore"):
+            return np.exp([ratio, np.minimum(low, ratio), np.maximum(np.minimum(high, 700), ratio)])
 
 
 class CountSizes(NamedTuple):
@@ -106,7 +110,7 @@ class Likelihood(NamedTuple):
     at: Callable[[float], np.ndarray]  # of one log ratio
     cells: np.ndarray  # (series, grid), about each log ratio of the grid
     covered: np.ndarray  # whether the series says anything
-    rises: np.ndarray  # whether its own estimate is above 0
+    sign: np.ndarray  # of its own estimate; 0 if that rests on less than an event
 
 
 class Verdict(NamedTuple):
@@ -130,9 +134,8 @@ def step_likelihood(steps: Steps) -> Likelihood:
 
     covered = steps.information + steps.exchanged_information > 0
     cells = at(_GRID, 0.12 * _GRID)
-    return Likelihood(
-        lambda size: at(np.array([size]), np.zeros(1))[:, 0], cells, covered, best_form(steps)[0] > 0
-    )
+    sign = np.sign(best_form(steps)[0])
+    return Likelihood(lambda size: at(np.array([size]), np.zeros(1))[:, 0], cells, covered, sign)
 
 
 def window_likelihood(windows: Windows) -> Likelihood:
@@ -143,9 +146,8 @@ def window_likelihood(windows: Windows) -> Likelihood:
         spread = np.log1p(kappa * expected * np.expm1(size) / (1 + kappa * expected))
         return (expected + excess) * size - (expected + excess + 1 / kappa) * spread
 
-    return Likelihood(
-        lambda size: at(np.array([size]))[:, 0], at(_GRID), windows.expected > 0, windows.excess > 0
-    )
+    sign = np.sign(windows.excess) * ((windows.excess > 0) | (windows.expected >= 1))
+    return Likelihood(lambda size: at(np.array([size]))[:, 0], at(_GRID), windows.expected > 0, sign)
 
 
 def weigh(likelihood: Likelihood, wobble: float, own_chance: np.ndarray) -> Verdict:
@@ -183,7 +185,7 @@ def weigh(likelihood: Likelihood, wobble: float, own_chance: np.ndarray) -> Verd
     probability[covered] = shares[share] * factor / (1 - shares[share] + shares[share] * factor)
     named = probability > 0.5
     named[covered] &= factor > 1
-    named &= np.where(likelihood.rises, _PRIORS[_GRID > 0, prior].any(), _PRIORS[_GRID < 0, prior].any())
+    named &= np.isin(likelihood.sign, np.sign(_GRID[_PRIORS[:, prior] > 0]))
     evidence = logsumexp(table.max(axis=1)) - np.log(len(shares) * _PRIORS.shape[1])
     return Verdict(float(evidence) if named.sum() > 1 else -np.inf, probability, named)
 
@@ -209,7 +211,7 @@ class Round:
         self._steps = scans.steps
         self._windows = scans.windows
         self._length = panel.length
-        self._own_chance = panel.own_chance
+        self._panel = panel
         self._wobble = working.estimate_wobble(scans.residuals, weights)
         self._typical = weights.sum(axis=1) / np.maximum(np.count_nonzero(weights, axis=1), 1)
         self._score, self._information = best_form(self._steps)
@@ -262,14 +264,14 @@ class Round:
 
     def _weigh_step(self, at: int) -> Verdict:
         steps = Steps(*(each[:, at] for each in self._steps))
-        chance = self._own_chance(at - NEAR, at + NEAR)
+        chance = self._panel.own_chance(at - NEAR, at + NEAR)
         # A series' own piece is already the rival of an exchanged step.
         chance = np.where(is_exchanged(steps), 1e-12, chance)
         return weigh(step_likelihood(steps), self._step_wobble[at], chance)
 
     def _weigh_window(self, row: int, start: int) -> Verdict:
         windows = Windows(*(each[:, row, start] for each in self._windows))
-        chance = self._own_chance(start, start + LENGTHS[row])
+        chance = self._panel.own_chance(start, start + LENGTHS[row])
         verdict = weigh(window_likelihood(windows), self._window_wobble[row], chance)
         # Windows that overlap are nearly one, so there are about as many as places, times a few lengths.
         return verdict._replace(evidence=verdict.evidence - float(np.log(3 * self._length)))
@@ -284,7 +286,13 @@ class Round:
             number: self._pieces[number][steps.piece[number]] if exchanged[number] else None
             for number in np.flatnonzero(verdict.named).tolist()
         }
-        sizes = step_sizes(steps, verdict.probability, self._step_wobble[at])
+        each, pooled = step_sizes(steps, verdict.probability, self._step_wobble[at])
+        is_total = self._panel.is_empty(at - NEAR - 1) != self._panel.is_empty(at + NEAR)
+        is_one_way = np.ptp(np.sign(each.log_ratio[verdict.named])) == 0
+        sizes = (
+            each._replace(is_total=is_total),
+            pooled._replace(is_total=is_one_way & is_total[verdict.named].all()),
+        )
         return Shared(Claim(at, None, members), evidence, verdict.probability, *sizes, profile)
 
     def _window(self, row: int, start: int, verdict: Verdict, least: float) -> Shared:

@@ -26,6 +26,7 @@ LENGTHS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 16])  # of a window
 FEWEST_ROWS = 5  # on either side of a step
 NEAR = 2  # A series' sharp step may lie this far from the shared date.
 _SURE = 50.0  # a squared z that no chance gives
+_RETURN = 3.0  # the most that the levels on the two sides of a window differ, as a ratio
 _NEAR_COST = np.log(4 * NEAR)
 
 
@@ -35,6 +36,7 @@ class Working(NamedTuple):
     counts: Any  # (rows,), 0 where not seen
     baseline: Any  # (rows,), 0 where not seen
     log_course: Any  # (rows,), held level beyond the series' ends
+    is_empty: Any  # (rows,)
     weights: Any  # (rows,): the information of a row about a lasting change; 0 at spikes too
     dependence: Any  # (rows,): the sum of the lags' coefficients
     terms: Any  # (rows, columns), padded with zeros
@@ -115,7 +117,8 @@ def _steps(data: Working, weighted: Array, inverse: Array, coefficients: Array, 
     trusted = jnp.where(is_huge, jnp.minimum(variance, size**2 / _SURE), variance)
     squared = size**2 / trusted
     # An own piece pays for its size, and for its place as closely as that is known. A first slope has none.
-    places = jnp.where(data.starts[None, :] > 0, jnp.maximum(1 / (1 / data.length + 2 / (squared + 1)), 1), 1)
+    sharpness = jnp.where(is_huge, jnp.maximum(squared, jnp.sum(data.weights)), squared) + 1
+    places = jnp.where(data.starts[None, :] > 0, jnp.maximum(1 / (1 / data.length + 2 / sharpness), 1), 1)
     bonus = jnp.log(places / data.rate) + jnp.log(4 * jnp.sqrt(squared + 1)) - squared / 2
     shared = explained[:, :count]
     exact = score[:, None] + shared * size / variance, information[:, None] + shared**2 / variance, bonus
@@ -149,8 +152,9 @@ def _windows(data: Working, level: Array) -> Windows:
     observed, baseline, seen = sums(data.counts), sums(data.baseline), sums(1.0 * (data.baseline > 0))
     before = level[jnp.maximum(starts - NEAR - 1, 0)]
     after = level[jnp.minimum(starts + lengths + NEAR, data.length - 1)]
-    lowest = baseline * jnp.minimum(before, after)
-    expected = jnp.clip(observed, lowest, baseline * jnp.maximum(before, after))
+    lower, higher = baseline * jnp.minimum(before, after), baseline * jnp.maximum(before, after)
+    # Where the level comes nowhere near back, there are two steps and no window.
+    expected = jnp.where(higher + 1 < _RETURN * (lower + 1), jnp.clip(observed, lower, higher), observed)
     # The variance of a sum of rows that depend on each other, as for a first-order autoregression.
     rho, span = data.dependence[None, :], jnp.maximum(seen, 1)
     inflation = (1 + rho) / (1 - rho) - 2 * rho * (1 - rho**span) / (span * (1 - rho) ** 2)
@@ -192,6 +196,10 @@ class Panel:
         counts = np.array([len(each) for each in events])
         rates = _rates(np.maximum(counts - 1, 0), counts.mean())
         self._series = [_working(*each, length) for each in zip(results, starts, rates, strict=True)]
+
+    def is_empty(self, at: int) -> np.ndarray:
+        """Whether each series' own segment there has no count, so that its level is only a floor."""
+        return np.array([each.is_empty[np.clip(at, 0, self.length - 1)] for each in self._series])
 
     def own_chance(self, start: int, stop: int) -> np.ndarray:
         """Each series' chance of an event of its own in this stretch, by the events outside it."""
@@ -296,6 +304,7 @@ def _working(result: Result, offset: int, rate: float, length: int) -> Working:
         placed(np.nan_to_num(result.counts)),
         placed(baseline),
         placed(np.log(course), "edge"),
+        placed(course > result.course, "edge"),
         placed(weights),
         placed(dependence, "edge"),
         placed(terms),

@@ -193,3 +193,39 @@ def test_real_panels(shared_data):
     spring = changes("us_weekly_deaths").query("'2020-03-01' <= label <= '2020-05-31'")
     assert spring["ratio"][spring["name"] == "New York City"].max() > 2
     assert "Hawaii" not in set(spring["name"])
+
+
+def sparse(means, seed=0):
+    return gpuinar.fit_together(np.random.default_rng(seed).poisson(means))
+
+
+def test_series_with_nothing_to_lose_do_not_dip():
+    means = np.full((20, LENGTH), 20.0)
+    means[8:], means[:8, 70:74] = 0, 6
+    assert sparse(means).changes_frame()["name"].tolist() == list(range(8))
+
+
+@pytest.mark.parametrize("stopping", [2, 8])
+@pytest.mark.parametrize(("empty", "ratio"), [(np.s_[70:], 0), (np.s_[:70], np.inf)])
+def test_series_that_stop_or_begin_together(stopping, empty, ratio):
+    means = np.full((8, LENGTH), 20.0)
+    means[:stopping, empty] = 0
+    together = sparse(means)
+    rows = together.changes_frame()
+    assert together.change_points == (70,) and rows["name"].tolist() == list(range(stopping))
+    end = "low" if ratio == 0 else "high"
+    assert (rows[["ratio", f"ratio_{end}", "pooled_ratio", f"pooled_ratio_{end}"]] == ratio).all(axis=None)
+    assert f"{stopping} of the 8 series {'rose' if ratio else 'fell'}" in together.summary()
+
+
+def test_a_lull_before_a_jump_does_not_take_its_members():
+    means = np.full((16, 60), 5.0)
+    means[:, 14:28], means[:, 28:] = 0.6, 50
+    assert (sparse(means).changes_frame()["position"] == 28).sum() >= 14
+
+
+def test_rises_and_falls_do_not_cancel_under_min_change():
+    means = np.full((8, LENGTH), 30.0)
+    means[:4, 70:], means[4:, 70:] = 60, 15
+    counts = np.random.default_rng(0).poisson(means)
+    assert gpuinar.fit_together(counts, min_change=0.1).change_points == (70,)
