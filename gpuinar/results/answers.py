@@ -34,8 +34,8 @@ class Displayed:
     def _picture(self) -> bytes | None:
         return None
 
-    def _attention(self) -> Sequence["Displayed"]:
-        """The answers for single series that a page should show, the most urgent first."""
+    def _attention(self) -> Sequence[int]:
+        """The positions of the series that a page should show, the most urgent first."""
         return ()
 
     def _options(self) -> Any:
@@ -90,20 +90,19 @@ def content_of(answer: Displayed, max_rows: int | None = MOST_ROWS) -> Content:
         return answer._content(max_rows)
 
 
-def write_page(
-    answer: Displayed, path: str | PathLike[str], source: str, respell: Callable[[str], str]
-) -> None:
-    content, given = content_of(answer, None).respelled(respell), answer._options()
-    chosen = [
-        f"{f.name}={v!r}"
-        for f in (fields(given) if given else ())
-        if (v := getattr(given, f.name)) != f.default
-    ]
+def write_page(answer: Any, path: str | PathLike[str], source: str, respell: Callable[[str], str]) -> None:
+    content, options = content_of(answer, None).respelled(respell), answer._options()
+    values = {field: getattr(options, field.name) for field in (fields(options) if options else ())}
+    chosen = [f"{field.name}={value!r}" for field, value in values.items() if value != field.default]
     about = {"Source": source, "Options": ", ".join(chosen), "Version": f"gpuinar {__version__}"}
     content = content._replace(facts={name: text for name, text in about.items() if text} | content.facts)
     with waiting("Drawing the page"):
-        singles = answer._attention()[:_MOST_PICTURES]
-        attention = [(content_of(each, 6).respelled(respell), each._picture()) for each in singles]
+        series = getattr(answer, "results", answer)
+        attention = []
+        for at in answer._attention()[:_MOST_PICTURES]:
+            single = content_of(series[at], 6).respelled(respell)
+            name = f"{shortened(series._name_at(at))}: " if series[at].name is None else ""
+            attention.append((single._replace(headline=name + single.headline), series[at]._picture()))
         write_atomically(path, as_page(content, answer._picture(), attention))
 
 

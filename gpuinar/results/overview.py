@@ -12,7 +12,17 @@ import numpy as np
 from gpuinar.common import OptionError, listing, one_of, pd, plural, shortened, warnings_in, whole_number
 from gpuinar.results.answers import Failure, NamedList
 from gpuinar.results.layout import Content, Table
-from gpuinar.results.plots.canvas import SPIKE, Axes, as_png, literal, one_axes, time_axis, title, whole_ticks
+from gpuinar.results.plots.canvas import (
+    AS_PNG,
+    SPIKE,
+    Axes,
+    as_png,
+    literal,
+    one_axes,
+    time_axis,
+    title,
+    whole_ticks,
+)
 from gpuinar.results.record import Record, events_of, grade_all
 from gpuinar.results.result import Result
 from gpuinar.results.wording import count_in_words, factor, labels
@@ -28,15 +38,14 @@ class Glance(NamedTuple):
     position: int | None
     ratio: float  # the level that it leads to, over the level before
     size: float  # the logarithm of that, without its sign, and finite
-    events: float = 0.0  # gained or lost by it
+    events: float = 0.0  # gained or lost by all its changes, against the line before the first
 
 
-def glance(number: int, result: Record, by: str) -> Glance:
+def glance(number: int, result: Record) -> Glance:
     """Where the slope changes, the level that a change leads to is the farthest that its segment reaches."""
     best = Glance(number, None, math.nan, 0.0)
     firm = set(result.firm_points)
-    events = events_of(result).tolist() if result.change_points else []
-    for before, after, gained in zip(result.segments, result.segments[1:], events, strict=False):
+    for before, after in zip(result.segments, result.segments[1:], strict=False):
         if firm and after.start not in firm:
             continue
         old = result.course[after.start - 1] * math.exp(before.slope)
@@ -44,13 +53,10 @@ def glance(number: int, result: Record, by: str) -> Glance:
         # Half an event in each segment keeps a change to or from nothing from outranking all others.
         floors = [0.5 / result.baseline[each.start : each.stop].sum() for each in (before, after)]
         sizes = np.abs(np.log(np.maximum(ends, floors[1]) / max(old, floors[0])))
-        is_larger = (
-            sizes.max() > _CLEARLY_LARGER * best.size if by == "ratio" else abs(gained) > abs(best.events)
-        )
-        if best.position is None or is_larger:
+        if best.position is None or sizes.max() > _CLEARLY_LARGER * best.size:
             ratio = ends[sizes.argmax()] / old if old else math.inf
-            best = Glance(number, after.start, float(ratio), float(sizes.max()), gained)
-    return best
+            best = Glance(number, after.start, float(ratio), float(sizes.max()))
+    return best._replace(events=float(events_of(result, 1).sum()) if result.change_points else 0.0)
 
 
 def ranked(results: Sequence[Any], by: str = "ratio") -> list[Glance]:
@@ -62,9 +68,7 @@ def ranked(results: Sequence[Any], by: str = "ratio") -> list[Glance]:
         size = each.size if by == "ratio" else abs(each.events)
         return by == "ratio" and not result.firm_points, each.position is None, -size, -len(result.spikes)
 
-    return sorted(
-        (glance(number, result, by) for number, result in enumerate(results) if result.ok), key=rank
-    )
+    return sorted((glance(number, result) for number, result in enumerate(results) if result.ok), key=rank)
 
 
 def _summary(results: Overview, max_rows: int | None) -> Content:
@@ -72,20 +76,20 @@ def _summary(results: Overview, max_rows: int | None) -> Content:
     glances = ranked(results, results._by)
     fitted = [results[each.number] for each in glances]
     changed = [each for each in glances if each.position is not None]
-    headline = (
-        f"{len(results):,} series: {len(changed):,} with changes, {len(glances) - len(changed):,} without, "
-    )
-    headline += f"{len(results) - len(glances):,} failed"
+    headline = f"{len(results):,} series: {len(changed):,} with changes, "
+    headline += f"{len(glances) - len(changed):,} without, {len(results) - len(glances):,} failed"
     parts = {"Changes": "change_points", "Firm": "firm_points", "Spikes": "spikes"}
     facts = {name: f"{sum(len(getattr(each, part)) for each in fitted):,}" for name, part in parts.items()}
     tables = [_table(results, glances, limit)] if glances else []
-    sentences = [*_sentences(results, changed), *_accounts(results)]
+    sentences = [*_sentences(results, changed), *_accounts(results, changed)]
     return Content(headline, sentences, tables, facts, results._problems(), [])
 
 
-def _accounts(results: Overview) -> list[str]:
-    """Which series account for most of what the total gained or lost, by each one's weightiest change."""
-    changed = [each for each in ranked(results, "events") if abs(each.events) >= 0.5]
+def _accounts(results: Overview, glances: list[Glance]) -> list[str]:
+    """Which series account for most of what the total gained or lost."""
+    changed = sorted(
+        (each for each in glances if abs(each.events) >= 0.5), key=lambda each: -abs(each.events)
+    )
     if not changed:
         return []
     net = sum(each.events for each in changed)
@@ -95,12 +99,9 @@ def _accounts(results: Overview) -> list[str]:
     main = side[: min(int(shares.cumsum().searchsorted(0.8)) + 1, 5)]
     named = [f"{shortened(results._name_at(each.number))} ({each.events / total:.0%})" for each in main]
     verb, opposite = ("gained", "lost") if net > 0 else ("lost", "gained")
-    others = (
-        f" Other series {opposite} {count_in_words(abs(net - total))}." if len(side) < len(changed) else ""
-    )
-    return [
-        f"Of {count_in_words(abs(total))} events {verb}, the largest shares are in {listing(named)}.{others}"
-    ]
+    told = f"Of {count_in_words(abs(total))} events {verb}, the largest shares are in {listing(named)}."
+    others = f" Other series {opposite} {count_in_words(abs(net - total))}."
+    return [told + others if len(side) < len(changed) else told]
 
 
 def _sentences(results: Sequence[Any], changed: list[Glance]) -> list[str]:
@@ -166,9 +167,9 @@ class Overview(NamedList[Result]):
     def _picture(self) -> bytes | None:
         return as_png(overview, self) if any(each.ok for each in self) else None
 
-    def _attention(self) -> list[Result]:
-        in_rank = (self[each.number] for each in ranked(self, self._by))
-        return [each for each in in_rank if each.change_points or warnings_in(each.notes)]
+    def _attention(self) -> list[int]:
+        in_rank = (each.number for each in ranked(self, self._by))
+        return [at for at in in_rank if self[at].change_points or warnings_in(self[at].notes)]
 
     def to_frame(self) -> pd.DataFrame:
         """One row a series, in order: its rank, its largest change, and its spikes, warnings or error."""
@@ -178,25 +179,15 @@ class Overview(NamedList[Result]):
                 row["error"] = each.error
         for rank, glance in enumerate(ranked(self, self._by), 1):
             result, row = self[glance.number], rows[glance.number]
-            row |= {
-                "rank": rank,
-                "n": result.n,
-                "n_changes": len(result.change_points),
-                "n_firm": len(result.firm_points),
-            }
+            row |= {"rank": rank, "n": result.n, "events": glance.events}
+            row |= {"n_changes": len(result.change_points), "n_firm": len(result.firm_points)}
             row |= {"n_spikes": len(result.spikes), "n_warnings": len(warnings_in(result.notes))}
             if glance.position is not None:
                 label = result.change_labels[result.change_points.index(glance.position)]
-                row |= {
-                    "position": glance.position,
-                    "label": label,
-                    "ratio": glance.ratio,
-                    "events": glance.events,
-                }
+                row |= {"position": glance.position, "label": label, "ratio": glance.ratio}
         whole = ("rank", "n", "n_changes", "n_spikes", "n_warnings", "position")
-        frame = pd.DataFrame(
-            rows, columns=["name", "ok", *whole, "label", "ratio", "error", "n_firm", "events"], dtype=object
-        )
+        columns = ["name", "ok", *whole, "label", "ratio", "error", "n_firm", "events"]
+        frame = pd.DataFrame(rows, columns=columns, dtype=object)
         types = dict.fromkeys((*whole, "n_firm"), "Int64") | {"ok": bool, "ratio": float, "events": float}
         return frame.astype(types).rename_axis("series")
 
@@ -254,7 +245,10 @@ def overview(results: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def rows_axes(ax: Axes | None, count: int) -> Axes:
-    return one_axes(ax, (9.0, float(np.clip(1.6 + 0.16 * count, 3.0, 11.2 if count <= _MOST_NAMES else 7))))
+    height = float(np.clip(1.6 + 0.16 * count, 3.0, 11.2 if count <= _MOST_NAMES else 7))
+    if ax is not None and ax.figure.get_label() == AS_PNG:
+        ax.figure.figure.set_figheight(height)
+    return one_axes(ax, (9.0, height))
 
 
 def name_rows(ax: Axes, names: Sequence[Any]) -> None:

@@ -342,14 +342,15 @@ def model_of(result: Record) -> FittedModel:
     return result._model
 
 
-def events_of(result: Record) -> np.ndarray:
+def events_of(result: Record, most: int | None = None) -> np.ndarray:
     """The counts that each change gained or lost up to the end of its segment, against the line before it.
 
-    Growth cannot last, so that line stops at ten times the highest level.
+    Growth cannot last, so that line stops at ten times the highest level. The last of the ``most`` changes
+    counted runs to the end.
     """
-    starts, course = np.array(result.change_points, np.int64), result.course
+    starts, course = np.array(result.change_points[:most], np.int64), result.course
     lengths = np.diff(starts, append=len(course))
-    slopes = (model_of(result).slopes - terms_of(result).slope)[:-1].repeat(lengths)
+    slopes = (model_of(result).slopes - terms_of(result).slope)[: len(starts)].repeat(lengths)
     changed = np.arange(len(course) - lengths.sum(), len(course))
     last = starts.repeat(lengths) - 1
     line = np.minimum(course[last] * np.exp(np.minimum(slopes * (changed - last), 100)), 10 * course.max())

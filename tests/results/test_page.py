@@ -87,3 +87,10 @@ def test_the_overview_says_which_series_explain_the_total(table):
     assert results.to_frame().set_index("name")["rank"].idxmin() == "tiny"
     assert results.ranked_by("events").to_frame().set_index("name")["rank"].idxmin() == "big"
     assert re.search(r"lost, the largest shares are in big \(8\d%\)", " ".join(results.summary().split()))
+
+
+def test_an_epidemic_is_a_gain_though_it_ends():
+    means = np.full((2, 120), 500.0)
+    means[0, 80:100] *= np.exp(0.25 * np.minimum(np.arange(20), np.arange(20)[::-1]))
+    counts = np.random.default_rng(0).poisson(means)
+    assert gpuinar.fit_many(counts).to_frame()["events"][0] == pytest.approx((means - 500).sum(), rel=0.05)

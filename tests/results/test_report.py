@@ -174,7 +174,7 @@ def test_html_leads_with_words_and_a_picture_and_folds_the_coefficients(monthly,
     assert html.index("The evidence") < html.index("<img") < html.index("<table") < html.index("<details")
     assert html.index("<details") < html.index("gamma") and pyplot.get_fignums() == figures
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
-    assert monthly._repr_html_() == re.sub("<img.*\n", "", html)
+    assert monthly._repr_html_() == re.sub("\n<img[^>]*>", "", html)
 
 
 def test_a_used_result_still_pickles(monthly):

@@ -184,9 +184,9 @@ class Impact(Frozen, Comparison):
 class Impacts(NamedList[Impact]):
     """A list with an ``Impact`` or a ``Failure`` for each series, in the order given."""
 
-    def _attention(self) -> list[Any]:
-        clear = [each for each in self if isinstance(each, Impact) and each.p_value < 1 - each.level]
-        return sorted(clear, key=lambda each: -abs(each.difference))
+    def _attention(self) -> list[int]:
+        clear = [at for at, each in enumerate(self) if each.ok and each.p_value < 1 - each.level]  # type: ignore[union-attr]
+        return sorted(clear, key=lambda at: -abs(self[at].difference))
 
     def _content(self, max_rows: int | None) -> Content:
         rows = {
@@ -194,9 +194,7 @@ class Impacts(NamedList[Impact]):
         }
         shown = dict(sorted(rows.items(), key=lambda row: row[1].p_value)[:max_rows])
         tables = [_ratios("Series", shown, next(iter(rows.values())).level)] if rows else []
-        headline = (
-            f"The impact of an event: a clear effect in {len(self._attention()):,} of {len(self):,} series"
-        )
+        headline = f"A clear effect in {len(self._attention()):,} of {len(self):,} series"
         return Content(headline, [], tables, {}, self._problems(), [])
 
 

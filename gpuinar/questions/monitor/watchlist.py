@@ -36,9 +36,9 @@ class Watchlist(NamedList[Monitoring]):
     def _picture(self) -> bytes | None:
         return canvas.as_png(watchlist, self) if any(each.ok for each in self) else None
 
-    def _attention(self) -> list[Any]:
+    def _attention(self) -> list[int]:
         warned = [at for at, each in enumerate(self) if warnings_in(getattr(each, "notes", ()))]
-        return [self[at] for at in dict.fromkeys([*_ranked(self._columns())["series"].tolist(), *warned])]
+        return list(dict.fromkeys([*_ranked(self._columns())["series"].tolist(), *warned]))
 
     def _columns(self, as_text: bool = False) -> dict[str, np.ndarray]:
         """Every series' rows. A period's q-values are Benjamini and Hochberg's, over its series."""

@@ -117,10 +117,10 @@ class Together(Reportable):
     def _options(self) -> Any:
         return self.results._options()
 
-    def _attention(self) -> list[Any]:
+    def _attention(self) -> list[int]:
         strongest = sorted(self._changes, key=lambda change: -change.evidence)
         members = dict.fromkeys(member for change in strongest for member in change.claim.members)
-        fitted = [each for each in self.results if each.ok]
+        fitted = [at for at, each in enumerate(self.results) if each.ok]
         return [fitted[member] for member in members]
 
     @property

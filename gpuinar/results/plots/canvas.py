@@ -210,6 +210,7 @@ def _points(x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 _DOTS_AN_INCH = 130
+AS_PNG = "gpuinar"  # the label of such a figure, whose size a plot may set
 
 
 def as_png(plot: Callable[..., Any], subject: Any, panels: int = 1) -> bytes | None:
@@ -218,7 +219,7 @@ def as_png(plot: Callable[..., Any], subject: Any, panels: int = 1) -> bytes | N
         from matplotlib.figure import Figure
     except ImportError:
         return None
-    figure = Figure(figsize=(WIDE[0], WIDE[1] + 2 * (panels - 1)), layout="constrained")
+    figure = Figure(figsize=(WIDE[0], WIDE[1] + 2 * (panels - 1)), layout="constrained", label=AS_PNG)
     image = io.BytesIO()
     for ax in (axes := figure.subplots(panels, squeeze=False)[:, 0]):
         ax.spines[["top", "right"]].set_visible(False)
