@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from gpuinar.inference.diagnostics import Diagnostics
     from gpuinar.inference.forecast import Forecast
     from gpuinar.model.options.genetic import GASettings
+    from gpuinar.questions.ahead import precompile
     from gpuinar.questions.fit import fit, fit_many, path, penqlik, score
-    from gpuinar.questions.fit.ahead import precompile
     from gpuinar.questions.impact.verb import Impact, impact
     from gpuinar.questions.monitor.verbs import Monitoring, Watchlist, monitor, monitor_many
     from gpuinar.questions.rollout.answer import Rollout, rollout
@@ -41,7 +41,7 @@ _HOMES = {
     "inference.forecast": ("Forecast",),
     "model.options": ("GASettings",),
     "questions.fit": ("fit", "fit_many", "path", "penqlik", "score"),
-    "questions.fit.ahead": ("precompile",),
+    "questions.ahead": ("precompile",),
     "questions.impact.verb": ("Impact", "impact"),
     "questions.monitor.verbs": ("Monitoring", "Watchlist", "monitor", "monitor_many"),
     "questions.rollout.answer": ("Rollout", "rollout"),

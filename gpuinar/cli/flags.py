@@ -158,8 +158,13 @@ def read_source(args: argparse.Namespace, request: Request) -> Reading:
 def report_reading(reading: Reading, args: argparse.Namespace) -> None:
     """Say on standard error what was read. ``--quiet`` leaves only the warnings."""
     args.source = reading.notes[0]  # A page names it.
+    notes = list(reading.notes)
+    if getattr(args, "missing", None) == "zero":
+        inserted = re.compile(r".*Inserted .* as missing: .*")
+        said = (inserted.sub("Read absent periods as zero.", note) for note in notes)
+        notes = list(dict.fromkeys(said))
     if not args.quiet:
-        print(*map(args.respell, reading.notes), sep="\n", file=sys.stderr)
+        print(*map(args.respell, notes), sep="\n", file=sys.stderr)
     for message in reading.warnings:
         if getattr(args, "missing", None) != "zero" or "--missing zero" not in message:
             warnings.warn(message, GpuinarWarning, stacklevel=1)

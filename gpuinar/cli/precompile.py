@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
             "The cache is off or cannot be used, so nothing would be kept. Turn it on, or set "
             "GPUINAR_CACHE_DIR to a directory of your own."
         )
-    from gpuinar.questions.fit.ahead import USUAL_LENGTHS, precompile
+    from gpuinar.questions.ahead import USUAL_LENGTHS, precompile
 
     wishes = {"holidays_or_hours": args.holidays_or_hours, "path": args.path}
     precompile(args.lengths or USUAL_LENGTHS, **wishes, **fit_options(args))

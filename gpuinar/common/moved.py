@@ -23,7 +23,7 @@ _SUCCESSORS = {
     "model.options.fitting": "options.fitting",
     "model.options.genetic": "ga_settings options.genetic",
     "questions.fit": "api",
-    "questions.fit.ahead": "api.ahead",
+    "questions.ahead": "api.ahead",
     "questions.fit.batches": "assembly batches api.assembly api.batches",
     "questions.fit.verbs": "api.verbs",
     "questions.impact.answer": "interventions interventions.results interventions.parts plot.events",

@@ -1,5 +1,6 @@
 """Phrases that notes and errors share."""
 
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -85,3 +86,14 @@ def listing(items: Any, limit: int = 5, total: int | None = None) -> str:
 
 def names(items: Sequence[Any], limit: int = 12) -> str:
     return listing([quote_name(item) for item in items[:limit]], limit, len(items))
+
+
+def near_duplicates(groups: Iterable[object]) -> list[str]:
+    """A warning if some names differ only in letter case, Unicode form, spaces or a final dot."""
+    spellings: dict[str, list[object]] = {}
+    for name in groups:
+        plain = unicodedata.normalize("NFKC", str(name)).casefold().split()
+        spellings.setdefault(" ".join(plain).rstrip("."), []).append(name)
+    alike = [" and ".join(map(quote_name, each)) for each in spellings.values() if len(each) > 1]
+    told = f"These groups look alike, but were kept apart: {listing(alike)}. If they are one, respell them."
+    return [told] if alike else []

@@ -9,19 +9,9 @@ import numpy as np
 
 from gpuinar.course.answers import SETTLED, Answer, FittedCourse, course_answers
 from gpuinar.course.candidates import Candidates, seeks_periods
+from gpuinar.course.kernel import state as course_state
 from gpuinar.course.kernel.rounds import CUTS, FINE, LAGS, TERMS, TILTED, WHOLE, Restart, Rivals, fit_course
-from gpuinar.course.kernel.state import (
-    A_STEP,
-    ANY_CHANGE,
-    FEWEST_COLUMNS,
-    FLAT,
-    FRESH,
-    SLOPED,
-    TURN,
-    CourseData,
-    CourseRules,
-    CourseState,
-)
+from gpuinar.course.kernel.state import A_STEP, FLAT, FRESH, TURN, CourseData, CourseRules, CourseState
 from gpuinar.data.periods import Exposed, found_periods
 from gpuinar.engine.devices import hardware_of, select_devices
 from gpuinar.engine.scheduler import Job, padded, run_jobs
@@ -152,7 +142,7 @@ def first_jobs(cases: Sequence[Case], options: Options, barred: Sequence[float] 
             candidates = Candidates.of(series.positions, terms, periods, shown_periods, options, barred)
             # Columns of zeros cost less than another program, except in a long series.
             if terms.length <= LONG:
-                candidates = replace(candidates, least_width=FEWEST_COLUMNS)
+                candidates = replace(candidates, least_width=course_state.FEWEST_COLUMNS)
             shared[key] = first_job(series, candidates, options, series.n, terms.length)
         job = shared[key]
         logs = np.full(len(job.pins), np.log(series.response.mean() + 0.01))
@@ -223,7 +213,7 @@ def with_changes_at(job: CourseJob, places: np.ndarray) -> CourseJob:
     rules = job.rules
     size = len(job.pins)
     pins, places = np.zeros(size, np.int8), observed_from(job.counts, places)
-    pins[places] = np.maximum(job.pins[places], ANY_CHANGE)
+    pins[places] = np.maximum(job.pins[places], course_state.ANY_CHANGE)
     code = TURN if not rules.steps else FRESH if rules.slopes else FLAT
     state = state._replace(codes=_codes(size, places, code))
     fixed: Any = {"placed": True, "changes": -1}
@@ -255,7 +245,7 @@ class Setting:
         state = self.job.state
         (starts,) = state.codes.nonzero()
         kinds = state.codes[starts] & (STEP | BEND)
-        sloped = state.codes[starts] >= SLOPED
+        sloped = state.codes[starts] >= course_state.SLOPED
         kinds[1:] &= np.where(sloped[1:] | sloped[:-1] | (kinds[1:] == BEND), STEP | BEND, STEP)
         logs = state.logs[starts]
         slopes = np.where(sloped, state.logs[starts + 1] - state.logs[starts], 0)

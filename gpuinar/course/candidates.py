@@ -14,6 +14,7 @@ from gpuinar.model import Options, SeasonWaves, Terms, size_class, tuning
 _SHORT = 4096
 _MOST_CELLS = 2**26
 _LARGEST_EXPONENT = 200.0
+_UNKNOWN_VARIANCE = 9.0  # of a log ratio: a factor of 400 either way
 
 
 def _most_harmonics(season: SeasonWaves, length: int, n: int) -> int:
@@ -206,8 +207,8 @@ class Candidates:
         covariance = covariance[np.ix_(slots, slots)] / np.outer(scales, scales)
         # A day whose every count is a spike says nothing of its effect.
         for j in range(given - len(self.terms.days), given):
-            if not 0 < covariance[j, j] < 1:
-                covariance[j], covariance[:, j], covariance[j, j] = 0, 0, 0.25
+            if not 0 < covariance[j, j] < _UNKNOWN_VARIANCE:
+                covariance[j], covariance[:, j], covariance[j, j] = 0, 0, _UNKNOWN_VARIANCE
         terms = replace(
             self.terms,
             seasons=tuple(_shortest(season) for season in seasons if season.harmonics),

@@ -9,15 +9,7 @@ import numpy as np
 from gpuinar.common import Progress, by_kind
 from gpuinar.course import batches
 from gpuinar.course.answers import Answer, leads, likelihoods, restated, with_report
-from gpuinar.course.batches import (
-    Case,
-    Setting,
-    answers_of,
-    equal_places,
-    first_jobs,
-    settings_after,
-    with_changes_at,
-)
+from gpuinar.course.batches import Case, Setting, answers_of, first_jobs, settings_after, with_changes_at
 from gpuinar.course.refits import doubtful, evidence_for
 from gpuinar.model import DISPERSION_FLOOR, CountSeries, Options, tuning
 from gpuinar.segments import driver, hybrid
@@ -32,7 +24,7 @@ def placed(settings: Sequence[Setting], places: Sequence[np.ndarray], options: O
 def with_right_count(settings: list[Setting], options: Options) -> list[Setting]:
     """The search may find no room for very many given changes. Equal segments always have it."""
     wrong = [i for i, s in enumerate(settings) if s.job.rules.changes not in (-1, len(s.course.starts) - 1)]
-    places = [equal_places(settings[i].series, settings[i].job.rules.changes + 1) for i in wrong]
+    places = [batches.equal_places(settings[i].series, settings[i].job.rules.changes + 1) for i in wrong]
     mended = dict(zip(wrong, placed([settings[i] for i in wrong], places, options), strict=True))
     return [mended.get(i, setting) for i, setting in enumerate(settings)]
 
@@ -160,10 +152,11 @@ def _first_answers(settings: list[Setting], options: Options, progress: Progress
     # A course that loses changes must win again.
     winners = [(fitting, fitting.setting) for fitting in fittings if fitting.answer.course is not None]
     pairs = pruned([first for _, first in winners], [fitting.answer for fitting, _ in winners], options)
-    for (fitting, first), pair in zip(winners, pairs, strict=True):
+    for (fitting, _), pair in zip(winners, pairs, strict=True):
         fitting.setting, fitting.answer = pair
-        if fitting.setting is not first and not options.min_change:
-            _contest([fitting], [first], owns, options)
+    again = [(fitting, first) for fitting, first in winners if fitting.setting is not first]
+    if not options.min_change:
+        _contest([fitting for fitting, _ in again], [first for _, first in again], owns, options)
     return fittings
 
 

@@ -9,15 +9,7 @@ from gpuinar.common import Progress
 from gpuinar.course import batches
 from gpuinar.course import driver as courses
 from gpuinar.course.answers import Answer, FittedCourse, course_answers, leads, restated
-from gpuinar.course.batches import (
-    Case,
-    Setting,
-    answers_of,
-    first_jobs,
-    settings_after,
-    with_changes_at,
-    with_room,
-)
+from gpuinar.course.batches import Case, Setting, answers_of, settings_after, with_changes_at, with_room
 from gpuinar.course.candidates import Candidates
 from gpuinar.course.driver import carried_over, is_plain, refitted, solve_course
 from gpuinar.model import MIN_SPANS, Options, Terms
@@ -65,7 +57,7 @@ def score(case: Case, change_points: np.ndarray, orders: np.ndarray | None, opti
     plain = segmentation(case.series.positions)
     if is_plain(case, options):
         return _plain(case, plain, orders is None, options)
-    job = with_changes_at(first_jobs([case], options)[0], case.series.positions[plain.bounds[1:-1]])
+    job = with_changes_at(batches.first_jobs([case], options)[0], case.series.positions[plain.bounds[1:-1]])
     lowest, highest = (1, job.rules.max_order) if orders is None else (int(orders.min()), int(orders.max()))
     job = job._replace(rules=job.rules._replace(min_order=lowest, max_order=highest))
     (setting,) = settings_after([job], [case.series], batches.PLACED, options)

@@ -1,13 +1,11 @@
-"""The terms that a series' calendar adds: the effects of holidays and of the day of the month."""
+"""The terms that a series' calendar adds: those effects of days and of times of day that pay."""
 
 from __future__ import annotations
 
 import re
-from collections import defaultdict
+from collections import defaultdict, deque
 from dataclasses import replace
-from datetime import date
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,176 +13,8 @@ from gpuinar.common import OptionError, listing, pd, plural
 from gpuinar.data.calendars.spans import calendar_periods
 from gpuinar.data.calendars.time_index import future_index
 from gpuinar.data.closures import with_patterns
+from gpuinar.data.day_columns import ANY, WEEKDAYS, DayTable, holiday_table, month_table
 from gpuinar.model import PERIOD_LENGTH, DayEffect, Options, SeasonWaves, Terms, tuning
-
-ANY = "other holidays"
-ON_WEEKENDS = "other holidays on a weekend"
-OBSERVED = "an observed day"
-BRIDGE = "a bridging day"
-YEARS_END = "the year's last week"
-WORKING_DAYS = "working days"
-_WEEKEND = frozenset({5, 6})
-_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
-
-
-class Holidays(NamedTuple):
-    dates: dict[str, list[date]]
-    observed: dict[str, list[date]]  # the days off in place of those that fell on a weekend
-    weekend: frozenset[int]
-    uncovered: tuple[int, ...]
-
-
-class DayTable(NamedTuple):
-    """Columns by name, with an entry for each day; or for each period, if those are longer."""
-
-    of: np.ndarray  # the entry of each position
-    columns: dict[str, np.ndarray]
-    pools: dict[str, list[str]]  # the columns that are sums of others, and those others
-    uncovered: tuple[int, ...] = ()
-
-
-@lru_cache(maxsize=32)
-def holidays_in(holidays: str | tuple[str, ...], first: int, last: int) -> Holidays:
-    dates, observed = defaultdict(list), defaultdict(list)
-    if not isinstance(holidays, str):
-        for day in map(date.fromisoformat, holidays):
-            dates[f"the holiday of {day.day} {day:%B}"].append(day)
-        return Holidays(dict(dates), {}, _WEEKEND, ())
-    try:
-        import holidays as package
-    except ImportError:  # A checkout may be run without being installed.
-        raise OptionError(
-            f"holidays={holidays!r} needs the holidays package: run pip install holidays. Or list the dates."
-        ) from None
-    country, _, region = holidays.partition("-")
-    try:
-        known = package.country_holidays(country, subdiv=region or None)
-    except NotImplementedError as error:
-        raise OptionError(
-            f"holidays={holidays!r} is not known ({error}). Give a country's code such as 'US', "
-            "one with a region such as 'DE-BY', or dates."
-        ) from None
-    settings: dict[str, Any] = {
-        "years": range(first, last + 1),
-        "categories": [
-            kind for kind in ("public", "government", "bank") if kind in known.supported_categories
-        ],
-        "language": next((code for code in known.supported_languages if code.startswith("en")), None),
-    }
-    actual, every = (
-        package.country_holidays(country, region or None, observed=o, **settings) for o in (False, True)
-    )
-    for day in sorted(actual):
-        dates[min(actual.get_list(day), key=len)].append(day)
-    for day in sorted(set(every) - set(actual)):
-        nearest = min(
-            actual, key=lambda other: (other.weekday() not in known.weekend) * 4 + abs((other - day).days)
-        )
-        observed[min(actual.get_list(nearest), key=len)].append(day)
-    uncovered = sorted(set(range(first, last + 1)) - {day.year for day in actual})
-    return Holidays(dict(dates), dict(observed), frozenset(known.weekend), tuple(uncovered))
-
-
-def _extents(index: pd.Index, year: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each position's entry, and each entry's first day and the day after its last."""
-    times = index.start_time if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
-    days = times.to_numpy().astype("datetime64[D]")
-    if year > 100:
-        starts, of = np.unique(days, return_inverse=True)
-        return of, starts, starts + _DAY
-    if 12 % year == 0:
-        step, months = round(12 / year) * _MONTH, days.astype("datetime64[M]")
-        # A quarter or a year may be dated by its last day.
-        months -= (step - _MONTH) * int(((days + _DAY).astype("datetime64[M]") > months).all())
-        return np.arange(len(days)), months.astype("datetime64[D]"), (months + step).astype("datetime64[D]")
-    turn = round(year / 12) if year % 12 == 0 else 1
-    return np.arange(len(days)), days, np.append(days[1:], days[-1] + (days[-turn] - days[-turn - 1]))
-
-
-def _holiday_days(days: np.ndarray, holidays: Holidays) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Each holiday's days off among these consecutive days, and the days of the weekend."""
-    weekend = np.isin((days.astype(int) + 3) % 7, list(holidays.weekend))
-    off = {name: np.isin(days, np.array(dates, "M8[D]")) for name, dates in holidays.dates.items()}
-    for name, dates in holidays.observed.items():
-        off[name] |= np.isin(days, np.array(dates, "M8[D]"))
-    return off, weekend
-
-
-def _daily(days: np.ndarray, holidays: Holidays) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
-    off, weekend = _holiday_days(days, holidays)
-    is_off = np.any([np.zeros(len(days), bool), *off.values()], axis=0)
-    columns = {}
-    pools = defaultdict(list)
-    for name, its_days in off.items():
-        moves = len({day.weekday() for day in holidays.dates[name]}) > 1
-        parts = {
-            ANY: (name, its_days & ~weekend),
-            ON_WEEKENDS: (f"{name} on a weekend" if moves else name, its_days & weekend),
-            "the day before other holidays": (f"the day before {name}", np.roll(its_days, -1) & ~is_off),
-            "the day after other holidays": (f"the day after {name}", np.roll(its_days, 1) & ~is_off),
-        }
-        for pool, (label, values) in parts.items():
-            if values.any():
-                columns[label] = values
-                pools[pool].append(label)
-    rests = is_off | weekend
-    new_year = (days + 7 * _DAY).astype("datetime64[Y]") > days.astype("datetime64[Y]")
-    columns[OBSERVED] = np.isin(
-        days, np.array([day for its_days in holidays.observed.values() for day in its_days], "M8[D]")
-    )
-    columns[BRIDGE] = ~rests & np.roll(rests, 1) & np.roll(rests, -1)
-    columns[YEARS_END] = new_year & ~rests
-    columns[f"{YEARS_END}end"] = new_year & weekend & ~is_off
-    columns["the week before the year's last"] = np.roll(new_year, -7) & ~is_off
-    columns["the year's first days"] = ~rests & (days - days.astype("datetime64[Y]") < 4 * _DAY)
-    return columns, dict(pools)
-
-
-def holiday_table(index: pd.Index, year: float, holidays: str | tuple[str, ...]) -> DayTable:
-    of, starts, stops = _extents(index, year)
-    days = np.arange(starts[0] - 9 * _DAY, stops[-1] + 9 * _DAY)
-    first, last = (int(str(day)[:-6]) for day in (starts[0], stops[-1] - _DAY))
-    known = holidays_in(holidays, max(first - 1, 1), last + 1)
-    uncovered = tuple(each for each in known.uncovered if first <= each <= last)
-
-    def totals(values: np.ndarray, later: int = 0) -> np.ndarray:
-        running = np.append(0, np.roll(values, later).cumsum())
-        return (running[(stops - days[0]).astype(int)] - running[(starts - days[0]).astype(int)]) * 1.0
-
-    if year > 100:
-        daily, pools = _daily(days, known)
-        columns = {name: totals(values) for name, values in daily.items()}
-    else:
-        off, weekend = _holiday_days(days, known)
-        columns = {name: totals(values) for name, values in off.items()}
-        pools = {ANY: list(off)}
-        if year > 40:  # A week may be dated by its first day or its last.
-            for word, later in (("before", -7), ("after", 7)):
-                columns |= {f"the week {word} {name}": totals(values, later) for name, values in off.items()}
-        else:
-            working = ~np.any([weekend, *off.values()], axis=0)
-            columns[WORKING_DAYS] = totals(working) - round(250 / year)
-    zeros = np.zeros(len(starts))
-    pooled = {pool: sum((columns[name] for name in members), zeros) for pool, members in pools.items()}
-    return DayTable(of, pooled | columns, pools, uncovered)
-
-
-def month_table(index: pd.Index, year: float) -> DayTable:
-    """The days of the month; or for longer periods, the logarithm of each one's length over the usual."""
-    of, starts, stops = _extents(index, year)
-    if year <= 100:
-        return DayTable(of, {PERIOD_LENGTH: np.log((stops - starts).astype(float) * year / 365.25)}, {})
-    months = starts.astype("datetime64[M]")
-    day, left = (starts - months).astype(int), ((months + _MONTH) - starts).astype(int)
-    columns = {f"day {each + 1} of the month": 1.0 * (day == each) for each in range(28)}
-    columns |= {"the month's last day": 1.0 * (left == 1), "the month's last three days": 1.0 * (left <= 3)}
-    columns |= {f"the month's first {count} days": 1.0 * (day < count) for count in (3, 7)}
-    columns["the month's end over its start"] = day / (day + left - 1) - 0.5
-    for turns in (1, 2):
-        angle = 2 * np.pi * turns * day / (day + left)
-        columns[f"the month's wave {turns}, cos"] = np.cos(angle)
-        columns[f"the month's wave {turns}, sin"] = np.sin(angle)
-    return DayTable(of, columns, {})
 
 
 def is_of_the_month(name: str) -> bool:
@@ -215,12 +45,12 @@ def _median(values: np.ndarray) -> np.ndarray:
 
 
 def _departures(
-    rates: np.ndarray, periods: dict[str, float], of: np.ndarray
+    rates: np.ndarray, periods: dict[str, float], of: np.ndarray, weeks: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each entry of a table, the logarithm of its rate over that of its neighbours, and theirs."""
     week = periods.get("week", 1)
     step = round(week) if week == round(week) else 1
-    reach = tuning.NEIGHBOURING_WEEKS if periods["year"] > 40 else int(periods["year"]) // 2
+    reach = weeks if periods["year"] > 40 else int(periods["year"]) // 2
     padded = np.pad(rates, reach * step, constant_values=np.nan)
     around = np.stack([padded[k * step : k * step + len(rates)] for k in range(2 * reach + 1)])
     if periods["year"] > 40:
@@ -268,19 +98,28 @@ def _values(table: DayTable, effects: tuple[DayEffect, ...]) -> np.ndarray:
     return np.reshape(columns, (-1, len(zeros))).T
 
 
+_recent_tables: deque[tuple[Any, ...]] = deque(maxlen=4)
+
+
 def _table(index: pd.Index, year: float, holidays: str | tuple[str, ...] | None, months: bool) -> DayTable:
-    if holidays is None:
-        return month_table(index, year)
-    table = holiday_table(index, year, holidays)
-    return table._replace(columns=table.columns | month_table(index, year).columns) if months else table
+    """The series of a batch mostly have the same dates, whose table is then made once."""
+    for earlier, key, table in tuple(_recent_tables):
+        if key == (index.dtype, year, holidays, months) and earlier.equals(index):
+            return table
+    table = month_table(index, year) if holidays is None else holiday_table(index, year, holidays)
+    if months and holidays is not None:
+        table = table._replace(columns=table.columns | month_table(index, year).columns)
+    if len(index) <= 2**12:
+        _recent_tables.appendleft((index, (index.dtype, year, holidays, months), table))
+    return table
 
 
 def _uncovered(table: DayTable, holidays: object) -> list[str]:
     if not table.uncovered:
         return []
     return [
-        f"Some years have no holidays. The holidays package lists none for {holidays} in "
-        f"{listing(table.uncovered, 3)}, so none is allowed for there. Give their dates with holidays=."
+        f"Some years have no holidays. The holidays package lacks some or all for {holidays} in "
+        f"{listing(table.uncovered, 3)}, so those are not allowed for. Give their dates with holidays=."
     ]
 
 
@@ -290,23 +129,27 @@ def with_days(
     index: pd.Index | None,
     periods: dict[str, float] | None,
     options: Options,
-) -> tuple[Terms, list[str]]:
+) -> tuple[Terms, list[str], list[str]]:
+    """The terms with the effects of days that pay; notes; and warnings."""
     if index is None or periods is None or not has_dates(index, periods):
         if options.holidays is not None:
             raise OptionError(
                 "holidays= needs counts that are dated on a regular calendar, with several periods a year. "
                 "Pass a Series with dates for its index, or leave it out."
             )
-        return terms, []
+        return terms, [], []
     year, n = periods["year"], int(np.sum(counts >= 0))
     months = options.is_automatic and options.season == "auto" and 12 * n >= tuning.FEWEST_MONTHS * year
-    months &= year > 100 or (year in (12, 24, 36) and n >= 2 * year and terms.exposure is None)
+    months &= year > 100 or (year in (12, 24, 36) and n >= 2 * year)
     if not months and options.holidays is None:
-        return terms, []
+        return terms, [], []
 
     table = _table(index, year, options.holidays, months)
     rates = counts if terms.exposure is None else counts * terms.exposure.mean() / terms.exposure
-    departures, usual = _departures(rates, periods, table.of)
+    departures, usual = _departures(rates, periods, table.of, tuning.NEIGHBOURING_WEEKS)
+    table, departures = _with_spreads(table, departures, rates, periods)
+    if terms.exposure is not None:  # It may hold the period's length already.
+        table.columns.pop(PERIOD_LENGTH, None)
     shut = _closures(table, counts, np.where(np.isnan(departures), 0, usual)) if year > 100 else ()
     is_shut = _values(table, tuple(map(DayEffect, shut))).sum(axis=1) > 0
     departures[is_shut] = np.nan
@@ -318,7 +161,72 @@ def with_days(
         closed_days=shut,
         shut=is_shut[table.of] if shut else None,
     )
-    return extended, _uncovered(table, options.holidays)
+    regions = listing([f"{options.holidays}-{region}" for region in table.regions], 4)
+    hints = [f"Only national holidays were allowed for. Regions may have more: {regions}."] if regions else []
+    return extended, hints, _uncovered(table, options.holidays)
+
+
+def _recurs(departures: np.ndarray, column: np.ndarray) -> bool:
+    """Whether a window departs nearly every year, and by far more than other stretches as long."""
+    weights, years = column * ~np.isnan(departures), np.cumsum(np.diff(column > 0, prepend=False))
+    totals, sums = np.bincount(years, weights), np.bincount(years, weights * np.nan_to_num(departures))
+    means = sums[totals > totals.max() / 2] / totals[totals > totals.max() / 2]
+    if (
+        len(means) < 2
+        or (size := np.sort(means * np.sign(means.sum()))[len(means) // 4]) < tuning.LEAST_SPREAD
+    ):
+        return False
+    span = np.count_nonzero(weights) // len(means)
+    others = np.convolve(departures[~np.isnan(departures)], np.ones(span) / span, "valid")
+    return bool(size * np.sqrt(min(len(means), 4)) > tuning.SPREAD_STRENGTH * np.median(np.abs(others)))
+
+
+def _with_spreads(
+    table: DayTable, departures: np.ndarray, rates: np.ndarray, periods: dict[str, float]
+) -> tuple[DayTable, np.ndarray]:
+    """The table with only those windows that recur. Near them, a day is compared with more distant ones."""
+    wide = _departures(rates, periods, table.of, tuning.DISTANT_WEEKS)[0] if table.spreads else departures
+    idle = {name for name in table.spreads if not _recurs(wide, table.columns[name])}
+    covered = sum((table.columns[name] for name in set(table.spreads) - idle), np.zeros(len(wide)))
+    reach = 14 if periods["year"] > 100 else 2
+    is_near = np.convolve(covered, np.ones(2 * reach + 1))[reach:-reach] > 0
+    columns = {name: values for name, values in table.columns.items() if name not in idle}
+    return table._replace(columns=columns), np.where(is_near, wide, departures)
+
+
+def _at_times(index: Any, names: list[str]) -> np.ndarray:
+    """The columns of effects such as "each Monday at 06:00:00"."""
+    times = index.start_time if isinstance(index, pd.PeriodIndex) else index
+    columns = np.zeros((len(times), len(names)))
+    for column, (_, day, _, clock) in zip(columns.T, map(str.split, names), strict=True):
+        rows = times.indexer_at_time(clock)
+        column[rows] = day == "day" or times[rows].day_of_week == WEEKDAYS.index(day)
+    return columns
+
+
+def with_times(counts: np.ndarray, terms: Terms, index: Any, day: float) -> Terms:
+    """With an effect for each time of the day or week that stands out sharply, as no smooth season can."""
+    from scipy.ndimage import median_filter
+
+    (seen,) = (counts >= 0).nonzero()
+    times = (index.start_time if isinstance(index, pd.PeriodIndex) else index.tz_localize(None))[seen]
+    around = median_filter(counts[seen], 2 * max(round(day / 12), 2) + 1, mode="mirror")
+    departures = pd.Series(np.log((counts[seen] + 3) / (around + 3)))
+    seconds, effects = (times - times.normalize()).seconds, list[DayEffect]()
+    for is_weekly in (False, True):
+        groups = departures.groupby(slots := seconds + is_weekly * 86_400 * times.day_of_week)
+        least = np.maximum(groups.quantile(0.25, "lower"), -groups.quantile(0.75, "higher"))
+        sizes = groups.median()[(least > np.log(tuning.SHARP_RATIO)) & (groups.size() >= 3)]
+        for slot in sizes.abs().nlargest(tuning.MOST_DAY_EFFECTS // 2).index:
+            time = times[np.argmax(slots == slot)]
+            name = f"each {time.day_name() if is_weekly else 'day'} at {time:%H:%M:%S}"
+            effects.append(DayEffect(name, guess=float(sizes[slot])))
+        departures -= sizes.reindex(slots, fill_value=0).to_numpy()
+    if not effects:
+        return terms
+    values = _at_times(index, [effect.name for effect in effects])
+    values = values if terms.day_values is None else np.hstack([terms.day_values, values])
+    return replace(terms, days=(*terms.days, *effects), day_values=values)
 
 
 def _closures(table: DayTable, counts: np.ndarray, usual: np.ndarray) -> tuple[str, ...]:
@@ -345,9 +253,8 @@ def _effects(
     forced = [ANY] if ANY in column and year > 40 else []
     chosen = _paying(departures, column, forced, base, np.log(known.sum()) / 2 + 1) if column else []
     rest = {name: values for name, values in columns.items() if name not in column}
-    chosen += _of_the_month(
-        departures, rest, np.column_stack([base, *(column[name] for name in chosen)]), year > 100
-    )
+    explained = np.column_stack([base, *(column[name] for name in chosen)])
+    chosen += _of_the_month(departures, rest, explained, year > 100)
     effects = []
     for name in chosen:
         members = table.pools.get(name, [])
@@ -366,18 +273,18 @@ def _of_the_month(
 ) -> list[str]:
     """A day of the month is one of many that chance could favour, and a few holidays can fake its effect."""
     known = ~np.isnan(departures)
-    if is_daily:
+    price = np.log(known.sum()) / 2 + 2 + 3.5 * is_daily
+    if is_daily and columns:
         reach = max(4 * np.median(np.abs(departures[known])), tuning.LEAST_DAY_EFFECT)
         departures, steady = np.clip(departures, -reach, reach), {}
+        if not _paying(departures, columns, [], base, price):
+            return []
         for name, values in columns.items():
-            high, low = (
-                np.median(departures[known & side]) if np.any(known & side) else 0
-                for side in (values > 0.3, values <= 0)
-            )
+            sides = (departures[known & side] for side in (values > 0.3, values <= 0))
+            high, low = (np.median(side) if side.size else 0 for side in sides)
             if abs(high - low) >= tuning.LEAST_DAY_EFFECT:
                 steady[name] = values
         columns = steady
-    price = np.log(known.sum()) / 2 + 2 + 3.5 * is_daily
     return _paying(departures, columns, [], base, price) if columns else []
 
 
@@ -409,6 +316,8 @@ def carried_on(
     shut = _values(table, tuple(map(DayEffect, terms.closed_days))).sum(axis=1)[table.of] > 0
     table = table._replace(uncovered=tuple(year for year in table.uncovered if year >= ahead[0].year))
     values = _values(table, terms.days)[table.of]
+    if timed := [effect.name for effect in terms.days if effect.name.startswith("each ")]:
+        values[:, -len(timed) :] = _at_times(whole, timed)
     return replace(terms, day_values=values, shut=shut), _uncovered(table, holidays)
 
 
@@ -420,7 +329,7 @@ def with_calendar(
     counts: np.ndarray,
     terms: Terms,
     index: Any,
-    periods: dict[str, float] | None,
+    periods: Any,
     options: Options,
     searches: bool,
 ) -> tuple[np.ndarray, Terms, list[str], list[str]]:
@@ -429,8 +338,9 @@ def with_calendar(
     searches &= options.has_course and options.season == "auto"
     searches &= options.trend != "bends" and options.n_changes is None
     terms = with_patterns(counts, terms, periods, options, searches)
-    terms, warnings = with_days(np.where(terms.closed, np.nan, counts), terms, index, periods, options)
-    notes = []
+    terms, notes, doubts = with_days(np.where(terms.closed, np.nan, counts), terms, index, periods, options)
+    if options.is_automatic and options.season and has_dates(index, periods) and periods.get("day", 0) > 7:
+        terms = with_times(np.where(terms.closed, np.nan, counts), terms, index, periods["day"])
     if terms.closed.any():
         closed = plural(int(terms.closed.sum()), "period")
         notes.append(f"Took {closed} as closed, and gave rates for the open ones.")
@@ -439,7 +349,7 @@ def with_calendar(
                 f"Left out {plural(exceptions, 'count')} above zero at times that are otherwise closed."
             )
         counts = np.where(terms.closed, np.nan, counts)
-    return counts, terms, notes, warnings + _omitted_zeros(counts[~terms.closed])
+    return counts, terms, notes, doubts + _omitted_zeros(counts[~terms.closed])
 
 
 def _omitted_zeros(counts: np.ndarray) -> list[str]:

@@ -87,6 +87,11 @@ PERIOD_ROUNDING = 3.0  # a round period needs no digits, so it is taken unless i
 # ---- The calendar
 
 NEIGHBOURING_WEEKS = 3  # a special day is compared with so many like days on either side
+DISTANT_WEEKS = 9  # the same, near a holiday whose effect lasts for weeks
+LEVEL_SPREADS, FADING_SPREADS = (3, 5, 7, 10, 14, 17, 21, 25, 28, 29, 30, 35), (7, 14, 21, 28)  # in days
+# Such an effect must be this large in logarithms, and so many times the median of other stretches as long.
+LEAST_SPREAD, SPREAD_STRENGTH = 0.1, 6.0
+SHARP_RATIO = 2.0  # over the steps on either side, by which a time of day earns an effect of its own
 FEWEST_MONTHS = 5  # fewer show nothing of the day of the month
 MOST_DAY_EFFECTS = 48  # a country's holidays with their neighbours; more would only slow the fit
 LEAST_DAY_EFFECT = 0.04  # of a day of the month, in logarithms; large counts make any slighter one pay

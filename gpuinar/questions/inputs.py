@@ -116,6 +116,7 @@ def dated(given: Given, missing: str) -> Dated:
         raise DataError("Every value is missing, from position 0 on. Check that this is the right column.")
     if missing == "zero" and absent.any():
         values = np.where(absent, 0, values)
+        notes = tuple(note for note in notes if not note.startswith("Inserted "))
         notes += (f"Missing observations read as zero: {absent.sum():,}.",)
     return Dated(name, index, periods, values, exposure, covariates, sources, notes)
 
@@ -130,7 +131,7 @@ def prepare(given: Given, options: Options, *, searches: bool = False) -> Labell
 
 
 # The series of a batch mostly have the same dates, whose calendar is then found once.
-_recent_calendars: deque[tuple[Any, Any]] = deque(maxlen=8)
+_recent_calendars: deque[tuple[Any, Any]] = deque(maxlen=32)
 
 
 def _calendar(labels: Any) -> tuple[Any, ...]:

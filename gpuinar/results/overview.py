@@ -12,17 +12,8 @@ import numpy as np
 from gpuinar.common import OptionError, listing, one_of, pd, plural, shortened, warnings_in, whole_number
 from gpuinar.results.answers import Failure, NamedList
 from gpuinar.results.layout import Content, Table
-from gpuinar.results.plots.canvas import (
-    AS_PNG,
-    SPIKE,
-    Axes,
-    as_png,
-    literal,
-    one_axes,
-    time_axis,
-    title,
-    whole_ticks,
-)
+from gpuinar.results.plots import canvas
+from gpuinar.results.plots.canvas import AS_PNG, SPIKE, Axes, as_png, literal, one_axes, title, whole_ticks
 from gpuinar.results.record import Record, events_of, grade_all
 from gpuinar.results.result import Result
 from gpuinar.results.wording import count_in_words, factor, labels
@@ -274,7 +265,7 @@ def coordinates(ax: Axes, results: dict[int, Any]) -> dict[int, np.ndarray]:
     times, last, x = {}, None, np.empty(0)
     for number, result in results.items():
         if last is None or result.index is None or not result.index.equals(last):
-            last, x = result.index, time_axis(ax, result)
+            last, x = result.index, canvas.time_axis(ax, result)
         times[number] = x
     return times
 

@@ -44,13 +44,8 @@ def as_html(content: Content, picture: bytes | None = None) -> str:
 
 def as_page(content: Content, picture: bytes | None, attention: Sequence[Shown]) -> str:
     """What happened; the series that need attention; the tables; and, folded away, the technical figures."""
-    parts = [
-        _PAGE,
-        _tag("title", content.headline),
-        _STYLE,
-        '<body class="gpuinar">',
-        _lead(content, picture, "h1"),
-    ]
+    head = _PAGE + _tag("title", content.headline) + _STYLE
+    parts = [head, '<body class="gpuinar">', _lead(content, picture, "h1")]
     parts += ["<h2>Series that need attention</h2>"] if attention else []
     parts += [f"<section>{_lead(*each, 'h3')}</section>" for each in attention]
     return "\n".join([*parts, "<h2>In full</h2>", _details(content)])
@@ -64,9 +59,8 @@ def _lead(content: Content, picture: bytes | None, heading: str) -> str:
     parts = [_tag(heading, content.headline), *(_tag("p", sentence) for sentence in content.sentences)]
     parts += [_tag("p", warning, ' class="warning"') for warning in content.warnings]
     if picture:
-        parts.append(
-            f'<img src="data:image/png;base64,{b64encode(picture).decode()}" alt="The same as a plot">'
-        )
+        encoded = b64encode(picture).decode()
+        parts.append(f'<img src="data:image/png;base64,{encoded}" alt="The same as a plot">')
     return "\n".join(parts)
 
 

@@ -149,6 +149,8 @@ def _cycle(result: Record, period: float, share: float) -> str:
     blur = period**2 / len(result.counts) / 2
     if any(abs(period - known) <= blur for known in result.seasons):
         remedy = "The model has that season, but its shape or timing varies. Try sums over whole cycles."
+    elif abs(period - 2.87) < 0.05 + blur and hasattr(result.index, "day_of_week"):
+        remedy = "In months, that is the mix of weekdays. Allow for the working days with holidays=."
     elif 29 < period < 32 and 7.0 in result.seasons and hasattr(result.index, "day_of_week"):
         remedy = "No fixed period follows the months. Give pay days or the like as covariates=."
     elif len(result.segments) > 3 and abs(period * len(result.segments) / len(result.counts) - 1) < 0.25:

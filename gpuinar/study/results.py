@@ -126,9 +126,7 @@ def targets(cell: Cell, runs: list[Run]) -> list[Target]:
     if _are_bare(runs):
         return locations
     is_flat = cell.scenario.slopes is None
-    growth = (
-        [np.ones(1)] * (len(points) + 1) if is_flat else np.split(cell.scenario.growth_at(cell.n), points)
-    )
+    growth = np.split(np.ones(cell.n) if is_flat else cell.scenario.growth_at(cell.n), points)
     for segment, regime in enumerate(cell.scenario.regimes, 1):
         locations.append(Target("order", segment, None, regime.order))
         locations += [Target("alpha", segment, lag, alpha) for lag, alpha in enumerate(regime.alpha, 1)]
@@ -152,9 +150,8 @@ def _has_feedback(cell: Cell) -> bool:
 
 
 def with_right_changes(cell: Cell, runs: list[Run]) -> list[Run]:
-    return [
-        run for run in runs if run.error is None and len(run.change_points) + 1 == len(cell.scenario.regimes)
-    ]
+    changes = len(cell.scenario.regimes) - 1
+    return [run for run in runs if run.error is None and len(run.change_points) == changes]
 
 
 def estimate(run: Run, target: Target, n: int) -> tuple[float, float | None]:
@@ -299,11 +296,8 @@ class Study(Displayed):
         orders and parameters are over the runs with the right number of changes. A change is detected if an
         estimate lies within ``margin``: so many periods or, below 1, that share of the length.
         """
-        rows = (
-            (*cell.label, *row[:4], *row[4])
-            for cell, runs in self._runs.items()
-            for row in summarise(cell, runs, margin)
-        )
+        measures = ((cell, row) for cell, runs in self._runs.items() for row in summarise(cell, runs, margin))
+        rows = ((*cell.label, *row[:4], *row[4]) for cell, row in measures)
         return _frame(rows, _CELL | _TARGET | _MEAN)
 
     def table(self, measure: str = "f1", *, margin: float = 0.05, format: str | None = None) -> Any:
@@ -380,9 +374,8 @@ class Study(Displayed):
 def measure_rows(study: Study, measure: str, margin: float = 0.05, summary: Any = None) -> pd.DataFrame:
     """One measure of each cell that has it. A scenario of a grid goes by its family and its parameters."""
     rows = study.summary(margin) if summary is None else summary
-    parts = (
-        rows[["quantity", "statistic", "segment", "lag"]].astype("string").fillna("").agg(" ".join, axis=1)
-    )
+    words = rows[["quantity", "statistic", "segment", "lag"]].astype("string").fillna("")
+    parts = words.agg(" ".join, axis=1)
     names = parts.str.strip().str.replace(r"^detection (?!right)| mean$", "", regex=True)
     if not (is_wanted := names.eq(measure) | parts.str.strip().eq(measure)).any():
         raise OptionError(f"The study has no measure {measure!r}. Choose from {', '.join(names.unique())}.")
@@ -390,9 +383,8 @@ def measure_rows(study: Study, measure: str, margin: float = 0.05, summary: Any 
     grid = {scenario.name: scenario.parameters or {} for scenario in study.scenarios}
     families = [name.rsplit(" (", 1)[0] if grid[name] else name for name in rows["scenario"]]
     parameters = pd.DataFrame([grid[name] for name in rows["scenario"]])
-    return pd.concat(
-        [pd.Series(families, name="scenario"), parameters, rows[["n", "method", "value", "se"]]], axis=1
-    )
+    values = rows[["n", "method", "value", "se"]]
+    return pd.concat([pd.Series(families, name="scenario"), parameters, values], axis=1)
 
 
 def _wide(rows: pd.DataFrame) -> pd.DataFrame:

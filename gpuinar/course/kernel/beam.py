@@ -22,24 +22,9 @@ import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.loops import in_one_piece, inside_of, part, with_part
+from gpuinar.course.kernel import state as course_state
 from gpuinar.course.kernel.lines import Means, responses
-from gpuinar.course.kernel.state import (
-    A_STEP,
-    CODES,
-    FLAT,
-    FRESH,
-    PLATEAU,
-    SHIFT,
-    SLOPED,
-    TURN,
-    CourseState,
-    Observed,
-    Pieces,
-    code_table,
-    moved,
-    running_sum,
-    take,
-)
+from gpuinar.course.kernel.state import CODES, FLAT, CourseState, Observed, Pieces, moved, running_sum, take
 from gpuinar.model import BEND, STEP, form_length, slope_length, small_jump_length, tuning
 from gpuinar.model.loss import negative_binomial_loss, quick_log
 
@@ -223,9 +208,13 @@ def knots(
 
 
 _KINDS = len(CODES)
-_STEPS, _BENDS, _SLOPED = code_table(STEP), code_table(BEND), code_table(SLOPED)
+_STEPS, _BENDS, _SLOPED = (
+    course_state.code_table(STEP),
+    course_state.code_table(BEND),
+    course_state.code_table(course_state.SLOPED),
+)
 _CODES = np.array(CODES)[:, None]
-_NEEDS_A_SLOPE = (_CODES == SHIFT) | (_CODES == PLATEAU)
+_NEEDS_A_SLOPE = (_CODES == course_state.SHIFT) | (_CODES == course_state.PLATEAU)
 # The variances, before any row, of a step and of a new slope.
 _ANY_STEP, _ANY_SLOPE = 400.0, 1.0
 _NEVER = 1e30
@@ -269,7 +258,7 @@ def _best_parents(beam: Hypotheses, closed: Array, here: Knots, prices: Array, l
     chosen = Hypotheses(*(inside_of(field.ravel(), parent) for field in beam))
     cost = inside_of(costs.ravel(), parent + _KINDS * tuning.BEAM_WIDTH * np.arange(_KINDS)) + prices
     jump = here.target - here.by_level * chosen.level - here.by_slope * chosen.slope
-    cost += (_CODES[:, 0] == FRESH) * small_jump_length(log_n, jump, jnp)
+    cost += (_CODES[:, 0] == course_state.FRESH) * small_jump_length(log_n, jump, jnp)
     return jnp.stack(chosen._replace(cost=cost, has_slopes=jnp.maximum(chosen.has_slopes, _SLOPED[:, 0])))
 
 
@@ -328,10 +317,12 @@ def _after_block(beam: Hypotheses, here: Knots) -> Hypotheses:
 
 
 def _first_hypotheses(here: Knots, prices: Array, is_first_layer: Array) -> Hypotheses:
-    zeros, is_sloped = jnp.zeros((_KINDS, tuning.BEAM_WIDTH)), _CODES == FRESH
+    zeros, is_sloped = jnp.zeros((_KINDS, tuning.BEAM_WIDTH)), _CODES == course_state.FRESH
     begins = ((_CODES == FLAT) | is_sloped) & (np.arange(tuning.BEAM_WIDTH) == 0)[None] & is_first_layer
     # Where the level cannot step, the first segment is sloped as one after a turn is.
-    price = jnp.where(is_sloped, prices[CODES.index(TURN)] + tuning.SLOPES_LENGTH, prices[:, None])
+    price = jnp.where(
+        is_sloped, prices[CODES.index(course_state.TURN)] + tuning.SLOPES_LENGTH, prices[:, None]
+    )
     return Hypotheses(
         level=zeros + here.level,
         slope=zeros,
@@ -363,7 +354,7 @@ def _shortest_path(
             beam, stored, links = carry
             here = Knots(*part(table, k))
             closed = _closed(beam, here.rank, span)
-            is_barred = (here.pin == A_STEP) & ~_STEPS[:, 0]
+            is_barred = (here.pin == course_state.A_STEP) & ~_STEPS[:, 0]
             offers = _best_parents(beam, closed, here, prices + _NEVER * is_barred, log_n)
             born = Hypotheses(*jnp.where(is_counted, part(earlier, k), offers)[:, :, None])
             links = with_part(links, born.link[:, 0], layer, k)
@@ -413,10 +404,10 @@ def find_changes(
     table, blocks = knots(series, state, means, pieces, explores)
     # What one change more would add stands for the terms that are not a sum over segments.
     log_n, present = jnp.log(series.n), pieces.number - 1.0
-    has_slopes = (_CODES != FLAT) | (slopes & jnp.any(state.codes >= SLOPED))
+    has_slopes = (_CODES != FLAT) | (slopes & jnp.any(state.codes >= course_state.SLOPED))
     prices = log_n + (_BENDS & _SLOPED) * slope_length(series.n, jnp)
     prices += form_length(present + 1, has_slopes, jnp) - form_length(present, has_slopes, jnp)
-    allowed = (series.rules.steps | (_CODES == TURN)) & (slopes | (_CODES == FLAT))
+    allowed = (series.rules.steps | (_CODES == course_state.TURN)) & (slopes | (_CODES == FLAT))
     open_prices = jnp.where(allowed, prices, _NEVER)[:, 0]
     path = _shortest_path(table, blocks.number, series, open_prices, changes, layers)
     codes = (

@@ -11,17 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.loops import in_one_piece, part, with_part
+from gpuinar.course.kernel import state as course_state
 from gpuinar.course.kernel.lines import Chain, Means, eliminate, lagged, responses, weighted
-from gpuinar.course.kernel.state import (
-    FEWEST_COLUMNS,
-    CourseRules,
-    CourseState,
-    Observed,
-    Pairs,
-    Pieces,
-    cut,
-    take,
-)
+from gpuinar.course.kernel.state import CourseRules, CourseState, Observed, Pairs, Pieces, cut, take
 from gpuinar.model import MAX_ORDER, shared_order_length
 from gpuinar.segments.fitter.newton import newton_step
 
@@ -103,7 +95,7 @@ def _moments(series: Observed, state: CourseState, means: Means, pieces: Pieces,
         return _with_zeros(_with_zeros(total, width).T, width), _with_zeros(crossed, width)
 
     # On a CPU, the narrowest program also serves series that have no terms, and spares them the work.
-    skips = width == FEWEST_COLUMNS and not series.wide
+    skips = width == course_state.FEWEST_COLUMNS and not series.wide
     total, crossed = lax.cond(has_terms, partial(sums, width), partial(sums, 0)) if skips else sums(width)
     taken = eliminate(crossed, Chain.of(state.codes, pieces), series.wide)
     ridge = jnp.where(jnp.arange(columns - 4) < width, 1e-10, 1e-12) * jnp.diag(total)[4:] + 1e-30

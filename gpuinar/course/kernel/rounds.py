@@ -12,26 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.loops import if_wanted
+from gpuinar.course.kernel import state as course_state
 from gpuinar.course.kernel.beam import find_changes
 from gpuinar.course.kernel.lines import Means, fit_lines, means_of
 from gpuinar.course.kernel.noise import estimate_noise, find_spikes
 from gpuinar.course.kernel.regression import regress
-from gpuinar.course.kernel.state import (
-    A_STEP,
-    FLAT,
-    FRESH,
-    SHIFT,
-    SLOPED,
-    TURN,
-    CourseData,
-    CourseRules,
-    CourseState,
-    Observed,
-    Pairs,
-    Pieces,
-    cut,
-    moved,
-)
+from gpuinar.course.kernel.state import SLOPED, CourseData, CourseRules, CourseState, Observed, Pairs, Pieces
 from gpuinar.model import tuning
 from gpuinar.model.course import BEND, STEP, even_spacing, form_length, piece_length, small_jump_length
 from gpuinar.model.criterion import DISPERSION_FLOOR, LEAST_DISPERSION
@@ -68,19 +54,25 @@ class Restart(NamedTuple):
 
 def _codes(series: Observed, codes: Array, segments: Array, slots: int) -> Array:
     rules, is_first = series.rules, jnp.arange(len(codes)) == 0
-    fresh = jnp.where(rules.slopes, jnp.where(rules.steps | is_first, FRESH, TURN), FLAT)
+    fresh = jnp.where(
+        rules.slopes,
+        jnp.where(rules.steps | is_first, course_state.FRESH, course_state.TURN),
+        course_state.FLAT,
+    )
     length = jnp.maximum(jnp.maximum(3 * rules.span, jnp.sqrt(series.n)), 2 * series.n / slots)
     length = even_spacing(length, jnp)
     is_fine = (segments >= FINE) & series.observed & (series.rank % length == 0) & (series.rank > 0)
     is_fine &= series.rank <= series.n - length / 2
-    whole = jnp.where(jnp.any(codes >= SLOPED) | (segments >= FINE), fresh, FLAT)
-    later = jnp.where((segments == TILTED) & (fresh == FRESH), SHIFT, fresh)
+    whole = jnp.where(jnp.any(codes >= SLOPED) | (segments >= FINE), fresh, course_state.FLAT)
+    later = jnp.where((segments == TILTED) & (fresh == course_state.FRESH), course_state.SHIFT, fresh)
     initial = jnp.where(series.data.pins > 0, whole, whole * is_first + later * is_fine)
     return jnp.where(segments == SAME, codes, initial).astype(codes.dtype)
 
 
 def _has_long_run(spikes: Array) -> Array:
-    return jnp.any(spikes & moved(spikes, 1) & moved(spikes, 2) & moved(spikes, 3))
+    return jnp.any(
+        spikes & course_state.moved(spikes, 1) & course_state.moved(spikes, 2) & course_state.moved(spikes, 3)
+    )
 
 
 def departure(
@@ -230,7 +222,7 @@ def _code_length(series: Observed, fit: _Fit, pairs: Pairs) -> Array:
     length += shared_order_length(state.orders[0], series.n, jnp)
     levels = pieces.firsts(state.logs)
     jumps = levels[1:] - (levels + pieces.slopes(state) * jnp.diff(pieces.bounds))[:-1]
-    length += jnp.sum(small_jump_length(log_n, jumps, jnp) * ((codes == FRESH) & (rows > 0))[1:])
+    length += jnp.sum(small_jump_length(log_n, jumps, jnp) * ((codes == course_state.FRESH) & (rows > 0))[1:])
     members = (pairs.group[:, None] == pairs.group[None]) @ (state.active * 1.0)
     length += jnp.sum(state.active * (pairs.cost + pairs.entry / jnp.maximum(members, 1)))
     return length + jnp.sum(state.spikes * (tuning.SPIKE_COST + log_n * ~jnp.roll(state.spikes, 1)))
@@ -244,7 +236,9 @@ def _objective(series: Observed, fit: _Fit, pairs: Pairs) -> Array:
     is_given = (rules.dispersion > 0) | rules.frozen
 
     def add(first: Array, length: int, total: Any) -> Any:
-        x, m, ratio, kept = (cut(v, first, length) for v in (series.counts, means, ratios, series.observed))
+        x, m, ratio, kept = (
+            course_state.cut(v, first, length) for v in (series.counts, means, ratios, series.observed)
+        )
         # A given dispersion divides the quasi-likelihood, as it does in the MDL.
         quasi = negative_binomial_loss(x, m, state.kappa) / state.dispersion + jnp.log1p(state.kappa * x) / 2
         return total + jnp.sum(jnp.where(kept, jnp.where(is_given, quasi, surprisal(x, m, ratio)), 0))
@@ -263,7 +257,9 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
     state, pairs, is_idle = departure(series, best.state, start, pairs)
 
     # The days of a new pattern would pass for spikes, before its season had been fitted to them.
-    has_patterns = (start.first_stage == TERMS) & ~rules.own_lags & jnp.any(series.data.pins == A_STEP)
+    has_patterns = (
+        (start.first_stage == TERMS) & ~rules.own_lags & jnp.any(series.data.pins == course_state.A_STEP)
+    )
     bare_rounds = jnp.where(has_patterns, _ORDER_ROUNDS, start.bare_rounds)
 
     def is_open(run: _Run) -> Array:

@@ -51,7 +51,7 @@ PER_YEAR = {"Q": 4, "M": 12, "W": 53}
 # Week 1 holds 4 January in both systems. They differ in the day on which a week ends.
 WEEK_FREQUENCIES = {"iso": "W-SUN", "mmwr": "W-SAT"}
 _YEAR = re.compile(
-    r"(?:fy|sy|ay)? ?([12]\d{3})(?:\.0)?(?: ?[-/\u2013] ?(\d\d|\d{4}))?(?: \(?[a-z]\)?)?", re.I
+    r"(?:fy|sy|ay)? ?([12]\d{3})(?:\.0|jj00)?(?: ?[-/\u2013] ?(\d\d|\d{4}))?(?: \(?[a-z]\)?)?", re.I
 )
 
 
@@ -212,14 +212,19 @@ def repeats_as_clocks_go_back(index: pd.Index) -> bool:
 
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _FILLER = re.compile(
-    r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|st|nd|rd|th|of|de|m|[年月日년월일]"
+    r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|st|nd|rd|th|of|de|mm?|[年月日년월일]"
     r"|(mon|diens|donners|frei|sams|sonn)tag|mittwoch"
 )
 _MARKS = {
     **dict.fromkeys(headings.WEEK | {"w", "cw", "se", "ew", "週"}, "W"),
     **dict.fromkeys(("q", "k", "t", "quarter"), "Q"),
 }
-_RANGE = re.compile(r"(.*\d{4}.*?)(?:(?<=-\d\d)/(?=\d{4}-)| (?:-|\u2013|to) )(.*\d{4}.*)")
+_RANGE = re.compile(
+    r"(.*\d{4}.*?)(?:(?<=-\d\d)[/,] ?(?=\d{4}-)|(?<=\D\d{4}),(?=\d)| (?:[-\u2013~]|to|bis) )(.*\d{4}.*)"
+)
+_DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_WEEK_FROM = re.compile(rf"([12]\d{{3}})({'|'.join(_DAYS)})W(\d\d?)")
+_WEEK_BEFORE_DATES = re.compile(r"^(?:\d{4}\W?)?[^\W\d]+\.? ?\d\d?\W+(\d+[-/.]\d+[-/.]\d+\W.*\d)\)?$")
 # Any language's name for the weekday: a word in brackets, or a word beside a date that is whole without it.
 _BRACKETED = re.compile(
     r"[(\uff08][^\W\d_]+\.?[)\uff09]|(?i:^week (ending|beginning|commencing|starting|of) |^w/[ec] )"
@@ -270,6 +275,7 @@ def parse_dates(labels: np.ndarray, order: str | None = None, name: object = "")
     ``order`` is dmy, mdy or ymd; ``name`` is the heading, which tells week 2020-03 from March.
     """
     codes, texts = pd.factorize(np.asarray(labels, dtype=object), use_na_sentinel=False)
+    texts = _standard(texts)
     try:
         if len(texts) and _RANGE.fullmatch(texts[len(texts) // 2]):
             return _ranges(texts, order)[codes]
@@ -280,9 +286,28 @@ def parse_dates(labels: np.ndarray, order: str | None = None, name: object = "")
         raise
 
 
+def _as_range(text: str) -> str:
+    """A week as its first and last day, from 2023SunW5 or from its number before those days."""
+    if not (week := _WEEK_FROM.fullmatch(text)):
+        return _WEEK_BEFORE_DATES.sub(r"\1", text)
+    fourth = datetime.date(int(week[1]), 1, 4)
+    first = fourth + datetime.timedelta(7 * int(week[3]) - 7 - (fourth.weekday() - _DAYS.index(week[2])) % 7)
+    return f"{first}/{first + datetime.timedelta(6)}"
+
+
+def _standard(texts: np.ndarray) -> np.ndarray:
+    """The codes of health systems and statistical offices, respelled."""
+    if len(texts) > 4 and all(re.fullmatch(r"\d{4}(KW0[1-4]|JJ00)", text) for text in texts):
+        return np.array([text.replace("KW", "Q") for text in texts], object)  # Dutch quarters
+    is_coded = len(texts) and _as_range(middle := texts[len(texts) // 2]) != middle
+    return np.array(list(map(_as_range, texts)), object) if is_coded else texts
+
+
 def period_parts(labels: np.ndarray, name: object = "") -> Parts | None:
     codes, texts = pd.factorize(labels)
-    year, number, unit = max(_periods(_split(texts), name), key=lambda parts: np.isfinite(parts[1]).sum())
+    year, number, unit = max(
+        _periods(_split(_standard(texts)), name), key=lambda parts: np.isfinite(parts[1]).sum()
+    )
     return (year[codes], number[codes], unit) if np.isfinite(number).any() else None
 
 
@@ -381,7 +406,7 @@ def _tokens(text: str) -> tuple[str, list[int]]:
 
 
 def resembles_date(text: str) -> bool:
-    text = ends[1] if (ends := _RANGE.fullmatch(text[:80])) else text
+    text = ends[1] if (ends := _RANGE.fullmatch(_as_range(text[:80]))) else text
     shape, values = _shape(split_clock(text)[0])
     return len(values) == 3 or (len(values) == 2 and shape != "nn")
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common import DataError, GpuinarWarning, OptionError, names, pd, quote
+from gpuinar.common import DataError, GpuinarWarning, OptionError, names, near_duplicates, pd, quote
 from gpuinar.data.calendars import headings
 from gpuinar.data.calendars.dates import assemble_days, part_numbers, year_numbers
 from gpuinar.data.calendars.numeric_dates import running_periods
@@ -96,6 +96,8 @@ def split_frame(
     parts = frame[[counted, *terms]].groupby(
         keys if len(keys) > 1 else keys[0], sort=False, dropna=False, observed=True
     )
+    for doubt in near_duplicates(parts.size().index):
+        warnings.warn(doubt, GpuinarWarning, stacklevel=2)
     # The row numbers that a group happens to own are not its time, and must not pass for years.
     if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
         parts = ((name, rows.reset_index(drop=True)) for name, rows in parts)

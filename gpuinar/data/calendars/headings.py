@@ -46,7 +46,7 @@ _QUALIFIERS = EPIDEMIOLOGICAL | _set(
     "melde kalender berichts"
 )
 _COMPOUND = re.compile(r"(?<=[a-z]{4})(?=(?:jahr|monat|woche|datum)\b)|(?<=year)(?=week|month|quarter)")
-_COUNT = _set("count counts")
+_COUNT = _set("count counts obs_value")
 _IDENTIFIER = _set("id code fips zip postcode")
 
 

@@ -15,17 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuinar.common import pd
-from gpuinar.data.calendars import headings
-from gpuinar.data.calendars.dates import (
-    PER_YEAR,
-    AmbiguousDates,
-    Parts,
-    assemble_days,
-    assemble_periods,
-    days_of_year,
-    week_system,
-    with_century,
-)
+from gpuinar.data.calendars import dates, headings
+from gpuinar.data.calendars.dates import PER_YEAR, AmbiguousDates, Parts, assemble_periods, week_system
 from gpuinar.data.calendars.regular import fullness
 
 CALENDAR_WORDS = headings.DATE | headings.MONTH | headings.WEEK | headings.DAY
@@ -117,16 +108,16 @@ def _from_digits(pattern: str, name: object, values: np.ndarray) -> pd.Index:
     valid = (values > 0) & (values < 10.0 ** len(pattern))
     year = field.get("YYYY", np.zeros(len(values)))
     if "YY" in field:
-        year[valid] = with_century(field["YY"][valid])
+        year[valid] = dates.with_century(field["YY"][valid])
     year = np.where(valid & (year >= 1500) & (year < 2200), year, np.nan)
     if "DDD" in field:
-        return days_of_year(year, field["DDD"])
+        return dates.days_of_year(year, field["DDD"])
     if "DD" not in field:
         number = field[pattern.lstrip("Y")]
         return assemble_periods(year, number, pattern[-1], week_system(year, number, name))
     hour, minute, second = (field.get(unit, 0 * values) for unit in ("hh", "mm", "ss"))
     clock = np.where((hour <= 24) & (minute < 60) & (second < 61), 3600 * hour + 60 * minute + second, np.nan)
-    return assemble_days(year, field["MM"], field["DD"]) + pd.to_timedelta(clock, unit="s").as_unit("s")
+    return dates.assemble_days(year, field["MM"], field["DD"]) + pd.to_timedelta(clock, unit="s").as_unit("s")
 
 
 def _from_fractions(unit: str, per_year: int, values: np.ndarray) -> pd.Index:

@@ -14,6 +14,7 @@ import zipfile
 import zlib
 from collections import Counter
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ import pandas as pd
 from gpuinar.common.errors import DataError, GpuinarError, OptionError
 from gpuinar.common.files import check_size, read_bounded, read_path
 from gpuinar.common.wording import names, option
+from gpuinar.data.calendars.frames import to_pandas
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.time_index import looks_like_dates, time_index
 from gpuinar.data.reader.grid import Grid, as_text, check_cells, check_rows, optional_library
@@ -38,7 +40,7 @@ _FORMATS = {
     "Arrow": rb"ARROW1\0",
     "Stata": rb"<stata_dta>|[f-s][\0-\2]\x01",
     "SAS": rb"\0{12}\xc2\xea\x81\x60",
-    "SAS transport": rb"HEADER RECORD\*{7}LIBRARY",
+    "SAS transport": rb"HEADER RECORD\*{7}LIB(RARY|V8)",
 }
 _ZIPPED_FORMATS = {"xl/workbook.xml": "xlsx", "content.xml": "ods"}
 _OTHER_FORMATS = {
@@ -49,7 +51,6 @@ _OTHER_FORMATS = {
     "a Python pickle": rb"\x80[\2-\5]",
     "an R data file": rb"RD[XA][23]\n|X\n\0\0\0",
     "an SPSS file": rb"\$FL[23]",
-    "a SAS transport file of version 8": rb"HEADER RECORD\*{7}LIBV8",
     "a MATLAB file": rb"MATLAB \d\.\d MAT",
     "an HDF5 or NetCDF file": rb"\x89HDF|CDF[\1\2\5]",
     "an Avro or ORC file": rb"Obj\x01|ORC.{0,20}\0",
@@ -61,7 +62,7 @@ _OTHER_FORMATS = {
 def source_name(source: Any) -> str:
     if isinstance(source, str | os.PathLike):
         return "standard input" if source == "-" else os.fspath(source)
-    return str(getattr(source, "name", "the stream"))
+    return "the DataFrame" if hasattr(source, "columns") else str(getattr(source, "name", "the stream"))
 
 
 def read_source(source: Any) -> tuple[Any, str]:
@@ -73,12 +74,16 @@ def read_source(source: Any) -> tuple[Any, str]:
         if sys.stdin is None:
             raise DataError("It is closed. Name a file.")
         content = read_bounded(getattr(sys.stdin, "buffer", sys.stdin))
+    elif isinstance(source := to_pandas(source), pd.DataFrame):
+        return source, "DataFrame"
     elif isinstance(source, str | os.PathLike):
+        if (path := Path(source).expanduser()).is_dir() and any(path.rglob("*.parquet")):
+            return path, "Parquet"
         content = read_path(source)
     elif hasattr(source, "read"):
         content = read_bounded(source)
     else:
-        raise OptionError(f"Expected a path or an open file, not a {type(source).__name__}.")
+        raise OptionError(f"Expected a path, an open file or a DataFrame, not a {type(source).__name__}.")
     return (content, "text") if isinstance(content, str) else _unpacked(content)
 
 
@@ -199,12 +204,13 @@ def _likeliest(content: bytes) -> str:
 
 
 _SAS_ZERO = "1960-01-01"  # And Stata's.
-_SAS_TIMES = {"s": rb"DATETIME|DATEAMPM|..?8601D[TN]", "D": rb"DATE|YYM|MMDDYY|DDMMYY|MONYY|YYQ|..?8601DA"}
 
 
-def read_columnar(content: bytes, kind: str, request: Request) -> Grid:
+def read_columnar(content: Any, kind: str, request: Request) -> Grid:
     """The table under a row of its names. An index that pandas stored comes first, if it says anything."""
-    frame = _arrow(content, kind, request) if kind in ("Parquet", "Arrow") else _statistical(content, kind)
+    is_statistical = kind.startswith(("Stata", "SAS"))
+    frame = _statistical(content, kind) if is_statistical else content
+    frame = _arrow(content, kind, request) if kind in ("Parquet", "Arrow") else frame
     check_rows(len(frame), request)
     check_cells(*frame.shape)
     if frame.index.names != [None] or frame.index.dtype.kind != "i" or time_index(frame.index) is not None:
@@ -223,7 +229,7 @@ def read_columnar(content: bytes, kind: str, request: Request) -> Grid:
             texts = [as_text(value) for value in distinct.tolist()]
         blank = "NA" if distinct.dtype.kind in "iuf" else ""
         cells[1 : len(codes) + 1, position] = np.array([*texts, blank], dtype=object)[codes]
-    epoch = None if kind in ("Parquet", "Arrow") else _SAS_ZERO
+    epoch = _SAS_ZERO if is_statistical else None
     return Grid(cells, np.arange(1, len(cells) + 1), header=1, epoch=epoch, times=times)
 
 
@@ -237,14 +243,21 @@ def _spare(frame: pd.DataFrame, request: Request) -> np.ndarray:
     return spare & bool(settled and spare.any() and not frame.loc[:, ~spare].duplicated().any())
 
 
-def _arrow(content: bytes, kind: str, request: Request) -> pd.DataFrame:
+def _arrow(content: Any, kind: str, request: Request) -> pd.DataFrame:
     arrow = optional_library("pyarrow", kind, "parquet")
     try:
-        if kind == "Parquet":
+        if not isinstance(content, bytes):  # Folders such as year=2024 give a column.
+            datasets = optional_library("pyarrow.dataset", kind, "parquet")
+            folder = datasets.dataset(content, partitioning="hive")
+            check_cells(folder.count_rows(), len(folder.schema))
+            table = folder.to_table()
+        elif kind == "Parquet":
             file = optional_library("pyarrow.parquet", kind, "parquet").ParquetFile(io.BytesIO(content))
             check_rows(file.metadata.num_rows, request)
             check_cells(file.metadata.num_rows, len(file.schema_arrow))
-        table = file.read() if kind == "Parquet" else arrow.ipc.open_file(content).read_all()
+            table = file.read()
+        else:
+            table = arrow.ipc.open_file(content).read_all()
     except arrow.ArrowNotImplementedError:  # Only polars reads the 128-bit integers that it writes.
         polars = optional_library("polars", "128-bit integers", "polars")
         lazy = (polars.scan_parquet if kind == "Parquet" else polars.scan_ipc)(io.BytesIO(content))
@@ -252,9 +265,7 @@ def _arrow(content: bytes, kind: str, request: Request) -> pd.DataFrame:
         wide = {name: polars.Float64 for name, each in schema.items() if str(each).endswith("Int128")}
         table = lazy.cast(wide).collect().to_arrow()
     for n, field in enumerate(table.schema):
-        if arrow.types.is_nested(
-            field.type
-        ):  # Lists and records are never counts, so they are only numbered.
+        if arrow.types.is_nested(field.type):  # Lists and records are never counts.
             numbered = np.char.add("record ", np.arange(len(table)).astype(str))
             table = table.set_column(n, field.name, [numbered])
         elif arrow.types.is_time(field.type):  # Python's times have no nanoseconds.
@@ -269,15 +280,9 @@ def _statistical(content: bytes, kind: str) -> pd.DataFrame:
         return pd.read_stata(io.BytesIO(content), convert_categoricals=False)
     if kind == "SAS":
         return pd.read_sas(io.BytesIO(content), format="sas7bdat", encoding="infer")
-    with pd.read_sas(io.BytesIO(content), format="xport", encoding="latin-1", iterator=True) as file:
-        frame = file.read()
-    # pandas leaves a transport file's dates as numbers, and reads its zeros as 5e-79.
-    for name, field in zip(frame.columns, file.fields, strict=True):
-        if field["ntype"] == "numeric":
-            frame[name] = frame[name].mask(frame[name].abs() < 1e-70, 0)
-            if unit := next((u for u, form in _SAS_TIMES.items() if re.match(form, field["nform"])), None):
-                frame[name] = pd.Timestamp(_SAS_ZERO) + pd.to_timedelta(frame[name], unit, errors="coerce")
-    return frame
+    from pyreadstat import read_xport  # pandas drops the last rows of some transport files.
+
+    return read_xport(io.BytesIO(content), encoding="latin1", dates_as_pandas_datetime=True)[0]
 
 
 # In order of preference: commas and spaces also occur inside cells.

@@ -178,6 +178,8 @@ def _could_be_header(row: np.ndarray, kinds: list[str]) -> bool:
     used = sum(kind != "empty" for kind in kinds)
     wide_enough = np.count_nonzero(row != "") >= min(used, 2) or (row[0] == "" and used == 2)
     is_worded = worded > sum(map(is_value, over_numbers))
+    # The one column of numbers may have no name.
+    is_worded |= over_numbers == [""] and "date" in kinds and {*map(cell_kind, row[row != ""])} == {"text"}
     return wide_enough and (is_worded or not (over_numbers or is_data(row, kinds)))
 
 
@@ -361,6 +363,8 @@ def _lacks_row_names(table: Grid) -> bool:
 
 def _check_no_number_spills(table: Grid, last: int) -> None:
     """A separator inside an unquoted cell pushes the cells after it into the wrong columns."""
+    if all(table.cells[:, last + 1]) and not any(map(is_number, table.cells[:, last])):
+        return  # It is a whole column that has no name.
     for row in np.flatnonzero(table.cells[:, last + 1] != ""):
         if is_number(table.cells[row, last + 1]):
             raise _too_many_cells(table, int(row))

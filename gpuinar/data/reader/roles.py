@@ -212,10 +212,9 @@ class Roles:
 
 
 def assign_roles(table: Grid, request: Request, log: Log) -> Roles:
-    counts, time, groups, exposure, covariates = (
-        [grid.find_column(table, name, log) for name in as_list(chosen)]
-        for chosen in (request.column, request.time, request.group, request.exposure, request.covariates)
-    )
+    asked = request.column, request.time, request.group, request.exposure, request.covariates
+    found = ([grid.find_column(table, name, log) for name in as_list(chosen)] for chosen in asked)
+    counts, time, groups, exposure, covariates = found
     taken = [*counts, *time, *groups, *exposure, *covariates]
     if len(set(taken)) < len(taken):
         twice = next(column for column in taken if taken.count(column) > 1)
@@ -305,6 +304,10 @@ def count_columns(table: Grid, roles: Roles, request: Request, log: Log) -> list
     lone = rest if len(rest) == 1 else named_serial
     candidates = titled or sorted(whole + spoilt) or numeric or lone
     candidates = [c for c in candidates if not headings.is_named(table.names[c], headings.TIME)]
+    # One repeated code is no rival, though zeros under a heading such as "deaths" are.
+    counted = [c for c in candidates if headings.says_counted(table.names[c])]
+    varying = [c for c in candidates if c in counted or len(set(table.cells[:, c])) > 1]
+    candidates = varying if len(varying) == 1 and len(table) >= 10 else candidates
     if len(candidates) == 1 and not titled and headings.says_measured(table.names[candidates[0]]):
         candidates = sorted({*candidates, *numeric, *(c for c in rest if roles.kinds[c] == "empty")})
     if len(candidates) == 1:

@@ -164,7 +164,7 @@ def corrected(rows: Rows, table: Grid, column: int, request: Request, log: Log) 
 
 
 def _restarts(totals: np.ndarray, index: pd.Index) -> np.ndarray:
-    """Where totals for the year or the month to date begin again: they drop by half at every turn."""
+    """Where totals begin again: they halve at every turn of the year or month, or now and then for good."""
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and np.sum(np.diff(totals) < 0) < len(totals) / 4:
         # An ISO week belongs to the year that holds its middle.
         weekly = getattr(index, "freqstr", None) in ("W-SUN", "W-SAT")
@@ -173,7 +173,10 @@ def _restarts(totals: np.ndarray, index: pd.Index) -> np.ndarray:
             turns = np.flatnonzero(np.diff(period)) + 1
             if len(turns) and (totals[turns] < totals[turns - 1] / 2).all():
                 return turns
-    return np.array([], np.int64)
+    (seen,) = np.isfinite(totals).nonzero()
+    values = np.append(totals[seen], np.inf)
+    drops = seen[1:][(values[1:-1] < values[:-2] / 2) & (values[2:] < values[:-2])]
+    return drops if len(drops) < len(seen) / 8 else drops[:0]
 
 
 def _looks_cumulative(counts: np.ndarray, restarts: np.ndarray) -> bool:
@@ -186,7 +189,7 @@ def _differences(totals: np.ndarray, restarts: np.ndarray, log: Log) -> np.ndarr
     counts = np.diff(totals, prepend=np.nan)
     counts[restarts] = totals[restarts]
     if len(restarts):
-        log.notes.append(f"The totals start again {plural(len(restarts), 'time')}, with a new year or month.")
+        log.notes.append(f"The totals start again {plural(len(restarts), 'time')}.")
     first = int(np.argmax(np.isfinite(totals)))
     # A first total no larger than a later rise is itself one period's count; a larger one holds history.
     kept = totals[first] <= np.nanmax(counts, initial=0)

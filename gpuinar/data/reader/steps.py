@@ -7,11 +7,21 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
-from gpuinar.common import DataError, GpuinarError, GpuinarWarning, OptionError, names, option, plural, quote
+from gpuinar.common import (
+    DataError,
+    GpuinarError,
+    GpuinarWarning,
+    OptionError,
+    names,
+    near_duplicates,
+    option,
+    plural,
+    quote,
+)
 from gpuinar.data.calendars.frames import join_terms
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.spans import parse_span
@@ -60,7 +70,7 @@ def merged(messages: dict[str, list[str]]) -> Iterator[str]:
         yield line if len(series) == len(messages) else f"{names(series, 3)}: {line}"
 
 
-Source = str | os.PathLike[str] | IO[bytes] | IO[str]
+Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame
 
 
 @takes_options(declared=Request)
@@ -71,7 +81,7 @@ def read_counts(source: Source, *, quiet: bool = False, **options: Any) -> Any:
     Whatever has two readings raises ``DataError``, naming the row and the option that settles it.
 
     Args:
-        source: A path, an open file, or ``"-"`` for standard input.
+        source: A path, a folder of Parquet files, an open file, a DataFrame, or ``"-"`` for standard input.
         {options}
         quiet: Print no notes. Warnings are still raised.
 
@@ -155,6 +165,8 @@ def _read_values(
     terms = read_terms(table, roles, request, log)
     by_name: dict[str, Rows | DataError] = {}
     logs, wanted = {}, list(each_series(table, roles, request))
+    if roles.groups:
+        log.warnings += near_duplicates(dict.fromkeys(map(" / ".join, table.cells[:, roles.groups])))
     if labels is not None and len(wanted) * len(labels) > MAX_CELLS:
         raise OptionError(
             f"{len(wanted):,} series of {len(labels):,} periods pass the limit of {MAX_CELLS:,} cells. "

@@ -12,22 +12,11 @@ import pandas as pd
 from gpuinar.common.errors import DataError, GpuinarError, OptionError
 from gpuinar.common.wording import NO_TIME, column_option, names, option, plural, quote
 from gpuinar.data.calendars import dates, headings
-from gpuinar.data.calendars.dates import (
-    AmbiguousDates,
-    Parts,
-    assemble_days,
-    days_of_year,
-    has_clock,
-    parse_dates,
-    part_numbers,
-    resembles_date,
-    with_century,
-    without_footnote,
-    year_numbers,
-)
+from gpuinar.data.calendars.dates import AmbiguousDates, Parts, assemble_days, has_clock, year_numbers
 from gpuinar.data.calendars.labels import format_labels
 from gpuinar.data.calendars.numeric_dates import SERIAL_ZERO, SERIALS, UNIX, best_reading, running_periods
 from gpuinar.data.calendars.regular import find_calendar, fullness
+from gpuinar.data.calendars.spans import parse_span
 from gpuinar.data.calendars.time_index import looks_like_dates
 from gpuinar.data.reader.grid import Grid, adds_up, is_missing, is_number, rough_numbers, sample, suggestion
 from gpuinar.data.reader.request import Log, Request
@@ -41,6 +30,7 @@ from gpuinar.data.reader.roles import (
 )
 
 _UNITS = (("D", headings.DAY), ("W", headings.WEEK), ("Q", headings.QUARTER), ("M", headings.MONTH))
+_BUDDHIST = re.compile(r"(?<![\d:])2[45]\d\d(?![\d:])")
 _TWO_YEARS = re.compile(r"\d{4} ?\D ?\d\d")
 
 
@@ -57,6 +47,7 @@ class TimeColumns:
     def read(self, columns: list[int]) -> pd.Index | None:
         if len(columns) > 5:
             raise OptionError("The time can be spread over five columns at most, from year to minute.")
+        self._in_common_era(columns[0])
         try:
             return self._from_one(columns[0]) if len(columns) == 1 else self._from_parts(columns)
         except AmbiguousDates as error:
@@ -64,6 +55,15 @@ class TimeColumns:
                 f"In {self.table.where([error.position])} of column {quote(self.table.names[columns[0]])}, "
                 f"{error}. Settle it with {option('date_order', *error.orders)}."
             ) from None
+
+    def _in_common_era(self, column: int) -> None:
+        name, some = self.table.names[column], sample(self.table, column)
+        is_dated = headings.is_named(name, headings.YEAR) or not any(map(is_number, some))
+        if is_dated and name not in self.table.times and len(some) and all(map(_BUDDHIST.search, some)):
+            self.table = replace(self.table, cells=(cells := self.table.cells.copy()))
+            common = np.frompyfunc(lambda cell: _BUDDHIST.sub(lambda y: str(int(y[0]) - 543), cell), 1, 1)
+            cells[:, column] = common(cells[:, column])
+            self.log.notes.append(f"Read the years in {quote(name)} as of the Buddhist era, less 543.")
 
     def _from_one(self, column: int) -> pd.Index | None:
         cells = self.table.cells[:, column]
@@ -75,7 +75,7 @@ class TimeColumns:
             return _with_format(cells, self.request.date_format)
         dotted = is_dotted_period(some, name) or is_yearless(some)
         if np.mean([is_number(cell) for cell in some]) > 0.5 and not dotted:
-            return self._from_numbers(rough_numbers(np.frompyfunc(without_footnote, 1, 1)(cells)), name)
+            return self._from_numbers(rough_numbers(np.frompyfunc(dates.without_footnote, 1, 1)(cells)), name)
         if np.isfinite(year_numbers(some)).mean() > 0.9 and len(set(year_numbers(some))) > 1:
             self.log.notes.append(f"Read {quote(cells[0])} as the year {year_numbers(cells[:1])[0]:.0f}.")
             return _whole(year_numbers(cells))
@@ -138,27 +138,29 @@ class TimeColumns:
         """A date and a time of day; a month and a day; or a year with its parts."""
         first, second, *rest = self.table.cells[:, columns].T
         headers = [self.table.names[column] for column in columns]
-        year, part = year_numbers(first), part_numbers(second)
+        year, part = year_numbers(first), dates.part_numbers(second)
         if np.isfinite(year).mean() < 0.9:
             start = self._from_one(columns[0])
             if start is None or isinstance(start, pd.DatetimeIndex):
+                if self.request.events and not parse_span(self.request.events, "events").within_day:
+                    second = np.where(list(map(is_missing, second)), "12:00", second)  # The date is enough.
                 return start if start is None else _with_clock(start, second, *rest)
             if isinstance(start, pd.PeriodIndex) and start.freqstr == "M" and not rest:
                 return assemble_days(start.year.to_numpy(), start.month.to_numpy(), part)
             if not pd.api.types.is_numeric_dtype(start):
                 raise OptionError(f"{quote(headers[0])} is a time by itself: name that column alone.")
             year = start.to_numpy(dtype=np.float64)
-            year = with_century(year) if year.max() < 100 else year
+            year = dates.with_century(year) if year.max() < 100 else year
         unit = "M" if rest else _unit(headers[1], part)
         if unit == "D":
-            return days_of_year(year, part)
+            return dates.days_of_year(year, part)
         if unit is None:
             return pd.Index(year + (part - 1) / np.nanmax(part))
         spanning = bool(_TWO_YEARS.search(first[0]))
         periods = self._periods((year, part, unit), " ".join(headers[:2]), spanning=spanning)
         if not rest:
             return periods
-        days = assemble_days(periods.year.to_numpy(), periods.month.to_numpy(), part_numbers(rest[0]))
+        days = assemble_days(periods.year.to_numpy(), periods.month.to_numpy(), dates.part_numbers(rest[0]))
         return days if len(rest) == 1 else _with_clock(days, *rest[1:])
 
     def _periods(
@@ -391,7 +393,7 @@ def _first_time_round(
     return first
 
 
-_YEAR_ALONE = re.compile(r"(?:FY ?)?([12]\d{3})(?:/\d\d|\W*(?:M13|annual|year|all))?\W*", re.IGNORECASE)
+_YEAR_ALONE = re.compile(r"(?:FY ?)?([12]\d{3})(?:/\d\d|\W*(?:M13|JJ00|annual|year|all))?\W*", re.IGNORECASE)
 _UNKNOWN = re.compile(r"(\d{4}\W*)?(w?99|unk|unknown|not stated)", re.IGNORECASE)
 
 
@@ -453,10 +455,10 @@ def _are_totals(table: Grid, times: pd.Index, texts: list[str], roles: Roles, lo
     beside = match(block, block[undated]) | match(block, block[undated] - 1) | match(series, series[undated])
     if not isinstance(times, pd.PeriodIndex | pd.DatetimeIndex):
         return blank & beside
-    alone = (_YEAR_ALONE.fullmatch(without_footnote(text)) for text in texts)
+    alone = (_YEAR_ALONE.fullmatch(dates.without_footnote(text)) for text in texts)
     years = np.array([int(year[1]) if year else 0 for year in alone])
     longer, summed = years > 0, match(np.asarray(times.year), years)
-    if getattr(spans := parse_dates(np.array(texts, object), "ymd"), "freqstr", None) == "Q-DEC":
+    if getattr(spans := dates.parse_dates(np.array(texts, object), "ymd"), "freqstr", None) == "Q-DEC":
         longer |= spans.notna()
         summed |= match(np.asarray(4 * times.year + times.quarter), 4 * spans.year + spans.quarter)
     # One year among months may be a mistyped month, but a block of them is another series.
@@ -470,6 +472,8 @@ def _are_totals(table: Grid, times: pd.Index, texts: list[str], roles: Roles, lo
 
 def _undated(rows: Grid, text: str, times: pd.Index, roles: Roles) -> DataError:
     problem = f"{quote(text)} is not a date like the others" if text else "The time is empty"
+    if text and "" in rows.cells[0, roles.time]:
+        problem = f"A part of the time is empty beside {quote(text)}"
     others = f"; nor can the time be read in {len(rows) - 1:,} more" if len(rows) > 1 else ""
     where = f"{rows.where([0])}, column {names([rows.names[column] for column in roles.time])}{others}"
     remedy = f"describe the dates with {option('date_format', 'FORMAT')}"
@@ -477,7 +481,7 @@ def _undated(rows: Grid, text: str, times: pd.Index, roles: Roles) -> DataError:
         problem = f"{quote(text)} is a week that its year does not have"
         remedy = f"name the system with {option('weeks', 'iso', 'mmwr')}"
     # A label that is nothing like a date may well stand on a total.
-    otherwise = no_time_advice(times) if resembles_date(text) else ""
+    otherwise = no_time_advice(times) if dates.resembles_date(text) else ""
     return DataError(f"{problem} ({where}). Mend it, or {remedy}.{otherwise}")
 
 

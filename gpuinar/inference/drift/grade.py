@@ -10,16 +10,8 @@ import numpy as np
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import in_halves
 from gpuinar.engine.scheduler import Job, padded, run_jobs
-from gpuinar.inference.drift.kernel import (
-    POINTS,
-    FilterDesign,
-    FilterRows,
-    Origins,
-    Priors,
-    Selection,
-    drifts_for,
-    select_changes,
-)
+from gpuinar.inference.drift import kernel as drift_kernel
+from gpuinar.inference.drift.kernel import FilterDesign, FilterRows, Origins, Priors, Selection, drifts_for
 from gpuinar.inference.drift.layout import MOST_BEFORE, Blocks, History, WorkingLogs, squared_shares
 from gpuinar.inference.fitted import FittedModel
 from gpuinar.model import size_class, tuning
@@ -136,9 +128,9 @@ def _drift(part: _Part, selection: Selection) -> tuple[float, float]:
 def grades(models: Sequence[FittedModel]) -> list[Grade]:
     """Each model's grade, in one batch. None depends on the others."""
     parts = [list(_parts(model)) for model in models]
-    kernel = partial(select_changes, fixed=_FIXED_PAIRS)
+    kernel = partial(drift_kernel.select_changes, fixed=_FIXED_PAIRS)
     designs = [part.design for each in parts for part in each]
-    jobs = [Job(kernel, design, POINTS * len(design.priors.variance) // 4) for design in designs]
+    jobs = [Job(kernel, design, drift_kernel.POINTS * len(design.priors.variance) // 4) for design in designs]
     selections = iter(in_halves(partial(run_jobs, devices=select_devices(models[0].device)), jobs))
     graded = []
     for model, its_parts in zip(models, parts, strict=True):

@@ -114,7 +114,8 @@ def _holidays(name: str, holidays: Any) -> str | tuple[str, ...] | None:
     if holidays is False:
         return None
     if isinstance(holidays, str) and (code := re.fullmatch(r"([A-Za-z]{2,3})(?:[-_](\w.*))?", holidays)):
-        return code[1].upper() + (f"-{code[2]}" if code[2] else "")
+        region = code[2] if len(code[2] or "") > 3 else (code[2] or "").upper()
+        return code[1].upper() + (f"-{region}" if region else "")
     is_many = isinstance(holidays, Iterable) and not isinstance(holidays, str | bytes)
     days = {_iso_date(name, day) for day in (holidays if is_many else [holidays])}
     if not days:

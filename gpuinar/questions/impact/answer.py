@@ -12,20 +12,13 @@ import numpy as np
 from gpuinar.common import Frozen, pd, plural, printable, shortened, whole_number
 from gpuinar.inference.drift.laws import Band
 from gpuinar.inference.drift.layout import Window
+from gpuinar.results import wording
 from gpuinar.results.answers import Comparison, NamedList
 from gpuinar.results.layout import Content, Table, rows_of, strict, warnings_and_notes
 from gpuinar.results.plots import canvas
 from gpuinar.results.result import Result
 from gpuinar.results.tables import whole_labels
-from gpuinar.results.wording import (
-    change_in_words,
-    count_in_words,
-    difference_in_words,
-    factor,
-    p_in_words,
-    percent,
-    places,
-)
+from gpuinar.results.wording import change_in_words, count_in_words, factor, p_in_words, percent, places
 
 _FIGURES = ("observed", "expected", "expected_low", "expected_high", "ratio", "low", "high", "p_value")
 
@@ -209,7 +202,7 @@ def _sentences(answer: Impact) -> list[str]:
     verdict = "beyond" if answer.p_value < 1 - answer.level else "within"
     sentences = [
         f"{f'At {begun}' if stop - first == 1 else f'From {begun} to {ended}'} there were "
-        f"{difference_in_words(answer)}.",
+        f"{wording.difference_in_words(answer)}.",
         f"That is {verdict} what the series might have done by itself ({p_value}, for a date fixed "
         "beforehand).",
     ]
@@ -271,9 +264,8 @@ def _summary(answer: Impact) -> Content:
     }
     if answer.false_dates:
         facts["False dates"] = f"{failed} of {len(answer.false_dates)} in the history show an effect at 5%"
-    headline = (
-        f"{name}{'the' if name else 'The'} impact of an event at {places(fit, [answer.window.start])[0]}"
-    )
+    begun = places(fit, [answer.window.start])[0]
+    headline = f"{name}{'the' if name else 'The'} impact of an event at {begun}"
     tables = [_effects(answer), *_controls(answer)]
     return Content(headline, _sentences(answer), tables, facts, *warnings_and_notes(answer.notes))
 

@@ -9,17 +9,10 @@ import numpy as np
 
 from gpuinar.common import WARNING, Progress, plural, special
 from gpuinar.data.positions import spans_of
+from gpuinar.inference.drift import layout as drift_layout
 from gpuinar.inference.drift.kernel import Outlook
 from gpuinar.inference.drift.laws import LEAST_P, Predictive, bands, outlook_at, running_law, student
-from gpuinar.inference.drift.layout import (
-    AT_END,
-    AT_EVENT,
-    FALSE_DATES,
-    FilterLayout,
-    History,
-    layout_of,
-    outlooks_of,
-)
+from gpuinar.inference.drift.layout import AT_END, AT_EVENT, FALSE_DATES, FilterLayout, History, layout_of
 from gpuinar.model import Options, options_of, takes_options
 from gpuinar.model.options.values import checked_level
 from gpuinar.questions.fit.batches import fit_batch
@@ -186,7 +179,7 @@ def _answer(
     """An answer for each question. None depends on the others."""
     fits = fit_batch([question.history for question in questions], progress, options)
     layouts = list(map(_layouts, questions, fits))
-    outlooks = iter(outlooks_of([each for own in layouts for each in own], options.device))
+    outlooks = iter(drift_layout.outlooks_of([each for own in layouts for each in own], options.device))
     filtered = ([(each, next(outlooks)) for each in own] for own in layouts)
     return [_impact(*each, level) for each in zip(questions, fits, filtered, strict=True)]
 

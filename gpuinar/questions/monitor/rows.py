@@ -6,16 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuinar.model import MAX_ORDER
+from gpuinar.questions.monitor import kernel as monitor_kernel
 from gpuinar.questions.monitor.baseline import Start
-from gpuinar.questions.monitor.kernel import (
-    CLOSED,
-    COUNTED,
-    EXCLUDED,
-    LONGEST_ONSET,
-    SIDES,
-    Judgement,
-    ReplayRows,
-)
+from gpuinar.questions.monitor.kernel import CLOSED, COUNTED, EXCLUDED, SIDES, Judgement, ReplayRows
 from gpuinar.questions.monitor.question import History, Watch
 
 _LONGEST_BURST = 7  # in counts
@@ -150,7 +143,9 @@ def rows_of(
             usual = history.as_given(_forecast(data, sudden, began, episode[-1] + 1), start.first + began)
             ages, at = mark(episode, side, began, usual), positions[episode] - first
             onset = sudden.first_alarm[episode[0], side] - began
-            rows.is_shift[at] = (ages[onset] > LONGEST_ONSET) | (ages[episode - began] > _LONGEST_BURST)
+            rows.is_shift[at] = (ages[onset] > monitor_kernel.LONGEST_ONSET) | (
+                ages[episode - began] > _LONGEST_BURST
+            )
             rows.settled[at], rows.is_unusual[at] = sudden.settled[episode, side], False
     return rows
 

@@ -289,10 +289,8 @@ class Round:
         each, pooled = step_sizes(steps, verdict.probability, self._step_wobble[at])
         is_total = self._panel.is_empty(at - NEAR - 1) != self._panel.is_empty(at + NEAR)
         is_one_way = np.ptp(np.sign(each.log_ratio[verdict.named])) == 0
-        sizes = (
-            each._replace(is_total=is_total),
-            pooled._replace(is_total=is_one_way & is_total[verdict.named].all()),
-        )
+        pooled = pooled._replace(is_total=is_one_way & is_total[verdict.named].all())
+        sizes = each._replace(is_total=is_total), pooled
         return Shared(Claim(at, None, members), evidence, verdict.probability, *sizes, profile)
 
     def _window(self, row: int, start: int, verdict: Verdict, least: float) -> Shared:

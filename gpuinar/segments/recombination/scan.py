@@ -26,16 +26,8 @@ from gpuinar.common.loops import LARGEST_REDUCTION, in_one_piece, inside_of, par
 from gpuinar.model import DESIGN, KAPPA, RESPONSE, TILE
 from gpuinar.model.loss import half_deviance
 from gpuinar.segments.recombination import margins
-from gpuinar.segments.recombination.state import (
-    HybridGoal,
-    HybridShape,
-    Landscape,
-    Path,
-    Pool,
-    first_equal,
-    lengths,
-    take,
-)
+from gpuinar.segments.recombination import state as search_state
+from gpuinar.segments.recombination.state import HybridGoal, HybridShape, Landscape, Path, Pool, lengths, take
 
 
 class Models(NamedTuple):
@@ -394,7 +386,7 @@ def splice(pool: Pool, cost: Array, ranked: Array, best: Path, goal: HybridGoal)
     size, depth = len(ids), min(len(best.members), _MOST_SEGMENTS)
     start, stop, _ = pool.segments[ids].T
     cost = cost[ids]
-    source, target = first_equal(jnp.concatenate([start, stop])).reshape(2, size)
+    source, target = search_state.first_equal(jnp.concatenate([start, stop])).reshape(2, size)
     count = jnp.sum(best.members < len(ranked))
     most = jnp.minimum(jnp.where(goal.segments > 0, goal.segments, count + margins.MORE_SEGMENTS), depth)
 

@@ -19,6 +19,8 @@ def test_other_series_of_the_size_then_compile_nothing(monkeypatch, compilations
         gpuinar.fit(counts).summary()
         gpuinar.path(counts)
     gpuinar.fit_many([weeks, weeks[:60]])
+    gpuinar.monitor(weeks, since=-8)
+    gpuinar.impact(weeks, 170)
     assert compilations == []
 
 
@@ -33,3 +35,8 @@ def test_the_command_says_where_the_code_went_or_that_it_would_be_lost(capsys):
     assert (
         main(["precompile", "100", "--no-cache"]) == 2 and "nothing would be kept" in capsys.readouterr().err
     )
+
+
+@pytest.mark.parametrize("flags", ["--holidays US", "--season 365.25", "--season 7,365.25"])
+def test_it_takes_the_options_that_fits_are_made_with(flags):
+    assert main(["precompile", "100", *flags.split()]) == 0
