@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict, deque
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -206,12 +207,10 @@ def _at_times(index: Any, names: list[str]) -> np.ndarray:
 
 def with_times(counts: np.ndarray, terms: Terms, index: Any, day: float) -> Terms:
     """With an effect for each time of the day or week that stands out sharply, as no smooth season can."""
-    from scipy.ndimage import median_filter
-
     (seen,) = (counts >= 0).nonzero()
     times = (index.start_time if isinstance(index, pd.PeriodIndex) else index.tz_localize(None))[seen]
-    around = median_filter(counts[seen], 2 * max(round(day / 12), 2) + 1, mode="mirror")
-    departures = pd.Series(np.log((counts[seen] + 3) / (around + 3)))
+    around = pd.Series(counts[seen]).rolling(2 * max(round(day / 12), 2) + 1, 1, center=True).median()
+    departures = np.log((counts[seen] + 3) / (around + 3))
     seconds, effects = (times - times.normalize()).seconds, list[DayEffect]()
     for is_weekly in (False, True):
         groups = departures.groupby(slots := seconds + is_weekly * 86_400 * times.day_of_week)
@@ -251,7 +250,12 @@ def _effects(
         return ()
     column = {name: values for name, values in columns.items() if not is_of_the_month(name)}
     forced = [ANY] if ANY in column and year > 40 else []
-    chosen = _paying(departures, column, forced, base, np.log(known.sum()) / 2 + 1) if column else []
+    paying = partial(_paying, departures, base=base, price=np.log(known.sum()) / 2 + 1)
+    brief = {name: column[name] for name in column if name not in table.spreads}
+    chosen = paying(brief, forced) if brief else []
+    # A window may explain most at first, yet add nothing to a few single days.
+    if len(brief) < len(column) and len(paying(column, chosen)) > len(chosen):
+        chosen = paying(column, forced)
     rest = {name: values for name, values in columns.items() if name not in column}
     explained = np.column_stack([base, *(column[name] for name in chosen)])
     chosen += _of_the_month(departures, rest, explained, year > 100)

@@ -96,9 +96,10 @@ def holidays_in(holidays: str | tuple[str, ...], first: int, last: int) -> Holid
     covered = {day.year for day in actual}
     for limit in filter(None, (re.search(r"from (\d{4}) to (\d{4})", str(each.message)) for each in limits)):
         covered &= set(range(int(limit[1]), int(limit[2]) + 1))
-    calendar = dates, observed, optional, list(filter(every.is_weekend, days)), every.weekend_workdays
+    calendar = dates, observed, optional, list(filter(every.is_weekend, days))
+    worked = every.weekend_workdays - every.keys()
     regions = () if known.subdiv else known.subdivisions
-    return Holidays(*calendar, tuple(sorted(set(years) - covered)), regions)
+    return Holidays(*calendar, worked, tuple(sorted(set(years) - covered)), regions)
 
 
 def _extents(index: pd.Index, year: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -45,7 +45,7 @@ def covered(option: str, label: Any, index: pd.Index | None, length: int) -> tup
             start, stop, starts, ends = _instants(index, label)
             return int(np.sum(ends < start)), int(np.sum(starts < stop))
         position = label_position(index, label)
-    except OptionError as error:
+    except ValueError as error:  # pandas 2 has no dates after 2262.
         raise OptionError(f"{option}: {error}") from None
     return position, position + 1
 
@@ -56,7 +56,7 @@ def position_of(option: str, label: Any, index: pd.Index | None, length: int) ->
     if is_dated(index) and not isinstance(label, Integral):
         try:
             return label_position(index, label)
-        except OptionError as error:
+        except ValueError as error:  # pandas 2 has no dates after 2262.
             raise OptionError(f"{option}: {error}") from None
     if not start < stop <= length or (isinstance(label, Integral) and int(label) < 0):
         labels = "" if index is None else f", from {place(index, 0)} to {place(index, length - 1)}"
@@ -147,7 +147,7 @@ def last_instant(option: str, label: Any, index: pd.DatetimeIndex) -> pd.Timesta
     """The end of the time that a label names, in the index's zone."""
     try:
         last = _instants(index[:1], label)[1] - pd.Timedelta(1, "us")
-    except OptionError as error:
+    except ValueError as error:  # pandas 2 has no dates after 2262.
         raise OptionError(f"{option}: {error}") from None
     return last.tz_convert(index.tz) if last.tz else last.tz_localize(index.tz, False, "shift_backward")
 

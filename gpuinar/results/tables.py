@@ -108,7 +108,7 @@ CHANGE_KEYS = ("position", "label", *_FIRST[1:], "low_label", "high_label", *_LA
 
 
 def as_dict(result: Record, level: float) -> Row:
-    """Everything but the counts. docs/command.md lists the keys."""
+    """Everything but the counts. docs/reference/command.md lists the keys."""
     has_labels = result.index is not None
     closest = runner_up(model_of(result))
     return strict(

@@ -81,7 +81,7 @@ def test_what_holidays_cannot_be_used_for_is_said():
     with pytest.raises(gpuinar.OptionError, match="dated"):
         terms_of(np.arange(50), holidays="US")
     early = drawn(9 * WEEK, pd.date_range("1900-01-01", periods=len(DAYS)))
-    assert "none for DE in 1900, 1901" in prepare(Given(None, early), Options(holidays="DE")).warnings[0]
+    assert "all for DE in 1900, 1901" in prepare(Given(None, early), Options(holidays="DE")).warnings[0]
 
 
 @pytest.mark.parametrize("form", ["zeros", "absent hours", "no dates"])

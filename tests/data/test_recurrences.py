@@ -86,7 +86,8 @@ def test_working_days_are_those_of_the_package(place):
     months = pd.period_range("2021-01", periods=24, freq="M")
     kinds = {"public", "government", "bank"} & set(holidays.country_holidays(place).supported_categories)
     listed = holidays.country_holidays(place, years=range(2020, 2024), categories=kinds)
-    expected = [listed.get_working_days_count(each.start_time, each.end_time) for each in months]
+    each_month = [pd.date_range(month.start_time, month.end_time) for month in months]
+    expected = [sum(listed.is_working_day(day) and day not in listed for day in days) for days in each_month]
     assert (holiday_table(months, 12, place).columns["working days"] + 21).tolist() == expected
 
 

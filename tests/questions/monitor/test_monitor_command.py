@@ -86,7 +86,7 @@ def test_one_picture_holds_the_watchlist(tmp_path):
 
 def test_a_picture_that_fails_costs_no_alarm(capsys, file):
     command = ["monitor", file, "--exit-on", "alarm", "--plot", f"{file}/a.png", "--column"]
-    assert main([*command, "=busy"]) == 3 and "picture was not written" in capsys.readouterr().err
+    assert main([*command, "=busy"]) == 3 and "picture or page was not written" in capsys.readouterr().err
     assert main([*command, "quiet"]) == 2
 
 
