@@ -214,13 +214,13 @@ def with_times(counts: np.ndarray, terms: Terms, index: Any, day: float) -> Term
     seconds, effects = (times - times.normalize()).seconds, list[DayEffect]()
     for is_weekly in (False, True):
         groups = departures.groupby(slots := seconds + is_weekly * 86_400 * times.day_of_week)
-        least = np.maximum(groups.quantile(0.25, "lower"), -groups.quantile(0.75, "higher"))
+        least = np.maximum(groups.quantile(1 / 3, "lower"), -groups.quantile(2 / 3, "higher"))
         sizes = groups.median()[(least > np.log(tuning.SHARP_RATIO)) & (groups.size() >= 3)]
         for slot in sizes.abs().nlargest(tuning.MOST_DAY_EFFECTS // 2).index:
             time = times[np.argmax(slots == slot)]
             name = f"each {time.day_name() if is_weekly else 'day'} at {time:%H:%M:%S}"
             effects.append(DayEffect(name, guess=float(sizes[slot])))
-        departures -= sizes.reindex(slots, fill_value=0).to_numpy()
+        departures -= groups.transform("median")  # A day of the week must also stand out from the others.
     if not effects:
         return terms
     values = _at_times(index, [effect.name for effect in effects])

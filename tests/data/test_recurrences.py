@@ -53,6 +53,7 @@ def test_an_unconfirmed_date_is_the_same_holiday():
     [
         (HOURS, HOURS.hour == 6),
         (HOURS, (HOURS.hour == 6) & (HOURS.day_of_week == 0)),
+        (HOURS, (HOURS.hour == 6) & (HOURS.day_of_week < 5)),
         (DAYS, DAYS.isin(pd.date_range("2021", "2025", freq="BMS"))),
         (DAYS, DAYS.isin(pd.date_range("2021", "2025", freq="WOM-2TUE"))),
     ],
