@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuinar.common import OptionError, one_of, pd
+from gpuinar.common import OptionError, pd
 from gpuinar.results.plots import canvas
 from gpuinar.results.plots.canvas import CHANGE, DATA, MODEL
 from gpuinar.study import Scenario, Study, simulate
+from gpuinar.study.curves import cell_name, curves
 from gpuinar.study.results import measure_rows
 
 _CELL = ["scenario", "n", "method"]
@@ -59,7 +60,7 @@ def boxplots(
     runs = _narrowed(study, scenario=scenario, n=n, method=method)
     runs = runs.assign(changes=runs["changes"] - runs["true_changes"])
     varying = [column for column in _CELL if runs[column].nunique() > 1] or ["method"]
-    cells = {_cell_name(varying, key): rows for key, rows in runs.groupby(varying, sort=False)}
+    cells = {cell_name(varying, key): rows for key, rows in runs.groupby(varying, sort=False)}
     size = max(3.8, 0.6 * len(cells)), 3.6
     axes, returned = canvas.panels(ax, len(names), 3 if len(cells) <= 6 else 1, size)
     for panel, name in zip(axes, names, strict=True):
@@ -105,21 +106,7 @@ def measure(
 ) -> Any:
     """A measure of ``Study.table`` against a parameter or "n": a line a method, and a panel a scenario."""
     canvas.check_result(study, Study, "study.run_study")
-    rows = measure_rows(study, measure, margin)
-    parameters = list(rows.columns[1:-3])
-    one_of("against", against := against or parameters[0], parameters)
-    others = ["scenario", *(name for name in parameters if name != against and rows[name].nunique() > 1)]
-    groups = rows.sort_values(against, kind="stable").groupby(others, sort=False, dropna=False)
-    axes, returned = canvas.panels(ax, groups.ngroups, 3, (4.0, 3.2))
-    for panel, (key, cells) in zip(axes, groups, strict=True):
-        for method, line in cells.groupby("method", sort=False):
-            canvas.curve(panel, line[against], line["value"], line["se"], method)
-        panel.set_title(canvas.literal(_cell_name(others, key)), loc="left", fontsize="medium")
-        panel.set(xlabel=against, ylabel=measure)
-        panel.sharey(axes[0])
-    axes[0].autoscale(axis="y")
-    axes[0].legend(frameon=False, fontsize="small")
-    return returned
+    return curves(measure_rows(study, measure, margin), measure, against, ax=ax)
 
 
 def _narrowed(study: Study, **choices: Any) -> pd.DataFrame:
@@ -133,11 +120,6 @@ def _narrowed(study: Study, **choices: Any) -> pd.DataFrame:
     if runs["error"].notna().all():
         raise OptionError("No run of these cells has been fitted. See the errors in study.runs().")
     return runs[runs["error"].isna()]
-
-
-def _cell_name(columns: list[str], key: tuple[Any, ...]) -> str:
-    parts = zip(columns, key, strict=True)
-    return ", ".join(value if isinstance(value, str) else f"{column}={value:g}" for column, value in parts)
 
 
 def _boxes(ax: canvas.Axes, samples: list[tuple[str, np.ndarray]]) -> None:

@@ -16,7 +16,9 @@ from numpy.typing import ArrayLike
 from gpuinar.common import OptionError, number, one_of, pd, printable
 from gpuinar.results.answers import Displayed
 from gpuinar.results.layout import Content, Table
+from gpuinar.results.plots import canvas
 from gpuinar.study.chunks import Run, log_jumps
+from gpuinar.study.curves import curves
 from gpuinar.study.design import Cell, Design, Method
 from gpuinar.study.simulation.scenarios import Scenario
 
@@ -320,9 +322,7 @@ class Study(Displayed):
         return tabulate(texts, "firstrow", style, disable_numparse=True)
 
     def _picture(self) -> bytes | None:
-        from gpuinar.study.plots import canvas, measure
-
-        return canvas.as_png(measure, self) if any(self._runs.values()) else None
+        return canvas.as_png(curves, measure_rows(self, "f1")) if any(self._runs.values()) else None
 
     def _content(self, max_rows: int | None) -> Content:
         tables, summary = [], self.summary()

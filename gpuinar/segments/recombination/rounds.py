@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.loops import if_wanted, running_total
-from gpuinar.model import WIDTH, Tiled
+from gpuinar.model import MIN_SPANS, WIDTH, Tiled
 from gpuinar.segments.fitter.pqml import Fits, fit_segments, lanes_for, screen_queue
 from gpuinar.segments.fitter.sums import Queue, positions
 from gpuinar.segments.problem import IMPROVEMENT
@@ -326,7 +326,7 @@ def _scan(
         landscape=surveyed.landscape,
         scanned_at=state.best.objective,
         scans=state.scans + 1,
-        crowded=crowded & shape.is_sparse,
+        crowded=crowded & (shape.path < shape.rows // int(MIN_SPANS[0])),
     )
     wanted = local_moves(path, rows[:, 2]), near_misses(surveyed, pool, noise, shape)
     return state, Proposals.join(*wanted)

@@ -62,11 +62,6 @@ class HybridShape(NamedTuple):
         return min(self.rows + 1, max(self.rows // 8, 2**14 + 1))
 
     @property
-    def is_sparse(self) -> bool:
-        """Whether a series could have more changes than this shape has room for."""
-        return self.path < self.rows // int(MIN_SPANS[0])
-
-    @property
     def step(self) -> int:
         """How many layers a segment advances."""
         return int(self.layers > 1)

@@ -193,6 +193,6 @@ def test_a_long_series_outgrows_a_sparse_shape_and_keeps_a_short_burst(monkeypat
     monkeypatch.setattr(HybridShape, "of", sparse_at_first)
     monkeypatch.setattr(batches, "_WHOLE_ROWS", 1024)
     result = gpuinar.fit(counts, dispersion=1)
-    assert [shape.is_sparse for shape in shapes] == [True, False]
+    assert [shape.path == 8 for shape in shapes] == [True, False]
     assert result.change_points == pytest.approx(truth, abs=30)
     assert result.mdl <= gpuinar.score(counts, truth, [1] * 24).mdl + 1e-6
