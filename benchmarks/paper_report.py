@@ -1,4 +1,4 @@
-"""The generated parts of docs/paper-comparison.md: its tables, and every sentence that rests on them."""
+"""The generated parts of results/paper_tables.md: its tables, and every sentence that rests on them."""
 
 from collections.abc import Iterable, Sequence
 from itertools import product

@@ -1,4 +1,4 @@
-"""Runs the studies behind the paper's Tables 2, 3 and 5 to 8, and rewrites docs/paper-comparison.md.
+"""Runs the studies behind the paper's Tables 2, 3 and 5 to 8, and rewrites results/paper_tables.md.
 
 Run it again to resume, or with more replicates to extend. After a change to the code, delete the directory
 of saved fits first.
@@ -45,7 +45,7 @@ def arguments() -> argparse.Namespace:
     add("--penqlik-replicates", type=int, default=20, help="for each of penQLIK(1), (2) and (6)")
     add("--known-replicates", type=int, default=0, help="a cell, given the number of changes; 0 skips it")
     add("--directory", type=Path, default=ROOT / "build/paper-tables", help="of saved fits")
-    add("--page", type=Path, default=ROOT / "docs/paper-comparison.md", help="to rewrite")
+    add("--page", type=Path, default=ROOT / "benchmarks/results/paper_tables.md", help="to rewrite")
     add("--device", help="cpu, gpu, gpu:1 ...; by default JAX's own choice")
     add_worker_flags(parser)
     args = parser.parse_args()

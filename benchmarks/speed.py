@@ -1,9 +1,8 @@
-"""Short series beside fastcpd AR, the host's share of a batch, and a large CSV. peers.py times n=1000."""
+"""Batches beside fastcpd AR, the host's share of them, and a large CSV. peers.py times n=1000."""
 
-import cProfile
 import os
-import pstats
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,35 +11,54 @@ from unittest.mock import patch
 import jax
 import numpy as np
 import pandas as pd
+from corpus import corpus, fitted
 from harness import in_fresh_process, report_to_parent, start, table, timed
 from peers import fastcpd_ar
-from workloads import paper_series
+from workloads import SCENARIOS, SHARED, paper_series
 
 import gpuinar
+from gpuinar.study import run_study
 
 TURNS = 3
+WORK = {
+    "real": "525 real dated series of up to 256, with grades",
+    "short": "1,024 series of 100",
+    "study": "A study of 1,024 series of 100",
+    "long": "256 series of 1,000",
+}
 
 
 def counts_of(count: int, n: int) -> list[np.ndarray]:
     return [counts for counts, _ in paper_series(count, n)]
 
 
-def beside_fastcpd(device: str | None) -> tuple[str, ...]:
+def job(name: str, device: str | None) -> tuple[Callable[[], Any], list[np.ndarray]]:
+    """The work, and its series as the peer takes them."""
+    if name == "real":
+        real = [each for each in corpus("bulk") if len(each.counts) <= 256]
+        return lambda: fitted(real).to_frame(), [each.counts.dropna().to_numpy() for each in real]
+    if name == "study":
+        study = partial(run_study, SCENARIOS[:4], [100], replicates=256, device=device, progress=False)
+        return lambda: study().summary(), counts_of(1024, 100)
+    series = counts_of(1024, 100) if name == "short" else counts_of(256, 1000)
+    return partial(gpuinar.fit_many, series, device=device, progress=False), series
+
+
+def beside_fastcpd(name: str, device: str | None) -> tuple[str, ...]:
     """The two take turns, so that a drift in the machine's speed favours neither."""
-    series = counts_of(1024, 100)
-    ours = partial(gpuinar.fit_many, device=device, progress=False)
-    ours(series[:128]), fastcpd_ar(series[0])
-    turns = [(timed(ours, series)[1], timed(list, map(fastcpd_ar, series))[1]) for _ in range(TURNS)]
+    ours, series = job(name, device)
+    ours(), fastcpd_ar(series[0])
+    turns = [(timed(ours)[1], timed(list, map(fastcpd_ar, series))[1]) for _ in range(TURNS)]
     own, unit = 1e3 * np.median(turns, axis=0) / len(series)
-    return "`fit_many`, 1,024 series of 100", f"{own:.1f}", f"{unit:.1f}", f"{own / unit:.2f}"
+    return WORK[name], f"{1e3 / own:.0f}", f"{own:.1f}", f"{unit:.1f}", f"{own / unit:.2f}"
 
 
-def host_work(device: str | None) -> dict[str, float]:
-    """Calls and the share of time outside kernels. On one core no thread is used, so all is seen."""
+def host_work(name: str, device: str | None) -> float:
+    """The share of time outside kernels. On one core no thread is used, so all is seen."""
     from gpuinar.engine import launch
 
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    series, inside, compiled = counts_of(256, 1000), [], launch.executable
+    inside, compiled = [], launch.executable
 
     def timed_executable(program: Any) -> Any:
         kernel = compiled(program)
@@ -52,14 +70,12 @@ def host_work(device: str | None) -> dict[str, float]:
 
         return run
 
-    batch = partial(gpuinar.fit_many, series, device=device, progress=False)
+    batch = job(name, device)[0]
     with patch.object(launch, "executable", timed_executable):
         batch()
-        profile = cProfile.Profile()
-        profile.runcall(batch)
         inside.clear()
         seconds = timed(batch)[1]
-    return {"calls": pstats.Stats(profile).total_calls / len(series), "share": 1 - sum(inside) / seconds}
+    return 1 - sum(inside) / seconds
 
 
 def reading() -> tuple[str, ...]:
@@ -76,13 +92,14 @@ def reading() -> tuple[str, ...]:
 def main() -> None:
     args = start(__doc__, ("fastcpd", "host", "csv"))
     if args.child:
-        return report_to_parent(**host_work(args.device))
+        return report_to_parent(share=host_work(args.child, args.device))
+    names = [name for name in WORK if name != "real" or SHARED.exists()]
     if "fastcpd" in args.only:
-        table(("Work", "ms a series", "fastcpd AR", "Ratio"), [beside_fastcpd(args.device)])
+        rows = (beside_fastcpd(name, args.device) for name in names if name != "long")
+        table(("Work", "Fits a second", "ms a series", "fastcpd AR", "Ratio"), rows)
     if "host" in args.only and hasattr(os, "sched_setaffinity"):
-        work = in_fresh_process(args, "host")
-        row = ("`fit_many`, 256 series of 1000", f"{work['calls']:,.0f}", f"{work['share']:.1%}")
-        table(("Work", "Python and NumPy calls a series", "Host's share of the time"), [row])
+        shares = ((WORK[name], f"{in_fresh_process(args, name)['share']:.0%}") for name in names)
+        table(("Work, on one core", "Time outside kernels"), shares)
     if "csv" in args.only:
         table(("CSV", "`read_counts`, s", "`pandas.read_csv`, s", "Ratio"), [reading()])
 

@@ -46,7 +46,7 @@ KINDS = {
     "No change; a drift of 10%": Kind(drift=0.1),
     "No shared change; 20 private steps": Kind(private=20),
 }
-MAIN = ("10% fall in 16 of 40", "No change")
+MAIN = ("10% fall in 16 of 40", "The same, kappa 0.04 and a lingering wobble", "No change")
 
 
 def draw(kind: Kind, seed: int) -> tuple[pd.DataFrame, int]:

@@ -12,9 +12,11 @@ import gpuinar
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {
-    page.name: page
-    for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+    page.relative_to(ROOT).as_posix(): page
+    for pattern in ("*.md", "docs/**/*.md", "benchmarks/**/*.md")
+    for page in sorted(ROOT.glob(pattern))
 }
+REFERENCE = "".join(page.read_text("utf-8") for name, page in PAGES.items() if "reference/" in name)
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -55,10 +57,13 @@ def test_small_cases(name):
 @pytest.mark.parametrize(
     "name", [name for name, page in PAGES.items() if BLOCK.search(page.read_text("utf-8"))]
 )
-def test_page_examples(name):
+def test_page_examples(name, tmp_path):
     namespace = {}
     for block in BLOCK.findall(PAGES[name].read_text("utf-8")):
         exec(compile(block, name, "exec"), namespace)
+    if "guides/" in name:
+        (picture,) = re.findall(r"images/(\w+\.png)", PAGES[name].read_text("utf-8"))
+        assert (tmp_path / picture).exists()
 
 
 @pytest.mark.parametrize("name", PAGES)
@@ -73,7 +78,6 @@ def test_links_lead_somewhere(name):
 
 
 def test_the_reference_names_everything_public():
-    reference = PAGES["reference.md"].read_text("utf-8")
     names = {
         name
         for module in (gpuinar, gpuinar.study, gpuinar.plot, gpuinar.operators)
@@ -81,4 +85,8 @@ def test_the_reference_names_everything_public():
     }
     for kind in (gpuinar.Result, gpuinar.Segment, gpuinar.GASettings):
         names |= {name for name in (*vars(kind), *kind.__annotations__) if not name.startswith("_")}
-    assert {name for name in names if not re.search(rf"`{name}\b", reference)} == set()
+    assert {name for name in names if not re.search(rf"`{name}\b", REFERENCE)} == set()
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text("utf-8").split()) for page in ROOT.glob("docs/**/*.md")) <= 20_000

@@ -7,7 +7,7 @@ import pytest
 import gpuinar
 from gpuinar.results.warnings import notes_with_warnings
 
-GUIDE = Path(__file__).resolve().parents[2] / "docs" / "guide.md"
+GUIDE = Path(__file__).resolve().parents[2] / "docs" / "guides" / "changes.md"
 STEPS = np.arange(240)
 CASES = {
     "The series is too short to show a change": ([1] * 8 + [9] * 7, "takes 20 observations, and it has 15"),
