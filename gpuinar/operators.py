@@ -167,9 +167,7 @@ def _as_parts(counts: Any) -> Any:
 
 def _as_arrays(chromosomes: Any) -> Chromosome:
     if isinstance(chromosomes, Chromosome):
-        starts, orders, valid = fields = [
-            field if is_traced(field) else np.asarray(field) for field in chromosomes
-        ]
+        starts, orders, valid = fields = [f if is_traced(f) else np.asarray(f) for f in chromosomes]
         kinds = starts.dtype.kind + orders.dtype.kind + valid.dtype.kind
         are_alike = starts.shape == orders.shape == valid.shape
         if kinds == "iib" and are_alike and starts.ndim and starts.shape[-1]:

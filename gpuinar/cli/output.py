@@ -92,9 +92,7 @@ def plan_targets(flag: str, pattern: str | None, names: Sequence[str], source: s
         return {}
     if len(names) > 1 and PLACEHOLDER not in pattern:
         example = f"{PLACEHOLDER}{Path(pattern).suffix}"
-        raise OptionError(
-            f"There are {len(names)} series, so {flag} needs {PLACEHOLDER} in it, as in '{example}'."
-        )
+        raise OptionError(f"There are {len(names)} series, so {flag} needs {PLACEHOLDER}, as in '{example}'.")
     paths = [Path(os.path.expanduser(pattern.replace(PLACEHOLDER, stem))) for stem in _file_stems(names)]
     for path in paths:
         _check_writable(flag, path, source)

@@ -139,9 +139,8 @@ def _summaries(
     fitted = [answer for answer in answers if answer.result.ok]
     if fitted and len(answers) > 1 and not any(getattr(args, flag) for flag in ("each", "full", *IMPLIED)):
         hint = "--each prints every series' summary, and --together finds the changes that they share."
-        yield content_of(Overview(answer.result for answer in answers).ranked_by(args.rank))._replace(
-            notes=[hint]
-        )
+        overview = Overview(answer.result for answer in answers).ranked_by(args.rank)
+        yield content_of(overview)._replace(notes=[hint])
         return
     for answer in fitted:
         summary = content(answer.result, None if args.full else 40, args.level, answer.p_values)

@@ -109,9 +109,7 @@ def settle_table(args: argparse.Namespace, *, needs_file: bool) -> None:
     if needs_file and args.file is None and (args.csv not in _TABLES or os.path.isfile(args.csv)):
         args.file, args.csv = args.csv, ""
     elif args.csv not in _TABLES:
-        raise OptionError(
-            f"--csv takes one of {', '.join(_TABLES)}, not {args.csv!r}. To write a file, add > FILE."
-        )
+        raise OptionError(f"--csv takes {', '.join(_TABLES)}, not {args.csv!r}. For a file, add > FILE.")
 
 
 def imply_table(args: argparse.Namespace) -> None:
@@ -133,9 +131,7 @@ def check_plot(args: argparse.Namespace) -> None:
         if getattr(args, flag) and args.plot_kind not in (None, *kinds):
             raise OptionError(f"--{flag} does not apply to --plot-kind {args.plot_kind}. Leave it out.")
     if args.plot is None and describes_one_series(args):
-        raise OptionError(
-            "--plot-kind, --log, --adjusted and --rates describe a picture. Name its file with --plot."
-        )
+        raise OptionError("--plot-kind, --log, --adjusted and --rates describe a picture. Add --plot FILE.")
     output.check_picture(args.plot)
 
 

@@ -46,9 +46,7 @@ def run(args: argparse.Namespace) -> int:
     if is_file:
         rows = read_grid(args.starts, Request(), Log()).cells
         if rows.shape[1] != 2 or len(set(rows[:, 0])) < len(rows):
-            raise DataError(
-                f"{quote(args.starts)} must have two columns, a name and a start, and a row a series."
-            )
+            raise DataError(f"{quote(args.starts)} needs a row a series, and two columns: name and start.")
         has_heading = rows[0, 0] not in series and not any(map(str.isdigit, rows[0, 1]))
         texts = dict(rows[int(has_heading) :].tolist())
     else:

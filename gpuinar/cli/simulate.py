@@ -36,9 +36,7 @@ def run(args: argparse.Namespace) -> int:
         try:
             write_atomically(args.output, _as_csv(truth))
         except OSError as error:
-            raise OptionError(
-                f"Cannot write {args.output}: {error.strerror}. Choose another --output."
-            ) from None
+            raise OptionError(f"Cannot write {args.output}: {error.strerror}. Change --output.") from None
     told = f"True change points: {list(truth.change_points)}; orders: {list(truth.orders)}"
     told += f"; beta: {list(truth.beta)}" * any(truth.beta) + f"; kappa: {truth.kappa:g}" * (truth.kappa > 0)
     print(told + f"; spikes: {list(truth.spikes)}" * bool(truth.spikes), file=sys.stderr)

@@ -161,14 +161,12 @@ def restated(
     segments = Segments([solution.outcome.best for solution in fitted])
     objectives = segments.objectives(joined([solution.fits.deviance for solution in fitted]), dispersions)
     solutions = []
-    for new, old, objective, dispersion in zip(
-        fitted, searched, objectives.tolist(), dispersions, strict=True
-    ):
+    for new, old, objective, phi in zip(fitted, searched, objectives.tolist(), dispersions, strict=True):
         moved = objective - old.outcome.best.objective
         outcome = old.outcome._replace(
             best=new.outcome.best._replace(objective=objective),
             history=old.outcome.history + moved,
             island_history=old.outcome.island_history + moved,
         )
-        solutions.append(Solution(outcome, new.fits, dispersion, new.dispersion_settled, new.effort))
+        solutions.append(Solution(outcome, new.fits, phi, new.dispersion_settled, new.effort))
     return solutions

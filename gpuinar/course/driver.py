@@ -237,9 +237,7 @@ def _again(fittings: list[Fitting], options: Options, progress: Progress) -> Non
         group = sought if _needs_search(answer, fitting.setting) else stale if is_stale else kept
         group.append((fitting, problem))
     solutions = driver.search([problem for _, problem in sought], options, progress)
-    solutions = [
-        new.after(fitting.answer.solution) for new, (fitting, _) in zip(solutions, sought, strict=True)
-    ]
+    solutions = [new.after(old.answer.solution) for new, (old, _) in zip(solutions, sought, strict=True)]
     earlier = [fitting.answer.solution for fitting, _ in stale + kept]
     fitted = driver.given([problem for _, problem in stale], options)
     fitted = [new.after(old) for new, old in zip(fitted, earlier, strict=False)] + earlier[len(stale) :]

@@ -349,9 +349,7 @@ def with_calendar(
         closed = plural(int(terms.closed.sum()), "period")
         notes.append(f"Took {closed} as closed, and gave rates for the open ones.")
         if exceptions := int(np.sum(counts[terms.closed] > 0)):
-            notes.append(
-                f"Left out {plural(exceptions, 'count')} above zero at times that are otherwise closed."
-            )
+            notes.append(f"Left out {plural(exceptions, 'count')} above zero at times otherwise closed.")
         counts = np.where(terms.closed, np.nan, counts)
     return counts, terms, notes, doubts + _omitted_zeros(counts[~terms.closed])
 

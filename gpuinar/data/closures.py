@@ -159,7 +159,5 @@ def with_patterns(
         del patterns[max(int(np.argmin(rows)), 1)]
     if len(patterns) == 1 and (not closed[0] or rows[0] < 2 * options.least_rows):
         return terms
-    with_closures = tuple(
-        pattern._replace(closed=steps) for pattern, steps in zip(patterns, closed, strict=True)
-    )
+    with_closures = tuple(each._replace(closed=steps) for each, steps in zip(patterns, closed, strict=True))
     return replace(terms, cycle=cycle, compared=compared, patterns=with_closures)

@@ -354,9 +354,7 @@ def future_terms(
     if exposure is not None:
         exposure = exposure_column(exposure, labels, horizon)
         for step in np.flatnonzero(~(exposure > 0))[:1]:
-            raise DataError(
-                f"The future exposure at position {step} is missing or zero. Give a positive one."
-            )
+            raise DataError(f"The future exposure at position {step} is missing or zero. Make it positive.")
     if covariates is not None:
         covariates, _ = covariate_columns(covariates, labels, horizon, terms.sources)
         for step in np.flatnonzero(np.isnan(covariates).any(axis=1))[:1]:

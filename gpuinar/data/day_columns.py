@@ -210,9 +210,8 @@ def holiday_table(index: pd.Index, year: float, holidays: str | tuple[str, ...])
     pooled = {pool: sum((columns[name] for name in members), zeros) for pool, members in pools.items()}
     optional = {name: totals(_among(days, dates)) for name, dates in known.optional.items()}
     spreads = {name: totals(values) for name, values in _spreads(days, known).items()}
-    return DayTable(
-        of, optional | pooled | columns | spreads, pools, uncovered, tuple(spreads), known.regions
-    )
+    every = optional | pooled | columns | spreads
+    return DayTable(of, every, pools, uncovered, tuple(spreads), known.regions)
 
 
 def month_table(index: pd.Index, year: float) -> DayTable:

@@ -290,9 +290,8 @@ def open_executor(
         finally:
             _close(client)
     elif workers is not None and whole_number("workers", workers, 1, 1024) > 1:
-        from concurrent.futures import (
-            ProcessPoolExecutor,  # A thread that outlives the main one cannot load it.
-        )
+        # A thread that outlives the main one cannot load it.
+        from concurrent.futures import ProcessPoolExecutor
 
         context = multiprocessing.get_context("spawn")  # JAX runs threads, which a fork would leave behind.
         share = {"GPUINAR_THREADS": str(max(allowed_threads(16 * workers) // workers, 1))}

@@ -41,7 +41,6 @@ class Load(NamedTuple):
     program: Hashable
     rows: int
     most: int | None = None  # the most that one device should take, if fewer than it has room for
-    solo: bool = False  # each series takes one device to itself
 
 
 class SubBatch(NamedTuple):
@@ -104,8 +103,6 @@ def concurrent_launches(devices: Devices) -> int:
 
 
 def _sub_batches(load: Load, members: list[int], devices: Devices) -> list[SubBatch]:
-    if load.solo:
-        return [SubBatch([one], 1, (devices[turn % len(devices)],)) for turn, one in enumerate(members)]
     hardware = hardware_of(devices)
     used = devices if len(members) > 1 else devices[:1]
     room = max(hardware.rows // load.rows, 1)
@@ -123,9 +120,8 @@ def schedule(
     """An answer for each load, from ``work``, which gives one for each member of a sub-batch."""
     groups = alike(loads).items()
     sub_batches = [each for load, members in groups for each in _sub_batches(load, members, devices)]
-    at_once = concurrent_launches(devices) > 1 or (len(devices) > 1 and all(load.solo for load in loads))
     answers: dict[int, _Answer] = {}
-    outcomes = (side_by_side if at_once else map)(work, sub_batches)
+    outcomes = (side_by_side if concurrent_launches(devices) > 1 else map)(work, sub_batches)
     for sub_batch, answered in zip(sub_batches, outcomes, strict=True):
         answers.update(zip(sub_batch.members, answered, strict=True))
     return [answers[index] for index in range(len(loads))]

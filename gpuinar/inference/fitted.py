@@ -162,9 +162,8 @@ class FittedModel:
         """For each segment, the terms' baseline over ``series.baseline``."""
         if self.course is None:
             return np.full(len(self.orders), self.unit)
-        baseline = (
-            np.ones(self.series.n) if self.terms is None else self.terms.baseline()[self.series.positions]
-        )
+        rows = self.series.positions
+        baseline = np.ones(len(rows)) if self.terms is None else self.terms.baseline()[rows]
         totals = self.totals(baseline)
         return totals / self.totals(self.series.scale)
 

@@ -153,9 +153,7 @@ def forecast(
     series = model.series
     length, known = len(series.counts), series.positions[-1] + 1
     if length - known > MAX_HORIZON:
-        raise DataError(
-            f"The last {length - known:,} values are missing. Drop them and fit again to forecast."
-        )
+        raise DataError(f"The last {length - known:,} values are missing. To forecast, fit without them.")
     # Gaps and spikes at the end are forecast too, so that the intervals widen across them.
     skipped = np.ones(length - known) if series.baseline is None else series.baseline[known:]
     if model.terms is not None:
@@ -259,9 +257,8 @@ def _upsets(generator: np.random.Generator, history: History) -> Iterator[np.nda
     model, series = history.model, history.model.series
     starts, logs = model.starts[1:], np.log(history.level)
     jumps = np.append(logs[starts] - logs[starts - 1], tuning.UNSEEN_STEP)
-    added = (
-        0.25 * series.response.mean() + 0.5
-    )  # A spike at a quiet time has a ratio that no busy time could.
+    # A spike at a quiet time has a ratio that no busy time could.
+    added = 0.25 * series.response.mean() + 0.5
     spikes = np.log((series.counts[series.spikes] + added) / (series.spike_means + added))
     levels = np.zeros(_PATHS)
     while True:

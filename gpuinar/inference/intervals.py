@@ -289,9 +289,8 @@ def with_marginal_lags(model: FittedModel, segments: np.ndarray, refitter: Refit
     trials = model.orders[marginal, None] + np.arange(_FURTHER_LAGS + 1)[None]
     trials = np.minimum(trials, highest[marginal, None])
     segment = np.repeat(marginal, trials.shape[1])
-    fits = refitter.fit(
-        model.bounds[segment], model.bounds[segment + 1], trials.ravel(), model.betas[segment]
-    )
+    start, stop = model.bounds[segment], model.bounds[segment + 1]
+    fits = refitter.fit(start, stop, trials.ravel(), model.betas[segment])
     aic = (fits.deviance / model.stack.dispersions[segment]).reshape(trials.shape) + trials
     best = np.arange(len(marginal)) * trials.shape[1] + aic.argmin(axis=1)
     orders, theta = model.orders.copy(), model.theta.copy()

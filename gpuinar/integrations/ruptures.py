@@ -46,9 +46,7 @@ class GinarCost(BaseCost):
         device: str | None = None,
     ) -> None:
         if isinstance(dispersion, str):
-            raise OptionError(
-                "A cost needs a number as its dispersion, such as gpuinar.fit(counts).dispersion."
-            )
+            raise OptionError("A cost needs a numeric dispersion, such as gpuinar.fit(counts).dispersion.")
         self._options = Options(
             dispersion=dispersion, min_order=min_order, max_order=max_order, min_span=min_span, device=device
         )

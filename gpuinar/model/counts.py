@@ -35,9 +35,7 @@ def _as_vector(counts: Any) -> np.ndarray:
     try:
         values = np.asarray(counts)
     except ValueError:
-        raise DataError(
-            "The counts are nested sequences. Pass one series, or use fit_many for several."
-        ) from None
+        raise DataError("The counts are nested sequences. Pass one series, or use fit_many.") from None
     if values.ndim == 0:
         raise DataError(
             f"The counts must be a list, an array or a pandas Series, not {type(counts).__name__}. "

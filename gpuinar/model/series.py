@@ -180,9 +180,8 @@ class CountSeries:
             from scipy.signal import lfilter
 
             known = ~np.isnan(values)
-            values[known] = lfilter([1 - self.beta], [1, -self.beta], values[known], zi=[self.beta * first])[
-                0
-            ]
+            past = [self.beta * first]
+            values[known], _ = lfilter([1 - self.beta], [1, -self.beta], values[known], zi=past)
         has_gaps = self.n + self.spikes.size < values.size
         return past_of(values, first, sources(~np.isnan(values)) if has_gaps else None)
 

@@ -78,9 +78,8 @@ def _summary(results: Overview, max_rows: int | None) -> Content:
 
 def _accounts(results: Overview, glances: list[Glance]) -> list[str]:
     """Which series account for most of what the total gained or lost."""
-    changed = sorted(
-        (each for each in glances if abs(each.events) >= 0.5), key=lambda each: -abs(each.events)
-    )
+    changed = [each for each in glances if abs(each.events) >= 0.5]
+    changed.sort(key=lambda each: -abs(each.events))
     if not changed:
         return []
     net = sum(each.events for each in changed)
@@ -184,9 +183,7 @@ class Overview(NamedList[Result]):
 
     def changes_frame(self, level: float | None = 0.95) -> pd.DataFrame:
         """Every series' ``changes_frame``, after its ``name``. ``level=None`` skips the intervals' work."""
-        fitted = [
-            (name, each) for name, each in zip(self.names, self, strict=True) if isinstance(each, Result)
-        ]
+        fitted = [(name, r) for name, r in zip(self.names, self, strict=True) if isinstance(r, Result)]
         # Even with no change anywhere, one series gives the columns.
         fitted = [(name, each) for name, each in fitted if each.change_points] or fitted[:1]
         if not fitted:

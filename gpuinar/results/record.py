@@ -203,9 +203,8 @@ class Record(Frozen):
     @cached_property
     def _model(self) -> FittedModel:
         counts = np.where(terms_of(self).closed, np.nan, self.counts)
-        series = CountSeries(
-            counts, None, self.kappa, np.array(self.spikes, np.int64), np.array(self._spike_means)
-        )
+        spikes = np.array(self.spikes, np.int64)
+        series = CountSeries(counts, None, self.kappa, spikes, np.array(self._spike_means))
         if self._course is not None:
             fitted = FittedCourse.of(series, self._course, self.dispersion, self._terms)
             return FittedModel.of(fitted, self.options)
@@ -305,9 +304,7 @@ class Record(Frozen):
         if terms.exposure is None or not share_of_trials(self.counts, terms.exposure[:length]):
             return ahead
         most = terms.exposure[length:]
-        bounded: Any = {
-            end: np.minimum(getattr(ahead, end), most.astype(np.int64)) for end in ("low", "high")
-        }
+        bounded: Any = {end: np.minimum(getattr(ahead, end), most.astype(int)) for end in ("low", "high")}
         return replace(ahead, mean=np.minimum(ahead.mean, most), **bounded)
 
 

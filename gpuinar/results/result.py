@@ -95,6 +95,5 @@ class Path(Reportable, tuple[Result, ...]):
             "At": [", ".join(labels(entry, entry.change_points)) or "-" for entry in self],
         }
         table = Table(columns, "The best fit for each number of changes.")
-        return Content(
-            f"The MDL is least at {plural(len(best.change_points), 'change')}", [], [table], {}, [], []
-        )
+        headline = f"The MDL is least at {plural(len(best.change_points), 'change')}"
+        return Content(headline, [], [table], {}, [], [])

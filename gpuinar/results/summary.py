@@ -111,9 +111,7 @@ def sentences(
         paragraphs.append(f"Could be drift: {listing(briefly, total=total - in_full)}.")
         paragraphs += [*_story(result, changes, level), *_drift(result)]
     if result.options.method == "given" and told:
-        paragraphs.append(
-            "To test a date that was fixed beforehand, and count the events gained or lost, use impact."
-        )
+        paragraphs.append("To test a date fixed beforehand, and count the events gained or lost, use impact.")
     return [*paragraphs, *_spikes(result), *_runner_up(result), f"Model: {printable(result.model)}."]
 
 

@@ -154,9 +154,7 @@ def _cycle(result: Record, period: float, share: float) -> str:
     elif 29 < period < 32 and 7.0 in result.seasons and hasattr(result.index, "day_of_week"):
         remedy = "No fixed period follows the months. Give pay days or the like as covariates=."
     elif len(result.segments) > 3 and abs(period * len(result.segments) / len(result.counts) - 1) < 0.25:
-        remedy = (
-            "That is about a segment's length, so the changes may be steps along a curve. Try trend='bends'."
-        )
+        remedy = "That is about a segment's length, so the changes may follow a curve. Try trend='bends'."
     else:
         guess = round(period) if abs(period - round(period)) <= blur / 2 else round(period, 2)
         remedy = f"Try {_with_season(result, guess)}, or the true period if you know it."

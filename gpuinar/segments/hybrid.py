@@ -8,22 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gpuinar.common import Progress
+from gpuinar.common import Progress, by_kind
 from gpuinar.engine.devices import Devices, hardware_of, select_devices
-from gpuinar.engine.launch import fetch, launch
-from gpuinar.engine.scheduler import Job, Load, SubBatch, expect_job, padded, run_jobs, schedule
-from gpuinar.engine.threads import side_by_side
-from gpuinar.model import Compact, Options, Segments, Tiled, compact, expand, joined
+from gpuinar.engine.scheduler import Job, expect_job, padded, run_jobs
+from gpuinar.model import Compact, Options, Segments, compact, expand, joined
 from gpuinar.model.options.genetic import sized_for
+from gpuinar.segments import pieces
 from gpuinar.segments.fitter.pqml import Fits
 from gpuinar.segments.genetic.method import evolve_with
 from gpuinar.segments.problem import IMPROVEMENT, Outcome, Problem, Segmentation, Solution, refit_all
-from gpuinar.segments.recombination.margins import MAX_ROUNDS
-from gpuinar.segments.recombination.rounds import HybridAnswer, blank_answer, end_round, fit_part, windows
+from gpuinar.segments.recombination.margins import MAX_ROUNDS, SETTLED
+from gpuinar.segments.recombination.rounds import HybridAnswer, blank_answer, one_round, windows
 from gpuinar.segments.recombination.state import HybridGoal, HybridShape, HybridState, first_state
 
-# A longer series comes back to the host after each round, to share out its fits and to heed an interrupt.
-_WHOLE_ROWS, _PARTS = 2**14, 16
 _expected: set[tuple[HybridShape, Devices]] = set()
 
 
@@ -34,21 +31,16 @@ class HybridStart(NamedTuple):
     path: Array | np.ndarray  # admissible: the earlier answer, or equal segments
 
 
-def begin(start: HybridStart, *, shape: HybridShape) -> tuple[Tiled, HybridState]:
-    state = first_state(jnp.asarray(start.queue), jnp.asarray(start.path), shape)
-    return expand(start.series, shape.precision), state
-
-
 def whole_search(start: HybridStart, *, shape: HybridShape) -> HybridAnswer:
-    """The kernel of a search that is short enough for one launch."""
-    table, first = begin(start, shape=shape)
+    """The kernel: rounds, until a path has settled and is fitted."""
+    table = expand(start.series, shape.precision)
+    first = first_state(jnp.asarray(start.queue), jnp.asarray(start.path), shape)
 
-    def one_round(carry: tuple[HybridState, HybridAnswer]) -> tuple[HybridState, HybridAnswer]:
-        fits = fit_part(table, carry[0], 0, parts=1, shape=shape)
-        return end_round(table, carry[0], start.goal, [fits], shape=shape)
+    def again(carry: tuple[HybridState, HybridAnswer]) -> tuple[HybridState, HybridAnswer]:
+        return one_round(table, carry[0], start.goal, shape)
 
     blank = blank_answer(shape)._replace(finished=start.goal.n == 0)
-    return lax.while_loop(lambda carry: ~carry[1].finished, one_round, (first, blank))[1]
+    return lax.while_loop(lambda carry: ~carry[1].finished, again, (first, blank))[1]
 
 
 def _first_path(problem: Problem) -> np.ndarray:
@@ -74,40 +66,10 @@ def _start(problem: Problem, shape: HybridShape) -> HybridStart:
         *orders,
         segments,
         np.bool_(not problem.rough),
+        np.int32(problem.whole),
     )
     series = compact([problem.series], shape.rows)[0]
     return HybridStart(series, HybridGoal(*goal), queue, padded(queue[: len(path)], shape.path))
-
-
-def _fitted(table: Tiled, state: HybridState, shape: HybridShape, devices: Devices) -> list[Fits]:
-    """The queue's fits: from one launch on an accelerator, and on a CPU in parts that the cores share."""
-    wide = shape.hardware.wide
-    kernel = partial(fit_part, parts=(parts := 1 if wide else _PARTS), shape=shape)
-    return side_by_side(
-        lambda first: launch(kernel, table, state, first, devices=devices, keep=wide), range(parts)
-    )
-
-
-def _by_rounds(problem: Problem, shape: HybridShape, devices: Devices, progress: Progress) -> HybridAnswer:
-    """One long series. If its changes prove too many for a sparse shape, it starts again in a full one."""
-    if len(_first_path(problem)) <= shape.path:
-        start = _start(problem, shape)
-        table, state = launch(partial(begin, shape=shape), start, devices=devices, keep=True)
-        goal, finished, crowded, waits = start.goal, False, False, 1
-        del start
-        while not (finished or crowded):
-            fits = _fitted(table, state, shape, devices)
-            state, answer = launch(
-                partial(end_round, shape=shape), table, state, goal, fits, devices=devices, keep=True
-            )
-            finished, crowded = fetch((answer.finished, state.crowded))
-            progress.advance()
-            waits += 1
-        if not crowded:
-            return fetch(answer)._replace(waits=waits)
-        del table, state
-    roomy = HybridShape.of(problem.criterion, shape.precision, shape.hardware, crowded=True)
-    return _by_rounds(problem, roomy, devices, progress)
 
 
 def _job(problem: Problem, shape: HybridShape) -> Job:
@@ -120,26 +82,15 @@ def prepare(problem: Problem, options: Options) -> None:
     """Say that a search of this size is coming. A first fit then compiles on two cores."""
     devices = select_devices(options.device)
     shape = HybridShape.of(problem.criterion, options.precision, hardware_of(devices))
-    if options.method == "hybrid" and shape.rows <= _WHOLE_ROWS and (shape, devices) not in _expected:
+    if options.method == "hybrid" and not pieces.applies(problem) and (shape, devices) not in _expected:
         _expected.add((shape, devices))
         expect_job(_job(problem, shape), devices=devices)
 
 
-def recombine(
-    problems: Sequence[Problem], devices: Devices, precision: str, progress: Progress
-) -> list[HybridAnswer]:
-    """Search each problem. Series that share their shapes share programs."""
-    hardware = hardware_of(devices)
-    posed = [(problem, HybridShape.of(problem.criterion, precision, hardware)) for problem in problems]
-    long = [(problem, shape) for problem, shape in posed if shape.rows > _WHOLE_ROWS]
-
-    def by_rounds(sub_batch: SubBatch) -> list[HybridAnswer]:
-        return [_by_rounds(*long[sub_batch.members[0]], sub_batch.devices, progress)]
-
-    jobs = [_job(problem, shape) for problem, shape in posed if shape.rows <= _WHOLE_ROWS]
-    whole = iter(run_jobs(jobs, devices=devices))
-    others = iter(schedule(by_rounds, [Load(None, _WHOLE_ROWS, solo=True)] * len(long), devices))
-    return [next(whole if shape.rows <= _WHOLE_ROWS else others) for _, shape in posed]
+def recombine(problems: Sequence[Problem], devices: Devices, precision: str) -> list[HybridAnswer]:
+    """Search each problem in one launch. Series that share their shapes share programs."""
+    shapes = (HybridShape.of(problem.criterion, precision, hardware_of(devices)) for problem in problems)
+    return run_jobs(list(map(_job, problems, shapes)), devices=devices)
 
 
 def search(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
@@ -165,8 +116,25 @@ def _continued(problems: Sequence[Problem], solutions: Sequence[Solution]) -> li
 
 def _recombined(problems: Sequence[Problem], options: Options, progress: Progress) -> list[Solution]:
     progress.begin(f"Search at dispersion {problems[0].criterion.dispersion:.3g}")
-    answers = recombine(problems, select_devices(options.device), options.precision, progress)
-    solutions = _solutions(problems, answers)
+
+    def solved(are_long: bool, batch: list[Problem]) -> list[Solution]:
+        return _in_pieces(batch, options, progress) if are_long else _whole(batch, options)
+
+    return by_kind(solved, problems, map(pieces.applies, problems))
+
+
+def _in_pieces(problems: list[Problem], options: Options, progress: Progress) -> list[Solution]:
+    cuts = list(map(pieces.cut, problems))
+    batch = [piece for cut in cuts for piece in cut.values()]
+    solutions = iter(_solutions(batch, recombine(batch, select_devices(options.device), options.precision)))
+    return [
+        pieces.Join(problem, options.device).solve({first: next(solutions) for first in cut}, progress)
+        for problem, cut in zip(problems, cuts, strict=True)
+    ]
+
+
+def _whole(problems: list[Problem], options: Options) -> list[Solution]:
+    solutions = _solutions(problems, recombine(problems, select_devices(options.device), options.precision))
     if options.precision == "float64":
         return solutions
     return refit_all(problems, [(solution.outcome, solution.effort) for solution in solutions], options)
@@ -184,7 +152,7 @@ def _solutions(problems: Sequence[Problem], answers: Sequence[HybridAnswer]) -> 
     deviances = joined([fit.deviance for fit in fits])
     objectives = Segments(segmentations).objectives(deviances, dispersions).tolist()
     outcomes = map(_outcome, answers, segmentations, objectives)
-    efforts = [(int(answer.segments_fitted), int(answer.waits)) for answer in answers]
+    efforts = [(int(answer.segments_fitted), 1) for answer in answers]
     return list(map(Solution, outcomes, fits, dispersions, [True] * len(fits), efforts))
 
 
@@ -193,6 +161,5 @@ def _outcome(answer: HybridAnswer, best: Segmentation, objective: float) -> Outc
     # The search's own fits are a little less exact than the answer's.
     history = np.array(answer.history[:rounds])
     history += objective - history[-1]
-    settled = "settled: no nearby segmentation scores better"
-    reason = settled if rounds < MAX_ROUNDS else f"completed {rounds} rounds"
+    reason = SETTLED if rounds < MAX_ROUNDS else f"completed {rounds} rounds"
     return Outcome(best._replace(objective=objective), reason, history, history[:, None])

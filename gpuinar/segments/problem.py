@@ -64,6 +64,7 @@ class Problem(NamedTuple):
     criterion: Criterion
     previous: Segmentation | None = None  # admissible; the answer is no worse. Its objective is not read.
     rough: bool = False  # the answer only supplies the next dispersion
+    whole: int = 0  # if the series is a piece of a longer one, the rows of that
 
 
 @lru_cache(maxsize=1024)
@@ -76,9 +77,7 @@ def criterion_for(n: int, options: Options) -> Criterion:
     if n < shortest:
         cause = "Pass a longer series"
         cause += " or lower min_span or min_order" if shortest > min_spans()[0] else ""
-        raise DataError(
-            f"The series is too short: it has {n} observations and a segment needs {shortest}. {cause}."
-        )
+        raise DataError(f"The series is too short: {n} counts, and a segment needs {shortest}. {cause}.")
     if n_changes is not None and n_changes >= n // least:
         raise OptionError(
             f"n_changes={n_changes} cannot fit: a segment needs {least} observations, so {n} "

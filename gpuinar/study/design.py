@@ -121,9 +121,7 @@ def _function_options(options: dict[str, Any]) -> dict[str, Any]:
             json.dumps(plain | ({"fingerprint": fingerprint(function)} if callable(function) else {}))
         )
     except TypeError as error:
-        raise OptionError(
-            f"A function's options are stored, so they must be plain values. {error}."
-        ) from None
+        raise OptionError(f"A function's options are stored, so must be plain values. {error}.") from None
 
 
 def _preset(name: str) -> dict[str, Any] | None:

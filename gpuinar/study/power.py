@@ -166,9 +166,7 @@ def power(
     """
     one_of("question", question, ("fit", "impact", "monitor"))
     if isinstance(pilot, Scenario) != (history is not None):
-        raise OptionError(
-            "history= is the number of periods before the change. Give it with a Scenario only."
-        )
+        raise OptionError("history= counts the periods before the change. Give it with a Scenario only.")
     settings = options_of(fit, options)
     if isinstance(pilot, Result) and pilot.options.method in METHODS:
         settings = replace(pilot.options, **options)
@@ -179,14 +177,11 @@ def power(
     start = len(pilot.counts) if history is None else whole_number("history", history, 10)
     spans = np.geomspace(max(start // 40, 2), start // 2, 6).round().astype(int) if after is None else after
     waits = sorted({whole_number("after", wait, 1, 10_000) for wait in as_tuple("after", spans)})
-    lengths = (
-        waits[-1:] if question == "monitor" else waits
-    )  # A monitor's longest run holds the shorter ones.
+    # A monitor's longest run holds the shorter ones.
+    lengths = waits[-1:] if question == "monitor" else waits
     total = len(factors) * len(lengths) * replicates
     if not waits or not is_number(margin, 0, np.inf) or total * (start + waits[-1]) > _MOST_COUNTS:
-        raise OptionError(
-            "power needs some after=, a margin of at least 0, and under a billion counts in all."
-        )
+        raise OptionError("power needs some after=, a margin of at least 0, and under a billion counts.")
 
     simulated = partial(_from_fit, pilot) if history is None else partial(_from_scenario, pilot, start)
 

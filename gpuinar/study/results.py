@@ -344,9 +344,7 @@ class Study(Displayed):
         for cell, runs in self._runs.items():
             wanted = targets(cell, runs)
             for run in with_right_changes(cell, runs):
-                rows += [
-                    (*cell.label, run.replicate, *target, *estimate(run, target, cell.n)) for target in wanted
-                ]
+                rows += [(*cell.label, run.replicate, *each, *estimate(run, each, cell.n)) for each in wanted]
         values = dict.fromkeys(("truth", "estimate", "se"), float)
         return _frame(rows, _CELL | {"replicate": "int64"} | _TARGET | values)
 

@@ -119,8 +119,6 @@ def _as_study(design: Design, runs: Runs) -> Study:
         warnings.warn(message, GpuinarWarning, stacklevel=3)
     releases = sorted({run.release for done in ordered.values() for run in done})
     if len(releases) > 1:
-        message = (
-            f"This study mixes fits by gpuinar {' and '.join(releases)}. For one release, run it afresh."
-        )
+        message = f"This study mixes fits by gpuinar {' and '.join(releases)}. For one release, rerun it."
         warnings.warn(message, GpuinarWarning, stacklevel=3)
     return Study(design, ordered)

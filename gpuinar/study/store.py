@@ -68,9 +68,8 @@ class Manifest:
             settings = stored["settings"] | {"method": list(map(_as_given, stored["settings"]["method"]))}
             given = checked_design(**from_plain(settings))
             keys = dict.fromkeys((cell.label for cell in given.cells()), digest(stored["settings"]))
-            return cls(
-                given, {method.name: pin_released(method) for method in given.methods}, keys, version=1
-            )
+            released = {method.name: pin_released(method) for method in given.methods}
+            return cls(given, released, keys, version=1)
         check_seal(stored)
         given = checked_design(**from_plain(stored["settings"]))
         pinned = {method.name: pin(method, stored["resolved"][method.name]) for method in given.methods}
@@ -103,9 +102,7 @@ class Manifest:
             "sizes": (list(old.sizes), list(asked.sizes)),
             "methods": (list(self.pinned), list(methods)),
         }
-        differences += [
-            f"{name} {had}, not {has}" for name, (had, has) in lists.items() if set(had) - set(has)
-        ]
+        differences += [f"{name} {had}, not {has}" for name, (had, has) in lists.items() if {*had} - {*has}]
         if changed := [s.name for s in old.scenarios if scenarios.get(s.name, s) != s]:
             differences.append(f"its scenarios are defined differently ({', '.join(changed)})")
         shared = [(m, methods[m.name]) for m in old.methods if m.name in methods]
@@ -122,9 +119,8 @@ class Manifest:
         pinned = {}
         for new in asked.methods:
             old = self.pinned.get(new.name) or pin(new)
-            pinned[new.name] = old._replace(
-                given=Method(new.name, replicates=new.replicates, **old.given.options)
-            )
+            method = Method(new.name, replicates=new.replicates, **old.given.options)
+            pinned[new.name] = old._replace(given=method)
         keys = dict(self.keys)
         for cell in asked.cells():
             if cell.label not in keys:
@@ -165,9 +161,7 @@ class Store:
             if stored["format"] != FORMAT or not stored["version"] >= 1:
                 raise ValueError("another format")
             if stored["version"] > VERSION:
-                raise DataError(
-                    f"{path} has format version {stored['version']}, from a newer gpuinar. Upgrade."
-                )
+                raise DataError(f"{path} has format {stored['version']}, from a newer gpuinar. Upgrade.")
             self.manifest = Manifest.read(stored)
 
     @classmethod
@@ -225,9 +219,7 @@ class Store:
                         raise DataError(
                             f"{path} was made with other settings than {SETTINGS_FILE} holds. Move it away."
                         )
-                    runs[label] |= {
-                        run["replicate"]: _checked_run(run, sizes[label]) for run in stored["runs"]
-                    }
+                    runs[label] |= {r["replicate"]: _checked_run(r, sizes[label]) for r in stored["runs"]}
                     if is_earlier:
                         digests[path.name] = digest(stored)
             except _DamageError:

@@ -320,9 +320,8 @@ def _first_hypotheses(here: Knots, prices: Array, is_first_layer: Array) -> Hypo
     zeros, is_sloped = jnp.zeros((_KINDS, tuning.BEAM_WIDTH)), _CODES == course_state.FRESH
     begins = ((_CODES == FLAT) | is_sloped) & (np.arange(tuning.BEAM_WIDTH) == 0)[None] & is_first_layer
     # Where the level cannot step, the first segment is sloped as one after a turn is.
-    price = jnp.where(
-        is_sloped, prices[CODES.index(course_state.TURN)] + tuning.SLOPES_LENGTH, prices[:, None]
-    )
+    of_a_turn = prices[CODES.index(course_state.TURN)] + tuning.SLOPES_LENGTH
+    price = jnp.where(is_sloped, of_a_turn, prices[:, None])
     return Hypotheses(
         level=zeros + here.level,
         slope=zeros,
@@ -385,9 +384,7 @@ def _shortest_path(
         lambda: lax.fori_loop(jnp.int32(0), last + 1, one_pass, blank), unless=series.wide
     )
     start = jnp.zeros(len(table), jnp.int32), link.astype(jnp.int32), last
-    return in_one_piece(
-        lambda: lax.while_loop(lambda carry: carry[1] >= 0, back, start)[0], unless=series.wide
-    )
+    return in_one_piece(lambda: lax.while_loop(lambda at: at[1] >= 0, back, start)[0], unless=series.wide)
 
 
 def find_changes(
@@ -410,7 +407,5 @@ def find_changes(
     allowed = (series.rules.steps | (_CODES == course_state.TURN)) & (slopes | (_CODES == FLAT))
     open_prices = jnp.where(allowed, prices, _NEVER)[:, 0]
     path = _shortest_path(table, blocks.number, series, open_prices, changes, layers)
-    codes = (
-        jnp.zeros_like(state.codes).at[blocks.bounds[:-1]].set(path.astype(state.codes.dtype), mode="drop")
-    )
+    codes = jnp.zeros_like(state.codes).at[blocks.bounds[:-1]].set(path.astype(jnp.int32), mode="drop")
     return jnp.where((path[0] > 0) & (jnp.sum(path > 0) <= len(state.orders)), codes, state.codes)

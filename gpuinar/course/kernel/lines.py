@@ -101,9 +101,7 @@ def responses(series: Observed, state: CourseState, means: Means, pieces: Pieces
     def derivatives(first: Array, length: int) -> Responses:
         fields = pieces.ages, means.carrier, means.intercept, means.values, state.logs
         ages, carrier, intercept, values, course = (cut(field, first, length) for field in fields)
-        lag_effects, places, levels = (
-            cut(field, first, length + MAX_ORDER) for field in (moving, source, logs)
-        )
+        lag_effects, places, levels = (cut(f, first, length + MAX_ORDER) for f in (moving, source, logs))
         # Places are counted from `first`, so that their products keep their digits.
         places = (places - first).astype(float)
         start = jnp.arange(length, dtype=float) - ages
@@ -275,9 +273,8 @@ def fit_lines(
             longest = jnp.max(jnp.where(series.observed, jnp.abs(step), 0))
             step *= jnp.where(is_foreign, 1, _LONGEST_STEP / jnp.maximum(longest, _LONGEST_STEP))
             done = ~is_foreign & ~(gain > tolerance)
-            return _Descent(
-                trial.logs, jnp.where(is_foreign, jnp.inf, loss), step, means, now.steps + 1, done
-            )
+            to_beat = jnp.where(is_foreign, jnp.inf, loss)
+            return _Descent(trial.logs, to_beat, step, means, now.steps + 1, done)
 
         def back() -> _Descent:
             done = loss - now.loss < tolerance

@@ -193,9 +193,8 @@ def _settle(
         codes = if_wanted(~now.done & (now.searches >= 0), search, lambda: state.codes)
         is_new = jnp.any(codes != state.codes) | (afresh & (now.passes == 0))
         pieces = Pieces.at(codes > 0, slots, series.wide)
-        fitted, means = fit_lines(
-            series, state._replace(codes=codes), baseline, pieces, is_new, start.precision
-        )
+        proposed = state._replace(codes=codes)
+        fitted, means = fit_lines(series, proposed, baseline, pieces, is_new, start.precision)
         goes_on = (now.searches >= 0) & ~_agree(codes, state.codes) & (now.searches + 1 < start.passes)
         goes_on &= (pieces.number > 1) & ~rules.placed
         fit = now.fit._replace(state=fitted, pieces=pieces, means=means)
@@ -257,9 +256,8 @@ def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int
     state, pairs, is_idle = departure(series, best.state, start, pairs)
 
     # The days of a new pattern would pass for spikes, before its season had been fitted to them.
-    has_patterns = (
-        (start.first_stage == TERMS) & ~rules.own_lags & jnp.any(series.data.pins == course_state.A_STEP)
-    )
+    is_pinned = jnp.any(series.data.pins == course_state.A_STEP)
+    has_patterns = (start.first_stage == TERMS) & ~rules.own_lags & is_pinned
     bare_rounds = jnp.where(has_patterns, _ORDER_ROUNDS, start.bare_rounds)
 
     def is_open(run: _Run) -> Array:

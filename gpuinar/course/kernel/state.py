@@ -216,9 +216,8 @@ class Pieces(NamedTuple):
             after = jnp.clip(part(self.bounds, piece + 1) - first, at + 1, tile + _TILE).astype(at.dtype)
             return after, with_part(sums, part(sums, piece) + products, piece)
 
-        return in_one_piece(
-            lambda: lax.while_loop(lambda at: at[0] < length, add_tile, (jnp.int32(0), sums))[1]
-        )
+        blank = jnp.int32(0), sums
+        return in_one_piece(lambda: lax.while_loop(lambda at: at[0] < length, add_tile, blank)[1])
 
 
 _SETTLED = 1e-12

@@ -305,9 +305,8 @@ def _standard(texts: np.ndarray) -> np.ndarray:
 
 def period_parts(labels: np.ndarray, name: object = "") -> Parts | None:
     codes, texts = pd.factorize(labels)
-    year, number, unit = max(
-        _periods(_split(_standard(texts)), name), key=lambda parts: np.isfinite(parts[1]).sum()
-    )
+    readings = _periods(_split(_standard(texts)), name)
+    year, number, unit = max(readings, key=lambda parts: np.isfinite(parts[1]).sum())
     return (year[codes], number[codes], unit) if np.isfinite(number).any() else None
 
 

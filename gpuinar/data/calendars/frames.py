@@ -113,9 +113,7 @@ def _as_list(chosen: Any, frame: pd.DataFrame) -> list[Any]:
 def _check_columns(frame: pd.DataFrame, label: str, chosen: list[Any]) -> None:
     for name in chosen:
         if not isinstance(name, Hashable) or name not in frame.columns:
-            raise OptionError(
-                f"{label}={quote(name)} is not a column. The columns are {names(frame.columns)}."
-            )
+            raise OptionError(f"{label}={quote(name)} is not a column. Choose from {names(frame.columns)}.")
         if list(frame.columns).count(name) > 1:
             raise DataError(f"Several columns are named {quote(name)}. Rename all but one.")
 
@@ -199,9 +197,7 @@ def _count_column(frame: pd.DataFrame, taken: list[Any]) -> Hashable:
     numeric = list(free.select_dtypes("number").columns) or list(free.columns)
     candidates = [name for name in numeric if headings.is_count(name)] or numeric
     if len(candidates) != 1:
-        raise OptionError(
-            f"Choose the column of counts with column=. The columns are {names(frame.columns)}."
-        )
+        raise OptionError(f"Choose the column of counts with column=. There are {names(frame.columns)}.")
     return candidates[0]
 
 

@@ -74,9 +74,7 @@ def _labelled_totals(table: Grid, names: np.ndarray | None, kinds: list[str], an
     blank = table.cells[:, timed] == ""
     full = (table.cells != "").sum(axis=1) > 1
     rows = set()
-    undated = blank[:, blank[full].sum(axis=0) <= 0.4 * full.sum()].any(
-        axis=1
-    )  # More blanks are ditto marks.
+    undated = blank[:, blank[full].sum(axis=0) <= 0.4 * full.sum()].any(axis=1)  # More are ditto marks.
     for column, kind in enumerate(kinds):
         totals = total_labels(table.cells[:, column])
         if not totals.all():
@@ -103,9 +101,8 @@ def _is_footer(table: Grid, position: int, kinds: list[str]) -> bool:
     counted = any(is_value(cell) for cell, kind in zip(row, kinds, strict=True) if kind == "number")
     if kinds.count("number") + kinds.count("date") == 1:
         # The label is where a count would be, so it must read as a note and not as a spoilt count.
-        return bool(re.search(r"^[#*]|\w:|\S+ \S+ \S+", table.text(position))) and (
-            label != "" or not any(row[1:])
-        )
+        is_note = re.search(r"^[#*]|\w:|\S+ \S+ \S+", table.text(position))
+        return bool(is_note) and (label != "" or not any(row[1:]))
     if not counted:
         return not label[:1].isdigit() or " " in label
     return not re.search(r"\d", label) if label else _sums_the_rest(table, position, kinds)
@@ -134,9 +131,7 @@ def find_header(grid: Grid, kinds: list[str], request: Request) -> tuple[int | N
 def _found_header(grid: Grid, kinds: list[str], request: Request) -> tuple[int | None, int]:
     first = next((row for row in range(len(grid)) if _starts_data(grid, row, kinds)), None)
     if first is None:
-        raise DataError(
-            f"It has no rows of data: nothing in it is a number. It starts {quote(grid.text(0))}."
-        )
+        raise DataError(f"It has no rows of data, nor any number. It starts {quote(grid.text(0))}.")
     if _names_years(grid.cells[first : first + 2], kinds):
         return first, first + 1
     candidates = [row for row in range(first) if _could_be_header(grid.cells[row], kinds)]
@@ -230,16 +225,10 @@ def one_table(grid: Grid, request: Request, log: Log) -> Grid:
         chosen = [table for table in tables if _has_names(table, request)] or tables
         chosen = [table for table in chosen if _runs_down(table)] or chosen
     if len(chosen) > 1:
-        described = [
-            f"{n} from row {each.numbers[0]} ({quote(each.text(0))})" for n, each in enumerate(tables, 1)
-        ]
-        raise DataError(
-            f"It holds several tables: {listing(described, 8)}. Choose with {option('table', 'N')}."
-        )
+        described = [f"{n} from row {t.numbers[0]} ({quote(t.text(0))})" for n, t in enumerate(tables, 1)]
+        raise DataError(f"It has several tables: {listing(described, 8)}. Pick with {option('table', 'N')}.")
     (table,) = chosen
-    log.notes.append(
-        f"It holds several tables. Used the one in rows {table.numbers[0]} to {table.numbers[-1]}."
-    )
+    log.notes.append(f"It holds several tables. Used that in rows {table.numbers[0]} to {table.numbers[-1]}.")
     return replace(table, cells=table.cells[:, (table.cells != "").any(axis=0)])
 
 

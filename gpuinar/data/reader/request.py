@@ -41,9 +41,7 @@ class Request:
     all_columns: bool = _option("Read every column of counts.", False)
     select: str | Sequence[str] | None = _several("The groups to keep.")
     exposure: str | int | None = _named("The column of population, or whatever else is at risk.")
-    covariates: Columns | None = _several(
-        "Numbers or categories that move the rate.", aliases=["--covariate"]
-    )
+    covariates: Columns | None = _several("Numbers or classes that move the rate.", aliases=["--covariate"])
     header_row: int | None = _numbered("The number of the header's row, or 0 if there is none.")
     separator: str | None = _option('One character, "tab" or "space".', metavar="MARK")
     encoding: str | None = _named('The text encoding, such as "shift_jis".')

@@ -127,9 +127,7 @@ def stack_periods(grid: Grid, request: Request, log: Log) -> Grid | None:
             if (unstacked := _stacked(turn(cells), turn(numbers))) is None:
                 continue
             unit = unstacked.names[1].split()[-1]
-            log.notes.append(
-                f"Read the table of years by {unit}s, from row {grid.numbers[top]}, as one series."
-            )
+            log.notes.append(f"Read the years by {unit}s, from row {grid.numbers[top]}, as one series.")
             others = 1 + np.flatnonzero(~np.isin(numbers[1:, 0], unstacked.numbers))
             if len(others):
                 example = quote(grid.text(others[0] + top))

@@ -218,9 +218,7 @@ def assign_roles(table: Grid, request: Request, log: Log) -> Roles:
     taken = [*counts, *time, *groups, *exposure, *covariates]
     if len(set(taken)) < len(taken):
         twice = next(column for column in taken if taken.count(column) > 1)
-        raise OptionError(
-            f"The column {quote(table.names[twice])} is named twice; it can have one role only."
-        )
+        raise OptionError(f"The column {quote(table.names[twice])} is named twice; give it one role only.")
     kinds = grid.column_kinds(table)
     lone = len(kinds) == 1 and kinds != ["date"] and request.events is None
     untaken = [column for column in range(len(kinds)) if column not in taken]

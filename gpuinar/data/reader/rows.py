@@ -52,9 +52,7 @@ def _pooled_covariate(values: pd.Series, codes: np.ndarray, log: Log) -> pd.Seri
     if grouped.nunique().max() <= 1:
         return grouped.first()
     usual = values.mode()[0]
-    log.notes.append(
-        f"Turned {quote(values.name)} into the share of rows in each category but {quote(usual)}."
-    )
+    log.notes.append(f"Turned {quote(values.name)} into the share of each category but {quote(usual)}.")
     indicators = pd.get_dummies(values, dtype=float).drop(columns=usual).add_prefix(f"{values.name}=")
     return indicators.where(values.notna(), axis=0).groupby(codes).mean()
 
@@ -68,9 +66,7 @@ def event_periods(times: pd.Index | None, request: Request, log: Log) -> tuple[p
     span = _span(times, "events", request)
     starts = _starts(times, span, "events")
     if span.within_day and not has_clock(starts):
-        raise OptionError(
-            f"The events have no time of day, so they cannot be counted by {span}. Count by day."
-        )
+        raise OptionError(f"The events have no time of day, so cannot be counted by {span}. Count by day.")
     numbers = span.numbers(starts, starts.min())
     last = starts.max() if request.until is None else last_instant("until", request.until, starts)
     size = span.numbers(pd.DatetimeIndex([last]), starts.min())[0] + 1
@@ -89,9 +85,7 @@ def event_periods(times: pd.Index | None, request: Request, log: Log) -> tuple[p
         "The list may cover only part of the first and the last."
     )
     if starts.tz is not None and request.timezone is None and not span.within_day:
-        log.notes.append(
-            f"Days begin at midnight {starts.tz}; for local days use {option('timezone', 'NAME')}."
-        )
+        log.notes.append(f"Days start at 00:00 {starts.tz}; for local days use {option('timezone', 'NAME')}.")
     _warn_of_stray(np.unique(numbers[numbers < size]), labels, log)
     return labels, numbers
 

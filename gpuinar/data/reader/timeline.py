@@ -128,9 +128,7 @@ class TimeColumns:
         if cyclic and rises and falls and max(rises, falls) >= 2 * min(rises, falls):
             self.backwards = bool(falls > rises)
             order = "newest first, as they count down" if self.backwards else "in file order"
-            self.log.notes.append(
-                f"The numbers in {quote(name)} start again, so the rows were taken {order}."
-            )
+            self.log.notes.append(f"The numbers in {quote(name)} start again, so rows were taken {order}.")
             return None
         return _whole(values)
 

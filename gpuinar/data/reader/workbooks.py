@@ -71,9 +71,7 @@ def _only_sheet(book: Book) -> str:
     visible = [title for title, shown in book.visible.items() if shown] or list(book.visible)
     titles = [title for title in visible if len(visible) == 1 or _holds_numbers(book.sheet(title, _PEEK))]
     if len(titles) > 1:
-        raise DataError(
-            f"Several sheets hold numbers: {names(titles)}. Choose with {option('sheet', 'NAME')}."
-        )
+        raise DataError(f"Several sheets hold numbers: {names(titles)}. Pick with {option('sheet', 'NAME')}.")
     return titles[0] if titles else visible[0]
 
 
@@ -127,9 +125,7 @@ class XlsxBook:
         sheet, formulas = Sheet(from_1904=self._formulas.epoch.year == 1904), []
         for row, cells in enumerate(_rows(self._formulas[title], limit)):
             formulas += [(row, column) for column, cell in enumerate(cells) if cell.data_type == "f"]
-            sheet.add(
-                [_formula(cell.value) if cell.data_type == "f" else as_text(cell.value) for cell in cells]
-            )
+            sheet.add([(_formula if cell.data_type == "f" else as_text)(cell.value) for cell in cells])
         if limit is None:
             self._read_layout(sheet, self._archive.read(self._path(title)))
             if formulas:

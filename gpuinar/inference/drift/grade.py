@@ -85,9 +85,8 @@ def _design(history: History, bounds: np.ndarray, slopes: np.ndarray, lifts: np.
     values = np.pad(blocks.means(np.column_stack(columns), weights), ((0, 0), (0, width - len(columns))))
     values[:, 3] -= values[:, 3].mean()
     response = logs.response - np.average(logs.response, weights=logs.precision)
-    rows = FilterRows._make(
-        [*(padded(each, MOST_BEFORE) for each in (response, logs.noise, values)), None, None]
-    )
+    columns_of_rows = (padded(each, MOST_BEFORE) for each in (response, logs.noise, values))
+    rows = FilterRows._make([*columns_of_rows, None, None])
     odds = padded(np.array(log_odds), width)
     priors = Priors(padded(np.array(variances), width, 1.0), odds != 0, odds, None, None)
     origins = Origins(np.array([blocks.before]), None)

@@ -50,9 +50,8 @@ def drifts_for(rows: int, has_slope: bool) -> Drifts:
     A walk ranges from one that the whole history could not show to one that drowns the noise.
     """
     number = np.arange(POINTS)
-    lasting, memory, level, slope = (
-        0.5 + np.outer(_ROOT ** -np.arange(1.0, 5), number // 4 + 50 * (number % 4))
-    ) % 1
+    steps = np.outer(_ROOT ** -np.arange(1.0, 5), number // 4 + 50 * (number % 4))
+    lasting, memory, level, slope = (0.5 + steps) % 1
     level_walks, slope_walks = number % 2 == 1, (number % 4 >= 2) & has_slope
     of_level = np.where(level_walks, _between(3 / rows**2, 10, level), 0.0)
     of_slope = np.where(slope_walks, _between(30 / rows**4, 0.3, slope), 0.0)

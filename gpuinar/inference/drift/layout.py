@@ -45,9 +45,8 @@ class History(NamedTuple):
         terms = terms or model.terms or Terms(length=length)
         baseline = terms.baseline()
         floors = 0.5 / model.totals(baseline[series.positions])
-        level = np.maximum(
-            model.level / baseline[:length], floors.repeat(np.diff(model.starts, append=length))
-        )
+        floors = floors.repeat(np.diff(model.starts, append=length))
+        level = np.maximum(model.level / baseline[:length], floors)
         counts = np.pad(series.counts, (0, terms.length - length), constant_values=np.nan)
         is_row = np.zeros(terms.length, bool)
         is_row[series.positions] = True
@@ -273,9 +272,7 @@ def _priors(columns: list[Column], blocks: Blocks, width: int) -> Priors:
 
 
 class WorkingLogs(NamedTuple):
-    response: (
-        np.ndarray
-    )  # the log rate where counts are large. Where they are small, it is linear about a pilot.
+    response: np.ndarray  # the log rate; where counts are small, it is linear about a pilot
     precision: np.ndarray  # 0 for a block without counts
     unit: float  # the variance of a typical block of the history
     least_scale: float

@@ -34,9 +34,7 @@ def checked_segmentation(
     positions = _whole_numbers("change_points", change_points, 1, length - 1)
     orders = _whole_numbers("orders", orders, 0, MAX_ORDER)
     if len(orders) != len(positions) + 1:
-        raise OptionError(
-            f"orders needs one entry for each segment: {len(positions) + 1}, not {len(orders)}."
-        )
+        raise OptionError(f"orders needs an entry for each segment: {len(positions) + 1}, not {len(orders)}.")
     if np.any(np.diff(positions) <= 0):
         raise OptionError(f"change_points must increase, but they are {positions.tolist()}.")
     sizes = np.diff(np.searchsorted(observed, [0, *positions, length]))
@@ -212,9 +210,7 @@ class Options:
                 "its own level and lags. Leave one of them out."
             )
         if self.min_change and self.n_changes is not None:
-            raise OptionError(
-                "n_changes fixes the number of changes, and min_change lowers it. Leave one out."
-            )
+            raise OptionError("n_changes fixes the number of changes, and min_change lowers it. Give one.")
         if self.feedback and self.max_order == 0:
             raise OptionError("feedback=True needs a lag to feed back. Raise max_order, or leave it out.")
 

@@ -90,9 +90,7 @@ class GASettings:
         if self.keep_probability + self.clear_probability > 1:
             raise OptionError("keep_probability and clear_probability must sum to at most 1.")
         if self.migrants and self.population and self.migrants >= self.population:
-            raise OptionError(
-                f"migrants ({self.migrants}) must be fewer than population ({self.population})."
-            )
+            raise OptionError(f"migrants ({self.migrants}) must be below population ({self.population}).")
         if (self.islands or 1) * (self.population or 1) > _MAX_POPULATION:
             raise OptionError(f"islands times population must be at most {_MAX_POPULATION:,}.")
 

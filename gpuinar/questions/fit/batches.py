@@ -58,9 +58,8 @@ def _model(answer: Answer, options: Options) -> FittedModel:
     betas = np.zeros(best.orders.shape) if best.betas is None else best.betas
     unit = 1.0 if answer.terms is None else unit_of(answer.terms.baseline())
     fit = best.bounds, best.orders, answer.solution.fits.theta
-    return FittedModel(
-        answer.series, *fit, options, answer.solution.dispersion, betas, False, answer.terms, unit
-    )
+    dispersion = answer.solution.dispersion
+    return FittedModel(answer.series, *fit, options, dispersion, betas, False, answer.terms, unit)
 
 
 def _observations(batch: list[Solved], stack: FittedStack) -> tuple[dict[str, list], np.ndarray]:
@@ -98,9 +97,7 @@ def _warnings(stack: FittedStack, answers: list[Answer], options: Options) -> li
     unconverged = stack.by_series(~joined([answer.solution.fits.converged for answer in answers]))
     for series_texts, answer, is_rough in zip(texts, answers, unconverged.tolist(), strict=True):
         if not answer.solution.dispersion_settled:
-            series_texts.append(
-                "The dispersion did not settle; this is the last search. Try a fixed dispersion."
-            )
+            series_texts.append("The dispersion did not settle; this is the last search. Try a fixed one.")
         if is_rough:
             series_texts.append(
                 "A segment's fit did not converge, so its estimates are rough. Try a lower max_order."

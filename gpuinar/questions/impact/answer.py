@@ -182,9 +182,7 @@ class Impacts(NamedList[Impact]):
         return sorted(clear, key=lambda at: -abs(self[at].difference))
 
     def _content(self, max_rows: int | None) -> Content:
-        rows = {
-            shortened(self._name_at(at)): each for at, each in enumerate(self) if isinstance(each, Impact)
-        }
+        rows = {shortened(self._name_at(i)): each for i, each in enumerate(self) if isinstance(each, Impact)}
         shown = dict(sorted(rows.items(), key=lambda row: row[1].p_value)[:max_rows])
         tables = [_ratios("Series", shown, next(iter(rows.values())).level)] if rows else []
         headline = f"A clear effect in {len(self._attention()):,} of {len(self):,} series"

@@ -114,9 +114,7 @@ def _numbers(name: str, column: Any, labels: list[Any], length: int) -> np.ndarr
     what = f"control {quote(name)}"
     column = aligned(to_pandas(column), what, labels, length)
     if np.ndim(column) != 1 or len(column) != length:
-        raise DataError(
-            f"The {what} has {np.size(column):,} values. Give one for each of the {length:,} counts."
-        )
+        raise DataError(f"The {what} has {np.size(column):,} values. Give one for each of {length:,} counts.")
     column = pd.Series(column)
     values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
     is_wrong = (np.isnan(values) & column.notna().to_numpy()) | np.isinf(values) | (values < 0)
@@ -268,9 +266,8 @@ def question_of(
     before = np.where(np.arange(len(counts)) < window.start, counts, np.nan)
     try:
         _, terms, _, cautions = given_terms(before, terms.exposure, terms.covariates, terms.sources, options)
-        fitted, terms, closures, more = with_calendar(
-            before, terms, data.index, data.case.periods, options, True
-        )
+        periods = data.case.periods
+        fitted, terms, closures, more = with_calendar(before, terms, data.index, periods, options, True)
         criterion_for(int(np.sum(~np.isnan(fitted))), options)
     except GpuinarError as error:
         raise DataError(f"Only the counts before the start are fitted. {error}") from None
@@ -367,9 +364,7 @@ def subjects_of(
     picked, unknown = matching(unknown, [each.name for each in series])
     if unknown:
         known = names([*beside, *(each.name for each in series)])
-        raise OptionError(
-            f"controls={quote(unknown[0])} is neither a column nor a series. There are {known}."
-        )
+        raise OptionError(f"controls={quote(unknown[0])} is neither a column nor a series. Try {known}.")
     untouched = [each for each in series if each.name in picked and isinstance(each, Given)]
     others = {each.name: split_terms(to_pandas(each.counts))[0] for each in untouched}
     series = [each for each in series if each.name not in picked]
@@ -390,7 +385,5 @@ def subjects_of(
         return controls
 
     is_many = not is_frame or columns["group"] is not None or isinstance(columns["column"], list)
-    subjects = [
-        each if isinstance(each, Failure) else Subject(each, controls_for(each.name)) for each in series
-    ]
+    subjects = [s if isinstance(s, Failure) else Subject(s, controls_for(s.name)) for s in series]
     return subjects, is_many or len(series) > 1

@@ -446,9 +446,8 @@ def start_of(history: History, fit: Result, watch: Watch) -> Start:
     columns = columns_for(history, fit, terms, segment, rows)
     means = np.exp(logs[:length].clip(np.log(least), np.log(LARGEST_MEAN)))
     lags, at = fitted.with_baseline(means).lags, rows - rows[0] + MAX_ORDER
-    sample = Sample(
-        at, counts[rows], means[rows], lags[rows], _alpha(segment), _noise(fit, terms)[0], fit.kappa
-    )
+    phi = _noise(fit, terms)[0]
+    sample = Sample(at, counts[rows], means[rows], lags[rows], _alpha(segment), phi, fit.kappa)
     is_robust = fit.options.is_automatic if fit.options.spikes == "auto" else bool(fit.options.spikes)
     sample, factor = cleaned(sample, regressed(sample, columns)[0], len(rows) / fitted.n, is_robust)
     moved, covariance = regressed(sample, columns)

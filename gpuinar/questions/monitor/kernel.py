@@ -276,9 +276,7 @@ def _step(time: Array, state: _State, data: ReplayRows) -> tuple[_State, Judgeme
         scores = windows.score[None] + weight[None] * (counts - ahead.expected)[:, None]
         return _evidence(windows, scores, usable, data.freedom)
 
-    threshold = _thresholds(
-        lambda counts: log_p_value(evidence_of(counts)) <= data.log_rate, ahead, is_judged
-    )
+    threshold = _thresholds(lambda x: log_p_value(evidence_of(x)) <= data.log_rate, ahead, is_judged)
     alarm = is_judged & (SIDES * (count - threshold) >= 0)
     evidence = evidence_of(jnp.full(2, count))
     log_single = np.log(WEIGHTS[0]) - evidence[:, 0]

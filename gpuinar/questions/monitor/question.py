@@ -38,9 +38,7 @@ def _continued(data: Labelled, until: Any, missing: str) -> tuple[Labelled, int]
         index, added = data.index.append(ahead), more
         stop = covered("until", until, index, length if index.dtype.kind in "iuf" else len(index))[1]
     if stop - length >= _MOST_ADDED or (stop > length + added and index is not None):
-        raise OptionError(
-            f"The calendar cannot be carried on as far as until={quote(until)}. Check that date."
-        )
+        raise OptionError(f"The calendar cannot be carried on to until={quote(until)}. Check that date.")
     if stop <= length:
         return data, stop - 1
     terms = data.case.terms

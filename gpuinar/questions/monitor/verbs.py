@@ -145,9 +145,7 @@ def _answer(replay: _Replay, watch: Watch) -> Monitoring:
         )
     (warnings if rows.alarm.any() else notes).extend(replay.cautions)
     if strays := int(np.sum(np.isnan(rows.expected) & (data.counts[since:] >= 0))):
-        warnings.append(
-            f"Some dates are off the calendar of the earlier ones, and were not judged: {strays:,}."
-        )
+        warnings.append(f"Some dates are off the earlier ones' calendar, and were not judged: {strays:,}.")
     if busy := int(np.sum((rows.expected == 0) & (data.counts[since:] > 0))):
         warnings.append(f"Some counts fall at times that had been closed, and were not judged: {busy:,}.")
     return Monitoring(

@@ -42,9 +42,7 @@ class Watchlist(NamedList[Monitoring]):
 
     def _columns(self, as_text: bool = False) -> dict[str, np.ndarray]:
         """Every series' rows. A period's q-values are Benjamini and Hochberg's, over its series."""
-        parts = {
-            at: columns_of(each, as_text) for at, each in enumerate(self) if isinstance(each, Monitoring)
-        }
+        parts = {i: columns_of(each, as_text) for i, each in enumerate(self) if isinstance(each, Monitoring)}
         if not parts:
             keys = ("name", "label", "alarm", "began", "discovery", *_UNSHOWN)
             return {key: np.zeros(0, bool) for key in keys}
@@ -138,9 +136,7 @@ class Watchlist(NamedList[Monitoring]):
         if len(ends) == len(answered) > 0:
             ((latest, _),) = Counter(ends).most_common(1)
             odd = [pair for pair, end in zip(answered, ends, strict=True) if end != latest]
-            groups["The last count is not of the same period as most in"] = [
-                n for n, each in odd if not each.stale
-            ]
+            groups["The last count is not of the same period as most in"] = [n for n, m in odd if not m.stale]
         texts = [f"{text} {listing(list(map(shortened, names)))}." for text, names in groups.items() if names]
         failures = [(name, each) for name, each in pairs if isinstance(each, Failure)]
         return texts + [f"{shortened(name)} failed. {printable(each.error)}" for name, each in failures[:3]]

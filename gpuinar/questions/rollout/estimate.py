@@ -60,9 +60,7 @@ class Design(NamedTuple):
 
 def _starts(starts: Any, known: list[Hashable], index: Any, length: int) -> dict[Hashable, int]:
     if not isinstance(starts, Mapping | pd.Series):
-        raise OptionError(
-            "starts must map the touched series' names to dates, or name a long table's column."
-        )
+        raise OptionError("starts must map the touched series' names to dates, or name a table's column.")
     if strays := list(set(starts.keys()) - set(known)):
         raise OptionError(f"starts has {names(strays)}, but the series are {names(known)}. Mend the name.")
 
@@ -102,9 +100,7 @@ def design_of(
             raise DataError(f"{quote(name)}: {error}") from None
     known = [each.name for each in series]
     if len(set(known)) < max(len(known), 3):
-        raise DataError(
-            "A roll-out needs three series or more, each with its own name. For fewer, use impact."
-        )
+        raise DataError("A roll-out needs three series or more, with distinct names. For fewer, use impact.")
     if len({each.exposure is None for each in series}) > 1:
         raise DataError("Some series have an exposure and some have none. Give one for each.")
     indexes = [pd.RangeIndex(len(each.values)) if each.index is None else each.index for each in series]
@@ -131,9 +127,7 @@ def design_of(
     if lost := int(np.sum(is_seen & ~is_complete)):
         notes.append(f"Took {plural(lost, 'count')} as missing, for want of an exposure or a covariate.")
     if unknown := [known[row] for row in np.flatnonzero(~is_used.any(axis=1))]:
-        notes.append(
-            f"{WARNING}Left out {names(unknown, 5)}, with no count before the start to compare with."
-        )
+        notes.append(f"{WARNING}Left out {names(unknown, 5)}, with no count before the start to go by.")
     if lost := int(np.sum(is_complete.any(axis=0) & ~is_used.any(axis=0))):
         notes.append(f"Left out {plural(lost, 'period')} in which no series is untouched.")
     parts = (np.where(is_used, counts, 0), np.where(is_used, exposure, 0), np.nan_to_num(covariates))

@@ -235,9 +235,7 @@ def _typical_move(change: Shared) -> float:
 
 def shared_changes(results: Overview, progress: bool | None = None) -> Together:
     numbers = [number for number, result in enumerate(results) if result.ok]
-    failed = [
-        (name, each) for name, each in zip(results.names, results, strict=True) if isinstance(each, Failure)
-    ]
+    failed = [(name, r) for name, r in zip(results.names, results, strict=True) if isinstance(r, Failure)]
     cause = f" {quote(failed[0][0])}: {failed[0][1].error}" if failed else ""
     if len(numbers) < 2:
         raise DataError(

@@ -35,9 +35,7 @@ class View(NamedTuple):
         if not self.rates:
             return np.nanmean(baseline) / baseline if self.adjusted else np.ones(len(baseline))
         if exposure is None:
-            raise OptionError(
-                "rates=True needs a fit with an exposure. Pass exposure= to fit, or leave rates out."
-            )
+            raise OptionError("rates=True needs a fit with an exposure. Fit with exposure=, or drop rates.")
         scale = np.nanmean(baseline / exposure) / baseline if self.adjusted else 1 / exposure
         return rate_unit(result) * scale
 
@@ -334,9 +332,7 @@ def convergence(result: Record, *, ax: canvas.Axes | None = None) -> canvas.Axes
     canvas.check_result(result)
     best, islands = result.search.history, result.search.island_history
     if not len(best):
-        raise OptionError(
-            "This result comes from no genetic algorithm or rounds. Fit with method='ga' or 'hybrid'."
-        )
+        raise OptionError("This fit comes from no genetic algorithm or rounds. Use method='ga' or 'hybrid'.")
     ax, floor = canvas.one_axes(ax, canvas.NARROW), best.min()
     lines = ax.plot(islands - floor, color=canvas.DATA, linewidth=0.7, alpha=0.7)
     is_genetic = result.options.method == "ga" or result.options.ga is not None or len(lines) > 1

@@ -117,9 +117,8 @@ class Block(NamedTuple):
             more = lax.cummin(self.cost + logs, reverse=True)
             return jnp.minimum(fewer, more - logs), (self.cost < fewer) & (self.cost + logs <= more)
 
-        least, kept = lax.cond(
-            goal.most_segments > 0, lambda: (self.cost, self.cost < jnp.inf), against_others
-        )
+        is_counted = goal.most_segments > 0
+        least, kept = lax.cond(is_counted, lambda: (self.cost, self.cost < jnp.inf), against_others)
         return self._replace(to_beat=jnp.minimum(self.to_beat, least), kept=kept & (self.to_beat > -jnp.inf))
 
     def close(self, prefixes: Prefixes, frontier: Array) -> Prefixes:

@@ -18,10 +18,11 @@ from gpuinar.segments import methods
 from gpuinar.segments.exact.bounds import ExactRequest
 from gpuinar.segments.exact.method import best_by_count, optima, qualified
 from gpuinar.segments.feedback.layers import RESIDENT_ROWS, Layers, LayerTask
-from gpuinar.segments.feedback.refinement import Bounds, Refinement, Stretches
+from gpuinar.segments.feedback.refinement import Refinement, Stretches
 from gpuinar.segments.fitter.host import Fitter
 from gpuinar.segments.fitter.pqml import Fits
 from gpuinar.segments.problem import Outcome, Problem, Segmentation, Solution
+from gpuinar.segments.stretches import Bounds
 
 _SEARCHED_BETAS = (0.0, 0.55, 0.88)
 
@@ -91,9 +92,8 @@ def _run(problems: Sequence[Problem], tasks: list[LayerTask[Solution]], options:
 def _search(problems: list[Problem], options: Options, progress: Progress) -> list[Solution]:
     if options.method == "exact":
         problems = _after_hybrid(problems, options, progress)
-        outcomes, efforts = zip(
-            *optima(problems, select_devices(options.device), progress, True), strict=True
-        )
+        found = optima(problems, select_devices(options.device), progress, True)
+        outcomes, efforts = zip(*found, strict=True)
         tasks = [_refine(problem, [outcome]) for problem, outcome in zip(problems, outcomes, strict=True)]
         return list(map(_after, _run(problems, tasks, options), efforts))
     layered = [_at_beta(problem, beta) for problem in problems for beta in _SEARCHED_BETAS]

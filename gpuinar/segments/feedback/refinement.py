@@ -22,27 +22,14 @@ from gpuinar.model.criterion import (
     feedback_orders,
     shortest_spans,
 )
-from gpuinar.model.deviance import half_deviances
 from gpuinar.model.series import CountSeries
 from gpuinar.segments.feedback.layers import AtBeta, LayerTask, NearBeta
 from gpuinar.segments.problem import IMPROVEMENT, Segmentation
-
-Stretch = tuple[int, int]
+from gpuinar.segments.stretches import Bounds, Form, Stretch, cheapest, objective, running_costs, split_costs
 
 _SURVEYED_ORDER = 4
 # A beta is finished if interpolation puts it within this much of the best cost.
 _MARGIN = 0.5
-
-
-class Form(NamedTuple):
-    """A stretch, fitted at one order and beta."""
-
-    cost: float
-    order: int
-    beta: float
-    theta: np.ndarray  # (21,)
-    deviance: float
-    converged: bool
 
 
 @cache
@@ -205,54 +192,6 @@ class Stretches:
         yield from self._fit(rows[row], orders[0, column, None], np.zeros((1, 1)))
 
 
-Bounds = tuple[int, ...]
-
-
-def objective(criterion: Criterion, costs: dict[Stretch, float], bounds: Bounds) -> float:
-    of_changes = float(criterion.change_penalty(len(bounds) - 2))
-    return sum(costs[stretch] for stretch in pairwise(bounds)) + of_changes
-
-
-def cheapest(criterion: Criterion, costs: dict[Stretch, float], known: list[Bounds]) -> Bounds:
-    """The best segmentation made of these stretches. It is no worse than any of ``known``, which win ties."""
-    points, ends = np.unique(list(costs), return_inverse=True)
-    start, stop = ends.reshape(-1, 2).T
-    weights = np.array(list(costs.values()))
-    if criterion.n_changes is not None:
-        paths = [_path_of(criterion.n_changes + 1, start, stop, weights)]
-    else:
-        # log m is no sum over stretches, but near the best number of changes it is nearly one.
-        changes = len(_shortest_path(start, stop, weights)) - 2
-        slopes = np.diff(criterion.change_penalty(np.arange(changes - 2, changes + 2)))
-        paths = [_shortest_path(start, stop, weights + slope) for slope in np.unique(slopes)]
-    candidates = [tuple(points[path].tolist()) for path in paths]
-    return min(known + candidates, key=lambda bounds: objective(criterion, costs, bounds))
-
-
-def _shortest_path(start: np.ndarray, stop: np.ndarray, weights: np.ndarray) -> list[int]:
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import dijkstra
-
-    path = [int(stop.max())]
-    graph = csr_array((weights, (start.astype(np.int32), stop.astype(np.int32))), shape=(path[0] + 1,) * 2)
-    before = dijkstra(graph, indices=0, return_predecessors=True)[1]
-    while path[-1]:
-        path.append(before[path[-1]])
-    return path[::-1]
-
-
-def _path_of(segments: int, start: np.ndarray, stop: np.ndarray, weights: np.ndarray) -> list[int]:
-    path = [int(stop.max())]
-    least = np.full((segments + 1, path[0] + 1), np.inf)
-    least[0, 0] = 0
-    for count in range(segments):
-        np.minimum.at(least[count + 1], stop, least[count, start] + weights)
-    for count in reversed(range(segments)):
-        arriving = np.flatnonzero(stop == path[-1])
-        path.append(start[arriving[np.argmin(least[count, start[arriving]] + weights[arriving])]])
-    return path[::-1]
-
-
 Pair = tuple[Stretch, Stretch]
 
 # How many of the most promising are fitted: places for a change, cuts of a segment, and insertions in it.
@@ -284,9 +223,7 @@ class Refinement:
     def begin(self, seeds: list[Segmentation]) -> LayerTask[None]:
         """Fit the seeds' segments, and the stretches from each one's changes to the others' next."""
         # An earlier answer loses rows to new spikes, and may then have a segment that is too short.
-        self._seeds = seeds = [
-            seed for seed in seeds if np.diff(seed.bounds).min() >= self._criterion.shortest
-        ]
+        self._seeds = seeds = [s for s in seeds if np.diff(s.bounds).min() >= self._criterion.shortest]
         yield from self.stretches.attempt(
             (stretch, order, 0.0 if seed.betas is None else float(seed.betas[j]))
             for seed in seeds
@@ -369,30 +306,20 @@ class Refinement:
     def _cheapest(self, pairs: list[Pair], count: int) -> list[Pair]:
         return sorted(dict.fromkeys(pairs), key=self._expected_cost)[:count]
 
-    def _losses(self, stretch: Stretch, form: Form) -> np.ndarray:
-        """The cost of the stretch's first 0, 1, 2 ... rows under a form, without its code length."""
-        series = self._series
-        means = series.means(*stretch, form.theta[: form.order + 1], form.beta)
-        losses = half_deviances(series.response[slice(*stretch)], means, series.kappa)
-        return np.append(0, np.cumsum(losses)) / self._criterion.dispersion
-
     def _moved(self, left: Stretch, right: Stretch) -> list[Pair]:
         """Two stretches with one change between them, at the likeliest places for their present forms."""
         from scipy.signal import find_peaks
 
-        forms, shortest = self.stretches.forms, self._criterion.shortest
+        forms = self.stretches.forms
         if left not in forms or right not in forms:
             return []
         whole = start, stop = left[0], right[1]
-        rows = np.arange(shortest, stop - start - shortest + 1)
-        costs = (self._losses(whole, forms[left]) - self._losses(whole, forms[right]))[rows]
-        costs += self._criterion.penalty(rows, forms[left].order)
-        costs += self._criterion.penalty(stop - start - rows, forms[right].order)
-        places = (start + rows[_best(-costs, _PLACES)]).tolist()
+        rows, costs = split_costs(self._series, self._criterion, whole, forms[left], forms[right])
+        places = rows[_best(-costs, _PLACES)].tolist()
         if left[1] == right[0]:
             nearness = np.pad(costs.min() + _RIVAL_MARGIN - costs, 1)
             peaks = find_peaks(nearness, height=0, distance=len(_NUDGES))[0] - 1
-            places += (start + rows[peaks[_best(-costs[peaks], _RIVALS)]]).tolist()
+            places += rows[peaks[_best(-costs[peaks], _RIVALS)]].tolist()
             places += [left[1] + step for step in _NUDGES]
         return [((start, place), (place, stop)) for place in sorted(set(places))]
 
@@ -412,10 +339,9 @@ class Refinement:
         cuts += pooled[_best(scores[pooled - start], _CUTS)].tolist()
         middles = [(cut, cut) for cut in cuts]
         if inner := sorted({stretch for points in inside for stretch in pairwise(points.tolist())}):
-            losses = self._losses(segment, form)
-            gains = [
-                losses[b - start] - losses[a - start] - self.stretches.expected_costs[a, b] for a, b in inner
-            ]
+            losses = running_costs(self._series, self._criterion, segment, form)
+            expected = self.stretches.expected_costs
+            gains = [losses[b - start] - losses[a - start] - expected[a, b] for a, b in inner]
             middles += [inner[i] for i in _best(np.array(gains), _INSERTIONS)]
         return [((start, a), (b, stop)) for a, b in middles]
 

@@ -204,9 +204,8 @@ def _by_tiles(tiles: Array, point: Point) -> tuple[Array, Array, Array]:
 
     def add_tile(tile: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
         def read(first: Array | int, count: int = block) -> Array:
-            return lax.dynamic_slice(tiles, (tile, first, 0), (1, count, TILE), allow_negative_indices=False)[
-                0
-            ]
+            rows = lax.dynamic_slice(tiles, (tile, first, 0), (1, count, TILE), allow_negative_indices=False)
+            return rows[0]
 
         def add_means(at: Array, linear: Array) -> Array:
             coefficients, design = part(theta, at), read(DESIGN + block * at)

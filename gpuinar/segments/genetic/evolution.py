@@ -291,9 +291,8 @@ def meet(
     migrated = operators.migrate(survivors(generation), jnp.where(is_first, 0, policy.migrants))
     advanced = migrated, Tally(status, best, migrations, stalled, tally.annealing_wins + wins, tally.fitted)
     held = parents, tally._replace(status=jnp.where(is_running, Status.OVERFLOWED, tally.status))
-    parents, tally = jax.tree.map(
-        lambda new, old: jnp.where(is_running & (overflows == 0), new, old), advanced, held
-    )
+    advances = is_running & (overflows == 0)
+    parents, tally = jax.tree.map(lambda new, old: jnp.where(advances, new, old), advanced, held)
     return parents, tally, history.at[:, turns.size - 1].set(leaders(generation))
 
 

@@ -199,12 +199,10 @@ def chromosome_for(starts: ArrayLike, orders: ArrayLike, capacity: int, n: int, 
 def start_for(problem: Problem, settings: GASettings) -> RunStart:
     series, criterion, previous = problem.series, problem.criterion, problem.previous
     starts, orders = np.empty((2, 0), int) if previous is None else (previous.bounds[:-1], previous.orders)
-    newcomer = chromosome_for(
-        starts, orders, first_capacity(problem, settings), series.n, criterion.min_order
-    )
-    return RunStart(
-        compact([series], padded_rows(series.n, 2048))[0], plan_for(criterion, settings), newcomer
-    )
+    capacity = first_capacity(problem, settings)
+    newcomer = chromosome_for(starts, orders, capacity, series.n, criterion.min_order)
+    counts = compact([series], padded_rows(series.n, 2048))[0]
+    return RunStart(counts, plan_for(criterion, settings), newcomer)
 
 
 class Ending(NamedTuple):

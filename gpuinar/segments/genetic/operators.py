@@ -133,9 +133,8 @@ def walk(
     walker = _Walker(genes.astype(jnp.int32), one, first_span, one, jnp.ones(2, int), one)
     walker = varying_with(walker, key, father, mother, recipe, rules)
     walker = lax.while_loop(lambda walker: walker.position <= last_start, visit, walker)
-    child = Chromosome(
-        *jnp.divmod(walker.genes.astype(starts.dtype), 32), jnp.arange(capacity) < walker.segments
-    )
+    is_valid = jnp.arange(capacity) < walker.segments
+    child = Chromosome(*jnp.divmod(walker.genes.astype(starts.dtype), 32), is_valid)
     return child, walker.segments > capacity
 
 

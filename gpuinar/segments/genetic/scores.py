@@ -154,9 +154,8 @@ class Scorer(NamedTuple):
             return sum(jnp.unstack(costs.reshape(part.shape), axis=-1), sums[0]), sums[1] + fitted, memory
 
         blocks = valid[..., ::_BLOCK].reshape(-1, keys.shape[-1] // _BLOCK).any(axis=0).sum()
-        cost, fitted, memory = lax.fori_loop(
-            0, blocks, add, (jnp.zeros(keys.shape[:-1]), jnp.int32(0), memory)
-        )
+        nothing = jnp.zeros(keys.shape[:-1]), jnp.int32(0), memory
+        cost, fitted, memory = lax.fori_loop(0, blocks, add, nothing)
         return _objective(cost, valid), fitted, memory
 
 

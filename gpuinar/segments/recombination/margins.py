@@ -79,3 +79,19 @@ MORE_SEGMENTS = 6
 PATIENCE = 4
 # A guard. Searches take about 6 rounds, and rough ones up to 100.
 MAX_ROUNDS = 256
+SETTLED = "settled: no nearby segmentation scores better"
+
+# A long series, in pieces
+
+# The most rows in a piece, and those that it shares with the next. Shorter pieces cost as much a row.
+PIECE, OVERLAP = 2**14, 2**10
+# A change between pieces is refitted at so many places, if they lose by less than this before the refit.
+JOIN_PLACES, JOIN_SHIFT = 4, 1.0
+# A merger that loses by less than this at its parts' highest order is tried at every order.
+JOIN_MERGE = 10.0
+# The test for faint changes sums the scores of a segment's lags, and of so many more, over blocks of rows.
+FURTHER_LAGS, LEAST_BLOCK, MOST_BLOCKS = 2, 256, 1024
+# It proposes changes at this share of their price, since a block's edge is not their best place.
+FAINT_PRICE = 0.8
+# Under drift, changes move together. Three segments are tested as one if that loses fewer log n than this.
+WEAK = 30.0

@@ -12,14 +12,24 @@ import numpy as np
 from jax import Array, lax
 
 from gpuinar.common.loops import if_wanted, running_total
-from gpuinar.model import MIN_SPANS, WIDTH, Tiled
+from gpuinar.model import WIDTH, Tiled
 from gpuinar.segments.fitter.pqml import Fits, fit_segments, lanes_for, screen_queue
 from gpuinar.segments.fitter.sums import Queue, positions
 from gpuinar.segments.problem import IMPROVEMENT
 from gpuinar.segments.recombination import margins
 from gpuinar.segments.recombination import state as search_state
 from gpuinar.segments.recombination.scan import Stints, Survey, assign_slots, path_of, regrets, splice, survey
-from gpuinar.segments.recombination.state import HybridGoal, HybridShape, HybridState, Path, Polish, Pool
+from gpuinar.segments.recombination.state import (
+    HybridGoal,
+    HybridShape,
+    HybridState,
+    Path,
+    Polish,
+    Pool,
+    lengths,
+    marked,
+    take,
+)
 
 # The urgency of what is fitted whatever the budget: a scan's path before all else.
 _PATH, _ALWAYS = -2.0, -1.0
@@ -62,11 +72,11 @@ def other_orders(
     table: Tiled, pool: Pool, ids: Array, boldly: Array, goal: HybridGoal, shape: HybridShape
 ) -> Proposals:
     """The orders that might beat those of the segments ``ids``; ``boldly``, only one that is expected to."""
-    segments, count = search_state.take(pool.segments, ids), jnp.sum(ids < len(pool.segments))
+    segments, count = take(pool.segments, ids), jnp.sum(ids < len(pool.segments))
     start, stop, present = segments.T
-    length = search_state.lengths(segments)
+    length = lengths(segments)
     highest = goal.highest_order(length)
-    theta = search_state.take(pool.theta, ids).astype(float)
+    theta = take(pool.theta, ids).astype(float)
     queue = Queue(segments.at[:, 2].set(highest).astype(int), theta, table.level(start, stop), count)
     predicted = screen_queue(table.tiles, queue, ~boldly, **lanes_for(WIDTH, shape.hardware, len(ids)))
 
@@ -91,7 +101,7 @@ def near_misses(surveyed: Survey, pool: Pool, noise: Array, shape: HybridShape) 
     position = jnp.arange(shape.rows + 1, dtype=jnp.int32)
     if shape.shifts < len(position):
         position, _ = positions(regret < margins.SHIFT * noise, shape.shifts)
-        layer, regret = search_state.take(layer, position), search_state.take(regret, position, jnp.inf)
+        layer, regret = take(layer, position), take(regret, position, jnp.inf)
     urgency = jnp.concatenate([detours.regret / margins.NEIGHBOUR, regret / margins.SHIFT])
     stops, starts = (jnp.concatenate([ends, position]) for ends in (detours.start, detours.stop))
     kinds = (
@@ -102,15 +112,13 @@ def near_misses(surveyed: Survey, pool: Pool, noise: Array, shape: HybridShape) 
         surveyed.starting_at(starts, jnp.concatenate([detours.layer, layer]), urgency),
     )
     start, stop, model, _, urgency = Stints(*map(jnp.concatenate, zip(*kinds, strict=True)))
-    return Proposals.of(
-        start, stop, search_state.take(pool.segments[:, 2], model), model, jnp.maximum(urgency / noise, 0)
-    )
+    return Proposals.of(start, stop, take(pool.segments[:, 2], model), model, jnp.maximum(urgency / noise, 0))
 
 
 def local_moves(path: Array, models: Array) -> Proposals:
     """A path's segments, the merges of two and of three of them, and small shifts of the short ones."""
     start, stop, order = path.T[:, :, None]
-    merged = search_state.take(path, jnp.arange(len(path))[:, None] + jnp.arange(3)[None])
+    merged = take(path, jnp.arange(len(path))[:, None] + jnp.arange(3)[None])
     urgency = jnp.array([[_PATH, _ALWAYS, _ALWAYS]])
     left, right = np.indices((2 * margins.SMALL_SHIFT + 1,) * 2).reshape(2, 1, -1) - margins.SMALL_SHIFT
     is_short = stop - start <= margins.SHORT_SEGMENT
@@ -133,17 +141,12 @@ def rough_stretches(
 
     Also returns the position to go on from, or 0 after the last.
     """
-    path, size = search_state.take(pool.segments, members), len(pool.segments)
-    roughness = (
-        2
-        * search_state.take(pool.deviance, members)
-        / jnp.maximum(search_state.lengths(path), 1)
-        / goal.dispersion
-    )
-    roughness = jnp.where(search_state.lengths(path) > margins.ROUGH_ROWS, 0, roughness)
+    path, size = take(pool.segments, members), len(pool.segments)
+    roughness = 2 * take(pool.deviance, members) / jnp.maximum(lengths(path), 1) / goal.dispersion
+    roughness = jnp.where(lengths(path) > margins.ROUGH_ROWS, 0, roughness)
     roughest = search_state.ascending(-roughness)
     chosen = roughness[roughest] > margins.ROUGH
-    chosen &= running_total(search_state.lengths(path)[roughest]) <= margins.ROUGH_ROWS
+    chosen &= running_total(lengths(path)[roughest]) <= margins.ROUGH_ROWS
     ends = jnp.maximum(path[roughest, :2] + jnp.array([[-margins.ROUGH_REACH, margins.ROUGH_REACH // 2]]), 0)
     edges = chosen[:, None] * jnp.array([[1, -1]], jnp.int32)
     steps = jnp.zeros(shape.rows, jnp.int32).at[ends].add(edges, mode="drop")
@@ -154,15 +157,13 @@ def rough_stretches(
     # The change moves to `at` from either end of the segment that holds it.
     holder = jnp.sum((path[None, :, 1] <= at[:, None]) & (members < size)[None], axis=1)
     beside = jnp.maximum(holder[:, None] + jnp.array([[-1, 0, 0, 1]]), 0)
-    start, stop, order = jnp.moveaxis(search_state.take(path, beside), 2, 0)
+    start, stop, order = jnp.moveaxis(take(path, beside), 2, 0)
     leftward, at = jnp.array([[True, True, False, False]]), at[:, None]
     moved = jnp.where(leftward, start, at), jnp.where(leftward, at, stop)
     short = goal.spans[goal.min_order] + jnp.arange(margins.ROUGH_LENGTHS)[None]
     extremes = jnp.stack([goal.min_order, goal.max_order])[:, None, None]
     fresh = Proposals.of(at, at + short, extremes, size, _ALWAYS)
-    proposals = Proposals.join(
-        fresh, Proposals.of(*moved, order, search_state.take(members, beside, size), 0)
-    )
+    proposals = Proposals.join(fresh, Proposals.of(*moved, order, take(members, beside, size), 0))
     return proposals, jnp.where(count > at_once, at[-1, 0] + 1, 0)
 
 
@@ -179,10 +180,10 @@ def select(proposals: Proposals, pool: Pool, goal: HybridGoal, shape: HybridShap
     )
     is_new = (search_state.first_equal(keys) == jnp.arange(len(keys)))[len(pool.segments) :]
     new, _ = positions(is_new, 2 * shape.queue)
-    new = new[search_state.ascending(search_state.take(proposals.urgency, new, jnp.inf))[: shape.queue]]
-    rows = search_state.take(jnp.stack([start, stop, order, source], axis=1), new)
-    optional = search_state.take(proposals.urgency, new) >= 0
-    spent = running_total(jnp.where(optional, search_state.lengths(rows), 0).astype(int))
+    new = new[search_state.ascending(take(proposals.urgency, new, jnp.inf))[: shape.queue]]
+    rows = take(jnp.stack([start, stop, order, source], axis=1), new)
+    optional = take(proposals.urgency, new) >= 0
+    spent = running_total(jnp.where(optional, lengths(rows), 0).astype(int))
     affordable = spent <= margins.REFIT_PASSES * goal.n + margins.REFIT_ROWS
     return jnp.where(affordable[:, None], rows[:, :3], 0), rows[:, 3]
 
@@ -194,7 +195,6 @@ class HybridAnswer(NamedTuple):
     rounds: Array
     segments_fitted: Array
     finished: Array
-    waits: Array  # of the host for the device
 
 
 class _Ranking(NamedTuple):
@@ -208,13 +208,11 @@ class _Ranking(NamedTuple):
     def untried(self, tried: Array) -> Array:
         """Which are the first of a likeness that has no segment in ``tried``, a mask of the pool."""
         size = len(self.ids)
-        return (self.like == jnp.arange(size)) & ~search_state.marked(
-            jnp.where(tried[self.ids], self.like, size), size
-        )
+        return (self.like == jnp.arange(size)) & ~marked(jnp.where(tried[self.ids], self.like, size), size)
 
 
 def _admit(state: HybridState, fits: Fits) -> Pool:
-    place = jnp.where(search_state.lengths(state.queue) > 0, state.target, len(state.pool.segments))
+    place = jnp.where(lengths(state.queue) > 0, state.target, len(state.pool.segments))
     new = (state.queue, fits.deviance, fits.theta.astype(jnp.float32), False, False)
     return Pool(*(old.at[place].set(field, mode="drop") for old, field in zip(state.pool, new, strict=True)))
 
@@ -229,31 +227,29 @@ def _best_orders(pool: Pool, cost: Array, path: Array) -> tuple[Array, Array]:
     size, place = len(cost), jnp.arange(len(cost), dtype=jnp.int32)
     stretch = search_state.first_equal(search_state.key_of(*jnp.concatenate([pool.segments, path])[:, :2].T))
     least = jnp.full(size, jnp.inf).at[stretch[:size]].min(cost, mode="drop")
-    leads = cost == search_state.take(least, stretch[:size], -jnp.inf)
+    leads = cost == take(least, stretch[:size], -jnp.inf)
     leading = jnp.where(leads, place, size)
     leader = jnp.full(size, size, jnp.int32).at[stretch[:size]].min(leading, mode="drop")
-    return leads, search_state.take(leader, stretch[size:], size)
+    return leads, take(leader, stretch[size:], size)
 
 
 def _rank(state: HybridState, goal: HybridGoal, shape: HybridShape) -> tuple[Path, _Ranking]:
     pool = state.pool
     size = len(state.pool.segments)
-    length = search_state.lengths(state.pool.segments)
+    length = lengths(state.pool.segments)
     cost = goal.penalty(length, pool.segments[:, 2]) + pool.deviance / goal.dispersion
     cost = jnp.where((length > 0) & (cost < jnp.inf), cost, jnp.inf)
     leads, members = _best_orders(pool, cost, state.proposed)
-    proposed = path_of(members, cost)
-    is_fitted = jnp.all((members < size) | (search_state.lengths(state.proposed) == 0))
+    proposed = path_of(members, cost, goal)
+    is_fitted = jnp.all((members < size) | (lengths(state.proposed) == 0))
     best = _better(state.best, proposed._replace(objective=jnp.where(is_fitted, proposed.objective, jnp.inf)))
 
-    noise = jnp.maximum(
-        2 * search_state.take(pool.deviance, best.members).sum() / goal.n / goal.dispersion, 1
-    )
+    noise = jnp.maximum(2 * take(pool.deviance, best.members).sum() / goal.n / goal.dispersion, 1)
     regret = regrets(state.landscape, pool.segments, cost, shape) / noise
     # Before any scan, longer windows come first. Afterwards, a model that no scan has seen has an advantage.
     hopeful = jnp.where(pool.scanned, regret, jnp.minimum(regret, regret / 2))
     priority = jnp.where(state.scans == 0, -length, hopeful)
-    is_member = search_state.marked(best.members, size)
+    is_member = marked(best.members, size)
     ids = search_state.ascending(jnp.where(is_member, -jnp.inf, priority))
     regret = jnp.where(leads, jnp.where(is_member, jnp.minimum(regret, 0), regret), jnp.inf)
     like = _first_alike(pool.segments[ids], (leads | pool.scanned)[ids])
@@ -270,8 +266,8 @@ def _first_alike(segments: Array, counted: Array) -> Array:
 def _to_screen(state: HybridState, ranking: _Ranking, goal: HybridGoal, shape: HybridShape) -> Array:
     """The places in the pool of the segments whose other orders are tested now."""
     pool, ids, size = state.pool, ranking.ids, len(ranking.ids)
-    length = search_state.lengths(pool.segments)[ids]
-    is_member = search_state.marked(state.best.members, size)[ids]
+    length = lengths(pool.segments)[ids]
+    is_member = marked(state.best.members, size)[ids]
     margin = jnp.where(goal.n > margins.LONG_SERIES, 0, margins.SCREEN)
     is_close = ranking.regret < margins.SCREEN_ALIKE
     untested = jnp.where(is_close, ~pool.screened[ids], ranking.untried(pool.screened))
@@ -280,9 +276,7 @@ def _to_screen(state: HybridState, ranking: _Ranking, goal: HybridGoal, shape: H
     close &= running_total(jnp.where(close, length, 0).astype(int)) <= budget
     windows = length >= margins.ORDERED_WINDOW * goal.spans[goal.min_order]
     chosen = jnp.where(state.rounds == 0, windows, close | (is_member & ~pool.screened[ids]))
-    return search_state.take(
-        ids, positions(chosen & (goal.max_order > goal.min_order), shape.queue // 4)[0], size
-    )
+    return take(ids, positions(chosen & (goal.max_order > goal.min_order), shape.queue // 4)[0], size)
 
 
 def _models(state: HybridState, ranking: _Ranking, goal: HybridGoal) -> tuple[Array, Array]:
@@ -290,18 +284,18 @@ def _models(state: HybridState, ranking: _Ranking, goal: HybridGoal) -> tuple[Ar
     pool, ids, size = state.pool, ranking.ids, len(ranking.ids)
     unseen = ranking.untried(pool.scanned)
     distinct = ranking.like == jnp.arange(size)
-    others = jnp.where(distinct & ~search_state.marked(state.best.members, size)[ids], ids, size)
+    others = jnp.where(distinct & ~marked(state.best.members, size)[ids], ids, size)
 
     # The scan's costs lack log m and have a tangent to it instead.
     count, landscape = jnp.sum(state.best.members < size), state.landscape
-    as_scanned = state.best.objective - jnp.log(jnp.maximum(count - 1, 1.0)) + landscape.per_segment * count
+    as_scanned = state.best.objective - goal.changes_length(count - 1) + landscape.per_segment * count
     stale = landscape.best - as_scanned > margins.STALE * ranking.noise * count
     improved = state.best.objective < state.scanned_at - margins.LONG_GAIN * ranking.noise
     promising = jnp.any(unseen & (ranking.regret < margins.RESCAN))
     promising &= (state.stalled < margins.PATIENCE) & (state.polish.position == 0)
     due = jnp.where(goal.n > margins.LONG_SERIES, improved, promising | (stale & improved))
     # The first scan has no room for all the shortest windows, and ranks them for the second.
-    is_short = search_state.lengths(pool.segments)[ids] < 2 * goal.spans[goal.min_order]
+    is_short = lengths(pool.segments)[ids] < 2 * goal.spans[goal.min_order]
     left_out = (state.scans == 1) & jnp.any(unseen & is_short)
     due = (due | left_out | (state.scans == 0)) & (state.rounds > 0)
     return jnp.concatenate([state.best.members, others]), due
@@ -312,21 +306,17 @@ def _scan(
 ) -> tuple[HybridState, Proposals]:
     pool, size = state.pool, len(state.pool.segments)
     changes = jnp.sum(state.best.members < size) - 1
-    per_segment = jnp.where(goal.segments > 0, 0, 1 / jnp.maximum(changes, 1.0))
+    per_segment = jnp.where((goal.segments > 0) | (goal.whole > 0), 0, 1 / jnp.maximum(changes, 1.0))
     slots = assign_slots(pool, models, goal, shape)
     surveyed = survey(table.tiles, pool, slots, per_segment, goal, shape)
-    rows, has_room = surveyed.best_path(goal.n, shape)
+    rows = surveyed.best_path(goal.n, shape)
     path = rows.at[:, 2].set(pool.segments[rows[:, 2], 2])
-    # A block is crowded when the path's own segments would take half of its slots.
-    later = search_state.take(path[:, 1], jnp.arange(shape.path) + shape.slots // 2)
-    crowded = ~has_room | jnp.any((later > 0) & (later - path[:, 1] < shape.block))
     state = state._replace(
-        proposed=jnp.where(has_room & (surveyed.landscape.best < jnp.inf), path, state.proposed),
-        pool=pool._replace(scanned=pool.scanned | search_state.marked(slots.ravel(), size)),
+        proposed=jnp.where(surveyed.landscape.best < jnp.inf, path, state.proposed),
+        pool=pool._replace(scanned=pool.scanned | marked(slots.ravel(), size)),
         landscape=surveyed.landscape,
         scanned_at=state.best.objective,
         scans=state.scans + 1,
-        crowded=crowded & (shape.path < shape.rows // int(MIN_SPANS[0])),
     )
     wanted = local_moves(path, rows[:, 2]), near_misses(surveyed, pool, noise, shape)
     return state, Proposals.join(*wanted)
@@ -354,7 +344,7 @@ def _plan(table: Tiled, state: HybridState, goal: HybridGoal, shape: HybridShape
     screened, size = _to_screen(state, ranking, goal, shape), len(ranking.ids)
     orders = other_orders(table, state.pool, screened, state.rounds == 0, goal, shape)
     # A window's bold guess is no test.
-    tested = state.pool.screened | (search_state.marked(screened, size) & (state.rounds > 0))
+    tested = state.pool.screened | (marked(screened, size) & (state.rounds > 0))
     state = state._replace(pool=state.pool._replace(screened=tested))
     models, scan_due = _models(state, ranking, goal)
 
@@ -368,12 +358,10 @@ def _plan(table: Tiled, state: HybridState, goal: HybridGoal, shape: HybridShape
     # In a batch, a search that has settled plans too, but must not ask for a scan.
     state, wanted = if_wanted(scan_due & ~state.settled, scan, polish)
     queue, source = select(Proposals.join(orders, wanted), state.pool, goal, shape)
-    spent = jnp.all(search_state.lengths(queue) == 0) | (state.stalled > margins.PATIENCE + 1)
+    spent = jnp.all(lengths(queue) == 0) | (state.stalled > margins.PATIENCE + 1)
     idle = spent & ~scan_due & (state.scans > 0) & (state.polish.position == 0)
-    settled = idle | state.crowded | (state.rounds + 1 == margins.MAX_ROUNDS)
-    answer = jnp.pad(
-        search_state.take(state.pool.segments, best.members), ((0, shape.queue - shape.path), (0, 0))
-    )
+    settled = idle | (state.rounds + 1 == margins.MAX_ROUNDS)
+    answer = jnp.pad(take(state.pool.segments, best.members), ((0, shape.queue - shape.path), (0, 0)))
     return state._replace(
         queue=jnp.where(settled, answer, queue),
         source=jnp.where(settled, size, source),
@@ -383,28 +371,17 @@ def _plan(table: Tiled, state: HybridState, goal: HybridGoal, shape: HybridShape
     )
 
 
-def fit_part(table: Tiled, state: HybridState, first: Array | int, *, parts: int, shape: HybridShape) -> Fits:
-    """The fits of the queue's entries ``first``, ``first + parts`` and so on."""
-    queue, source = state.queue, state.source
-    if parts > 1:
-        entries = first + parts * jnp.arange(-(-shape.queue // parts))
-        queue, source = search_state.take(queue, entries), search_state.take(source, entries)
-    start, stop, order = queue.T
-    leniency = jnp.where(state.settled, 1, margins.LENIENCY)
-    initial = search_state.take(state.pool.theta, source)
-    return fit_segments(table, start, stop, order, initial, hardware=shape.hardware, leniency=leniency)
-
-
-def end_round(
-    table: Tiled, state: HybridState, goal: HybridGoal, parts: list[Fits], *, shape: HybridShape
+def one_round(
+    table: Tiled, state: HybridState, goal: HybridGoal, shape: HybridShape
 ) -> tuple[HybridState, HybridAnswer]:
-    """Take in the fits and plan the next queue. The answer is finished once the queue held a settled path."""
-    fits = jax.tree.map(
-        lambda *leaves: jnp.stack(leaves, axis=1).reshape(-1, *leaves[0].shape[1:])[: shape.queue], *parts
-    )
-    fitted = state.fits + jnp.sum(search_state.lengths(state.queue) > 0, dtype=jnp.int32)
+    """Fit the queue and plan the next one. The answer is finished once the queue held a settled path."""
+    start, stop, order = state.queue.T
+    leniency = jnp.where(state.settled, 1, margins.LENIENCY)
+    initial = take(state.pool.theta, state.source)
+    fits = fit_segments(table, start, stop, order, initial, hardware=shape.hardware, leniency=leniency)
+    fitted = state.fits + jnp.sum(lengths(state.queue) > 0, dtype=jnp.int32)
     path, leaves = jax.tree.map(lambda field: field[: shape.path], (state.queue, fits))
-    answer = HybridAnswer(path, leaves, state.history, state.rounds, fitted, state.settled, jnp.int32(1))
+    answer = HybridAnswer(path, leaves, state.history, state.rounds, fitted, state.settled)
     state = state._replace(pool=_admit(state, fits), fits=fitted)
     return if_wanted(~state.settled, lambda: _plan(table, state, goal, shape), lambda: state), answer
 
@@ -413,5 +390,4 @@ def blank_answer(shape: HybridShape) -> HybridAnswer:
     fits = Fits(jnp.zeros(shape.path), jnp.zeros((shape.path, WIDTH)), jnp.zeros(shape.path, bool))
     path = jnp.zeros((shape.path, 3), jnp.int32)
     zero = jnp.int32(0)
-    no = jnp.array(False)
-    return HybridAnswer(path, fits, jnp.zeros(margins.MAX_ROUNDS), zero, zero, no, zero)
+    return HybridAnswer(path, fits, jnp.zeros(margins.MAX_ROUNDS), zero, zero, jnp.array(False))

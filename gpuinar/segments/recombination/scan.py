@@ -233,9 +233,8 @@ def _turn(
     )
     paths = Paths(costs, _recorded(paths.model, block, ids[winner]), _recorded(paths.far_end, block, far_end))
     entry = (cost, start, block.ends[time], layer)
-    detours = Detours(
-        *(old.at[index].set(new.astype(old.dtype)) for old, new in zip(detours, entry, strict=True))
-    )
+    pairs = zip(detours, entry, strict=True)
+    detours = Detours(*(old.at[index].set(new.astype(old.dtype)) for old, new in pairs))
     return best[length:], _Running(ids, lowest[-1] + prefix[-1][None], begun), paths, detours
 
 
@@ -305,8 +304,8 @@ class Survey(NamedTuple):
         place = (1, start, self.segments - layer)
         return Stints(start, self.paths.far_end[place], self.paths.model[place], layer, regret)
 
-    def best_path(self, n: Array, shape: HybridShape) -> tuple[Array, Array]:
-        """The best path's rows ``(start, stop, model)``, and whether all of them found room."""
+    def best_path(self, n: Array, shape: HybridShape) -> Array:
+        """The best path's rows ``(start, stop, model)``."""
 
         def retrace(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, stop, rows = state
@@ -314,9 +313,9 @@ class Survey(NamedTuple):
             return count + 1, last.start, rows.at[count].set(jnp.stack(last[:3]))
 
         end = (jnp.int32(0), n, jnp.zeros((shape.path, 3), jnp.int32))
-        count, start, rows = lax.while_loop(lambda s: (s[1] > 0) & (s[0] < shape.path), retrace, end)
+        count, _, rows = lax.while_loop(lambda s: (s[1] > 0) & (s[0] < shape.path), retrace, end)
         place = jnp.arange(shape.path)
-        return take(rows, jnp.where(place < count, count - 1 - place, shape.path)), start == 0
+        return take(rows, jnp.where(place < count, count - 1 - place, shape.path))
 
 
 def regrets(landscape: Landscape, segments: Array, cost: Array, shape: HybridShape) -> Array:
@@ -375,9 +374,9 @@ def survey(
 _MOST_CANDIDATES, _MOST_SEGMENTS = 2048, 128
 
 
-def path_of(members: Array, cost: Array) -> Path:
+def path_of(members: Array, cost: Array, goal: HybridGoal) -> Path:
     changes = jnp.sum(members < len(cost)) - 1
-    return Path(members, take(cost, members).sum() + jnp.log(jnp.maximum(changes, 1.0)))
+    return Path(members, take(cost, members).sum() + goal.changes_length(changes))
 
 
 def splice(pool: Pool, cost: Array, ranked: Array, best: Path, goal: HybridGoal) -> Path:
@@ -401,7 +400,7 @@ def splice(pool: Pool, cost: Array, ranked: Array, best: Path, goal: HybridGoal)
     changes = jnp.arange(depth)
     whole = jnp.min(table + jnp.where(stop == goal.n, 0, jnp.inf)[None], axis=1)
     allowed = (goal.segments == 0) | (changes + 1 == goal.segments)
-    objective = jnp.where(allowed, whole + jnp.log(jnp.maximum(changes, 1.0)), jnp.inf)
+    objective = jnp.where(allowed, whole + goal.changes_length(changes), jnp.inf)
 
     def retrace(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         j, position, members = state

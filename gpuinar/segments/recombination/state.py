@@ -30,23 +30,21 @@ class HybridShape(NamedTuple):
     hardware: Hardware
 
     @staticmethod
-    def of(
-        criterion: Criterion, precision: str, hardware: Hardware, *, crowded: bool = False
-    ) -> "HybridShape":
-        """A very long series has room for fewer changes, unless it has proved ``crowded``."""
+    def of(criterion: Criterion, precision: str, hardware: Hardware) -> "HybridShape":
         rows = padded_rows(criterion.n, 256)
         halo = size_class(int(criterion.spans[criterion.max_order]), 64)
         layers = 1 if criterion.n_changes is None else size_class(criterion.n_changes + 2, 8, 4)
-        sparse = rows > _BLOCK * _MOST_BLOCKS and not crowded
+        is_long = rows > _BLOCK * _MOST_BLOCKS
         # Long blocks spare an accelerator launches, and would overflow a CPU's cache.
-        block = rows // _MOST_BLOCKS if sparse and hardware.wide else min(_BLOCK, rows // 2)
+        block = rows // _MOST_BLOCKS if is_long and hardware.wide else min(_BLOCK, rows // 2)
         block = min(max(block, 2 * halo), rows)
         if criterion.n_changes is not None and layers * rows > _MOST_CELLS // 4:
             # Padding would cost gigabytes.
             rows, layers = -(-criterion.n // block) * block, criterion.n_changes + 2
         # Only a very long minimum span makes blocks this large, and it leaves few models to hold.
         slots = min(margins.SLOTS, max(_MOST_CELLS // (block * layers) // 8 * 8, 16))
-        path = rows // 128 if sparse else rows // int(MIN_SPANS[0])
+        most = criterion.n // criterion.shortest if criterion.n_changes is None else layers
+        path = size_class(most, 512) if is_long else rows // int(MIN_SPANS[0])
         if hardware.wide and rows > _LONG_FOR_LANES:
             hardware = hardware._replace(lanes=4 * hardware.lanes)
         return HybridShape(rows, block, halo, slots, layers, path, precision, hardware)
@@ -77,13 +75,18 @@ class HybridGoal(NamedTuple):
     spans: Array  # (21,)
     segments: Array  # their known number, or 0
     thorough: Array  # whether to search rough stretches densely
+    whole: Array  # as in a ``Problem``
 
     def highest_order(self, length: Array) -> Array:
         admitted = jnp.sum(self.spans[None] <= length[:, None], axis=1, dtype=jnp.int32)
         return jnp.minimum(admitted - 1, self.max_order)
 
     def penalty(self, length: Array, order: Array) -> Array:
-        return code_length(self.n, length, order, jnp)
+        return code_length(jnp.maximum(self.n, self.whole), length, order, jnp)
+
+    def changes_length(self, changes: Array) -> Array:
+        """A piece leaves log m out: among all the changes of the whole series, one more adds little."""
+        return jnp.log(jnp.maximum(changes, 1.0)) * (self.whole == 0)
 
 
 class Pool(NamedTuple):
@@ -131,7 +134,6 @@ class HybridState(NamedTuple):
     stalled: Array  # rounds since the best path improved, or since a pass over rough stretches
     fits: Array
     history: Array  # (MAX_ROUNDS,): the best objective after each round
-    crowded: Array  # the shape has too little room for this series' changes
     settled: Array  # the queue holds the answer
 
 
@@ -156,7 +158,6 @@ def first_state(queue: Array, path: Array, shape: HybridShape) -> HybridState:
         stalled=zero,
         fits=zero,
         history=jnp.zeros(margins.MAX_ROUNDS),
-        crowded=jnp.array(False),
         settled=jnp.array(False),
     )
 

@@ -199,9 +199,7 @@ class Spike:
         """Its positions in a series of ``n``."""
         start = self.position or position_at(self.location or 0, n)
         if start + self.length > n:
-            raise OptionError(
-                f"A spike at {start} runs past the end at n={n}. Move it, or choose a larger n."
-            )
+            raise OptionError(f"A spike at {start} runs past the end at n={n}. Move it, or use a larger n.")
         return range(start, start + self.length)
 
 
@@ -479,6 +477,4 @@ def as_scenario(scenario: str | Scenario) -> Scenario:
         return scenario
     if isinstance(scenario, str) and scenario.lower() in SCENARIOS:
         return SCENARIOS[scenario.lower()]
-    raise OptionError(
-        f"Unknown scenario {scenario!r}. Choose from {', '.join(SCENARIOS)}, or define your own."
-    )
+    raise OptionError(f"Unknown scenario {scenario!r}. Choose from {', '.join(SCENARIOS)}, or make your own.")

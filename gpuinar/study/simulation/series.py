@@ -330,9 +330,7 @@ def simulate(scenario: str | Scenario, n: int, *, replicates: int | None = None,
     seed = whole_number("seed", seed, 0)
     rows = 1 if replicates is None else whole_number("replicates", replicates, 1)
     if rows * n > MOST_COUNTS:
-        raise OptionError(
-            f"{rows:,} series of {n:,} counts would take over 8 GB. Ask for fewer or shorter ones."
-        )
+        raise OptionError(f"{rows:,} series of {n:,} counts would take over 8 GB. Ask for fewer, or shorter.")
     counts = draw(scenario, baseline_of(scenario, n, seed), range(rows), seed)
     counts.flags.writeable = False
     truth = scenario.change_points_at(n)

@@ -122,7 +122,7 @@ def test_impossible_options_are_named(options, message):
 @pytest.mark.parametrize(
     ("change_points", "orders", "message"),
     [
-        ([50], [1], "one entry for each segment"),
+        ([50], [1], "an entry for each segment"),
         ([250], [1, 1], r"change_points\[0\]"),
         ([90, 50], [1] * 3, "increase"),
         ([30], [12, 1], "order 12 needs 50"),

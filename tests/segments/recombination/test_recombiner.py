@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gpuinar.GpuinarWarning")
 def scanned(series, pool, goal, *, shape):
     slots = jnp.tile(jnp.arange(shape.slots, dtype=jnp.int32), (shape.rows // shape.block, 1))
     found = survey(expand(series, "float64").tiles, pool, slots, 0.5, goal, shape)
-    return found.landscape.best, found.detours, found.best_path(goal.n, shape)[0]
+    return found.landscape.best, found.detours, found.best_path(goal.n, shape)
 
 
 @pytest.mark.parametrize(
@@ -39,7 +39,9 @@ def test_scan_equals_a_plain_shortest_path(n_changes, hardware):
     n, segments = len(counts), np.array([(0, 200, 1), (60, 240, 2), (90, 230, 12), (140, 290, 1)], np.int32)
     (start, stop, order), theta = segments.T, fit_segments(counts, segments).theta
     shape = HybridShape.of(Criterion(n, 0.7, 1, 20, min_spans(), n_changes), "float64", hardware)
-    goal = HybridGoal(np.int32(n), 0.7, 1, 20, min_spans(), np.int32(n_changes + 1 if n_changes else 0), True)
+    goal = HybridGoal(
+        np.int32(n), 0.7, 1, 20, min_spans(), np.int32(n_changes + 1 if n_changes else 0), True, 0
+    )
     series, pool = compact([CountSeries(counts.astype(float))], shape.rows)[0], Pool(segments, 0, theta, 0, 0)
     best, detours, path = launch(
         partial(scanned, shape=shape), series, pool, goal, devices=select_devices(None)
@@ -152,7 +154,7 @@ def test_hybrid_honours_every_term_of_a_series():
 
 
 def test_an_accelerator_s_program_gives_the_same_answers(as_accelerator):
-    search = partial(batches.recombine, field_problems(), select_devices(None), "float64", Progress())
+    search = partial(batches.recombine, field_problems(), select_devices(None), "float64")
     in_turn = search()
     as_accelerator()
     for one, other in zip(in_turn, search(), strict=True):
@@ -177,22 +179,3 @@ def test_history_falls_to_the_answer_with_and_without_the_genetic_algorithm():
         history = result.search.history
         assert result.search.island_history.shape == (len(history), islands)
         assert (np.diff(history) <= 1e-9).all() and history[-1] == pytest.approx(result.mdl, abs=1e-4)
-
-
-def test_a_long_series_outgrows_a_sparse_shape_and_keeps_a_short_burst(monkeypatch):
-    truth = [*range(20, 401, 20), 1500, 3000, 3030]
-    counts = np.random.default_rng(2).poisson(
-        np.repeat([3, 25] * 10 + [3, 5, 14, 5], np.diff([0, *truth, 4000]))
-    )
-    full, shapes = HybridShape.of, []
-
-    def sparse_at_first(*arguments, crowded=False):
-        shapes.append(full(*arguments) if crowded else full(*arguments)._replace(path=8))
-        return shapes[-1]
-
-    monkeypatch.setattr(HybridShape, "of", sparse_at_first)
-    monkeypatch.setattr(batches, "_WHOLE_ROWS", 1024)
-    result = gpuinar.fit(counts, dispersion=1)
-    assert [shape.path == 8 for shape in shapes] == [True, False]
-    assert result.change_points == pytest.approx(truth, abs=30)
-    assert result.mdl <= gpuinar.score(counts, truth, [1] * 24).mdl + 1e-6
