@@ -248,7 +248,7 @@ def test_the_answer_is_printed_even_if_saving_fails(command, monkeypatch):
         ("fit cases.csv --csv out.csv", "add > FILE"),
         ("fit cases.csv --csv forecast", "--forecast 12"),
         ("fit cases.csv --csv --path --forecast 3", "--csv forecast or --csv path"),
-        ("fit cases.csv --log", "with --plot"),
+        ("fit cases.csv --log", "Add --plot"),
         ("show saved.json --csv path", "gpuinar fit --path"),
         ("fit cases.csv --plot fit.docx", ".png"),
         ("fit sites.csv --group site --save all.json", "{name}"),

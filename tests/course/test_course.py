@@ -90,7 +90,7 @@ def test_min_change_leaves_out_small_changes_of_either_model():
     for options in ({"season": None}, {"model": "plain"}):
         assert len(gpuinar.fit(counts, **options).change_points) == 2
         assert gpuinar.fit(counts, min_change=0.1, **options).change_points == (160,)
-    with pytest.raises(gpuinar.OptionError, match="Leave one out"):
+    with pytest.raises(gpuinar.OptionError, match="Give one"):
         gpuinar.fit(counts, min_change=0.1, n_changes=1)
 
 

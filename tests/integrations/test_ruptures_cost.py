@@ -59,7 +59,7 @@ def test_bad_input_is_refused():
         GinarCost(min_span=20).fit(COAL).error(0, 19)
     with pytest.raises(gpuinar.OptionError, match="within 0 to 112"):
         GinarCost().fit(COAL).error(0, 113)
-    with pytest.raises(gpuinar.OptionError, match="needs a number"):
+    with pytest.raises(gpuinar.OptionError, match="needs a numeric dispersion"):
         GinarCost(dispersion="auto")
     with pytest.raises(gpuinar.GpuinarError, match="Call fit"):
         GinarCost().error(0, 20)

@@ -26,7 +26,7 @@ GOOD = [1, 2, 0, 4] * 5
         ([np.nan] * 20, "Every value is missing"),
         ([GOOD, GOOD], r"one-dimensional.*\(2, 20\)"),
         ([GOOD, [1]], "nested"),
-        (GOOD[:9], "too short: it has 9"),
+        (GOOD[:9], "too short: 9 counts"),
         ("counts.csv", "read_counts"),
         (pd.DataFrame({"north": GOOD, "south": GOOD}), "DataFrame of 2 series"),
         (np.broadcast_to(1, MAX_LENGTH + 1), "the limit is 5,000,000"),

@@ -115,7 +115,7 @@ TWO = [Regime([0.5], 1)] * 2
         (lambda: simulate(Scenario(TWO, change_points=[50]), 50), "larger n"),
         (lambda: simulate("binar1", 50), "Choose from biinar1"),
         (lambda: simulate("biinar1", 50, replicates=0), "replicates must be"),
-        (lambda: simulate("biinar1", 10**12), "fewer or shorter"),
+        (lambda: simulate("biinar1", 10**12), "fewer, or shorter"),
         (lambda: dirichlet_alpha(2, 1), "stationary"),
     ],
 )
