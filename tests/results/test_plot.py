@@ -125,7 +125,7 @@ def test_dates_go_on_a_date_axis(coal, index):
         None,
         pd.timedelta_range(0, periods=112, freq="h"),
         pd.MultiIndex.from_product([range(28), list("abcd")]),
-        pd.DatetimeIndex(np.datetime64("2020-01-01") + np.arange(112) ** 2),
+        pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(112) ** 2, unit="D"),
     ],
 )
 def test_without_a_calendar_a_forecast_goes_by_position(coal, index):
