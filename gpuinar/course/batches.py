@@ -15,7 +15,7 @@ from gpuinar.course.kernel.state import A_STEP, FLAT, FRESH, TURN, CourseData, C
 from gpuinar.data.periods import Exposed, found_periods
 from gpuinar.engine.devices import hardware_of, select_devices
 from gpuinar.engine.scheduler import Job, padded, run_jobs
-from gpuinar.model import size_class, tuning
+from gpuinar.model import long_size, size_class, tuning
 from gpuinar.model.course import BEND, STEP, Course, even_spacing, lag_ceiling
 from gpuinar.model.criterion import MAX_ORDER
 from gpuinar.model.options import Options
@@ -68,7 +68,7 @@ class CourseJob(NamedTuple):
 
 def padded_size(length: int) -> int:
     """The positions that a series is padded to. Each size compiles anew, so the cheap ones are far apart."""
-    return size_class(length, 256, 4) if length <= LONG else size_class(length, LONG)
+    return size_class(length, 256, 4) if length <= LONG else long_size(length, LONG)
 
 
 def slots_for(size: int, segments: int) -> int:
@@ -119,7 +119,8 @@ def _rules(n: int, terms: Terms, options: Options) -> CourseRules:
         "slopes": options.may_bend,
         "changes": options.n_changes if options.has_course and options.n_changes is not None else -1,
     }
-    return CourseRules(**values, **dict[str, Any](placed=False, own_lags=False, choose=True, frozen=False))
+    values |= {"placed": False, "own_lags": False, "choose": True, "frozen": False, "excerpt": False}
+    return CourseRules(**values)
 
 
 def _found(cases: Sequence[Case], options: Options) -> list[list[float]]:
@@ -154,10 +155,6 @@ def observed_from(counts: np.ndarray, positions: Any) -> np.ndarray:
     """The first observed position from each of these on."""
     (seen,) = (counts >= 0).nonzero()
     return seen[seen.searchsorted(positions)]
-
-
-def equal_places(series: CountSeries, pieces: int) -> np.ndarray:
-    return series.positions[np.arange(1, pieces) * series.n // pieces]
 
 
 def first_job(

@@ -24,7 +24,8 @@ def placed(settings: Sequence[Setting], places: Sequence[np.ndarray], options: O
 def with_right_count(settings: list[Setting], options: Options) -> list[Setting]:
     """The search may find no room for very many given changes. Equal segments always have it."""
     wrong = [i for i, s in enumerate(settings) if s.job.rules.changes not in (-1, len(s.course.starts) - 1)]
-    places = [batches.equal_places(settings[i].series, settings[i].job.rules.changes + 1) for i in wrong]
+    parts = [(settings[i].series, settings[i].job.rules.changes + 1) for i in wrong]
+    places = [series.positions[np.arange(1, count) * series.n // count] for series, count in parts]
     mended = dict(zip(wrong, placed([settings[i] for i in wrong], places, options), strict=True))
     return [mended.get(i, setting) for i, setting in enumerate(settings)]
 
@@ -72,14 +73,19 @@ def _merits(answer: Answer, options: Options) -> np.ndarray:
 def pruned(settings: list[Setting], answers: list[Answer], options: Options) -> list[tuple[Setting, Answer]]:
     states = list(zip(settings, answers, strict=True))
     pending = list(range(len(states))) if options.n_changes is None else []
+    clear = set[tuple[int, ...]]()  # changes of a long series that paid well between the same neighbours
     while pending:
         merits = {i: _merits(states[i][1], options) for i in pending}
         fitted = {i: states[i][1].fitted for i in pending}
-        weighed = [(i, j) for i in pending for j in np.flatnonzero(np.isnan(merits[i])).tolist()]
+        unknown = [(i, j) for i in pending for j in np.flatnonzero(np.isnan(merits[i])).tolist()]
+        keys = {(i, j): (i, *fitted[i].course.starts[j : j + 3]) for i, j in unknown}
+        weighed = [change for change in unknown if keys[change] not in clear]
         evidence = evidence_for([(fitted[i], j) for i, j in weighed], options)
         for (i, j), value in zip(weighed, evidence, strict=True):
             merits[i][j] = value
-        lost = {i: changes for i in pending if len(changes := weakest(merits[i]))}
+            if value > tuning.RIVAL_MARGIN and fitted[i].course.length > batches.LONG:
+                clear.add(keys[i, j])
+        lost = {i: changes for i in pending if len(changes := weakest(np.nan_to_num(merits[i])))}
         places = [np.delete(states[i][0].course.starts[1:], changes) for i, changes in lost.items()]
         new, pending = placed([states[i][0] for i in lost], places, options), list(lost)
         for i, setting, answer in zip(pending, new, answers_of(new), strict=True):

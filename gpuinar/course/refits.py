@@ -12,9 +12,11 @@ from gpuinar.course.batches import CourseJob
 from gpuinar.course.candidates import Candidates
 from gpuinar.course.kernel.rounds import Restart
 from gpuinar.course.kernel.state import A_STEP, FEWEST_COLUMNS, FLAT, SLOPED
-from gpuinar.model import DISPERSION_FLOOR, STEP, CountSeries, Options, Terms, lag_ceiling
+from gpuinar.model import DISPERSION_FLOOR, STEP, CountSeries, Course, Options, Terms, lag_ceiling
 
-_AROUND = 2048  # In a long series, a change is weighed on at least so many positions to either side.
+# In a longer series a change is weighed on its two segments, and so many more each way within this distance.
+_LONGEST_WHOLE, _NEIGHBOURS, _AROUND = 4096, 2, 2048
+_SMALL_SHARE = 0.25  # a smaller part of a series would move its lags and its kind of course too freely
 _SURE_ROWS = 256  # in a shorter series, no rough gain is trusted
 _SURE_COUNTS = 10  # with fewer in a segment, its loss is not quadratic
 
@@ -28,11 +30,11 @@ def held(fitted: FittedCourse, options: Options, begin: int = 0, end: int | None
     given = Terms(length=len(positions), exposure=level / np.exp(logs))
     counts = CountSeries(series.counts[positions])
     # These sizes are the fit's own, or else few, which spares compiling.
-    length = max(len(positions), min(course.length, batches.LONG))
+    length = max(len(positions), min(course.length, _LONGEST_WHOLE))
     candidates = Candidates(given, counts.n, False, FEWEST_COLUMNS * (length <= batches.LONG))
     job = batches.first_job(counts, candidates, replace(options, n_changes=None), series.n, length)
-    job = batches.with_room(job, len(course.starts))
     (inside,) = ((course.starts >= begin) & (course.starts <= positions[-1])).nonzero()
+    job = batches.with_room(job, len(inside))
     state = job.state._replace(dispersion=np.float64(dispersion), kappa=np.float64(series.kappa))
     state = state._replace(codes=np.zeros_like(state.codes))
     codes = np.where(course.sloped, course.kinds | SLOPED, np.where(course.kinds & STEP, FLAT, course.kinds))
@@ -64,29 +66,42 @@ def with_one_change(jobs: Sequence[CourseJob], options: Options, at: int | None 
     return refitted(jobs, (*batches.REFIT, *batches.COUNTED), options)
 
 
+def _window(course: Course, change: int) -> tuple[int, int]:
+    """The first segment on which a change is weighed, and the one after the last."""
+    if course.length <= _LONGEST_WHOLE:
+        return 0, len(course.starts)
+    first, last = course.starts.searchsorted(course.starts[change + 1] + np.array([1 - _AROUND, _AROUND]))
+    return max(first - 1, change - _NEIGHBOURS, 0), min(last, change + 2 + _NEIGHBOURS)
+
+
 def evidence_for(changes: Sequence[tuple[FittedCourse, int]], options: Options) -> list[float]:
     """The MDL that each course loses without one of its changes, when the others take their best kinds."""
-    jobs, places, fewer = dict[tuple[int, int, int], CourseJob](), [], []
+    jobs, keys, fewer = dict[tuple[int, int, int], CourseJob](), [], []
     for fitted, change in changes:
-        bounds = np.append(fitted.course.starts, fitted.course.length)
-        begin, at, end = bounds[change : change + 3].tolist()
-        around = _AROUND if bounds[-1] > 2 * _AROUND else bounds[-1]
-        begin = min(begin, bounds[max(bounds.searchsorted(at - around, "right") - 1, 0)])
-        end = max(end, bounds[:-1][bounds[:-1] >= at + around].min(initial=bounds[-1]))
-        if (key := (id(fitted), begin, end)) not in jobs:
-            jobs[key] = held(fitted, options, begin, end)
-        places.append(list(jobs).index(key))
-        others = bounds[(bounds > begin) & (bounds < end) & (bounds != at)]
+        course, (first, last) = fitted.course, _window(fitted.course, change)
+        begin, end = np.append(course.starts, course.length)[[first, last]].tolist()
+        if (key := (id(fitted), first, last)) not in jobs:
+            jobs[key] = job = held(fitted, options, begin, end)
+            if end - begin < _SMALL_SHARE * course.length:
+                local: Any = {"excerpt": True, "slopes": bool(job.rules.slopes and course.sloped.any())}
+                jobs[key] = job._replace(rules=job.rules._replace(**local))
+        keys.append(key)
+        others = np.delete(course.starts[first + 1 : last], change - first)
         fewer.append(batches.with_changes_at(jobs[key], others - begin))
-    whole = refitted(list(jobs.values()), batches.REFIT, options)
+    kept = dict(zip(jobs, refitted(list(jobs.values()), batches.REFIT, options), strict=True))
     values = []
     reduced = refitted(fewer, batches.PLACED, options)
-    for (fitted, _), place, without in zip(changes, places, reduced, strict=True):
-        costs = [without.best.objective, whole[place].best.objective]
+    for (fitted, _), key, without in zip(changes, keys, reduced, strict=True):
+        pair, sloped = (without, kept[key]), np.delete(fitted.course.sloped, slice(*key[1:]))
+        costs = [answer.best.objective for answer in pair]
         if options.dispersion == "auto" and fitted.dispersion <= DISPERSION_FLOOR:
             # Counts this steady are compared under their own dispersions, as they are in the search.
-            costs = [objective for _, objective in likelihoods([without, whole[place]])]
-        values.append(float(costs[0] - costs[1] - np.log(fitted.series.n / without.series.n)))
+            costs = [objective for _, objective in likelihoods(pair)]
+        rows = without.series.positions
+        outside = fitted.series.n - len(rows), len(sloped), sloped.any()
+        courses = [answer.fitted.course for answer in pair]
+        dearer = [course.code_length(rows, *outside) - course.code_length(rows) for course in courses]
+        values.append(float(costs[0] - costs[1] + dearer[0] - dearer[1]))
     return values
 
 

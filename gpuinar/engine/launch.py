@@ -289,8 +289,7 @@ def _run(kernel: Kernel, arguments: tuple[Any, ...], devices: Devices, split: tu
 
 
 def _compiled(kernel: Kernel, arguments: tuple[Any, ...], devices: Devices, split: tuple[int, ...]) -> Any:
-    leaves, structure = jax.tree.flatten(arguments)
-    key = (identity(kernel), devices, split, structure, *map(_type, leaves))
+    key = identity(kernel), devices, split, shapes_of(arguments)
     slot = _slots.get(key) or _slots.setdefault(key, _Slot())
     with slot.lock:
         slot.executable = slot.executable or executable(Program.of(kernel, arguments, devices, split))
@@ -318,8 +317,10 @@ def fetch(values: Any) -> Any:
         return _to_host(values)
 
 
-def _type(leaf: Any) -> Any:
-    return (leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf)
+def shapes_of(data: Any) -> tuple[Any, ...]:
+    leaves, structure = jax.tree.flatten(data)
+    types = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)
+    return structure, types
 
 
 def _gathered(argument: Any, place: Any) -> Any:

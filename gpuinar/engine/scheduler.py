@@ -16,7 +16,7 @@ from jax import Array, lax
 from gpuinar.common import Hardware, alike
 from gpuinar.common.loops import SERIES, part, with_part
 from gpuinar.engine.devices import Devices, hardware_of
-from gpuinar.engine.launch import Kernel, anticipate, identity, launch
+from gpuinar.engine.launch import Kernel, anticipate, identity, launch, shapes_of
 from gpuinar.engine.threads import cores, side_by_side
 from gpuinar.model import size_class
 
@@ -83,12 +83,6 @@ def padded(values: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
     whole = np.full((size, *values.shape[1:]), fill, values.dtype)
     whole[: len(values)] = values
     return whole
-
-
-def shapes_of(data: Any) -> tuple[Any, ...]:
-    leaves, structure = jax.tree.flatten(data)
-    types = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)
-    return structure, types
 
 
 def deal(members: Sequence[int], most: int, concurrency: int) -> list[Sequence[int]]:

@@ -9,7 +9,7 @@ import numpy as np
 from gpuinar.common import DataError
 from gpuinar.model.criterion import MIN_SPANS
 
-MAX_LENGTH = 5_000_000
+MAX_LENGTH = 10_000_000
 # Above this, float64 no longer separates neighbouring segmentations by their MDL.
 MAX_COUNT = 10**12
 

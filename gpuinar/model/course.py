@@ -124,11 +124,15 @@ class Course(Frozen):
         reached = (self.log_levels + self.slopes * self.lengths)[:-1]
         return np.where(self.kinds[1:] & STEP, self.log_levels[1:] - reached, 0)
 
-    def code_length(self, rows: np.ndarray) -> float:
-        """Of all but the lags, for a series whose rows are at these positions."""
+    def code_length(
+        self, rows: np.ndarray, more_rows: int = 0, more_changes: int = 0, slopes: Any = False
+    ) -> float:
+        """Of all but the lags, for rows at these positions. An excerpt is told what lies outside it."""
         has_both = (self.kinds[1:] == STEP | BEND) & self.sloped[1:]
-        of_jumps = small_jump_length(np.log(len(rows)), self.jumps[has_both]).sum()
-        return course_length(self.segment_forms, rows) + float(of_jumps)
+        n, sizes = len(rows) + more_rows, np.diff(rows.searchsorted(self.starts), append=len(rows))
+        length = piece_length(n, sizes, self.kinds, self.sloped).sum()
+        length += form_length(len(sizes) - 1 + more_changes, self.sloped.any() or slopes)
+        return float(length + small_jump_length(np.log(n), self.jumps[has_both]).sum())
 
     @property
     def parameters(self) -> int:
@@ -155,11 +159,3 @@ class Course(Frozen):
     def drawn(self) -> np.ndarray:
         """``values`` with the corrections."""
         return self.values() * (1 if self.corrections is None else self.corrections.repeat(self.lengths))
-
-
-def course_length(segment_forms: Sequence[SegmentForm], rows: np.ndarray) -> float:
-    """The code length of a form, for a series whose rows are at these positions. The lags are not in it."""
-    starts, kinds, sloped = map(np.array, zip(*segment_forms, strict=True))
-    sizes = np.diff(rows.searchsorted(starts), append=len(rows))
-    pieces = piece_length(len(rows), sizes, kinds, sloped).sum()
-    return float(pieces + form_length(len(segment_forms) - 1, sloped.any()))

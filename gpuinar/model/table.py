@@ -29,9 +29,14 @@ def size_class(size: int, smallest: int, factor: int = 2) -> int:
     return smallest
 
 
+def long_size(size: int, smallest: int) -> int:
+    """A power of two, or above 2**20 a multiple of that: there padding costs more than compiling."""
+    return min(size_class(size, smallest), -(-size // 2**20) * 2**20)
+
+
 def padded_rows(rows: int, smallest: int) -> int:
     """The size class of a table. Small ones are cheap to pad, so they come in fewer sizes."""
-    return size_class(rows, smallest, 4) if rows <= 2**16 else size_class(rows, 2**17)
+    return size_class(rows, smallest, 4) if rows <= 2**16 else long_size(rows, 2**17)
 
 
 class Compact(NamedTuple):

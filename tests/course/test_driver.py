@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 import gpuinar
 from gpuinar.course import driver as courses
+from gpuinar.course import refits
 from gpuinar.model.options import Options
 from gpuinar.questions.inputs import Given, prepare
 
@@ -262,3 +263,29 @@ def test_a_long_series_with_gaps_has_short_and_long_segments():
     case = prepare(Given(None, counts), options).case
     (setting,) = courses.searched([case], options)
     np.testing.assert_allclose(setting.course.starts[1:], places, atol=8)
+
+
+def many_steps(steps, length):
+    rng = np.random.default_rng(0)
+    return rng.poisson(np.exp(2 + rng.normal(0, 0.7, steps).repeat(length)))
+
+
+def test_a_long_series_of_steps_has_no_slopes_and_keeps_its_clear_steps():
+    counts = many_steps(100, 200)
+    result = gpuinar.fit(counts, season=None, changes="level")
+    assert not any(segment.slope for segment in result.segments)
+    roots = 2 * np.sqrt(counts.reshape(100, 200).mean(axis=1))  # a count's root has a variance of a quarter
+    clear = 200 * (1 + np.flatnonzero(np.abs(np.diff(roots)) > 1))
+    assert len(clear) > 60
+    assert np.abs(np.subtract.outer(clear, result.change_points)).min(axis=1).max() <= 20
+
+
+def test_a_change_weighed_on_an_excerpt_is_worth_what_it_is_in_the_whole_series(monkeypatch):
+    options = Options(season=None, changes="level")
+    case = prepare(Given(None, many_steps(60, 150)), options).case
+    (answer,) = courses.answers_of(courses.searched([case], options))
+    changes = [(answer.fitted, change) for change in refits.doubtful(answer.fitted).tolist()]
+    on_excerpts = refits.evidence_for(changes, options)
+    monkeypatch.setattr(refits, "_LONGEST_WHOLE", 9000)
+    assert len(changes) >= 3
+    np.testing.assert_allclose(on_excerpts, refits.evidence_for(changes, options), atol=0.5, rtol=0.1)

@@ -29,7 +29,7 @@ GOOD = [1, 2, 0, 4] * 5
         (GOOD[:9], "too short: 9 counts"),
         ("counts.csv", "read_counts"),
         (pd.DataFrame({"north": GOOD, "south": GOOD}), "DataFrame of 2 series"),
-        (np.broadcast_to(1, MAX_LENGTH + 1), "the limit is 5,000,000"),
+        (np.broadcast_to(1, MAX_LENGTH + 1), "the limit is 10,000,000"),
     ],
 )
 def test_bad_counts_name_the_cause(counts, message):

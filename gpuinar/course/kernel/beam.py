@@ -142,10 +142,11 @@ def _peaks(series: Observed, rows: _Rows) -> Array:
     is_peak, scale = tops(rows.weight * rows.residual**2, 4), 4
     parts = (rows.weight * rows.by_level)[None] * jnp.stack([rows.residual, rows.by_level])
     before = running_sum(parts, series.wide) - parts
-    while 16 * scale <= size:
-        whole = before[:, -1:]
-        u, i = before - moved(before, -scale)
-        v, j = whole + moved(before - whole, scale) - before
+    # Padded once: XLA would hold a copy for every scale.
+    around = jnp.pad(before, ((0, 0), (reach := size // 16,) * 2), mode="edge")
+    while scale <= reach:
+        u, i = before - course_state.cut(around, reach - scale, size)
+        v, j = course_state.cut(around, reach + scale, size) - before
         is_peak |= tops((u * j - v * i) ** 2 / jnp.maximum(i * j * (i + j), 1e-9), 2 * scale)
         scale *= 4
     return is_peak

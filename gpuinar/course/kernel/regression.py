@@ -199,7 +199,7 @@ def regress(
             lambda carry: (carry[3] == 0) | jnp.any(carry[1] != carry[2]), choose, first_choice
         )
         state = state._replace(active=active)
-    used, moves = jnp.repeat(state.active, 2) & real, lags & ~rules.own_lags
+    used, moves = jnp.repeat(state.active, 2) & real, lags & ~rules.own_lags & ~rules.excerpt
     lag_step, order = _lag_step(tableau[width:, width:], state.alpha[0], state.orders[0], rules, series)
     lag_step *= moves
     step = jnp.where(used, tableau[:width, -1] - tableau[:width, width:-1] @ lag_step, 0)

@@ -28,7 +28,7 @@ from gpuinar.model.terms import shared_order_length
 TERMS, LAGS, CUTS = range(3)
 # The segments to set out from: the best state's, none, or many short ones with their own slopes or one.
 SAME, WHOLE, FINE, TILTED = range(4)
-_LONG_SERIES = 2**14
+_LONG, _LONG_SLACK = 2**14, 0.1  # in a longer series, this share of the changes may still be on the move
 
 
 class Restart(NamedTuple):
@@ -88,15 +88,16 @@ def departure(
     is_idle = (start.most_rounds == 0) | (start.is_counted & (rules.changes < 0))
     is_idle |= (start.segments == WHOLE) & (changes < 1)
     is_idle |= ~start.explores & ((changes < 1) | rules.placed)
-    is_idle |= ~start.slopes & ~(rules.steps & jnp.any(state.codes >= SLOPED))
+    is_idle |= ~start.slopes & ~(rules.steps & jnp.any(state.codes >= SLOPED) & ~rules.excerpt)
     is_idle |= ~start.slow & jnp.all(active == state.active) & (rules.trend < 0)
     is_idle |= start.slow & ~start.keep_lags & (lags < tuning.FAINT_LAGS) & (start.segments == SAME)
     are_strong = (lags > jnp.where(series.n > 256, tuning.STRONG_LAGS, 0.5)) | _has_long_run(state.spikes)
-    may_hide = jnp.where(start.bare_rounds > 0, are_strong, lags > tuning.MILD_LAGS)
+    is_averaging = (state.orders[0] >= tuning.LONG_MEMORY) & (lags > tuning.MILD_LAGS)
+    may_hide = jnp.where(start.bare_rounds > 0, are_strong | is_averaging, lags > tuning.MILD_LAGS)
     is_idle |= (start.segments >= FINE) & ~may_hide & (series.n > 100)
-    if len(state.codes) > _LONG_SERIES:
-        is_exploring = start.competes & start.explores & start.slow & ~start.is_counted
-        is_idle |= is_exploring & (lags < tuning.STRONG_LAGS)
+    if len(state.codes) > _LONG:
+        is_exploring = start.competes & start.explores & start.slow & start.slopes & ~start.is_counted
+        is_idle |= is_exploring & (lags < tuning.STRONG_LAGS) & ~is_averaging
     is_kept = jnp.repeat(active, 2) & (start.slow | (jnp.arange(2 * len(active)) != rules.trend))
     state = state._replace(
         codes=_codes(series, state.codes, start.segments, len(state.orders)),
@@ -112,7 +113,7 @@ def departure(
 _NEXT_STAGE = 30.0
 _NOISE_PASSES, _STAGE_ROUNDS, _ORDER_ROUNDS, _PATIENCE = 3, 6, 4, 2
 _SLIGHT = 1.0  # a search that moves the MDL by less is a run's last
-_LONG, _LONG_SLACK = 2**14, 0.1  # in a longer series, this share of the changes may still be on the move
+_SHARING = 8  # in a long series, so many segments share a start's precision
 _CALM = 0.05  # a smaller relative change in the variance moves no change
 
 
@@ -177,7 +178,9 @@ def _settle(
 ) -> _Fit:
     """Any search, then the course, the variance and the spikes, each given the others."""
     is_live, searches, afresh, is_bare = wishes
-    rules = series.rules
+    rules, is_long = series.rules, len(series.counts) > _LONG
+    # Some spike in a long series is always on the move, and later rounds go on from these.
+    noise_passes = jnp.where(is_long & (start.last_stage == CUTS), 1, _NOISE_PASSES)
     baseline, slots = series.baseline(fit.state.coefficients), len(fit.state.orders)
     goal = rules.slopes & (start.slopes | ~rules.steps), jnp.where(start.is_counted, rules.changes, -1)
 
@@ -194,12 +197,13 @@ def _settle(
         is_new = jnp.any(codes != state.codes) | (afresh & (now.passes == 0))
         pieces = Pieces.at(codes > 0, slots, series.wide)
         proposed = state._replace(codes=codes)
-        fitted, means = fit_lines(series, proposed, baseline, pieces, is_new, start.precision)
+        precision = start.precision * (jnp.maximum(pieces.number / _SHARING, 1) if is_long else 1)
+        fitted, means = fit_lines(series, proposed, baseline, pieces, is_new, precision)
         goes_on = (now.searches >= 0) & ~_agree(codes, state.codes) & (now.searches + 1 < start.passes)
         goes_on &= (pieces.number > 1) & ~rules.placed
         fit = now.fit._replace(state=fitted, pieces=pieces, means=means)
         # The last pass keeps its spikes, so that all it returns agrees.
-        seeks = (now.passes < _NOISE_PASSES) & ~is_bare
+        seeks = (now.passes < noise_passes) & ~is_bare
         fit = if_wanted(~now.done & ~goes_on, lambda: _with_noise(series, fit, pairs, seeks), lambda: fit)
         done = ~goes_on & jnp.all(fit.state.spikes == state.spikes)
         return _Settling(fit, jnp.where(goes_on, now.searches + 1, -1), now.passes + ~goes_on, done)

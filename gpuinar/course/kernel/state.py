@@ -68,6 +68,7 @@ class CourseRules(NamedTuple, Generic[Either]):
     own_lags: Either  # the paper's segments: each keeps the alpha that it came with, and a flat gamma
     choose: Either  # seasons may enter and leave
     frozen: Either  # the variance and the spikes stay as they came
+    excerpt: Either  # of a much longer series, which has settled the lags and whether there are slopes
 
 
 class CourseState(NamedTuple, Generic[Either]):
@@ -96,7 +97,7 @@ _TILE, _COLUMNS, _PAGE = 32, 5, 32
 
 
 def running_sum(values: Array, wide: bool) -> Array:
-    """The cumulative sum along the last axis, whose length is a power of two.
+    """The cumulative sum along the last axis, whose length is a power of two or a multiple of 2**20.
 
     An accelerator takes triangular products, which need fewer launches than XLA's own.
     """

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from gpuinar.common import Hardware, Progress, alike, plural
 from gpuinar.common.loops import SERIES
 from gpuinar.engine.devices import Devices, hardware_of, select_devices
-from gpuinar.engine.launch import fetch, launch
-from gpuinar.engine.scheduler import SubBatch, deal, padded, shapes_of
+from gpuinar.engine.launch import fetch, launch, shapes_of
+from gpuinar.engine.scheduler import SubBatch, deal, padded
 from gpuinar.engine.threads import cores, side_by_side
 from gpuinar.model import Compact, Criterion, Options, compact, padded_rows, size_class
 from gpuinar.model.options.genetic import GASettings, sized_for

@@ -26,7 +26,7 @@ from gpuinar.course.kernel.state import (
 )
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
-from gpuinar.model.course import BEND, STEP, SegmentForm, basis, course_length, small_jump_length
+from gpuinar.model.course import BEND, STEP, SegmentForm, basis, form_length, piece_length, small_jump_length
 from gpuinar.model.options import Options
 from gpuinar.questions.inputs import Given, prepare
 
@@ -73,7 +73,9 @@ def objective(counts, codes):
         logs = columns @ np.linalg.lstsq(root[:, None] * columns, root * (logs + counts / root**2 - 1))[0]
     jumps = [logs[t] - 2 * logs[t - 1] + logs[t - 2] for t, code in codes.items() if t and code == FRESH]
     small = small_jump_length(np.log(len(counts)), np.array(jumps)).sum()
-    return deviance(counts, np.exp(logs)) + course_length(forms, rows) + small
+    starts, kinds, sloped = map(np.array, zip(*forms, strict=True))
+    pieces = piece_length(len(rows), np.diff(starts, append=len(rows)), kinds, sloped).sum()
+    return deviance(counts, np.exp(logs)) + pieces + form_length(len(forms) - 1, sloped.any()) + small
 
 
 def every_course(n, numbers, slopes):

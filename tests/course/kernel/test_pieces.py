@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from gpuinar.course.batches import padded_size
 from gpuinar.course.kernel.state import Pieces, running_sum
 from gpuinar.engine.devices import select_devices
 from gpuinar.engine.launch import launch
@@ -39,3 +40,14 @@ def test_pieces_and_their_sums_are_numpys(kernel, count):
     np.testing.assert_allclose(running, rows.cumsum(axis=1), atol=1e-11)
     inside = (of == np.arange(SLOTS)[:, None]) & (np.arange(SIZE) >= FIRST)
     np.testing.assert_allclose(products, np.einsum("st,it,jt->sij", inside, rows[:4], rows), atol=1e-11)
+
+
+def summed_on_an_accelerator(values):
+    return running_sum(values, wide=True)
+
+
+def test_millions_are_padded_by_less_than_a_million_and_still_summed():
+    sizes = [padded_size(n) for n in (16_385, 1_000_000, 2**20 + 1, 2_200_000, 10_000_000)]
+    assert sizes == [2**15, 2**20, 2**21, 3 * 2**20, 10 * 2**20]
+    running = launch(summed_on_an_accelerator, np.ones(sizes[3]), devices=select_devices(None))
+    np.testing.assert_array_equal(running, np.arange(1, sizes[3] + 1))
