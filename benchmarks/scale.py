@@ -12,7 +12,16 @@ import gpuinar
 from gpuinar.study import Regime, Scenario, Simulation
 
 QUIET, BURST = Regime([0.4], 2), Regime([0.4], 7)
+
+
+def dense_steps() -> Simulation:
+    levels = np.exp(2 + np.random.default_rng(0).normal(0, 0.7, 500))
+    regimes = [Regime([0.01], level) for level in levels]
+    return gpuinar.simulate(Scenario(regimes, change_points=list(range(100, 50_000, 100))), 50_000)
+
+
 SIMULATED = {
+    "50,000 points, a step every 100": dense_steps,
     "100,000 points": lambda: long_series(100_000),
     "1,000,000 points": lambda: long_series(1_000_000),
     "1,000,000 points, no change": lambda: gpuinar.simulate(Scenario([QUIET]), 1_000_000),
@@ -57,8 +66,17 @@ def long_rows(args: argparse.Namespace) -> Iterator[tuple]:
         yield name, *times, run["changes"], run["near"], run["gain"], run["trips"], f"{run['memory']:.2f}"
 
 
+def longest_series(device: str | None) -> None:
+    """One fit, so its time includes compiling."""
+    truth = long_series(10_000_000)
+    result, seconds = timed(gpuinar.fit, truth.counts, device=device, progress=False)
+    report_to_parent(seconds=seconds, near=recovered(result.change_points, truth))
+
+
 def main() -> None:
-    args = start(__doc__, ("long", "many"))
+    args = start(__doc__, ("long", "longest", "many"))
+    if args.child == "longest":
+        return longest_series(args.device)
     if args.child and args.child.isdigit():
         series = np.array([counts for counts, _ in paper_series(int(args.child))])
         return report_to_parent(
@@ -69,6 +87,10 @@ def main() -> None:
     if "long" in args.only:
         header = ("Series", "Seconds", "x fastcpd", "Changes", "True ones within 100", "MDL less the truth's")
         table((*header, "Round trips", "Peak GB"), long_rows(args))
+    if "longest" in args.only:
+        run = in_fresh_process(args, "longest")
+        row = "10,000,000", f"{run['seconds']:.0f}", run["near"], f"{run['memory']:.2f}"
+        table(("Points", "Seconds", "True changes within 100", "Peak GB"), [row])
     if "many" in args.only:
         runs = {count: in_fresh_process(args, str(count)) for count in (200, 2000)}
         rows = [

@@ -70,7 +70,7 @@ LEAST_SEGMENT_TOTAL = 6.0  # a segment is weighed as if it expected this many co
 # Restarts look for changes that the lags have hidden. Lags that sum to less than these hide none; hide few;
 # and leave a long series' first run sound.
 FAINT_LAGS, MILD_LAGS, STRONG_LAGS = 0.05, 0.2, 0.8
-LONG_MEMORY = 8  # more lags than a week has days make a moving average, which hides steps as strong lags do
+NEAR_LAGS = 7  # more than faint weight beyond these makes a moving average, which hides steps too
 # The paper's segments leave less noise than shared lags do, and a search at the larger dispersion would miss
 # changes. So the first assumes a share of it: less by the chi-square of two missed changes, within bounds.
 MISSED_CHI_SQUARE, DISPERSION_SHARES = 60.0, (0.88, 0.95)

@@ -92,7 +92,7 @@ def departure(
     is_idle |= ~start.slow & jnp.all(active == state.active) & (rules.trend < 0)
     is_idle |= start.slow & ~start.keep_lags & (lags < tuning.FAINT_LAGS) & (start.segments == SAME)
     are_strong = (lags > jnp.where(series.n > 256, tuning.STRONG_LAGS, 0.5)) | _has_long_run(state.spikes)
-    is_averaging = (state.orders[0] >= tuning.LONG_MEMORY) & (lags > tuning.MILD_LAGS)
+    is_averaging = state.alpha[0, tuning.NEAR_LAGS :].sum() > tuning.FAINT_LAGS
     may_hide = jnp.where(start.bare_rounds > 0, are_strong | is_averaging, lags > tuning.MILD_LAGS)
     is_idle |= (start.segments >= FINE) & ~may_hide & (series.n > 100)
     if len(state.codes) > _LONG:
