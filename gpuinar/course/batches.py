@@ -53,7 +53,6 @@ BENDING = (Restart(CUTS), SEARCH[1])
 REFIT = (_FINISH._replace(first_stage=TERMS, is_settled=False),)
 # The lines alone, under the lags as they are.
 LINES = (_FINISH._replace(first_stage=TERMS, last_stage=TERMS, most_rounds=1, is_settled=False),)
-LONG = 2**14
 
 
 class CourseJob(NamedTuple):
@@ -68,12 +67,12 @@ class CourseJob(NamedTuple):
 
 def padded_size(length: int) -> int:
     """The positions that a series is padded to. Each size compiles anew, so the cheap ones are far apart."""
-    return size_class(length, 256, 4) if length <= LONG else long_size(length, LONG)
+    return size_class(length, 256, 4) if length <= tuning.LONG else long_size(length, tuning.LONG)
 
 
 def slots_for(size: int, segments: int) -> int:
     """The room for segments: as many as a search could want, or more if so many are given."""
-    return size_class(segments, size // 8 if size <= LONG else size // 32)
+    return size_class(segments, size // 8 if size <= tuning.LONG else size // 32)
 
 
 def _job(job: CourseJob, wide: bool) -> Job:
@@ -142,7 +141,7 @@ def first_jobs(cases: Sequence[Case], options: Options, barred: Sequence[float] 
         if key not in shared:
             candidates = Candidates.of(series.positions, terms, periods, shown_periods, options, barred)
             # Columns of zeros cost less than another program, except in a long series.
-            if terms.length <= LONG:
+            if terms.length <= tuning.LONG:
                 candidates = replace(candidates, least_width=course_state.FEWEST_COLUMNS)
             shared[key] = first_job(series, candidates, options, series.n, terms.length)
         job = shared[key]

@@ -83,7 +83,7 @@ def pruned(settings: list[Setting], answers: list[Answer], options: Options) -> 
         evidence = evidence_for([(fitted[i], j) for i, j in weighed], options)
         for (i, j), value in zip(weighed, evidence, strict=True):
             merits[i][j] = value
-            if value > tuning.RIVAL_MARGIN and fitted[i].course.length > batches.LONG:
+            if value > tuning.RIVAL_MARGIN and fitted[i].course.length > tuning.LONG:
                 clear.add(keys[i, j])
         lost = {i: changes for i in pending if len(changes := weakest(np.nan_to_num(merits[i])))}
         places = [np.delete(states[i][0].course.starts[1:], changes) for i, changes in lost.items()]

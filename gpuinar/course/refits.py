@@ -12,7 +12,7 @@ from gpuinar.course.batches import CourseJob
 from gpuinar.course.candidates import Candidates
 from gpuinar.course.kernel.rounds import Restart
 from gpuinar.course.kernel.state import A_STEP, FEWEST_COLUMNS, FLAT, SLOPED
-from gpuinar.model import DISPERSION_FLOOR, STEP, CountSeries, Course, Options, Terms, lag_ceiling
+from gpuinar.model import DISPERSION_FLOOR, STEP, CountSeries, Course, Options, Terms, lag_ceiling, tuning
 
 # In a longer series a change is weighed on its two segments, and so many more each way within this distance.
 _LONGEST_WHOLE, _NEIGHBOURS, _AROUND = 4096, 2, 2048
@@ -31,7 +31,7 @@ def held(fitted: FittedCourse, options: Options, begin: int = 0, end: int | None
     counts = CountSeries(series.counts[positions])
     # These sizes are the fit's own, or else few, which spares compiling.
     length = max(len(positions), min(course.length, _LONGEST_WHOLE))
-    candidates = Candidates(given, counts.n, False, FEWEST_COLUMNS * (length <= batches.LONG))
+    candidates = Candidates(given, counts.n, False, FEWEST_COLUMNS * (length <= tuning.LONG))
     job = batches.first_job(counts, candidates, replace(options, n_changes=None), series.n, length)
     (inside,) = ((course.starts >= begin) & (course.starts <= positions[-1])).nonzero()
     job = batches.with_room(job, len(inside))
@@ -99,9 +99,10 @@ def evidence_for(changes: Sequence[tuple[FittedCourse, int]], options: Options) 
             costs = [objective for _, objective in likelihoods(pair)]
         rows = without.series.positions
         outside = fitted.series.n - len(rows), len(sloped), sloped.any()
-        courses = [answer.fitted.course for answer in pair]
-        dearer = [course.code_length(rows, *outside) - course.code_length(rows) for course in courses]
-        values.append(float(costs[0] - costs[1] + dearer[0] - dearer[1]))
+        if any(outside):
+            for i, course in enumerate(answer.fitted.course for answer in pair):
+                costs[i] += course.code_length(rows, *outside) - course.code_length(rows)
+        values.append(float(costs[0] - costs[1]))
     return values
 
 

@@ -63,6 +63,7 @@ LEAST_SPIKE_MEAN = 0.5  # a lone count among zeros makes a mean of about this, s
 # A fit starts from equal pieces, so that no shift is taken for noise or for a season: their usual and their
 # least number of rows, and the least and greatest number of pieces.
 FIRST_PIECE, SHORTEST_FIRST_PIECE, FEWEST_FIRST_PIECES, MOST_FIRST_PIECES = 120, 24, 4, 1024
+LONG = 2**14  # a series of more positions is padded less, restarts less and settles less exactly
 EVERY_PLACE = 300  # in a shorter series every place is a candidate, which steadies the answer
 NUDGES = (1, 2, 4, 9)  # the distances by which one pass may move a change; later passes reach the rest
 BEAM_WIDTH = 10  # the hypotheses kept for each kind of start; the time grows with its square

@@ -28,7 +28,7 @@ from gpuinar.model.terms import shared_order_length
 TERMS, LAGS, CUTS = range(3)
 # The segments to set out from: the best state's, none, or many short ones with their own slopes or one.
 SAME, WHOLE, FINE, TILTED = range(4)
-_LONG, _LONG_SLACK = 2**14, 0.1  # in a longer series, this share of the changes may still be on the move
+_LONG_SLACK = 0.1  # in a long series, this share of the changes may still be on the move
 
 
 class Restart(NamedTuple):
@@ -95,7 +95,7 @@ def departure(
     is_averaging = state.alpha[0, tuning.NEAR_LAGS :].sum() > tuning.FAINT_LAGS
     may_hide = jnp.where(start.bare_rounds > 0, are_strong | is_averaging, lags > tuning.MILD_LAGS)
     is_idle |= (start.segments >= FINE) & ~may_hide & (series.n > 100)
-    if len(state.codes) > _LONG:
+    if len(state.codes) > tuning.LONG:
         is_exploring = start.competes & start.explores & start.slow & start.slopes & ~start.is_counted
         is_idle |= is_exploring & (lags < tuning.STRONG_LAGS) & ~is_averaging
     is_kept = jnp.repeat(active, 2) & (start.slow | (jnp.arange(2 * len(active)) != rules.trend))
@@ -152,7 +152,7 @@ class _Settling(NamedTuple):
 
 
 def _agree(new: Array, old: Array) -> Array:
-    return jnp.sum(new != old) <= (_LONG_SLACK * jnp.sum(new > 0) if len(new) > _LONG else 0)
+    return jnp.sum(new != old) <= (_LONG_SLACK * jnp.sum(new > 0) if len(new) > tuning.LONG else 0)
 
 
 def _with_noise(series: Observed, fit: _Fit, pairs: Pairs, seeks_spikes: Array) -> _Fit:
@@ -178,7 +178,7 @@ def _settle(
 ) -> _Fit:
     """Any search, then the course, the variance and the spikes, each given the others."""
     is_live, searches, afresh, is_bare = wishes
-    rules, is_long = series.rules, len(series.counts) > _LONG
+    rules, is_long = series.rules, len(series.counts) > tuning.LONG
     # Some spike in a long series is always on the move, and later rounds go on from these.
     noise_passes = jnp.where(is_long & (start.last_stage == CUTS), 1, _NOISE_PASSES)
     baseline, slots = series.baseline(fit.state.coefficients), len(fit.state.orders)
@@ -256,7 +256,7 @@ def _gap(new: _Fit, old: _Fit) -> Array:
 
 def _run(series: Observed, best: _Fit, start: Restart, pairs: Pairs, layers: int) -> tuple[_Fit, Array]:
     """The best fit from one start, and whether it is another than ``best``."""
-    rules, short = series.rules, _NEXT_STAGE * max(len(series.counts) // _LONG, 1)
+    rules, short = series.rules, _NEXT_STAGE * max(len(series.counts) // tuning.LONG, 1)
     state, pairs, is_idle = departure(series, best.state, start, pairs)
 
     # The days of a new pattern would pass for spikes, before its season had been fitted to them.
